@@ -1,0 +1,49 @@
+"""Checks of single settings. Each returns the value in its canonical form."""
+
+import math
+import re
+from collections.abc import Collection
+from typing import Any
+
+from torch import Tensor
+
+from torchmix.errors import InputError, suggestion
+
+
+def number(key: str, value: Any, *, zero: bool = False, signed: bool = False) -> float:
+    """A finite float: positive, or non-negative with `zero`, or of any sign with `signed`."""
+    try:
+        plain = float(value.detach() if isinstance(value, Tensor) else value)
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        plain = math.nan
+    in_range = signed or plain > 0 or (zero and plain == 0)
+    if isinstance(value, bool) or not math.isfinite(plain) or not in_range:
+        bound = "" if signed else " >= 0" if zero else " > 0"
+        raise InputError(f"{key}={value} is not valid: give a finite number{bound}, such as 0.5.")
+    return plain
+
+
+def integer(key: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
+    """A whole number in [least, most]; 1e3 and 64.0 count as whole."""
+    try:
+        plain = number(key, value, signed=True)
+    except InputError:
+        plain = math.nan
+    if not (least <= plain <= most and plain.is_integer()):
+        raise InputError(f"{key}={value} is not valid: give a whole number from {least} to {most}.")
+    return int(plain)
+
+
+def choice(key: str, value: Any, options: Collection[str]) -> str:
+    """One of `options`, whatever its case, punctuation or -ize spelling."""
+
+    def bare(word: str) -> str:
+        return re.sub(r"[\s_-]", "", word.lower()).replace("ize", "ise")
+
+    for option in options:
+        if bare(option) == bare(str(value)):
+            return option
+    raise InputError(
+        f"{key}={value} is not known.{suggestion(str(value), options)} "
+        f"Choose from: {', '.join(options)}."
+    )

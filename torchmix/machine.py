@@ -1,0 +1,44 @@
+"""What this machine offers: cores, memory and devices."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from torchmix.errors import InputError
+
+
+def cores() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def memory_gb() -> float:
+    """Physical memory, or infinity where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9
+    except (AttributeError, ValueError):
+        return math.inf
+
+
+def device(name: str | torch.device, dtype: torch.dtype) -> torch.device:
+    """The named device, once it has held a tensor of `dtype`."""
+    try:
+        return torch.zeros(1, dtype=dtype, device=name).device
+    except Exception as error:  # each backend fails with an exception of its own
+        reason = str(error).splitlines()[0].split(". ")[0][:160]
+        raise InputError(f"device={name} cannot be used here ({reason}): use device=cpu.") from None
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,63 @@
+"""What is optimised: J = terminal(flow at T) + the integral of running(flow) from 0 to T."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchmix import checks
+from torchmix.errors import InputError
+from torchmix.flow import Flow
+from torchmix.physics import Physics
+from torchmix.sorting import background_potential
+
+Cost = Callable[[Flow], Tensor]
+NAMES = ("mixnorm", "variance", "energy", "background")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Objective:
+    """A cost written in ordinary Torch on the fields of a `Flow`.
+
+    Attributes:
+        terminal: evaluated at t = T; returns shape (batch,).
+        running: integrated over 0 <= t <= T; returns shape (batch,). If it has trainable
+            parameters of its own, make it a `torch.nn.Module`.
+        from_start: subtract the value of `terminal` at t = 0, which makes it a gain.
+        maximise: whether larger is better.
+        name: how summaries and figures call it.
+    """
+
+    terminal: Cost | None = None
+    running: Cost | None = None
+    from_start: bool = False
+    maximise: bool = False
+    name: str = "custom"
+
+    def __post_init__(self) -> None:
+        costs = [cost for cost in (self.terminal, self.running) if cost is not None]
+        if not costs or not all(map(callable, costs)):
+            raise InputError("objective needs terminal=, running= or both: functions of a Flow.")
+
+
+def resolve(objective: str | Objective | Cost, physics: Physics, index: float) -> Objective:
+    """The `Objective` that a name stands for. A bare function is a terminal cost to minimise."""
+    if isinstance(objective, Objective):
+        return objective
+    if callable(objective):
+        return Objective(terminal=objective, name=getattr(objective, "__name__", "custom"))
+    name = checks.choice("objective", objective, NAMES)
+    if name == "energy":
+        return Objective(
+            running=lambda flow: flow.kinetic_energy() / physics.horizon, maximise=True, name=name
+        )
+    if name == "background":
+        if physics.numbers.ri == 0:
+            raise InputError("objective=background is zero for every field at ri=0: give ri > 0.")
+        return Objective(terminal=_background, from_start=True, maximise=True, name=name)
+    order = index if name == "mixnorm" else 0
+    return Objective(terminal=lambda flow: flow.sobolev(order) / 2, name=name)
+
+
+def _background(flow: Flow) -> Tensor:
+    return flow.ri * background_potential(flow.rho, flow.weights[:, 0])

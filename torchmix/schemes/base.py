@@ -1,0 +1,149 @@
+"""What the rest of torchmix asks of a discretisation."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Protocol
+
+import torch
+from torch import Tensor
+
+from torchmix.interpolation import Profile
+from torchmix.physics import Numbers, Physics
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`nx` real Fourier degrees of freedom over the whole channel, `ny` across it, and the step."""
+
+    nx: int
+    ny: int
+    dt: float
+
+    def modes(self, wavenumber: int) -> int:
+        """Complex Fourier modes, the mean included, in a cell of lx / `wavenumber`."""
+        return math.ceil(self.nx / (2 * wavenumber))
+
+
+def count_steps(duration: float, dt: float) -> int:
+    """The fewest equal steps, none longer than `dt`, that span `duration`."""
+    return max(1, math.ceil(duration / dt - 1e-9))
+
+
+class Stepper(Protocol):
+    """One time step of fixed length, and its adjoint. Neither changes its arguments."""
+
+    record_size: float  # bytes in a record over bytes in a state
+
+    def step(self, state: Tensor, record: list[Tensor] | None = None) -> Tensor:
+        """The next state. Appends to `record`, if given, what `adjoint` will need."""
+
+    def adjoint(
+        self, costate: Tensor, state: Tensor, record: list[Tensor], slopes: Tensor | None = None
+    ) -> Tensor:
+        """Carry `costate` back over the step from `state`; add dJ/d(ri, re, pe) to `slopes`."""
+
+
+class Scheme(ABC):
+    """A discretisation, Fourier in x, of one periodic cell of length lx / `wavenumber`.
+
+    A *state* is a real tensor, laid out as the scheme likes, that holds a batch of flows in a frame
+    moving at `frame_speed`. A *costate* is a gradient in the volume-mean inner product,
+    sum(metric * a * b): the paper's adjoint fields. *Coefficients* are complex, of shape
+    (batch, functions in y, modes in x), in bases that are orthonormal in the mean over y:
+    divergence-free fields for the velocity, eigenfunctions of the Neumann Laplacian for density.
+    """
+
+    gradient_is_exact: ClassVar[bool]
+    coarsenings: ClassVar[tuple[float, ...]]  # continuation levels, as shares of the default grid
+
+    frame_speed: float
+    functions: int  # velocity basis functions for each mode
+    y: Tensor  # quadrature nodes, ascending; float64 on the CPU
+    weights: Tensor  # their share of the channel's width
+    metric: Tensor
+    laplacian: Tensor  # eigenvalues of minus the Laplacian, for each density coefficient
+
+    def __init__(
+        self,
+        physics: Physics,
+        grid: Grid,
+        wavenumber: int,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        self.physics, self.grid, self.wavenumber = physics, grid, wavenumber
+        self.dtype, self.device = dtype, device
+        self.modes = grid.modes(wavenumber)
+        self.length = physics.lx / wavenumber
+        self.k = torch.arange(self.modes, dtype=torch.float64) * (2 * math.pi / self.length)
+
+    def cast(self, tensor: Tensor) -> Tensor:
+        """`tensor`, contiguous, on this scheme's device and in its precision."""
+        dtype = self.dtype.to_complex() if tensor.is_complex() else self.dtype
+        return tensor.to(self.device, dtype).contiguous()
+
+    @cached_property
+    def multiplicity(self) -> Tensor:
+        """1 for the mean and 2 for each other mode, which stands for its conjugate too."""
+        return self.cast(1.0 + (self.k > 0))
+
+    def power(self, coefficients: Tensor) -> Tensor:
+        """Each coefficient's contribution to the mean square of its field."""
+        return (coefficients.real.square() + coefficients.imag.square()) * self.multiplicity
+
+    def at_rest(self, spectrum: Tensor, t: float) -> Tensor:
+        """A spectrum at time `t`, moved from the solver's frame to that of the walls."""
+        return spectrum * self.cast(torch.exp(-1j * self.k * self.frame_speed * t))
+
+    @staticmethod
+    @abstractmethod
+    def default_grid(physics: Physics, refinement: float) -> tuple[float, float]:
+        """(nx, ny) for a flow whose scales are `refinement` times finer than the paper's."""
+
+    @staticmethod
+    @abstractmethod
+    def stable_step(physics: Physics, nx: int, ny: int) -> float:
+        """A time step that is stable, and as accurate as the grid."""
+
+    @staticmethod
+    @abstractmethod
+    def working_size(modes: int, ny: int) -> float:
+        """About how many numbers the solver holds, apart from stored steps."""
+
+    @abstractmethod
+    def stepper(self, numbers: Numbers, dt: float, batch: int) -> Stepper: ...
+
+    @abstractmethod
+    def pack(self, velocity: Tensor, density: Tensor) -> Tensor:
+        """The state with these coefficients."""
+
+    @abstractmethod
+    def velocity_coefficients(self, state: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def density_coefficients(self, state: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def project_velocity(self, velocity: Profile) -> Tensor:
+        """Coefficients of the admissible field nearest in energy to (u, v), stacked on axis 0."""
+
+    @abstractmethod
+    def project_density(self, density: Profile) -> Tensor: ...
+
+    @abstractmethod
+    def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:
+        """u, v and rho, of shape (3, batch, len(y), modes), at `y` or the quadrature nodes."""
+
+    @abstractmethod
+    def vorticity(self, state: Tensor, y: Tensor | None = None) -> Tensor:
+        """dv/dx - du/dy of the perturbation, of shape (batch, len(y), modes)."""
+
+    @abstractmethod
+    def enstrophy(self, state: Tensor) -> Tensor:
+        """mean(|grad u|^2), of shape (batch,)."""
+
+    def kinetic_energy(self, state: Tensor) -> Tensor:
+        """mean(|u|^2) / 2, of shape (batch,)."""
+        return self.power(self.velocity_coefficients(state)).sum((1, 2)) / 2

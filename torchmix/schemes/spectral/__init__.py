@@ -1,0 +1,1 @@
+"""The fast scheme, whose gradient is exact."""

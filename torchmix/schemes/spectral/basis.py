@@ -1,0 +1,133 @@
+"""Legendre-Galerkin bases across the channel, split by parity. All float64, on the CPU.
+
+The functions are polynomials in s, with y = (1 - STRETCH) s + STRETCH s^3. Plain Legendre series
+spend their resolution at the walls; the map moves some to the middle, where the interface is.
+Arrays have the parity (even, odd) on axis 0.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from numpy.polynomial import legendre
+from torch import Tensor
+
+STRETCH = 0.4
+
+
+def quadrature(points: int) -> tuple[Tensor, Tensor]:
+    """Ascending Gauss nodes in y, and weights that sum to 1."""
+    return _mapped(*map(torch.from_numpy, legendre.leggauss(points)))
+
+
+def fine_quadrature(panels: int) -> tuple[Tensor, Tensor]:
+    """A composite rule, cheap at any size, for projecting functions that no basis resolves."""
+    edges = -torch.linspace(0, math.pi, panels + 1, dtype=torch.float64).cos()
+    nodes, weights = map(torch.from_numpy, legendre.leggauss(12))
+    half = edges.diff()[:, None] / 2
+    return _mapped((edges[:-1, None] + half * (1 + nodes)).flatten(), (half * weights).flatten())
+
+
+def _mapped(s: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    return (1 - STRETCH) * s + STRETCH * s**3, weights * (1 - STRETCH + 3 * STRETCH * s**2) / 2
+
+
+def _evaluate(series: Tensor, y: Tensor) -> Tensor:
+    """Legendre `series` (2, degree, n) and two y-derivatives at `y`: shape (3, 2, len(y), n)."""
+    scale = 2 * math.sqrt((1 - STRETCH) / (3 * STRETCH))
+    s = scale * torch.sinh(torch.asinh(3 * y / ((1 - STRETCH) * scale)) / 3)  # the cubic's root
+    degrees = series.shape[1]
+    polynomials = torch.from_numpy(legendre.legvander(s.numpy(), degrees - 1))
+    d_ds = torch.from_numpy(np.vstack([legendre.legder(np.eye(degrees)), np.zeros(degrees)]))
+    f, f_s, f_ss = (polynomials @ c for c in (series, d_ds @ series, d_ds @ (d_ds @ series)))
+    y_s, y_ss = (1 - STRETCH + 3 * STRETCH * s**2)[:, None], 6 * STRETCH * s[:, None]
+    return torch.stack([f, f_s / y_s, (f_ss - f_s * y_ss / y_s) / y_s**2])
+
+
+def _by_parity(series: Tensor) -> Tensor:
+    return torch.stack([series[:, 0::2], series[:, 1::2]])
+
+
+def _eigenfunctions(stiffness: Tensor, mass: Tensor, at_wall: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve stiffness v = rate mass v: rates ascending, v orthonormal in `mass`, at_wall v > 0.
+
+    It solves for 1 / rate, so that the slow modes, which matter, are the accurate ones. Fixing
+    the signs keeps stored coefficients meaningful under another LAPACK.
+    """
+    identity = torch.eye(mass.shape[-1], dtype=mass.dtype)
+    inverse = torch.linalg.solve_triangular(torch.linalg.cholesky(stiffness), identity, upper=False)
+    times, vectors = torch.linalg.eigh(inverse @ mass @ inverse.mT)
+    times, vectors = times.flip(-1), inverse.mT @ vectors.flip(-1)
+    return 1 / times, vectors * (at_wall @ vectors).sign() / times.sqrt()[..., None, :]
+
+
+class Basis:
+    """`half` functions of each parity for density, and one more for the streamfunction.
+
+    Density functions are eigenfunctions of the weak Laplacian, so no flux at the walls is its
+    natural condition. Streamfunctions are clamped, except the last odd one: only its slope
+    vanishes at the walls, so it carries the net flux of the streamwise mean.
+    """
+
+    def __init__(self, half: int) -> None:
+        self.half = half
+        y, weights = quadrature(2 * half + 32)
+        wall = torch.ones(1, dtype=torch.float64)
+
+        def gram(values: Tensor) -> Tensor:
+            return values.mT @ (weights[:, None] * values)
+
+        degree = torch.arange(2 * half, dtype=torch.float64)
+        series = _by_parity(torch.diag((2 * degree + 1).sqrt()))
+        value, slope, _ = _evaluate(series, y)
+        mass = gram(value)
+        shifted, vectors = _eigenfunctions(gram(slope) + mass, mass, _evaluate(series, wall)[0])
+        self._density = series @ vectors
+        self.density_rates = shifted - 1
+        self.density_rates[0, 0] = 0
+
+        # Shen's (1994) clamped combinations of three Legendre polynomials.
+        j = torch.arange(2 * half + 2)
+        series = torch.zeros(len(j) + 4, len(j), dtype=torch.float64)
+        series[j, j] = 1
+        series[j + 2, j] = -(4 * j + 10).double() / (2 * j + 7)
+        series[j + 4, j] = (2 * j + 3).double() / (2 * j + 7)
+        series[:, -1] = 0
+        series[1, -1], series[3, -1] = 6, -1  # proportional to s - s^3 / 3
+        series = _by_parity(series)
+        # Orthonormal slopes keep float32 accurate. A triangular change keeps the others clamped.
+        factor = torch.linalg.cholesky(gram(_evaluate(series, y)[1]))
+        self._stream = torch.linalg.solve_triangular(factor.mT, series, upper=True, left=False)
+        self._grams = gram(self.stream(y))
+        self._wall_curvature = self.stream(wall)[2]
+
+    def density(self, y: Tensor) -> Tensor:
+        """Values and slopes of the density functions: shape (2, 2, len(y), half)."""
+        return _evaluate(self._density, y)[:2]
+
+    def stream(self, y: Tensor) -> Tensor:
+        """Values, slopes and curvatures of the streamfunctions: shape (3, 2, len(y), half + 1)."""
+        return _evaluate(self._stream, y)
+
+    def stokes(self, k: Tensor) -> tuple[Tensor, Tensor]:
+        """Stokes eigenfunctions for wavenumbers `k`, of which the first is 0.
+
+        Returns their decay rates at Re = 1, (2, len(k), half), and their streamfunctions,
+        orthonormal in energy, (2, len(k), half, half + 1).
+        """
+        n = self.half
+        values, slopes, curvatures = self._grams[:, :, None]
+        at_wall = self._wall_curvature[:, None]
+        k2 = k[1:, None, None] ** 2
+        mass = slopes + k2 * values
+        stiffness = curvatures + 2 * k2 * slopes + k2**2 * values
+        rates, waves = _eigenfunctions(stiffness[..., :n, :n], mass[..., :n, :n], at_wall[..., :n])
+        mean_rates, means = _eigenfunctions(curvatures, slopes, at_wall)
+        vectors = torch.cat([means[..., :n], torch.nn.functional.pad(waves, (0, 0, 0, 1))], 1)
+        return torch.cat([mean_rates[..., :n], rates], 1), vectors.mT
+
+
+@lru_cache(maxsize=8)
+def basis(half: int) -> Basis:
+    return Basis(half)

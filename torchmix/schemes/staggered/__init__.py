@@ -1,0 +1,1 @@
+"""The paper's scheme (section 2.3), with its continuous adjoint."""

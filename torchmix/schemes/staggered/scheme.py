@@ -1,0 +1,135 @@
+"""Fourier in x and second-order finite differences in y, in primitive variables."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmix.interpolation import Profile, apply_in_y, interpolate
+from torchmix.physics import Numbers, Physics
+from torchmix.schemes.base import Grid, Scheme
+from torchmix.schemes.staggered.equations import Equations
+from torchmix.schemes.staggered.mesh import Mesh
+from torchmix.schemes.staggered.stepper import SplitStepper
+
+
+class Staggered(Scheme):
+    """A state is (u, v, rho) x batch x y x mode x re/im.
+
+    Velocity coefficients are those of a streamfunction's sine series on the faces, so they are
+    discretely divergence-free. The streamwise mean has a sine series of its own.
+    """
+
+    gradient_is_exact = False
+    coarsenings = (0.32, 0.55)
+
+    def __init__(
+        self,
+        physics: Physics,
+        grid: Grid,
+        wavenumber: int,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        super().__init__(physics, grid, wavenumber, dtype, device)
+        self.mesh = mesh = Mesh(grid.ny, self.cast)
+        self.functions = grid.ny - 1
+        self.y = mesh.centres
+        self.weights = torch.full_like(self.y, 1 / grid.ny)
+        self.metric = self.multiplicity[:, None] / grid.ny
+        base_flow = physics.velocity(self.y)
+        self.frame_speed = float(base_flow.mean())
+        k = self.cast(self.k)
+        self.equations = Equations(mesh, k, self.cast(base_flow - self.frame_speed))
+        self.laplacian = mesh.no_flux.values + k**2
+        self._ik, self._root = 1j * k, math.sqrt(grid.ny)
+        self._speed = (mesh.no_flow.values + k**2).sqrt()  # |u| of a unit streamfunction
+        self._is_mean = k == 0
+
+    @staticmethod
+    def default_grid(physics: Physics, refinement: float) -> tuple[float, float]:
+        return 300 * refinement * physics.lx / (4 * math.pi), 200 * refinement
+
+    @staticmethod
+    def stable_step(physics: Physics, nx: int, ny: int) -> float:
+        return 2 / max(*physics.frequencies(nx, ny / 2), 20)
+
+    @staticmethod
+    def working_size(modes: int, ny: int) -> float:
+        return 300 * modes * ny + 10 * ny**2
+
+    def stepper(self, numbers: Numbers, dt: float, batch: int) -> SplitStepper:
+        return SplitStepper(self.equations, self.metric, numbers, dt)
+
+    def pack(self, velocity: Tensor, density: Tensor) -> Tensor:
+        mesh = self.mesh
+        psi = apply_in_y(mesh.no_flow.vectors.T, velocity / self._speed)
+        mean = apply_in_y(mesh.no_slip.vectors[:-1].T, velocity)
+        u = torch.where(self._is_mean, mean, mesh.slope_at_centres(psi))
+        rho = apply_in_y(mesh.no_flux.vectors.T, density).expand_as(u)
+        return torch.view_as_real(torch.stack([u, -self._ik * psi, rho]) * self._root)
+
+    def _coefficients(self, u: Tensor, v: Tensor) -> Tensor:
+        mesh = self.mesh
+        waves = (
+            apply_in_y(mesh.no_flow.vectors, self._ik * v - mesh.slope_on_faces(u)) / self._speed
+        )
+        mean = apply_in_y(mesh.no_slip.vectors[:-1], u)
+        return torch.where(self._is_mean, mean, waves) / self._root
+
+    def velocity_coefficients(self, state: Tensor) -> Tensor:
+        return self._coefficients(*torch.view_as_complex(state[:2]))
+
+    def density_coefficients(self, state: Tensor) -> Tensor:
+        return apply_in_y(self.mesh.no_flux.vectors, torch.view_as_complex(state[2])) / self._root
+
+    def kinetic_energy(self, state: Tensor) -> Tensor:
+        return (state[:2].square() * self.metric).sum((0, 2, 3, 4)) / 2
+
+    def enstrophy(self, state: Tensor) -> Tensor:
+        fields = torch.view_as_complex(state[:2])
+        parts = [
+            (self.power(apply_in_y(vectors, field)) * (values + self.equations.k**2)).sum((1, 2))
+            for (vectors, values), field in zip(
+                (self.mesh.no_slip, self.mesh.no_flow), fields, strict=True
+            )
+        ]
+        return (parts[0] + parts[1]) / self.grid.ny
+
+    def project_velocity(self, velocity: Profile) -> Tensor:
+        u, v = velocity(self.mesh.centres)[0], velocity(self.mesh.faces)[1]
+        return self._coefficients(self.cast(u), self.cast(v))
+
+    def project_density(self, density: Profile) -> Tensor:
+        # Cell averages keep the mass of an interface thinner than a cell.
+        offsets = (torch.arange(4) - 1.5) * self.mesh.dy / 4
+        averages = density((self.y[:, None] + offsets).flatten()).unflatten(-2, (-1, 4)).mean(-2)
+        return apply_in_y(self.mesh.no_flux.vectors, self.cast(averages)) / self._root
+
+    def _resample(self, centred: Tensor, y: Tensor | None, mirror: int | None = None) -> Tensor:
+        """From the centres to `y`, by cubics. Ghost rows are even or odd as `mirror` is 1 or -1."""
+        if y is None:
+            return centred
+        nodes = self.y
+        if mirror:
+            nodes = torch.cat([-2 - nodes[:1], nodes, 2 - nodes[-1:]])
+            below, above = mirror * centred[..., :1, :], mirror * centred[..., -1:, :]
+            centred = torch.cat([below, centred, above], -2)
+        return interpolate(centred, nodes, y, 4)
+
+    def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:
+        u, v, rho = torch.view_as_complex(state)
+        wall = torch.ones(1, dtype=torch.float64)
+        if y is None:
+            v = self.mesh.to_centres(v)
+        else:
+            faced = torch.cat([v, v[..., :1, :]], -2)
+            v = interpolate(faced, torch.cat([self.mesh.faces, wall]), y, 4)
+            u = self._resample(u, y, -1) * self.cast(y.abs() < 1)[:, None]
+        return torch.stack([u, v, self._resample(rho, y, 1)])
+
+    def vorticity(self, state: Tensor, y: Tensor | None = None) -> Tensor:
+        u, v, _ = torch.view_as_complex(state)
+        ghosted = torch.cat([-u[..., :1, :], u, -u[..., -1:, :]], -2)
+        du_dy = (ghosted[..., 2:, :] - ghosted[..., :-2, :]) / (2 * self.mesh.dy)
+        return self._resample(self._ik * self.mesh.to_centres(v) - du_dy, y)

@@ -1,0 +1,86 @@
+"""Crank-Nicolson diffusion around a classical Runge-Kutta step: order 2 in time.
+
+The paper does not say how it couples the two. This is Strang's splitting, half a step of diffusion
+on either side, with a projection after every part.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmix.physics import Numbers
+from torchmix.schemes.staggered.equations import Equations
+
+
+class SplitStepper:
+    """A `Stepper` whose adjoint integrates the continuous adjoint equations by the same method."""
+
+    record_size = 2.0
+
+    def __init__(self, equations: Equations, metric: Tensor, numbers: Numbers, dt: float) -> None:
+        self._equations, self._metric, self._numbers, self._dt = equations, metric, numbers, dt
+        mesh = equations.mesh
+        self._transforms = mesh.no_slip, mesh.no_flow, mesh.no_flux
+        self._laplacians = [transform.values + equations.k**2 for transform in self._transforms]
+        quarters = (dt / (4 * number) for number in (numbers.re, numbers.re, numbers.pe))
+        self._crank_nicolson = [
+            (1 - quarter * laplacian) / (1 + quarter * laplacian)
+            for quarter, laplacian in zip(quarters, self._laplacians, strict=True)
+        ]
+
+    def _each(self, factors: list[Tensor], fields: Tensor) -> Tensor:
+        parts = zip(self._transforms, factors, fields, strict=True)
+        return torch.stack(
+            [transform.multiply(factor, field) for transform, factor, field in parts]
+        )
+
+    def _diffuse(self, fields: Tensor) -> Tensor:
+        return self._equations.project(self._each(self._crank_nicolson, fields))
+
+    def _runge_kutta(self, rate: Callable[[Tensor, int], Tensor], fields: Tensor) -> Tensor:
+        """`rate` also takes the time within the step, in half steps."""
+        dt = self._dt
+        k1 = rate(fields, 0)
+        k2 = rate(fields.add(k1, alpha=dt / 2), 1)
+        k3 = rate(fields.add(k2, alpha=dt / 2), 1)
+        k4 = rate(fields.add(k3, alpha=dt), 2)
+        return fields.add(k1.add_(k2.add_(k3), alpha=2).add_(k4), alpha=dt / 6)
+
+    def step(self, state: Tensor, record: list[Tensor] | None = None) -> Tensor:
+        start = self._diffuse(torch.view_as_complex(state))
+        end = self._runge_kutta(lambda f, _: self._equations.tendency(f, self._numbers.ri), start)
+        if record is not None:
+            record += [start, end]
+        return torch.view_as_real(self._diffuse(end))
+
+    def adjoint(
+        self, costate: Tensor, state: Tensor, record: list[Tensor], slopes: Tensor | None = None
+    ) -> Tensor:
+        equations = self._equations
+        start, end = map(equations.direct_on_grid, record)
+        direct = end, (start + end) / 2, start  # interpolated at the fractional step
+        late = self._diffuse(equations.project(torch.view_as_complex(costate.contiguous()).clone()))
+        early = self._runge_kutta(
+            lambda a, n: equations.adjoint_tendency(a, direct[n], self._numbers.ri), late
+        )
+        if slopes is not None:
+            slopes += (
+                self._dt / 2 * (self._slopes(early, record[0]) + self._slopes(late, record[1]))
+            )
+        return torch.view_as_real(self._diffuse(early))
+
+    def _slopes(self, adjoint: Tensor, fields: Tensor) -> Tensor:
+        """The integrands of dJ/d(ri, re, pe)."""
+
+        def mean(a: Tensor, b: Tensor) -> Tensor:
+            return (torch.view_as_real(a) * torch.view_as_real(b) * self._metric).sum()
+
+        diffusion = self._each(self._laplacians, fields)
+        return torch.stack(
+            [
+                -mean(adjoint[1], self._equations.mesh.to_faces(fields[2])),
+                mean(adjoint[:2], diffusion[:2]) / self._numbers.re**2,
+                mean(adjoint[2], diffusion[2]) / self._numbers.pe**2,
+            ]
+        )

@@ -1,0 +1,174 @@
+"""What the optimisers on the sphere share."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmix.optim import sphere
+from torchmix.optim.linesearch import LineSearch
+
+
+class SphereOptimizer(torch.optim.Optimizer):
+    """Descent for one tensor, on the sphere where it starts.
+
+    `step(closure)` makes one iteration. It is a loop over `ask`, which moves the tensor to a trial
+    point, and `tell`, which takes the cost there; call those two to evaluate several optimisers'
+    trials in one batch. All state, even within a line search, is in `state_dict`.
+
+    The accepted trial's gradient starts the next iteration, so do not change the tensor or the
+    cost between steps without calling `restart`.
+    """
+
+    def __init__(self, params: Iterable[Tensor], defaults: dict[str, Any]) -> None:
+        super().__init__(params, defaults)
+        tensors = [tensor for group in self.param_groups for tensor in group["params"]]
+        if len(tensors) != 1:
+            raise ValueError(f"{type(self).__name__} takes one tensor, not {len(tensors)}.")
+
+    @property
+    def tensor(self) -> Tensor:
+        return self.param_groups[0]["params"][0]
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        """The state: `x`, `cost` and `gradient` of the last accepted point, and a method's own."""
+        return self.state[self.tensor]
+
+    @property
+    def residual(self) -> float:
+        """The paper's r at the last accepted point."""
+        return sphere.residual(self.memory["x"], self.memory["gradient"])
+
+    @property
+    def stalled(self) -> bool:
+        """Whether no step, not even of steepest descent, lowers the cost."""
+        return self.memory.get("stalled", False)
+
+    def restart(self) -> None:
+        """Forget everything, and take the tensor's present value as the start."""
+        self.memory.clear()
+
+    def carry_over(self, old: "SphereOptimizer", move: Callable[[Tensor], Tensor]) -> None:
+        """Keep what `old` learnt in another space; `move` maps a stack of its vectors here."""
+
+    def step(self, closure: Callable[[], Any]) -> Tensor:  # type: ignore[override]
+        """One iteration; returns the new cost. `closure` returns the cost and calls backward.
+
+        A trial at which it returns NaN or raises `FloatingPointError` is shortened.
+        """
+        while not self.stalled:
+            first = "x" not in self.memory
+            self.ask()
+            self.zero_grad()
+            try:
+                with torch.enable_grad():
+                    cost = float(torch.as_tensor(closure()).detach())
+            except FloatingPointError:
+                if first:
+                    raise
+                cost = math.nan
+            if self.tell(cost, self.tensor.grad) and not first:
+                break
+        self.tensor.grad = self.memory["gradient"].view_as(self.tensor).clone()
+        return self.tensor.new_tensor(self.memory["cost"])
+
+    def ask(self) -> None:
+        """Move the tensor to the next point at which the cost is wanted."""
+        if "x" in self.memory:
+            self._place(self._trial())
+
+    def tell(self, cost: float, gradient: Tensor | None) -> bool:
+        """Take the cost and gradient at the trial. True if that gave a new accepted point."""
+        point = self.tensor.detach().flatten().clone()
+        slope = torch.zeros_like(point) if gradient is None else gradient.detach().flatten().clone()
+        if not slope.isfinite().all():
+            cost = math.nan
+        if "x" in self.memory:
+            moved = self._judge(point, cost, slope)
+            self._place(self.memory["x"])
+            return moved
+        if not math.isfinite(cost):
+            raise FloatingPointError("The cost or its gradient is not finite at the start.")
+        if sphere.norm(point) == 0:
+            raise ValueError("The tensor is zero, so it lies on no sphere: start elsewhere.")
+        self.memory.update(x=point, cost=cost, gradient=slope, radius=sphere.norm(point), angle=0.0)
+        self._prepare()
+        return True
+
+    def _place(self, point: Tensor) -> None:
+        with torch.no_grad():
+            self.tensor.copy_(point.view_as(self.tensor))
+
+    def _prepare(self) -> None:
+        """Get ready for an iteration from the accepted point."""
+        raise NotImplementedError
+
+    def _trial(self) -> Tensor:
+        raise NotImplementedError
+
+    def _judge(self, point: Tensor, cost: float, gradient: Tensor) -> bool:
+        raise NotImplementedError
+
+
+class LineSearchOptimizer(SphereOptimizer):
+    """Searches along great circles. A method supplies `_direction`, `_learn` and `_forget`."""
+
+    flatness: float  # the share of the slope that a line search may leave
+
+    def _direction(self, x: Tensor, downhill: Tensor) -> tuple[Tensor, float] | None:
+        """A tangent and the first angle to try along it; None for steepest descent."""
+        raise NotImplementedError
+
+    def _learn(self, x: Tensor, gradient: Tensor, search: LineSearch) -> None:
+        """Take in a step to `x`, with its tangent `gradient`. `memory` still has the old point."""
+        raise NotImplementedError
+
+    def _forget(self) -> None:
+        raise NotImplementedError
+
+    def _prepare(self) -> None:
+        memory = self.memory
+        x = memory["x"]
+        downhill = -sphere.tangent(x, memory["gradient"])
+        if self.residual <= (10 * torch.finfo(x.dtype).eps) ** 2:
+            memory["stalled"] = True
+            return
+        proposal = self._direction(x, downhill)
+        if proposal is not None and not sphere.dot(proposal[0], downhill) > 0:
+            self._forget()
+            proposal = None
+        direction, angle = proposal or (downhill, 0.5 * math.sqrt(self.residual))
+        slope = -sphere.dot(direction, downhill) * memory["radius"] / sphere.norm(direction)
+        search = LineSearch.begin(memory["cost"], slope, angle, self.flatness)
+        memory.update(direction=direction, steepest=proposal is None, search=asdict(search))
+
+    def _trial(self) -> Tensor:
+        memory = self.memory
+        point, _ = sphere.rotate(memory["x"], memory["direction"], memory["search"]["angle"])
+        return point * (memory["radius"] / sphere.norm(point))
+
+    def _judge(self, point: Tensor, cost: float, gradient: Tensor) -> bool:
+        memory = self.memory
+        search = LineSearch(**memory["search"])
+        angle = search.angle
+        _, velocity = sphere.rotate(memory["x"], memory["direction"], angle)
+        verdict = search.tell(cost, sphere.dot(gradient, velocity))
+        if search.best[0] == angle:
+            memory.update(best_x=point, best_gradient=gradient)
+        memory["search"] = asdict(search)
+        if verdict == "again":
+            return False
+        if search.best[0] == 0:
+            memory["stalled"] = memory["steepest"]
+            self._forget()
+        else:
+            x, gradient = memory.pop("best_x"), memory.pop("best_gradient")
+            self._learn(x, sphere.tangent(x, gradient), search)
+            memory.update(x=x, gradient=gradient, cost=search.best[1], angle=search.best[0])
+        if not self.stalled:
+            self._prepare()
+        return search.best[0] > 0

@@ -1,0 +1,37 @@
+"""Riemannian conjugate gradients: the paper's optimiser."""
+
+from collections.abc import Iterable
+
+from torch import Tensor
+
+from torchmix.optim import sphere
+from torchmix.optim.base import LineSearchOptimizer
+from torchmix.optim.linesearch import LineSearch
+
+
+class SphereCG(LineSearchOptimizer):
+    """Polak-Ribiere conjugate gradients on the sphere, restarted when beta turns negative."""
+
+    flatness = 0.4
+
+    def __init__(self, params: Iterable[Tensor]) -> None:
+        super().__init__(params, {})
+
+    def _direction(self, x: Tensor, downhill: Tensor) -> tuple[Tensor, float] | None:
+        if "carried" not in self.memory:
+            return None
+        direction = downhill + self.memory["carried"]
+        # Expect the curvature that the last search met.
+        slope = sphere.dot(direction, downhill) * sphere.norm(x) / sphere.norm(direction)
+        return direction, slope / self.memory["curvature"]
+
+    def _learn(self, x: Tensor, gradient: Tensor, search: LineSearch) -> None:
+        memory = self.memory
+        old = sphere.tangent(memory["x"], memory["gradient"])
+        beta = max(0.0, sphere.dot(gradient, gradient - old) / sphere.dot(old, old))
+        angle, _, slope = search.best
+        memory["carried"] = beta * sphere.tangent(x, memory["direction"])
+        memory["curvature"] = max(slope - search.start[2], -0.1 * search.start[2]) / angle
+
+    def _forget(self) -> None:
+        self.memory.pop("carried", None)

@@ -1,0 +1,1 @@
+"""Direct-adjoint looping: continuation from coarse to fine grids, and the global search."""

@@ -1,0 +1,205 @@
+"""The loop: batches of direct and adjoint solves that advance a plan's descents."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmix.dal import catalogue
+from torchmix.dal.descent import Descent
+from torchmix.dal.ladder import Ladder, Level
+from torchmix.dal.options import Options
+from torchmix.dal.plans import Planner, Stage
+from torchmix.diagnostics.budgets import Budgets
+from torchmix.diagnostics.snapshots import Camera, Snapshots
+from torchmix.errors import DivergenceError
+from torchmix.problem import Problem
+
+_SAMPLES = 20  # intervals of [0, T] over which an iteration's energy terms are averaged
+Frames = list[tuple[float, Tensor]]
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """An accepted point. In a batch, it is the best of those that moved.
+
+    Attributes:
+        number: counted over the whole run, from 0.
+        values: J, residual, step (an angle on the sphere), gradients so far, and the time means
+            of K, buoyancy_flux, production and dissipation.
+        stage, problem: the part of the search, and the grid and cell that it is on.
+    """
+
+    number: int
+    values: dict[str, float]
+    stage: str
+    problem: Problem
+    _frames: Frames
+    _member: int
+
+    def snapshots(self) -> Snapshots:
+        """The flow at t = 0 and at the horizon."""
+        return Camera(self.problem.scheme).take([self._frames[0], self._frames[-1]], self._member)
+
+
+class Loop:
+    """A search that can be saved at any iteration, and then resumed bit for bit."""
+
+    def __init__(self, problem: Problem, options: Options, init: Tensor | None = None) -> None:
+        self.options, self.ladder = options, Ladder(problem)
+        self.sign = -1 if problem.objective.maximise else 1
+        self.history: list[dict[str, float]] = []
+        self.found: list[Descent] = []
+        self.gradients = 0
+        self._stages = Planner(self.ladder, options, init).stages()
+        self._stage = -1
+        self._descents: list[Descent] = []
+        self._budgets: dict[Problem, Budgets] = {}
+
+    def run(self) -> Iterator[Iteration]:
+        """Iterate until the last stage ends or `max_iters` is reached."""
+        if self._stage < 0:
+            self._next_stage()
+            self.ladder.problem.try_step()
+        while len(self.history) <= self.options.max_iters:
+            stage = self._stages[self._stage]
+            active = [d for d in self._descents if not self._finished(d, stage)]
+            if active:
+                group = [d for d in active if d.level == active[0].level]
+                if iteration := self._advance(group, stage):
+                    yield iteration
+            elif self._stage + 1 < len(self._stages):
+                self._next_stage()
+            else:
+                return
+
+    def best(self) -> Descent:
+        """The best descent, evaluated on the user's problem. The search can still be resumed."""
+        level = Level(self.ladder.problem.wavenumber, self.ladder.top)
+        leader = min([*self._descents, *self.found], key=lambda d: (d.level != level, d.cost))
+        if leader.level != level or not leader.started:
+            moved = leader.moved(self.ladder, level, self.options.optimiser)
+            leader = Descent.start(
+                leader.origin,
+                level,
+                moved.control,
+                self.ladder.problem.physics.k0,
+                self.options.optimiser,
+            )
+            while not leader.started:
+                self._evaluate([leader])
+        return leader
+
+    def _finished(self, descent: Descent, stage: Stage) -> bool:
+        return descent.started and (
+            descent.residual <= stage.tol
+            or descent.optimiser.stalled
+            or descent.iterations >= stage.limit
+        )
+
+    def _next_stage(self) -> None:
+        ranked = sorted(self._descents, key=lambda d: d.cost)
+        if self.options.search == "global":
+            converged = [d for d in ranked if d.residual <= self._stages[self._stage].tol]
+            self.found += [catalogue.bare(d, self.options.optimiser) for d in converged]
+        self._stage += 1
+        self._descents = self._stages[self._stage].prepare(ranked)
+        for descent in self._descents:
+            descent.iterations = 0
+
+    def _solve(self, problem: Problem, batch: Tensor) -> tuple[list[float], Tensor, Frames]:
+        """Costs, gradients, and states at a few times."""
+        frames: Frames = []
+        samples = {round(n * problem.steps / _SAMPLES) for n in range(_SAMPLES + 1)}
+
+        def observe(step: int, state: Tensor) -> None:
+            if step in samples:
+                frames.append((step * problem.dt, state.detach()))
+
+        with torch.enable_grad():
+            leaf = batch.detach().requires_grad_()
+            costs = self.sign * problem.evaluate(leaf, observe)
+            (gradients,) = torch.autograd.grad(costs.sum(), leaf)
+        return costs.tolist(), gradients, frames
+
+    def _evaluate(self, group: list[Descent]) -> tuple[list[int], Tensor, Frames]:
+        """One trial for each descent. Returns those that moved, the trials, and their flows."""
+        level, problem = group[0].level, self.ladder[group[0].level]
+        for descent in group:
+            descent.optimiser.ask()
+        batch = torch.stack([descent.control for descent in group])
+        costs, gradients, frames = self._solve(problem, batch)
+        for n, descent in enumerate(group):
+            if not descent.started and not math.isfinite(costs[n] + float(gradients[n].sum())):
+                error = problem.divergence(batch[n : n + 1])
+                if not isinstance(error, DivergenceError):
+                    raise error
+                self.ladder.shorten_step(level, error)
+                for other in self._descents:  # their costs belong to the old step
+                    if other.level == level:
+                        other.optimiser.restart()
+                return [], batch, frames
+        moved = []
+        for n, descent in enumerate(group):
+            stepping = descent.started
+            if descent.optimiser.tell(costs[n], gradients[n]):
+                descent.iterations += stepping
+                moved.append(n)
+        return moved, batch, frames
+
+    def _advance(self, group: list[Descent], stage: Stage) -> Iteration | None:
+        moved, batch, frames = self._evaluate(group)
+        self.gradients += len(group)
+        if not moved:
+            return None
+        member = min(moved, key=lambda n: group[n].cost)
+        leader, problem = group[member], self.ladder[group[0].level]
+        if not torch.equal(leader.control, batch[member]):  # the search went back to a trial
+            member, frames = 0, self._solve(problem, leader.control[None])[2]
+            self.gradients += 1
+        values = {
+            "J": self.sign * leader.cost,
+            "residual": leader.residual,
+            "step": leader.optimiser.memory["angle"],
+            "gradients": float(self.gradients),
+            **self._mean_terms(problem, frames, member),
+        }
+        self.history.append(values)
+        return Iteration(len(self.history) - 1, values, stage.name, problem, frames, member)
+
+    def _mean_terms(self, problem: Problem, frames: Frames, member: int) -> dict[str, float]:
+        if problem not in self._budgets:
+            self._budgets[problem] = Budgets(problem)
+        terms = [self._budgets[problem].kinetic(state) for _, state in frames]
+        t = torch.tensor([t for t, _ in frames])
+        return {
+            name: float(
+                torch.trapezoid(torch.stack([x[name][member] for x in terms]).cpu(), t) / t[-1]
+            )
+            for name in terms[0]
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain Python only, so that it loads with `weights_only=True`."""
+        return {
+            "stage": self._stage,
+            "descents": [descent.state_dict() for descent in self._descents],
+            "found": [descent.state_dict() for descent in self.found],
+            "retries": self.ladder.retries,
+            "history": self.history,
+            "gradients": self.gradients,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        method = self.options.optimiser
+        self._stage, self.history, self.gradients = (
+            state["stage"],
+            state["history"],
+            state["gradients"],
+        )
+        self._descents = [Descent.restore(saved, method) for saved in state["descents"]]
+        self.found = [Descent.restore(saved, method) for saved in state["found"]]
+        self.ladder.retries = state["retries"]

@@ -1,0 +1,153 @@
+"""The stages of a local and of a global search. docs/search.md gives the reasons."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from torch import Tensor
+
+from torchmix import control as controls
+from torchmix.dal.catalogue import distinct
+from torchmix.dal.descent import Descent
+from torchmix.dal.ladder import Ladder, Level
+from torchmix.dal.options import Options
+from torchmix.resolution import MIN_NX
+
+_NEARLY_OPTIMAL = 1e-2  # the residual below which `init` is not worth taking to a coarse grid
+_COARSE_TOL = 1e-5  # float32 cannot go much lower
+_SCAN_K = 5.0  # the largest streamwise wavenumber scanned: m = 10 in the paper's channel
+_SCAN_CELLS, _SCAN_SEEDS = 9, 3
+_FREED, _WHOLE_STARTS = 3, 3
+_NUDGE = 0.15  # of a freed field's amplitude
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`prepare` makes its descents from the last stage's, which come best first.
+
+    Each then runs until its residual is below `tol`, it stalls, or it has made `limit` iterations.
+    """
+
+    name: str
+    prepare: Callable[[list[Descent]], list[Descent]]
+    tol: float
+    limit: float = math.inf
+
+
+class Planner:
+    def __init__(self, ladder: Ladder, options: Options, init: Tensor | None) -> None:
+        self._ladder, self._options, self._init = ladder, options, init
+        self._home, self._k0 = ladder.problem.wavenumber, ladder.problem.physics.k0
+        self._coarse_tol = max(options.tol, _COARSE_TOL)
+
+    def stages(self) -> list[Stage]:
+        """The last stage has one descent, on the user's own problem."""
+        first = self._global() if self._options.search == "global" else self._local()
+        finish = partial(self._promote, rung=self._ladder.top, wavenumber=self._home)
+        return [*first, Stage("polish", finish, self._options.tol)]
+
+    def _local(self) -> list[Stage]:
+        tol, top = self._coarse_tol, self._ladder.top
+        if self._init is not None:
+            stages = [Stage("init", lambda _: self._from_init(), tol, 0)]
+            stages.append(Stage("coarse", self._demote, tol, 600))
+        else:
+            stages = [
+                Stage("coarse", lambda _: self._noise(self._home, self._options.starts), tol, 600)
+            ]
+        return stages + [
+            Stage("refine", partial(self._promote, rung=n), tol, 300) for n in range(1, top)
+        ]
+
+    def _global(self) -> list[Stage]:
+        tol, top = self._coarse_tol, self._ladder.top
+        refine = [
+            Stage("refine", partial(self._promote, rung=n, keep=2), tol, 100) for n in range(1, top)
+        ]
+        return [
+            Stage("scan", lambda _: self._scan(), tol, 12),
+            Stage("scan", self._shortlist, tol, 60),
+            Stage("free", self._free, tol, 45),
+            Stage("free", partial(self._race, keep=3), tol, 70),
+            Stage("free", partial(self._race, keep=2), tol, 150),
+            *refine,
+            Stage("polish", partial(self._promote, rung=top), self._options.tol, 300),
+        ]
+
+    def _start(self, origin: str, level: Level, control: Tensor) -> Descent:
+        return Descent.start(origin, level, control, self._k0, self._options.optimiser)
+
+    def _noise(self, wavenumber: int, count: int) -> list[Descent]:
+        level, first = Level(wavenumber, 0), self._options.seed
+        scheme = self._ladder[level].scheme
+        return [
+            self._start(f"m={wavenumber} seed={seed}", level, controls.noise(scheme, seed))
+            for seed in range(first, first + count)
+        ]
+
+    def _from_init(self) -> list[Descent]:
+        level = Level(self._home, self._ladder.top)
+        return [] if self._init is None else [self._start("init", level, self._init)]
+
+    def _move(self, descent: Descent, wavenumber: int, rung: int) -> Descent:
+        return descent.moved(self._ladder, Level(wavenumber, rung), self._options.optimiser)
+
+    def _demote(self, descents: list[Descent]) -> list[Descent]:
+        """Take `init` to the coarsest grid, unless it is nearly optimal or too fine for it."""
+        (descent,), source = descents, self._ladder.problem.scheme
+        coarse = controls.transfer(
+            descent.control[None], source, self._ladder[Level(self._home, 0)].scheme
+        )
+        if descent.residual < _NEARLY_OPTIMAL or controls.energy(coarse) < self._k0 / 2:
+            return descents
+        return [self._move(descent, self._home, 0)]
+
+    def _promote(
+        self, descents: list[Descent], rung: int, keep: int = 1, wavenumber: int | None = None
+    ) -> list[Descent]:
+        """The best, on a finer grid. A runner-up goes too only if that grid might prefer it."""
+        best = descents[0].cost
+        close = [d for d in distinct(descents, self._ladder) if d.cost <= best + 5e-3 * abs(best)]
+        return [
+            self._move(d, wavenumber or d.level.wavenumber, max(rung, d.level.rung))
+            for d in close[:keep]
+        ]
+
+    def _scan(self) -> list[Descent]:
+        problem = self._ladder.problem
+        highest = min(_SCAN_K * problem.physics.lx / (2 * math.pi), problem.grid.nx / MIN_NX)
+        multiples = range(2, int(highest / self._home + 1e-9) + 1)
+        if len(multiples) > _SCAN_CELLS:  # a long channel: spread the cells evenly
+            spacing = (len(multiples) - 1) / (_SCAN_CELLS - 1)
+            chosen = [multiples[round(n * spacing)] for n in range(_SCAN_CELLS)]
+        else:
+            chosen = list(multiples) or [1]
+        return [d for n in chosen for d in self._noise(n * self._home, _SCAN_SEEDS)]
+
+    def _shortlist(self, descents: list[Descent]) -> list[Descent]:
+        """The better third, and the best seed of each of the six best cells."""
+        leaders = {d.level: d for d in reversed(descents)}.values()
+        kept = descents[: math.ceil(len(descents) / 3)] + sorted(leaders, key=lambda d: d.cost)[:6]
+        return distinct([d for d in descents if any(d is other for other in kept)], self._ladder)
+
+    def _free(self, descents: list[Descent]) -> list[Descent]:
+        """The best periodic fields as they are, and nudged on the whole channel; and new starts."""
+        level = Level(self._home, 0)
+        scheme, best = self._ladder[level].scheme, distinct(descents, self._ladder)[:_FREED]
+        freed = []
+        for n, descent in enumerate(best):
+            field = self._move(descent, *level).control
+            nudge = controls.noise(scheme, self._options.seed + _WHOLE_STARTS + n)
+            nudged = field + _NUDGE * math.sqrt(self._k0) * nudge
+            freed.append(self._start(f"{descent.origin} freed", level, nudged))
+        given = [self._move(descent, *level) for descent in self._from_init()]
+        starts = self._noise(self._home, max(_WHOLE_STARTS, self._options.starts))
+        return [*best, *freed, *starts, *given]
+
+    def _race(self, descents: list[Descent], keep: int) -> list[Descent]:
+        """Those that have finished cost nothing more; of the rest, only the best go on."""
+        descents = distinct(descents, self._ladder)
+        done = [d for d in descents if d.residual <= self._coarse_tol or d.optimiser.stalled]
+        running = [d for d in descents if not any(d is other for other in done)]
+        return done + running[:keep]

@@ -1,0 +1,10 @@
+# @package _global_
+# A Slurm job array. Needs the submitit extra; add hydra.launcher.partition=NAME.
+defaults:
+  - override /hydra/launcher: submitit_slurm
+
+hydra:
+  launcher:
+    cpus_per_task: 2
+    mem_gb: 4
+    timeout_min: 120

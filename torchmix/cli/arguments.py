@@ -1,0 +1,104 @@
+"""The command line as people type it, turned into what Hydra's grammar accepts."""
+
+import hashlib
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+from torchmix.cli import userconfig
+from torchmix.errors import InputError
+
+_PATHS = ("init", "resume", "sweep", "hydra.run.dir", "hydra.sweep.dir")
+_GROUPS = ("launcher", "preset")
+_FILE_FLAGS = {
+    "-cn": "name", "--config-name": "name", "-cp": "folder", "--config-path": "folder",
+    "-cd": "folder", "--config-dir": "folder",
+}  # fmt: skip
+_LONGEST_LABEL = 120
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _paths(text: str, several: bool) -> str:
+    """Quote a path, or the paths of a sweep. Commas divide paths only where they end one."""
+    if text[:1] in ("'", '"') or text in ("null", ""):
+        return text
+    if not several or os.path.exists(text):
+        return _quoted(os.path.expanduser(text))
+    pieces, paths = text.split(","), []
+    while pieces:
+        ends = (n for n in range(len(pieces), 1, -1) if os.path.exists(",".join(pieces[:n])))
+        count = next(ends, 1)
+        paths.append(_quoted(os.path.expanduser(",".join(pieces[:count]))))
+        del pieces[:count]
+    return ",".join(paths)
+
+
+def _override(word: str, multirun: bool) -> str:
+    name, equals, value = word.partition("=")
+    key = key_of(word)
+    root = re.split(r"[./@]", key)[0]
+    if not equals and not word.startswith("~"):
+        raise InputError(f"'{word}' is not of the form key=value. See python -m torchmix --help.")
+    if root not in ("hydra", "case", *_GROUPS):
+        name = name.replace(root, userconfig.known_key(root), 1)
+        key = key_of(name)
+    if key in _PATHS:
+        value = _paths(value, multirun and key in ("init", "resume"))
+    elif root in ("objective", "base_flow", "density") and "." in key:
+        name = f"++{key}"  # a _target_ and its arguments take the place of a name
+    try:
+        parsed = OverridesParser.create().parse_override(f"{name}{equals}{value}")
+    except HydraException:
+        raise InputError(
+            f"{word} cannot be read: give a plain number or word, or quote it."
+        ) from None
+    if parsed.is_sweep_override() and not multirun:
+        raise InputError(f"{word} has several values: add -m for a sweep, or use a decimal point.")
+    return f"{name}{equals}{value}"
+
+
+def prepare(words: list[str]) -> tuple[list[str], str, list[str]]:
+    """Hydra's arguments, the name of its primary config, and the keys set by the user's file."""
+    flags: list[str] = []
+    overrides, where = [], {}
+    remaining = iter(words)
+    for word in remaining:
+        flag, _, value = word.partition("=")
+        if flag in _FILE_FLAGS:
+            where[_FILE_FLAGS[flag]] = value or next(remaining, "")
+        elif flag == "config":
+            where["name"] = os.path.expanduser(value)
+        elif word.startswith("-") or (
+            flags and flags[-1] in ("-c", "--cfg", "-p", "--package", "-i", "--info")
+        ):
+            flags.append(word)
+        else:
+            overrides.append(word)
+    keys = {key_of(word) for word in overrides}
+    multirun = bool({"-m", "--multirun"} & set(flags) or {"preset", "hydra.mode"} & keys)
+    overrides = [_override(word, multirun) for word in overrides]
+    if not where:
+        return [*flags, *overrides], "config", []
+    path = Path(where.get("folder", "."), where.get("name", "config"))
+    return [*flags, *overrides], *userconfig.register(path)
+
+
+def label(overrides: Iterable[str]) -> str:
+    """A folder name for a job's overrides. What is unsafe or too long gives way to a hash."""
+    parts = sorted(o.lstrip("+").replace("'", "") for o in overrides if key_of(o) not in _GROUPS)
+    whole = ",".join(parts) or "defaults"
+    short = ",".join(re.sub(r"=.*[/\\](?=.)", "=", part) for part in parts) or whole
+    safe = re.sub(r"[^\w=,.+-]", "_", short, flags=re.ASCII)[:_LONGEST_LABEL]
+    return safe if safe == whole else f"{safe}_{hashlib.sha256(whole.encode()).hexdigest()[:6]}"

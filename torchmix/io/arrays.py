@@ -1,0 +1,79 @@
+"""The arrays of a run folder: its velocity file, snapshots, time series and NetCDF fields."""
+
+import importlib
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchmix.errors import InputError
+from torchmix.io.atomic import FORMAT_VERSION, check_version, replacing, write_csv
+from torchmix.velocity import Velocity
+
+if TYPE_CHECKING:
+    from torchmix.diagnostics.mixing import Series
+    from torchmix.diagnostics.snapshots import Snapshots
+
+VELOCITY, SERIES, SNAPSHOTS, FIELDS = "optimum.npz", "timeseries.csv", "snapshots.npz", "fields.nc"
+
+
+def extra(module: str, name: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra has it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs {module}: run pip install '.[{name}]' in the torchmix checkout."
+        ) from None
+
+
+def _write_npz(path: Path, **arrays: Any) -> None:
+    with replacing(path) as temporary:
+        np.savez(temporary, format_version=FORMAT_VERSION, **arrays)
+
+
+def write_velocity(path: Path, velocity: Velocity) -> None:
+    _write_npz(path, **{name: getattr(velocity, name).numpy() for name in "xyuv"})
+
+
+def write_snapshots(path: Path, snapshots: "Snapshots") -> None:
+    shown = {name: snapshots.fields[name] for name in ("rho", "vorticity")}
+    _write_npz(path, t=snapshots.t, x=snapshots.x, y=snapshots.y, **shown)
+
+
+def read_snapshots(path: Path) -> dict[str, Any]:
+    with np.load(path) as file:
+        check_version(path, int(file["format_version"]))
+        return dict(file)
+
+
+def write_series(path: Path, series: "Series") -> None:
+    columns = (values.tolist() for values in series.values())
+    write_csv(path, (dict(zip(series, row, strict=True)) for row in zip(*columns, strict=True)))
+
+
+def read_series(path: Path) -> "Series":
+    table = np.atleast_1d(np.genfromtxt(path, delimiter=",", names=True))
+    check_version(path, table["format_version"][0])
+    return {name: table[name] for name in table.dtype.names or ()}
+
+
+def write_netcdf(path: Path, snapshots: "Snapshots", attributes: dict[str, Any]) -> None:
+    xarray = extra("xarray", "netcdf", "netcdf=true")
+    meanings = {
+        "u": "streamwise perturbation velocity",
+        "v": "wall-normal velocity",
+        "rho": "density deviation",
+        "vorticity": "perturbation vorticity",
+    }
+    dataset = xarray.Dataset(
+        {
+            name: (("t", "y", "x"), values, {"long_name": meanings[name]})
+            for name, values in snapshots.fields.items()
+        },
+        coords={"t": snapshots.t, "y": snapshots.y, "x": snapshots.x},
+        attrs={"format_version": FORMAT_VERSION, **attributes},
+    )
+    with replacing(path) as temporary:
+        dataset.to_netcdf(temporary)

@@ -1,0 +1,109 @@
+"""TensorBoard logs.
+
+Events are written and flushed in the calling thread, unlike `SummaryWriter`'s, so that the board is
+live, a kill loses nothing, and a full disk is reported where it happens.
+"""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
+
+from torchmix.diagnostics.evolution import Evolution
+from torchmix.diagnostics.snapshots import Snapshots
+from torchmix.io.atomic import writing
+from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP, vorticity_limit
+
+STEPS_PER_TIME = 100  # TensorBoard's steps are whole numbers
+_ITERATION_TAGS = {
+    "J": "1_optimisation/J",
+    "residual": "1_optimisation/residual",
+    "step": "1_optimisation/step_length",
+}
+_FLOW_GROUPS = {
+    "3_kinetic_vs_100t": ("K", "buoyancy_flux", "production", "dissipation"),
+    "4_potential_vs_100t": ("P", "P_B", "P_A", "P_d", "D_rho", "mixing_rate"),
+    "5_mixing_vs_100t": ("V", "variance", "mixnorm_sq", "eta_i", "flux_coefficient"),
+}
+_RESULTS = ("J", "residual", "V_end", "eta_c", "eta_c_integral", "A", "B", "C")
+
+
+class Board:
+    """One event file. It replaces the folder's earlier ones, so that no step is there twice."""
+
+    def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
+        earlier = list(folder.glob("events.out.tfevents.*"))
+        self._path = folder / f"events.out.tfevents.{time.time():.6f}.torchmix"
+        with writing(self._path):
+            self._writer = RecordWriter(self._path.open("wb", buffering=0))
+            self._write(file_version="brain.Event:2")
+            for path in earlier:
+                path.unlink()
+        plain = {key: v if isinstance(v, int | float) else str(v) for key, v in settings.items()}
+        for part in summary.hparams(plain, dict.fromkeys(f"6_result/{key}" for key in _RESULTS)):
+            self._write(summary=part)
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def _write(self, **event: Any) -> None:
+        with writing(self._path):
+            self._writer.write(Event(wall_time=time.time(), **event).SerializeToString())
+
+    def _scalar(self, tag: str, value: float, step: int) -> None:
+        self._write(step=step, summary=summary.scalar(tag, value))
+
+    def _images(self, group: str, snapshots: Snapshots, frames: tuple[int, int], step: int) -> None:
+        """The vorticity of one frame and the density of another."""
+        vorticity, rho = (
+            snapshots.fields["vorticity"][frames[0]],
+            snapshots.fields["rho"][frames[1]],
+        )
+        scaled = vorticity / (2 * vorticity_limit(vorticity))
+        for name, field, colours in (
+            ("vorticity", scaled, VORTICITY_MAP),
+            ("density", rho, DENSITY_MAP),
+        ):
+            pixels = colormaps[colours](_true_aspect(field, snapshots)[::-1] + 0.5, bytes=True)[
+                ..., :3
+            ]
+            self._write(
+                step=step, summary=summary.image(f"{group}/{name}", pixels, dataformats="HWC")
+            )
+
+    def iteration(self, number: int, values: dict[str, float]) -> None:
+        for name, value in values.items():
+            if name != "gradients":
+                self._scalar(_ITERATION_TAGS.get(name, f"2_time_means/{name}"), value, number)
+
+    def iterate(self, number: int, snapshots: Snapshots) -> None:
+        """The first snapshot's vorticity and the last one's density."""
+        self._images("1_optimisation", snapshots, (0, -1), number)
+
+    def evolution(self, evolution: Evolution, snapshots: Snapshots) -> None:
+        series = evolution.series
+        steps, rows = np.unique(np.rint(series["t"] * STEPS_PER_TIME), return_index=True)
+        for group, names in _FLOW_GROUPS.items():
+            for name in names:
+                for step, value in zip(steps, series[name][rows], strict=True):
+                    self._scalar(f"{group}/{name}", float(value), int(step))
+        for step, n in zip(
+            *np.unique(np.rint(snapshots.t * STEPS_PER_TIME), return_index=True), strict=True
+        ):
+            self._images("7_fields_vs_100t", snapshots, (n, n), int(step))
+
+    def results(self, values: dict[str, Any]) -> None:
+        for key in _RESULTS:
+            if values.get(key) is not None:
+                self._scalar(f"6_result/{key}", values[key], 0)
+
+
+def _true_aspect(field: Any, snapshots: Snapshots) -> Any:
+    ny, nx = field.shape
+    width = int(np.clip(ny * snapshots.x[1] * nx / 2, 16, 4096))
+    return field[:, np.arange(width) * nx // width]

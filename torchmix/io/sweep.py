@@ -1,0 +1,61 @@
+"""The runs under a sweep folder."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from torchmix.diagnostics.mixing import Series
+from torchmix.errors import InputError
+from torchmix.io import arrays, checkpoint
+from torchmix.io.atomic import read_json
+
+SUMMARY, FAILURE = "summary.json", "failure.json"
+
+
+@dataclass
+class Run:
+    """A finished run. `run[key]` is a result or a setting."""
+
+    folder: Path
+    summary: dict[str, Any]
+
+    def __getitem__(self, key: str) -> Any:
+        return self.summary[key] if key in self.summary else self.summary["settings"][key]
+
+    @property
+    def cost(self) -> float:
+        """Lower is better."""
+        return -self["J"] if self["maximised"] else self["J"]
+
+    @cached_property
+    def series(self) -> Series:
+        return arrays.read_series(self.folder / arrays.SERIES)
+
+    def pair(self) -> tuple[Any, Any]:
+        """The initial vorticity, and the density at the horizon."""
+        shots = arrays.read_snapshots(self.folder / arrays.SNAPSHOTS)
+        return shots["vorticity"][0], shots["rho"][abs(shots["t"] - self["horizon"]).argmin()]
+
+
+def run_folders(folder: Path) -> list[Path]:
+    names = (SUMMARY, FAILURE, checkpoint.NAME)
+    return sorted({path.parent for name in names for path in folder.rglob(name)})
+
+
+def survey(folder: Path) -> tuple[list[Run], dict[Path, str]]:
+    """The finished runs, and why each of the others is not."""
+    runs, failures = [], {}
+    for found in run_folders(folder):
+        try:
+            if (found / FAILURE).exists():
+                failures[found] = read_json(found / FAILURE)["error"]
+            if (found / SUMMARY).exists():
+                run = Run(found, read_json(found / SUMMARY))
+                run.series, run.pair()
+                runs.append(run)
+            else:
+                failures.setdefault(found, "Not finished: carry on with resume=.")
+        except (InputError, OSError, ValueError, KeyError, IndexError, EOFError) as error:
+            failures[found] = f"Cannot be read: {error}"
+    return runs, failures

@@ -1,0 +1,90 @@
+"""The figures of one run."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from torchmix.diagnostics.mixing import Series
+from torchmix.diagnostics.snapshots import Snapshots
+from torchmix.plots.style import COLOURS, end_titles, field_pairs, panels
+
+MOST_OPTIMA = 8  # rows in the picture of a global search
+Phases = Mapping[str, Any]  # has the times A, B and C, each a float or None
+
+
+def optimum(snapshots: Snapshots, frame: int, lx: float) -> Figure:
+    """The initial vorticity beside the density of one later frame."""
+    row = "", snapshots.fields["vorticity"][0], snapshots.fields["rho"][frame]
+    return field_pairs([row], lx, end_titles(snapshots.t[frame]))
+
+
+def stages(snapshots: Snapshots, labels: Sequence[str], lx: float) -> Figure:
+    """The paper's figures 6 and 7."""
+    rows = zip(labels, snapshots.fields["vorticity"], snapshots.fields["rho"], strict=True)
+    return field_pairs(
+        list(rows), lx, (r"vorticity $\omega/\omega_c$", r"density $\rho$"), rescale=True
+    )
+
+
+def mark_phases(axes: Any, phases: Phases, *, label: bool) -> None:
+    for name in "ABC":
+        if phases[name] is not None:
+            axes.axvline(phases[name], color="0.5", linestyle="-.", linewidth=0.7)
+            if label:
+                axes.text(
+                    phases[name], 1.01, name, ha="center", transform=axes.get_xaxis_transform()
+                )
+
+
+def draw_energetics(upper: Any, lower: Any, series: Series, phases: Phases) -> None:
+    """One column of the paper's figure 5. Potential energies are measured from P(0)."""
+    t, scale, datum = series["t"], series["K"][0] or 1.0, series["P"][0]
+    upper.plot(t, series["K"] / scale, color=COLOURS[0], label="$K$")
+    for key, colour, style in (
+        ("P", COLOURS[1], "-"),
+        ("P_B", COLOURS[2], "--"),
+        ("P_d", "0.3", ":"),
+    ):
+        upper.plot(t, (series[key] - datum) / scale, style, color=colour, label=f"${key}-P(0)$")
+    fluxes = {
+        "buoyancy_flux": r"buoyancy flux $\mathcal{B}$",
+        "production": r"production $\mathcal{P}$",
+        "dissipation": r"dissipation $\mathcal{D}$",
+        "mixing_rate": r"mixing rate $\mathcal{M}$",
+    }
+    for (key, label), colour, style in zip(
+        fluxes.items(), COLOURS, ("-", ":", "--", "-."), strict=False
+    ):
+        lower.plot(t, series[key] / scale, style, color=colour, label=label)
+    lower.axhline(0, color="0.8", linewidth=0.6, zorder=0)
+    upper.set(ylabel="energy / $K_0$", xlim=(0, t[-1]))
+    lower.set(ylabel="rate / $K_0$", xlabel="$t$", xlim=(0, t[-1]))
+    for axes in (upper, lower):
+        mark_phases(axes, phases, label=axes is upper)
+        axes.legend(fontsize="small")
+
+
+def energetics(series: Series, phases: Phases) -> Figure:
+    figure, axes = panels(2, 2, 11, 6, sharex=True)
+    draw_energetics(axes[0, 0], axes[1, 0], series, phases)
+    for panel, key, label in zip(
+        axes[:, 1], ("V", "eta_i"), ("scaled variance $V$", r"efficiency $\eta_i$"), strict=True
+    ):
+        panel.plot(series["t"], series[key], color=COLOURS[0])
+        panel.set_ylabel(label)
+        mark_phases(panel, phases, label=key == "V")
+    axes[1, 1].set_xlabel("$t$")
+    return figure
+
+
+def convergence(history: list[dict[str, float]], tol: float) -> Figure:
+    figure, ((cost, residual),) = panels(1, 2, 9, 3.2)
+    cost.plot([row["J"] for row in history], ".-", color=COLOURS[0], markersize=3)
+    cost.set(xlabel="iteration", ylabel="$J$")
+    residuals = [max(row["residual"], 1e-30) for row in history]
+    residual.semilogy(residuals, ".-", color=COLOURS[0], markersize=3)
+    residual.axhline(tol, color="0.4", linestyle="--", label="tolerance")
+    residual.set(xlabel="iteration", ylabel="residual $r$")
+    residual.legend()
+    return figure

@@ -1,0 +1,149 @@
+"""Figures across runs. Each is drawn if the sweep has the runs for it."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from itertools import cycle
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from torchmix.io.sweep import Run
+from torchmix.physics import Physics
+from torchmix.plots.run import draw_energetics
+from torchmix.plots.style import COLOURS, end_titles, field_pairs, panels
+
+# Runs that agree in these solve one problem, and only the best of them is drawn.
+_PROBLEM = ("objective", "index", *Physics.keys(), "t_end", "scheme")
+_PAPER_NAMES = {
+    ("variance", 30): "LTV", ("variance", 10): "ITV", ("mixnorm", 10): "ITM", ("energy", 10): "ITE",
+}  # fmt: skip
+_MOST_PANELS = 12
+
+
+def _groups(runs: Iterable[Run], key: Callable[[Run], Hashable]) -> dict[Any, list[Run]]:
+    groups: dict[Any, list[Run]] = {}
+    for run in runs:
+        groups.setdefault(key(run), []).append(run)
+    return groups
+
+
+class Comparison:
+    def __init__(self, runs: list[Run]) -> None:
+        rivals = _groups(runs, lambda run: tuple(str(run[key]) for key in _PROBLEM))
+        best = [min(group, key=lambda run: run.cost) for group in rivals.values()]
+        self.runs = sorted(
+            best, key=lambda run: (run["ri"], run["objective"], run["index"], run["horizon"])
+        )
+        self.varied = [key for key in _PROBLEM if len({str(run[key]) for run in best}) > 1]
+        self._all = runs
+
+    def label(self, run: Run, without: str = "") -> str:
+        """The objective, and what tells this run from the others, apart from Ri and `without`."""
+        keys = [key for key in self.varied if key not in ("objective", "ri", without)]
+        return ", ".join([run["objective"], *(f"{key}={_short(run[key])}" for key in keys)])
+
+    def figures(self) -> Iterator[tuple[str, Figure]]:
+        families = _groups(self.runs, self.label)
+        for label, runs in list(families.items())[:_MOST_PANELS]:
+            rows = [(f"Ri = {run['ri']:g}", *run.pair()) for run in runs]
+            titles = end_titles(runs[0]["horizon"])
+            yield f"optima_{label.replace(', ', '_')}", field_pairs(rows, runs[0]["lx"], titles)
+        yield "variance_vs_ri", self._against("ri", "V_end", self._final_variance())
+        yield "efficiency_vs_ri", self._against("ri", "eta_c", r"cumulative efficiency $\eta_c$")
+        by_ri = _groups(self.runs, lambda run: run["ri"])
+        richest = max(map(len, by_ri.values()))
+        fullest = {ri: runs for ri, runs in by_ri.items() if len(runs) == richest}
+        yield "variance_vs_time", self._in_time(fullest, "V", "scaled variance $V$")
+        yield "efficiency_vs_time", self._in_time(fullest, "eta_i", r"efficiency $\eta_i$")
+        for ri, runs in list(fullest.items())[:_MOST_PANELS]:
+            yield f"energetics_ri={ri:g}", self._energetics(runs[:4])
+        for key in self.varied:
+            if key != "ri" and all(isinstance(run[key], float) for run in self.runs):
+                yield f"variance_vs_{key}", self._against(key, "V_end", self._final_variance())
+        if len({run["wavenumber"] for run in self._all}) > 1:
+            yield "cost_vs_wavenumber", self._wavenumbers()
+
+    def _final_variance(self) -> str:
+        when = "t_{end}" if "t_end" in self.varied else f"{self.runs[0]['t_end']:g}"
+        return f"scaled variance $V({when})$"
+
+    def _against(self, key: str, result: str, label: str) -> Figure:
+        """`result` against `key`: a line for each family, and a panel for each Ri if it is not."""
+        by_ri = _groups(self.runs, lambda run: None if key == "ri" else run["ri"])
+        useful = {ri: runs for ri, runs in by_ri.items() if len({run[key] for run in runs}) > 1}
+        figure, axes = _row_of_panels(len(useful or by_ri))
+        colours = dict(zip(_groups(self.runs, lambda r: self.label(r, key)), _pens(), strict=False))
+        for panel, (ri, runs) in zip(axes, (useful or by_ri).items(), strict=False):
+            for name, line in _groups(runs, lambda run: self.label(run, key)).items():
+                points = sorted((run[key], run[result]) for run in line)
+                panel.plot(
+                    *zip(*points, strict=True),
+                    marker="o",
+                    markersize=4,
+                    label=name,
+                    **colours[name],
+                )
+            panel.set(xlabel="Ri" if key == "ri" else key, ylabel=label)
+            panel.set_title("" if ri is None else f"Ri = {ri:g}")
+            panel.legend(fontsize="small")
+        return figure
+
+    def _in_time(self, by_ri: dict[float, list[Run]], column: str, label: str) -> Figure:
+        """Circles mark each run's horizon on V(t); circles and squares mark A and B on eta_i(t)."""
+        figure, axes = _row_of_panels(len(by_ri))
+        for panel, (ri, runs) in zip(axes, by_ri.items(), strict=False):
+            for run, pen in zip(runs, _pens(), strict=False):
+                t, values = run.series["t"], run.series[column]
+                name = (
+                    _PAPER_NAMES.get((run["objective"], run["horizon"]))
+                    if run["index"] == 1
+                    else None
+                )
+                panel.plot(
+                    t,
+                    values,
+                    label=f"{name}: {self.label(run)}" if name else self.label(run),
+                    **pen,
+                )
+                marks = {"o": run["horizon"]} if column == "V" else {"o": run["A"], "s": run["B"]}
+                for marker, when in marks.items():
+                    if when is not None and when <= t[-1]:
+                        panel.plot(when, values[abs(t - when).argmin()], marker, color=pen["color"])
+            panel.set(xlabel="$t$", ylabel=label, title=f"Ri = {ri:g}")
+            panel.legend(fontsize="small")
+        return figure
+
+    def _energetics(self, runs: list[Run]) -> Figure:
+        figure, axes = panels(2, len(runs), 5 * len(runs), 6, sharex=True, sharey="row")
+        for (upper, lower), run in zip(axes.T, runs, strict=True):
+            draw_energetics(upper, lower, run.series, run.summary)
+            upper.set_title(f"{self.label(run)}, Ri = {run['ri']:g}", pad=16)
+        return figure
+
+    def _wavenumbers(self) -> Figure:
+        groups = _groups(self._all, lambda run: f"{self.label(run)}, Ri = {run['ri']:g}")
+        groups = {name: runs for name, runs in groups.items() if len(runs) > 1} or groups
+        figure, axes = _row_of_panels(len(groups))
+        for panel, (name, runs) in zip(axes, groups.items(), strict=False):
+            panel.plot([run["wavenumber"] for run in runs], [run["J"] for run in runs], "o")
+            panel.set(xlabel="wavenumber $m$", ylabel="$J$", title=name)
+            panel.xaxis.get_major_locator().set_params(integer=True)
+        return figure
+
+
+def _short(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value).replace("/", "-")[:40]
+
+
+def _pens() -> Iterator[dict[str, str]]:
+    for colour, style in zip(cycle(COLOURS), cycle(("-", "--", "-.", ":")), strict=False):
+        yield {"color": colour, "linestyle": style}
+
+
+def _row_of_panels(count: int) -> tuple[Figure, list[Any]]:
+    count = min(count, _MOST_PANELS)
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    figure, axes = panels(rows, columns, 5.2 * columns, 3.8 * rows)
+    for unused in axes.flat[count:]:
+        unused.set_visible(False)
+    return figure, list(axes.flat[:count])

@@ -1,0 +1,1 @@
+"""What each `task=` does, given checked settings and a folder."""

@@ -1,0 +1,69 @@
+"""Who may write to a run folder, and with which settings a run carries on."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from torchmix.errors import InputError
+from torchmix.io import arrays, checkpoint
+from torchmix.io.atomic import read_json, writing
+from torchmix.io.sweep import SUMMARY
+from torchmix.settings import ADJUSTABLE, Settings
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other processes out. The system frees the lock however this one ends."""
+    lock = FileLock(folder / ".lock")
+    with writing(folder):
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise InputError(
+                f"{folder} is in use by another run: wait for it, or stop it."
+            ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def holds_work(folder: Path) -> bool:
+    """Whether a new run here would destroy something. One that made no iteration left nothing."""
+    if (folder / SUMMARY).exists() or (folder / arrays.SERIES).exists():
+        return True
+    if not (folder / checkpoint.NAME).exists():
+        return (folder / arrays.VELOCITY).exists()
+    loop = checkpoint.load(folder)["loop"]
+    return bool(loop and loop["history"])
+
+
+def carry_on(folder: Path, saved: dict[str, Any], changes: dict[str, Any]) -> Settings:
+    """The saved settings with `changes`, which may not alter the problem or the search."""
+    old = Settings(**saved["settings"])
+    new = replace(old, **changes)
+    if not isinstance(old.base_flow, dict) and not isinstance(old.density, dict):
+        chosen = vars(old.problem(objective="mixnorm", device="cpu").grid)
+        for key, value in chosen.items():  # naming the resolution that was chosen changes nothing
+            if getattr(old, key) is None and getattr(new, key) == value:
+                setattr(new, key, None)
+    if differences := old.differences(new, ignoring=ADJUSTABLE):
+        raise InputError(
+            f"The run in {folder} cannot carry on with {differences}. To start a new run from its "
+            "field, use init= and another folder."
+        )
+    return new
+
+
+def finished_cost(folder: Path, settings: Settings) -> float | None:
+    """J, if the folder's summary is already what `settings` ask for."""
+    if not (folder / SUMMARY).exists():
+        return None
+    summary = read_json(folder / SUMMARY)
+    keys = ("max_iters", "tol", "t_end", "figures", "movie", "netcdf")
+    same = all(summary["settings"][key] == getattr(settings, key) for key in keys)
+    return summary["J"] if same else None

@@ -1,0 +1,45 @@
+"""`task=report`: one table and the cross-run figures of a sweep folder."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from torchmix.errors import InputError
+from torchmix.io.atomic import write_csv, writing
+from torchmix.io.sweep import run_folders, survey
+from torchmix.plots import style
+from torchmix.plots.sweep import Comparison
+
+log = logging.getLogger(__name__)
+
+
+def has_runs(sweep: Path) -> bool:
+    return bool(run_folders(sweep))
+
+
+def run(sweep: Path, *, figures: bool = True) -> dict[Path, str]:
+    """Write `sweep`/report. Returns the runs that failed, with the reasons."""
+    runs, failures = survey(sweep)
+    if not runs and not failures:
+        raise InputError(f"sweep={sweep} holds no runs: give the folder of a sweep.")
+    rows: list[dict[str, Any]] = []
+    for found in runs:
+        results = {key: v for key, v in found.summary.items() if not isinstance(v, dict)}
+        del results["format_version"]
+        settings = {key: v for key, v in found.summary["settings"].items() if key not in results}
+        rows.append(
+            {"run": found.folder.relative_to(sweep), "status": "finished"} | results | settings
+        )
+    for path, reason in failures.items():
+        rows.append({"run": path.relative_to(sweep), "status": "failed", "error": reason})
+    folder = sweep / "report"
+    with writing(folder):
+        folder.mkdir(exist_ok=True)
+    write_csv(folder / "runs.csv", rows)
+    if runs and figures:
+        for name, figure in Comparison(runs).figures():
+            style.save(figure, folder, name)
+    for path, reason in failures.items():
+        log.warning("%s failed: %s", path.relative_to(sweep), reason)
+    log.info("%d finished and %d failed. The report is in %s", len(runs), len(failures), folder)
+    return failures

@@ -1,0 +1,125 @@
+"""A run in its folder: `task=optimise` and `task=simulate`."""
+
+import logging
+import time
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchmix import control as controls
+from torchmix.dal.loop import Loop
+from torchmix.dal.result import Result, conclude
+from torchmix.diagnostics.evolution import simulate
+from torchmix.io import checkpoint
+from torchmix.io.board import Board
+from torchmix.problem import Problem
+from torchmix.settings import Settings
+from torchmix.tasks import outputs
+
+log = logging.getLogger(__name__)
+_PICTURE_EVERY, _LOG_EVERY = 10, 25  # iterations
+
+
+@dataclass
+class Job:
+    """All that a task needs. `saved` is the checkpoint that it carries on from, if any."""
+
+    settings: Settings
+    problem: Problem
+    init: Tensor | None
+    folder: Path
+    saved: dict[str, Any] | None
+    show_bar: bool
+
+
+class _Run:
+    def __init__(self, job: Job) -> None:
+        self.job, self.settings = job, job.settings
+        self._began = time.monotonic() - (job.saved["wall_time"] if job.saved else 0)
+        if job.saved:
+            torch.set_rng_state(job.saved["rng"].cpu())
+        else:
+            torch.manual_seed(job.settings.seed)  # for a user's objective that draws numbers
+
+    @property
+    def wall_time(self) -> float:
+        return time.monotonic() - self._began
+
+    def save(self, loop: Loop | None) -> None:
+        checkpoint.save(
+            self.job.folder,
+            settings=asdict(self.settings),
+            init=self.job.init,
+            k0=self.job.problem.physics.k0,
+            loop=loop.state_dict() if loop else None,
+            rng=torch.get_rng_state(),
+            wall_time=self.wall_time,
+        )
+
+    def bar(self, **options: Any) -> "tqdm[Any]":
+        return tqdm(disable=None if self.job.show_bar else True, leave=False, **options)
+
+    def search(self, loop: Loop, board: Board) -> Result:
+        for number, values in enumerate(loop.history):
+            board.iteration(number, values)
+        shown = ""
+        with self.bar(initial=len(loop.history), desc="optimising") as bar:
+            for iteration in loop.run():
+                self.save(loop)
+                number, values, problem = iteration.number, iteration.values, iteration.problem
+                board.iteration(number, values)
+                if number % _PICTURE_EVERY == 0:
+                    board.iterate(number, iteration.snapshots())
+                grid = problem.grid
+                level = f"{iteration.stage}, m={problem.wavenumber}, {grid.nx} x {grid.ny}"
+                state = f"J = {values['J']:.6e}, r = {values['residual']:.1e} ({level})"
+                bar.set_postfix_str(state, refresh=False)
+                bar.update()
+                if level != shown or number % _LOG_EVERY == 0:
+                    loudness = logging.INFO if bar.disable and self.job.show_bar else logging.DEBUG
+                    log.log(loudness, "Iteration %d: %s", number, state)
+                shown = level
+        return conclude(loop)
+
+    def finish(
+        self, problem: Problem, control: Tensor, board: Board, found: Result | None
+    ) -> float:
+        """Evolve the field, write everything, and say where it is."""
+        settings, folder = self.settings, self.job.folder
+        outputs.write_field(folder, problem, control)
+        with self.bar(
+            total=settings.t_end, desc="evolving", bar_format="{l_bar}{bar}| {remaining}"
+        ) as bar:
+            evolution = simulate(
+                problem, control, settings.t_end, progress=lambda t: bar.update(t - bar.n)
+            )
+        if found is None:
+            problem = evolution.problem
+        summary = outputs.summarise(settings, problem, control, evolution, found)
+        outputs.write_evolution(folder, settings, evolution, board, found)
+        board.results(summary)
+        outputs.write_summary(folder, summary, self.wall_time)
+        return summary["J"]
+
+
+def run(job: Job) -> float:
+    """Optimise or simulate, from the start or from the checkpoint. Returns J."""
+    state, problem, settings = _Run(job), job.problem, job.settings
+    loop = Loop(problem, settings.options(), job.init) if settings.task == "optimise" else None
+    if loop and job.saved:
+        loop.load_state_dict(job.saved["loop"])
+    state.save(loop)
+    grid = problem.grid
+    log.info("Running in %s on %d x %d, dt = %.4g.", job.folder, grid.nx, grid.ny, problem.dt)
+    with closing(Board(job.folder, asdict(settings) | vars(grid))) as board:
+        if loop:
+            result = state.search(loop, board)
+            return state.finish(result.problem, result.control, board, result)
+        assert job.init is not None
+        log.info("The field keeps its energy, K = %.6g.", controls.energy(job.init))
+        return state.finish(problem, job.init, board, None)

@@ -37,7 +37,8 @@ def energy(control: Tensor) -> float:
 
 
 def with_energy(control: Tensor, k0: float) -> Tensor:
-    return control * math.sqrt(k0 / energy(control))
+    squares = control.flatten().square().cumsum(0)[-1]  # one order of addition, for any threads
+    return control * (2 * k0 / squares).sqrt()
 
 
 def project(scheme: Scheme, velocity: Profile, wavenumber: int = 1) -> Tensor:

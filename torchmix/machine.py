@@ -2,8 +2,10 @@
 
 import math
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import torch
 
@@ -15,6 +17,17 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def busy_seconds() -> float | None:
+    """CPU time that other processes have used on this one's cores; None where Linux cannot say."""
+    try:
+        names = {f"cpu{n}" for n in os.sched_getaffinity(0)}
+        rows = [line.split() for line in Path("/proc/stat").read_text().splitlines()]
+    except (AttributeError, OSError):
+        return None
+    ticks = sum(int(count) for row in rows if row[0] in names for count in row[1:4])
+    return ticks / os.sysconf("SC_CLK_TCK") - time.process_time()
 
 
 def memory_gb() -> float:

@@ -16,7 +16,7 @@ MIN_NX, MAX_NX = 4, 8192  # the least is per cell of lx / wavenumber
 MIN_NY, MAX_NY = 8, 1024
 MAX_STEPS = 1_000_000
 _COARSEST_MODES, _COARSEST_NY = 6, 24
-TAIL_LIMIT = 2e-4
+TAIL_LIMIT = 1.5e-4
 
 
 def _multiple(value: float, of: int) -> int:
@@ -76,12 +76,12 @@ def check_memory(kind: type[Scheme], grid: Grid, wavenumber: int) -> None:
 
 
 def coarse_grid(
-    kind: type[Scheme], physics: Physics, wavenumber: int, finest: Grid, share: float
+    kind: type[Scheme], physics: Physics, wavenumber: int, finest: Grid, share: tuple[float, float]
 ) -> Grid:
     """A continuation level: `share` of the default grid, and nowhere finer than `finest`."""
     nx, ny = default_grid(kind, physics, 1)
-    nx = min(finest.nx, max(_multiple(share * nx, 4), 2 * _COARSEST_MODES * wavenumber))
-    ny = min(finest.ny, max(_multiple(share * ny, 4), _COARSEST_NY))
+    nx = min(finest.nx, max(_multiple(share[0] * nx, 4), 2 * _COARSEST_MODES * wavenumber))
+    ny = min(finest.ny, max(_multiple(share[1] * ny, 4), _COARSEST_NY))
     return Grid(nx, ny, _whole_step(kind.stable_step(physics, nx, ny)))
 
 

@@ -25,6 +25,7 @@ from torchmix.io.sweep import FAILURE
 from torchmix.settings import Settings
 from torchmix.tasks import folder as folders
 from torchmix.tasks import gradcheck, preparation, report, run
+from torchmix.tasks.threads import Threads
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +50,8 @@ def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
             with console.logging_to(own):
                 log.error("%s", message, exc_info=not expected)
             log.warning("%s failed: %s", own.name, message)
-            write_json(own / FAILURE, {"error": message})
+            with suppress(TorchmixError):  # on a full disk the report lists the run as unfinished
+                write_json(own / FAILURE, {"error": message})
             return math.nan
         finally:
             with suppress(OSError):
@@ -89,14 +91,15 @@ def _dispatch(values: dict[str, Any], given: set[str], own: Path, sweep: Sweep) 
             return cost
 
     workers = sweep.workers(hydra.launcher) if in_sweep else 1
+    threads = Threads(settings.threads, workers)
     custom = {key: _instantiate(key, v) for key, v in vars(settings).items() if isinstance(v, dict)}
     problem = preparation.problem_for(settings, custom, workers)
-    with machine.threads(preparation.threads_for(settings, problem, workers)), ExitStack() as stack:
+    with machine.threads(threads.choose(problem)), ExitStack() as stack:
         with console.remembering() as said:
             problem, init = preparation.starting_point(settings, problem, saved, here)
         stack.enter_context(folders.locked(folder))
         stack.enter_context(console.logging_to(folder, said))
-        job = run.Job(settings, problem, init, folder, saved, show_bar=workers == 1)
+        job = run.Job(settings, problem, init, folder, saved, threads, show_bar=workers == 1)
         try:
             if settings.task == "gradcheck":
                 return gradcheck.run(job)

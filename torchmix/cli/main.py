@@ -47,7 +47,10 @@ def _launch() -> None:
     sweep = SWEEP  # a local, so that its value travels to workers in the closure
 
     def task(config: DictConfig) -> float:
-        return job.execute(config, sweep, from_file)
+        try:
+            return job.execute(config, sweep, from_file)
+        except TorchmixError as error:  # Hydra would put a line of its own before the message
+            sys.exit(f"Error: {error}")
 
     try:
         hydra.main(str(CONF), name, version_base="1.3")(task)()

@@ -63,4 +63,4 @@ class Watcher(Callback):
         swept = [o for o in overrides.values() if o.is_discrete_sweep()]
         SWEEP.folder = Path(config.hydra.sweep.dir).absolute()
         SWEEP.jobs = math.prod(len(list(o.sweep_string_iterator())) for o in swept)
-        SWEEP.figures = "figures" not in overrides or overrides["figures"].value() is not False
+        SWEEP.figures = config.figures is not False

@@ -12,7 +12,7 @@ from torchmix.dal.options import OPTIMISERS
 from torchmix.optim.base import SphereOptimizer
 
 
-@dataclass
+@dataclass(eq=False)
 class Descent:
     """`iterations` counts those of the present stage."""
 

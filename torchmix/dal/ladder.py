@@ -24,7 +24,7 @@ class Ladder:
         self._shares = [share for share, grid in grids.items() if grid.nx * grid.ny < 0.7 * finest]
         self.top = len(self._shares)
 
-    def _grid(self, wavenumber: int, share: float) -> resolution.Grid:
+    def _grid(self, wavenumber: int, share: tuple[float, float]) -> resolution.Grid:
         problem = self.problem
         return resolution.coarse_grid(
             problem.kind, problem.physics, wavenumber, problem.grid, share

@@ -16,6 +16,8 @@ from torchmix.resolution import MIN_NX
 
 _NEARLY_OPTIMAL = 1e-2  # the residual below which `init` is not worth taking to a coarse grid
 _COARSE_TOL = 1e-5  # float32 cannot go much lower
+_MARGIN = 0.8  # refining goes this far below tol, to leave room for the change of grid
+_GRID_ERROR = 3e-3  # of J on the coarsest grid
 _SCAN_K = 5.0  # the largest streamwise wavenumber scanned: m = 10 in the paper's channel
 _SCAN_CELLS, _SCAN_SEEDS = 9, 3
 _FREED, _WHOLE_STARTS = 3, 3
@@ -40,6 +42,7 @@ class Planner:
         self._ladder, self._options, self._init = ladder, options, init
         self._home, self._k0 = ladder.problem.wavenumber, ladder.problem.physics.k0
         self._coarse_tol = max(options.tol, _COARSE_TOL)
+        self._refined_tol = max(_MARGIN * options.tol, _COARSE_TOL)
 
     def stages(self) -> list[Stage]:
         """The last stage has one descent, on the user's own problem."""
@@ -57,20 +60,22 @@ class Planner:
                 Stage("coarse", lambda _: self._noise(self._home, self._options.starts), tol, 600)
             ]
         return stages + [
-            Stage("refine", partial(self._promote, rung=n), tol, 300) for n in range(1, top)
+            Stage("refine", partial(self._promote, rung=n), self._refined_tol, 300)
+            for n in range(1, top)
         ]
 
     def _global(self) -> list[Stage]:
         tol, top = self._coarse_tol, self._ladder.top
         refine = [
-            Stage("refine", partial(self._promote, rung=n, keep=2), tol, 100) for n in range(1, top)
+            Stage("refine", partial(self._promote, rung=n, keep=2), self._refined_tol, 150)
+            for n in range(1, top)
         ]
         return [
             Stage("scan", lambda _: self._scan(), tol, 12),
             Stage("scan", self._shortlist, tol, 60),
             Stage("free", self._free, tol, 45),
-            Stage("free", partial(self._race, keep=3), tol, 70),
-            Stage("free", partial(self._race, keep=2), tol, 150),
+            Stage("free", partial(self._race, keep=3, margin=0.08), tol, 70),
+            Stage("free", partial(self._race, keep=2, margin=0.025), tol, 150),
             *refine,
             Stage("polish", partial(self._promote, rung=top), self._options.tol, 300),
         ]
@@ -103,15 +108,17 @@ class Planner:
             return descents
         return [self._move(descent, self._home, 0)]
 
+    def _contenders(self, descents: list[Descent], margin: float) -> list[Descent]:
+        limit = descents[0].cost + margin * abs(descents[0].cost)
+        return distinct([d for d in descents if d.cost <= limit], self._ladder)
+
     def _promote(
         self, descents: list[Descent], rung: int, keep: int = 1, wavenumber: int | None = None
     ) -> list[Descent]:
         """The best, on a finer grid. A runner-up goes too only if that grid might prefer it."""
-        best = descents[0].cost
-        close = [d for d in distinct(descents, self._ladder) if d.cost <= best + 5e-3 * abs(best)]
         return [
             self._move(d, wavenumber or d.level.wavenumber, max(rung, d.level.rung))
-            for d in close[:keep]
+            for d in self._contenders(descents, _GRID_ERROR)[:keep]
         ]
 
     def _scan(self) -> list[Descent]:
@@ -129,7 +136,7 @@ class Planner:
         """The better third, and the best seed of each of the six best cells."""
         leaders = {d.level: d for d in reversed(descents)}.values()
         kept = descents[: math.ceil(len(descents) / 3)] + sorted(leaders, key=lambda d: d.cost)[:6]
-        return distinct([d for d in descents if any(d is other for other in kept)], self._ladder)
+        return distinct([d for d in descents if d in kept], self._ladder)
 
     def _free(self, descents: list[Descent]) -> list[Descent]:
         """The best periodic fields as they are, and nudged on the whole channel; and new starts."""
@@ -145,9 +152,9 @@ class Planner:
         starts = self._noise(self._home, max(_WHOLE_STARTS, self._options.starts))
         return [*best, *freed, *starts, *given]
 
-    def _race(self, descents: list[Descent], keep: int) -> list[Descent]:
-        """Those that have finished cost nothing more; of the rest, only the best go on."""
-        descents = distinct(descents, self._ladder)
+    def _race(self, descents: list[Descent], keep: int, margin: float) -> list[Descent]:
+        """Those within `margin` of the best: all that have finished, and `keep` of the rest."""
+        descents = self._contenders(descents, margin)
         done = [d for d in descents if d.residual <= self._coarse_tol or d.optimiser.stalled]
-        running = [d for d in descents if not any(d is other for other in done)]
+        running = [d for d in descents if d not in done]
         return done + running[:keep]

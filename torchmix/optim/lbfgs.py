@@ -16,7 +16,7 @@ class SphereLBFGS(LineSearchOptimizer):
 
     flatness = 0.9
 
-    def __init__(self, params: Iterable[Tensor], history: int = 30) -> None:
+    def __init__(self, params: Iterable[Tensor], history: int = 100) -> None:
         if history < 1:
             raise ValueError(f"history={history} is not valid: give 1 or more.")
         super().__init__(params, {"history": history})

@@ -56,7 +56,7 @@ class Scheme(ABC):
     """
 
     gradient_is_exact: ClassVar[bool]
-    coarsenings: ClassVar[tuple[float, ...]]  # continuation levels, as shares of the default grid
+    coarsenings: ClassVar[tuple[tuple[float, float], ...]]  # shares of the default nx and ny
 
     frame_speed: float
     functions: int  # velocity basis functions for each mode

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchmix import control as controls
@@ -13,8 +12,6 @@ from torchmix.io import importing
 from torchmix.io.arrays import extra
 from torchmix.problem import MEMORY_GB, Problem
 from torchmix.settings import Settings
-
-_SMALL = 1500  # modes x ny below which a second thread costs more than it saves
 
 
 def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Problem:
@@ -37,14 +34,6 @@ def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Pro
     if settings.netcdf:
         extra("xarray", "netcdf", "netcdf=true")
     return problem
-
-
-def threads_for(settings: Settings, problem: Problem, workers: int) -> int:
-    if settings.threads is not None:
-        return settings.threads
-    if problem.grid.modes(problem.wavenumber) * problem.grid.ny < _SMALL:
-        return 1
-    return max(1, min(torch.get_num_threads(), machine.cores() // workers))
 
 
 def starting_point(

@@ -20,9 +20,10 @@ from torchmix.io.board import Board
 from torchmix.problem import Problem
 from torchmix.settings import Settings
 from torchmix.tasks import outputs
+from torchmix.tasks.threads import Threads
 
 log = logging.getLogger(__name__)
-_PICTURE_EVERY, _LOG_EVERY = 10, 25  # iterations
+_PICTURE_EVERY, _LOG_EVERY = 20, 25  # iterations
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Job:
     init: Tensor | None
     folder: Path
     saved: dict[str, Any] | None
+    threads: Threads
     show_bar: bool
 
 
@@ -75,6 +77,7 @@ class _Run:
                 board.iteration(number, values)
                 if number % _PICTURE_EVERY == 0:
                     board.iterate(number, iteration.snapshots())
+                torch.set_num_threads(self.job.threads.choose(problem))
                 grid = problem.grid
                 level = f"{iteration.stage}, m={problem.wavenumber}, {grid.nx} x {grid.ny}"
                 state = f"J = {values['J']:.6e}, r = {values['residual']:.1e} ({level})"
@@ -91,6 +94,7 @@ class _Run:
     ) -> float:
         """Evolve the field, write everything, and say where it is."""
         settings, folder = self.settings, self.job.folder
+        torch.set_num_threads(self.job.threads.choose(problem))
         outputs.write_field(folder, problem, control)
         with self.bar(
             total=settings.t_end, desc="evolving", bar_format="{l_bar}{bar}| {remaining}"

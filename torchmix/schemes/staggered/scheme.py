@@ -21,7 +21,7 @@ class Staggered(Scheme):
     """
 
     gradient_is_exact = False
-    coarsenings = (0.32, 0.55)
+    coarsenings = ((0.32, 0.32), (0.55, 0.6))
 
     def __init__(
         self,

@@ -1,7 +1,8 @@
-"""Crank-Nicolson diffusion around a classical Runge-Kutta step: order 2 in time.
+"""Crank-Nicolson diffusion around a classical Runge-Kutta step.
 
 The paper does not say how it couples the two. This is Strang's splitting, half a step of diffusion
-on either side, with a projection after every part.
+on either side, with a projection after every part. Projection does not commute with diffusion at
+no-slip walls, which leaves the scheme of order 1 in time, as any Chorin scheme is.
 """
 
 from collections.abc import Callable

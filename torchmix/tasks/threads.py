@@ -1,0 +1,38 @@
+"""How many threads a run uses, from moment to moment."""
+
+import time
+
+import torch
+
+from torchmix import machine
+from torchmix.problem import Problem
+
+_SMALL = 2500  # modes x ny below which a second thread saves nothing
+_WINDOW = 0.2  # seconds: the kernel counts in hundredths
+
+
+class Threads:
+    """`fixed` if it is given; else the free cores, shared among `workers`.
+
+    Threads that wait for one another are several times slower than a single one as soon as another
+    program takes a core, so the load is watched throughout the run.
+    """
+
+    def __init__(self, fixed: int | None, workers: int) -> None:
+        self._fixed = fixed
+        self._most = max(1, min(torch.get_num_threads(), machine.cores() // workers))
+        self._free = 1  # until the load has been measured
+        self._since, self._busy = time.monotonic(), machine.busy_seconds()
+
+    def choose(self, problem: Problem) -> int:
+        if self._fixed is not None:
+            return self._fixed
+        now, busy = time.monotonic(), machine.busy_seconds()
+        if busy is None or self._busy is None:
+            self._free = self._most
+        elif now - self._since >= _WINDOW:
+            self._free = int(machine.cores() - (busy - self._busy) / (now - self._since) + 0.7)
+            self._since, self._busy = now, busy
+        if problem.grid.modes(problem.wavenumber) * problem.grid.ny < _SMALL:
+            return 1
+        return max(1, min(self._most, self._free))

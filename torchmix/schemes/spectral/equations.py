@@ -9,9 +9,10 @@ With u the total velocity in the moving frame, test fields (u~, v~, rho~) and <.
 of a change in (u, v, rho).
 
 Layouts. A state is (field, parity, batch, mode, re/im, function). Between the transforms in y and
-in x an array is (field, parity, y > 0, batch * mode * re/im). On the grid it is (field, half, y,
+in x an array is (field, parity, y > 0, batch * mode * re/im). On the grid it is (half, field, y,
 batch, x), where the second half is the mirror image of y < 0 and holds -u: a streamfunction's
 parity is opposite to that of its u, and with this sign one sum and difference serves all fields.
+With the half outermost, each of two threads keeps its own half in its own cache.
 """
 
 from dataclasses import dataclass
@@ -46,19 +47,23 @@ class _Stack:
         self.complex = data.view(data.dtype.to_complex()).unbind()
         self.transposed = data.mT.unbind()
         self._even, self._odd = data.view(count, 2, rows, batch, -1).unbind(1)
-        self.padded = self.fourier.buffer(count, 2, rows, batch)
-        self._upper, self._lower = self.padded[..., : 2 * modes].unbind(1)
+        self.padded = self.fourier.buffer(2, count, rows, batch)
+        self._upper, self._lower = self.padded[..., : 2 * modes].unbind()
 
     def unfold(self) -> None:
         """From even and odd parts to the two halves of the channel, in `padded`."""
         torch.add(self._even, self._odd, out=self._upper)
         torch.sub(self._even, self._odd, out=self._lower)
 
-    def fold(self, fields: Tensor, *, flip: bool) -> None:
-        """From the grid to the parts that even and odd functions see; `flip` swaps the two."""
-        upper, lower = self.fourier.analyse(fields).unbind(1)
-        torch.add(upper, lower, out=self._odd if flip else self._even)
-        torch.sub(upper, lower, out=self._even if flip else self._odd)
+    def fold(self, fields: Tensor) -> None:
+        """From the grid to the parts that even and odd test functions see.
+
+        Holding -u in the lower half gives every product there the sign opposite to its test
+        function's, so the even part is the difference.
+        """
+        upper, lower = self.fourier.analyse(fields).unbind()
+        torch.add(upper, lower, out=self._odd)
+        torch.sub(upper, lower, out=self._even)
 
 
 class Equations:
@@ -80,9 +85,11 @@ class Equations:
 
         self._fields, self._fluxes = _Stack(3, operators, batch), _Stack(4, operators, batch)
         self._scratch = _Stack(1, operators, batch)
-        self._mean_u = self._fields.padded[0, ..., 0]
-        self._grid = operators.k.new_empty(4, 2, len(operators.weights), batch, self.fourier.points)
-        self._grid_rows, self._grid_three = self._grid.unbind(), self._grid[:3]
+        self._mean_u = self._fields.padded[:, 0, ..., 0]
+        shape = len(operators.weights), batch, self.fourier.points
+        self._products, self._sources = (operators.k.new_empty(2, n, *shape) for n in (4, 3))
+        self._product_rows, self._source_rows = self._products.unbind(1), self._sources.unbind(1)
+        self._times_u = self._products[:, :3]
 
     def tendency(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """d(state)/dt without diffusion, and the grid fields (u, v, rho) that `adjoint` needs."""
@@ -96,11 +103,11 @@ class Equations:
         self._mean_u.add_(self.operators.base_flow)
         grid = self.fourier.synthesise(fields.padded)
 
-        u, v, rho = grid.unbind()
-        torch.mul(grid, u, out=self._grid_three)  # uu, uv, u rho
-        self._grid_rows[0].addcmul_(v, v, value=-1)
-        torch.mul(v, rho, out=self._grid_rows[3])
-        fluxes.fold(self._grid, flip=True)
+        u, v, rho = grid.unbind(1)
+        torch.mul(grid, u[:, None], out=self._times_u)  # uu, uv, u rho
+        self._product_rows[0].addcmul_(v, v, value=-1)
+        torch.mul(v, rho, out=self._product_rows[3])
+        fluxes.fold(self._products)
 
         normal, shear, along, across = fluxes.transposed
         fluxes.complex[0].mul_(self._minus_ik)  # du~/dx (uu - vv)
@@ -132,13 +139,13 @@ class Equations:
         strains.unfold()
         gradients = self.fourier.synthesise(strains.padded)
 
-        u, v, rho = grid.unbind()
-        normal, shear, along, across = gradients.unbind()
-        on_u, on_v, on_rho, _ = self._grid_rows
+        u, v, rho = grid.unbind(1)
+        normal, shear, along, across = gradients.unbind(1)
+        on_u, on_v, on_rho = self._source_rows
         torch.mul(v, shear, out=on_u).addcmul_(u, normal, value=2).addcmul_(rho, along)
         torch.mul(u, shear, out=on_v).addcmul_(v, normal, value=-2).addcmul_(rho, across)
         torch.mul(u, along, out=on_rho).addcmul_(v, across)
-        forces.fold(self._grid_three, flip=True)
+        forces.fold(self._sources)
 
         force = torch.bmm(forces.transposed[0], self._stream_test[1])
         forces.complex[1].mul_(self._ik)
@@ -169,6 +176,9 @@ class Equations:
         velocity, density = rate.unbind()
         rows = force.view(2, self.batch, self._modes, -1).transpose(1, 2)
         rows = rows.reshape(2 * self._modes, -1, self._half + 1)
-        projected = torch.bmm(rows, self._stokes_transposed)
-        velocity.copy_(projected.view(2, self._modes, self.batch, 2, -1).transpose(1, 2))
+        if self.batch == 1:  # then the order by mode is already the state's
+            torch.bmm(rows, self._stokes_transposed, out=velocity.view(-1, 2, self._half))
+        else:
+            projected = torch.bmm(rows, self._stokes_transposed)
+            velocity.copy_(projected.view(2, self._modes, self.batch, 2, -1).transpose(1, 2))
         return rate, density.view(2, -1, self._half)

@@ -1,0 +1,88 @@
+"""Fields, problems and commands that several test files use."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchmix
+
+DATA = Path(__file__).parent / "data"
+FORWARD = json.loads((DATA / "forward.json").read_text())
+PHYSICS = ("ri", "re", "pe", "lx", "delta", "k0")
+# A viscous flow in a short channel, which a tiny grid resolves.
+SMALL = {"re": 50, "pe": 50, "lx": 3.0, "delta": 0.3, "horizon": 1.0, "nx": 16, "ny": 24, "dt": 0.1}
+QUICK = [f"{key}={value}" for key, value in SMALL.items()] + ["t_end=2", "figures=false"]
+
+
+def small(objective="mixnorm", **changes):
+    return torchmix.Problem(objective, **{**SMALL, "ri": 0.3, **changes})
+
+
+def reference_velocity(case, x, y):
+    """u and v, of shape (len(y), len(x)), as tests/data/README.md defines them."""
+    x, y = x[None, :], y[:, None]
+    u, v = case["mean"] * (1 - y**2) * (1 + y) + 0 * x, 0 * x * y
+    for m, a, p, s, phase in case["modes"]:
+        k = 2 * np.pi * m / case["lx"]
+        angle, envelope = k * x + s * y**2 + phase, a * (1 - y**2) ** 2 * y**p
+        slope = a * (1 - y**2) * (p * y ** max(p - 1, 0) * (1 - y**2) - 4 * y ** (p + 1))
+        u = u + slope * np.cos(angle) - 2 * s * y * envelope * np.sin(angle)
+        v = v + k * envelope * np.sin(angle)
+    return case["amplitude"] * u, case["amplitude"] * v
+
+
+def reference_control(case, problem):
+    x, y = np.arange(64) * case["lx"] / 64, np.linspace(-1, 1, 401)
+    return problem.control_from(*map(torch.from_numpy, reference_velocity(case, x, y)))
+
+
+def reference_problem(case, **changes):
+    return torchmix.Problem(**{key: case[key] for key in PHYSICS}, horizon=case["t_end"], **changes)
+
+
+def gradient(problem, control):
+    leaf = control.detach().requires_grad_()
+    return torch.autograd.grad(problem(leaf).sum(), leaf)[0]
+
+
+def relative(a, b):
+    return float((a - b).norm() / b.norm())
+
+
+def taylor_slopes(cost, point, direction, slope, steps=(1e-2, 1e-3, 1e-4)):
+    """The orders at which cost(point + h direction) - cost(point) - h slope vanishes."""
+    with torch.no_grad():
+        rest = [abs(float(cost(point + h * direction) - cost(point) - h * slope)) for h in steps]
+    return np.diff(np.log(rest)) / np.diff(np.log(steps))
+
+
+def start(*words, cwd, **options):
+    """The command, in a process of its own, with this folder importable."""
+    env = {**os.environ, "PYTHONPATH": str(Path(__file__).parent), **options.pop("env", {})}
+    command = [sys.executable, "-m", "torchmix", *map(str, words)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen(command, cwd=cwd, env=env, **pipes, **options)
+
+
+def summary(folder):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not strict JSON")
+
+    return json.loads((Path(folder) / "summary.json").read_text(), parse_constant=refuse)
+
+
+def scalars(folder):
+    """{tag: [(step, value), ...]} over every event file, repeats included."""
+    from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+
+    found = {}
+    for path in sorted(Path(folder).glob("events.out.*")):
+        for event in LegacyEventFileLoader(str(path)).Load():
+            for value in event.summary.value:
+                found.setdefault(value.tag, []).append((event.step, value.simple_value))
+    return found

@@ -106,7 +106,8 @@ def test_simulate_keeps_the_energy_and_optimise_rescales(cli):
         "nx=17 ny=23 wavenumber=3 init=none",
         "search=global horizon=0.3 figures=true movie=false",
         "objective._target_=user_code.upper_half objective.height=0.2",
-        "objective={_target_:user_code.upper_half} base_flow={_target_:user_code.jet,_partial_:true}",
+        "objective={_target_:user_code.upper_half}",
+        "base_flow={_target_:user_code.jet,_partial_:true}",
     ],
 )
 def test_these_all_work(cli, words):
@@ -208,7 +209,7 @@ def test_any_value_is_accepted_or_refused_by_name(key, value):
 @given(st.text(min_size=1), st.text(min_size=1))
 def test_folder_names_are_safe_and_distinct(a, b):
     first, second = label([f"init={a}"]), label([f"init={b}"])
-    assert Path(first).name == first and len(first.encode()) < 200
+    assert Path(first).name == first and len(first.encode()) < 230
     assert (first == second) == (a.replace("'", "") == b.replace("'", ""))
 
 

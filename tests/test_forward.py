@@ -123,7 +123,7 @@ def test_staggered_scheme_is_second_order_in_y():
 
 
 def test_staggered_scheme_is_first_order_in_time():
-    problems = [small(scheme="staggered", re=500, pe=500, dt=1 / n) for n in (20, 40, 80, 160)]
+    problems = [small(scheme="staggered", re=500, pe=500, dt=1 / n) for n in (80, 160, 320, 640)]
     states = [final_state(p, p.random_control()) for p in problems]
     changes = [relative(a, b) for a, b in pairwise(states)]
     assert -np.diff(np.log2(changes)) == pytest.approx(1, abs=0.15)

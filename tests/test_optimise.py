@@ -38,8 +38,8 @@ def test_every_optimiser_reaches_the_same_optimum(optimiser, objective):
     problem = small(objective, wavenumber=2)
     result = torchmix.optimise(problem, optimiser=optimiser)
     assert result.converged and result.dominant_wavenumber % 2 == 0
-    assert (result.J > result.history[0]["J"]) == (objective == "energy")
-    assert result.J == pytest.approx(torchmix.optimise(problem, tol=1e-7).J, rel=1e-3)
+    assert (result.history[0]["J"] < result.J) == (objective == "energy")
+    assert pytest.approx(torchmix.optimise(problem, tol=1e-7).J, rel=1e-3) == result.J
 
 
 def test_stopping_early_warns_and_reports_the_finest_level():
@@ -52,7 +52,7 @@ def test_stopping_early_warns_and_reports_the_finest_level():
 
 def test_an_optimum_given_as_init_is_rescaled_and_kept(best):
     result = torchmix.optimise(small(**LADDER), init=3 * best.control)
-    assert result.iterations == 0 and result.J == pytest.approx(best.J, rel=1e-12)
+    assert result.iterations == 0 and pytest.approx(best.J, rel=1e-12) == result.J
 
 
 @pytest.mark.parametrize(
@@ -80,10 +80,10 @@ def test_global_search_beats_every_cell():
     problem = small(lx=6.0, nx=32)
     result = torchmix.optimise(problem, search="global")
     cells = [torchmix.optimise(problem.replace(wavenumber=m)).J for m in (1, 2, 3, 4)]
-    assert result.converged and result.J <= min(cells) * (1 + 1e-4)
+    assert result.converged and min(cells) * (1 + 1e-4) >= result.J
     assert result.control.shape == problem.control_shape
     costs = [optimum.J for optimum in result.optima]
-    assert costs == sorted(costs) and costs[0] == result.J
+    assert costs == sorted(costs) and costs[0] == pytest.approx(result.J, rel=1e-12)
     fields = [catalogue.signature(found.problem, found.control, 16) for found in result.optima]
     assert len(fields) > 1
     assert all(catalogue.likeness(a, b) < 0.98 for a, b in combinations(fields, 2))

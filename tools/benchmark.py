@@ -146,7 +146,7 @@ def adjoint(_: str | None) -> Iterator[Row]:
         lambda: problem(control),
         lambda: gradient(problem, control),
         lambda: gradient(lean, control),
-    )  # noqa: E731
+    )
     alone, stored, checkpointed = fastest(*rivals, rounds=6)
     yield "J and its gradient over J alone, 128 x 64", f"**{stored / alone:.2f}**", "<= 2.3"
     yield "the same, checkpointing in 30 MB", f"**{checkpointed / alone:.2f}**", "<= 3.3"
@@ -177,7 +177,7 @@ def kernel(_: str | None) -> Iterator[Row]:
             call()
 
     whole, least = fastest(lambda: equations.tendency(state), bare, rounds=300)
-    what = f"one right-hand side at 192 x 96 over its {len(recorder.calls)} bare FFTs and matrix products"
+    what = f"a right-hand side at 192 x 96 over its {len(recorder.calls)} FFTs and matrix products"
     yield what, f"**{whole / least:.2f}**: {1e3 * whole:.2f} ms", "<= 1.4"
 
 
@@ -220,7 +220,9 @@ def command(dedalus: str | None) -> Iterator[Row]:
         words = "objective=mixnorm", "ri=0.2", f"hydra.run.dir={folder}"
         (seconds,) = fastest(lambda: child(sys.executable, "-m", "torchmix", *words), rounds=1)
         found = json.loads(Path(folder, "summary.json").read_text())
-    detail = f"{seconds:.0f} s, J = {found['J']:.4e}, r = {found['residual']:.1e}, {found['gradients']} gradients"
+    detail = "{:.0f} s, J = {J:.4e}, r = {residual:.1e}, {gradients} gradients".format(
+        seconds, **found
+    )
     if dedalus:
         detail = (
             f"**{seconds / cheapest(work_precision(dedalus)['Dedalus'], 1e-3)[0]:.0f}**: {detail}"

@@ -103,7 +103,7 @@ def warn_if_unresolved(grid: Grid, tails: Tensor) -> bool:
         advice = " ".join(f"{key}={_multiple(1.5 * getattr(grid, key), 8)}" for key in heavy)
         warnings.warn(
             f"The run is under-resolved: {float(tails.max()):.1e} of the spectrum is in its top "
-            f"fifth (limit {TAIL_LIMIT:.0e}). Try {advice}.",
+            f"fifth (limit {TAIL_LIMIT:.1e}). Try {advice}.",
             stacklevel=2,
         )
     return bool(heavy)

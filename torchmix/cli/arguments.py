@@ -19,7 +19,7 @@ _FILE_FLAGS = {
     "-cn": "name", "--config-name": "name", "-cp": "folder", "--config-path": "folder",
     "-cd": "folder", "--config-dir": "folder",
 }  # fmt: skip
-_LONGEST_LABEL = 120
+_LONGEST_LABEL = 220  # with a date and a hash, within the usual limit of 255
 
 
 def key_of(override: str) -> str:

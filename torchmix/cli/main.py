@@ -1,5 +1,6 @@
 """`python -m torchmix`."""
 
+import io
 import os
 import re
 import sys
@@ -72,6 +73,8 @@ def main() -> None:
     if {"-h", "--help"} & set(sys.argv[1:]):
         print(_help())
         return
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a path's accents must not stop a run
+        sys.stdout.reconfigure(errors="backslashreplace")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves errors to us
     try:
         with console.attached(), console.stopping_on_sigterm():

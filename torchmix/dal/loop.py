@@ -14,9 +14,9 @@ from torchmix.dal.ladder import Ladder, Level
 from torchmix.dal.options import Options
 from torchmix.dal.plans import Planner, Stage
 from torchmix.diagnostics.budgets import Budgets
-from torchmix.diagnostics.snapshots import Camera, Snapshots
 from torchmix.errors import DivergenceError
 from torchmix.problem import Problem
+from torchmix.snapshots import Camera, Snapshots
 
 _SAMPLES = 20  # intervals of [0, T] over which an iteration's energy terms are averaged
 Frames = list[tuple[float, Tensor]]

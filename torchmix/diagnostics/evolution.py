@@ -13,10 +13,11 @@ from torch import Tensor
 from torchmix import checks, resolution
 from torchmix.diagnostics import mixing
 from torchmix.diagnostics.budgets import Budgets
-from torchmix.diagnostics.snapshots import Camera, Snapshots
 from torchmix.errors import DivergenceError
+from torchmix.io.arrays import Series
 from torchmix.problem import Problem
 from torchmix.schemes.base import count_steps
+from torchmix.snapshots import Camera, Snapshots
 
 COLUMNS = (
     "t", "K", "variance", "mixnorm_sq", "V", "P", "P_B", "P_A", "P_d", "buoyancy_flux",
@@ -50,7 +51,7 @@ class Evolution:
     """
 
     problem: Problem
-    series: mixing.Series
+    series: Series
     summary: dict[str, float | None]
     _states: dict[float, Tensor]
 

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmix.io.arrays import Series
+
 Array = NDArray[np.float64]
-Series = dict[str, Array]
 SETTLED = 0.03  # C is when |P - P_B| falls for good to this share of |P|
 
 

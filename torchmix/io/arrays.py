@@ -3,18 +3,17 @@
 import importlib
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchmix.errors import InputError
 from torchmix.io.atomic import FORMAT_VERSION, check_version, replacing, write_csv
+from torchmix.snapshots import Snapshots
 from torchmix.velocity import Velocity
 
-if TYPE_CHECKING:
-    from torchmix.diagnostics.mixing import Series
-    from torchmix.diagnostics.snapshots import Snapshots
-
+Series = dict[str, NDArray[np.float64]]  # columns by name
 VELOCITY, SERIES, SNAPSHOTS, FIELDS = "optimum.npz", "timeseries.csv", "snapshots.npz", "fields.nc"
 
 
@@ -37,7 +36,7 @@ def write_velocity(path: Path, velocity: Velocity) -> None:
     _write_npz(path, **{name: getattr(velocity, name).numpy() for name in "xyuv"})
 
 
-def write_snapshots(path: Path, snapshots: "Snapshots") -> None:
+def write_snapshots(path: Path, snapshots: Snapshots) -> None:
     shown = {name: snapshots.fields[name] for name in ("rho", "vorticity")}
     _write_npz(path, t=snapshots.t, x=snapshots.x, y=snapshots.y, **shown)
 
@@ -48,18 +47,18 @@ def read_snapshots(path: Path) -> dict[str, Any]:
         return dict(file)
 
 
-def write_series(path: Path, series: "Series") -> None:
+def write_series(path: Path, series: Series) -> None:
     columns = (values.tolist() for values in series.values())
     write_csv(path, (dict(zip(series, row, strict=True)) for row in zip(*columns, strict=True)))
 
 
-def read_series(path: Path) -> "Series":
+def read_series(path: Path) -> Series:
     table = np.atleast_1d(np.genfromtxt(path, delimiter=",", names=True))
     check_version(path, table["format_version"][0])
     return {name: table[name] for name in table.dtype.names or ()}
 
 
-def write_netcdf(path: Path, snapshots: "Snapshots", attributes: dict[str, Any]) -> None:
+def write_netcdf(path: Path, snapshots: Snapshots, attributes: dict[str, Any]) -> None:
     xarray = extra("xarray", "netcdf", "netcdf=true")
     meanings = {
         "u": "streamwise perturbation velocity",

@@ -5,7 +5,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from torchmix.diagnostics.mixing import Series
 from torchmix.errors import InputError
 from torchmix.io import arrays, checkpoint
 from torchmix.io.atomic import read_json
@@ -29,7 +28,7 @@ class Run:
         return -self["J"] if self["maximised"] else self["J"]
 
     @cached_property
-    def series(self) -> Series:
+    def series(self) -> arrays.Series:
         return arrays.read_series(self.folder / arrays.SERIES)
 
     def pair(self) -> tuple[Any, Any]:

@@ -1,1 +1,1 @@
-"""Figures and movies. They draw plain arrays, and never touch pyplot's global state."""
+"""Figures, movies and TensorBoard. None touches pyplot's global state."""

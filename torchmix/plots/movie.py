@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from torchmix.diagnostics.snapshots import Snapshots
 from torchmix.io.atomic import replacing
 from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP, draw_field, panels, vorticity_limit
+from torchmix.snapshots import Snapshots
 
 _FRAMES_PER_SECOND = 10
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from torchmix.diagnostics.mixing import Series
-from torchmix.diagnostics.snapshots import Snapshots
+from torchmix.io.arrays import Series
 from torchmix.plots.style import COLOURS, end_titles, field_pairs, panels
+from torchmix.snapshots import Snapshots
 
 MOST_OPTIMA = 8  # rows in the picture of a global search
 Phases = Mapping[str, Any]  # has the times A, B and C, each a float or None

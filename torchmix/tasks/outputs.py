@@ -19,10 +19,10 @@ from torchmix.diagnostics.evolution import Evolution
 from torchmix.errors import DivergenceError
 from torchmix.io import arrays
 from torchmix.io.atomic import write_csv, write_json
-from torchmix.io.board import Board
 from torchmix.io.sweep import SUMMARY
 from torchmix.plots import movie, style
 from torchmix.plots import run as plots
+from torchmix.plots.board import Board
 from torchmix.problem import Problem
 from torchmix.settings import Settings
 

@@ -16,7 +16,7 @@ from torchmix.dal.loop import Loop
 from torchmix.dal.result import Result, conclude
 from torchmix.diagnostics.evolution import simulate
 from torchmix.io import checkpoint
-from torchmix.io.board import Board
+from torchmix.plots.board import Board
 from torchmix.problem import Problem
 from torchmix.settings import Settings
 from torchmix.tasks import outputs

@@ -34,8 +34,10 @@ class Snapshots:
 class Camera:
     def __init__(self, scheme: Scheme) -> None:
         self._scheme, self._modes = scheme, scheme.modes * scheme.wavenumber
-        self._y = torch.linspace(-1, 1, max(129, scheme.grid.ny + 1), dtype=torch.float64)
-        self._points = max(512, 2 * self._modes)
+        self._y = torch.linspace(
+            -1, 1, 2 * max(32, 3 * scheme.grid.ny // 4) + 1, dtype=torch.float64
+        )
+        self._points = max(64, 4 * self._modes)
 
     def take(self, frames: list[tuple[float, Tensor]], member: int = 0) -> Snapshots:
         """Sample one member of each (t, state)."""

@@ -15,9 +15,9 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from torchmix.diagnostics.evolution import Evolution
-from torchmix.diagnostics.snapshots import Snapshots
 from torchmix.io.atomic import writing
 from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP, vorticity_limit
+from torchmix.snapshots import Snapshots
 
 STEPS_PER_TIME = 100  # TensorBoard's steps are whole numbers
 _ITERATION_TAGS = {

@@ -60,7 +60,7 @@ def test_a_run_folder_has_everything(cli):
     assert tags["3_kinetic_vs_100t/K"][10] == (100, pytest.approx(float(rows[1]["K"])))
     assert tags.keys() >= {
         "2_time_means/production",
-        "7_fields_vs_100t/density",
+        "8_fields_vs_100t/density",
         "_hparams_/experiment",
     }
 

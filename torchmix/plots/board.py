@@ -4,6 +4,7 @@ Events are written and flushed in the calling thread, unlike `SummaryWriter`'s, 
 live, a kill loses nothing, and a full disk is reported where it happens.
 """
 
+import math
 import time
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,8 @@ _FLOW_GROUPS = {
     "4_potential_vs_100t": ("P", "P_B", "P_A", "P_d", "D_rho", "mixing_rate"),
     "5_mixing_vs_100t": ("V", "variance", "mixnorm_sq", "eta_i", "flux_coefficient"),
 }
+# The HParams table opens with the first five names in the alphabet, so the others get a prefix.
+_LEADING = ("horizon", "objective", "pe", "re", "ri", "wavenumber")
 _RESULTS = ("J", "residual", "V_end", "eta_c", "eta_c_integral", "A", "B", "C")
 
 
@@ -44,7 +47,10 @@ class Board:
             self._write(file_version="brain.Event:2")
             for path in earlier:
                 path.unlink()
-        plain = {key: v if isinstance(v, int | float) else str(v) for key, v in settings.items()}
+        plain = {
+            key if key in _LEADING else f"with/{key}": v if isinstance(v, int | float) else str(v)
+            for key, v in settings.items()
+        }
         for part in summary.hparams(plain, dict.fromkeys(f"6_result/{key}" for key in _RESULTS)):
             self._write(summary=part)
 
@@ -77,13 +83,16 @@ class Board:
             )
 
     def iteration(self, number: int, values: dict[str, float]) -> None:
+        self._scalar(
+            "1_optimisation/log10_residual", math.log10(values["residual"] or 1e-30), number
+        )
         for name, value in values.items():
             if name != "gradients":
                 self._scalar(_ITERATION_TAGS.get(name, f"2_time_means/{name}"), value, number)
 
     def iterate(self, number: int, snapshots: Snapshots) -> None:
         """The first snapshot's vorticity and the last one's density."""
-        self._images("1_optimisation", snapshots, (0, -1), number)
+        self._images("7_iterates", snapshots, (0, -1), number)
 
     def evolution(self, evolution: Evolution, snapshots: Snapshots) -> None:
         series = evolution.series
@@ -95,7 +104,7 @@ class Board:
         for step, n in zip(
             *np.unique(np.rint(snapshots.t * STEPS_PER_TIME), return_index=True), strict=True
         ):
-            self._images("7_fields_vs_100t", snapshots, (n, n), int(step))
+            self._images("8_fields_vs_100t", snapshots, (n, n), int(step))
 
     def results(self, values: dict[str, Any]) -> None:
         for key in _RESULTS:

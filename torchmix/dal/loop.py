@@ -103,7 +103,8 @@ class Loop:
     def _next_stage(self) -> None:
         ranked = sorted(self._descents, key=lambda d: d.cost)
         if self.options.search == "global":
-            converged = [d for d in ranked if d.residual <= self._stages[self._stage].tol]
+            tol = max(self._stages[self._stage].tol, self.options.tol)
+            converged = [d for d in ranked if d.residual <= tol]
             self.found += [catalogue.bare(d, self.options.optimiser) for d in converged]
         self._stage += 1
         self._descents = self._stages[self._stage].prepare(ranked)

@@ -1,4 +1,7 @@
-"""The stages of a local and of a global search. docs/search.md gives the reasons."""
+"""The stages of a local and of a global search. docs/search.md gives the reasons.
+
+A checkpoint holds its stage's number, so a change to either list needs a migration.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,6 +19,8 @@ from torchmix.resolution import MIN_NX
 
 _NEARLY_OPTIMAL = 1e-2  # the residual below which `init` is not worth taking to a coarse grid
 _COARSE_TOL = 1e-5  # float32 cannot go much lower
+_SETTLED = 0.3  # r jumps threefold between iterations, so one dip below tol is not convergence
+_ROUGH_TOL = 1e-3  # enough to rank starts, and to see that two are the same
 _MARGIN = 0.8  # refining goes this far below tol, to leave room for the change of grid
 _GRID_ERROR = 3e-3  # of J on the coarsest grid
 _SCAN_K = 5.0  # the largest streamwise wavenumber scanned: m = 10 in the paper's channel
@@ -42,6 +47,7 @@ class Planner:
         self._ladder, self._options, self._init = ladder, options, init
         self._home, self._k0 = ladder.problem.wavenumber, ladder.problem.physics.k0
         self._coarse_tol = max(options.tol, _COARSE_TOL)
+        self._settled_tol = max((_SETTLED if ladder.top else 1) * options.tol, _COARSE_TOL)
         self._refined_tol = max(_MARGIN * options.tol, _COARSE_TOL)
 
     def stages(self) -> list[Stage]:
@@ -51,13 +57,19 @@ class Planner:
         return [*first, Stage("polish", finish, self._options.tol)]
 
     def _local(self) -> list[Stage]:
-        tol, top = self._coarse_tol, self._ladder.top
+        tol, top, starts = self._settled_tol, self._ladder.top, self._options.starts
         if self._init is not None:
-            stages = [Stage("init", lambda _: self._from_init(), tol, 0)]
-            stages.append(Stage("coarse", self._demote, tol, 600))
-        else:
             stages = [
-                Stage("coarse", lambda _: self._noise(self._home, self._options.starts), tol, 600)
+                Stage("init", lambda _: self._from_init(), tol, 0),
+                Stage("coarse", self._demote, tol, 600),
+            ]
+        elif starts == 1:
+            stages = [Stage("coarse", lambda _: self._noise(self._home, 1), tol, 600)]
+        else:
+            rough = max(tol, _ROUGH_TOL)
+            stages = [
+                Stage("coarse", lambda _: self._noise(self._home, starts), rough, 300),
+                Stage("coarse", partial(self._contenders, margin=0.01), tol, 300),
             ]
         return stages + [
             Stage("refine", partial(self._promote, rung=n), self._refined_tol, 300)
@@ -75,7 +87,7 @@ class Planner:
             Stage("scan", self._shortlist, tol, 60),
             Stage("free", self._free, tol, 45),
             Stage("free", partial(self._race, keep=3, margin=0.08), tol, 70),
-            Stage("free", partial(self._race, keep=2, margin=0.025), tol, 150),
+            Stage("free", partial(self._race, keep=2, margin=0.025), self._settled_tol, 150),
             *refine,
             Stage("polish", partial(self._promote, rung=top), self._options.tol, 300),
         ]

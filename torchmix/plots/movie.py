@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
@@ -43,9 +44,17 @@ def _render(snapshots: Snapshots, lx: float) -> list[Image.Image]:
     return frames
 
 
+def _palette() -> Image.Image:
+    """A GIF's 256 colours: both maps at even steps, and greys for the text."""
+    shares = {VORTICITY_MAP: 130, DENSITY_MAP: 110, "gray": 16}
+    colours = [colormaps[name](np.linspace(0, 1, n), bytes=True) for name, n in shares.items()]
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(np.concatenate(colours)[:, :3].tobytes())
+    return palette
+
+
 def write(folder: Path, snapshots: Snapshots, lx: float) -> None:
-    frames = _render(snapshots, lx)
-    palette = frames[len(frames) // 6].quantize()  # the colour bars put every colour in each frame
+    frames, palette = _render(snapshots, lx), _palette()
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     with replacing(folder / "movie.gif") as temporary:
         first.save(
@@ -54,21 +63,14 @@ def write(folder: Path, snapshots: Snapshots, lx: float) -> None:
         )  # fmt: skip
     if not (ffmpeg := shutil.which("ffmpeg")):
         return
-    source = (
-        f"-f rawvideo -pix_fmt rgb24 -s {first.width}x{first.height} -r {_FRAMES_PER_SECOND} -i -"
+    options = (
+        f"-y -v error -f rawvideo -pix_fmt rgb24 -s {first.width}x{first.height} "
+        f"-r {_FRAMES_PER_SECOND} -i - -vf pad=ceil(iw/2)*2:ceil(ih/2)*2:color=white "
+        "-pix_fmt yuv420p"
     )
-    target = "-vf pad=ceil(iw/2)*2:ceil(ih/2)*2:color=white -pix_fmt yuv420p"
     try:
         with replacing(folder / "movie.mp4") as temporary:
-            command = [
-                ffmpeg,
-                "-y",
-                "-v",
-                "error",
-                *source.split(),
-                *target.split(),
-                str(temporary.resolve()),
-            ]
+            command = [ffmpeg, *options.split(), str(temporary.resolve())]
             pixels = b"".join(frame.tobytes() for frame in frames)
             subprocess.run(command, input=pixels, capture_output=True, check=True)
     except subprocess.CalledProcessError as error:

@@ -4,7 +4,6 @@
 # index=0 with horizon=30 is the direct minimisation of the long-time variance.
 wavenumber: 6
 starts: 3
-figures: false
 movie: false
 
 hydra:

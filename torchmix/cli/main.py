@@ -29,7 +29,7 @@ torchmix finds the initial velocity that best mixes a stratified channel flow.
 
   hydra.run.dir=FOLDER, hydra.sweep.dir=FOLDER           move the output
   launcher=joblib|ray|slurm                              run a sweep in parallel
-  preset=paper|index                                     ready-made sweeps
+  preset=paper|global|index                              ready-made sweeps
   --hydra-help                                           Hydra's own flags
 
 The keys and their defaults:

@@ -147,6 +147,18 @@ def test_a_blow_up_with_an_automatic_step_is_retried(monkeypatch):
         assert torchmix.simulate(problem, problem.random_control(), 20).summary["V_end"] < 1
 
 
+@pytest.mark.filterwarnings("ignore:The run is under-resolved", "ignore:Not converged")
+def test_an_optimum_owes_nothing_to_an_unstable_step(monkeypatch):
+    problem = small("variance", k0=0.1, dt=0.25)  # unchecked, the descent gains 2% from this step
+    with pytest.warns(UserWarning, match=r"flatters J.*Try dt=0.125"):
+        torchmix.optimise(problem, max_iters=20)
+    monkeypatch.setattr(problem.kind, "stable_step", staticmethod(lambda *_: 0.25))
+    with pytest.warns(UserWarning, match=r"flatters J.*trying again with dt = 0.125"):
+        result = torchmix.optimise(problem.replace(dt=None))
+    truth = float(problem.replace(dt=0.01)(result.control.detach()))
+    assert result.converged and pytest.approx(truth, rel=3e-4) == result.J
+
+
 def test_gradient_error_stalls_the_staggered_scheme_cleanly():
     with pytest.warns(UserWarning, match="stalled on gradient error"):
         result = torchmix.optimise(

@@ -1,6 +1,7 @@
 """The loop: batches of direct and adjoint solves that advance a plan's descents."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,7 @@ from torchmix.problem import Problem
 from torchmix.snapshots import Camera, Snapshots
 
 _SAMPLES = 20  # intervals of [0, T] over which an iteration's energy terms are averaged
+_AUDIT_EVERY, _AUDIT_ABOVE = 20, 1e-2  # iterations, and r: an unstable step keeps r large
 Frames = list[tuple[float, Tensor]]
 
 
@@ -138,10 +140,7 @@ class Loop:
                 error = problem.divergence(batch[n : n + 1])
                 if not isinstance(error, DivergenceError):
                     raise error
-                self.ladder.shorten_step(level, error)
-                for other in self._descents:  # their costs belong to the old step
-                    if other.level == level:
-                        other.optimiser.restart()
+                self._shorten_step(level, error)
                 return [], batch, frames
         moved = []
         for n, descent in enumerate(group):
@@ -169,7 +168,34 @@ class Loop:
             **self._mean_terms(problem, frames, member),
         }
         self.history.append(values)
+        struggling = len(self.history) % _AUDIT_EVERY == 0 and leader.residual > _AUDIT_ABOVE
+        done = leader.level.rung == self.ladder.top and leader.residual <= self.options.tol
+        if struggling or done:
+            self._audit_step(leader)
         return Iteration(len(self.history) - 1, values, stage.name, problem, frames, member)
+
+    def _audit_step(self, descent: Descent) -> None:
+        """A descent can gain by exciting the time step's own instability, short of a blow-up."""
+        problem, memory = self.ladder[descent.level], descent.optimiser.memory
+        with torch.no_grad():
+            truer = self.sign * problem.replace(dt=problem.dt / 2).evaluate(descent.control[None])
+        scale = max(abs(descent.cost), abs(float(memory["x"] @ memory["gradient"])))  # J may be 0
+        allowed = problem.kind.step_error * (1 if descent.level.rung == self.ladder.top else 10)
+        if float(truer) - descent.cost > allowed * scale:
+            error = DivergenceError(
+                f"The time step flatters J by more than {allowed:.0e} of its value. "
+                f"Try dt={problem.dt / 2:.3g}."
+            )
+            try:
+                self._shorten_step(descent.level, error)
+            except DivergenceError:
+                warnings.warn(str(error), stacklevel=2)
+
+    def _shorten_step(self, level: Level, error: DivergenceError) -> None:
+        self.ladder.shorten_step(level, error)
+        for descent in self._descents:  # their costs belong to the old step
+            if descent.level == level:
+                descent.optimiser.restart()
 
     def _mean_terms(self, problem: Problem, frames: Frames, member: int) -> dict[str, float]:
         if problem not in self._budgets:

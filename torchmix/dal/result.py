@@ -22,7 +22,7 @@ class Result:
     """The outcome of a search. `J` and `residual` are those of `control` on `problem`.
 
     Attributes:
-        problem: the one given, unless a blow-up shortened its time step.
+        problem: the one given, unless its time step had to be shortened.
         history: `Iteration.values` of each iteration.
         optima: the distinct optima that a global search met, best first.
     """

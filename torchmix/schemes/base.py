@@ -56,6 +56,7 @@ class Scheme(ABC):
     """
 
     gradient_is_exact: ClassVar[bool]
+    step_error: ClassVar[float]  # the relative error in J that a time step may make
     coarsenings: ClassVar[tuple[tuple[float, float], ...]]  # shares of the default nx and ny
 
     frame_speed: float

@@ -31,6 +31,7 @@ def _from_coefficients(coefficients: Tensor) -> Tensor:
 
 class Spectral(Scheme):
     gradient_is_exact = True
+    step_error = 3e-4
     # The second gives the default grid's gradient to 0.3%, so that polishing takes a step or two.
     coarsenings = ((0.5, 0.4), (1.0, 0.5))
 

@@ -21,6 +21,7 @@ class Staggered(Scheme):
     """
 
     gradient_is_exact = False
+    step_error = 1e-2
     coarsenings = ((0.32, 0.32), (0.55, 0.6))
 
     def __init__(

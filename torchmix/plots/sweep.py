@@ -71,46 +71,35 @@ class Comparison:
         by_ri = _groups(self.runs, lambda run: None if key == "ri" else run["ri"])
         useful = {ri: runs for ri, runs in by_ri.items() if len({run[key] for run in runs}) > 1}
         figure, axes = _row_of_panels(len(useful or by_ri))
-        colours = dict(zip(_groups(self.runs, lambda r: self.label(r, key)), _pens(), strict=False))
+        pens = _pens(self.label(run, key) for run in self.runs)
         for panel, (ri, runs) in zip(axes, (useful or by_ri).items(), strict=False):
-            for name, line in _groups(runs, lambda run: self.label(run, key)).items():
-                points = sorted((run[key], run[result]) for run in line)
-                panel.plot(
-                    *zip(*points, strict=True),
-                    marker="o",
-                    markersize=4,
-                    label=name,
-                    **colours[name],
-                )
+            lines = _groups(runs, lambda run: self.label(run, key))
+            for name, line in lines.items():
+                x, y = zip(*sorted((run[key], run[result]) for run in line), strict=True)
+                sparse = 2 * len(line) < max(map(len, lines.values()))  # joining would mislead
+                pen = pens[name] | ({"linestyle": "none", "marker": "D"} if sparse else {})
+                panel.plot(x, y, label=name, **{"marker": "o", "markersize": 4, **pen})
             panel.set(xlabel="Ri" if key == "ri" else key, ylabel=label)
             panel.set_title("" if ri is None else f"Ri = {ri:g}")
-            panel.legend(fontsize="small")
-        return figure
+        return _with_legend(figure)
 
     def _in_time(self, by_ri: dict[float, list[Run]], column: str, label: str) -> Figure:
         """Circles mark each run's horizon on V(t); circles and squares mark A and B on eta_i(t)."""
         figure, axes = _row_of_panels(len(by_ri))
+        pens = _pens(map(self.label, self.runs))
         for panel, (ri, runs) in zip(axes, by_ri.items(), strict=False):
-            for run, pen in zip(runs, _pens(), strict=False):
-                t, values = run.series["t"], run.series[column]
-                name = (
-                    _PAPER_NAMES.get((run["objective"], run["horizon"]))
-                    if run["index"] == 1
-                    else None
-                )
-                panel.plot(
-                    t,
-                    values,
-                    label=f"{name}: {self.label(run)}" if name else self.label(run),
-                    **pen,
-                )
+            for run in runs:
+                t, values, name = run.series["t"], run.series[column], self.label(run)
+                pen, code = pens[name], _PAPER_NAMES.get((run["objective"], run["horizon"]))
+                if code and run["index"] == 1:
+                    name = f"{code}: {name}"
+                panel.plot(t, values, label=name, **pen)
                 marks = {"o": run["horizon"]} if column == "V" else {"o": run["A"], "s": run["B"]}
                 for marker, when in marks.items():
                     if when is not None and when <= t[-1]:
                         panel.plot(when, values[abs(t - when).argmin()], marker, color=pen["color"])
             panel.set(xlabel="$t$", ylabel=label, title=f"Ri = {ri:g}")
-            panel.legend(fontsize="small")
-        return figure
+        return _with_legend(figure)
 
     def _energetics(self, runs: list[Run]) -> Figure:
         figure, axes = panels(2, len(runs), 5 * len(runs), 6, sharex=True, sharey="row")
@@ -134,9 +123,18 @@ def _short(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value).replace("/", "-")[:40]
 
 
-def _pens() -> Iterator[dict[str, str]]:
-    for colour, style in zip(cycle(COLOURS), cycle(("-", "--", "-.", ":")), strict=False):
-        yield {"color": colour, "linestyle": style}
+def _pens(names: Iterable[str]) -> dict[str, dict[str, str]]:
+    pens = zip(dict.fromkeys(names), cycle(COLOURS), cycle(("-", "--", "-.", ":")), strict=False)
+    return {name: {"color": colour, "linestyle": style} for name, colour, style in pens}
+
+
+def _with_legend(figure: Figure) -> Figure:
+    """One legend for all panels, above them, where it hides no curve."""
+    lines = {str(line.get_label()): line for panel in figure.axes for line in panel.lines}
+    named = [line for name, line in lines.items() if not name.startswith("_")]
+    columns = 2 * min(len(figure.axes), 3)
+    figure.legend(handles=named, loc="outside upper center", ncols=columns, fontsize="small")
+    return figure
 
 
 def _row_of_panels(count: int) -> tuple[Figure, list[Any]]:

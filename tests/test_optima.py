@@ -1,4 +1,4 @@
-"""Optima at the paper's parameters, against independent values. About an hour on two cores."""
+"""Optima at the paper's parameters, against independent values. Under half an hour on two cores."""
 
 import csv
 

@@ -94,7 +94,7 @@ def test_the_slurm_preset_composes(cli):
     assert shown["_target_"].endswith("SlurmLauncher") and shown["cpus_per_task"] == 2
 
 
-@pytest.mark.parametrize(("preset", "jobs"), [("paper", 35), ("index", 32)])
+@pytest.mark.parametrize(("preset", "jobs"), [("paper", 35), ("global", 18), ("index", 48)])
 def test_presets_give_each_job_its_own_valid_settings(cli, monkeypatch, preset, jobs):
     folders = set()
     monkeypatch.setattr("torchmix.tasks.run.run", lambda job: folders.add(job.folder))

@@ -13,6 +13,6 @@ hydra:
     subdir: ri=${ri},wavenumber=${wavenumber},index=${index},horizon=${horizon}
   sweeper:
     params:
-      horizon: 30,10,5,2.5
+      horizon: 30,15,10,7.5,5,2.5
       ri: 0.1,0.5
       index: 0,0.5,1,2

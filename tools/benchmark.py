@@ -35,17 +35,18 @@ from helpers import FORWARD, gradient, reference_control, reference_problem, rel
 CASE, OUT = FORWARD["paper_ri01"], ROOT / "outputs/benchmark"
 Row = tuple[str, str, str]  # what, measured, target
 OURS = [  # nx, ny, dt, dtype
-    (48, 24, 1 / 4, "float32"), (80, 24, 1 / 4, "float32"), (84, 24, 1 / 5, "float32"),
+    (48, 24, 1 / 4, "float32"), (72, 20, 1 / 4, "float32"), (84, 24, 1 / 5, "float32"),
     (96, 32, 1 / 7, "float32"), (128, 40, 1 / 8, "float64"), (128, 48, 1 / 10, "float64"),
     (192, 80, 1 / 16, "float64"),
 ]  # fmt: skip
 PEER = {  # nx, ny, stepper, dt, dealiasing, frame speed; docs/speed.md says what else was tried
     "Dedalus": [
-        (96, 32, "RK222", 1 / 20, 1.5, 0), (96, 32, "RK222", 1 / 22, 1, 0),
-        (96, 32, "CNAB2", 1 / 60, 1, 0), (128, 96, "RK443", 1 / 75, 1.5, 0),
+        (96, 32, "RK222", 1 / 20, 1.5, 0), (96, 32, "RK222", 1 / 23, 1, 0),
+        (96, 32, "CNAB2", 1 / 60, 1, 0), (128, 96, "RK443", 1 / 60, 1.5, 0),
+        (128, 96, "RK443", 1 / 75, 1.5, 0),
     ],
     "Dedalus in our moving frame": [
-        (80, 32, "RK443", 1 / 5, 1.5, 2 / 3), (128, 112, "RK443", 1 / 25, 1.5, 2 / 3),
+        (80, 32, "RK443", 1 / 5, 1.5, 2 / 3), (128, 112, "RK443", 1 / 36, 1.5, 2 / 3),
     ],
 }  # fmt: skip
 
@@ -236,14 +237,15 @@ def memory(_: str | None) -> Iterator[Row]:
             child(sys.executable, ROOT / "tools/memory_probe.py", json.dumps(options))
         )
 
-    grid = {"nx": 128, "ny": 48, "memory_gb": 0.1}
-    short, long = probe(**grid, horizon=10, repeats=5), probe(**grid, horizon=100, repeats=2)
+    # The budget grows with the horizon, so that both runs recompute the same share of steps.
+    short = probe(nx=128, ny=48, horizon=10, memory_gb=0.02, repeats=7)
+    long = probe(nx=128, ny=48, horizon=100, memory_gb=0.2, repeats=3)
     yield (
         "ten times the horizon, checkpointing: time",
         f"**{long['seconds'] / short['seconds']:.1f}**",
         "<= 11",
     )
-    yield "the same: peak memory over the 100 MB budget", f"**{long['peak_gb'] / 0.1:.2f}**", "<= 1"
+    yield "the same: peak memory over the 200 MB budget", f"**{long['peak_gb'] / 0.2:.2f}**", "<= 1"
     steady = probe(nx=96, ny=32, horizon=2, repeats=110)
     yield (
         "growth in memory from gradient 10 to gradient 110",

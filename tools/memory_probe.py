@@ -25,6 +25,7 @@ problem = torchmix.Problem(**options)
 control = problem.random_control()
 problem.replace(horizon=problem.dt)(control).backward()  # loads the libraries that a gradient uses
 problem.check_budget()  # allocates the work arrays
+Path("/proc/self/clear_refs").write_text("5")  # forgets the peak of the set-up
 before, seconds, sizes = resident_gb("VmRSS"), [], []
 for _ in range(repeats):
     start = time.perf_counter()

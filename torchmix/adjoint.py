@@ -53,7 +53,9 @@ def _forward(
 ) -> tuple[Tensor, Tensor, list[Tensor], list[list[Tensor]]]:
     """Returns the final state, the integral, the checkpoints, and [state, *record] of each step."""
     integral = state.new_zeros(())
-    checkpoints: list[Tensor] = []
+    kept = len(range(0, schedule.recorded_from, schedule.stride)) if schedule else 0
+    # One block: small tensors that outlive the large ones between them fragment the heap.
+    checkpoints = list(state.new_empty(kept, *state.shape))
     records: list[list[Tensor]] = []
     for n, weight in enumerate(time_weights(march.steps, march.dt)):
         if march.observer:
@@ -67,7 +69,7 @@ def _forward(
             state = march.stepper.step(state, records[-1])
         else:
             if schedule and n % schedule.stride == 0:
-                checkpoints.append(state)
+                checkpoints[n // schedule.stride].copy_(state)
             state = march.stepper.step(state)
     return state, integral, checkpoints, records
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torchmix.errors import InputError
 
 # What a stored byte costs the process, given the gaps that the allocator leaves between records.
-_OVERHEAD = 1.15
+_OVERHEAD = 1.25
 
 
 @dataclass(frozen=True)

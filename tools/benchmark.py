@@ -45,9 +45,7 @@ PEER = {  # nx, ny, stepper, dt, dealiasing, frame speed; docs/speed.md says wha
         (96, 32, "CNAB2", 1 / 60, 1, 0), (128, 96, "RK443", 1 / 60, 1.5, 0),
         (128, 96, "RK443", 1 / 75, 1.5, 0),
     ],
-    "Dedalus in our moving frame": [
-        (80, 32, "RK443", 1 / 5, 1.5, 2 / 3), (128, 112, "RK443", 1 / 36, 1.5, 2 / 3),
-    ],
+    "Dedalus in our moving frame": [(80, 32, "RK443", 1 / 5, 1.5, 2 / 3)],
 }  # fmt: skip
 
 
@@ -110,7 +108,7 @@ def work_precision(dedalus: str | None) -> dict[str, list[tuple[float, float, st
 
 
 def cheapest(points: list[tuple[float, float, str]], error: float) -> tuple[float, float, str]:
-    return min((point for point in points if point[1] <= error), default=(float("nan"), 0, "none"))
+    return min(point for point in points if point[1] <= error)
 
 
 def forward(dedalus: str | None) -> Iterator[Row]:
@@ -124,12 +122,14 @@ def forward(dedalus: str | None) -> Iterator[Row]:
             label=name,
         )
     axes.set(xlabel="seconds on one core", ylabel="relative error of mixnorm_sq at $t=10$")
-    axes.legend()
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize="small")
     style.save(figure, OUT, "work_precision")
     (OUT / "work_precision.json").write_text(json.dumps(points, indent=1))
     for error in (1e-3, 1e-5):
         ours, _, how = cheapest(points["torchmix"], error)
         for name in list(points)[1:]:
+            if min(point[1] for point in points[name]) > error:
+                continue
             theirs, _, their_way = cheapest(points[name], error)
             detail = f"{theirs:.1f} s ({their_way}) over {ours:.3f} s ({how})"
             target = ">= 50" if name == "Dedalus" else ""

@@ -1,6 +1,7 @@
 """The arrays of a run folder: its velocity file, snapshots, time series and NetCDF fields."""
 
 import importlib
+import tempfile
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -58,6 +59,19 @@ def read_series(path: Path) -> Series:
     return {name: table[name] for name in table.dtype.names or ()}
 
 
+def check_netcdf() -> None:
+    """Refuse netcdf=true, before a run, if nothing that is installed can write the file."""
+    xarray = extra("xarray", "netcdf", "netcdf=true")
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            xarray.Dataset({"u": ("x", [0.0])}).to_netcdf(Path(folder) / FIELDS)
+        except (ImportError, ValueError):
+            raise InputError(
+                "netcdf=true needs a NetCDF backend for xarray, such as netCDF4: run "
+                "pip install '.[netcdf]' in the torchmix checkout."
+            ) from None
+
+
 def write_netcdf(path: Path, snapshots: Snapshots, attributes: dict[str, Any]) -> None:
     xarray = extra("xarray", "netcdf", "netcdf=true")
     meanings = {
@@ -71,7 +85,8 @@ def write_netcdf(path: Path, snapshots: Snapshots, attributes: dict[str, Any]) -
             name: (("t", "y", "x"), values, {"long_name": meanings[name]})
             for name, values in snapshots.fields.items()
         },
-        coords={"t": snapshots.t, "y": snapshots.y, "x": snapshots.x},
+        # ParaView finds time by `axis`, but would take axes "X" and "Y" for longitude and latitude.
+        coords={"t": ("t", snapshots.t, {"axis": "T"}), "y": snapshots.y, "x": snapshots.x},
         attrs={"format_version": FORMAT_VERSION, **attributes},
     )
     with replacing(path) as temporary:

@@ -3,6 +3,7 @@
 import logging
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,7 +25,13 @@ _NOTABLE, _HOPELESS = 0.01, 0.99  # shares of the energy that projection removes
 
 
 def read(
-    path: str | os.PathLike[str], physics: Physics, snapshot: int | None, subtract_base: bool | None
+    path: str | os.PathLike[str],
+    physics: Physics,
+    snapshot: int | None,
+    subtract_base: bool | None,
+    *,
+    height: Sequence[float] | None = None,
+    speed: float | None = None,
 ) -> list[Velocity]:
     """The perturbation velocity in a file or run folder: each possible reading of it."""
     file = Path(path).expanduser()

@@ -154,8 +154,9 @@ def test_checkpointing_changes_nothing_and_keeps_to_its_budget(objective, scheme
 def test_a_long_fine_run_fits_the_default_budget():
     state = 2 * 384 * 192 * 8
     plan = schedule.plan(1200, state, 13.5, 2.0)
-    records = 1200 - plan.recorded_from + plan.stride
-    assert 1e9 < state * (plan.recorded_from / plan.stride + 14.5 * records) < 2e9
+    records = sum(len(part.steps) for part in plan if part.recorded) + len(plan[0].steps)
+    assert [n for part in plan for n in part.steps] == list(range(1200))
+    assert 1e9 < state * (len(plan) + 14.5 * records) < 2e9
 
 
 def test_a_budget_too_small_is_refused():

@@ -1,42 +1,38 @@
-"""The solver as a `torch.autograd.Function`, whose backward pass integrates the adjoint."""
+"""The solver as a `torch.autograd.Function`, whose backward pass integrates the adjoint.
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+The function covers a segment of steps, and returns their states. Costs are ordinary Torch on those
+states, so autograd sees whatever they close over, and hands back the adjoint's forcing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
+from torch.utils import checkpoint
 
-from torchmix.schedule import Schedule, plan
-from torchmix.schemes.base import Stepper
+from torchmix import modes, schedule
+from torchmix.physics import Numbers
+from torchmix.schedule import Segment
+from torchmix.schemes.base import Inputs, Scheme, Slopes, Stepper
 
 
 @dataclass(frozen=True, kw_only=True)
 class March:
     """All that is not differentiated in an integration over `steps` steps of `dt`."""
 
-    stepper: Stepper
+    scheme: Scheme
     steps: int
     dt: float
-    metric: Tensor
+    batch: int
     memory_gb: float
-    running: Callable[[Tensor, float, Tensor], Tensor] | None  # of (state, t, numbers)
+    running: Callable[[Tensor, float], Tensor] | None  # of (state, t)
     observer: Callable[[int, Tensor], None] | None = None  # sees (step, state), forwards only
 
-
-def integrate(
-    march: March, state: Tensor, numbers: Tensor, parameters: list[Tensor]
-) -> tuple[Tensor, Tensor]:
-    """The final state, and the time integral of the running cost.
-
-    Both are differentiable in `state`, in `numbers` = (ri, re, pe), and in the running cost's own
-    `parameters`. When no gradient is wanted nothing is stored.
-    """
-    inputs = (state, numbers, *parameters)
-    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
-        return _forward(march, state, numbers, None)[:2]
-    schedule = plan(march.steps, state.nbytes, march.stepper.record_size, march.memory_gb)
-    return _Solve.apply(march, schedule, *inputs)
+    def stepper(self, inputs: Inputs) -> Stepper:
+        numbers = Numbers(*inputs.numbers.tolist())
+        return self.scheme.stepper(numbers, self.dt, self.batch, inputs.base_flow.detach())
 
 
 def time_weights(steps: int, dt: float) -> list[float]:
@@ -48,94 +44,151 @@ def time_weights(steps: int, dt: float) -> list[float]:
     return weights
 
 
-def _forward(
-    march: March, state: Tensor, numbers: Tensor, schedule: Schedule | None
-) -> tuple[Tensor, Tensor, list[Tensor], list[list[Tensor]]]:
-    """Returns the final state, the integral, the checkpoints, and [state, *record] of each step."""
-    integral = state.new_zeros(())
-    kept = len(range(0, schedule.recorded_from, schedule.stride)) if schedule else 0
-    # One block: small tensors that outlive the large ones between them fragment the heap.
-    checkpoints = list(state.new_empty(kept, *state.shape))
-    records: list[list[Tensor]] = []
-    for n, weight in enumerate(time_weights(march.steps, march.dt)):
-        if march.observer:
-            march.observer(n, state)
-        if march.running:
-            integral = integral + weight * march.running(state, n * march.dt, numbers)
-        if n == march.steps:
-            break
-        if schedule and n >= schedule.recorded_from:
-            records.append([state])
-            state = march.stepper.step(state, records[-1])
+def integrate(march: March, state: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:
+    """The final state, and the time integral of the running cost. Both are differentiable."""
+    weights, running = time_weights(march.steps, march.dt), march.running
+    wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (state, *inputs))
+    if wanted:
+        size = march.scheme.record_size + _tape_size(march, state)
+        segments = schedule.plan(march.steps, state.nbytes, size, march.memory_gb)
+    else:
+        segments = schedule.divide(range(march.steps), False)
+
+    def advance(march: March, segment: Segment, state: Tensor) -> tuple[Tensor, Tensor]:
+        states = _Solve.apply(march, segment, state, *inputs)[: _returned(march, segment)]
+        part = state.new_zeros(())
+        if running:
+            for n, later in zip(segment.steps, states, strict=True):
+                part = part + weights[n + 1] * running(later, (n + 1) * march.dt)
+        return states[-1], part
+
+    if march.observer:
+        march.observer(0, state.detach())
+    integral = weights[0] * running(state, 0.0) if running else state.new_zeros(())
+    for segment in segments:
+        if running and wanted and not segment.recorded and not modes.transformed():
+            state, part = _replayed(advance, march, segment._replace(recorded=True), state)
         else:
-            if schedule and n % schedule.stride == 0:
-                checkpoints[n // schedule.stride].copy_(state)
-            state = march.stepper.step(state)
-    return state, integral, checkpoints, records
+            state, part = advance(march, segment, state)
+        integral = integral + part
+    return state, integral
 
 
-def _in_reverse(
-    march: March, schedule: Schedule, saved: list[Tensor], width: int
-) -> Iterator[list[Tensor]]:
-    """[state, *record] of every step, last first, recomputing those that were not recorded."""
-    for _ in range(march.steps - schedule.recorded_from):
-        yield saved[-width:]
-        del saved[-width:]
-    for first in reversed(range(0, schedule.recorded_from, schedule.stride)):
-        state, records = saved.pop(), []
-        for _ in range(min(schedule.stride, schedule.recorded_from - first)):
-            records.append([state])
-            state = march.stepper.step(state, records[-1])
-        while records:
-            yield records.pop()
+def _tape_size(march: March, state: Tensor) -> float:
+    """What autograd keeps of one running cost, counted in states."""
+    if march.running is None or modes.transformed():
+        return 0
+    sizes: list[int] = []
+    count = torch.autograd.graph.saved_tensors_hooks(
+        lambda x: sizes.append(x.nbytes * (x.grad_fn is not None)), lambda _: state
+    )
+    with torch.random.fork_rng(devices=[]), count:
+        march.running(state.detach().requires_grad_(), 0.0)
+    return sum(sizes) / state.nbytes
 
 
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, march: March, schedule: Schedule, state: Tensor, numbers: Tensor, *weights: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        final, integral, checkpoints, records = _forward(march, state, numbers, schedule)
-        ctx.march, ctx.schedule, ctx.parameters = march, schedule, weights
-        ctx.width = len(records[0]) if records else 0
-        ctx.save_for_backward(numbers, final, *checkpoints, *(x for step in records for x in step))
-        return final, integral
+def _replayed(
+    advance: Callable[..., tuple[Tensor, Tensor]], march: March, segment: Segment, state: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`advance`, keeping nothing: the backward pass runs it again, with the same random draws."""
+    first: list[Tensor] = []
 
-    @staticmethod
-    def backward(ctx: Any, on_final: Tensor, on_integral: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
+    @modes.eager
+    def run(state: Tensor) -> tuple[Tensor, Tensor]:
+        final, part = advance(replace(march, observer=None) if first else march, segment, state)
+        first.append(part.detach())
+        slack = 1000 * torch.finfo(part.dtype).eps
+        if len(first) > 1 and not part.is_meta and not part.allclose(first[0], slack, 0, True):
             raise RuntimeError(
-                "torchmix has no double backward: its adjoint is not differentiable. Drop "
-                "create_graph=True; for Hessian products, take differences of two gradients."
+                "The running cost changed between J and its backward pass, which recomputes it to "
+                "stay within memory_gb. Call backward() before you change its parameters, and draw "
+                "random numbers from Torch's default generator; or raise memory_gb."
             )
-        march: March = ctx.march
-        numbers, final, *saved = ctx.saved_tensors
-        on_numbers = torch.zeros_like(numbers)
-        on_parameters = [torch.zeros_like(parameter) for parameter in ctx.parameters]
-        weights = time_weights(march.steps, march.dt)
+        return final, part
 
-        def force(costate: Tensor, state: Tensor, n: int) -> Tensor:
-            """Add the running cost's gradient at time level `n`: the adjoint's forcing."""
-            if march.running is None:
-                return costate
-            leaves = [state.detach().requires_grad_(), numbers.detach().requires_grad_()]
-            with torch.enable_grad():
-                cost = march.running(leaves[0], n * march.dt, leaves[1])
-            if not cost.requires_grad:
-                return costate
-            on_state, *others = torch.autograd.grad(
-                cost, [*leaves, *ctx.parameters], weights[n] * on_integral, materialize_grads=True
-            )
-            for total, part in zip([on_numbers, *on_parameters], others, strict=True):
-                total += part
-            return costate.addcdiv(on_state, march.metric)
+    with checkpoint.set_checkpoint_early_stop(False):
+        return checkpoint.checkpoint(run, state, use_reentrant=False)
 
-        costate = force(on_final / march.metric, final, march.steps)
-        slopes = on_numbers if ctx.needs_input_grad[3] else None
-        for n, (state, *record) in zip(
-            reversed(range(march.steps)),
-            _in_reverse(march, ctx.schedule, saved, ctx.width),
-            strict=True,
-        ):
-            costate = force(march.stepper.adjoint(costate, state, record, slopes), state, n)
-        return None, None, costate * march.metric, slopes, *on_parameters
+
+def _returned(march: March, segment: Segment) -> int:
+    """How many of a segment's last states leave it."""
+    return len(segment.steps) if march.running or segment.recorded else 1
+
+
+def _unsupported(*_: Any) -> NoReturn:
+    raise RuntimeError(
+        "torchmix gives first derivatives by its adjoint alone: it has no forward mode and no "
+        "double backward. Use backward() or torch.func.grad, without create_graph=True; for "
+        "Hessian products, take differences of two gradients."
+    )
+
+
+def _run(stepper: Stepper, steps: range, state: Tensor) -> list[Tensor]:
+    """The state after each step, then the record of each."""
+    states, records = [state], list[Tensor]()
+    for _ in steps:
+        states.append(stepper.step(states[-1], records))
+    return states[1:] + records
+
+
+class _Solve(modes.Mappable):
+    """(march, segment, state, *inputs) to the states of the segment, and any records."""
+
+    @staticmethod
+    def forward(march: March, segment: Segment, state: Tensor, *inputs: Tensor) -> Any:
+        stepper, states = march.stepper(Inputs(*inputs)), list[Tensor]()
+        records: list[Tensor] = []
+        for n in segment.steps:
+            state = stepper.step(state, records if segment.recorded else None)
+            states = [*states, state][-_returned(march, segment) :]
+            if march.observer:
+                march.observer(n + 1, state)
+        return *states, *records
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        march, ctx.segment, *tensors = inputs
+        ctx.march, ctx.transformed = replace(march, observer=None), modes.transformed()
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(*output[_returned(march, ctx.segment) :])
+        ctx.save_for_backward(*tensors, *(output if ctx.segment.recorded else ()))
+
+    @staticmethod
+    def backward(ctx: Any, *on_outputs: Tensor | None) -> Any:
+        if torch.is_grad_enabled() and not ctx.transformed:  # torch.func always builds a graph
+            _unsupported()
+        on_states = on_outputs[: _returned(ctx.march, ctx.segment)]
+        wanted = ctx.needs_input_grad[3:]
+        adjoint = _Adjoint.apply if ctx.transformed else _Adjoint.forward
+        return None, None, *adjoint(ctx.march, ctx.segment, wanted, *on_states, *ctx.saved_tensors)
+
+    jvp = staticmethod(_unsupported)
+
+
+class _Adjoint(modes.Mappable):
+    """From gradients in a segment's states, and what `_Solve` saved, to those in its inputs."""
+
+    @staticmethod
+    @modes.eager
+    def forward(march: March, segment: Segment, wanted: tuple[bool, ...], *tensors: Any) -> Any:
+        count, steps, metric = _returned(march, segment), len(segment.steps), march.scheme.metric
+        on_states = [None] * (steps - count) + list(tensors[:count])
+        start, *rest = tensors[count:]
+        inputs = Inputs(*rest[: len(wanted)])
+        stepper = march.stepper(inputs)
+        saved = rest[len(wanted) :] or _run(stepper, segment.steps, start)
+        states, records = [start, *saved[:steps]], saved[steps:]
+        width = len(records) // steps
+        slopes = Slopes(
+            *(start.new_zeros(x.shape) if w else None for x, w in zip(inputs, wanted, strict=True))
+        )
+        costate = torch.zeros_like(start)
+        for n in reversed(range(steps)):
+            if (on_state := on_states[n]) is not None:
+                costate = costate.addcdiv(on_state, metric)
+            record = records[n * width : (n + 1) * width]
+            costate = stepper.adjoint(costate, states[n], record, slopes)
+        on_inputs = zip(slopes, inputs, strict=True)
+        return costate * metric, *(s if s is None else s.to(x.device).to(x) for s, x in on_inputs)
+
+    backward = jvp = staticmethod(_unsupported)

@@ -5,6 +5,8 @@ import re
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchmix.errors import InputError, suggestion
@@ -32,6 +34,19 @@ def integer(key: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
     if not (least <= plain <= most and plain.is_integer()):
         raise InputError(f"{key}={value} is not valid: give a whole number from {least} to {most}.")
     return int(plain)
+
+
+def tensor(key: str, value: Any) -> Tensor:
+    """Real numbers, from a tensor, a NumPy array or a list."""
+    try:
+        values = (
+            value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
+        )
+    except (TypeError, ValueError, RuntimeError):
+        values = None
+    if values is None or values.is_complex():
+        raise InputError(f"{key} is not valid: give a tensor or NumPy array of real numbers.")
+    return values
 
 
 def choice(key: str, value: Any, options: Collection[str]) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,6 +29,20 @@ class Numbers(NamedTuple):
     ri: float
     re: float
     pe: float
+
+
+def _call(key: str, function: Callable[..., Any], *where: Tensor) -> Tensor:
+    """A user's function in float64. A module may insist on its own dtype, or on equal shapes."""
+    weight = next(function.parameters(), None) if isinstance(function, torch.nn.Module) else None
+    device, errors = "cpu" if weight is None else weight.device, []
+    for points in (where, torch.broadcast_tensors(*where)):
+        for dtype in (torch.float64, torch.float32):
+            try:
+                values = function(*(axis.to(dtype).to(device) for axis in points))
+                return checks.tensor(key, values).cpu().double()
+            except (RuntimeError, TypeError) as error:
+                errors.append(error)
+    raise InputError(f"{key} failed ({errors[0]}): check that function.") from errors[0]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,12 +81,16 @@ class Physics:
             if isinstance(value, Tensor) and key in Numbers._fields:
                 continue
             if isinstance(value, Tensor) and value.requires_grad:
-                raise InputError(f"{key} cannot require grad: only ri, re, pe and density can.")
+                raise InputError(
+                    f"{key} cannot require grad: only ri, re, pe, density and base_flow can."
+                )
             clean[key] = plain
         if abs(clean["interface"]) >= 1:
             raise InputError(f"interface={self.interface} is not between the walls at -1 and 1.")
         if not callable(self.base_flow):
             clean["base_flow"] = checks.choice("base_flow", self.base_flow, BASE_FLOWS)
+        if isinstance(self.density, np.ndarray):
+            object.__setattr__(self, "density", torch.tensor(self.density.copy()))
         if isinstance(self.density, Tensor):
             if self.density.ndim not in (1, 2) or len(self.density) < 2:
                 raise InputError("density as a tensor must have shape (ny,) or (ny, nx), ny >= 2.")
@@ -106,23 +125,32 @@ class Physics:
             checks.number("pe", self.pe),
         )
 
+    def number_tensor(self) -> Tensor:
+        """`numbers` in float64, differentiable in those that were given as tensors."""
+        pairs = zip((self.ri, self.re, self.pe), self.numbers, strict=True)
+        parts = (
+            x if isinstance(x, Tensor) else torch.tensor(y, dtype=torch.float64) for x, y in pairs
+        )
+        return torch.stack([part.cpu().double().reshape(()) for part in parts])
+
     def velocity(self, y: Tensor) -> Tensor:
         """The base flow U(y)."""
         if isinstance(self.base_flow, str):
             return BASE_FLOWS[self.base_flow](y, self.shear_width)
-        return torch.as_tensor(self.base_flow(y)).detach().to(y).expand_as(y)
+        return _call("base_flow", self.base_flow, y).expand_as(y)
 
     def shear(self, y: Tensor) -> Tensor:
-        """dU/dy at interior points, by a central difference good to about 1e-10."""
-        step = ((1 - y.abs()) / 2).clamp(max=1e-6)
-        return (self.velocity(y + step) - self.velocity(y - step)) / (2 * step)
+        """dU/dy at interior points, by fourth-order differences over steps that suit float32."""
+        step = ((1 - y.abs()) / 3).clamp(max=1e-3)
+        near, far = (self.velocity(y + n * step) - self.velocity(y - n * step) for n in (1, 2))
+        return ((8 * near - far) / (12 * step)).detach()
 
     def frequencies(self, nx: int, k_y: float) -> tuple[float, float, float]:
         """Estimates of the fastest advection along and across the channel, and of buoyancy waves.
 
         `k_y` is the grid's largest wall-normal wavenumber. The frame moves with the mean of U.
         """
-        base_flow = self.velocity(torch.linspace(-1, 1, 201, dtype=torch.float64))
+        base_flow = self.velocity(torch.linspace(-1, 1, 201, dtype=torch.float64)).detach()
         swirl = math.sqrt(2 * self.k0)
         speed = float((base_flow - base_flow.mean()).abs().max()) + swirl
         return (
@@ -135,11 +163,11 @@ class Physics:
         """The initial density as a `Profile` over the whole channel."""
         column = y[:, None]
         if isinstance(self.density, Tensor):
-            samples = self.density.to(y).reshape(len(self.density), -1)
+            samples = self.density.cpu().double().reshape(len(self.density), -1)
             values = interpolate(samples, torch.linspace(-1, 1, len(samples), dtype=y.dtype), y, 4)
         elif callable(self.density):
             x = torch.arange(_DENSITY_SAMPLES_IN_X, dtype=y.dtype) * self.lx / _DENSITY_SAMPLES_IN_X
-            values = torch.as_tensor(self.density(x[None, :], column)).to(y) + 0 * column
+            values = _call("density", self.density, x[None, :], column) + 0 * column
         elif self.density == "linear":
             values = -column / 2
         else:

@@ -1,32 +1,35 @@
-"""Which states a forward pass keeps, so that the backward pass stays within a memory budget."""
+"""Which steps a forward pass records, so that the backward pass stays within a memory budget."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from torchmix.errors import InputError
 
 # What a stored byte costs the process, given the gaps that the allocator leaves between records.
 _OVERHEAD = 1.25
+_LONGEST = 32  # steps in a segment, where memory does not decide it
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """Steps from `recorded_from` on are recorded. Earlier ones keep every `stride`-th state only.
+class Segment(NamedTuple):
+    """Consecutive steps. Unless `recorded`, the backward pass recomputes them from their start."""
 
-    The backward pass recomputes each of those once, so a gradient costs at most one more forward
-    pass, however small the budget.
+    steps: range
+    recorded: bool
+
+
+def divide(steps: range, recorded: bool, stride: int = _LONGEST) -> list[Segment]:
+    return [Segment(steps[n : n + stride], recorded) for n in range(0, len(steps), stride)]
+
+
+def plan(steps: int, state_bytes: int, record_size: float, memory_gb: float) -> list[Segment]:
+    """The segments that recompute least. `record_size` is a step's record, counted in states.
+
+    No step is recomputed twice, so a gradient costs at most one more forward pass.
     """
-
-    recorded_from: int
-    stride: int
-
-
-def plan(steps: int, state_bytes: int, record_size: float, memory_gb: float) -> Schedule:
-    """The schedule that recomputes least. `record_size` is a step's record, counted in states."""
     states = memory_gb * 1e9 / (_OVERHEAD * state_bytes)
     step = 1 + record_size
     if steps * step <= states:
-        return Schedule(recorded_from=0, stride=1)
+        return divide(range(steps), True)
     stride = max(1, round(math.sqrt(steps / step)))  # minimises what follows
     least = math.ceil(steps / stride) + stride * step
     if least > states:
@@ -35,4 +38,5 @@ def plan(steps: int, state_bytes: int, record_size: float, memory_gb: float) -> 
             f"memory_gb={memory_gb:g} cannot hold the checkpoints of {steps} steps on this grid: "
             f"give memory_gb={1.1 * needed:.2g} or more, or lower nx, ny or horizon."
         )
-    return Schedule(recorded_from=steps - int((states - least) / step), stride=stride)
+    first = steps - int((states - least) / step)
+    return divide(range(first), False, stride) + divide(range(first, steps), True)

@@ -1,10 +1,10 @@
 """What the rest of torchmix asks of a discretisation."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -31,26 +31,42 @@ def count_steps(duration: float, dt: float) -> int:
     return max(1, math.ceil(duration / dt - 1e-9))
 
 
-class Stepper(Protocol):
-    """One time step of fixed length, and its adjoint. Neither changes its arguments."""
+class Inputs(NamedTuple):
+    """What a solve is differentiable in, besides its initial state. Float64, on the CPU."""
 
-    record_size: float  # bytes in a record over bytes in a state
+    numbers: Tensor  # (ri, re, pe)
+    base_flow: Tensor  # at the scheme's nodes, less the speed of its frame
+
+
+class Slopes(NamedTuple):
+    """Running sums of dJ/d(`Inputs`), on the scheme's device; None for those not wanted."""
+
+    numbers: Tensor | None = None
+    base_flow: Tensor | None = None
+
+
+class Stepper(Protocol):
+    """One time step of fixed length, and its adjoint. Neither changes its arguments.
+
+    It owns work arrays, so it serves one thread. It is cheap to make.
+    """
 
     def step(self, state: Tensor, record: list[Tensor] | None = None) -> Tensor:
         """The next state. Appends to `record`, if given, what `adjoint` will need."""
 
     def adjoint(
-        self, costate: Tensor, state: Tensor, record: list[Tensor], slopes: Tensor | None = None
+        self, costate: Tensor, state: Tensor, record: list[Tensor], slopes: Slopes
     ) -> Tensor:
-        """Carry `costate` back over the step from `state`; add dJ/d(ri, re, pe) to `slopes`."""
+        """Carry `costate` back over the step from `state`, and add to `slopes`."""
 
 
 class Scheme(ABC):
     """A discretisation, Fourier in x, of one periodic cell of length lx / `wavenumber`.
 
     A *state* is a real tensor, laid out as the scheme likes, that holds a batch of flows in a frame
-    moving at `frame_speed`. A *costate* is a gradient in the volume-mean inner product,
-    sum(metric * a * b): the paper's adjoint fields. *Coefficients* are complex, of shape
+    moving at `frame_speed`. A *costate* is a gradient in the inner product sum(metric * a * b),
+    a multiple of the volume mean: the paper's adjoint fields. The metric holds powers of two, so
+    that changing to it and back is exact. *Coefficients* are complex, of shape
     (batch, functions in y, modes in x), in bases that are orthonormal in the mean over y:
     divergence-free fields for the velocity, eigenfunctions of the Neumann Laplacian for density.
     """
@@ -59,7 +75,9 @@ class Scheme(ABC):
     step_error: ClassVar[float]  # the relative error in J that a time step may make
     coarsenings: ClassVar[tuple[tuple[float, float], ...]]  # shares of the default nx and ny
 
-    frame_speed: float
+    record_size: float  # bytes in a step's record over bytes in a state
+    base_flow: Tensor  # U at the nodes, less the speed of the frame
+    frame: Tensor  # that speed: the mean of U
     functions: int  # velocity basis functions for each mode
     y: Tensor  # quadrature nodes, ascending; float64 on the CPU
     weights: Tensor  # their share of the channel's width
@@ -79,16 +97,24 @@ class Scheme(ABC):
         self.modes = grid.modes(wavenumber)
         self.length = physics.lx / wavenumber
         self.k = torch.arange(self.modes, dtype=torch.float64) * (2 * math.pi / self.length)
+        # 1 for the mean and 2 for each other mode, which stands for its conjugate too
+        self.multiplicity = self.cast(1.0 + (self.k > 0))
+
+    def following(self, physics: Physics) -> "Scheme":
+        """This scheme, sharing its matrices, with the base flow as it is now: differentiably."""
+        scheme, base_flow = copy.copy(self), physics.velocity(self.y)
+        scheme.physics, scheme.frame = physics, self.weights @ base_flow
+        scheme.base_flow = base_flow - scheme.frame
+        return scheme
+
+    @property
+    def frame_speed(self) -> float:
+        return float(self.frame.detach())
 
     def cast(self, tensor: Tensor) -> Tensor:
         """`tensor`, contiguous, on this scheme's device and in its precision."""
         dtype = self.dtype.to_complex() if tensor.is_complex() else self.dtype
-        return tensor.to(self.device, dtype).contiguous()
-
-    @cached_property
-    def multiplicity(self) -> Tensor:
-        """1 for the mean and 2 for each other mode, which stands for its conjugate too."""
-        return self.cast(1.0 + (self.k > 0))
+        return tensor.to(dtype).to(self.device).contiguous()
 
     def power(self, coefficients: Tensor) -> Tensor:
         """Each coefficient's contribution to the mean square of its field."""
@@ -96,7 +122,7 @@ class Scheme(ABC):
 
     def at_rest(self, spectrum: Tensor, t: float) -> Tensor:
         """A spectrum at time `t`, moved from the solver's frame to that of the walls."""
-        return spectrum * self.cast(torch.exp(-1j * self.k * self.frame_speed * t))
+        return spectrum * self.cast(torch.exp(-1j * t * self.k * self.frame))
 
     @staticmethod
     @abstractmethod
@@ -114,7 +140,9 @@ class Scheme(ABC):
         """About how many numbers the solver holds, apart from stored steps."""
 
     @abstractmethod
-    def stepper(self, numbers: Numbers, dt: float, batch: int) -> Stepper: ...
+    def stepper(
+        self, numbers: Numbers, dt: float, batch: int, base_flow: Tensor | None = None
+    ) -> Stepper: ...
 
     @abstractmethod
     def pack(self, velocity: Tensor, density: Tensor) -> Tensor:

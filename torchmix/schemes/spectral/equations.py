@@ -33,7 +33,6 @@ class Operators:
     stream: Tensor  # (derivative, parity, y, streamfunction)
     density: Tensor  # (derivative, parity, y, function)
     weights: Tensor  # (y, 1): the share of the volume of one grid point
-    base_flow: Tensor  # (half, y, 1): U less the frame's speed, signed as u is
 
 
 class _Stack:
@@ -69,7 +68,9 @@ class _Stack:
 class Equations:
     """The explicit terms for a batch of flows. It owns its work arrays: use it from one thread."""
 
-    def __init__(self, operators: Operators, batch: int, ri: float) -> None:
+    def __init__(self, operators: Operators, batch: int, ri: float, base_flow: Tensor) -> None:
+        lower, upper = base_flow.chunk(2)
+        self._base_flow = torch.stack([upper, -lower.flip(0)])[..., None]  # signed as u is
         self.operators, self.batch, self.ri = operators, batch, ri
         self.fourier = operators.fourier
         self._modes, self._half = len(operators.k), operators.density.shape[-1]
@@ -100,7 +101,7 @@ class Equations:
         fields.complex[1].mul_(self._minus_ik)
         torch.bmm(self._density[0], density, out=fields.real[2])
         fields.unfold()
-        self._mean_u.add_(self.operators.base_flow)
+        self._mean_u.add_(self._base_flow)
         grid = self.fourier.synthesise(fields.padded)
 
         u, v, rho = grid.unbind(1)
@@ -124,7 +125,7 @@ class Equations:
         density_rate.baddbmm_(across, self._density_test[1])  # drho~/dy v rho
         return rate, grid
 
-    def adjoint(self, costate: Tensor, grid: Tensor) -> Tensor:
+    def adjoint(self, costate: Tensor, grid: Tensor, on_base_flow: Tensor | None) -> Tensor:
         """The transpose of `tendency`, linearised about `grid`, applied to `costate`."""
         forces, strains, scratch = self._fields, self._fluxes, self._scratch
         psi, density = self._expand(costate)
@@ -145,6 +146,9 @@ class Equations:
         torch.mul(v, shear, out=on_u).addcmul_(u, normal, value=2).addcmul_(rho, along)
         torch.mul(u, shear, out=on_v).addcmul_(v, normal, value=-2).addcmul_(rho, across)
         torch.mul(u, along, out=on_rho).addcmul_(v, across)
+        if on_base_flow is not None:
+            upper, lower = on_u.sum((2, 3)) * self.operators.weights[:, 0]
+            on_base_flow += torch.cat([lower.flip(0), upper])
         forces.fold(self._sources)
 
         force = torch.bmm(forces.transposed[0], self._stream_test[1])

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchmix.physics import Numbers
+from torchmix.schemes.base import Slopes
 from torchmix.schemes.spectral.equations import Equations
 
 Tableau = list[tuple[Tensor, dict[int, Tensor]]]  # for each stage, E_i and {j: a_ij}
@@ -56,30 +57,34 @@ def _combine(row: tuple[Tensor, dict[int, Tensor]], state: Tensor, rates: list[T
     return stage
 
 
+def tableau(rates: Tensor, numbers: Numbers, dt: float, like: Tensor, slope: bool) -> Tableau:
+    """The weights, or z times their derivatives, for decay `rates` at Re = Pe = 1, in float64."""
+
+    def cast(weight: Tensor) -> Tensor:
+        # Subnormal products are slow, and so is broadcasting over a short inner axis.
+        weight = torch.where(weight.abs() < 1e-20, 0, weight).to(like.dtype).to(like.device)
+        return weight.expand(-1, -1, -1, -1, 2, -1).contiguous()
+
+    z = -dt * torch.stack([rates[0] / numbers.re, rates[1] / numbers.pe])
+    rows = _tableau(_phi_slope if slope else _phi, z, dt)
+    return [(cast(decay), {j: cast(a) for j, a in row.items()}) for decay, row in rows]
+
+
 class ETDRK4:
     """A `Stepper` whose adjoint is the exact transpose of its step.
 
-    `rates` are the decay rates at Re = Pe = 1, in float64, and broadcast against a state.
+    `weights(slope)` gives its `tableau`.
     """
 
     def __init__(
-        self, equations: Equations, rates: Tensor, metric: Tensor, numbers: Numbers, dt: float
+        self,
+        equations: Equations,
+        weights: Callable[[bool], Tableau],
+        metric: Tensor,
+        numbers: Numbers,
     ) -> None:
-        self.equations, self._metric, self._numbers, self._dt = equations, metric, numbers, dt
-        self._z = -dt * torch.stack([rates[0] / numbers.re, rates[1] / numbers.pe])
-        self._tableau = self._build(_phi)
-        self._tableau_slope: Tableau | None = None
-        grid = 2 * len(equations.operators.weights) * equations.fourier.points
-        self.record_size = 4 * 3 * grid / (2 * rates.numel())
-
-    def _build(self, phi: Callable[[Tensor], Tensor]) -> Tableau:
-        def cast(weight: Tensor) -> Tensor:
-            # Subnormal products are slow, and so is broadcasting over a short inner axis.
-            weight = torch.where(weight.abs() < 1e-20, 0, weight).to(self._metric)
-            return weight.expand(-1, -1, -1, -1, 2, -1).contiguous()
-
-        rows = _tableau(phi, self._z, self._dt)
-        return [(cast(decay), {j: cast(a) for j, a in row.items()}) for decay, row in rows]
+        self.equations, self._metric, self._numbers = equations, metric, numbers
+        self._weights, self._tableau = weights, weights(False)
 
     def _stages(
         self, state: Tensor, record: list[Tensor] | None
@@ -97,7 +102,7 @@ class ETDRK4:
         return self._stages(state, record)[0][-1]
 
     def adjoint(
-        self, costate: Tensor, state: Tensor, record: list[Tensor], slopes: Tensor | None = None
+        self, costate: Tensor, state: Tensor, record: list[Tensor], slopes: Slopes
     ) -> Tensor:
         on_stages, on_rates = {4: costate}, {}  # dJ/dY_i and dJ/dN(Y_j)
         for j in (3, 2, 1, 0):
@@ -106,9 +111,9 @@ class ETDRK4:
                 if j in (row := self._tableau[i - 1][1]):
                     on_rate.addcmul_(row[j], on_stages[i])
             on_rates[j] = on_rate
-            on_stages[j] = self.equations.adjoint(on_rate, record[j])
-        if slopes is not None:
-            slopes += self._slopes(state, on_stages, on_rates)
+            on_stages[j] = self.equations.adjoint(on_rate, record[j], slopes.base_flow)
+        if slopes.numbers is not None:
+            slopes.numbers.add_(self._slopes(state, on_stages, on_rates))
         for i, (decay, _) in enumerate(self._tableau, start=1):
             on_stages[0].addcmul_(decay, on_stages[i])
         return on_stages[0]
@@ -117,10 +122,9 @@ class ETDRK4:
         self, state: Tensor, on_stages: dict[int, Tensor], on_rates: dict[int, Tensor]
     ) -> Tensor:
         """This step's part of dJ/d(ri, re, pe). Ri enters through N; Re and Pe through z."""
-        self._tableau_slope = self._tableau_slope or self._build(_phi_slope)
         stages, rates = self._stages(state, None)
         on_log_z = torch.zeros_like(state)
-        for i, row in enumerate(self._tableau_slope, start=1):
+        for i, row in enumerate(self._weights(True), start=1):
             on_log_z.addcmul_(on_stages[i], _combine(row, state, rates))
         viscous, diffusive = (on_log_z * self._metric).flatten(1).sum(1)
         work = torch.stack([self.equations.buoyancy_work(on_rates[j], stages[j]) for j in range(4)])

@@ -1,18 +1,19 @@
 """Fourier x Legendre-Galerkin in Stokes eigenfunctions: no pressure, and diagonal diffusion."""
 
 import math
-from functools import cached_property
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
 
+from torchmix import modes
 from torchmix.interpolation import Profile, apply_in_y
 from torchmix.physics import Numbers, Physics
 from torchmix.schemes.base import Grid, Scheme
 from torchmix.schemes.fourier import Fourier
 from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
 from torchmix.schemes.spectral.equations import Equations, Operators
-from torchmix.schemes.spectral.etdrk4 import ETDRK4
+from torchmix.schemes.spectral.etdrk4 import ETDRK4, tableau
 
 
 def _merged(values: Tensor) -> Tensor:
@@ -49,8 +50,6 @@ class Spectral(Scheme):
         self.basis = basis(half)
         rows = math.ceil(1.5 * half)
         self.y, self.weights = quadrature(2 * rows)
-        base_flow = physics.velocity(self.y)
-        self.frame_speed = float((self.weights * base_flow).sum())
         self.metric = self.multiplicity[:, None, None]
 
         viscous, self._stokes = self.basis.stokes(self.k)
@@ -59,7 +58,6 @@ class Spectral(Scheme):
         self._viscous = self.cast(self._rates[0]) * self.metric
         self.laplacian = self.cast(diffusive.permute(2, 0, 1).flatten(0, 1))
 
-        relative = base_flow - self.frame_speed
         fourier = Fourier(self.modes, dtype, device)
         self.operators = Operators(
             fourier=fourier,
@@ -68,12 +66,14 @@ class Spectral(Scheme):
             stream=self.cast(self.basis.stream(self.y[rows:])),
             density=self.cast(self.basis.density(self.y[rows:])),
             weights=self.cast(self.weights[rows:, None] / fourier.points),
-            base_flow=self.cast(
-                torch.stack([relative[rows:], -relative[:rows].flip(0)])[..., None]
-            ),
         )
         self._ik = 1j * self.operators.k
-        self._tables = {id(self.y): (self.y, *self._evaluate(self.y))}
+        self.record_size = 12 * rows * fourier.points / self._rates.numel()
+        self._projectors = self._make_projectors()
+        self._at_nodes = self._evaluate(self.y)
+        self._elsewhere: list[tuple[Tensor, tuple[Tensor, Tensor]]] = []
+        weights = partial(tableau, self._rates, like=self.metric)
+        self._tableau = lru_cache(4)(modes.constants()(weights))
 
     @staticmethod
     def default_grid(physics: Physics, refinement: float) -> tuple[float, float]:
@@ -87,9 +87,14 @@ class Spectral(Scheme):
     def working_size(modes: int, ny: int) -> float:
         return modes * ny * (5 * ny + 400) + 150 * ny**2
 
-    def stepper(self, numbers: Numbers, dt: float, batch: int) -> ETDRK4:
-        equations = Equations(self.operators, batch, numbers.ri)
-        return ETDRK4(equations, self._rates, self.metric, numbers, dt)
+    def stepper(
+        self, numbers: Numbers, dt: float, batch: int, base_flow: Tensor | None = None
+    ) -> ETDRK4:
+        base_flow = self.cast(self.base_flow if base_flow is None else base_flow)
+        equations = Equations(self.operators, batch, numbers.ri, base_flow)
+        return ETDRK4(
+            equations, lambda slope: self._tableau(numbers, dt, slope=slope), self.metric, numbers
+        )
 
     def pack(self, velocity: Tensor, density: Tensor) -> Tensor:
         fields = torch.broadcast_tensors(velocity, density)
@@ -107,8 +112,7 @@ class Spectral(Scheme):
     def enstrophy(self, state: Tensor) -> Tensor:
         return (state[0].square() * self._viscous).sum((0, 2, 3, 4))
 
-    @cached_property
-    def _projectors(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _make_projectors(self) -> tuple[Tensor, Tensor, Tensor]:
         """Nodes fine enough for the thin interface, and the weighted bases on them."""
         panels = max(self.functions // 2, min(math.ceil(1.5 / self.physics.delta), 1000), 32)
         y, weights = fine_quadrature(panels)
@@ -132,11 +136,14 @@ class Spectral(Scheme):
 
     def _at(self, y: Tensor | None) -> tuple[Tensor, Tensor]:
         """The bases at `y`. Those at the nodes, and at the last other `y`, are kept."""
-        y = self.y if y is None else y
-        if id(y) not in self._tables:
-            nodes = self._tables[id(self.y)]
-            self._tables = {id(self.y): nodes, id(y): (y, *self._evaluate(y))}
-        return self._tables[id(y)][1:]
+        if y is None or y is self.y:
+            return self._at_nodes
+        for nodes, tables in self._elsewhere[:]:
+            if torch.equal(nodes, y):
+                return tables
+        with modes.constants():
+            self._elsewhere[:] = [(y.clone(), tables := self._evaluate(y))]
+        return tables
 
     def _streamfunction(self, state: Tensor) -> Tensor:
         stokes = self.operators.stokes.unflatten(0, (2, -1))

@@ -13,11 +13,11 @@ from torchmix.schemes.staggered.mesh import Mesh
 
 
 class Equations:
-    """`base_flow` is U at the centres, less the speed of the frame."""
+    """A `base_flow` is a column of U at the centres, less the speed of the frame."""
 
-    def __init__(self, mesh: Mesh, k: Tensor, base_flow: Tensor) -> None:
+    def __init__(self, mesh: Mesh, k: Tensor) -> None:
         self.mesh, self.k, self._ik = mesh, k, 1j * k
-        self._base_flow, self._points = base_flow[:, None], dealiased_points(len(k))
+        self._points = dealiased_points(len(k))
         poisson = mesh.no_flux.values + k**2
         self._inverse_laplacian = torch.where(poisson > 0, -1 / poisson, 0)
 
@@ -34,11 +34,11 @@ class Equations:
     def _spectra(self, *products: Tensor) -> Tensor:
         return torch.fft.rfft(torch.stack(products), norm="forward")[..., : len(self.k)]
 
-    def tendency(self, fields: Tensor, ri: float) -> Tensor:
+    def tendency(self, fields: Tensor, ri: float, base_flow: Tensor) -> Tensor:
         """-N(u) - Ri rho e_y and -(u + U) . grad rho, in flux form (equations 2.4 and 2.5)."""
         mesh, dx = self.mesh, self._ik
         u, v, rho = to_samples(fields, self._points)
-        u = u + self._base_flow
+        u = u + base_flow
         uu, uv, vv, u_rho, v_rho = self._spectra(
             u * u, mesh.to_faces(u) * v, mesh.to_centres(v) ** 2, u * rho, v * mesh.to_faces(rho)
         )
@@ -47,10 +47,17 @@ class Equations:
         on_rho = dx * u_rho + mesh.slope_at_centres(v_rho)
         return self.project(torch.stack([on_u, on_v, on_rho]).neg_())
 
-    def direct_on_grid(self, fields: Tensor) -> Tensor:
+    def on_base_flow(self, adjoint: Tensor, direct: Tensor) -> Tensor:
+        """The integrand of dJ/dU at each centre: d(u~ v)/dy - u~ . du/dx - rho~ drho/dx."""
+        mesh, (_, v, _, du_dx, dv_dx, drho_dx) = self.mesh, direct
+        au, av, arho = to_samples(adjoint, self._points)
+        carried = au * du_dx + mesh.to_centres(av * dv_dx) + arho * drho_dx
+        return (mesh.slope_at_centres(mesh.to_faces(au) * v) - carried).mean(2).sum(0)
+
+    def direct_on_grid(self, fields: Tensor, base_flow: Tensor) -> Tensor:
         """What `adjoint_tendency` needs of the direct flow: u + U, v, rho and their d/dx."""
         grid = to_samples(torch.cat([fields, self._ik * fields]), self._points)
-        grid[0] += self._base_flow
+        grid[0] += base_flow
         return grid
 
     def adjoint_tendency(self, adjoint: Tensor, direct: Tensor, ri: float) -> Tensor:

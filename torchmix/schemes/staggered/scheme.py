@@ -22,6 +22,7 @@ class Staggered(Scheme):
 
     gradient_is_exact = False
     step_error = 1e-2
+    record_size = 2.0
     coarsenings = ((0.32, 0.32), (0.55, 0.6))
 
     def __init__(
@@ -37,11 +38,9 @@ class Staggered(Scheme):
         self.functions = grid.ny - 1
         self.y = mesh.centres
         self.weights = torch.full_like(self.y, 1 / grid.ny)
-        self.metric = self.multiplicity[:, None] / grid.ny
-        base_flow = physics.velocity(self.y)
-        self.frame_speed = float(base_flow.mean())
+        self.metric = self.multiplicity[:, None]
         k = self.cast(self.k)
-        self.equations = Equations(mesh, k, self.cast(base_flow - self.frame_speed))
+        self.equations = Equations(mesh, k)
         self.laplacian = mesh.no_flux.values + k**2
         self._ik, self._root = 1j * k, math.sqrt(grid.ny)
         self._speed = (mesh.no_flow.values + k**2).sqrt()  # |u| of a unit streamfunction
@@ -59,8 +58,11 @@ class Staggered(Scheme):
     def working_size(modes: int, ny: int) -> float:
         return 300 * modes * ny + 10 * ny**2
 
-    def stepper(self, numbers: Numbers, dt: float, batch: int) -> SplitStepper:
-        return SplitStepper(self.equations, self.metric, numbers, dt)
+    def stepper(
+        self, numbers: Numbers, dt: float, batch: int, base_flow: Tensor | None = None
+    ) -> SplitStepper:
+        base_flow = self.cast(self.base_flow if base_flow is None else base_flow)
+        return SplitStepper(self.equations, self.metric, numbers, dt, base_flow[:, None])
 
     def pack(self, velocity: Tensor, density: Tensor) -> Tensor:
         mesh = self.mesh
@@ -85,7 +87,7 @@ class Staggered(Scheme):
         return apply_in_y(self.mesh.no_flux.vectors, torch.view_as_complex(state[2])) / self._root
 
     def kinetic_energy(self, state: Tensor) -> Tensor:
-        return (state[:2].square() * self.metric).sum((0, 2, 3, 4)) / 2
+        return (state[:2].square() * self.metric).sum((0, 2, 3, 4)) / (2 * self.grid.ny)
 
     def enstrophy(self, state: Tensor) -> Tensor:
         fields = torch.view_as_complex(state[:2])

@@ -11,15 +11,17 @@ import torch
 from torch import Tensor
 
 from torchmix.physics import Numbers
+from torchmix.schemes.base import Slopes
 from torchmix.schemes.staggered.equations import Equations
 
 
 class SplitStepper:
     """A `Stepper` whose adjoint integrates the continuous adjoint equations by the same method."""
 
-    record_size = 2.0
-
-    def __init__(self, equations: Equations, metric: Tensor, numbers: Numbers, dt: float) -> None:
+    def __init__(
+        self, equations: Equations, metric: Tensor, numbers: Numbers, dt: float, base_flow: Tensor
+    ) -> None:
+        self._base_flow = base_flow
         self._equations, self._metric, self._numbers, self._dt = equations, metric, numbers, dt
         mesh = equations.mesh
         self._transforms = mesh.no_slip, mesh.no_flow, mesh.no_flux
@@ -50,25 +52,28 @@ class SplitStepper:
 
     def step(self, state: Tensor, record: list[Tensor] | None = None) -> Tensor:
         start = self._diffuse(torch.view_as_complex(state))
-        end = self._runge_kutta(lambda f, _: self._equations.tendency(f, self._numbers.ri), start)
+        end = self._runge_kutta(
+            lambda f, _: self._equations.tendency(f, self._numbers.ri, self._base_flow), start
+        )
         if record is not None:
             record += [start, end]
         return torch.view_as_real(self._diffuse(end))
 
     def adjoint(
-        self, costate: Tensor, state: Tensor, record: list[Tensor], slopes: Tensor | None = None
+        self, costate: Tensor, state: Tensor, record: list[Tensor], slopes: Slopes
     ) -> Tensor:
         equations = self._equations
-        start, end = map(equations.direct_on_grid, record)
+        start, end = (equations.direct_on_grid(fields, self._base_flow) for fields in record)
         direct = end, (start + end) / 2, start  # interpolated at the fractional step
         late = self._diffuse(equations.project(torch.view_as_complex(costate.contiguous()).clone()))
         early = self._runge_kutta(
             lambda a, n: equations.adjoint_tendency(a, direct[n], self._numbers.ri), late
         )
-        if slopes is not None:
-            slopes += (
-                self._dt / 2 * (self._slopes(early, record[0]) + self._slopes(late, record[1]))
-            )
+        for adjoint, fields, grid in ((early, record[0], start), (late, record[1], end)):
+            if slopes.numbers is not None:
+                slopes.numbers.add_(self._slopes(adjoint, fields), alpha=self._dt / 2)
+            if slopes.base_flow is not None:
+                slopes.base_flow.add_(equations.on_base_flow(adjoint, grid), alpha=self._dt / 2)
         return torch.view_as_real(self._diffuse(early))
 
     def _slopes(self, adjoint: Tensor, fields: Tensor) -> Tensor:

@@ -1,0 +1,178 @@
+"""A gradient through a user's code is whole, or there is an error."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import gradient, relative, small
+from torch import func
+
+import torchmix
+from torchmix import InputError, Objective
+
+CONTROL = small().random_control().detach()
+each_budget = pytest.mark.parametrize("memory_gb", [2, 6e-4])
+
+
+def leaf(value):
+    return torch.tensor(value, dtype=torch.float64, requires_grad=True)
+
+
+def difference(cost, value, step=1e-5):
+    with torch.no_grad():
+        return float(cost(value + step) - cost(value - step)) / (2 * step)
+
+
+@each_budget
+def test_a_weight_closed_over_by_both_costs(memory_gb):
+    def cost(weight):
+        squared = weight**2
+        objective = Objective(
+            terminal=lambda flow: squared * flow.sobolev(1),
+            running=lambda flow: (squared if flow.t > 0.45 else 1) * flow.mean(flow.u**2),
+        )
+        return small(objective, memory_gb=memory_gb)(CONTROL.clone().requires_grad_())
+
+    weight = leaf(1.5)
+    cost(weight).backward()
+    assert float(weight.grad) == pytest.approx(difference(cost, weight), rel=1e-9)
+
+
+def test_a_closed_over_weight_under_torch_func():
+    def cost(weight):
+        return small(Objective(running=lambda flow: weight * flow.kinetic_energy()))(CONTROL)
+
+    assert relative(func.grad(cost)(leaf(2.0)).detach(), cost(1.0)) < 1e-13
+
+
+@each_budget
+def test_dropout_is_differentiated_as_it_was_drawn(memory_gb):
+    dropping = Objective(running=lambda flow: flow.mean(torch.dropout(flow.u**2, 0.5, True)))
+
+    def cost(scale):
+        torch.manual_seed(0)
+        return small(dropping, memory_gb=memory_gb)(scale * CONTROL)
+
+    scale = leaf(1.0)
+    cost(scale).backward()
+    assert float(scale.grad) == pytest.approx(difference(cost, scale), rel=1e-8)
+
+
+@each_budget
+def test_a_parameter_edited_before_backward_is_an_error(memory_gb):
+    weight = leaf(2.0)
+    problem = small(
+        Objective(running=lambda flow: weight * flow.mean(flow.u**2)), memory_gb=memory_gb
+    )
+    cost = problem(problem.random_control())
+    with torch.no_grad():
+        weight += 1
+    with pytest.raises(RuntimeError, match=r"inplace operation|cost changed"):
+        cost.backward()
+
+
+@pytest.mark.parametrize(
+    ("options", "tolerance"), [({}, 1e-7), ({"scheme": "staggered", "ny": 128, "dt": 0.01}, 5e-3)]
+)
+def test_the_base_flow_has_a_gradient_and_is_read_at_each_call(options, tolerance):
+    def make(a):
+        return small(
+            lambda flow: flow.mean(
+                flow.rho * flow.y * torch.cos(2 * torch.pi * flow.x / 3) + flow.u**2
+            ),
+            base_flow=lambda y: a * (1 - y * y) + a**2 * y / 3,
+            **options,
+        )
+
+    problem = make(a := leaf(1.0))
+    control = problem.random_control().detach()
+    problem(control).backward()
+    expected = difference(lambda a: make(a)(control), a)
+    assert float(a.grad) == pytest.approx(expected, rel=tolerance)
+    with torch.no_grad():
+        a += 0.5
+        assert problem(control) == make(1.5)(control)
+
+
+@each_budget
+@pytest.mark.parametrize("objective", ["mixnorm", "energy"])
+def test_torch_func(objective, memory_gb):
+    problem = small(objective, memory_gb=memory_gb)
+    batch = torch.stack([problem.random_control(seed).detach() for seed in range(2)])
+    expected = gradient(problem, batch)
+    assert relative(func.vmap(problem)(batch), problem(batch)) < 1e-13
+    assert relative(func.vmap(func.grad(problem))(batch), expected) < 1e-12
+    assert relative(func.grad(lambda b: func.vmap(problem)(b).sum())(batch), expected) < 1e-12
+    assert relative(gradient(func.vmap(problem), batch), expected) < 1e-12
+    assert relative(func.jacrev(problem)(batch).sum(0), expected) < 1e-12
+    with pytest.raises(InputError, match="NaN"):
+        func.vmap(problem)(batch * torch.nan)
+
+
+def test_torch_func_in_the_numbers():
+    def cost(ri):
+        return small(ri=ri)(CONTROL)
+
+    assert float(func.grad(cost)(leaf(0.3).detach())) == pytest.approx(
+        difference(cost, 0.3), rel=1e-6
+    )
+
+
+def test_inside_torch_compile():
+    problem = small("energy")
+    compiled = torch.compile(lambda control: 2 * problem(1 * control), backend="aot_eager")
+    assert relative(gradient(compiled, CONTROL), 2 * gradient(problem, CONTROL)) < 1e-13
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        lambda p: func.jvp(p, (CONTROL,), (CONTROL,)),
+        lambda p: func.grad(lambda c: func.grad(p)(c).sum())(CONTROL),
+        lambda p: torch.autograd.functional.hvp(p, CONTROL, CONTROL),
+    ],
+)
+def test_other_derivatives_are_refused_in_one_message(derivative):
+    with pytest.raises(RuntimeError, match="no forward mode and no double backward"):
+        derivative(small())
+
+
+def test_a_float32_module_as_density():
+    class Layers(torch.nn.Linear):
+        def forward(self, x, y):
+            return torch.tanh(super().forward(torch.stack([0 * x, y], -1))[..., 0])
+
+    torch.manual_seed(0)
+    module = Layers(2, 1)
+    small(density=module)(CONTROL).backward()
+    found, module.bias.grad = module.bias.grad, None
+    small(density=module.double())(CONTROL).backward()
+    assert relative(found, module.bias.grad) < 1e-4
+
+
+@pytest.mark.parametrize("wavenumber", [1, 2])
+def test_control_from_takes_coordinates(wavenumber):
+    problem = small(wavenumber=wavenumber)
+    control = problem.random_control().detach()
+    field = problem.velocity(control)
+    u, v, x, y = field.u, field.v, field.x, field.y
+    assert relative(problem.control_from(u, v, x=x, y=y), control) < 1e-8
+    turned = [np.roll(f.numpy()[::-1], 3, 1) for f in (u, v)]
+    assert relative(problem.control_from(*turned, x=x - x[3], y=y.flip(0)), control) < 1e-8
+    closed = [torch.cat([f, f[:, :1]], 1) for f in (u, v)]
+    assert relative(problem.control_from(*closed, torch.cat([x, x[:1] + 3]), y), control) < 1e-8
+    for coordinates, message in (
+        ({}, "pass their x="),
+        ({"x": x**2}, "x must"),
+        ({"y": y / 2}, "y must"),
+    ):
+        with pytest.raises(InputError, match=message):
+            problem.control_from(u, v, **coordinates)
+
+
+def test_numpy_controls_work_and_batches_are_not_cut():
+    problem = small()
+    assert problem(CONTROL.numpy()) == problem(CONTROL)
+    for action in (problem.velocity, lambda batch: torchmix.simulate(problem, batch, 1)):
+        with pytest.raises(InputError, match="batch of 2"):
+            action(torch.stack([CONTROL, CONTROL]))

@@ -5,16 +5,20 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchmix import checks
 from torchmix import control as controls
 from torchmix.errors import InputError
 from torchmix.interpolation import change_cell
 from torchmix.io import layout, readers
-from torchmix.io.arrays import VELOCITY
+from torchmix.io.arrays import FIELDS, VELOCITY
 from torchmix.io.atomic import check_version
 from torchmix.physics import Physics
 from torchmix.schemes.base import Scheme
@@ -33,22 +37,55 @@ def read(
     height: Sequence[float] | None = None,
     speed: float | None = None,
 ) -> list[Velocity]:
-    """The perturbation velocity in a file or run folder: each possible reading of it."""
+    """The perturbation velocity in a file or run folder: each possible reading of it.
+
+    `height` has the positions of the walls, and `speed` the unit of velocity, in the file's units.
+    """
+    walls = None if height is None else _walls(height)
+    speed = None if speed is None else checks.number("init_speed", speed)
+    if isinstance(snapshot, bool) or not isinstance(snapshot, Integral | None):
+        raise InputError(f"snapshot={snapshot!r} is not a whole number: 0 is the first time.")
     file = Path(path).expanduser()
     file = file / VELOCITY if file.is_dir() else file
     try:
         if not file.is_file():
             raise InputError(f"{file} does not exist: give a velocity file or a finished run.")
         contents = readers.read(file)
-        ours = "format_version" in contents.arrays
-        if ours:
-            check_version(file, contents.arrays["format_version"].item())
-            contents.axes["u"] = ["y", "x"] if contents.arrays["u"].ndim == 2 else []
+        if "format_version" in contents:  # one of ours
+            check_version(file, contents["format_version"].values.item(0))
+            if "u" not in contents:
+                raise InputError(
+                    f"this file of a run holds no velocity: give the run's folder for t = 0, or "
+                    f"its {FIELDS} (written with netcdf=true) and snapshot= for a later time."
+                )
+            if contents["u"].values.ndim == 2 and not contents["u"].axes:
+                contents["u"] = replace(contents["u"], axes=("y", "x"))
             subtract_base = subtract_base or False
-        fields = layout.arrange(contents, physics.lx, snapshot)
-        return [_perturbation(field, physics, subtract_base) for field in fields]
+        fields = layout.arrange(contents, physics.lx, snapshot, walls, speed)
+        return [_with_walls(_perturbation(field, physics, subtract_base)) for field in fields]
     except InputError as error:
         raise InputError(f"init={path}: {error}") from None
+
+
+def _walls(height: Any) -> layout.Walls:
+    try:
+        bottom, top = (checks.number("init_height", wall, signed=True) for wall in height)
+    except (TypeError, ValueError):
+        bottom = top = 0.0
+    if not bottom < top or isinstance(height, str):
+        raise InputError(
+            f"init_height={height} must be [bottom,top]: the file's y at the two walls, the "
+            "smaller first. If its y points down, save it with y and v upwards."
+        )
+    return bottom, top
+
+
+def _with_walls(field: Velocity) -> Velocity:
+    """Add the no-slip walls if the samples stop short of them: extrapolation amplifies noise."""
+    y = field.y
+    below, above = int(y[0] + 1 > 0.3 * (y[1] - y[0])), int(1 - y[-1] > 0.3 * (y[-1] - y[-2]))
+    u, v = (pad(part, (0, 0, below, above)) for part in (field.u, field.v))
+    return replace(field, y=torch.cat([-y.new_ones(below), y, y.new_ones(above)]), u=u, v=v)
 
 
 def _perturbation(field: Velocity, physics: Physics, subtract_base: bool | None) -> Velocity:

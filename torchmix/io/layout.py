@@ -1,108 +1,160 @@
-"""From arrays as people save them to a `Velocity` on the channel. Every guess is announced."""
+"""From a velocity on a file's grid, in its units, to a `Velocity` on the channel."""
 
 import warnings
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchmix.errors import InputError
-from torchmix.interpolation import change_cell, to_samples, to_spectrum
-from torchmix.io.readers import Contents
+from torchmix.interpolation import change_cell, interpolate, to_samples, to_spectrum
+from torchmix.io import components
+from torchmix.io.axes import Reading
+from torchmix.io.contents import Contents, named
 from torchmix.velocity import Velocity
 
-_NAMES = {
-    "x": ("x",),
-    "y": ("y", "z"),
-    "u": ("u", "ux", "u_x", "u0", "vx", "velocity"),
-    "v": ("v", "uy", "u_y", "v0", "vy", "w", "uz", "u_z"),
-}
+Walls = tuple[float, float]
+_FILL_VALUES, _HUGE = (-999, -9999, 9999), 1e9  # what programs write where they have no vector
 
 
-def _find(contents: Contents, role: str, ndim: int = 0) -> tuple[Any, list[str] | None]:
-    present = [name for name in _NAMES[role] if name in contents.arrays]
-    present = [
-        name for name in present if np.squeeze(contents.arrays[name]).ndim >= ndim
-    ] or present
-    if not present:
-        held = ", ".join(name for name in contents.arrays if not name.startswith("_")) or "nothing"
-        raise InputError(f"it has no array named {role} (it holds {held}): save x, y, u and v.")
-    array = contents.arrays[present[0]]
-    if array.dtype.kind not in "fiu" or array.size == 0:
-        raise InputError(f"{present[0]} is empty or not real: save real values on the grid.")
-    return array.astype(np.float64), contents.axes.get(present[0])
-
-
-def _component(array: Any, axes: list[str] | None, snapshot: int | None) -> tuple[Any, Any]:
-    """One time of a field, without its axes of length 1."""
-    if axes and axes[0] in ("t", "time") and (count := len(array)) > 1:
-        if snapshot is None:
-            warnings.warn(
-                f"init holds {count} times, and the last is used: choose with snapshot=.",
-                stacklevel=2,
-            )
-        elif not -count <= snapshot < count:
-            raise InputError(
-                f"snapshot={snapshot} is not one of its {count} times, counted from 0."
-            )
-        array, axes = array[-1 if snapshot is None else snapshot], axes[1:]
-    if axes:
-        axes = [axis for axis, size in zip(axes, array.shape, strict=True) if size > 1]
-    return np.squeeze(array), axes
-
-
-def _coordinates(contents: Contents) -> tuple[Any, Any, bool | None]:
-    """x, y, and whether x runs along the first axis, if they are meshes that tell."""
-    x, y = (np.squeeze(_find(contents, role, 1)[0]) for role in "xy")
-    if x.ndim == 2 and y.shape == x.shape:
-        x_first = bool(np.ptp(x[:, 0]) > np.ptp(x[0]))
-        return (x[:, 0], y[0], True) if x_first else (x[0], y[:, 0], False)
-    if x.ndim != 1 or y.ndim != 1 or min(len(x), len(y)) < 4:
-        raise InputError("x and y must each list at least 4 grid points.")
-    return x, y, None
-
-
-def arrange(contents: Contents, lx: float, snapshot: int | None) -> list[Velocity]:
+def arrange(
+    contents: Contents,
+    lx: float,
+    snapshot: int | None,
+    height: Walls | None = None,
+    speed: float | None = None,
+) -> list[Velocity]:
     """The field; or, if the arrays are square and unlabelled, both readings, (y, x) first."""
-    x, y, x_first = _coordinates(contents)
-    u, axes = _component(*_find(contents, "u", 2), snapshot)
-    if u.ndim == 3 and len(u) == 2 and not contents.arrays.keys() & set(_NAMES["v"][:5]):
-        (u, v), axes = u, axes and axes[1:]  # a vector field
-    else:
-        v, _ = _component(*_find(contents, "v", 2), -1 if snapshot is None else snapshot)
-    for name, array in zip("xyuv", (x, y, u, v), strict=True):
-        if not np.isfinite(array).all():
-            raise InputError(f"{name} holds NaN or infinity: save a finite field.")
-    if axes and "x" in axes:
-        x_first = axes[0] == "x"
-    orders = [
-        flipped
-        for flipped, shape in ((False, (len(y), len(x))), (True, (len(x), len(y))))
-        if u.shape == v.shape == shape
-    ]
-    if not orders:
-        raise InputError(
-            f"u and v have shapes {u.shape} and {v.shape}: save one time, with shape "
-            f"(len(y), len(x)) = {len(y), len(x)}."
+    pairs = components.in_plane(contents, snapshot)
+    _check_units(contents, rescaled=height is not None and speed is None)
+    fields = []
+    for pair in pairs:
+        (x, y, u), (x_v, y_v, v) = (
+            _scaled(reading, name, height, speed or 1.0)
+            for name, reading in zip("uv", pair, strict=True)
         )
-    if x_first is not None and x_first in orders:
-        orders = [x_first]
-    fields = np.stack([u, v])
-    return [
-        _on_channel(x, y, fields.swapaxes(1, 2) if flipped else fields, lx) for flipped in orders
-    ]
+        if np.array_equal(x, x_v) and np.array_equal(y, y_v):
+            fields.append(on_channel(x, y, np.stack([u, v]), lx))
+        else:
+            fields.append(_joined(lx, _spectrum(x, y, u, lx), _spectrum(x_v, y_v, v, lx)))
+    return fields
 
 
-def _on_channel(x: Any, y: Any, fields: Any, lx: float) -> Velocity:
-    fields = fields[:, np.argsort(y)][:, :, np.argsort(x)]
-    x, y = np.sort(x), np.sort(y)
+def on_channel(x: Any, y: Any, fields: Any, lx: float) -> Velocity:
+    """`fields` of shape (2, len(y), len(x)), at any y across [-1, 1] and any uniform x."""
+    nodes, spectrum = _spectrum(x, y, fields, lx)
+    return Velocity(lx, nodes, *to_samples(spectrum, 2 * spectrum.shape[-1]))
+
+
+def _joined(lx: float, *parts: tuple[Tensor, Tensor]) -> Velocity:
+    """Components with grids of their own, on the y of u unless that of v is finer."""
+    y = parts[len(parts[1][0]) > len(parts[0][0]) + 1][0]
+    points = 2 * max(spectrum.shape[-1] for _, spectrum in parts)
+    u, v = (to_samples(interpolate(spectrum, nodes, y), points) for nodes, spectrum in parts)
+    return Velocity(lx, y, u, v)
+
+
+def _check_units(contents: Contents, rescaled: bool) -> None:
+    for names in (named(contents, "[xyz]"), components.find(contents).values()):
+        units = {n: contents[n].unit for n in names if contents[n].unit not in ("", "-", "1")}
+        stated = ", ".join(f"{name} in {unit}" for name, unit in units.items())
+        if len(set(units.values())) > 1:
+            raise InputError(f"it has {stated}: save them in the same unit.")
+    if units and rescaled:
+        warnings.warn(
+            f"init has {stated}, which are not rescaled: pass init_speed=, the unit of velocity.",
+            stacklevel=2,
+        )
+
+
+def _scaled(
+    reading: Reading, name: str, height: Walls | None, speed: float
+) -> tuple[Any, Any, Any]:
+    """x, y and the values between the walls, in the channel's units."""
+    normal = "y" if "y" in reading.grid else "z"
+    x, y, values = reading.grid["x"], reading.grid[normal], reading.along((normal, "x"))
+    if not (np.isfinite(x).all() and np.isfinite(y).all()) or min(len(x), len(y)) < 4:
+        raise InputError("x and y must each list at least 4 grid points, all finite.")
+    bottom, top = height or (-1.0, 1.0)
+    half = (top - bottom) / 2
+    scaled = (_unrounded(y) - bottom) / half - 1
+    missing = ~(np.abs(values) < _HUGE) | np.isin(values, _FILL_VALUES)
+    slack = 1e-5 + 0.02 * np.diff(np.sort(scaled)).min()
+    outside = np.abs(scaled) > 1 + slack
+    keep = ~outside & ~(missing.all(1) & (np.abs(scaled) > 1 - slack))  # a masked wall is no loss
+    if (outside.any() and height is None) or not _spans(np.sort(scaled[keep])):
+        given = f"the walls of init_height=[{bottom:g},{top:g}]" if height else "-1 and 1"
+        raise InputError(
+            f"{normal} runs from {y.min():.6g} to {y.max():.6g}, but must come within one spacing "
+            f"of {given}, without repeats. For a file in other units, pass "
+            "init_height=[bottom,top], the positions of its walls, and init_speed=, its unit of "
+            "velocity. If it covers only part of the channel, extend it to the walls."
+        )
+    if (holes := np.argwhere(missing & keep[:, None])).size:
+        raise InputError(
+            f"{name} holds NaN, masked or missing values at {len(holes)} of {values[keep].size} "
+            f"points, such as x={x[holes[0, 1]]:.6g}, {normal}={y[holes[0, 0]]:.6g}: fill them in "
+            "by interpolation, or cut them off."
+        )
+    if not missing[outside].all():
+        warnings.warn(
+            f"init has {outside.sum()} rows beyond the walls of init_height, which are dropped.",
+            stacklevel=2,
+        )
+    return _unrounded(x) / half, scaled[keep], values[keep] / speed
+
+
+def _unrounded(points: Any) -> Any:
+    """Equally spaced points, if these are such points written with few decimals."""
+    rank = points.argsort().argsort()
+    spacing, start = np.polyfit(rank, points, 1)
+    line = start + spacing * rank
+    last_digit = next((10.0**-n for n in range(9) if (points.round(n) == points).all()), 0)
+    rounded = 1e-9 * spacing < np.abs(line - points).max() < 0.75 * last_digit < 0.25 * spacing
+    return line if rounded else points
+
+
+def _spans(y: Any) -> bool:
     gaps = np.diff(y)
-    inside = max(-y[0], y[-1]) < 1 + 1e-5 and gaps.min() > 0
-    if not inside or y[0] + 1 > 1.01 * gaps[0] or 1 - y[-1] > 1.01 * gaps[-1]:
+    if len(y) < 4 or gaps.min() <= 0 or max(-y[0], y[-1]) > 1 + 1e-5 + 0.02 * gaps.min():
+        return False
+    return bool(y[0] + 1 <= 1.03 * gaps[0] and 1 - y[-1] <= 1.03 * gaps[-1])
+
+
+def _spectrum(x: Any, y: Any, fields: Any, lx: float) -> tuple[Tensor, Tensor]:
+    """Ascending y, and the Fourier coefficients over the channel, with x counted from 0."""
+    fields = fields[..., np.argsort(y), :][..., np.argsort(x)]
+    x, y = np.sort(x), np.sort(y)
+    if not _spans(y):
         raise InputError(
             f"y runs from {y[0]:.4g} to {y[-1]:.4g}, but must cross the channel from -1 to 1 "
             "without repeats: rescale it by the half-width."
         )
+    gaps = np.diff(y)
+    if (wide := np.flatnonzero(gaps[1:-1] > 2.5 * np.maximum(gaps[:-2], gaps[2:]))).size:
+        warnings.warn(
+            f"init has no rows from y={y[wide[0] + 1]:.3g} to {y[wide[0] + 2]:.3g}: the gap is "
+            "filled by interpolation.",
+            stacklevel=2,
+        )
+    points, count = _period(x, fields, lx)
+    fields = fields[..., :points]
+    steps = np.square(fields - np.roll(fields, 1, -1)).reshape(-1, points).sum(0)
+    if steps[0] > 4 * steps[1:].max():
+        warnings.warn(
+            "init is not periodic in x, and the jump between its ends will ring: taper it to zero "
+            "there, or cut it to a whole period.",
+            stacklevel=2,
+        )
+    spectrum = to_spectrum(torch.from_numpy(np.array(fields, np.float64)))
+    spectrum = change_cell(spectrum, count, 1, count * spectrum.shape[-1])
+    k = torch.arange(spectrum.shape[-1], dtype=torch.float64, device="cpu") * (2 * torch.pi / lx)
+    return torch.from_numpy(y.astype(np.float64)), spectrum * torch.exp(-1j * k * x[0])
+
+
+def _period(x: Any, fields: Any, lx: float) -> tuple[int, int]:
+    """How many of the points make one period, and how many periods fill the channel."""
     dx = (x[-1] - x[0]) / (len(x) - 1)
     if not dx > 0 or np.abs(np.diff(x) - dx).max() > 0.02 * dx:
         raise InputError("x is not uniform: resample the field on equally spaced x.")
@@ -113,10 +165,12 @@ def _on_channel(x: Any, y: Any, fields: Any, lx: float) -> Velocity:
         return count if abs(count * points * dx / lx - 1) < min(1e-3, 0.25 / points) else 0
 
     closed = np.abs(fields[..., -1] - fields[..., 0]).max() <= 1e-5 * np.abs(fields).max()
+    closed = closed and (np.ptp(fields, -1).any() or repeats(len(x) - 1))
     points = len(x) - 1 if repeats(len(x)) != 1 and (closed or repeats(len(x) - 1) == 1) else len(x)
     if not (count := repeats(points)):
         raise InputError(
-            f"its channel length is {points * dx:.8g} but lx={lx:.8g}: pass lx={points * dx:.8g}."
+            f"its channel length is {points * dx:.8g} half-widths but lx={lx:.8g}: pass "
+            f"lx={points * dx:.8g}."
         )
     if count > 1:
         warnings.warn(
@@ -124,8 +178,4 @@ def _on_channel(x: Any, y: Any, fields: Any, lx: float) -> Velocity:
             f"lx={lx:.6g}.",
             stacklevel=2,
         )
-    spectrum = to_spectrum(torch.from_numpy(fields[..., :points].copy()))
-    spectrum = change_cell(spectrum, count, 1, count * spectrum.shape[-1])
-    k = torch.arange(spectrum.shape[-1], dtype=torch.float64) * (2 * torch.pi / lx)
-    u, v = to_samples(spectrum * torch.exp(-1j * k * x[0]), 2 * len(k))  # so that x starts at 0
-    return Velocity(lx, torch.from_numpy(y), u, v)
+    return points, count

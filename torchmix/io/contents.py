@@ -1,0 +1,74 @@
+"""What every reader returns: arrays by name, with named axes and coordinates of their own."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from torchmix.errors import InputError
+
+COMPONENT = "component"  # the axis along which a vector's components lie
+FACES = r"f|_(f|faces?|edges?)"  # endings of the names of a staggered grid's coordinates
+CENTRES = r"[cm]|_(c|cent(er|re)s?)"
+_SPACE = re.compile(r"n?([xyz])([cfghmtuvwq]|p1|_.+|[ᶜᶠᵃ]+)?")
+_TIME = re.compile(r"n?t|(\w+_)?times?(_\w+)?")
+
+
+@dataclass(frozen=True)
+class Array:
+    """One array of a file.
+
+    Attributes:
+        axes: a name for each axis, "" where the file gives none; empty if it names none at all.
+        coordinates: by name of axis, where the file ties them to this array.
+        unit: as the file states it.
+        fault: why the values cannot be used. It is an error only if they are needed.
+    """
+
+    values: Any
+    axes: tuple[str, ...] = ()
+    coordinates: dict[str, Any] = field(default_factory=dict)
+    unit: str = ""
+    fault: str = ""
+
+    @property
+    def rank(self) -> int:
+        """How many axes it extends along, other than one that is named as time."""
+        shape = zip_longest(self.values.shape, self.axes, fillvalue="")
+        return sum(size != 1 and role(str(axis)) != "t" for size, axis in shape)
+
+
+Contents = dict[str, Array]  # a name inside a struct or group is "outer/name"
+
+
+def role(name: str) -> str:
+    """Which of "t", "x", "y", "z" and COMPONENT an axis of this name is, or ""."""
+    name = name.lower()
+    if match := _SPACE.fullmatch(name):
+        return match[1]
+    return "t" if _TIME.fullmatch(name) else name if name == COMPONENT else ""
+
+
+def named(names: Collection[str], pattern: str) -> list[str]:
+    """The names that match a lower-case `pattern`, in any case and inside any group."""
+    return [name for name in names if re.fullmatch(pattern, name.split("/")[-1].lower())]
+
+
+def ambiguity(what: str, candidates: Collection[str]) -> InputError:
+    return InputError(
+        f"{what} is ambiguous: it could be {' or '.join(candidates)}. Keep only one, or give it "
+        "the plain lower-case name."
+    )
+
+
+def real(contents: Contents, name: str) -> Any:
+    """The values of an array that is needed, as float64."""
+    array = contents[name]
+    if array.fault:
+        raise InputError(array.fault)
+    if array.values.dtype.kind not in "fiu" or array.values.size == 0:
+        raise InputError(f"{name} is empty or not real: save real values on the grid.")
+    return np.asarray(array.values, np.float64)

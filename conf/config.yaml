@@ -41,9 +41,11 @@ seed: 0              # of the noise in the first guess
 starts: 1            # seeds to try on the coarsest grid; the best goes on
 
 # --- Files
-init: null           # a velocity file (.npz, NetCDF, Dedalus HDF5, .mat) or run folder to start from
+init: null           # a run folder or velocity file (.npz, NetCDF, Dedalus, .mat, text) to start from
 snapshot: null       # which time of init, counted from 0; null: the last
 subtract_base: null  # true if init includes the base flow; null: stop if it seems to
+init_height: null    # [bottom,top]: where the walls are, in the units of init; null: at -1 and 1
+init_speed: null     # the unit of velocity, in the units of init; null: 1
 resume: null         # a run folder to carry on, in place
 sweep: null          # the folder that task=report reads
 figures: true        # draw the run's figures
@@ -68,6 +70,14 @@ hydra:
     root:
       level: WARNING
     disable_existing_loggers: false
+  hydra_logging:  # a sweep's progress, without the chatter of the libraries that draw its report
+    root:
+      level: WARNING
+    loggers:
+      hydra:
+        level: INFO
+      hydra_plugins:
+        level: INFO
   callbacks:
     sweep:
-      _target_: torchmix.cli.sweep.Watcher
+      _target_: torchmix.cli.watcher.Watcher

@@ -259,3 +259,20 @@ def test_a_bad_users_file_is_named(cli, content, message):
     Path("my.yaml").write_text(content)
     text = cli("config=my.yaml", ok=False).text
     assert "my.yaml" in text and message in text
+
+
+def test_shell_completion(cli, monkeypatch):
+    assert "hydra_bash_completion torchmix" in cli("-sc", "install=bash").text
+    monkeypatch.setenv("COMP_LINE", "torchmix ri=0 hori")
+    assert cli("-sc", "query=bash").text.split() == ["horizon="]
+    assert "install=SHELL" in cli("-sc", ok=False).text
+
+
+def test_a_field_in_other_units(cli):
+    cli(*QUICK, "max_iters=1", "hydra.run.dir=run")
+    with np.load("run/optimum.npz") as f:
+        np.savez("lab.npz", x=5 * f["x"], y=5 * f["y"] + 5, u=3 * f["u"], v=3 * f["v"])
+    words = ["init=lab.npz", "init_height=[0,10]", "init_speed=3"]
+    cli(*QUICK, "task=simulate", *words, "hydra.run.dir=lab")
+    assert summary("lab")["J"] == pytest.approx(summary("run")["J"], rel=1e-8)
+    cli("resume=lab", *words)

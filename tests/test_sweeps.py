@@ -35,7 +35,7 @@ def test_a_sweep_is_named_reported_and_not_repeated(cli):
     assert {row["run"] for row in table("s")} == names
     before = summary("s/objective=energy,ri=0.2")
     assert cli(*words).text.count("Skipping") == 4
-    cli("task=report", "sweep=s")
+    assert "glyph" not in cli("-m", "task=report", "sweep=s").text
     figures = {"optima_energy", "optima_mixnorm", "variance_vs_ri", "efficiency_vs_ri"}
     figures |= {"variance_vs_time", "efficiency_vs_time", "energetics_ri=0.2"}
     assert {path.stem for path in Path("s/report").glob("*.pdf")} >= figures
@@ -92,6 +92,7 @@ def test_ray_matches_the_serial_sweep(cli):
 def test_the_slurm_preset_composes(cli):
     shown = yaml.safe_load(cli("launcher=slurm", "--cfg", "hydra").text)["hydra"]["launcher"]
     assert shown["_target_"].endswith("SlurmLauncher") and shown["cpus_per_task"] == 2
+    assert shown["max_num_timeout"] > 0
 
 
 @pytest.mark.parametrize(("preset", "jobs"), [("paper", 35), ("global", 18), ("index", 48)])
@@ -117,3 +118,15 @@ def test_presets_give_each_job_its_own_valid_settings(cli, monkeypatch, preset, 
 def test_workers_on_one_machine(monkeypatch, launcher, jobs, workers):
     monkeypatch.setattr("torchmix.machine.cores", lambda: 8)
     assert Sweep(jobs=jobs).workers(OmegaConf.create(launcher)) == workers
+
+
+def test_slurm_needs_a_sweep_and_a_cluster(cli, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path.cwd()))
+    assert "add -m" in cli(*QUICK, "launcher=slurm", ok=False).text
+    assert "not on the PATH" in cli("-m", *QUICK, "launcher=slurm", ok=False).text
+    assert not list(Path().iterdir())
+    for name in ("sbatch", "srun"):
+        Path(name).write_text("#!/bin/sh\necho invalid partition >&2\nexit 1\n")
+        Path(name).chmod(0o755)
+    text = cli("-m", *QUICK, "launcher=slurm", ok=False).text
+    assert "The sweep stopped" in text and "invalid partition" in text

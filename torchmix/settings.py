@@ -1,7 +1,11 @@
 """The settings of one run, checked. conf/config.yaml has their defaults and meanings."""
 
 from dataclasses import asdict, dataclass, fields
+from functools import cache
+from pathlib import Path
 from typing import Any
+
+import yaml
 
 from torchmix import checks
 from torchmix.dal.options import Options
@@ -9,11 +13,27 @@ from torchmix.errors import InputError
 from torchmix.physics import Physics
 from torchmix.problem import Problem
 
+_PACKAGE = Path(__file__).parent
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 TASKS = ("optimise", "simulate", "gradcheck", "report")
 _NUMERICS = ("objective", "index", "scheme", "nx", "ny", "dt", "dtype", "wavenumber", "device")
 _STAND_INS = {"objective": "mixnorm", "density": "erf", "base_flow": "rest"}  # for a _target_
 MACHINE = ("resume", "sweep", "device", "threads", "memory_gb")  # these never change a result
 ADJUSTABLE = (*MACHINE, "max_iters", "tol", "t_end", "figures", "movie", "netcdf")  # on resuming
+
+
+def is_null(value: Any) -> bool:
+    return str(value).strip().lower() in ("", "none", "null")
+
+
+def with_defaults(saved: dict[str, Any]) -> dict[str, Any]:
+    """The settings in a file, with the default of each key that its release did not have."""
+    return {key: _defaults()[key] for key in Settings.keys()} | saved
+
+
+@cache
+def _defaults() -> dict[str, Any]:
+    return yaml.safe_load((CONF / "config.yaml").read_text(encoding="utf-8"))
 
 
 @dataclass(kw_only=True)
@@ -50,6 +70,8 @@ class Settings:
     init: Any
     snapshot: Any
     subtract_base: Any
+    init_height: Any
+    init_speed: Any
     resume: Any
     sweep: Any
     figures: Any
@@ -61,7 +83,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         for key, value in vars(self).items():
-            if isinstance(value, str) and value.strip().lower() in ("", "none", "null"):
+            if is_null(value):
                 setattr(self, key, None)
         self.task = checks.choice("task", self.task, TASKS)
         self.t_end = checks.number("t_end", self.t_end)

@@ -8,3 +8,4 @@ hydra:
     cpus_per_task: 2
     mem_gb: 4
     timeout_min: 120
+    max_num_timeout: 20  # a job that reaches the limit is requeued, and resumes from its checkpoint

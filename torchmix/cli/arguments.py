@@ -26,7 +26,7 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
@@ -35,12 +35,12 @@ def _paths(text: str, several: bool) -> str:
     if text[:1] in ("'", '"') or text in ("null", ""):
         return text
     if not several or os.path.exists(text):
-        return _quoted(os.path.expanduser(text))
+        return quoted(os.path.expanduser(text))
     pieces, paths = text.split(","), []
     while pieces:
         ends = (n for n in range(len(pieces), 1, -1) if os.path.exists(",".join(pieces[:n])))
         count = next(ends, 1)
-        paths.append(_quoted(os.path.expanduser(",".join(pieces[:count]))))
+        paths.append(quoted(os.path.expanduser(",".join(pieces[:count]))))
         del pieces[:count]
     return ",".join(paths)
 
@@ -71,6 +71,10 @@ def _override(word: str, multirun: bool) -> str:
 
 def prepare(words: list[str]) -> tuple[list[str], str, list[str]]:
     """Hydra's arguments, the name of its primary config, and the keys set by the user's file."""
+    if {"-sc", "--shell-completion"} & set(words):
+        if not re.fullmatch(r"\S+ (install|uninstall|query)=(bash|zsh|fish)", " ".join(words)):
+            raise InputError("-sc takes install=SHELL or uninstall=SHELL, for bash, zsh or fish.")
+        return words, "config", []
     flags: list[str] = []
     overrides, where = [], {}
     remaining = iter(words)
@@ -95,8 +99,9 @@ def prepare(words: list[str]) -> tuple[list[str], str, list[str]]:
     return [*flags, *overrides], *userconfig.register(path)
 
 
-def label(overrides: Iterable[str]) -> str:
-    """A folder name for a job's overrides. What is unsafe or too long gives way to a hash."""
+def label(overrides: Iterable[str], *only: str) -> str:
+    """A folder name for a job's overrides, or `only` those keys. What is unsafe gets a hash."""
+    overrides = [o for o in overrides if not only or key_of(o) in only]
     parts = sorted(o.lstrip("+").replace("'", "") for o in overrides if key_of(o) not in _GROUPS)
     whole = ",".join(parts) or "defaults"
     short = ",".join(re.sub(r"=.*[/\\](?=.)", "=", part) for part in parts) or whole

@@ -1,10 +1,10 @@
 """One Hydra job: from its config to a task in a folder."""
 
 import logging
-import math
 import shlex
+import shutil
 from contextlib import ExitStack, suppress
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,8 @@ from torchmix.cli.sweep import Sweep
 from torchmix.errors import InputError, TorchmixError
 from torchmix.io import checkpoint
 from torchmix.io.atomic import replacing, write_json, writing
-from torchmix.io.sweep import FAILURE
-from torchmix.settings import Settings
+from torchmix.io.sweep import FAILURE, SUMMARY
+from torchmix.settings import Settings, is_null
 from torchmix.tasks import folder as folders
 from torchmix.tasks import gradcheck, preparation, report, run
 from torchmix.tasks.threads import Threads
@@ -30,65 +30,97 @@ from torchmix.tasks.threads import Threads
 log = logging.getLogger(__name__)
 
 
+@dataclass
+class _Place:
+    """Where a job works. `source` is the run that `resume=` names, if any."""
+
+    folder: Path
+    source: Path | None = None
+    entered: bool = False  # whether the job has begun to write there
+
+
 def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
-    """Returns J. In a sweep a failure is recorded and gives NaN, so that the other jobs go on."""
+    """Returns the job's score. In a sweep a failure is recorded, so that the other jobs go on."""
     hydra = HydraConfig.get()
-    own = Path(hydra.runtime.output_dir)
+    own, here = Path(hydra.runtime.output_dir), Path(hydra.runtime.cwd)
     given = {*from_file, *(key_of(word).split(".")[0] for word in hydra.overrides.task)}
+    place = _Place(own)
+    if not is_null(config.resume):
+        source = here / str(config.resume)
+        place.source = source.parent if source.name == checkpoint.NAME else source
+        if set(sweep.keys) <= {"resume"}:  # otherwise several jobs carry it on, each in its folder
+            place.folder = place.source
     with console.attached():
-        try:
-            values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-            values = {key: values[key] for key in Settings.keys()}
-            cost = _dispatch(values, given, own, sweep)
-            (own / FAILURE).unlink(missing_ok=True)
-            return cost
-        except Exception as error:
-            if hydra.mode != RunMode.MULTIRUN:
-                raise
-            expected = isinstance(error, TorchmixError)
-            message = str(error) if expected else f"{type(error).__name__}: {error}"
-            with console.logging_to(own):
-                log.error("%s", message, exc_info=not expected)
-            log.warning("%s failed: %s", own.name, message)
-            with suppress(TorchmixError):  # on a full disk the report lists the run as unfinished
-                write_json(own / FAILURE, {"error": message})
-            return math.nan
-        finally:
+        if hydra.mode != RunMode.MULTIRUN:
+            try:
+                return _dispatch(config, given, place, sweep)
+            finally:
+                if own != here:
+                    _tidy(own)
+        with sweep.turn(hydra.job.num, place.folder) as mark:
+            try:
+                score = _dispatch(config, given, place, sweep)
+            except Exception as error:
+                spare = (own / SUMMARY).exists() or (
+                    (own / checkpoint.NAME).exists() and not place.entered
+                )
+                _record(error, sweep.aside(own) if spare else own)
+                return sweep.worst
+            mark.unlink(missing_ok=True)
+            shutil.rmtree(sweep.aside(own), ignore_errors=True)
             with suppress(OSError):
-                own.rmdir()  # only if nothing was written
+                (own / FAILURE).unlink()
+            _tidy(own)
+            return score
 
 
-def _dispatch(values: dict[str, Any], given: set[str], own: Path, sweep: Sweep) -> float:
+def _tidy(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()  # only if nothing was written
+
+
+def _record(error: Exception, folder: Path) -> None:
+    expected = isinstance(error, TorchmixError)
+    message = str(error) if expected else f"{type(error).__name__}: {error}"
+    with suppress(OSError, TorchmixError):  # on a full disk the report lists the run as unfinished
+        folder.mkdir(parents=True, exist_ok=True)
+        write_json(folder / FAILURE, {"error": message})
+    with console.logging_to(folder):
+        log.error("%s", message, exc_info=not expected)
+    log.warning("%s failed: %s", folder.name, message)
+
+
+def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) -> float:
     hydra = HydraConfig.get()
     in_sweep, here = hydra.mode == RunMode.MULTIRUN, Path(hydra.runtime.cwd)
-    folder, saved = own, None
-    if str(values["resume"]).lower() not in ("none", "null", ""):
-        folder = here / str(values["resume"])
-        folder = folder.parent if folder.name == checkpoint.NAME else folder
-        saved = checkpoint.load(folder)
+    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    values = {key: values[key] for key in Settings.keys()}
+    folder, saved = place.folder, None
+    if place.source:
+        saved = checkpoint.load(place.source)
         settings = folders.carry_on(
-            folder, saved, {key: values[key] for key in given & values.keys()}
+            place.source, saved, {key: values[key] for key in given & values.keys()}
         )
     else:
         settings = Settings(**values)
     if settings.task == "report":
-        if settings.sweep is None and not report.has_runs(own):
+        if settings.sweep is None and not report.has_runs(folder):
             raise InputError("task=report needs sweep=FOLDER, the folder of a sweep.")
         report.run(
-            own if settings.sweep is None else here / settings.sweep, figures=settings.figures
+            folder if settings.sweep is None else here / settings.sweep, figures=settings.figures
         )
-        return math.nan
-    if saved is None and settings.task != "gradcheck" and folders.holds_work(folder):
+        return sweep.worst
+    if folder != place.source and settings.task != "gradcheck" and folders.holds_work(folder):
         if not in_sweep:
             raise InputError(
                 f"hydra.run.dir={folder} already holds a run: choose another folder, or carry that "
                 f"run on with resume={shlex.quote(str(folder))}"
             )
         saved = checkpoint.load(folder)
-        settings = folders.carry_on(folder, saved, asdict(settings))
-        if (cost := folders.finished_cost(folder, settings)) is not None:
+        settings = folders.carry_on(folder, saved, asdict(settings), "hydra.sweep.dir")
+        if summary := folders.finished(folder, settings):
             log.info("Skipping %s: it is finished.", folder.name)
-            return cost
+            return sweep.score(summary["J"], summary["maximised"])
 
     workers = sweep.workers(hydra.launcher) if in_sweep else 1
     threads = Threads(settings.threads, workers)
@@ -98,6 +130,7 @@ def _dispatch(values: dict[str, Any], given: set[str], own: Path, sweep: Sweep) 
         with console.remembering() as said:
             problem, init = preparation.starting_point(settings, problem, saved, here)
         stack.enter_context(folders.locked(folder))
+        place.entered = True
         stack.enter_context(console.logging_to(folder, said))
         job = run.Job(settings, problem, init, folder, saved, threads, show_bar=workers == 1)
         try:
@@ -106,7 +139,7 @@ def _dispatch(values: dict[str, Any], given: set[str], own: Path, sweep: Sweep) 
             _save_config(folder, settings)
             cost = run.run(job)
             (folder / FAILURE).unlink(missing_ok=True)
-            return cost
+            return sweep.score(cost, problem.objective.maximise)
         except TorchmixError as error:
             if not in_sweep:
                 log.error("%s", error)

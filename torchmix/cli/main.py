@@ -4,7 +4,6 @@ import io
 import os
 import re
 import sys
-from pathlib import Path
 
 import hydra
 from hydra.core.config_store import ConfigStore
@@ -15,10 +14,9 @@ from omegaconf.errors import OmegaConfBaseException
 from torchmix.cli import arguments, console, job
 from torchmix.cli.sweep import SWEEP
 from torchmix.errors import InputError, TorchmixError
-from torchmix.settings import Settings
+from torchmix.settings import CONF, Settings
 
-_PACKAGE = Path(__file__).parents[1]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_LAUNCHERS = ("joblib", "optuna", "ray", "submitit")  # and sweepers: each is also an extra
 _USAGE = """\
 torchmix finds the initial velocity that best mixes a stratified channel flow.
 
@@ -28,7 +26,7 @@ torchmix finds the initial velocity that best mixes a stratified channel flow.
   python -m torchmix config=FILE.yaml                    keys from a file; the command line wins
 
   hydra.run.dir=FOLDER, hydra.sweep.dir=FOLDER           move the output
-  launcher=joblib|ray|slurm                              run a sweep in parallel
+  launcher=joblib|ray|slurm                              run a sweep (-m) in parallel
   preset=paper|global|index                              ready-made sweeps
   --hydra-help                                           Hydra's own flags
 
@@ -56,15 +54,22 @@ def _launch() -> None:
     try:
         hydra.main(str(CONF), name, version_base="1.3")(task)()
     except MissingConfigException as error:
-        if found := re.search(r"hydra/launcher/(joblib|ray|submitit)", str(error)):
-            fix = f"run pip install '.[{found[1]}]' in the torchmix checkout"
-            raise InputError(f"launcher needs the {found[1]} extra: {fix}.") from None
+        if found := re.search(rf"hydra/(launcher|sweeper)/({'|'.join(_LAUNCHERS)})", str(error)):
+            fix = f"run pip install '.[{found[2]}]' in the torchmix checkout"
+            raise InputError(f"{found[1]} needs the {found[2]} extra: {fix}.") from None
         raise InputError(str(error).split("Config search path")[0].strip()) from None
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(f"{error}\n{error.__cause__ or ''}".strip()) from None
+    except Exception as error:
+        # A sweep's jobs keep their own errors, so these are the launcher's or the disk's.
+        theirs = type(error).__module__.split(".")[0] in _LAUNCHERS or isinstance(error, OSError)
+        if sweep.folder is None or not theirs:
+            raise
+        raise TorchmixError(
+            f"The sweep stopped: {str(error).strip()}\n{sweep.how_to_resume()}"
+        ) from None
     finally:
-        if not isinstance(sys.exc_info()[1], KeyboardInterrupt):
-            failed = sweep.report()
+        failed = sweep.close(reporting=not isinstance(sys.exc_info()[1], KeyboardInterrupt))
     if failed:
         raise TorchmixError(f"{failed} of the sweep's runs failed: see their logs, and the report.")
 
@@ -75,6 +80,10 @@ def main() -> None:
         return
     if isinstance(sys.stdout, io.TextIOWrapper):  # a path's accents must not stop a run
         sys.stdout.reconfigure(errors="backslashreplace")
+    if {"-sc", "--shell-completion", "--hydra-help"} & set(sys.argv[1:]):
+        sys.argv[0] = "torchmix"  # Hydra can complete a command, but not `python -m`
+    if os.getcwd() not in sys.path:  # as under `python -m`, for a _target_ in this folder
+        sys.path.append(os.getcwd())
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves errors to us
     try:
         with console.attached(), console.stopping_on_sigterm():

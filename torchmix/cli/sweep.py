@@ -1,30 +1,35 @@
-"""What a sweep's jobs share, and the report that closes it."""
+"""What a sweep's jobs share: the machine, the record of failures, and the closing report."""
 
 import math
+import os
 import shlex
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.experimental.callback import Callback
+from filelock import FileLock
 from omegaconf import DictConfig
 
 from torchmix import machine
+from torchmix.cli.arguments import label
+from torchmix.io.atomic import writing
 from torchmix.tasks import report
 
 
 @dataclass
 class Sweep:
-    """`folder` is None outside a sweep. `jobs` is how many it has."""
-
-    folder: Path | None = None
-    jobs: int = 1
+    folder: Path | None = None  # None outside a sweep
+    ledger: Path = Path()  # where the jobs of this one command leave their locks and marks
+    jobs: int = 1  # how many are launched together
+    keys: tuple[str, ...] = ()  # those that vary from job to job
+    direction: str | None = None  # of a sweeper that seeks the best job
     figures: bool = True
 
     def workers(self, launcher: DictConfig) -> int:
         """How many jobs run at once on the calling job's machine."""
-        kind, cores = launcher._target_.rpartition(".")[2], machine.cores()
+        kind, cores = kind_of(launcher), machine.cores()
         if kind == "JoblibLauncher":
             count = launcher.n_jobs if launcher.n_jobs > 0 else cores + 1 + launcher.n_jobs
         elif kind == "RayLauncher":
@@ -33,11 +38,46 @@ class Sweep:
             count = self.jobs if kind == "LocalLauncher" else 1
         return max(1, min(count, self.jobs))
 
-    def report(self) -> int:
-        """Write the report, if this is a sweep that left runs. Returns how many failed."""
-        if self.folder is None or not report.has_runs(self.folder):
+    def score(self, cost: float, maximised: bool) -> float:
+        """What the sweeper is told: J, or -J if it minimises and a larger J is better."""
+        return -cost if maximised and self.direction == "minimize" else cost
+
+    @property
+    def worst(self) -> float:
+        """The score of a job that has no J. A NaN would abort a study."""
+        return {"minimize": math.inf, "maximize": -math.inf}.get(self.direction or "", math.nan)
+
+    @contextmanager
+    def turn(self, number: int, folder: Path) -> Iterator[Path]:
+        """Wait for any twin that has `folder`. Yields a mark, for the job to remove if it succeeds.
+
+        Marking at the start counts a job as failed even if it could write nothing afterwards.
+        """
+        mark = self.ledger / f"{number}.unfinished"
+        with writing(self.ledger):
+            self.ledger.mkdir(parents=True, exist_ok=True)
+            mark.touch()
+        with FileLock(self.ledger / f"{self._name(folder)}.lock"):
+            yield mark
+
+    def aside(self, folder: Path) -> Path:
+        """Where a failure is recorded if `folder` holds a run that must not be marked by it."""
+        assert self.folder is not None
+        return self.folder / "failed" / self._name(folder)
+
+    def _name(self, folder: Path) -> str:
+        assert self.folder is not None
+        return label([os.path.relpath(folder.resolve(), self.folder.resolve())]).lstrip(".")
+
+    def close(self, *, reporting: bool) -> int:
+        """Write the report, if this is a sweep that left runs. Returns how many jobs failed."""
+        if self.folder is None:
             return 0
-        return len(report.run(self.folder, figures=self.figures))
+        failed = len(list(self.ledger.glob("*.unfinished")))
+        shutil.rmtree(self.ledger, ignore_errors=True)
+        if reporting and report.has_runs(self.folder):
+            report.run(self.folder, figures=self.figures)
+        return failed
 
     def how_to_resume(self) -> str:
         if self.folder is None:
@@ -47,20 +87,9 @@ class Sweep:
         )
 
 
+def kind_of(plugin: DictConfig) -> str:
+    """The name of a launcher's or a sweeper's class."""
+    return plugin._target_.rpartition(".")[2]
+
+
 SWEEP = Sweep()
-
-
-class Watcher(Callback):
-    """Fills in `SWEEP` once Hydra has composed a multirun."""
-
-    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        preset = config.hydra.sweeper.get("params") or {}
-        words = [
-            *(f"{key}={values}" for key, values in preset.items()),
-            *config.hydra.overrides.task,
-        ]
-        overrides = {o.key_or_group: o for o in OverridesParser.create().parse_overrides(words)}
-        swept = [o for o in overrides.values() if o.is_discrete_sweep()]
-        SWEEP.folder = Path(config.hydra.sweep.dir).absolute()
-        SWEEP.jobs = math.prod(len(list(o.sweep_string_iterator())) for o in swept)
-        SWEEP.figures = config.figures is not False

@@ -47,14 +47,14 @@ def survey(folder: Path) -> tuple[list[Run], dict[Path, str]]:
     runs, failures = [], {}
     for found in run_folders(folder):
         try:
-            if (found / FAILURE).exists():
-                failures[found] = read_json(found / FAILURE)["error"]
-            if (found / SUMMARY).exists():
+            if (found / SUMMARY).exists():  # a failure beside it was another job's
                 run = Run(found, read_json(found / SUMMARY))
                 run.series, run.pair()
                 runs.append(run)
+            elif (found / FAILURE).exists():
+                failures[found] = read_json(found / FAILURE)["error"]
             else:
-                failures.setdefault(found, "Not finished: carry on with resume=.")
+                failures[found] = "Not finished: carry on with resume=."
         except (InputError, OSError, ValueError, KeyError, IndexError, EOFError) as error:
             failures[found] = f"Cannot be read: {error}"
     return runs, failures

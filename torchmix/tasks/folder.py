@@ -12,7 +12,7 @@ from torchmix.errors import InputError
 from torchmix.io import arrays, checkpoint
 from torchmix.io.atomic import read_json, writing
 from torchmix.io.sweep import SUMMARY
-from torchmix.settings import ADJUSTABLE, Settings
+from torchmix.settings import ADJUSTABLE, MACHINE, Settings, with_defaults
 
 
 @contextmanager
@@ -42,28 +42,35 @@ def holds_work(folder: Path) -> bool:
     return bool(loop and loop["history"])
 
 
-def carry_on(folder: Path, saved: dict[str, Any], changes: dict[str, Any]) -> Settings:
-    """The saved settings with `changes`, which may not alter the problem or the search."""
-    old = Settings(**saved["settings"])
+def carry_on(
+    folder: Path, saved: dict[str, Any], changes: dict[str, Any], key: str = "hydra.run.dir"
+) -> Settings:
+    """The saved settings with `changes`, which may not alter the problem or the search.
+
+    `key` is the one that would send a refused job to another folder.
+    """
+    if unknown := ", ".join(sorted(saved["settings"].keys() - Settings.keys())):
+        raise InputError(f"The run in {folder} has unknown keys ({unknown}): upgrade torchmix.")
+    old = Settings(**with_defaults(saved["settings"]))
     new = replace(old, **changes)
     if not isinstance(old.base_flow, dict) and not isinstance(old.density, dict):
         chosen = vars(old.problem(objective="mixnorm", device="cpu").grid)
-        for key, value in chosen.items():  # naming the resolution that was chosen changes nothing
-            if getattr(old, key) is None and getattr(new, key) == value:
-                setattr(new, key, None)
+        for name, value in chosen.items():  # naming the chosen resolution changes nothing
+            if getattr(old, name) is None and getattr(new, name) == value:
+                setattr(new, name, None)
     if differences := old.differences(new, ignoring=ADJUSTABLE):
         raise InputError(
-            f"The run in {folder} cannot carry on with {differences}. To start a new run from its "
-            "field, use init= and another folder."
+            f"The run in {folder} cannot carry on with {differences}. For a new run, give another "
+            f"{key}= and no resume=; init= starts it from this run's field."
         )
     return new
 
 
-def finished_cost(folder: Path, settings: Settings) -> float | None:
-    """J, if the folder's summary is already what `settings` ask for."""
+def finished(folder: Path, settings: Settings) -> dict[str, Any] | None:
+    """The folder's summary, if it is already what `settings` ask for."""
     if not (folder / SUMMARY).exists():
         return None
     summary = read_json(folder / SUMMARY)
-    keys = ("max_iters", "tol", "t_end", "figures", "movie", "netcdf")
-    same = all(summary["settings"][key] == getattr(settings, key) for key in keys)
-    return summary["J"] if same else None
+    done = with_defaults(summary["settings"])
+    same = all(done[key] == getattr(settings, key) for key in ADJUSTABLE if key not in MACHINE)
+    return summary if same else None

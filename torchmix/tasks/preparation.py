@@ -8,8 +8,7 @@ from torch import Tensor
 from torchmix import control as controls
 from torchmix import machine, resolution
 from torchmix.errors import InputError
-from torchmix.io import importing
-from torchmix.io.arrays import extra
+from torchmix.io import arrays, importing
 from torchmix.problem import MEMORY_GB, Problem
 from torchmix.settings import Settings
 
@@ -32,7 +31,7 @@ def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Pro
     if settings.task != "simulate":
         problem.check_budget()
     if settings.netcdf:
-        extra("xarray", "netcdf", "netcdf=true")
+        arrays.check_netcdf()
     return problem
 
 
@@ -48,7 +47,12 @@ def starting_point(
         problem = problem.replace(k0=saved["k0"])
         return problem, problem.scheme.cast(saved["init"])
     fields = importing.read(
-        here / settings.init, problem.physics, settings.snapshot, settings.subtract_base
+        here / settings.init,
+        problem.physics,
+        settings.snapshot,
+        settings.subtract_base,
+        height=settings.init_height,
+        speed=settings.init_speed,
     )
     if settings.task == "simulate" and fields[0].energy > 1.05 * problem.physics.k0:
         problem = problem.replace(k0=fields[0].energy)

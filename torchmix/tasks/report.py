@@ -9,6 +9,7 @@ from torchmix.io.atomic import write_csv, writing
 from torchmix.io.sweep import run_folders, survey
 from torchmix.plots import style
 from torchmix.plots.sweep import Comparison
+from torchmix.settings import with_defaults
 
 log = logging.getLogger(__name__)
 
@@ -17,13 +18,14 @@ def has_runs(sweep: Path) -> bool:
     return bool(run_folders(sweep))
 
 
-def run(sweep: Path, *, figures: bool = True) -> dict[Path, str]:
-    """Write `sweep`/report. Returns the runs that failed, with the reasons."""
+def run(sweep: Path, *, figures: bool = True) -> None:
+    """Write `sweep`/report."""
     runs, failures = survey(sweep)
     if not runs and not failures:
         raise InputError(f"sweep={sweep} holds no runs: give the folder of a sweep.")
     rows: list[dict[str, Any]] = []
     for found in runs:
+        found.summary["settings"] = with_defaults(found.summary["settings"])
         results = {key: v for key, v in found.summary.items() if not isinstance(v, dict)}
         del results["format_version"]
         settings = {key: v for key, v in found.summary["settings"].items() if key not in results}
@@ -42,4 +44,3 @@ def run(sweep: Path, *, figures: bool = True) -> dict[Path, str]:
     for path, reason in failures.items():
         log.warning("%s failed: %s", path.relative_to(sweep), reason)
     log.info("%d finished and %d failed. The report is in %s", len(runs), len(failures), folder)
-    return failures

@@ -1,0 +1,106 @@
+"""What is checked and settled after Hydra has composed a command, and before it starts a job."""
+
+import logging
+import math
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf
+
+from torchmix.cli.arguments import quoted
+from torchmix.cli.sweep import SWEEP, kind_of
+from torchmix.settings import is_null
+
+log = logging.getLogger(__name__)
+_UNIQUE = {"hydra.job.num", "hydra.job.id", "hydra.overrides.task"}  # each tells all jobs apart
+
+
+class Watcher(Callback):
+    """It refuses by exiting, because Hydra turns a callback's exceptions into warnings."""
+
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        hydra = config.hydra
+        if (launcher := kind_of(hydra.launcher)) not in ("BasicLauncher", "JoblibLauncher"):
+            sys.exit(
+                f"Error: the launcher ({launcher}) only starts sweeps: add -m, even for one job, "
+                "or leave the launcher out to run on this machine."
+            )
+        if launcher != "BasicLauncher" or kind_of(hydra.sweeper) != "BasicSweeper":
+            log.warning("Without -m this is one run, which uses no launcher or sweeper.")
+        if not is_null(config.resume) or (not is_null(config.sweep) and config.task == "report"):
+            hydra.run.dir = hydra.runtime.cwd  # the work is elsewhere: make no folder
+        with _making("hydra.run.dir", hydra.run.dir):
+            Path(str(hydra.run.dir)).mkdir(parents=True, exist_ok=True)
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        hydra = config.hydra
+        if kind_of(hydra.launcher) == "SlurmLauncher" and not all(
+            map(shutil.which, ("sbatch", "srun"))
+        ):
+            sys.exit(
+                "Error: launcher=slurm needs Slurm's sbatch and srun, which are not on the PATH: "
+                "run it on a cluster's login node, or use launcher=joblib on this machine."
+            )
+        folder = Path(str(hydra.sweep.dir)).absolute()
+        with _making("hydra.sweep.dir", folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            SWEEP.ledger = Path(tempfile.mkdtemp(prefix=".jobs-", dir=folder))
+        SWEEP.folder = folder
+        sizes = _swept(hydra)
+        SWEEP.keys = tuple(sizes)
+        SWEEP.jobs = hydra.sweeper.get("n_jobs") or math.prod(size or 1 for size in sizes.values())
+        if found := re.search("m(in|ax)imize", str(hydra.sweeper.get("direction"))):
+            SWEEP.direction = found[0]
+        _separate_folders(config, SWEEP.keys)
+        SWEEP.figures = config.figures is not False
+
+
+@contextmanager
+def _making(key: str, folder: Any) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        sys.exit(
+            f"Error: Cannot write {folder}: {error.strerror}. Give {key}=FOLDER, a folder that you "
+            "can write to."
+        )
+
+
+def _swept(hydra: DictConfig) -> dict[str, int | None]:
+    """The keys that vary, and how many values each has; None for an interval."""
+    listed = [f"{key}={values}" for key, values in (hydra.sweeper.get("params") or {}).items()]
+    parsed = OverridesParser.create().parse_overrides([*listed, *hydra.overrides.task])
+    sizes = {
+        key: len(list(o.sweep_string_iterator())) if o.is_discrete_sweep() else None
+        for key, o in {o.key_or_group: o for o in parsed}.items()
+        if o.is_sweep_override()
+    }
+    return {key: size for key, size in sizes.items() if size != 1}
+
+
+def _separate_folders(config: DictConfig, swept: tuple[str, ...]) -> None:
+    """Extend hydra.sweep.subdir, a preset's or the user's, by the swept keys that it leaves out."""
+    raw: Any = OmegaConf.to_container(config)
+    subdir = str(raw["hydra"]["sweep"]["subdir"])
+
+    def references(text: Any) -> set[str]:
+        return set(re.findall(r"\$\{([\w.]+)[}\[]", str(text)))
+
+    named = references(subdir)
+    named |= references([raw.get(key) for key in named])  # as ri is ${case[1]}
+    if "hydra.job.override_dirname" in named:
+        named |= set(swept) - set(config.hydra.job.config.override_dirname.exclude_keys)
+    missing = [key for key in swept if not {key, key.split(".")[0], *_UNIQUE} & named]
+    if missing:
+        extra = f"${{torchmix_label:${{hydra.overrides.task}},{','.join(missing)}}}"
+        subdir += extra if subdir.endswith("/") or not subdir else f",{extra}"
+        # Each job is composed afresh, from these overrides.
+        config.hydra.overrides.hydra.append(f"hydra.sweep.subdir={quoted(subdir)}")

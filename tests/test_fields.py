@@ -311,6 +311,7 @@ def test_projection_says_what_it_removed(saved, caplog, monkeypatch):
         ({"u": np.where(U.max() == U, -9999, U)}, "missing values at 1 of"),
         ({"v": None, "U": U, "V": V}, "ambiguous: it could be u or U"),
         ({"u": None, "v": None, "ux": U, "uy": V, "U": U, "V": V}, r"\(U, V\) or \(ux, uy\)"),
+        ({"u": np.stack([U, U]), "v": None, "t": [0, 1]}, "no array named v"),
         ({"z": Y}, "axes are ambiguous"),
         ({"u": np.stack([U] * 24), "v": np.stack([V] * 24)}, r"\(x, y, t\) or \(t, y, x\)"),
         ({"u": np.stack([U] * 3), "v": np.stack([V] * 4)}, "same axes and times"),

@@ -71,6 +71,8 @@ def test_any_mix_of_habits(tmp_path_factory, separator, encoding, newline, order
         ("x [mm];y [mm];Velocity u [m/s];Velocity v [m/s];Velocity |V| [m/s]", ";", [1]),
         ('TITLE = "B1"\nVARIABLES = "x", "y", "Vx",\n"Vy", "isValid"\nZONE I=24, J=65', " ", [1]),
         ('TITLE="a" VARIABLES="X mm", "Y mm", "U m/s", "V m/s", "CHC", ZONE I=24', ", ", [1]),
+        ("Run,12,2024,500\nx,y,u,v", ",", []),
+        ("# x y u v\n# taken at time 3", " ", []),
         ("% columns: x y u v\n% in mm and m/s", " ", []),
         ("x,y,u,v,U,V\nmm,mm,m/s,m/s,m/s,m/s", ",", [1, 2]),
     ],
@@ -161,12 +163,13 @@ BAD = {
     "v holds NaN": edited("{},{},{},NaN"),
     "not a rectangular grid": text("x,y,u,v", np.random.default_rng(0).random((99, 4))),
     "header names 4 columns.*semicolons": text("x,y,u,v", ROWS, style=".3f").replace(".", ","),
-    "no line names a coordinate": text("b,a,c,d", ROWS),
+    "no line names the coordinates": text("b,a,c,d", ROWS),
     "no array named v.*it holds x, y, u, p": text("x,y,u,p", ROWS),
     "u is ambiguous": text("x,y,u,v,u", np.c_[ROWS, ROWS[:, 0]]),
     "x in mm, y in m": text("x [mm],y [m],u,v", ROWS),
     "init_height=.*init_speed=": text("x,y,u,v", MEASURED),
     "three-dimensional": text("z,x,y,u,v", [[z, *row] for z in (0, 1) for row in ROWS]),
+    "too few rows": text("x,y,u,v", ROWS[:1]),
     "BLOCK": text("VARIABLES = x, y, u, v\nZONE DATAPACKING=BLOCK", ROWS, " "),
 }
 

@@ -85,6 +85,10 @@ def in_plane(contents: Contents, snapshot: int | None) -> list[tuple[Reading, Re
     normal = _normal([list(reading.grid) for reading in first])
     directions = list(first[0].grid[COMPONENT] if whole else names)
     across = normal if normal in directions else next(d for d in directions if d != "x")
+    if whole and contents[whole].rank == 3 and not any(contents[whole].axes):
+        times = [contents[name].values.size for name in named(contents, "t|times?")]
+        if len(directions) in times:  # these are the times of one component
+            raise _missing(contents, "v")
     spanwise = [d for d in directions if d not in ("x", across)]
     if whole:
         along, up = directions.index("x"), directions.index(across)

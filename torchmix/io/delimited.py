@@ -6,6 +6,7 @@ import math
 import re
 import warnings
 from collections import Counter
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -37,9 +38,16 @@ def columns(data: bytes) -> tuple[Contents, Any]:
     }
     separator, width = _dialect(list(body.values())[:: len(body) // 300 + 1])
     rows = {n: _split(line, separator) for n, line in body.items()}
-    first = next(n for n, row in rows.items() if len(row) >= width and _is_data(row))
+    pairs = pairwise(rows.items())  # a title may hold numbers too, but the header follows it
+    first = next(
+        (n for (n, a), (_, b) in pairs if len(a) >= width and all(map(_is_data, (a, b)))), 0
+    )
+    if not first:
+        raise InputError("it has too few rows of numbers: save one for each point of the grid.")
     # Text among the rows is passed over: a lost point or a second frame shows on the grid.
-    rows = {n: row for n, row in rows.items() if n >= first and _count(row[:4] + row[-1:])}
+    rows = {
+        n: row for n, row in rows.items() if n >= first and any(_number(c) is not None for c in row)
+    }
     for n, row in rows.items():
         if any(row[width:]) or (separator == " " and len(row) < width):
             raise InputError(
@@ -49,7 +57,7 @@ def columns(data: bytes) -> tuple[Contents, Any]:
         row += [""] * (width - len(row))
     cells = list(zip(*rows.values(), strict=False))[:width]
     cells_by_label = _label(lines[: first - 1], separator, cells)
-    points = any("." in cell and _count([cell]) for cell in set().union(*cells))
+    points = any("." in cell and _count([cell]) for column in cells for cell in column)
     contents: Contents = {}
     for label, column in cells_by_label:
         match = _LABEL.fullmatch(label)
@@ -126,7 +134,7 @@ def _dialect(sample: list[str]) -> tuple[str, int]:
 
 
 def _label(above: list[str], separator: str, cells: list[Any]) -> list[tuple[str, Any]]:
-    """Each column with its label, from the last line above the numbers that names a coordinate."""
+    """Each column with its label, from the last line above the numbers that names coordinates."""
     text = "\n".join(above)
     if tecplot := _TECPLOT.search(text):
         if re.search(r"=\s*block\b", text, re.I):
@@ -139,7 +147,7 @@ def _label(above: list[str], separator: str, cells: list[Any]) -> list[tuple[str
             labels = (
                 [w.strip('"') for w in _WORD.findall(line)] if mark == " " else _split(line, mark)
             )
-            if not any((m := _LABEL.fullmatch(label)) and role(m[1]) for label in labels):
+            if sum(bool(role(m[1])) for m in map(_LABEL.fullmatch, labels) if m) < 2:
                 continue
             given = [label for label in labels if label]
             for names, under in ((labels, cells), (given, filled)):
@@ -153,7 +161,7 @@ def _label(above: list[str], separator: str, cells: list[Any]) -> list[tuple[str
         )
     if len(filled) != 4 or re.search(r"^\W*\w+(\s*[\t;,|]\s*\w+){3}\W*\Z", text.strip(), re.M):
         raise InputError(
-            f"no line names a coordinate among its {len(filled)} columns: put a header such as "
+            f"no line names the coordinates among its {len(filled)} columns: put a header such as "
             "'x y u v' above the numbers, with a name for each column."
         )
     if not text.startswith("#DaVis"):

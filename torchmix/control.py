@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmix.interpolation import Profile, change_cell
+from torchmix.optim import sphere
 from torchmix.schemes.base import Scheme
 
 _NOISE_SHAPE = (12, 1024)  # sines in y, modes in x
@@ -33,12 +34,11 @@ def from_coefficients(coefficients: Tensor) -> Tensor:
 
 
 def energy(control: Tensor) -> float:
-    return float(control.detach().double().square().sum()) / 2
+    return float(sphere.total(control.detach().cpu().double().flatten().square())) / 2
 
 
 def with_energy(control: Tensor, k0: float) -> Tensor:
-    squares = control.flatten().square().cumsum(0)[-1]  # one order of addition, for any threads
-    return control * (2 * k0 / squares).sqrt()
+    return control * (2 * k0 / sphere.total(control.flatten().square())).sqrt()
 
 
 def project(scheme: Scheme, velocity: Profile, wavenumber: int = 1) -> Tensor:
@@ -55,7 +55,7 @@ def profile(scheme: Scheme, controls: Tensor) -> Profile:
     velocity = scheme.cast(to_coefficients(controls.detach()))
     density = velocity.new_zeros(1, *scheme.laplacian.shape)
     state = scheme.pack(velocity, density)
-    return lambda y: scheme.spectra(state, y)[:2].to("cpu", torch.complex128)
+    return lambda y: scheme.spectra(state, y)[:2].cpu().to(torch.complex128)
 
 
 def transfer(controls: Tensor, source: Scheme, target: Scheme) -> Tensor:

@@ -1,15 +1,17 @@
 """How a search is run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from torchmix import checks
+from torchmix.errors import InputError, suggestion
 from torchmix.optim import SphereCG, SphereLBFGS
 from torchmix.optim.base import SphereOptimizer
-from torchmix.optim.hook import Stock
+from torchmix.optim.stock import Stock
 
 OPTIMISERS: dict[str, Callable[[list[Tensor]], SphereOptimizer]] = {
     "lbfgs": SphereLBFGS,
@@ -17,6 +19,10 @@ OPTIMISERS: dict[str, Callable[[list[Tensor]], SphereOptimizer]] = {
     "adam": partial(Stock, method="adam"),
     "sgd": partial(Stock, method="sgd"),
 }
+
+
+class UnknownOptionError(InputError, TypeError):
+    """A TypeError too, like any unexpected keyword."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +35,18 @@ class Options:
     seed: int = 0
     search: str = "local"
     starts: int = 1
+
+    @classmethod
+    def from_keywords(cls, given: dict[str, Any]) -> "Options":
+        known = [field.name for field in fields(cls)]
+        for key in given:
+            if key not in known:
+                raise UnknownOptionError(
+                    f"{key} is not an option of optimise."
+                    f"{suggestion(key, [*known, 'init', 'callback'])} "
+                    f"The options are {', '.join(known)}; the physics and the grid go to Problem."
+                )
+        return cls(**given)
 
     def __post_init__(self) -> None:
         clean = {

@@ -1,97 +1,153 @@
 """Any Torch optimiser on the sphere."""
 
-import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
+from torchmix.errors import InputError
 from torchmix.optim import sphere
 from torchmix.optim.base import SphereOptimizer
 
+_TRIALS = 25  # L-BFGS's own `max_eval` at its default `max_iter`
 
-def keep_on_sphere(optimizer: torch.optim.Optimizer) -> ExitStack:
+
+def keep_on_sphere(optimizer: Optimizer) -> ExitStack:
     """Hook a stock optimiser so that each of its tensors keeps the norm that it has now.
 
-    Before a step the gradient loses its radial part, and after it the tensor is rescaled. Both
-    `step()` and `step(closure)` work. Call `close()` on the result to remove the hooks.
+    The optimiser sees the cost J(radius x / |x|) and its gradient: a closure is only ever called on
+    the sphere, and a step ends there. If the closure raises, the step is undone. Weight decay is
+    left out, as the norm is fixed, and `torch.optim.LBFGS` always uses its line search.
+
+    Both `step()` and `step(closure)` work, and copies and pickles of the optimiser are hooked too.
+    Call `close()` on the result to remove the hooks.
     """
-    tensors = [tensor for group in optimizer.param_groups for tensor in group["params"]]
-    radii = [sphere.norm(tensor.detach().flatten()) for tensor in tensors]
-    if not all(radii):
-        raise ValueError("A tensor is zero, so it lies on no sphere: start elsewhere.")
+    if isinstance(optimizer, SphereOptimizer):  # it needs the radial gradient, for its residual
+        return ExitStack()
+    return _Constraint(optimizer, {}).attach()
 
-    @torch.no_grad()
-    def project() -> None:
-        for tensor in tensors:
-            if tensor.grad is not None:
-                along = sphere.tangent(tensor.flatten(), tensor.grad.flatten())
-                tensor.grad.copy_(along.view_as(tensor))
 
-    def before(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def _flat(tensor: Tensor) -> Tensor:
+    tensor = tensor.detach()
+    return (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).flatten()
+
+
+def _rebuild(kind: type[Optimizer], state: dict[str, Any], radii: dict[Tensor, float]) -> Optimizer:
+    optimizer = kind.__new__(kind)
+    optimizer.__setstate__(state)
+    _Constraint(optimizer, dict(radii)).attach()
+    return optimizer
+
+
+class _Constraint:
+    def __init__(self, optimizer: Optimizer, radii: dict[Tensor, float]) -> None:
+        self.optimizer, self.radii = optimizer, radii
+        self._step = ExitStack()  # undoes what was changed for the length of a step
+        self._measure()
+
+    def attach(self) -> ExitStack:
+        optimizer, hooks = self.optimizer, ExitStack()
+        hooks.callback(self._step.close)
+        hooks.callback(optimizer.register_step_pre_hook(self._before).remove)
+        hooks.callback(optimizer.register_step_post_hook(self._after).remove)
+        # Torch leaves hooks out of a copy, which would then drift off the sphere.
+        vars(optimizer)["__reduce_ex__"] = self._reduce
+        hooks.callback(vars(optimizer).pop, "__reduce_ex__", None)
+        return hooks
+
+    def _reduce(self, _protocol: int) -> tuple[Any, ...]:
+        state, own = self.optimizer.__getstate__(), vars(self.optimizer)
+        omitted = {key: own[key] for key in ("_params", "_numel_cache") if key in own}  # of LBFGS
+        return _rebuild, (type(self.optimizer), state | omitted, self.radii)
+
+    def _measure(self) -> None:
+        """Take the radius of each tensor that is new."""
+        for group in self.optimizer.param_groups:
+            for tensor in group["params"]:
+                if tensor not in self.radii:
+                    if not 0 < (radius := sphere.norm(_flat(tensor))) < torch.inf:
+                        raise InputError(
+                            "A tensor is zero or not finite, so it lies on no sphere: "
+                            "start elsewhere."
+                        )
+                    self.radii[tensor] = radius
+
+    def _settings(self, group: dict[str, Any]) -> dict[str, Any]:
+        """What must change in a parameter group for the steps to converge on a sphere."""
+        if isinstance(self.optimizer, torch.optim.LBFGS):
+            # No cost is convex here, and fixed steps wander. The search needs room for its trials.
+            cramped = group["max_eval"] == group["max_iter"] * 5 // 4 < _TRIALS
+            return {"line_search_fn": group["line_search_fn"] or "strong_wolfe"} | (
+                {"max_eval": _TRIALS} if cramped else {}
+            )
+        # Adam and its kin would turn the radial pull into a sideways one, and miss the optimum.
+        return {"weight_decay": 0.0} if group.get("weight_decay") else {}
+
+    def _before(self, _: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        self._step.close()  # in case the last step failed
+        self._measure()
+        for group in self.optimizer.param_groups:
+            changes = self._settings(group)
+            self._step.callback(group.update, {key: group[key] for key in changes})
+            group.update(changes)
         closure = args[1] if len(args) > 1 else kwargs.get("closure")
         if closure is None:
-            return project()
+            return self._project([1.0] * len(self.radii))
+        wrapped = partial(self._evaluate, closure, self._values())
+        if len(args) > 1:
+            return (args[0], wrapped, *args[2:]), kwargs
+        return args, {**kwargs, "closure": wrapped}
 
-        def projected() -> Any:
+    def _after(self, *_: Any) -> None:
+        self._step.close()
+        self._rescale()
+
+    def _evaluate(self, closure: Callable[[], Any], start: list[Tensor]) -> Any:
+        """The closure on the sphere. The optimiser then gets its own trial point back."""
+        trial = self._values()
+        try:
+            scales = self._rescale()
             cost = closure()
-            project()
-            return cost
+        except BaseException:
+            self._step.close()
+            self._place(start)
+            if isinstance(self.optimizer, torch.optim.LBFGS):
+                self.optimizer.state.clear()  # it is half written
+            raise
+        self._project(scales)
+        self._place(trial)
+        return cost
 
-        return args[:1], {**kwargs, "closure": projected}
+    def _values(self) -> list[Tensor]:
+        return [tensor.detach().clone() for tensor in self.radii]
 
     @torch.no_grad()
-    def after(*_: Any) -> None:
-        for tensor, radius in zip(tensors, radii, strict=True):
-            tensor.mul_(radius / sphere.norm(tensor.flatten()))
+    def _place(self, values: list[Tensor]) -> None:
+        for tensor, value in zip(self.radii, values, strict=True):
+            tensor.copy_(value)
 
-    hooks = ExitStack()
-    hooks.callback(optimizer.register_step_pre_hook(before).remove)
-    hooks.callback(optimizer.register_step_post_hook(after).remove)
-    return hooks
+    @torch.no_grad()
+    def _rescale(self) -> list[float]:
+        """Put each tensor on its sphere. Returns the factors."""
+        norms = [sphere.norm(_flat(tensor)) for tensor in self.radii]
+        if not all(0 < norm < torch.inf for norm in norms):
+            raise FloatingPointError(
+                "A step left a tensor zero or not finite: check the gradient, or lower lr."
+            )
+        scales = [radius / norm for radius, norm in zip(self.radii.values(), norms, strict=True)]
+        for tensor, scale in zip(self.radii, scales, strict=True):
+            tensor.mul_(scale)
+        return scales
 
-
-class Stock(SphereOptimizer):
-    """Adam or SGD with the hook, behind `ask` and `tell`.
-
-    They see the gradient over its whole norm, so that `lr` is about an angle whatever the scale of
-    the cost. A step to a cost that is not finite is undone; that, or a rise, shortens the rate.
-    """
-
-    def __init__(self, params: Iterable[Tensor], method: str, lr: float | None = None) -> None:
-        super().__init__(params, {"method": method, "lr": lr or {"adam": 0.3, "sgd": 0.3}[method]})
-
-    def _prepare(self) -> None:
-        memory, settings = self.memory, self.param_groups[0]
-        rate = memory.setdefault("rate", settings["lr"])
-        if self.residual == 0 or rate < 1e-8 * settings["lr"]:
-            memory["stalled"] = True
-            return
-        point = memory["x"] / memory["radius"]
-        point.grad = memory["gradient"] / sphere.norm(memory["gradient"])
-        inner: torch.optim.Optimizer
-        if settings["method"] == "adam":
-            # Without a large eps, Adam would give the many idle modes steps as long as the rest.
-            inner = torch.optim.Adam([point], lr=0.02 * rate, betas=(0.7, 0.99), eps=0.01)
-        else:
-            inner = torch.optim.SGD([point], lr=rate, momentum=0.7)
-        inner.state[point] = memory.get("moments", {})
-        keep_on_sphere(inner)
-        inner.step()
-        memory.update(moments=dict(inner.state[point]), next=point.detach() * memory["radius"])
-
-    def _trial(self) -> Tensor:
-        return self.memory["next"]
-
-    def _judge(self, point: Tensor, cost: float, gradient: Tensor) -> bool:
-        memory, finite = self.memory, math.isfinite(cost)
-        if finite:
-            memory["rate"] *= 0.8 if cost >= memory["cost"] else 1.02
-            angle = sphere.norm(point - memory["x"]) / memory["radius"]
-            memory.update(x=point, cost=cost, gradient=gradient, angle=angle)
-        else:
-            memory.update(rate=memory["rate"] / 4, moments={})
-        self._prepare()
-        return finite
+    @torch.no_grad()
+    def _project(self, scales: list[float]) -> None:
+        """The chain rule through the rescaling."""
+        for tensor, scale in zip(self.radii, scales, strict=True):
+            if (grad := tensor.grad) is not None:
+                x, dense = _flat(tensor), grad.to_dense()
+                along = scale * (dense - sphere.dot(_flat(dense), x) / sphere.dot(x, x) * tensor)
+                grad.copy_(along.to_sparse(grad.sparse_dim()) if grad.is_sparse else along)

@@ -6,13 +6,17 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
+from torchmix import machine
 from torchmix.optim import sphere
 from torchmix.optim.base import LineSearchOptimizer, SphereOptimizer
 from torchmix.optim.linesearch import LineSearch
 
 
 class SphereLBFGS(LineSearchOptimizer):
-    """L-BFGS on the sphere, with the last `history` pairs of step and change in gradient."""
+    """L-BFGS on the sphere, with the last `history` pairs of step and change in gradient.
+
+    `memory["pairs"]` is a sequence of tensors of shape (2, n), oldest first.
+    """
 
     flatness = 0.9
 
@@ -23,31 +27,35 @@ class SphereLBFGS(LineSearchOptimizer):
 
     def carry_over(self, old: SphereOptimizer, move: Callable[[Tensor], Tensor]) -> None:
         if (pairs := old.memory.get("pairs")) is not None:
-            self.memory["pairs"] = move(pairs.flatten(0, 1)).view(len(pairs), 2, -1)
+            moved = move(torch.cat(list(pairs))).view(len(pairs), 2, -1)
+            self.memory["pairs"] = [pair.clone() for pair in moved]
 
     def _direction(self, x: Tensor, downhill: Tensor) -> tuple[Tensor, float] | None:
+        """The two-loop recursion. The first loop also transports each pair, while in cache."""
         if "pairs" not in self.memory:
             return None
-        self.memory["pairs"] = sphere.tangent(x, self.memory["pairs"])
-        pairs = [(s, y, sy) for s, y in self.memory["pairs"] if (sy := sphere.dot(s, y)) > 0]
-        if not pairs:
-            return None
-        direction, alphas = downhill.clone(), []
-        for s, y, sy in reversed(pairs):
-            alphas.append(sphere.dot(s, direction) / sy)
-            direction.sub_(y, alpha=alphas[-1])
-        _, y, sy = pairs[-1]
-        direction *= sy / sphere.dot(y, y)
-        for (s, y, sy), alpha in zip(pairs, reversed(alphas), strict=True):
-            direction.add_(s, alpha=alpha - sphere.dot(y, direction) / sy)
+        pairs = self.memory["pairs"] = list(self.memory["pairs"])
+        normal, direction, used = x / sphere.norm(x), downhill.clone(), []
+        with machine.threads(1):  # so that BLAS adds in one order
+            for n in reversed(range(len(pairs))):
+                radial = torch.stack([vector.dot(normal) for vector in pairs[n]])
+                s, y = pairs[n] = pairs[n].addcmul(radial[:, None], normal, value=-1)
+                if (sy := float(s.dot(y))) > 0:
+                    alpha = float(s.dot(direction)) / sy
+                    direction.sub_(y, alpha=alpha)
+                    used.append((s, y, sy, alpha))
+            if not used:
+                return None
+            _, y, sy, _ = used[0]
+            direction *= sy / sphere.dot(y, y)
+            for s, y, sy, alpha in reversed(used):
+                direction.add_(s, alpha=alpha - float(y.dot(direction)) / sy)
         return direction, math.atan(sphere.norm(direction) / sphere.norm(x))
 
     def _learn(self, x: Tensor, gradient: Tensor, search: LineSearch) -> None:
         memory = self.memory
         old = sphere.tangent(memory["x"], memory["gradient"])
-        pairs = torch.stack([x - memory["x"], gradient - old])[None]
-        if "pairs" in memory:
-            pairs = torch.cat([memory["pairs"], pairs])
+        pairs = [*memory.get("pairs", ()), torch.stack([x - memory["x"], gradient - old])]
         memory["pairs"] = pairs[-self.param_groups[0]["history"] :]
 
     def _forget(self) -> None:

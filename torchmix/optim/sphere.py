@@ -2,21 +2,35 @@
 
 import math
 
+import torch
 from torch import Tensor
+
+_BLOCK = 4096
+
+
+def total(values: Tensor) -> Tensor:
+    """The sum of a vector, added in one order on every run, however many threads there are.
+
+    Torch shares one long sum among its threads, but never a short one, nor one row of several.
+    """
+    while len(values) > 2 * _BLOCK:
+        rows = len(values) // _BLOCK
+        blocks, rest = values[: rows * _BLOCK].view(rows, _BLOCK), values[rows * _BLOCK :]
+        values = torch.cat([blocks.sum(1), rest])
+    return values.sum()
 
 
 def dot(a: Tensor, b: Tensor) -> float:
-    # Unlike sum and dot, cumsum adds in one order however many threads there are.
-    return float((a * b).cumsum(0)[-1])
+    return float(total(a * b))
 
 
 def norm(a: Tensor) -> float:
     return dot(a, a) ** 0.5
 
 
-def tangent(x: Tensor, vectors: Tensor) -> Tensor:
-    """The part of each vector that is tangent at `x`: projection, and transport between points."""
-    return vectors - (vectors * x).cumsum(-1)[..., -1:] / dot(x, x) * x
+def tangent(x: Tensor, vector: Tensor) -> Tensor:
+    """The part of `vector` that is tangent at `x`: projection, and transport between points."""
+    return vector - total(vector * x) / total(x * x) * x
 
 
 def rotate(x: Tensor, direction: Tensor, angle: float) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """`optimise`: continuation, the global search, and what goes wrong."""
 
 import io
+import pickle
 from itertools import combinations
 
 import pytest
@@ -208,3 +209,38 @@ def test_index_zero_is_the_variance():
 def test_misuse_from_python_is_explained(action, message):
     with pytest.raises(torchmix.InputError, match=message):
         action()
+
+
+def test_init_may_be_numpy_but_not_several_controls():
+    problem = small()
+    control = problem.random_control(1).detach()
+    expected = torchmix.optimise(problem, init=control, tol=0.1).control
+    for init in (control.numpy(), control[None]):
+        assert torch.equal(torchmix.optimise(problem, init=init, tol=0.1).control, expected)
+    with pytest.raises(torchmix.InputError, match="batch"):
+        torchmix.optimise(problem, init=torch.stack([control, control]))
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, torch.enable_grad])
+@pytest.mark.parametrize("optimiser", ["lbfgs", "adam"])
+def test_any_grad_mode_gives_the_same_result_and_leaves_no_grad(mode, optimiser):
+    ri, init = torch.tensor(0.3, dtype=torch.float64, requires_grad=True), small().random_control()
+    options = {"optimiser": optimiser, "tol": 0.1}
+    expected = torchmix.optimise(small(), init=init, **options)
+    with mode():
+        result = torchmix.optimise(small(ri=ri), init=init.clone(), **options)
+    assert torch.equal(result.control, expected.control) and result.control.requires_grad
+    assert ri.grad is None and init.grad is None
+
+
+def test_a_result_can_be_saved(best):
+    torch.save(best, buffer := io.BytesIO())
+    loaded = torch.load(io.BytesIO(buffer.getvalue()), weights_only=False)
+    for result in (loaded, pickle.loads(pickle.dumps(best))):
+        assert result.problem(result.control).item() == best.J and result.history == best.history
+
+
+def test_an_unknown_option_is_named():
+    with pytest.raises(torchmix.InputError, match="Did you mean 'optimiser'") as caught:
+        torchmix.optimise(small(), optimizer="cg")
+    assert isinstance(caught.value, TypeError)

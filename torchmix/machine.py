@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -44,7 +45,28 @@ def device(name: str | torch.device, dtype: torch.dtype) -> torch.device:
         return torch.zeros(1, dtype=dtype, device=name).device
     except Exception as error:  # each backend fails with an exception of its own
         reason = str(error).splitlines()[0].split(". ")[0][:160]
-        raise InputError(f"device={name} cannot be used here ({reason}): use device=cpu.") from None
+    if dtype == torch.float64:
+        device(name, torch.float32)
+        raise InputError(
+            f"device={name} has no float64: use dtype=float32, or device=cpu. "
+            "task=gradcheck always needs float64."
+        )
+    raise InputError(f"device={name} cannot be used here ({reason}): use device=cpu.")
+
+
+def moved(state: Any, to: str | torch.device) -> Any:
+    """Nested dicts and lists with their arrays on a device. Scalars, like Adam's count, stay."""
+    if isinstance(state, dict):
+        return {key: moved(value, to) for key, value in state.items()}
+    if isinstance(state, list):
+        return [moved(value, to) for value in state]
+    return state.to(to) if isinstance(state, torch.Tensor) and state.ndim else state
+
+
+def random_source(on: torch.device) -> Any:
+    """Torch's module for a device that draws its own random numbers, such as `torch.cuda`."""
+    module = getattr(torch, on.type, None)
+    return module if hasattr(module, "get_rng_state") else None
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmix import machine
 from torchmix.dal import catalogue
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder, Level
@@ -16,6 +17,7 @@ from torchmix.dal.options import Options
 from torchmix.dal.plans import Planner, Stage
 from torchmix.diagnostics.budgets import Budgets
 from torchmix.errors import DivergenceError
+from torchmix.optim import sphere
 from torchmix.problem import Problem
 from torchmix.snapshots import Camera, Snapshots
 
@@ -179,7 +181,9 @@ class Loop:
         problem, memory = self.ladder[descent.level], descent.optimiser.memory
         with torch.no_grad():
             truer = self.sign * problem.replace(dt=problem.dt / 2).evaluate(descent.control[None])
-        scale = max(abs(descent.cost), abs(float(memory["x"] @ memory["gradient"])))  # J may be 0
+        scale = max(
+            abs(descent.cost), abs(sphere.dot(memory["x"], memory["gradient"]))
+        )  # J may be 0
         allowed = problem.kind.step_error * (1 if descent.level.rung == self.ladder.top else 10)
         if float(truer) - descent.cost > allowed * scale:
             error = DivergenceError(
@@ -221,7 +225,7 @@ class Loop:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        method = self.options.optimiser
+        method, state = self.options.optimiser, machine.moved(state, self.ladder.problem.device)
         self._stage, self.history, self.gradients = (
             state["stage"],
             state["history"],

@@ -1,11 +1,13 @@
 """`optimise`, and what it returns."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmix import control as controls
@@ -76,29 +78,30 @@ def conclude(loop: Loop) -> Result:
 def optimise(
     problem: Problem,
     *,
-    init: Tensor | None = None,
+    init: Tensor | NDArray[Any] | None = None,
     callback: Callable[[Iteration], None] | None = None,
     **options: Any,
 ) -> Result:
     """Find the initial velocity of energy k0 that is best for `problem`.
 
     Args:
-        init: a control to start from, rescaled to k0. Without one, the start is seeded noise.
+        init: one control to start from, rescaled to k0. Without one, the start is seeded noise.
         callback: called with each `Iteration`.
         **options: `optimiser` ("lbfgs", "cg", "adam", "sgd"), `tol` (on the residual r),
             `max_iters`, `seed`, `search` ("local", "global"), and `starts`, the number of seeds
             that a local search tries on its coarsest grid.
     """
-    if init is not None:
-        init = problem.scheme.cast(problem.as_batch(init.detach())[0])
-        if not controls.energy(init) > 0:
-            raise InputError("init is zero or NaN, so it cannot be rescaled to k0.")
-    loop = Loop(problem, Options(**options), init)
-    for iteration in loop.run():
-        if callback:
-            callback(iteration)
-    result = conclude(loop)
-    _check_resolution(result.problem, result.control)
+    checked = Options.from_keywords(options)
+    with torch.inference_mode(False):  # the search needs gradients, whatever the caller's mode
+        start = None if init is None else problem.scheme.cast(problem.as_single(init)[0].detach())
+        if start is not None and not 0 < controls.energy(start) < math.inf:
+            raise InputError("init is zero, NaN or infinite, so it cannot be rescaled to k0.")
+        loop = Loop(problem, checked, start)
+        for iteration in loop.run():
+            if callback:
+                callback(iteration)
+        result = conclude(loop)
+        _check_resolution(result.problem, result.control)
     return result
 
 

@@ -1,4 +1,4 @@
-"""checkpoint.pt: all that a run needs to carry on."""
+"""checkpoint.pt: all that a run needs to carry on. It holds CPU tensors, to open anywhere."""
 
 import io
 import zipfile
@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torchmix import machine
 from torchmix.errors import InputError
 from torchmix.io.atomic import FORMAT_VERSION, check_version, replacing
 
@@ -17,19 +18,19 @@ _PARTS = {"settings", "init", "k0", "loop", "rng", "wall_time"}
 def save(folder: Path, **parts: Any) -> None:
     # Through memory, because Torch reports a full disk as an internal error.
     buffer = io.BytesIO()
-    torch.save({"format_version": FORMAT_VERSION, **parts}, buffer)
+    torch.save({"format_version": FORMAT_VERSION, **machine.moved(parts, "cpu")}, buffer)
     with replacing(folder / NAME) as temporary:
         temporary.write_bytes(buffer.getbuffer())
 
 
-def load(folder: Path, device: str | torch.device = "cpu") -> dict[str, Any]:
+def load(folder: Path) -> dict[str, Any]:
     path = folder / NAME
     if not path.is_file():
         raise InputError(f"resume={folder}: there is no {NAME} there. Give the folder of one run.")
     try:
         with zipfile.ZipFile(path) as archive:  # torch.load does not verify checksums
             intact = archive.testzip() is None
-        content = torch.load(path, map_location=device, weights_only=True) if intact else {}
+        content = torch.load(path, map_location="cpu", weights_only=True) if intact else {}
         version = content["format_version"]
     except Exception:  # a damaged archive or pickle can raise nearly anything
         content, version = {}, FORMAT_VERSION

@@ -12,6 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchmix import control as controls
+from torchmix import machine
 from torchmix.dal.loop import Loop
 from torchmix.dal.result import Result, conclude
 from torchmix.diagnostics.evolution import simulate
@@ -43,16 +44,20 @@ class _Run:
     def __init__(self, job: Job) -> None:
         self.job, self.settings = job, job.settings
         self._began = time.monotonic() - (job.saved["wall_time"] if job.saved else 0)
+        torch.manual_seed(job.settings.seed)  # for a user's objective that draws numbers
+        device = job.problem.device
+        self._source = machine.random_source(device)
         if job.saved:
-            torch.set_rng_state(job.saved["rng"].cpu())
-        else:
-            torch.manual_seed(job.settings.seed)  # for a user's objective that draws numbers
+            torch.set_rng_state(job.saved["rng"])
+            if (state := job.saved.get("device_rng", {}).get(device.type)) is not None:
+                self._source.set_rng_state(state, device)
 
     @property
     def wall_time(self) -> float:
         return time.monotonic() - self._began
 
     def save(self, loop: Loop | None) -> None:
+        device, source = self.job.problem.device, self._source
         checkpoint.save(
             self.job.folder,
             settings=asdict(self.settings),
@@ -60,6 +65,7 @@ class _Run:
             k0=self.job.problem.physics.k0,
             loop=loop.state_dict() if loop else None,
             rng=torch.get_rng_state(),
+            device_rng={device.type: source.get_rng_state(device)} if source else {},
             wall_time=self.wall_time,
         )
 

@@ -1,11 +1,11 @@
 """The hand-derived adjoint against backpropagation and against differences of J."""
 
 import gc
-import weakref
 
 import pytest
 import torch
 from helpers import gradient, relative, small, taylor_slopes
+from torch.multiprocessing.reductions import StorageWeakRef
 
 import torchmix
 from torchmix import schedule
@@ -170,10 +170,10 @@ def test_no_grad_stores_nothing_and_backward_frees_all():
 
     def alive():
         gc.collect()
-        return sum(state() is not None for state in states)
+        return sum(not state.expired() for state in states)
 
     def observe(_, state):
-        states.append(weakref.ref(state))
+        states.append(StorageWeakRef(state.untyped_storage()))
 
     control = problem.random_control()[None]
     with torch.no_grad():

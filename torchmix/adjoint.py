@@ -115,7 +115,7 @@ def _returned(march: March, segment: Segment) -> int:
     return len(segment.steps) if march.running or segment.recorded else 1
 
 
-def _unsupported(*_: Any) -> NoReturn:
+def _unsupported(ctx: Any = None, *_: Any) -> NoReturn:
     raise RuntimeError(
         "torchmix gives first derivatives by its adjoint alone: it has no forward mode and no "
         "double backward. Use backward() or torch.func.grad, without create_graph=True; for "

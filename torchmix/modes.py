@@ -9,7 +9,8 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-Arguments, Value = ParamSpec("Arguments"), TypeVar("Value")
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
 
 
 def eager(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
@@ -50,7 +51,7 @@ class Mappable(torch.autograd.Function):
         pass
 
     @classmethod
-    def vmap(cls, info: Any, dims: Any, *args: Any) -> Any:  # type: ignore[override]
+    def vmap(cls, info: Any, dims: Any, *args: Any) -> Any:
         def member(n: int) -> Iterator[Any]:
             for arg, dim in zip(args, dims, strict=True):
                 yield arg.select(dim, n) if isinstance(dim, int) else arg

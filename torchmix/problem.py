@@ -301,7 +301,7 @@ class Problem:
             return error
         return DivergenceError("objective or its gradient is not finite, though the flow is.")
 
-    def as_batch(self, control: Tensor) -> Tensor:
+    def as_batch(self, control: Any) -> Tensor:
         """A control of the right shape, with a batch axis."""
         control = checks.tensor("The control", control)
         if (
@@ -316,7 +316,7 @@ class Problem:
             )
         return control if control.ndim == 3 else control[None]
 
-    def as_single(self, control: Tensor) -> Tensor:
+    def as_single(self, control: Any) -> Tensor:
         """One control, with a batch axis."""
         if len(batch := self.as_batch(control)) > 1:
             raise InputError(f"This takes one control, not a batch of {len(batch)}: loop over it.")

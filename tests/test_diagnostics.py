@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_simpson
 import torchmix
 from torchmix.diagnostics import mixing
 from torchmix.schemes.spectral.basis import quadrature
-from torchmix.sorting import available_potential, background_potential
+from torchmix.sorting import available_potential
 
 
 @pytest.fixture(scope="module")
@@ -75,30 +75,37 @@ def test_mixnorm_evolution_equation(evolution):
 def test_stable_layers_have_no_available_energy():
     y, weights = quadrature(40)
     rho = -torch.tanh(5 * y - 1)[:, None].expand(-1, 12)
-    assert available_potential(rho, weights) < 1e-15
-    assert available_potential(-rho, weights) > 0.1
+    assert available_potential(rho, y) < 1e-15
+    overturned = float(-2 * (rho[:, 0] * y) @ weights)  # sorting -rho turns it upside down
+    assert float(available_potential(-rho, y)) == pytest.approx(overturned, rel=1e-3)
 
 
-def test_rearranging_keeps_the_background_energy():
-    _, weights = quadrature(20)
-    generator = torch.Generator().manual_seed(0)
-    rho = torch.randn(20, 16, generator=generator, dtype=torch.float64)
-    moved = torch.stack([row[torch.randperm(16, generator=generator)] for row in rho.flip(0)])
-    before, after = background_potential(rho, weights), background_potential(moved, weights)
-    assert float(after) == pytest.approx(float(before), rel=1e-13)
-    assert available_potential(moved, weights) > 0
+def test_a_folded_field_matches_a_sort_of_fine_cells():
+    def field(y, points):
+        x = torch.arange(points, dtype=torch.float64) * 2 * torch.pi / points
+        return torch.sin(3 * y[:, None] + x) * torch.cos(2 * x) - y[:, None] / 2
+
+    fine = (torch.arange(1000, dtype=torch.float64) + 0.5) / 500 - 1
+    cells = field(fine, 96)
+    heights = (torch.arange(cells.numel(), dtype=torch.float64) + 0.5) * 2 / cells.numel() - 1
+    background = (cells.flatten().sort(descending=True).values * heights).mean()
+    expected = float((cells * fine[:, None]).mean() - background)
+    y, _ = quadrature(48)
+    found = available_potential(field(y, 96).expand(2, 3, -1, -1), y)
+    assert found.numpy() == pytest.approx(np.full((2, 3), expected), rel=1e-3)
 
 
-def test_a_tilted_interface_has_its_closed_form():
+@pytest.mark.parametrize("size", [0.4, 1e-3, 1e-9])
+def test_a_tilted_interface_has_its_closed_form(size):
     """Displacing any stable profile by h(x) adds mean(h^2) / 4 to P, for a unit jump."""
-    y, weights = quadrature(400)
-    height = 0.4 * ((torch.arange(400, dtype=torch.float64) + 0.5) / 200 - 1)
+    y, _ = quadrature(400)
+    height = size * ((torch.arange(400, dtype=torch.float64) + 0.5) / 200 - 1)
     rho = -torch.erf((y[:, None] - height) / 0.05) / 2
-    assert float(available_potential(rho, weights)) == pytest.approx(0.4**2 / 12, rel=1e-3)
+    assert float(available_potential(rho, y)) / size**2 == pytest.approx(1 / 12, rel=1e-3)
 
 
 @pytest.mark.parametrize("scale", [0, 1])
-def test_no_stratification_or_no_motion_gives_defined_values(scale):
+def test_no_stratification_gives_defined_values(scale):
     problem = small(ri=0)
     evolution = torchmix.simulate(problem, scale * problem.random_control(), 2)
     assert all(np.isfinite(column).all() for column in evolution.series.values())

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchmix import checks
+from torchmix.diagnostics.potential import Potential
 from torchmix.errors import InputError
 from torchmix.flow import Flow
+from torchmix.interpolation import change_cell
 from torchmix.physics import Physics
-from torchmix.sorting import background_potential
 
 Cost = Callable[[Flow], Tensor]
 NAMES = ("mixnorm", "variance", "energy", "background")
@@ -19,10 +22,11 @@ NAMES = ("mixnorm", "variance", "energy", "background")
 class Objective:
     """A cost written in ordinary Torch on the fields of a `Flow`.
 
+    Any tensor that a cost closes over gets its gradient.
+
     Attributes:
         terminal: evaluated at t = T; returns shape (batch,).
-        running: integrated over 0 <= t <= T; returns shape (batch,). If it has trainable
-            parameters of its own, make it a `torch.nn.Module`.
+        running: integrated over 0 <= t <= T; returns shape (batch,).
         from_start: subtract the value of `terminal` at t = 0, which makes it a gain.
         maximise: whether larger is better.
         name: how summaries and figures call it.
@@ -48,16 +52,34 @@ def resolve(objective: str | Objective | Cost, physics: Physics, index: float) -
         return Objective(terminal=objective, name=getattr(objective, "__name__", "custom"))
     name = checks.choice("objective", objective, NAMES)
     if name == "energy":
-        return Objective(
-            running=lambda flow: flow.kinetic_energy() / physics.horizon, maximise=True, name=name
-        )
+        return Objective(running=partial(_energy, physics.horizon), maximise=True, name=name)
     if name == "background":
         if physics.numbers.ri == 0:
             raise InputError("objective=background is zero for every field at ri=0: give ri > 0.")
         return Objective(terminal=_background, from_start=True, maximise=True, name=name)
     order = index if name == "mixnorm" else 0
-    return Objective(terminal=lambda flow: flow.sobolev(order) / 2, name=name)
+    return Objective(terminal=partial(_norm, order), name=name)
+
+
+def _energy(horizon: float, flow: Flow) -> Tensor:
+    return flow.kinetic_energy() / horizon
+
+
+def _norm(index: float, flow: Flow) -> Tensor:
+    return flow.sobolev(index) / 2
 
 
 def _background(flow: Flow) -> Tensor:
-    return flow.ri * background_potential(flow.rho, flow.weights[:, 0])
+    """P_B as in the time series, with enough isopycnals for a smooth gradient."""
+    scheme, state = flow._scheme, flow._state
+    potential = Potential(scheme)
+    if flow.t:
+        with torch.no_grad():
+            start = scheme.project_density(
+                lambda y: change_cell(scheme.physics.density_spectrum(y)[None], 1, 1, 1)
+            )
+            diffused = start[..., 0].real * torch.exp(-scheme.laplacian[:, 0] / flow.pe * flow.t)
+        available = potential.available(scheme.spectra(state)[2], diffused, levels=512)
+    else:
+        available = potential.initially_available()
+    return flow.ri * scheme.cast(potential.layers(state) @ potential.height - available)

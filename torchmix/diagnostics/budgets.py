@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchmix.diagnostics.potential import Potential
 from torchmix.flow import Flow
-from torchmix.interpolation import change_cell, to_samples
 from torchmix.problem import Problem
-from torchmix.sorting import available_potential
 
 
 class Budgets:
@@ -16,14 +15,12 @@ class Budgets:
         self.scheme = scheme = problem.scheme
         self._numbers = problem.numbers().detach()
         self._weights = scheme.cast(scheme.weights)
-        self._shear = scheme.cast(problem.physics.shear(scheme.y))
-        self._height = scheme.project_density(lambda y: y[:, None] + 0j)[:, 0].real
-        self._rates = scheme.laplacian / self._numbers[2]
+        self._shear = scheme.cast(problem.physics.shear(scheme.y).detach())
 
-    def kinetic(self, state: Tensor) -> dict[str, Tensor]:
+    def kinetic(self, state: Tensor, spectra: Tensor | None = None) -> dict[str, Tensor]:
         """K and the three terms of dK/dt (equation 4.1)."""
         ri, re, _ = self._numbers
-        u, v, rho = self.scheme.spectra(state)
+        u, v, rho = self.scheme.spectra(state) if spectra is None else spectra
 
         def mean(a: Tensor, b: Tensor) -> Tensor:
             return ((a * b.conj()).real * self.scheme.multiplicity).sum(-1) @ self._weights
@@ -35,29 +32,49 @@ class Budgets:
             "dissipation": -self.scheme.enstrophy(state) / re,
         }
 
-    def _initial(self, flow: Flow) -> Tensor:
-        """The density as given. Its truncated series ripples at first, and would not be stable."""
-        scheme = self.scheme
-        spectrum = scheme.physics.density_spectrum(scheme.y).detach()
-        spectrum = change_cell(spectrum, 1, scheme.wavenumber, scheme.modes)
-        return scheme.cast(to_samples(spectrum, flow.x.shape[1]))[None]
 
-    def potential(self, state: Tensor, start: Tensor, t: float) -> dict[str, Tensor]:
-        """Norms and potential energies at time `t`, beside those of `start` left to diffuse."""
-        ri, flow = self._numbers[0], Flow(self.scheme, state, t, self._numbers)
-        layers = self.scheme.density_coefficients(state)[..., 0].real
-        diffused = self.scheme.density_coefficients(start) * torch.exp(-self._rates * t)
-        diffused_variance = self.scheme.power(diffused).flatten(1)[:, 1:].sum(1)
-        variance, total = flow.sobolev(0), ri * layers @ self._height
-        available = ri * available_potential(flow.rho if t else self._initial(flow), self._weights)
-        return {
+class Gauge(Budgets):
+    """Measures one flow beside its initial density left to diffuse.
+
+    Attributes:
+        round_off: the error that one step can make in a potential energy.
+    """
+
+    def __init__(self, problem: Problem, start: Tensor) -> None:
+        super().__init__(problem)
+        scheme, self._ri = self.scheme, problem.physics.numbers.ri
+        self.potential = Potential(scheme)
+        self._power = scheme.power(scheme.density_coefficients(start)).cpu().double()
+        self._rates = scheme.laplacian.cpu().double() / problem.physics.numbers.pe
+        self._noise = torch.finfo(scheme.dtype).eps * float(self._power.sum().sqrt())
+        self.round_off = abs(self._ri) * self._noise / 2
+
+    def measure(self, state: Tensor, diffused: Tensor, t: float) -> dict[str, float]:
+        """A row of the time series. `diffused` is the `layers` of pure diffusion at time `t`."""
+        potential, spectra = self.potential, self.scheme.spectra(state)
+        flow, layers = Flow(self.scheme, state, t, self._numbers), potential.layers(state)
+        height = self._ri * potential.height
+        variance = float(flow.sobolev(0))
+        unstirred = float((self._power * torch.exp(-2 * self._rates * t)).flatten()[1:].sum())
+        visible = unstirred > (1e3 * self._noise) ** 2
+        available = 0.0
+        if self._ri:
+            unit = (
+                potential.available(spectra[2], diffused) if t else potential.initially_available()
+            )
+            available = self._ri * float(unit)
+        terms: dict[str, Tensor | float] = {
+            "t": t,
+            **self.kinetic(state, spectra),
             "variance": variance,
             "mixnorm_sq": flow.sobolev(1),
-            "V": torch.where(diffused_variance > 0, variance / diffused_variance, 1),
-            "P": total,
-            "P_B": total - available,
+            "V": variance / unstirred if visible else torch.nan,
+            "P": layers @ height,
+            "P_B": layers @ height - available,
             "P_A": available,
-            "P_d": ri * diffused[..., 0].real @ self._height,
-            "D_rho": -ri * (layers * self._rates[:, 0]) @ self._height,
-            "bulk_u": flow.mean(flow.u),
+            "P_d": diffused @ height,
+            "D_rho": -(layers * self._rates[:, 0]) @ height,
+            "D_d": -(diffused * self._rates[:, 0]) @ height,
+            "bulk_u": spectra[0, ..., 0].real @ self._weights,
         }
+        return {name: float(value) + 0.0 for name, value in terms.items()}

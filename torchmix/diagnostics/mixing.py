@@ -1,4 +1,8 @@
-"""What follows from whole time series: mixing rate, efficiencies and the phase times."""
+"""What follows from whole time series: mixing rate, efficiencies and the phase times.
+
+Mixing is the small difference between the flow and pure diffusion, so that difference is taken
+first. `round_off` is the error of a potential energy in one step; it is zero without buoyancy.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,50 +11,64 @@ from torchmix.io.arrays import Series
 
 Array = NDArray[np.float64]
 SETTLED = 0.03  # C is when |P - P_B| falls for good to this share of |P|
+PHASES = ("A", "B", "C", "B_peak")
+_DOUBT = 5e-3  # the most that round-off may change an efficiency that is reported
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
-    """0 where the bottom vanishes: no energy spent, so none spent on mixing."""
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)
+def _shares(mixed: Array, lost: Array, error: Array | float) -> tuple[Array, Array]:
+    """mixed / (mixed + lost) and mixed / lost, or NaN where `error` in `mixed` hides them."""
+    if not np.any(error):
+        return np.zeros_like(mixed), np.zeros_like(mixed)
+    clear = error < _DOUBT * np.abs(mixed + lost)
+    with np.errstate(all="ignore"):
+        efficiency = np.where(clear, mixed / (mixed + lost), np.nan)
+        return efficiency, np.where(clear & (lost > _DOUBT * error), mixed / lost, np.nan)
 
 
 def _integral(t: Array, values: Array) -> Array:
     return np.array(np.sum(np.diff(t) * (values[1:] + values[:-1]) / 2))
 
 
-def rates(series: Series) -> Series:
-    """M = dP_B/dt - D_rho (equation 4.4), eta_i = M / (M - D), and the flux coefficient -M / D."""
-    t, dissipation = series["t"], series["dissipation"]
-    mixing = np.gradient(series["P_B"], t, edge_order=2 if len(t) > 2 else 1) - series["D_rho"]
-    moving = np.where(dissipation < 0, mixing, 0)
-    return {
-        "mixing_rate": mixing,
-        "eta_i": _ratio(moving, mixing - dissipation),
-        "flux_coefficient": _ratio(moving, -dissipation),
-    }
+def rates(series: Series, round_off: float, layered: bool) -> Series:
+    """M = dP_B/dt - D_rho (equation 4.4), eta_i = M / (M - D), and the flux coefficient -M / D.
+
+    A density that starts `layered` has M = 0 at t = 0.
+    """
+    t, gain = series["t"], series["P_B"] - series["P_d"]
+    step = np.diff(t).max()
+    apart = np.r_[True, np.diff(t) > step / 10]  # a sliver of a step would magnify any error
+    slope = np.gradient(gain[apart], t[apart] / step, edge_order=2 if apart.sum() > 2 else 1) / step
+    mixing = np.interp(t, t[apart], slope) - (series["D_rho"] - series["D_d"])
+    if layered:
+        mixing[0] = 0
+    efficiency, coefficient = _shares(mixing, -series["dissipation"], round_off / step)
+    return {"mixing_rate": mixing, "eta_i": efficiency, "flux_coefficient": coefficient}
 
 
-def efficiencies(series: Series) -> dict[str, float]:
+def efficiencies(series: Series, round_off: float) -> dict[str, float | None]:
     """Both forms of the cumulative efficiency in the paper's equation 4.6.
 
     They differ once mixing reaches the walls, where it lowers D_rho below that of pure diffusion.
     `eta_c` is the form with P_d, which the paper's values match.
     """
     t = series["t"]
-    lost = -_integral(t, series["dissipation"])
-    gained = np.array(series["P_B"][-1] - series["P_d"][-1] + series["P_A"][0]) * (lost > 0)
-    mixed = _integral(t, series["mixing_rate"]) * (lost > 0)
-    return {
-        "eta_c": float(_ratio(gained, gained + lost)),
-        "eta_c_integral": float(_ratio(mixed, mixed + lost)),
-        "flux_coefficient": float(_ratio(gained, lost)),
+    lost, error = -_integral(t, series["dissipation"]), np.array(round_off * len(t))
+    gained = np.array(series["P_B"][-1] - series["P_d"][-1] + series["P_A"][0])
+    mixed = gained - _integral(t, series["D_rho"] - series["D_d"])
+    eta_c, coefficient = _shares(gained, lost, error)
+    found = {
+        "eta_c": eta_c,
+        "eta_c_integral": _shares(mixed, lost, error)[0],
+        "flux_coefficient": coefficient,
     }
+    return {name: None if np.isnan(value) else float(value) for name, value in found.items()}
 
 
 def _vertex(t: Array, values: Array, n: int) -> float:
     """The time of the peak of the parabola through samples n - 1, n and n + 1."""
-    a, b, _ = np.polyfit(t[n - 1 : n + 2] - t[n], values[n - 1 : n + 2] - values[n], 2)
-    return float(t[n] - b / (2 * a))
+    span = t[n + 1] - t[n - 1]
+    a, b, _ = np.polyfit((t[n - 1 : n + 2] - t[n]) / span, values[n - 1 : n + 2] - values[n], 2)
+    return float(t[n] - span * b / (2 * a))
 
 
 def _zero(t: Array, values: Array, n: int) -> float:
@@ -58,23 +76,54 @@ def _zero(t: Array, values: Array, n: int) -> float:
     return float(t[n] + (t[n + 1] - t[n]) * values[n] / (values[n] - values[n + 1]))
 
 
-def phases(series: Series) -> dict[str, float | None]:
+def _first_maximum(values: Array, noise: float) -> int | None:
+    """The first sample that `values` rise to and fall from, each by more than `noise`."""
+    for start in np.flatnonzero(values - np.minimum.accumulate(values) > noise)[:1]:
+        later = values[start:]
+        for end in np.flatnonzero(np.maximum.accumulate(later) - later > noise)[:1]:
+            return int(start + later[:end].argmax())
+    return None
+
+
+def phases(series: Series, round_off: float = 0.0) -> dict[str, float | None]:
     """A, the peak of K; B, when stirring first stops raising P; C, when P_A is small for good.
 
     The paper defines B both as the first maximum of P and as the zero of the buoyancy flux. D_rho
     sets the two apart, by up to 1.6. Its values are those of the zero; `B_peak` is the other.
     """
-    t, kinetic, potential, flux = (series[key] for key in ("t", "K", "P", "buoyancy_flux"))
+    rows = np.r_[True, np.diff(series["t"]) > np.diff(series["t"]).max() / 10]
+    t, kinetic, potential, flux = (series[key][rows] for key in ("t", "K", "P", "buoyancy_flux"))
+    # A flux counts if it exceeds what the velocity would carry of the density's round-off.
+    speed = np.sqrt(np.abs(kinetic))
+    moving = speed > 1e3 * round_off
+    raising = moving & (flux < -10 * round_off * speed)
     returns = np.flatnonzero((flux[1:-1] < 0) & (flux[2:] >= 0)) + 1  # at t = 0 it is round-off
-    peak = int(kinetic.argmax())
-    rise = np.diff(potential)
-    maxima = np.flatnonzero((rise[:-1] > 0) & (rise[1:] < 0)) + 1
-    excess = series["P_A"] - SETTLED * np.abs(potential)
+    returns = returns[np.logical_or.accumulate(raising)[returns] & moving[returns]]
+    peak = int(kinetic.argmax()) if moving.any() else 0
+    crest = _first_maximum(potential, 10 * round_off)
+    excess = series["P_A"][rows] - SETTLED * np.abs(potential) - 10 * round_off
     unsettled = np.flatnonzero(excess > 0)
     settles = len(unsettled) and unsettled[-1] < len(t) - 1
     return {
         "A": _vertex(t, kinetic, peak) if 0 < peak < len(t) - 1 else None,
         "B": _zero(t, flux, returns[0]) if len(returns) else None,
         "C": _zero(t, excess, unsettled[-1]) if settles else None,
-        "B_peak": _vertex(t, potential, maxima[0]) if len(maxima) else None,
+        "B_peak": _vertex(t, potential, crest) if crest else None,
     }
+
+
+def null_reasons(series: Series, summary: dict[str, float | None]) -> dict[str, str]:
+    """Why each null result, and each column with NaN in it, has no value."""
+    weak = (
+        "the energy dissipated is too small to tell the mixing from round-off. "
+        "It takes a stronger field, a longer run, or dtype=float64 in place of float32."
+    )
+    uniform = "the density left to diffuse is uniform to round-off."
+    causes = dict.fromkeys(PHASES, "it does not occur before t_end, or only within round-off.")
+    causes |= {"V": uniform, "V_end": uniform}
+    reasons = {name: causes.get(name, weak) for name, value in summary.items() if value is None}
+    for name, column in series.items():
+        if len(when := series["t"][np.isnan(column)]):
+            rows = f"{name}(t) in {len(when)} rows from t = {when[0]:.3g} to {when[-1]:.3g}"
+            reasons[rows] = causes.get(name, weak)
+    return reasons

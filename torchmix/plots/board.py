@@ -100,7 +100,8 @@ class Board:
         for group, names in _FLOW_GROUPS.items():
             for name in names:
                 for step, value in zip(steps, series[name][rows], strict=True):
-                    self._scalar(f"{group}/{name}", float(value), int(step))
+                    if not np.isnan(value):
+                        self._scalar(f"{group}/{name}", float(value), int(step))
         for step, n in zip(
             *np.unique(np.rint(snapshots.t * STEPS_PER_TIME), return_index=True), strict=True
         ):

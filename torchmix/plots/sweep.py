@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from itertools import cycle
+from math import nan
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -75,7 +76,9 @@ class Comparison:
         for panel, (ri, runs) in zip(axes, (useful or by_ri).items(), strict=False):
             lines = _groups(runs, lambda run: self.label(run, key))
             for name, line in lines.items():
-                x, y = zip(*sorted((run[key], run[result]) for run in line), strict=True)
+                line.sort(key=lambda run: run[key])
+                x = [run[key] for run in line]
+                y = [nan if run[result] is None else run[result] for run in line]
                 sparse = 2 * len(line) < max(map(len, lines.values()))  # joining would mislead
                 pen = pens[name] | ({"linestyle": "none", "marker": "D"} if sparse else {})
                 panel.plot(x, y, label=name, **{"marker": "o", "markersize": 4, **pen})

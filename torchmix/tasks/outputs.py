@@ -15,6 +15,7 @@ from torch import Tensor
 import torchmix
 from torchmix import control as controls
 from torchmix.dal.result import Result
+from torchmix.diagnostics.clock import shortened
 from torchmix.diagnostics.evolution import Evolution
 from torchmix.errors import DivergenceError
 from torchmix.io import arrays
@@ -35,12 +36,23 @@ def write_field(folder: Path, problem: Problem, control: Tensor) -> None:
 
 
 @torch.no_grad()
-def _cost(problem: Problem, control: Tensor) -> float:
+def _cost(problem: Problem, control: Tensor, t_end: float) -> float:
+    """J. The time step has been checked up to `t_end`, which the horizon may outlast."""
     while True:
         try:
-            return float(problem(control))
+            cost = float(problem(control))
+            if t_end >= problem.physics.horizon:
+                return cost
+            truer = float(problem.replace(dt=problem.dt / 2)(control))
         except DivergenceError as error:
             problem = problem.with_shorter_step(error)
+            continue
+        miss = abs(cost - truer) / max(abs(cost), abs(truer), torch.finfo(problem.dtype).eps)
+        if miss <= problem.kind.step_error:
+            return cost
+        if (shorter := shortened(problem, miss, "J", problem.dt)) is None:
+            return cost
+        problem = shorter
 
 
 def summarise(
@@ -54,13 +66,14 @@ def summarise(
     return {
         "objective": problem.objective.name,
         "maximised": problem.objective.maximise,
-        "J": found.J if found else _cost(problem, control),
+        "J": found.J if found else _cost(problem, control, settings.t_end),
         "residual": found.residual if found else None,
         "converged": found.converged if found else None,
         "iterations": found.iterations if found else 0,
         "gradients": found.gradients if found else 0,
         "dominant_wavenumber": controls.dominant_wavenumber(problem.scheme, control),
         **evolution.summary,
+        "null_reasons": evolution.null_reasons,
         "settings": asdict(settings)
         | vars(problem.grid)
         | {"dt": problem.dt, "threads": torch.get_num_threads()},
@@ -141,12 +154,14 @@ def write_summary(folder: Path, summary: dict[str, Any], wall_time: float) -> No
             f", r = {summary['residual']:.1e}, {verdict}"
             f" after {summary['iterations']} iterations ({summary['gradients']} gradients)"
         )
-    phases = ", ".join(
-        "none" if summary[name] is None else f"{summary[name]:.2f}" for name in "ABC"
-    )
+
+    def shown(name: str, digits: int) -> str:
+        return "none" if summary[name] is None else f"{summary[name]:.{digits}f}"
+
+    phases = ", ".join(shown(name, 2) for name in "ABC")
     log.info(
-        "%s\nDominant m = %d, V(%g) = %.3f, eta_c = %.3f; A, B, C = %s.\nFinished in %.0f s. "
+        "%s\nDominant m = %d, V(%g) = %s, eta_c = %s; A, B, C = %s.\nFinished in %.0f s. "
         "The files are in %s\nTo see the curves: tensorboard --logdir %s",
-        outcome, summary["dominant_wavenumber"], summary["settings"]["t_end"], summary["V_end"],
-        summary["eta_c"], phases, wall_time, folder, shlex.quote(str(folder)),
+        outcome, summary["dominant_wavenumber"], summary["settings"]["t_end"], shown("V_end", 3),
+        shown("eta_c", 3), phases, wall_time, folder, shlex.quote(str(folder)),
     )  # fmt: skip

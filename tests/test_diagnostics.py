@@ -80,7 +80,8 @@ def test_stable_layers_have_no_available_energy():
     assert float(available_potential(-rho, y)) == pytest.approx(overturned, rel=1e-3)
 
 
-def test_a_folded_field_matches_a_sort_of_fine_cells():
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_folded_field_matches_a_sort_of_fine_cells(smooth):
     def field(y, points):
         x = torch.arange(points, dtype=torch.float64) * 2 * torch.pi / points
         return torch.sin(3 * y[:, None] + x) * torch.cos(2 * x) - y[:, None] / 2
@@ -91,7 +92,7 @@ def test_a_folded_field_matches_a_sort_of_fine_cells():
     background = (cells.flatten().sort(descending=True).values * heights).mean()
     expected = float((cells * fine[:, None]).mean() - background)
     y, _ = quadrature(48)
-    found = available_potential(field(y, 96).expand(2, 3, -1, -1), y)
+    found = available_potential(field(y, 96).expand(2, 3, -1, -1), y, smooth=smooth)
     assert found.numpy() == pytest.approx(np.full((2, 3), expected), rel=1e-3)
 
 

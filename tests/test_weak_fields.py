@@ -101,7 +101,7 @@ def test_an_instant_is_too_short_to_measure():
     assert evolution.summary["V_end"] == pytest.approx(1)
 
 
-@pytest.mark.parametrize("k0", [0, 1e-6, 0.01])
+@pytest.mark.parametrize("k0", [0, 1e-6, 5e-5, 1e-3, 0.01])
 def test_the_background_objective_is_the_gain(k0):
     problem = thin("background", ri=0.2)
     control = problem.random_control().detach() * (k0 / 0.01) ** 0.5
@@ -111,6 +111,14 @@ def test_the_background_objective_is_the_gain(k0):
         series = torchmix.simulate(problem, control, 2).series
         mixed = series["P_B"][-1] - series["P_d"][-1]
     assert float(problem(control)) - diffusion == pytest.approx(mixed, rel=5e-3, abs=1e-11)
+
+
+def test_ripples_on_a_coarse_grid_give_the_background_objective_no_offset():
+    problem = thin("background", ny=24, horizon=0.2)
+    still = torch.zeros(problem.control_shape)
+    with pytest.warns(UserWarning, match="No value"):
+        diffused = torchmix.simulate(problem, still, 0.2).series["P_d"]
+    assert float(problem(still)) == pytest.approx(diffused[-1] - diffused[0], rel=1e-9)
 
 
 def test_the_background_objective_has_its_gradient_under_transforms():
@@ -138,10 +146,10 @@ def test_a_chosen_step_that_is_too_long_is_halved(monkeypatch):
     assert evolution.series["K"][-1] == pytest.approx(truth[-1], abs=3e-4 * truth.max())
 
 
-def test_the_step_is_checked_up_to_a_horizon_beyond_t_end():
-    problem = small(dt=1, ri=3, horizon=2)
+def test_the_step_is_checked_for_the_cost_in_the_summary():
+    problem = small("energy", dt=0.5, ri=3, horizon=2)
     with pytest.warns(UserWarning, match="time step makes.* in J"):
-        outputs._cost(problem, problem.random_control(), 0.1)
+        outputs._cost(problem, problem.random_control(), 2)
 
 
 def test_simulate_takes_one_control_and_its_result_pickles():

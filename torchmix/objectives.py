@@ -11,7 +11,6 @@ from torchmix import checks
 from torchmix.diagnostics.potential import Potential
 from torchmix.errors import InputError
 from torchmix.flow import Flow
-from torchmix.interpolation import change_cell
 from torchmix.physics import Physics
 
 Cost = Callable[[Flow], Tensor]
@@ -70,16 +69,14 @@ def _norm(index: float, flow: Flow) -> Tensor:
 
 
 def _background(flow: Flow) -> Tensor:
-    """P_B as in the time series, with enough isopycnals for a smooth gradient."""
+    """P_B as in the time series."""
     scheme, state = flow._scheme, flow._state
     potential = Potential(scheme)
     if flow.t:
-        with torch.no_grad():
-            start = scheme.project_density(
-                lambda y: change_cell(scheme.physics.density_spectrum(y)[None], 1, 1, 1)
-            )
-            diffused = start[..., 0].real * torch.exp(-scheme.laplacian[:, 0] / flow.pe * flow.t)
-        available = potential.available(scheme.spectra(state)[2], diffused, levels=512)
+        spectrum = scheme.physics.density_spectrum
+        start = scheme.project_density(lambda y: spectrum(y)[None, :, :1])[..., 0].real
+        diffused = start * torch.exp(-scheme.laplacian[:, 0] / flow.pe * flow.t)
+        available = potential.available(scheme.spectra(state)[2], diffused, smooth=True)
     else:
         available = potential.initially_available()
     return flow.ri * scheme.cast(potential.layers(state) @ potential.height - available)

@@ -17,6 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.interpolation import interpolate
+
+_FINE_ROWS = 512
 _STENCIL = 7  # rows in a derivative
 _FLAT = 1e-4  # a negligible share of the range of density
 
@@ -85,32 +88,55 @@ def _trusted(values: Tensor, profile: Tensor, y: Tensor) -> Tensor:
     return kept if len(kept) else values
 
 
-def _integrate(
-    rho: Tensor, bounds: Tensor, layers: Tensor | None, y: Tensor, levels: int
-) -> Tensor:
-    """P_A of one field."""
+def _by_cells(rho: Tensor, bounds: Tensor, y: Tensor) -> Tensor:
+    """P_A by sorting the equal cells of a much finer grid."""
+
+    def heights(count: int) -> Tensor:
+        return torch.arange(0.5, count, dtype=y.dtype) * (2 / count) - 1
+
+    cells = interpolate(rho, y, heights(_FINE_ROWS), 6).clamp(bounds[0], bounds[1])
+    order = torch.from_numpy(np.argsort(-cells.detach().numpy().ravel(), kind="stable"))
+    background = (cells.flatten().index_select(0, order) * heights(len(order))).mean()
+    return (cells.mean(1) * heights(_FINE_ROWS)).mean() - background
+
+
+def _by_isopycnals(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor) -> Tensor:
     low, high = rho.amin().maximum(bounds[0]), rho.amax().minimum(bounds[1])
     if not (1e-200 < high - low < torch.inf and rho.sum().isfinite()):
         return 0 * (low + rho.sum())  # uniform, or NaN after a blow-up
+    levels = min(max(192, 32_000 // rho.shape[1]), 512)  # short rows need more
     # Isopycnals crowd towards the extremes, where a small range of density holds much fluid.
     values = (torch.arange(0.5, levels, dtype=y.dtype) * (torch.pi / 2 / levels)).sin() ** 2
-    if layers is not None:
+    if len(layers):
         values = _trusted(values, ((layers - low) / (high - low)).detach(), y)
     shares = torch.cat([y.new_zeros(1), (values[1:] + values[:-1]) / 2, y.new_ones(1)]).diff()
     return (high - low) * (_released((rho - low) / (high - low), y, values) @ shares)
+
+
+def _integrate(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor, smooth: bool) -> Tensor:
+    """P_A of one field. If `smooth`, cells take over at displacements of 3 to 6 fine rows."""
+    energy = _by_isopycnals(rho, bounds, layers, y)
+    rows_squared = energy / (rho.amax() - rho.amin()) * _FINE_ROWS**2
+    if not (smooth and rows_squared > 3**2):
+        return energy
+    cells = _by_cells(rho, bounds, y) - (
+        _by_cells(layers[:, None], bounds, y) if len(layers) else 0
+    )
+    cells = cells - (rho[0] - rho[-1]).mean() / (12 * _FINE_ROWS**2)  # the midpoint rule's error
+    share = (rows_squared - 3**2) / (6**2 - 3**2)
+    return cells if share >= 1 else energy.lerp(cells, share**2 * (3 - 2 * share))
 
 
 class _Available(torch.autograd.Function):
     """`_integrate` and, if wanted, its gradients: `torch.func` cannot follow it into NumPy."""
 
     @staticmethod
-    def forward(wanted: bool, rho: Tensor, bounds: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-        if not wanted:
-            return (_integrate(rho, bounds, *rest),)
-        with torch.enable_grad():
-            rho, bounds = rho.detach().requires_grad_(), bounds.detach().requires_grad_()
-            energy = _integrate(rho, bounds, *rest)
-            return energy.detach(), *torch.autograd.grad(energy, (rho, bounds))
+    def forward(wanted: bool, y: Tensor, smooth: bool, *fields: Tensor) -> tuple[Tensor, ...]:
+        with torch.set_grad_enabled(wanted):
+            rho, bounds, layers = leaves = [x.detach().requires_grad_(wanted) for x in fields]
+            energy = _integrate(rho, bounds, layers, y, smooth)
+            slopes = torch.autograd.grad(energy, leaves, materialize_grads=True) if wanted else ()
+        return energy.detach(), *(slope.detach() for slope in slopes)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
@@ -119,7 +145,7 @@ class _Available(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
-        return None, *(seed * slope for slope in ctx.saved_tensors), None, None, None
+        return None, None, None, *(seed * slope for slope in ctx.saved_tensors)
 
     @staticmethod
     def vmap(info: Any, dims: Any, *inputs: Any) -> tuple[tuple[Tensor, ...], int]:
@@ -135,21 +161,23 @@ class _Available(torch.autograd.Function):
 def available_potential(
     rho: Tensor,
     y: Tensor,
-    levels: int = 256,
     bounds: Tensor | None = None,
     layers: Tensor | None = None,
+    smooth: bool = False,
 ) -> Tensor:
     """P_A per unit Ri of `rho` (..., len(y), points in a row), in float64 on the CPU.
 
     Args:
-        levels: the number of isopycnals in the integral over r.
         bounds: the least and greatest true density. What lies beyond is truncation error.
         layers: a profile that is stable but for the truncation error that it shares with `rho`.
             Isopycnals lost in its ripples or plateaus take their values from their neighbours.
+        smooth: sort fine cells if the displacement is large. That is slower, but an isopycnal
+            that folds makes the gradient too rough to descend.
     """
     bounds = y.new_tensor([-torch.inf, torch.inf]) if bounds is None else bounds
+    layers = y.new_zeros(0) if layers is None else layers
     energies = [
-        _Available.apply(torch.is_grad_enabled(), one, bounds, layers, y, levels)[0]
+        _Available.apply(torch.is_grad_enabled(), y, smooth, one, bounds, layers)[0]
         for one in rho.cpu().double().reshape(-1, *rho.shape[-2:])
     ]
     return torch.stack(energies).reshape(rho.shape[:-2])

@@ -52,11 +52,10 @@ class Potential:
         """P_A of the density as given. Its truncated series ripples, and would not be stable."""
         if self.layered:
             return self.height.new_zeros(1)
-        return available_potential(self._given[None], self._scheme.y, 512)
+        return available_potential(self._given[None], self._scheme.y, smooth=True)
 
-    def available(self, spectrum: Tensor, diffused: Tensor, levels: int | None = None) -> Tensor:
+    def available(self, spectrum: Tensor, diffused: Tensor, smooth: bool = False) -> Tensor:
         """P_A of a density `spectrum`. `diffused` is the `layers` of pure diffusion by then."""
         profile = self._profiles @ diffused[0].cpu().double() if self.layered else None
         rho = to_samples(spectrum.cpu().to(torch.complex128), self._points)
-        levels = levels or min(max(192, 32_000 // self._points), 512)  # short rows need more
-        return available_potential(rho, self._scheme.y, levels, self._bounds, profile)
+        return available_potential(rho, self._scheme.y, self._bounds, profile, smooth)

@@ -29,6 +29,7 @@ from torchmix.settings import Settings
 
 log = logging.getLogger(__name__)
 _FRAMES = 61
+_NORMS = ("mixnorm", "variance")
 
 
 def write_field(folder: Path, problem: Problem, control: Tensor) -> None:
@@ -37,11 +38,11 @@ def write_field(folder: Path, problem: Problem, control: Tensor) -> None:
 
 @torch.no_grad()
 def _cost(problem: Problem, control: Tensor, t_end: float) -> float:
-    """J. The time step has been checked up to `t_end`, which the horizon may outlast."""
+    """J, with the time step checked. `simulate` has done that only for norms, up to `t_end`."""
     while True:
         try:
             cost = float(problem(control))
-            if t_end >= problem.physics.horizon:
+            if t_end >= problem.physics.horizon and problem.objective.name in _NORMS:
                 return cost
             truer = float(problem.replace(dt=problem.dt / 2)(control))
         except DivergenceError as error:

@@ -104,7 +104,7 @@ def _by_isopycnals(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor) -> Te
     low, high = rho.amin().maximum(bounds[0]), rho.amax().minimum(bounds[1])
     if not (1e-200 < high - low < torch.inf and rho.sum().isfinite()):
         return 0 * (low + rho.sum())  # uniform, or NaN after a blow-up
-    levels = max(128, 24_576 // max(rho.shape[1], 48))  # short rows need more
+    levels = max(192, 24_576 // max(rho.shape[1], 48))  # short rows need more
     # Isopycnals crowd towards the extremes, where a small range of density holds much fluid.
     values = (torch.arange(0.5, levels, dtype=y.dtype) * (torch.pi / 2 / levels)).sin() ** 2
     if len(layers):

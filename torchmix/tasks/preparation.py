@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchmix import control as controls
@@ -25,7 +26,7 @@ def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Pro
     else:
         memory_gb = settings.memory_gb / workers
     problem = settings.problem(**custom, memory_gb=memory_gb)
-    if problem.device.type == "meta":
+    if torch.empty(0, dtype=problem.dtype, device=problem.device).is_meta:
         raise InputError("device=meta holds no values, so it cannot run a task: use device=cpu.")
     resolution.check_steps("t_end", settings.t_end, problem.grid.dt)
     if settings.task != "simulate":

@@ -106,7 +106,11 @@ class _Run:
             total=settings.t_end, desc="evolving", bar_format="{l_bar}{bar}| {remaining}"
         ) as bar:
             evolution = simulate(
-                problem, control, settings.t_end, progress=lambda t: bar.update(t - bar.n)
+                problem,
+                control,
+                settings.t_end,
+                progress=lambda t: bar.update(t - bar.n),
+                check_step=not found,
             )
         if found is None:
             problem = evolution.problem

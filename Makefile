@@ -5,7 +5,7 @@ TORCH ?= torch
 ARGS ?= objective=mixnorm ri=0.2
 BIN = $(VENV)/bin
 
-.PHONY: run test test-slow lint
+.PHONY: run test test-slow lint keys
 
 run: $(VENV)/.core
 	$(BIN)/python -m torchmix $(ARGS)
@@ -21,6 +21,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+keys: $(VENV)/.core
+	$(BIN)/python tools/write_keys.py
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

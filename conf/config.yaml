@@ -6,56 +6,56 @@ defaults:
   - override hydra/job_logging: disabled
 
 # --- What to do
-task: optimise       # optimise, simulate (evolve init), gradcheck, or report (on a sweep)
-objective: mixnorm   # mixnorm or variance (minimised); energy or background (maximised); a _target_
-index: 1.0           # Sobolev index s >= 0 of mixnorm: J is half the squared H^-s norm
+task: optimise        # optimise, simulate (evolve init), gradcheck (test the gradient), or report (on a sweep)
+t_end: 30.0           # the time that diagnostics run to
+resume: null          # a run folder to carry on, in place
+sweep: null           # the folder that task=report reads
+figures: true         # draw the run's figures
+movie: true           # and its movie: GIF, and MP4 where ffmpeg is found
+netcdf: false         # save the fields over time as fields.nc (netcdf extra)
+threads: null         # null: the free cores, shared among a sweep's workers
+
+# --- What is optimised
+objective: mixnorm    # mixnorm or variance (minimised); energy or background (maximised); or a _target_
+index: 1.0            # Sobolev index s >= 0 of mixnorm: J is half the squared H^-s norm of the density
 
 # --- The flow
-ri: 0.1              # bulk Richardson number
-re: 500.0            # Reynolds number
-pe: 500.0            # Peclet number
-horizon: 10.0        # the target time T
-t_end: 30.0          # the time that diagnostics run to
-k0: 0.01             # kinetic energy density of the initial perturbation
-lx: 12.566370614359172  # channel length, 4 pi; the walls are at y = -1 and 1
-base_flow: poiseuille   # poiseuille, couette, tanh, rest, or a _target_
-shear_width: 0.2     # half-width of base_flow=tanh
-density: erf         # initial density: erf, linear, or a _target_
-delta: 0.025         # thickness of the erf interface
-interface: 0.0       # its height
+ri: 0.1               # bulk Richardson number
+re: 500.0             # Reynolds number
+pe: 500.0             # Peclet number
+horizon: 10.0         # the target time T, at which J is measured
+k0: 0.01              # kinetic energy density of the initial perturbation
+lx: 12.566370614359172  # channel length, 4 pi; the walls are at y = -1, 1
+base_flow: poiseuille  # U(y): poiseuille, couette, tanh, rest, or a _target_
+shear_width: 0.2      # half-width of base_flow=tanh
+density: erf          # initial density: erf, linear, or a _target_
+delta: 0.025          # thickness of the erf interface
+interface: 0.0        # height of the erf interface
 
 # --- The discretisation
-scheme: spectral     # spectral, or staggered (the paper's)
-nx: null             # real Fourier degrees of freedom over the whole lx; null: from the physics
-ny: null             # wall-normal degrees of freedom; null: from the physics
-dt: null             # longest time step; null: from the grid, and halved after a blow-up
-dtype: float64       # of the finest level: float64 or float32
-wavenumber: 1        # keep to fields that repeat this many times along the channel
+scheme: spectral      # spectral, or staggered (the paper's)
+nx: null              # real Fourier degrees of freedom over the whole of lx; null: from the physics
+ny: null              # degrees of freedom in y; null: from the physics
+dt: null              # longest time step; null: from the grid, and halved if need be
+dtype: float64        # precision of the finest grid: float64 or float32
+wavenumber: 1         # keep to fields that repeat this many times along the channel
+device: cpu           # any Torch device
+memory_gb: null       # what a gradient may store, shared among a sweep's workers; null: 2 each, or what fits
 
 # --- The search
-search: local        # local, or global (scans wavenumbers and seeds)
-optimiser: lbfgs     # lbfgs, cg (the paper's), adam or sgd
-tol: 1.0e-4          # stop when the paper's residual r is this small
-max_iters: 5000      # cap on all iterations of the run
-seed: 0              # of the noise in the first guess
-starts: 1            # seeds to try on the coarsest grid; the best goes on
+search: local         # local, or global (scans wavenumbers and seeds)
+optimiser: lbfgs      # lbfgs, cg (the paper's), adam or sgd
+tol: 0.0001           # stop when the residual r is this small
+max_iters: 5000       # cap on all iterations of the run
+seed: 0               # of the noise in the first guess
+starts: 1             # seeds to try on the coarsest grid; the best goes on
 
-# --- Files
-init: null           # a run folder or velocity file (.npz, NetCDF, Dedalus, .mat, text) to start from
-snapshot: null       # which time of init, counted from 0; null: the last
-subtract_base: null  # true if init includes the base flow; null: stop if it seems to
-init_height: null    # [bottom,top]: where the walls are, in the units of init; null: at -1 and 1
-init_speed: null     # the unit of velocity, in the units of init; null: 1
-resume: null         # a run folder to carry on, in place
-sweep: null          # the folder that task=report reads
-figures: true        # draw the run's figures
-movie: true          # and its movie: GIF, and MP4 where ffmpeg is found
-netcdf: false        # save the fields over time as fields.nc (needs the netcdf extra)
-
-# --- The machine
-device: cpu          # any Torch device
-threads: null        # null: the free cores, shared among a sweep's workers
-memory_gb: null      # for stored states, shared among workers; null: 2 each, or what fits
+# --- Starting from a file
+init: null            # a run folder, or a file (.npz, NetCDF, Dedalus, .mat, text table)
+snapshot: null        # which time of init, counted from 0; null: the last
+subtract_base: null   # true if init includes the base flow; null: stop if it seems to
+init_height: null     # [bottom,top]: where the walls are, in the units of init; null: at -1 and 1
+init_speed: null      # the unit of velocity, in the units of init; null: 1
 
 hydra:
   job:

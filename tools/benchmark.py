@@ -24,9 +24,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import torchmix
-from torchmix import machine
-from torchmix.control import transfer
 from torchmix.plots import style
+from torchmix.support import machine
 
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
@@ -269,7 +268,7 @@ def schemes(_: str | None) -> Iterator[Row]:
         start = time.perf_counter()
         found = gradient(problem, control)
         seconds = time.perf_counter() - start
-        error = relative(transfer(found[None], problem.scheme, truth.scheme)[0], exact)
+        error = relative(truth.space.transfer(found[None], problem.space)[0], exact)
         what = (
             f"a gradient by `scheme={scheme}` at its default {problem.grid.nx} x {problem.grid.ny}"
         )

@@ -1,12 +1,14 @@
 """Optimal mixing of stratified plane Poiseuille flow by direct-adjoint looping."""
 
-from torchmix.dal.result import Result, optimise
-from torchmix.diagnostics.evolution import simulate
-from torchmix.errors import DivergenceError, InputError
-from torchmix.flow import Flow
-from torchmix.objectives import Objective
+from torchmix.analysis.evolution import simulate
+from torchmix.dal.optimise import optimise
+from torchmix.dal.result import Result
+from torchmix.objectives.costs import Objective
+from torchmix.objectives.flow import Flow
 from torchmix.optim import SphereCG, SphereLBFGS, keep_on_sphere
 from torchmix.problem import Problem
+from torchmix.support.errors import DivergenceError, InputError
+from torchmix.tasks.load import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -19,6 +21,7 @@ __all__ = [
     "SphereCG",
     "SphereLBFGS",
     "keep_on_sphere",
+    "load",
     "optimise",
     "simulate",
 ]

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix import checks
-from torchmix.errors import InputError
-from torchmix.interpolation import interpolate, to_spectrum
+from torchmix.support import checks
+from torchmix.support.errors import InputError
+from torchmix.support.interpolation import interpolate, to_spectrum
+from torchmix.support.keys import Keys, key
 
 BASE_FLOWS: dict[str, Callable[[Tensor, float], Tensor]] = {
     "poiseuille": lambda y, width: 1 - y**2,
@@ -31,7 +33,7 @@ class Numbers(NamedTuple):
     pe: float
 
 
-def _call(key: str, function: Callable[..., Any], *where: Tensor) -> Tensor:
+def _call(name: str, function: Callable[..., Any], *where: Tensor) -> Tensor:
     """A user's function in float64. A module may insist on its own dtype, or on equal shapes."""
     weight = next(function.parameters(), None) if isinstance(function, torch.nn.Module) else None
     device, errors = "cpu" if weight is None else weight.device, []
@@ -39,76 +41,63 @@ def _call(key: str, function: Callable[..., Any], *where: Tensor) -> Tensor:
         for dtype in (torch.float64, torch.float32):
             try:
                 values = function(*(axis.to(dtype).to(device) for axis in points))
-                return checks.tensor(key, values).cpu().double()
+                return checks.tensor(name, values).cpu().double()
             except (RuntimeError, TypeError) as error:
                 errors.append(error)
-    raise InputError(f"{key} failed ({errors[0]}): check that function.") from errors[0]
+    raise InputError(f"{name} failed ({errors[0]}): check that function.") from errors[0]
+
+
+def _interface(name: str, value: Any) -> float:
+    if abs(height := checks.fixed(name, value, signed=True)) >= 1:
+        raise InputError(f"{name}={value} is not between the walls at -1 and 1.")
+    return height
+
+
+def _density(name: str, value: Any) -> Any:
+    if not isinstance(value, Tensor | np.ndarray):
+        return checks.one_of(DENSITIES, Callable, dict)(name, value)
+    if value.ndim not in (1, 2) or len(value) < 2:
+        raise InputError(f"{name} as a tensor must have shape (ny,) or (ny, nx), ny >= 2.")
+    return checks.tensor(name, value)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Physics:
-    """Everything that defines the flow, and nothing about how it is computed.
+class Physics(Keys):
+    """The flow.
 
-    Attributes:
-        ri, re, pe: bulk Richardson, Reynolds and Peclet numbers; floats or scalar tensors.
-        horizon: the target time T.
-        k0: kinetic energy density of the initial perturbation, mean(|u0|^2) / 2.
-        lx: channel length. The walls are at y = -1 and 1.
-        delta, interface: thickness and height of the interface of `density="erf"`.
-        base_flow: U(y), a name or a Torch function of y. A body force holds it steady.
-        shear_width: half-width of `base_flow="tanh"`.
-        density: a name, a Torch function of (x, y), or samples of shape (ny,) or (ny, nx) at
-            uniform y in [-1, 1] and uniform x in [0, lx).
+    In Python `ri`, `re` and `pe` may be scalar tensors, and `base_flow` a Torch function of y: a
+    body force holds it steady. `density` may be a Torch function of (x, y), or samples of shape
+    (ny,) or (ny, nx) at uniform y in [-1, 1] and uniform x in [0, lx).
     """
 
-    ri: float | Tensor = 0.1
-    re: float | Tensor = 500.0
-    pe: float | Tensor = 500.0
-    horizon: float = 10.0
-    k0: float = 0.01
-    lx: float = 4 * math.pi
-    delta: float = 0.025
-    interface: float = 0.0
-    base_flow: str | Callable[[Tensor], Tensor] = "poiseuille"
-    shear_width: float = 0.2
-    density: str | Tensor | Callable[[Tensor, Tensor], Tensor] = "erf"
+    ri: float | Tensor = key(0.1, partial(checks.variable, zero=True), "bulk Richardson number")
+    re: float | Tensor = key(500.0, checks.variable, "Reynolds number")
+    pe: float | Tensor = key(500.0, checks.variable, "Peclet number")
+    horizon: float = key(10.0, checks.fixed, "the target time T, at which J is measured")
+    k0: float = key(0.01, checks.fixed, "kinetic energy density of the initial perturbation")
+    lx: float = key(4 * math.pi, checks.fixed, "channel length, 4 pi; the walls are at y = -1, 1")
+    base_flow: str | Callable[[Tensor], Tensor] = key(
+        "poiseuille",
+        checks.one_of(BASE_FLOWS, Callable, dict),
+        "U(y): poiseuille, couette, tanh, rest, or a _target_",
+    )
+    shear_width: float = key(0.2, checks.fixed, "half-width of base_flow=tanh")
+    density: str | Tensor | Callable[[Tensor, Tensor], Tensor] = key(
+        "erf", _density, "initial density: erf, linear, or a _target_"
+    )
+    delta: float = key(0.025, checks.fixed, "thickness of the erf interface")
+    interface: float = key(0.0, _interface, "height of the erf interface")
 
-    def __post_init__(self) -> None:
-        clean: dict[str, Any] = {}
-        for key in ("ri", "re", "pe", "horizon", "k0", "lx", "delta", "shear_width", "interface"):
-            value = getattr(self, key)
-            plain = checks.number(key, value, zero=key == "ri", signed=key == "interface")
-            if isinstance(value, Tensor) and key in Numbers._fields:
-                continue
-            if isinstance(value, Tensor) and value.requires_grad:
-                raise InputError(
-                    f"{key} cannot require grad: only ri, re, pe, density and base_flow can."
-                )
-            clean[key] = plain
-        if abs(clean["interface"]) >= 1:
-            raise InputError(f"interface={self.interface} is not between the walls at -1 and 1.")
-        if not callable(self.base_flow):
-            clean["base_flow"] = checks.choice("base_flow", self.base_flow, BASE_FLOWS)
-        if isinstance(self.density, np.ndarray):
-            object.__setattr__(self, "density", torch.tensor(self.density.copy()))
-        if isinstance(self.density, Tensor):
-            if self.density.ndim not in (1, 2) or len(self.density) < 2:
-                raise InputError("density as a tensor must have shape (ny,) or (ny, nx), ny >= 2.")
-        elif not callable(self.density):
-            clean["density"] = checks.choice("density", self.density, DENSITIES)
-        for key, value in clean.items():
-            object.__setattr__(self, key, value)
+    def _check_together(self) -> None:
         y = torch.linspace(-1, 1, 33, dtype=torch.float64)
-        for key, sample in (("base_flow", self.velocity), ("density", self.density_spectrum)):
+        for name, sample in (("base_flow", self.velocity), ("density", self.density_spectrum)):
             if not sample(y).isfinite().all():
-                raise InputError(f"{key} is not finite everywhere in the channel: check it.")
-
-    @classmethod
-    def keys(cls) -> list[str]:
-        return [field.name for field in fields(cls)]
+                raise InputError(f"{name} is not finite everywhere in the channel: check it.")
 
     def check_repeats(self, wavenumber: int) -> None:
         """Refuse a `wavenumber` that would cut part of the initial density away."""
+        if wavenumber == 1 or isinstance(self.density, str):
+            return
         size = self.density_spectrum(torch.linspace(-1, 1, 33, dtype=torch.float64)).detach().abs()
         foreign = size[:, torch.arange(size.shape[1]) % wavenumber != 0]
         if foreign.numel() and foreign.max() > 1e-4 * size.max():
@@ -165,7 +154,7 @@ class Physics:
         if isinstance(self.density, Tensor):
             samples = self.density.cpu().double().reshape(len(self.density), -1)
             values = interpolate(samples, torch.linspace(-1, 1, len(samples), dtype=y.dtype), y, 4)
-        elif callable(self.density):
+        elif not isinstance(self.density, str):
             x = torch.arange(_DENSITY_SAMPLES_IN_X, dtype=y.dtype) * self.lx / _DENSITY_SAMPLES_IN_X
             values = _call("density", self.density, x[None, :], column) + 0 * column
         elif self.density == "linear":

@@ -11,7 +11,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from torchmix.cli import userconfig
-from torchmix.errors import InputError
+from torchmix.support.errors import InputError
 
 _PATHS = ("init", "resume", "sweep", "hydra.run.dir", "hydra.sweep.dir")
 _GROUPS = ("launcher", "preset")

@@ -14,17 +14,17 @@ from hydra.types import RunMode
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from torchmix import machine
 from torchmix.cli import console
 from torchmix.cli.arguments import key_of
 from torchmix.cli.sweep import Sweep
-from torchmix.errors import InputError, TorchmixError
 from torchmix.io import checkpoint
 from torchmix.io.atomic import replacing, write_json, writing
 from torchmix.io.sweep import FAILURE, SUMMARY
-from torchmix.settings import Settings, is_null
+from torchmix.support import machine
+from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks import folder as folders
 from torchmix.tasks import gradcheck, preparation, report, run
+from torchmix.tasks.settings import Settings, is_null
 from torchmix.tasks.threads import Threads
 
 log = logging.getLogger(__name__)
@@ -124,7 +124,7 @@ def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) 
 
     workers = sweep.workers(hydra.launcher) if in_sweep else 1
     threads = Threads(settings.threads, workers)
-    custom = {key: _instantiate(key, v) for key, v in vars(settings).items() if isinstance(v, dict)}
+    custom = {key: _instantiate(key, v) for key, v in settings.targets().items()}
     problem = preparation.problem_for(settings, custom, workers)
     with machine.threads(threads.choose(problem)), ExitStack() as stack:
         with console.remembering() as said:

@@ -4,6 +4,9 @@ import io
 import os
 import re
 import sys
+from dataclasses import make_dataclass
+from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.config_store import ConfigStore
@@ -13,9 +16,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchmix.cli import arguments, console, job
 from torchmix.cli.sweep import SWEEP
-from torchmix.errors import InputError, TorchmixError
-from torchmix.settings import CONF, Settings
+from torchmix.support.errors import InputError, TorchmixError
+from torchmix.tasks.settings import Settings
 
+_PACKAGE = Path(__file__).parents[1]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _LAUNCHERS = ("joblib", "optuna", "ray", "submitit")  # and sweepers: each is also an extra
 _USAGE = """\
 torchmix finds the initial velocity that best mixes a stratified channel flow.
@@ -40,7 +45,9 @@ def _help() -> str:
 
 
 def _launch() -> None:
-    ConfigStore.instance().store("schema", Settings)
+    # Untyped, so that our checks word the errors, and a _target_ can take the place of a name.
+    schema = make_dataclass("Schema", [(name, Any) for name in Settings.keys()])
+    ConfigStore.instance().store("schema", schema)
     OmegaConf.register_new_resolver("torchmix_label", arguments.label, replace=True)
     sys.argv[1:], name, from_file = arguments.prepare(sys.argv[1:])
     sweep = SWEEP  # a local, so that its value travels to workers in the closure

@@ -12,9 +12,9 @@ from pathlib import Path
 from filelock import FileLock
 from omegaconf import DictConfig
 
-from torchmix import machine
 from torchmix.cli.arguments import label
 from torchmix.io.atomic import writing
+from torchmix.support import machine
 from torchmix.tasks import report
 
 

@@ -9,8 +9,8 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchmix.errors import InputError, suggestion
-from torchmix.settings import Settings
+from torchmix.support.errors import InputError, suggestion
+from torchmix.tasks.settings import Settings
 
 _NAME = "user_file"
 _SPELLINGS = {"optimizer": "optimiser"}

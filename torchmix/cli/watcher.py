@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchmix.cli.arguments import quoted
 from torchmix.cli.sweep import SWEEP, kind_of
-from torchmix.settings import is_null
+from torchmix.tasks.settings import is_null
 
 log = logging.getLogger(__name__)
 _UNIQUE = {"hydra.job.num", "hydra.job.id", "hydra.overrides.task"}  # each tells all jobs apart

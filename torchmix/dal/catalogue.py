@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmix import control as controls
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder
-from torchmix.interpolation import change_cell
 from torchmix.problem import Problem
+from torchmix.support.interpolation import change_cell
 
 _SAME_FIELD = 0.98  # correlation
 _SAME_COST = 0.01  # relative; coarse grids differ by less
@@ -27,11 +26,9 @@ class Optimum:
 
 
 def signature(problem: Problem, control: Tensor, modes: int) -> Tensor:
-    """(u, v) on a common grid over the whole channel, of unit norm."""
-    y = (torch.arange(48, dtype=torch.float64) + 0.5) / 24 - 1
-    spectrum = controls.profile(problem.scheme, control[None])(y)[:, 0]
-    spectrum = change_cell(spectrum, problem.wavenumber, 1, modes)
-    return spectrum / _correlation(spectrum, spectrum).sqrt()
+    """A control and its reflections, on a common grid over the whole channel, of unit norm."""
+    images = change_cell(torch.stack(problem.space.images(control)), problem.wavenumber, 1, modes)
+    return images / _correlation(images[0], images[0]).sqrt()
 
 
 def _correlation(a: Tensor, b: Tensor) -> Tensor:
@@ -41,9 +38,7 @@ def _correlation(a: Tensor, b: Tensor) -> Tensor:
 
 def likeness(a: Tensor, b: Tensor) -> float:
     """The correlation of two signatures under the best shift and reflection."""
-    u, v = b.flip(1)
-    mirrored, turned = torch.stack([u, -v]), -torch.stack([u, v]).conj()  # in y; in x and y
-    return max(float(_correlation(a, image)) for image in (b, mirrored, turned))
+    return max(float(_correlation(a[0], image)) for image in b)
 
 
 def distinct(descents: list[Descent], ladder: Ladder) -> list[Descent]:

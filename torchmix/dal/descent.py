@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmix import control as controls
+from torchmix.controls.base import with_energy
 from torchmix.dal.ladder import Ladder, Level
 from torchmix.dal.options import OPTIMISERS
 from torchmix.optim.base import SphereOptimizer
@@ -22,8 +22,11 @@ class Descent:
     iterations: int = 0
 
     @classmethod
-    def start(cls, origin: str, level: Level, control: Tensor, k0: float, method: str) -> "Descent":
-        return cls(origin, level, OPTIMISERS[method]([controls.with_energy(control.detach(), k0)]))
+    def start(
+        cls, origin: str, ladder: Ladder, level: Level, control: Tensor, method: str
+    ) -> "Descent":
+        control = with_energy(control.detach(), ladder[level].space.energy)
+        return cls(origin, level, OPTIMISERS[method]([control]))
 
     @property
     def control(self) -> Tensor:
@@ -46,12 +49,12 @@ class Descent:
         """The same field on another level, with the curvature learnt so far."""
         if level == self.level:
             return self
-        source, target = ladder[self.level].scheme, ladder[level].scheme
+        source, target = ladder[self.level].space, ladder[level].space
 
         def move(vectors: Tensor) -> Tensor:
-            return controls.transfer(vectors.view(-1, *self.control.shape), source, target)
+            return target.transfer(vectors.view(-1, *self.control.shape), source)
 
-        moved = Descent.start(self.origin, level, move(self.control)[0], target.physics.k0, method)
+        moved = Descent.start(self.origin, ladder, level, move(self.control)[0], method)
         moved.optimiser.carry_over(self.optimiser, move)
         return moved
 

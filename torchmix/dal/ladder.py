@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from torchmix import resolution
-from torchmix.errors import DivergenceError
 from torchmix.problem import Problem
+from torchmix.schemes import resolution
 
 
 class Level(NamedTuple):
@@ -41,7 +40,7 @@ class Ladder:
             self._problems[level] = problem.with_halved_step(self.retries.get(level, 0))
         return self._problems[level]
 
-    def shorten_step(self, level: Level, error: DivergenceError) -> None:
-        """Halve a level's time step after `error`, or raise it if that is not allowed."""
-        self._problems[level] = self[level].with_shorter_step(error)
+    def shorten_step(self, level: Level, shorter: Problem) -> None:
+        """Put in a level's place the same problem with half the time step."""
+        self._problems[level] = shorter
         self.retries[level.wavenumber, level.rung] = self.retries.get(level, 0) + 1

@@ -1,7 +1,6 @@
 """The loop: batches of direct and adjoint solves that advance a plan's descents."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,20 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmix import machine
-from torchmix.dal import catalogue
+from torchmix.analysis.budgets import Budgets
+from torchmix.dal import audit, catalogue
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder, Level
 from torchmix.dal.options import Options
 from torchmix.dal.plans import Planner, Stage
-from torchmix.diagnostics.budgets import Budgets
-from torchmix.errors import DivergenceError
-from torchmix.optim import sphere
 from torchmix.problem import Problem
-from torchmix.snapshots import Camera, Snapshots
+from torchmix.schemes.snapshots import Camera, Snapshots
+from torchmix.solver import retry
+from torchmix.support import machine
+from torchmix.support.errors import DivergenceError
 
 _SAMPLES = 20  # intervals of [0, T] over which an iteration's energy terms are averaged
-_AUDIT_EVERY, _AUDIT_ABOVE = 20, 1e-2  # iterations, and r: an unstable step keeps r large
 Frames = list[tuple[float, Tensor]]
 
 
@@ -41,6 +39,7 @@ class Iteration:
     values: dict[str, float]
     stage: str
     problem: Problem
+    control: Tensor
     _frames: Frames
     _member: int
 
@@ -87,11 +86,7 @@ class Loop:
         if leader.level != level or not leader.started:
             moved = leader.moved(self.ladder, level, self.options.optimiser)
             leader = Descent.start(
-                leader.origin,
-                level,
-                moved.control,
-                self.ladder.problem.physics.k0,
-                self.options.optimiser,
+                leader.origin, self.ladder, level, moved.control, self.options.optimiser
             )
             while not leader.started:
                 self._evaluate([leader])
@@ -142,7 +137,7 @@ class Loop:
                 error = problem.divergence(batch[n : n + 1])
                 if not isinstance(error, DivergenceError):
                     raise error
-                self._shorten_step(level, error)
+                self._shorten_step(level, problem.with_shorter_step(error))
                 return [], batch, frames
         moved = []
         for n, descent in enumerate(group):
@@ -170,33 +165,23 @@ class Loop:
             **self._mean_terms(problem, frames, member),
         }
         self.history.append(values)
-        struggling = len(self.history) % _AUDIT_EVERY == 0 and leader.residual > _AUDIT_ABOVE
-        done = leader.level.rung == self.ladder.top and leader.residual <= self.options.tol
-        if struggling or done:
-            self._audit_step(leader)
-        return Iteration(len(self.history) - 1, values, stage.name, problem, frames, member)
+        finest = leader.level.rung == self.ladder.top
+        due = audit.is_due(leader, len(self.history), finest, self.options.tol)
+        fault = due and audit.complaint(problem, leader, finest)
+        if fault and (shorter := retry.after_error(problem, fault, problem.dt)):
+            self._shorten_step(leader.level, shorter)
+        return Iteration(
+            len(self.history) - 1,
+            values,
+            stage.name,
+            problem,
+            leader.control.clone(),
+            frames,
+            member,
+        )
 
-    def _audit_step(self, descent: Descent) -> None:
-        """A descent can gain by exciting the time step's own instability, short of a blow-up."""
-        problem, memory = self.ladder[descent.level], descent.optimiser.memory
-        with torch.no_grad():
-            truer = self.sign * problem.replace(dt=problem.dt / 2).evaluate(descent.control[None])
-        scale = max(
-            abs(descent.cost), abs(sphere.dot(memory["x"], memory["gradient"]))
-        )  # J may be 0
-        allowed = problem.kind.step_error * (1 if descent.level.rung == self.ladder.top else 10)
-        if float(truer) - descent.cost > allowed * scale:
-            error = DivergenceError(
-                f"The time step flatters J by more than {allowed:.0e} of its value. "
-                f"Try dt={problem.dt / 2:.3g}."
-            )
-            try:
-                self._shorten_step(descent.level, error)
-            except DivergenceError:
-                warnings.warn(str(error), stacklevel=2)
-
-    def _shorten_step(self, level: Level, error: DivergenceError) -> None:
-        self.ladder.shorten_step(level, error)
+    def _shorten_step(self, level: Level, shorter: Problem) -> None:
+        self.ladder.shorten_step(level, shorter)
         for descent in self._descents:  # their costs belong to the old step
             if descent.level == level:
                 descent.optimiser.restart()

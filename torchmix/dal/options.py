@@ -1,17 +1,18 @@
 """How a search is run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from torchmix import checks
-from torchmix.errors import InputError, suggestion
 from torchmix.optim import SphereCG, SphereLBFGS
 from torchmix.optim.base import SphereOptimizer
 from torchmix.optim.stock import Stock
+from torchmix.support import checks
+from torchmix.support.errors import InputError, suggestion
+from torchmix.support.keys import Keys, key
 
 OPTIMISERS: dict[str, Callable[[list[Tensor]], SphereOptimizer]] = {
     "lbfgs": SphereLBFGS,
@@ -25,37 +26,27 @@ class UnknownOptionError(InputError, TypeError):
     """A TypeError too, like any unexpected keyword."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """The keyword arguments of `optimise`, checked."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Options(Keys):
+    """The search."""
 
-    optimiser: str = "lbfgs"
-    tol: float = 1e-4
-    max_iters: int = 5000
-    seed: int = 0
-    search: str = "local"
-    starts: int = 1
+    search: str = key(
+        "local",
+        checks.one_of(("local", "global")),
+        "local, or global (scans wavenumbers and seeds)",
+    )
+    optimiser: str = key("lbfgs", checks.one_of(OPTIMISERS), "lbfgs, cg (the paper's), adam or sgd")
+    tol: float = key(1e-4, checks.number, "stop when the residual r is this small", "adjustable")
+    max_iters: int = key(5000, checks.whole(0), "cap on all iterations of the run", "adjustable")
+    seed: int = key(0, checks.whole(0, 2**32 - 1), "of the noise in the first guess")
+    starts: int = key(1, checks.whole(1, 64), "seeds to try on the coarsest grid; the best goes on")
 
     @classmethod
     def from_keywords(cls, given: dict[str, Any]) -> "Options":
-        known = [field.name for field in fields(cls)]
-        for key in given:
-            if key not in known:
-                raise UnknownOptionError(
-                    f"{key} is not an option of optimise."
-                    f"{suggestion(key, [*known, 'init', 'callback'])} "
-                    f"The options are {', '.join(known)}; the physics and the grid go to Problem."
-                )
+        for name in given.keys() - (known := cls.keys()):
+            raise UnknownOptionError(
+                f"{name} is not an option of optimise."
+                f"{suggestion(name, [*known, 'init', 'callback'])} "
+                f"The options are {', '.join(known)}; the physics and the grid go to Problem."
+            )
         return cls(**given)
-
-    def __post_init__(self) -> None:
-        clean = {
-            "optimiser": checks.choice("optimiser", self.optimiser, OPTIMISERS),
-            "tol": checks.number("tol", self.tol),
-            "max_iters": checks.integer("max_iters", self.max_iters, 0),
-            "seed": checks.integer("seed", self.seed, 0, 2**32 - 1),
-            "search": checks.choice("search", self.search, ("local", "global")),
-            "starts": checks.integer("starts", self.starts, 1, 64),
-        }
-        for key, value in clean.items():
-            object.__setattr__(self, key, value)

@@ -10,12 +10,12 @@ from functools import partial
 
 from torch import Tensor
 
-from torchmix import control as controls
+from torchmix.controls.base import energy
 from torchmix.dal.catalogue import distinct
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder, Level
 from torchmix.dal.options import Options
-from torchmix.resolution import MIN_NX
+from torchmix.schemes.resolution import MIN_NX
 
 _NEARLY_OPTIMAL = 1e-2  # the residual below which `init` is not worth taking to a coarse grid
 _COARSE_TOL = 1e-5  # float32 cannot go much lower
@@ -45,7 +45,7 @@ class Stage:
 class Planner:
     def __init__(self, ladder: Ladder, options: Options, init: Tensor | None) -> None:
         self._ladder, self._options, self._init = ladder, options, init
-        self._home, self._k0 = ladder.problem.wavenumber, ladder.problem.physics.k0
+        self._home, self._energy = ladder.problem.wavenumber, ladder.problem.space.energy
         self._coarse_tol = max(options.tol, _COARSE_TOL)
         self._settled_tol = max((_SETTLED if ladder.top else 1) * options.tol, _COARSE_TOL)
         self._refined_tol = max(_MARGIN * options.tol, _COARSE_TOL)
@@ -93,13 +93,13 @@ class Planner:
         ]
 
     def _start(self, origin: str, level: Level, control: Tensor) -> Descent:
-        return Descent.start(origin, level, control, self._k0, self._options.optimiser)
+        return Descent.start(origin, self._ladder, level, control, self._options.optimiser)
 
     def _noise(self, wavenumber: int, count: int) -> list[Descent]:
         level, first = Level(wavenumber, 0), self._options.seed
-        scheme = self._ladder[level].scheme
+        space = self._ladder[level].space
         return [
-            self._start(f"m={wavenumber} seed={seed}", level, controls.noise(scheme, seed))
+            self._start(f"m={wavenumber} seed={seed}", level, space.noise(seed))
             for seed in range(first, first + count)
         ]
 
@@ -112,11 +112,9 @@ class Planner:
 
     def _demote(self, descents: list[Descent]) -> list[Descent]:
         """Take `init` to the coarsest grid, unless it is nearly optimal or too fine for it."""
-        (descent,), source = descents, self._ladder.problem.scheme
-        coarse = controls.transfer(
-            descent.control[None], source, self._ladder[Level(self._home, 0)].scheme
-        )
-        if descent.residual < _NEARLY_OPTIMAL or controls.energy(coarse) < self._k0 / 2:
+        (descent,), source = descents, self._ladder.problem.space
+        coarse = self._ladder[Level(self._home, 0)].space.transfer(descent.control[None], source)
+        if descent.residual < _NEARLY_OPTIMAL or energy(coarse) < self._energy / 2:
             return descents
         return [self._move(descent, self._home, 0)]
 
@@ -153,12 +151,12 @@ class Planner:
     def _free(self, descents: list[Descent]) -> list[Descent]:
         """The best periodic fields as they are, and nudged on the whole channel; and new starts."""
         level = Level(self._home, 0)
-        scheme, best = self._ladder[level].scheme, distinct(descents, self._ladder)[:_FREED]
+        space, best = self._ladder[level].space, distinct(descents, self._ladder)[:_FREED]
         freed = []
         for n, descent in enumerate(best):
             field = self._move(descent, *level).control
-            nudge = controls.noise(scheme, self._options.seed + _WHOLE_STARTS + n)
-            nudged = field + _NUDGE * math.sqrt(self._k0) * nudge
+            nudge = space.noise(self._options.seed + _WHOLE_STARTS + n)
+            nudged = field + _NUDGE * math.sqrt(self._energy) * nudge
             freed.append(self._start(f"{descent.origin} freed", level, nudged))
         given = [self._move(descent, *level) for descent in self._from_init()]
         starts = self._noise(self._home, max(_WHOLE_STARTS, self._options.starts))

@@ -1,21 +1,12 @@
-"""`optimise`, and what it returns."""
+"""What a search returns."""
 
-import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmix import control as controls
-from torchmix import resolution
 from torchmix.dal import catalogue
-from torchmix.dal.loop import Iteration, Loop
-from torchmix.dal.options import Options
-from torchmix.errors import InputError
+from torchmix.dal.loop import Loop
 from torchmix.problem import Problem
 
 
@@ -66,52 +57,10 @@ def conclude(loop: Loop) -> Result:
         converged=converged,
         iterations=max(0, len(loop.history) - 1),
         gradients=loop.gradients,
-        dominant_wavenumber=controls.dominant_wavenumber(problem.scheme, best.control),
+        dominant_wavenumber=problem.space.summary(best.control)["dominant_wavenumber"],
         problem=problem,
         history=loop.history,
         optima=catalogue.optima([best, *loop.found], loop.ladder)
         if options.search == "global"
         else [],
     )
-
-
-def optimise(
-    problem: Problem,
-    *,
-    init: Tensor | NDArray[Any] | None = None,
-    callback: Callable[[Iteration], None] | None = None,
-    **options: Any,
-) -> Result:
-    """Find the initial velocity of energy k0 that is best for `problem`.
-
-    Args:
-        init: one control to start from, rescaled to k0. Without one, the start is seeded noise.
-        callback: called with each `Iteration`.
-        **options: `optimiser` ("lbfgs", "cg", "adam", "sgd"), `tol` (on the residual r),
-            `max_iters`, `seed`, `search` ("local", "global"), and `starts`, the number of seeds
-            that a local search tries on its coarsest grid.
-    """
-    checked = Options.from_keywords(options)
-    with torch.inference_mode(False):  # the search needs gradients, whatever the caller's mode
-        start = None if init is None else problem.scheme.cast(problem.as_single(init)[0].detach())
-        if start is not None and not 0 < controls.energy(start) < math.inf:
-            raise InputError("init is zero, NaN or infinite, so it cannot be rescaled to k0.")
-        loop = Loop(problem, checked, start)
-        for iteration in loop.run():
-            if callback:
-                callback(iteration)
-        result = conclude(loop)
-        _check_resolution(result.problem, result.control)
-    return result
-
-
-@torch.no_grad()
-def _check_resolution(problem: Problem, control: Tensor) -> None:
-    tails = []
-
-    def observe(step: int, state: Tensor) -> None:
-        if step and (problem.steps - step) % max(1, problem.steps // 10) == 0:
-            tails.append(resolution.spectral_tails(problem.scheme, state))
-
-    problem.evaluate(control[None], observe)
-    resolution.warn_if_unresolved(problem.grid, torch.stack(tails).amax(0))

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmix.errors import InputError
 from torchmix.io.atomic import FORMAT_VERSION, check_version, replacing, write_csv
-from torchmix.snapshots import Snapshots
-from torchmix.velocity import Velocity
+from torchmix.io.velocity import Velocity
+from torchmix.schemes.snapshots import Snapshots
+from torchmix.support.errors import InputError
 
 Series = dict[str, NDArray[np.float64]]  # columns by name
 VELOCITY, SERIES, SNAPSHOTS, FIELDS = "optimum.npz", "timeseries.csv", "snapshots.npz", "fields.nc"
@@ -56,7 +56,7 @@ def write_series(path: Path, series: Series) -> None:
 def read_series(path: Path) -> Series:
     table = np.atleast_1d(np.genfromtxt(path, delimiter=",", names=True))
     check_version(path, table["format_version"][0])
-    return {name: table[name] for name in table.dtype.names or ()}
+    return {name: table[name] for name in table.dtype.names or () if name != "format_version"}
 
 
 def check_netcdf() -> None:

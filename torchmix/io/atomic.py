@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from torchmix.errors import InputError, TorchmixError
+from torchmix.support.errors import InputError, TorchmixError
 
 FORMAT_VERSION = 1
 

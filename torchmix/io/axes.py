@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmix.errors import InputError
 from torchmix.io.contents import CENTRES, COMPONENT, FACES, Contents, ambiguity, named, real, role
+from torchmix.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from torchmix import machine
-from torchmix.errors import InputError
 from torchmix.io.atomic import FORMAT_VERSION, check_version, replacing
+from torchmix.support import machine
+from torchmix.support.errors import InputError
 
 NAME = "checkpoint.pt"
 _PARTS = {"settings", "init", "k0", "loop", "rng", "wall_time"}

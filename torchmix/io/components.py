@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchmix.errors import InputError
 from torchmix.io import axes
 from torchmix.io.axes import Reading
 from torchmix.io.contents import COMPONENT, Contents, ambiguity, named
+from torchmix.support.errors import InputError
 
 _FAMILIES = (  # names of the components along x, y and z
     ("u", "v", "w"),

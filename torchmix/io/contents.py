@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmix.errors import InputError
+from torchmix.support.errors import InputError
 
 COMPONENT = "component"  # the axis along which a vector's components lie
 FACES = r"f|_(f|faces?|edges?)"  # endings of the names of a staggered grid's coordinates

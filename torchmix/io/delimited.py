@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from torchmix.errors import InputError
 from torchmix.io.contents import Array, Contents, role
+from torchmix.support.errors import InputError
 
 _SEPARATORS = ("\t", ";", "|", " ", ",")
 _COMMENT = ("#", "%", "!", "//")

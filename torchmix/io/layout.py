@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.errors import InputError
-from torchmix.interpolation import change_cell, interpolate, to_samples, to_spectrum
 from torchmix.io import components
 from torchmix.io.axes import Reading
 from torchmix.io.contents import Contents, named
-from torchmix.velocity import Velocity
+from torchmix.io.velocity import Velocity
+from torchmix.support.errors import InputError
+from torchmix.support.interpolation import change_cell, interpolate, to_samples, to_spectrum
 
-Walls = tuple[float, float]
+Walls = list[float]
 _FILL_VALUES, _HUGE = (-999, -9999, 9999), 1e9  # what programs write where they have no vector
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from torchmix.errors import InputError
 from torchmix.io import tables
 from torchmix.io.arrays import extra
 from torchmix.io.contents import COMPONENT, Array, Contents, role
+from torchmix.support.errors import InputError
 
 
 def read(path: Path) -> Contents:

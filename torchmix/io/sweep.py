@@ -5,9 +5,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from torchmix.errors import InputError
 from torchmix.io import arrays, checkpoint
 from torchmix.io.atomic import read_json
+from torchmix.schemes.snapshots import Picture
+from torchmix.support.errors import InputError
 
 SUMMARY, FAILURE = "summary.json", "failure.json"
 
@@ -31,10 +32,12 @@ class Run:
     def series(self) -> arrays.Series:
         return arrays.read_series(self.folder / arrays.SERIES)
 
-    def pair(self) -> tuple[Any, Any]:
-        """The initial vorticity, and the density at the horizon."""
+    def pair(self) -> tuple[Picture, Any]:
+        """The control, and the density at the horizon."""
         shots = arrays.read_snapshots(self.folder / arrays.SNAPSHOTS)
-        return shots["vorticity"][0], shots["rho"][abs(shots["t"] - self["horizon"]).argmin()]
+        return Picture(shots["vorticity"][0]), shots["rho"][
+            abs(shots["t"] - self["horizon"]).argmin()
+        ]
 
 
 def run_folders(folder: Path) -> list[Path]:

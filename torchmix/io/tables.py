@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from torchmix.errors import InputError
 from torchmix.io import delimited
 from torchmix.io.contents import Array, Contents, ambiguity, named, real
+from torchmix.support.errors import InputError
 
 _AXES = {"t": "t|time", "z": "z", "y": "y", "x": "x"}
 # Columns in which PIV programs mark a bad vector, and whether a positive value means bad.

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchmix.errors import InputError
 from torchmix.optim import sphere
 from torchmix.optim.base import SphereOptimizer
+from torchmix.support.errors import InputError
 
 _TRIALS = 25  # L-BFGS's own `max_eval` at its default `max_iter`
 

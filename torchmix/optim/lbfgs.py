@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from torchmix import machine
 from torchmix.optim import sphere
 from torchmix.optim.base import LineSearchOptimizer, SphereOptimizer
 from torchmix.optim.linesearch import LineSearch
+from torchmix.support import machine
 
 
 class SphereLBFGS(LineSearchOptimizer):

@@ -15,10 +15,10 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from torchmix.diagnostics.evolution import Evolution
+from torchmix.analysis.evolution import Evolution
 from torchmix.io.atomic import writing
 from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP, vorticity_limit
-from torchmix.snapshots import Snapshots
+from torchmix.schemes.snapshots import Picture, Snapshots
 
 STEPS_PER_TIME = 100  # TensorBoard's steps are whole numbers
 _ITERATION_TAGS = {
@@ -40,6 +40,7 @@ class Board:
     """One event file. It replaces the folder's earlier ones, so that no step is there twice."""
 
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
+        self._lx = settings["lx"]
         earlier = list(folder.glob("events.out.tfevents.*"))
         self._path = folder / f"events.out.tfevents.{time.time():.6f}.torchmix"
         with writing(self._path):
@@ -64,23 +65,19 @@ class Board:
     def _scalar(self, tag: str, value: float, step: int) -> None:
         self._write(step=step, summary=summary.scalar(tag, value))
 
-    def _images(self, group: str, snapshots: Snapshots, frames: tuple[int, int], step: int) -> None:
-        """The vorticity of one frame and the density of another."""
-        vorticity, rho = (
-            snapshots.fields["vorticity"][frames[0]],
-            snapshots.fields["rho"][frames[1]],
-        )
-        scaled = vorticity / (2 * vorticity_limit(vorticity))
+    def _images(self, group: str, picture: Picture, rho: Any, step: int) -> None:
+        scaled = picture.values / (2 * vorticity_limit(picture.values))
         for name, field, colours in (
-            ("vorticity", scaled, VORTICITY_MAP),
+            (picture.name, scaled, VORTICITY_MAP),
             ("density", rho, DENSITY_MAP),
         ):
-            pixels = colormaps[colours](_true_aspect(field, snapshots)[::-1] + 0.5, bytes=True)[
-                ..., :3
-            ]
-            self._write(
-                step=step, summary=summary.image(f"{group}/{name}", pixels, dataformats="HWC")
+            ny, nx = field.shape
+            width = int(np.clip(ny * self._lx / 2, 16, 4096))
+            pixels = colormaps[colours](
+                field[::-1, np.arange(width) * nx // width] + 0.5, bytes=True
             )
+            image = summary.image(f"{group}/{name}", pixels[..., :3], dataformats="HWC")
+            self._write(step=step, summary=image)
 
     def iteration(self, number: int, values: dict[str, float]) -> None:
         self._scalar(
@@ -90,9 +87,9 @@ class Board:
             if name != "gradients":
                 self._scalar(_ITERATION_TAGS.get(name, f"2_time_means/{name}"), value, number)
 
-    def iterate(self, number: int, snapshots: Snapshots) -> None:
-        """The first snapshot's vorticity and the last one's density."""
-        self._images("7_iterates", snapshots, (0, -1), number)
+    def iterate(self, number: int, picture: Picture, snapshots: Snapshots) -> None:
+        """The control, and the last snapshot's density."""
+        self._images("7_iterates", picture, snapshots.fields["rho"][-1], number)
 
     def evolution(self, evolution: Evolution, snapshots: Snapshots) -> None:
         series = evolution.series
@@ -105,15 +102,10 @@ class Board:
         for step, n in zip(
             *np.unique(np.rint(snapshots.t * STEPS_PER_TIME), return_index=True), strict=True
         ):
-            self._images("8_fields_vs_100t", snapshots, (n, n), int(step))
+            vorticity, rho = (snapshots.fields[name][n] for name in ("vorticity", "rho"))
+            self._images("8_fields_vs_100t", Picture(vorticity), rho, int(step))
 
     def results(self, values: dict[str, Any]) -> None:
         for key in _RESULTS:
             if values.get(key) is not None:
                 self._scalar(f"6_result/{key}", values[key], 0)
-
-
-def _true_aspect(field: Any, snapshots: Snapshots) -> Any:
-    ny, nx = field.shape
-    width = int(np.clip(ny * snapshots.x[1] * nx / 2, 16, 4096))
-    return field[:, np.arange(width) * nx // width]

@@ -12,7 +12,7 @@ from PIL import Image
 
 from torchmix.io.atomic import replacing
 from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP, draw_field, panels, vorticity_limit
-from torchmix.snapshots import Snapshots
+from torchmix.schemes.snapshots import Snapshots
 
 _FRAMES_PER_SECOND = 10
 
@@ -27,7 +27,6 @@ def _render(snapshots: Snapshots, lx: float) -> list[Image.Image]:
         draw_field(lower, rho[0], lx, 0.5, DENSITY_MAP),
     )
     for axes, image, label in zip((upper, lower), images, (r"$\omega$", r"$\rho$"), strict=True):
-        axes.set_ylabel("$y$")
         figure.colorbar(image, cax=axes.inset_axes((1.015, 0, 0.015, 1)), label=label)
     lower.set_xlabel("$x$")
     clock, canvas = upper.set_title(" "), FigureCanvasAgg(figure)

@@ -6,25 +6,23 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torchmix.io.arrays import Series
-from torchmix.plots.style import COLOURS, end_titles, field_pairs, panels
-from torchmix.snapshots import Snapshots
+from torchmix.plots.style import COLOURS, field_pairs, panels
+from torchmix.schemes.snapshots import Picture, Snapshots
 
 MOST_OPTIMA = 8  # rows in the picture of a global search
 Phases = Mapping[str, Any]  # has the times A, B and C, each a float or None
 
 
-def optimum(snapshots: Snapshots, frame: int, lx: float) -> Figure:
-    """The initial vorticity beside the density of one later frame."""
-    row = "", snapshots.fields["vorticity"][0], snapshots.fields["rho"][frame]
-    return field_pairs([row], lx, end_titles(snapshots.t[frame]))
+def optimum(picture: Picture, snapshots: Snapshots, frame: int, lx: float) -> Figure:
+    """The control beside the density of one frame."""
+    return field_pairs([("", picture, snapshots.fields["rho"][frame])], lx, snapshots.t[frame])
 
 
 def stages(snapshots: Snapshots, labels: Sequence[str], lx: float) -> Figure:
     """The paper's figures 6 and 7."""
-    rows = zip(labels, snapshots.fields["vorticity"], snapshots.fields["rho"], strict=True)
-    return field_pairs(
-        list(rows), lx, (r"vorticity $\omega/\omega_c$", r"density $\rho$"), rescale=True
-    )
+    title = r"vorticity $\omega/\omega_c$"
+    pictures = (Picture(values, title=title) for values in snapshots.fields["vorticity"])
+    return field_pairs(list(zip(labels, pictures, snapshots.fields["rho"], strict=True)), lx, None)
 
 
 def mark_phases(axes: Any, phases: Phases, *, label: bool) -> None:

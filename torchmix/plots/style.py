@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchmix.io.atomic import replacing
+from torchmix.schemes.snapshots import Picture
 
 VORTICITY_MAP, DENSITY_MAP = "RdBu_r", "viridis"
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe-Ito
@@ -34,44 +35,37 @@ def save(figure: Figure, folder: Path, name: str) -> None:
         figure.set_layout_engine("none")  # the layout is solved: solving it again is slow
 
 
-def draw_field(axes: Any, field: Any, lx: float, limit: float, colours: str) -> Any:
+def draw_field(
+    axes: Any, field: Any, lx: float, limit: float, colours: str, axis: Any = Picture.axis
+) -> Any:
+    """`field` on (x, `axis`), in a panel of the channel's shape."""
+    name, low, high = axis
+    axes.set_ylabel(f"${name}$")
     return axes.imshow(
-        field, origin="lower", extent=(0, lx, -1, 1), cmap=colours, vmin=-limit, vmax=limit,
-        interpolation="bilinear",
+        field, origin="lower", extent=(0, lx, low, high), aspect=2 / (high - low), cmap=colours,
+        vmin=-limit, vmax=limit, interpolation="bilinear",
     )  # fmt: skip
 
 
-def end_titles(t: float) -> tuple[str, str]:
-    return r"vorticity $\omega$ at $t=0$", rf"density $\rho$ at $t={t:g}$"
+def field_pairs(rows: Sequence[tuple[str, Picture, Any]], lx: float, t: float | None) -> Figure:
+    """One row for each (label, picture, density at `t`).
 
-
-def field_pairs(
-    rows: Sequence[tuple[str, Any, Any]],
-    lx: float,
-    titles: tuple[str, str],
-    *,
-    rescale: bool = False,
-) -> Figure:
-    """One row for each (label, vorticity, density), at true aspect.
-
-    With `rescale` each vorticity is shown over its own colour limit, which its label gives.
+    With no `t` the rows are times, and each picture is shown over its own colour limit.
     """
     height = min(3.0, 10 / lx)
-    width = 1.2 + 2 * max(2.5, height * lx / 2)
-    figure, axes = panels(
-        len(rows), 2, width, 1.2 + len(rows) * (height + 0.33), sharex=True, sharey=True
-    )
-    limits = [vorticity_limit(vorticity) for _, vorticity, _ in rows]
-    for (left, right), (label, vorticity, rho), limit in zip(axes, rows, limits, strict=True):
-        shown = (vorticity / limit, lx, 1.0) if rescale else (vorticity, lx, max(limits))
+    width = 1.6 + 2 * max(2.5, height * lx / 2)
+    figure, axes = panels(len(rows), 2, width, 1.2 + len(rows) * (height + 0.33), sharex=True)
+    limits = [vorticity_limit(picture.values) for _, picture, _ in rows]
+    for (left, right), (label, picture, rho), limit in zip(axes, rows, limits, strict=True):
+        values, top = (picture.values, max(limits)) if t else (picture.values / limit, 1.0)
         images = (
-            draw_field(left, *shown, VORTICITY_MAP),
+            draw_field(left, values, lx, top, VORTICITY_MAP, picture.axis),
             draw_field(right, rho, lx, 0.5, DENSITY_MAP),
         )
-        left.set_ylabel("$y$")
         left.set_title(label, loc="left", fontsize="medium", pad=3)
-        if rescale:
+        if not t:
             left.set_title(rf"$\omega_c$ = {limit:.2g}", loc="right", fontsize="medium", pad=3)
+    titles = picture.title, r"density $\rho$" + (f" at $t={t:g}$" if t else "")
     for column, image, title in zip(axes.T, images, titles, strict=True):
         column[-1].set_xlabel("$x$")
         figure.colorbar(

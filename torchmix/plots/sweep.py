@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torchmix.io.sweep import Run
 from torchmix.physics import Physics
 from torchmix.plots.run import draw_energetics
-from torchmix.plots.style import COLOURS, end_titles, field_pairs, panels
+from torchmix.plots.style import COLOURS, field_pairs, panels
 
 # Runs that agree in these solve one problem, and only the best of them is drawn.
 _PROBLEM = ("objective", "index", *Physics.keys(), "t_end", "scheme")
@@ -46,8 +46,10 @@ class Comparison:
         families = _groups(self.runs, self.label)
         for label, runs in list(families.items())[:_MOST_PANELS]:
             rows = [(f"Ri = {run['ri']:g}", *run.pair()) for run in runs]
-            titles = end_titles(runs[0]["horizon"])
-            yield f"optima_{label.replace(', ', '_')}", field_pairs(rows, runs[0]["lx"], titles)
+            yield (
+                f"optima_{label.replace(', ', '_')}",
+                field_pairs(rows, runs[0]["lx"], runs[0]["horizon"]),
+            )
         yield "variance_vs_ri", self._against("ri", "V_end", self._final_variance())
         yield "efficiency_vs_ri", self._against("ri", "eta_c", r"cumulative efficiency $\eta_c$")
         by_ri = _groups(self.runs, lambda run: run["ri"])

@@ -9,8 +9,8 @@ from typing import ClassVar, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchmix.interpolation import Profile
 from torchmix.physics import Numbers, Physics
+from torchmix.support.interpolation import Profile
 
 
 @dataclass(frozen=True)

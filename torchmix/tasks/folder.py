@@ -8,11 +8,12 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from torchmix.errors import InputError
+from torchmix.controls import CONTROLS
 from torchmix.io import arrays, checkpoint
 from torchmix.io.atomic import read_json, writing
 from torchmix.io.sweep import SUMMARY
-from torchmix.settings import ADJUSTABLE, MACHINE, Settings, with_defaults
+from torchmix.support.errors import InputError
+from torchmix.tasks.settings import Settings, with_defaults
 
 
 @contextmanager
@@ -37,7 +38,7 @@ def holds_work(folder: Path) -> bool:
     if (folder / SUMMARY).exists() or (folder / arrays.SERIES).exists():
         return True
     if not (folder / checkpoint.NAME).exists():
-        return (folder / arrays.VELOCITY).exists()
+        return any((folder / kind.file).exists() for kind in CONTROLS.values())
     loop = checkpoint.load(folder)["loop"]
     return bool(loop and loop["history"])
 
@@ -57,8 +58,8 @@ def carry_on(
         chosen = vars(old.problem(objective="mixnorm", device="cpu").grid)
         for name, value in chosen.items():  # naming the chosen resolution changes nothing
             if getattr(old, name) is None and getattr(new, name) == value:
-                setattr(new, name, None)
-    if differences := old.differences(new, ignoring=ADJUSTABLE):
+                new = Settings(**vars(new) | {name: None})
+    if differences := old.differences(new):
         raise InputError(
             f"The run in {folder} cannot carry on with {differences}. For a new run, give another "
             f"{key}= and no resume=; init= starts it from this run's field."
@@ -72,5 +73,5 @@ def finished(folder: Path, settings: Settings) -> dict[str, Any] | None:
         return None
     summary = read_json(folder / SUMMARY)
     done = with_defaults(summary["settings"])
-    same = all(done[key] == getattr(settings, key) for key in ADJUSTABLE if key not in MACHINE)
+    same = all(done[key] == getattr(settings, key) for key in Settings.keys("adjustable"))
     return summary if same else None

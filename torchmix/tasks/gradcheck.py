@@ -7,9 +7,9 @@ from statistics import median
 
 import torch
 
-from torchmix import control as controls
-from torchmix.errors import TorchmixError
+from torchmix.controls.base import with_energy
 from torchmix.io.atomic import write_json
+from torchmix.support.errors import TorchmixError
 from torchmix.tasks.run import Job
 
 log = logging.getLogger(__name__)
@@ -21,14 +21,14 @@ def run(job: Job) -> float:
     """Returns the relative error of the gradient along a random direction."""
     problem, seed = job.problem.replace(dtype="float64"), job.settings.seed
     start = problem.random_control(seed) if job.init is None else job.init.double()
-    control = controls.with_energy(start.detach(), problem.physics.k0).requires_grad_()
+    control = with_energy(start.detach(), problem.space.energy).requires_grad_()
     cost = problem(control)
     (gradient,) = torch.autograd.grad(cost, control)
     with torch.no_grad():
         # Noise alone can be nearly normal to the gradient, and a relative error then says little.
         direction = problem.random_control(seed + 1) / 2
         if gradient.any():
-            direction += controls.with_energy(gradient, problem.physics.k0)
+            direction += with_energy(gradient, problem.space.energy)
         slope = float((gradient * direction).sum())
         ahead = [float(problem(control + h * direction) - cost) for h in _STEPS]
         behind = float(problem(control - _STEPS[-1] * direction) - cost)

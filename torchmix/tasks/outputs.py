@@ -13,11 +13,9 @@ import torch
 from torch import Tensor
 
 import torchmix
-from torchmix import control as controls
+from torchmix.analysis.clock import shortened
+from torchmix.analysis.evolution import Evolution
 from torchmix.dal.result import Result
-from torchmix.diagnostics.clock import shortened
-from torchmix.diagnostics.evolution import Evolution
-from torchmix.errors import DivergenceError
 from torchmix.io import arrays
 from torchmix.io.atomic import write_csv, write_json
 from torchmix.io.sweep import SUMMARY
@@ -25,15 +23,13 @@ from torchmix.plots import movie, style
 from torchmix.plots import run as plots
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
-from torchmix.settings import Settings
+from torchmix.schemes.snapshots import Picture
+from torchmix.support.errors import DivergenceError
+from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
 _FRAMES = 61
 _NORMS = ("mixnorm", "variance")
-
-
-def write_field(folder: Path, problem: Problem, control: Tensor) -> None:
-    arrays.write_velocity(folder / arrays.VELOCITY, problem.velocity(control))
 
 
 @torch.no_grad()
@@ -72,7 +68,7 @@ def summarise(
         "converged": found.converged if found else None,
         "iterations": found.iterations if found else 0,
         "gradients": found.gradients if found else 0,
-        "dominant_wavenumber": controls.dominant_wavenumber(problem.scheme, control),
+        **problem.space.summary(control),
         **evolution.summary,
         "null_reasons": evolution.null_reasons,
         "settings": asdict(settings)
@@ -87,7 +83,12 @@ def summarise(
 
 
 def write_evolution(
-    folder: Path, settings: Settings, evolution: Evolution, board: Board, found: Result | None
+    folder: Path,
+    settings: Settings,
+    evolution: Evolution,
+    picture: Picture,
+    board: Board,
+    found: Result | None,
 ) -> None:
     arrays.write_series(folder / arrays.SERIES, evolution.series)
     # An optimum is shown at its horizon even if the diagnostics end sooner.
@@ -109,7 +110,7 @@ def write_evolution(
     if not settings.figures:
         return
     labels = [f"t = {moments[t]}{t:.3g}" for t in times]
-    style.save(plots.optimum(stages, times.index(horizon), settings.lx), folder, "optimum")
+    style.save(plots.optimum(picture, stages, times.index(horizon), settings.lx), folder, "optimum")
     style.save(plots.stages(stages, labels, settings.lx), folder, "snapshots")
     style.save(plots.energetics(evolution.series, evolution.summary), folder, "energetics")
     if found:
@@ -124,23 +125,22 @@ def _write_optima(folder: Path, found: Result, figures: bool) -> None:
     (folder / "optima").mkdir(exist_ok=True)
     for rank, optimum in enumerate(found.optima, start=1):
         problem, name = optimum.problem, f"optima/{rank}.npz"
-        dominant = controls.dominant_wavenumber(problem.scheme, optimum.control)
+        dominant = problem.space.summary(optimum.control)["dominant_wavenumber"]
         rows.append(
             {"rank": rank, "J": optimum.J, "residual": optimum.residual}
             | {"dominant_wavenumber": dominant, "wavenumber": problem.wavenumber}
             | {"origin": optimum.origin, "nx": problem.grid.nx, "ny": problem.grid.ny, "file": name}
         )
-        arrays.write_velocity(folder / name, problem.velocity(optimum.control))
+        problem.space.write(folder / name, optimum.control)
         if figures and rank <= plots.MOST_OPTIMA:
-            shots = Evolution.start(problem, optimum.control).snapshots(
-                [0, problem.physics.horizon]
-            )
-            pictures.append((f"{rank}: m = {dominant}, J = {optimum.J:.4g}", *shots.ends()))
+            shots = Evolution.start(problem, optimum.control).snapshots([problem.physics.horizon])
+            label = f"{rank}: m = {dominant}, J = {optimum.J:.4g}"
+            pictures.append((label, problem.space.picture(optimum.control), shots.fields["rho"][0]))
     write_csv(folder / "optima.csv", rows)
     if figures:
         physics = found.problem.physics
         style.save(
-            style.field_pairs(pictures, physics.lx, style.end_titles(physics.horizon)),
+            style.field_pairs(pictures, physics.lx, physics.horizon),
             folder,
             "optima",
         )
@@ -148,21 +148,25 @@ def _write_optima(folder: Path, found: Result, figures: bool) -> None:
 
 def write_summary(folder: Path, summary: dict[str, Any], wall_time: float) -> None:
     write_json(folder / SUMMARY, summary | {"wall_time": wall_time})
-    outcome = f"J = {summary['J']:.6e}"
-    if summary["residual"] is not None:
-        verdict = "converged" if summary["converged"] else "NOT converged"
-        outcome += (
-            f", r = {summary['residual']:.1e}, {verdict}"
-            f" after {summary['iterations']} iterations ({summary['gradients']} gradients)"
-        )
 
     def shown(name: str, digits: int) -> str:
         return "none" if summary[name] is None else f"{summary[name]:.{digits}f}"
 
-    phases = ", ".join(shown(name, 2) for name in "ABC")
-    log.info(
-        "%s\nDominant m = %d, V(%g) = %s, eta_c = %s; A, B, C = %s.\nFinished in %.0f s. "
-        "The files are in %s\nTo see the curves: tensorboard --logdir %s",
-        outcome, summary["dominant_wavenumber"], summary["settings"]["t_end"], shown("V_end", 3),
-        shown("eta_c", 3), phases, wall_time, folder, shlex.quote(str(folder)),
-    )  # fmt: skip
+    outcome = f"J = {summary['J']:.6e}"
+    if summary["residual"] is not None:
+        verdict = "converged" if summary["converged"] else "NOT converged"
+        outcome += (
+            f", residual r = {summary['residual']:.1e}, {verdict}"
+            f" after {summary['iterations']} iterations ({summary['gradients']} gradients)"
+        )
+    lines = [
+        outcome,
+        f"Dominant wavenumber: m = {summary['dominant_wavenumber']} waves along the channel.",
+        f"Variance left, over that of diffusion alone: V({summary['settings']['t_end']:g}) = "
+        f"{shown('V_end', 3)}. Mixing efficiency: eta_c = {shown('eta_c', 3)}.",
+        f"Times: K peaks at A = {shown('A', 2)}, lifting stops at B = {shown('B', 2)}, the layers "
+        f"settle at C = {shown('C', 2)}.",
+        f"Finished in {wall_time:.0f} s. The files are in {folder}",
+        f"To see the curves: tensorboard --logdir {shlex.quote(str(folder))}",
+    ]
+    log.info("\n".join(lines))

@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmix import control as controls
-from torchmix import machine, resolution
-from torchmix.errors import InputError
-from torchmix.io import arrays, importing
-from torchmix.problem import MEMORY_GB, Problem
-from torchmix.settings import Settings
+from torchmix.io import arrays
+from torchmix.io.importing import Source
+from torchmix.problem import Problem
+from torchmix.schemes import resolution
+from torchmix.solver.numerics import MEMORY_GB
+from torchmix.support import machine
+from torchmix.support.errors import InputError
+from torchmix.tasks.settings import Settings
 
 
 def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Problem:
@@ -47,18 +49,12 @@ def starting_point(
     if saved:
         problem = problem.replace(k0=saved["k0"])
         return problem, problem.scheme.cast(saved["init"])
-    fields = importing.read(
-        here / settings.init,
-        problem.physics,
-        settings.snapshot,
-        settings.subtract_base,
-        height=settings.init_height,
-        speed=settings.init_speed,
-    )
-    if settings.task == "simulate" and fields[0].energy > 1.05 * problem.physics.k0:
-        problem = problem.replace(k0=fields[0].energy)
-    control = importing.to_control(fields, problem.scheme, settings.init)
-    if settings.task != "simulate" and controls.energy(control) == 0:
+    source = Source.among(vars(settings) | {"init": here / Path(settings.init).expanduser()})
+    fields, changes = problem.space.read(source, problem.physics)
+    if settings.task == "simulate":
+        problem = problem.replace(**changes)
+    control = problem.space.project(fields, settings.init)
+    if settings.task != "simulate" and not control.any():
         raise InputError(
             f"init={settings.init} is zero everywhere, so it cannot be rescaled to k0."
         )

@@ -4,12 +4,12 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from torchmix.errors import InputError
 from torchmix.io.atomic import write_csv, writing
 from torchmix.io.sweep import run_folders, survey
 from torchmix.plots import style
 from torchmix.plots.sweep import Comparison
-from torchmix.settings import with_defaults
+from torchmix.support.errors import InputError
+from torchmix.tasks.settings import with_defaults
 
 log = logging.getLogger(__name__)
 

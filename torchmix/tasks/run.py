@@ -11,20 +11,29 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchmix import control as controls
-from torchmix import machine
+from torchmix.analysis.evolution import simulate
+from torchmix.controls.base import energy
 from torchmix.dal.loop import Loop
+from torchmix.dal.options import Options
 from torchmix.dal.result import Result, conclude
-from torchmix.diagnostics.evolution import simulate
 from torchmix.io import checkpoint
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
-from torchmix.settings import Settings
+from torchmix.support import machine
 from torchmix.tasks import outputs
+from torchmix.tasks.settings import Settings
 from torchmix.tasks.threads import Threads
 
 log = logging.getLogger(__name__)
 _PICTURE_EVERY, _LOG_EVERY = 20, 25  # iterations
+_STAGES = {
+    "init": "checking init",
+    "coarse": "first descent",
+    "scan": "scanning wavenumbers",
+    "free": "dropping the repeats",
+    "refine": "refining",
+    "polish": "final descent",
+}
 
 
 @dataclass
@@ -82,10 +91,14 @@ class _Run:
                 number, values, problem = iteration.number, iteration.values, iteration.problem
                 board.iteration(number, values)
                 if number % _PICTURE_EVERY == 0:
-                    board.iterate(number, iteration.snapshots())
+                    board.iterate(
+                        number, problem.space.picture(iteration.control), iteration.snapshots()
+                    )
                 torch.set_num_threads(self.job.threads.choose(problem))
                 grid = problem.grid
-                level = f"{iteration.stage}, m={problem.wavenumber}, {grid.nx} x {grid.ny}"
+                level = f"{_STAGES[iteration.stage]}, on {grid.nx} x {grid.ny} modes"
+                if problem.wavenumber > 1:
+                    level += f", {problem.wavenumber} repeats along x"
                 state = f"J = {values['J']:.6e}, r = {values['residual']:.1e} ({level})"
                 bar.set_postfix_str(state, refresh=False)
                 bar.update()
@@ -101,7 +114,7 @@ class _Run:
         """Evolve the field, write everything, and say where it is."""
         settings, folder = self.settings, self.job.folder
         torch.set_num_threads(self.job.threads.choose(problem))
-        outputs.write_field(folder, problem, control)
+        problem.space.write(folder / problem.space.file, control)
         with self.bar(
             total=settings.t_end, desc="evolving", bar_format="{l_bar}{bar}| {remaining}"
         ) as bar:
@@ -115,7 +128,9 @@ class _Run:
         if found is None:
             problem = evolution.problem
         summary = outputs.summarise(settings, problem, control, evolution, found)
-        outputs.write_evolution(folder, settings, evolution, board, found)
+        outputs.write_evolution(
+            folder, settings, evolution, problem.space.picture(control), board, found
+        )
         board.results(summary)
         outputs.write_summary(folder, summary, self.wall_time)
         return summary["J"]
@@ -124,7 +139,11 @@ class _Run:
 def run(job: Job) -> float:
     """Optimise or simulate, from the start or from the checkpoint. Returns J."""
     state, problem, settings = _Run(job), job.problem, job.settings
-    loop = Loop(problem, settings.options(), job.init) if settings.task == "optimise" else None
+    loop = (
+        Loop(problem, Options.among(vars(settings)), job.init)
+        if settings.task == "optimise"
+        else None
+    )
     if loop and job.saved:
         loop.load_state_dict(job.saved["loop"])
     state.save(loop)
@@ -135,5 +154,5 @@ def run(job: Job) -> float:
             result = state.search(loop, board)
             return state.finish(result.problem, result.control, board, result)
         assert job.init is not None
-        log.info("The field keeps its energy, K = %.6g.", controls.energy(job.init))
+        log.info("The field keeps its energy, K = %.6g.", energy(job.init))
         return state.finish(problem, job.init, board, None)

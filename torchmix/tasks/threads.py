@@ -4,8 +4,8 @@ import time
 
 import torch
 
-from torchmix import machine
 from torchmix.problem import Problem
+from torchmix.support import machine
 
 _SMALL = 2500  # modes x ny below which a second thread saves nothing
 _WINDOW = 0.2  # seconds: the kernel counts in hundredths

@@ -6,14 +6,14 @@ from functools import lru_cache, partial
 import torch
 from torch import Tensor
 
-from torchmix import modes
-from torchmix.interpolation import Profile, apply_in_y
 from torchmix.physics import Numbers, Physics
 from torchmix.schemes.base import Grid, Scheme
 from torchmix.schemes.fourier import Fourier
 from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
 from torchmix.schemes.spectral.equations import Equations, Operators
 from torchmix.schemes.spectral.etdrk4 import ETDRK4, tableau
+from torchmix.support import modes
+from torchmix.support.interpolation import Profile, apply_in_y
 
 
 def _merged(values: Tensor) -> Tensor:

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchmix.interpolation import Profile, apply_in_y, interpolate
 from torchmix.physics import Numbers, Physics
 from torchmix.schemes.base import Grid, Scheme
 from torchmix.schemes.staggered.equations import Equations
 from torchmix.schemes.staggered.mesh import Mesh
 from torchmix.schemes.staggered.stepper import SplitStepper
+from torchmix.support.interpolation import Profile, apply_in_y, interpolate
 
 
 class Staggered(Scheme):

@@ -1,0 +1,195 @@
+"""The solver as a `torch.autograd.Function`, whose backward pass integrates the adjoint.
+
+The function covers a segment of steps, and returns their states. Costs are ordinary Torch on those
+states, so autograd sees whatever they close over, and hands back the adjoint's forcing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+from torch.utils import checkpoint
+
+from torchmix.adjoint import schedule
+from torchmix.adjoint.schedule import Segment
+from torchmix.physics import Numbers
+from torchmix.schemes.base import Inputs, Scheme, Slopes, Stepper
+from torchmix.support import modes
+
+
+@dataclass(frozen=True, kw_only=True)
+class March:
+    """All that is not differentiated in an integration over `steps` steps of `dt`."""
+
+    scheme: Scheme
+    steps: int
+    dt: float
+    batch: int
+    memory_gb: float
+    running: Callable[[Tensor, float], Tensor] | None  # of (state, t)
+    observer: Callable[[int, Tensor], None] | None = None  # sees (step, state), forwards only
+
+    def stepper(self, inputs: Inputs) -> Stepper:
+        numbers = Numbers(*inputs.numbers.tolist())
+        return self.scheme.stepper(numbers, self.dt, self.batch, inputs.base_flow.detach())
+
+
+def time_weights(steps: int, dt: float) -> list[float]:
+    """Gregory's fourth-order rule on the steps + 1 time levels; trapezoidal for one step."""
+    weights = [dt] * (steps + 1)
+    for n, correction in enumerate((-5 / 8, 1 / 6, -1 / 24) if steps > 1 else (-1 / 2,)):
+        weights[n] += correction * dt
+        weights[-1 - n] += correction * dt
+    return weights
+
+
+def integrate(march: March, state: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:
+    """The final state, and the time integral of the running cost. Both are differentiable."""
+    weights, running = time_weights(march.steps, march.dt), march.running
+    wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (state, *inputs))
+    if wanted:
+        size = march.scheme.record_size + _tape_size(march, state)
+        segments = schedule.plan(march.steps, state.nbytes, size, march.memory_gb)
+    else:
+        segments = schedule.divide(range(march.steps), False)
+
+    def advance(march: March, segment: Segment, state: Tensor) -> tuple[Tensor, Tensor]:
+        states = _Solve.apply(march, segment, state, *inputs)[: _returned(march, segment)]
+        part = state.new_zeros(())
+        if running:
+            for n, later in zip(segment.steps, states, strict=True):
+                part = part + weights[n + 1] * running(later, (n + 1) * march.dt)
+        return states[-1], part
+
+    if march.observer:
+        march.observer(0, state.detach())
+    integral = weights[0] * running(state, 0.0) if running else state.new_zeros(())
+    for segment in segments:
+        if running and wanted and not segment.recorded and not modes.transformed():
+            state, part = _replayed(advance, march, segment._replace(recorded=True), state)
+        else:
+            state, part = advance(march, segment, state)
+        integral = integral + part
+    return state, integral
+
+
+def _tape_size(march: March, state: Tensor) -> float:
+    """What autograd keeps of one running cost, counted in states."""
+    if march.running is None or modes.transformed():
+        return 0
+    sizes: list[int] = []
+    count = torch.autograd.graph.saved_tensors_hooks(
+        lambda x: sizes.append(x.nbytes * (x.grad_fn is not None)), lambda _: state
+    )
+    with torch.random.fork_rng(devices=[]), count:
+        march.running(state.detach().requires_grad_(), 0.0)
+    return sum(sizes) / state.nbytes
+
+
+def _replayed(
+    advance: Callable[..., tuple[Tensor, Tensor]], march: March, segment: Segment, state: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`advance`, keeping nothing: the backward pass runs it again, with the same random draws."""
+    first: list[Tensor] = []
+
+    @modes.eager
+    def run(state: Tensor) -> tuple[Tensor, Tensor]:
+        final, part = advance(replace(march, observer=None) if first else march, segment, state)
+        first.append(part.detach())
+        slack = 1000 * torch.finfo(part.dtype).eps
+        if len(first) > 1 and not part.is_meta and not part.allclose(first[0], slack, 0, True):
+            raise RuntimeError(
+                "The running cost changed between J and its backward pass, which recomputes it to "
+                "stay within memory_gb. Call backward() before you change its parameters, and draw "
+                "random numbers from Torch's default generator; or raise memory_gb."
+            )
+        return final, part
+
+    with checkpoint.set_checkpoint_early_stop(False):
+        return checkpoint.checkpoint(run, state, use_reentrant=False)
+
+
+def _returned(march: March, segment: Segment) -> int:
+    """How many of a segment's last states leave it."""
+    return len(segment.steps) if march.running or segment.recorded else 1
+
+
+def _unsupported(ctx: Any = None, *_: Any) -> NoReturn:
+    raise RuntimeError(
+        "torchmix gives first derivatives by its adjoint alone: it has no forward mode and no "
+        "double backward. Use backward() or torch.func.grad, without create_graph=True; for "
+        "Hessian products, take differences of two gradients."
+    )
+
+
+def _run(stepper: Stepper, steps: range, state: Tensor) -> list[Tensor]:
+    """The state after each step, then the record of each."""
+    states, records = [state], list[Tensor]()
+    for _ in steps:
+        states.append(stepper.step(states[-1], records))
+    return states[1:] + records
+
+
+class _Solve(modes.Mappable):
+    """(march, segment, state, *inputs) to the states of the segment, and any records."""
+
+    @staticmethod
+    def forward(march: March, segment: Segment, state: Tensor, *inputs: Tensor) -> Any:
+        stepper, states = march.stepper(Inputs(*inputs)), list[Tensor]()
+        records: list[Tensor] = []
+        for n in segment.steps:
+            state = stepper.step(state, records if segment.recorded else None)
+            states = [*states, state][-_returned(march, segment) :]
+            if march.observer:
+                march.observer(n + 1, state)
+        return *states, *records
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        march, ctx.segment, *tensors = inputs
+        ctx.march, ctx.transformed = replace(march, observer=None), modes.transformed()
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(*output[_returned(march, ctx.segment) :])
+        ctx.save_for_backward(*tensors, *(output if ctx.segment.recorded else ()))
+
+    @staticmethod
+    def backward(ctx: Any, *on_outputs: Tensor | None) -> Any:
+        if torch.is_grad_enabled() and not ctx.transformed:  # torch.func always builds a graph
+            _unsupported()
+        on_states = on_outputs[: _returned(ctx.march, ctx.segment)]
+        wanted = ctx.needs_input_grad[3:]
+        adjoint = _Adjoint.apply if ctx.transformed else _Adjoint.forward
+        return None, None, *adjoint(ctx.march, ctx.segment, wanted, *on_states, *ctx.saved_tensors)
+
+    jvp = staticmethod(_unsupported)
+
+
+class _Adjoint(modes.Mappable):
+    """From gradients in a segment's states, and what `_Solve` saved, to those in its inputs."""
+
+    @staticmethod
+    @modes.eager
+    def forward(march: March, segment: Segment, wanted: tuple[bool, ...], *tensors: Any) -> Any:
+        count, steps, metric = _returned(march, segment), len(segment.steps), march.scheme.metric
+        on_states = [None] * (steps - count) + list(tensors[:count])
+        start, *rest = tensors[count:]
+        inputs = Inputs(*rest[: len(wanted)])
+        stepper = march.stepper(inputs)
+        saved = rest[len(wanted) :] or _run(stepper, segment.steps, start)
+        states, records = [start, *saved[:steps]], saved[steps:]
+        width = len(records) // steps
+        slopes = Slopes(
+            *(start.new_zeros(x.shape) if w else None for x, w in zip(inputs, wanted, strict=True))
+        )
+        costate = torch.zeros_like(start)
+        for n in reversed(range(steps)):
+            if (on_state := on_states[n]) is not None:
+                costate = costate.addcdiv(on_state, metric)
+            record = records[n * width : (n + 1) * width]
+            costate = stepper.adjoint(costate, states[n], record, slopes)
+        on_inputs = zip(slopes, inputs, strict=True)
+        return costate * metric, *(s if s is None else s.to(x.device).to(x) for s, x in on_inputs)
+
+    backward = jvp = staticmethod(_unsupported)

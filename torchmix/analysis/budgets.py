@@ -1,0 +1,80 @@
+"""The terms of the kinetic and potential energy budgets at one instant."""
+
+import torch
+from torch import Tensor
+
+from torchmix.objectives.flow import Flow
+from torchmix.objectives.potential import Potential
+from torchmix.problem import Problem
+
+
+class Budgets:
+    """Measures states of `problem`. Every result has shape (batch,)."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.scheme = scheme = problem.scheme
+        self._numbers = problem.numbers().detach()
+        self._weights = scheme.cast(scheme.weights)
+        self._shear = scheme.cast(problem.physics.shear(scheme.y).detach())
+
+    def kinetic(self, state: Tensor, spectra: Tensor | None = None) -> dict[str, Tensor]:
+        """K and the three terms of dK/dt (equation 4.1)."""
+        ri, re, _ = self._numbers
+        u, v, rho = self.scheme.spectra(state) if spectra is None else spectra
+
+        def mean(a: Tensor, b: Tensor) -> Tensor:
+            return ((a * b.conj()).real * self.scheme.multiplicity).sum(-1) @ self._weights
+
+        return {
+            "K": self.scheme.kinetic_energy(state),
+            "buoyancy_flux": -ri * mean(rho, v),
+            "production": -mean(u * self._shear[:, None], v),
+            "dissipation": -self.scheme.enstrophy(state) / re,
+        }
+
+
+class Gauge(Budgets):
+    """Measures one flow beside its initial density left to diffuse.
+
+    Attributes:
+        round_off: the error that one step can make in a potential energy.
+    """
+
+    def __init__(self, problem: Problem, start: Tensor) -> None:
+        super().__init__(problem)
+        scheme, self._ri = self.scheme, problem.physics.numbers.ri
+        self.potential = Potential(scheme)
+        self._power = scheme.power(scheme.density_coefficients(start)).cpu().double()
+        self._rates = scheme.laplacian.cpu().double() / problem.physics.numbers.pe
+        self._noise = torch.finfo(scheme.dtype).eps * float(self._power.sum().sqrt())
+        self.round_off = abs(self._ri) * self._noise / 2
+
+    def measure(self, state: Tensor, diffused: Tensor, t: float) -> dict[str, float]:
+        """A row of the time series. `diffused` is the `layers` of pure diffusion at time `t`."""
+        potential, spectra = self.potential, self.scheme.spectra(state)
+        flow, layers = Flow(self.scheme, state, t, self._numbers), potential.layers(state)
+        height = self._ri * potential.height
+        variance = float(flow.sobolev(0))
+        unstirred = float((self._power * torch.exp(-2 * self._rates * t)).flatten()[1:].sum())
+        visible = unstirred > (1e3 * self._noise) ** 2
+        available = 0.0
+        if self._ri:
+            unit = (
+                potential.available(spectra[2], diffused) if t else potential.initially_available()
+            )
+            available = self._ri * float(unit)
+        terms: dict[str, Tensor | float] = {
+            "t": t,
+            **self.kinetic(state, spectra),
+            "variance": variance,
+            "mixnorm_sq": flow.sobolev(1),
+            "V": variance / unstirred if visible else torch.nan,
+            "P": layers @ height,
+            "P_B": layers @ height - available,
+            "P_A": available,
+            "P_d": diffused @ height,
+            "D_rho": -(layers * self._rates[:, 0]) @ height,
+            "D_d": -(diffused * self._rates[:, 0]) @ height,
+            "bulk_u": spectra[0, ..., 0].real @ self._weights,
+        }
+        return {name: float(value) + 0.0 for name, value in terms.items()}

@@ -1,0 +1,154 @@
+"""Evolve an initial velocity, and measure the flow at every step."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmix.analysis import mixing
+from torchmix.analysis.budgets import Gauge
+from torchmix.analysis.clock import SAME_TIME, Audit, Clock, marks, shortened
+from torchmix.io.arrays import Series
+from torchmix.problem import Problem
+from torchmix.schemes import resolution
+from torchmix.schemes.snapshots import Camera, Snapshots
+from torchmix.support import checks, modes
+from torchmix.support.errors import DivergenceError, InputError
+
+COLUMNS = (
+    "t", "K", "variance", "mixnorm_sq", "V", "P", "P_B", "P_A", "P_d", "buoyancy_flux",
+    "production", "dissipation", "D_rho", "mixing_rate", "eta_i", "flux_coefficient", "bulk_u",
+)  # fmt: skip
+_KEPT_STATES = 60
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """A flow from t = 0 to `t_end`.
+
+    Attributes:
+        series: the columns of timeseries.csv, as NumPy arrays.
+        summary: V_end, eta_c, eta_c_integral, flux_coefficient, A, B, C, spectral_tail.
+        null_reasons: why a result is None, or a column holds NaN, by its name.
+    """
+
+    problem: Problem
+    series: Series
+    summary: dict[str, float | None]
+    _states: dict[float, Tensor]
+    null_reasons: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def start(cls, problem: Problem, control: Tensor) -> "Evolution":
+        """A flow that has not been measured, for its snapshots alone."""
+        return cls(problem, {}, {}, {0.0: problem.initial_state(control.detach()[None]).detach()})
+
+    @modes.eager
+    @torch.no_grad()
+    def snapshots(self, times: list[float]) -> Snapshots:
+        """Vorticity, density and velocity at any `times`, from the nearest state kept."""
+        clock, frames = Clock(self.problem, self.problem.grid.dt), []
+        for t in times:
+            t = checks.number("times", t, zero=True)
+            start = max(kept for kept in self._states if kept <= t * (1 + SAME_TIME))
+            state = self._states[start]
+            if t > start * (1 + SAME_TIME):
+                resolution.check_steps("times", t - start, self.problem.grid.dt)
+                state = clock.advance(state, start, t)
+            frames.append((t, state))
+        return Camera(self.problem.scheme).take(frames)
+
+
+@modes.eager
+def simulate(
+    problem: Problem,
+    control: Tensor,
+    t_end: float = 30.0,
+    *,
+    progress: Callable[[float], object] | None = None,
+    check_step: bool = True,
+) -> Evolution:
+    """Evolve one `control` to `t_end`. `progress` is called with t after each step.
+
+    Warns if the flow was under-resolved, or if round-off hides a result. If the flow blows up, or
+    `check_step` finds the time step too long, it tries again with half the step, unless `dt` was
+    given: then it raises, or warns.
+    """
+    t_end, batch = checks.number("t_end", t_end), problem.as_single(control).detach()
+    if not batch.isfinite().all():
+        raise InputError("The control holds NaN or infinity.")
+    while True:
+        resolution.check_steps("t_end", t_end, min(problem.grid.dt, 1))
+        try:
+            evolution, tails, error = _evolve(problem, batch, t_end, progress, check_step)
+        except DivergenceError as blow_up:
+            problem = problem.with_shorter_step(blow_up)
+            continue
+        step = np.diff(evolution.series["t"]).max()
+        shorter = shortened(problem, error, "K or a norm of rho", step) if error else None
+        if shorter is None:
+            break
+        problem = shorter
+    resolution.warn_if_unresolved(problem.grid, tails)
+    reasons = evolution.null_reasons
+    for reason in dict.fromkeys(why for name, why in reasons.items() if name not in mixing.PHASES):
+        names = ", ".join(name for name, why in reasons.items() if why == reason)
+        warnings.warn(f"No value for {names}: {reason}", stacklevel=2)
+    return evolution
+
+
+@torch.no_grad()
+def _evolve(
+    problem: Problem,
+    batch: Tensor,
+    t_end: float,
+    progress: Callable[[float], object] | None,
+    check_step: bool,
+) -> tuple[Evolution, Tensor, float | None]:
+    """The flow, its spectral tails, and the time step's error if that is too large."""
+    state = start = problem.initial_state(batch)
+    gauge, clock = Gauge(problem, start), Clock(problem, problem.grid.dt)
+    potential, audit = gauge.potential, Audit(problem, clock)
+    landings, diffused = marks(problem.physics.horizon, t_end), potential.layers(start)
+    rows, states, tails = [gauge.measure(start, diffused, 0.0)], {0.0: start}, torch.zeros(2)
+    ones = potential.resting(torch.ones_like(diffused)[..., None])
+
+    @cache
+    def decay(dt: float) -> Tensor:
+        """What a step does to each layer of a fluid at rest, with the scheme's own error."""
+        return potential.layers(clock.stepper(dt).step(ones))
+
+    for interval in pairwise(landings):
+        times, dt = clock.divide(*interval)
+        stepper = clock.stepper(dt)
+        for t in times:
+            before, state, diffused = state, stepper.step(state), diffused * decay(dt)
+            if not state.square().sum().isfinite():
+                raise DivergenceError.at(t, problem.grid.dt)
+            rows.append(gauge.measure(state, diffused, t))
+            if progress:
+                progress(t)
+            if t >= len(states) * t_end / _KEPT_STATES * (1 - SAME_TIME):
+                states[t] = state
+        if check_step:
+            audit.sample(before, state, dt, len(times))
+        tails = tails.maximum(resolution.spectral_tails(problem.scheme, state).cpu().float())
+
+    series = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    norms = np.stack([series[name] for name in ("K", "variance", "mixnorm_sq")], 1)
+    error = audit.excess(start, landings, norms[np.isin(series["t"], landings)])
+    series |= mixing.rates(series, gauge.round_off, potential.layered)
+    summary = {
+        "V_end": None if np.isnan(series["V"][-1]) else float(series["V"][-1]),
+        **mixing.efficiencies(series, gauge.round_off),
+        **mixing.phases(series, gauge.round_off),
+        "spectral_tail": float(tails.max()),
+    }
+    columns = {name: series[name] for name in COLUMNS}
+    reasons = mixing.null_reasons(columns, summary)
+    return Evolution(problem, columns, summary, states, reasons), tails, error

@@ -1,0 +1,29 @@
+"""Checking that an optimum owes nothing to the error of the time step.
+
+A descent can gain by exciting the step's own instability, short of a blow-up.
+"""
+
+import torch
+
+from torchmix.dal.descent import Descent
+from torchmix.optim import sphere
+from torchmix.problem import Problem
+
+_EVERY, _ABOVE = 20, 1e-2  # iterations, and r: an unstable step keeps r large
+
+
+def is_due(descent: Descent, iterations: int, finest: bool, tol: float) -> bool:
+    struggling = iterations % _EVERY == 0 and descent.residual > _ABOVE
+    return struggling or (finest and descent.residual <= tol)
+
+
+@torch.no_grad()
+def complaint(problem: Problem, descent: Descent, finest: bool) -> str:
+    """What is wrong with the time step, or ''."""
+    sign, memory = -1 if problem.objective.maximise else 1, descent.optimiser.memory
+    truer = sign * float(problem.replace(dt=problem.dt / 2).evaluate(descent.control[None]))
+    scale = max(abs(descent.cost), abs(sphere.dot(memory["x"], memory["gradient"])))  # J may be 0
+    allowed = problem.kind.step_error * (1 if finest else 10)
+    if truer - descent.cost > allowed * scale:
+        return f"The time step makes J look better than it is, by more than {allowed:.0e} of it"
+    return ""

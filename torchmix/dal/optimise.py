@@ -1,0 +1,59 @@
+"""`optimise`: the search, from Python."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmix.controls.base import energy
+from torchmix.dal.loop import Iteration, Loop
+from torchmix.dal.options import Options
+from torchmix.dal.result import Result, conclude
+from torchmix.problem import Problem
+from torchmix.schemes import resolution
+from torchmix.support import modes
+from torchmix.support.errors import InputError
+
+
+@modes.eager
+def optimise(
+    problem: Problem,
+    *,
+    init: Tensor | NDArray[Any] | None = None,
+    callback: Callable[[Iteration], None] | None = None,
+    **options: Any,
+) -> Result:
+    """Find the initial velocity of energy k0 that is best for `problem`.
+
+    Args:
+        init: one control to start from, rescaled to k0. Without one, the start is seeded noise.
+        callback: called with each `Iteration`.
+        **options: the keys of the search, in docs/keys.md.
+    """
+    checked = Options.from_keywords(options)
+    with torch.inference_mode(False):  # the search needs gradients, whatever the caller's mode
+        start = None if init is None else problem.scheme.cast(problem.as_single(init)[0].detach())
+        if start is not None and not 0 < energy(start) < math.inf:
+            raise InputError("init is zero, NaN or infinite, so it cannot be rescaled to k0.")
+        loop = Loop(problem, checked, start)
+        for iteration in loop.run():
+            if callback:
+                callback(iteration)
+        result = conclude(loop)
+        _check_resolution(result.problem, result.control)
+    return result
+
+
+@torch.no_grad()
+def _check_resolution(problem: Problem, control: Tensor) -> None:
+    tails = []
+
+    def observe(step: int, state: Tensor) -> None:
+        if step and (problem.steps - step) % max(1, problem.steps // 10) == 0:
+            tails.append(resolution.spectral_tails(problem.scheme, state))
+
+    problem.evaluate(control[None], observe)
+    resolution.warn_if_unresolved(problem.grid, torch.stack(tails).amax(0))

@@ -1,0 +1,1 @@
+"""What is optimised, and the flow that it is measured on."""

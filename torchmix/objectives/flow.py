@@ -1,0 +1,88 @@
+"""A solver's state, seen as physical fields."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchmix.schemes.base import Scheme
+from torchmix.schemes.fourier import dealiased_points
+from torchmix.support.interpolation import to_samples
+
+
+class Flow:
+    """A batch of flows at time `t`. Fields are computed when first read, and are differentiable.
+
+    Attributes:
+        u, v, rho, vorticity: shape (batch, len(y), len(x)), at rest relative to the walls.
+            The velocity is the perturbation, without the base flow.
+        x, y: shapes (1, len(x)) and (len(y), 1). With `wavenumber=m`, x spans lx / m.
+        weights: each row's share of the volume, shape (len(y), 1). Rows are unevenly spaced.
+        ri, re, pe: scalar tensors.
+    """
+
+    def __init__(self, scheme: Scheme, state: Tensor, t: float, numbers: Tensor) -> None:
+        self._scheme, self._state, self._numbers, self.t = scheme, state, numbers, t
+
+    @property
+    def ri(self) -> Tensor:
+        return self._numbers[0]
+
+    @property
+    def re(self) -> Tensor:
+        return self._numbers[1]
+
+    @property
+    def pe(self) -> Tensor:
+        return self._numbers[2]
+
+    @cached_property
+    def x(self) -> Tensor:
+        points = dealiased_points(self._scheme.modes)
+        steps = torch.arange(points, dtype=self._scheme.dtype, device=self._scheme.device)
+        return steps[None] * (self._scheme.length / points)
+
+    @cached_property
+    def y(self) -> Tensor:
+        return self._scheme.cast(self._scheme.y)[:, None]
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return self._scheme.cast(self._scheme.weights)[:, None]
+
+    @cached_property
+    def _fields(self) -> Tensor:
+        return self._on_grid(self._scheme.spectra(self._state))
+
+    def _on_grid(self, spectrum: Tensor) -> Tensor:
+        return to_samples(self._scheme.at_rest(spectrum, self.t), self.x.shape[1])
+
+    @property
+    def u(self) -> Tensor:
+        return self._fields[0]
+
+    @property
+    def v(self) -> Tensor:
+        return self._fields[1]
+
+    @property
+    def rho(self) -> Tensor:
+        return self._fields[2]
+
+    @cached_property
+    def vorticity(self) -> Tensor:
+        return self._on_grid(self._scheme.vorticity(self._state))
+
+    def mean(self, field: Tensor) -> Tensor:
+        """The volume mean of a field, of shape (batch,)."""
+        return (field * self.weights).mean(-1).sum(-1)
+
+    def kinetic_energy(self) -> Tensor:
+        """K = mean(u^2 + v^2) / 2."""
+        return self._scheme.kinetic_energy(self._state)
+
+    def sobolev(self, index: float) -> Tensor:
+        """The squared H^-index norm of rho about its mean: 0 is the variance, 1 the mix-norm."""
+        power = self._scheme.power(self._scheme.density_coefficients(self._state))
+        # The first coefficient is the mean, whose eigenvalue is zero.
+        return (power.flatten(1)[:, 1:] * self._scheme.laplacian.flatten()[1:] ** -index).sum(1)

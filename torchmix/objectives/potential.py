@@ -1,0 +1,61 @@
+"""The potential energy of a scheme's states, and the part of it that is available."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchmix.objectives.sorting import available_potential
+from torchmix.schemes.base import Scheme
+from torchmix.support.interpolation import change_cell, to_samples
+
+
+class Potential:
+    """P and P_A per unit Ri: differentiable, of shape (batch,), in float64 on the CPU.
+
+    Attributes:
+        height: y as density coefficients, so that P is its product with `layers`.
+        layered: whether the initial density is in stable, level layers, as diffusion leaves it.
+    """
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme, self._points = scheme, max(2 * scheme.modes, 48)
+        self.height = scheme.project_density(lambda y: y[:, None] + 0j)[:, 0].real.cpu().double()
+        spectrum = scheme.physics.density_spectrum(scheme.y)
+        spectrum = change_cell(spectrum, 1, scheme.wavenumber, scheme.modes)
+        self._given = given = to_samples(spectrum, self._points)
+        self._bounds = torch.stack([given.amin(), given.amax()])
+        disorder = torch.maximum(given.diff(dim=0).amax(), given.diff(dim=1).abs().amax())
+        self.layered = bool(disorder <= 1e-12 * given.abs().amax())
+
+    def layers(self, state: Tensor) -> Tensor:
+        """The coefficients of the density's mean along the channel."""
+        return self._scheme.density_coefficients(state)[..., 0].real.cpu().double()
+
+    def resting(self, density: Tensor) -> Tensor:
+        """The fluid at rest, with these real coefficients for its first modes of density."""
+        scheme = self._scheme
+        density = torch.nn.functional.pad(density, (0, scheme.modes - density.shape[-1])) + 0j
+        velocity = density.new_zeros(len(density), scheme.functions, scheme.modes)
+        return scheme.pack(scheme.cast(velocity), scheme.cast(density))
+
+    @cached_property
+    def _profiles(self) -> Tensor:
+        """From `layers` to rows. All modes share one basis, so each can evaluate a function."""
+        size, modes = len(self.height), self._scheme.modes
+        units = torch.eye(size, math.ceil(size / modes) * modes, dtype=torch.float64)
+        spectra = self._scheme.spectra(self.resting(units.view(size, -1, modes).transpose(0, 1)))
+        return spectra[2].real.cpu().double().transpose(0, 1).flatten(1)[:, :size]
+
+    def initially_available(self) -> Tensor:
+        """P_A of the density as given. Its truncated series ripples, and would not be stable."""
+        if self.layered:
+            return self.height.new_zeros(1)
+        return available_potential(self._given[None], self._scheme.y, smooth=True)
+
+    def available(self, spectrum: Tensor, diffused: Tensor, smooth: bool = False) -> Tensor:
+        """P_A of a density `spectrum`. `diffused` is the `layers` of pure diffusion by then."""
+        profile = self._profiles @ diffused[0].cpu().double() if self.layered else None
+        rho = to_samples(spectrum.cpu().to(torch.complex128), self._points)
+        return available_potential(rho, self._scheme.y, self._bounds, profile, smooth)

@@ -1,0 +1,174 @@
+"""The potential energy that sorting a density field releases (paper, section 4.1).
+
+A field is a stack of two-layer fields, one for each density r, and sorting it flattens every one.
+If the isopycnal r lies at heights h and comes to rest at z, then per unit Ri
+
+    P_A = integral of mean((h - z)^2) / 4 dr,
+
+where a crossing with the denser fluid on top counts negatively, and a wall that touches the wrong
+layer counts as a crossing. Isopycnals are found between rows, so this is quadratic in a
+displacement however small, which a sort of whole cells is not, and no large terms cancel.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmix.support import modes
+from torchmix.support.interpolation import interpolate
+
+_FINE_ROWS = 512
+_STENCIL = 7  # rows in a derivative
+_FLAT = 1e-4  # a negligible share of the range of density
+
+
+@lru_cache(8)
+def _derivative(heights: tuple[float, ...]) -> np.ndarray:
+    """The matrix of d/dy, by polynomials through the nearest rows."""
+    y, width = np.array(heights), min(_STENCIL, len(heights))
+    matrix = np.zeros((len(y), len(y)))
+    for row, first in enumerate(np.clip(np.arange(len(y)) - width // 2, 0, len(y) - width)):
+        near = y[first : first + width] - y[row]
+        powers = np.vander(near / np.ptp(near), increasing=True)
+        matrix[row, first : first + width] = np.linalg.inv(powers)[1] / np.ptp(near)
+    return matrix
+
+
+def _released(rho: Tensor, y: Tensor, values: Tensor) -> Tensor:
+    """dP_A/dr per unit Ri at the ascending `values` of r, differentiably.
+
+    `rho` has shape (len(y), points in a row), and `y` ascends. All are float64, on the CPU.
+    """
+    points, levels = rho.shape[1], len(values)
+    # Every crossing of a level between two rows: the flat index of the lower point, and the level.
+    below = np.searchsorted(values.numpy(), rho.detach().numpy().ravel())
+    jumps = below[:-points] - below[points:]
+    pairs = np.flatnonzero(jumps)
+    counts = np.abs(jumps[pairs])
+    offsets = np.minimum(below[pairs], below[pairs + points]) - (counts.cumsum() - counts)
+    owner = np.repeat(np.arange(len(pairs)), counts)
+    level = torch.from_numpy(offsets[owner] + np.arange(len(owner)))
+
+    # Between the two rows, rho is the cubic start + drop * s * (a + s * (b + s * c)), 0 <= s <= 1.
+    lower, row = torch.from_numpy(pairs), torch.from_numpy(pairs // points)
+    slopes = (torch.from_numpy(_derivative(tuple(y.tolist()))) @ rho).flatten()
+    start, gap = rho.flatten()[lower], y.diff()[row]
+    drop = rho.flatten()[lower + points] - start
+    a, end = ((slopes[at] * gap / drop).clamp(0, 3) for at in (lower, lower + points))  # monotone
+    edges = torch.cat([-y.new_ones(1), y[1:-1], y.new_ones(1)])
+    each = start, drop, a, 3 - 2 * a - end, a + end - 2, edges[row], edges.diff()[row]
+    index = torch.from_numpy(owner)
+    start, drop, a, b, c, floor, gap = (part.index_select(0, index) for part in each)
+    s = target = (values.index_select(0, level) - start) / drop
+    for _ in range(2):  # Newton's method
+        slope = a.addcmul(s, (2 * b).addcmul(s, c, value=3)).clamp(min=0.2)
+        s = s.addcdiv(target.addcmul(s, a.addcmul(s, b.addcmul(s, c)), value=-1), slope).clamp(0, 1)
+    height, sign = floor.addcmul(s, gap), -drop.sign()
+
+    def mean(terms: Tensor) -> Tensor:
+        return rho.new_zeros(levels).index_add(0, level, sign * terms) / points
+
+    light_floor, light_top = (
+        torch.from_numpy(np.bincount(wall, minlength=levels + 1).cumsum()[:-1] / points)
+        for wall in (below[:points], below[-points:])
+    )
+    rest = mean(height) + (1 - light_top) - light_floor
+    walls = (1 - light_top) * (1 - rest) ** 2 + light_floor * (1 + rest) ** 2
+    return (mean((height - rest.index_select(0, level)) ** 2) + walls) / 4
+
+
+def _trusted(values: Tensor, profile: Tensor, y: Tensor) -> Tensor:
+    """The `values` clear of the ripples and plateaus of a `profile` that ought to be stable."""
+    ripple = (profile - profile.cummin(0).values).max()
+    flat = profile.diff() > -_FLAT * y.diff()
+    doubtful = torch.cat([profile[:-1][flat], profile[1:][flat]])
+    kept = values[((values[:, None] - doubtful).abs() > 1.5 * ripple + _FLAT).all(1)]
+    return kept if len(kept) else values
+
+
+def _by_cells(rho: Tensor, bounds: Tensor, y: Tensor) -> Tensor:
+    """P_A by sorting the equal cells of a much finer grid."""
+
+    def heights(count: int) -> Tensor:
+        return torch.arange(0.5, count, dtype=y.dtype) * (2 / count) - 1
+
+    cells = interpolate(rho, y, heights(_FINE_ROWS), 6).clamp(bounds[0], bounds[1])
+    order = torch.from_numpy(np.argsort(-cells.detach().numpy().ravel(), kind="stable"))
+    background = (cells.flatten().index_select(0, order) * heights(len(order))).mean()
+    return (cells.mean(1) * heights(_FINE_ROWS)).mean() - background
+
+
+def _by_isopycnals(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor) -> Tensor:
+    low, high = rho.amin().maximum(bounds[0]), rho.amax().minimum(bounds[1])
+    if not (1e-200 < high - low < torch.inf and rho.sum().isfinite()):
+        return 0 * (low + rho.sum())  # uniform, or NaN after a blow-up
+    levels = max(192, 24_576 // max(rho.shape[1], 48))  # short rows need more
+    # Isopycnals crowd towards the extremes, where a small range of density holds much fluid.
+    values = (torch.arange(0.5, levels, dtype=y.dtype) * (torch.pi / 2 / levels)).sin() ** 2
+    if len(layers):
+        values = _trusted(values, ((layers - low) / (high - low)).detach(), y)
+    shares = torch.cat([y.new_zeros(1), (values[1:] + values[:-1]) / 2, y.new_ones(1)]).diff()
+    return (high - low) * (_released((rho - low) / (high - low), y, values) @ shares)
+
+
+def _integrate(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor, smooth: bool) -> Tensor:
+    """P_A of one field. If `smooth`, cells take over at displacements of 3 to 6 fine rows."""
+    energy = _by_isopycnals(rho, bounds, layers, y)
+    rows_squared = energy / (rho.amax() - rho.amin()) * _FINE_ROWS**2
+    if not (smooth and rows_squared > 3**2):
+        return energy
+    cells = _by_cells(rho, bounds, y) - (
+        _by_cells(layers[:, None], bounds, y) if len(layers) else 0
+    )
+    cells = cells - (rho[0] - rho[-1]).mean() / (12 * _FINE_ROWS**2)  # the midpoint rule's error
+    share = (rows_squared - 3**2) / (6**2 - 3**2)
+    return cells if share >= 1 else energy.lerp(cells, share**2 * (3 - 2 * share))
+
+
+class _Available(modes.Mappable):
+    """`_integrate` and, if wanted, its gradients: `torch.func` cannot follow it into NumPy."""
+
+    @staticmethod
+    def forward(wanted: bool, y: Tensor, smooth: bool, *fields: Tensor) -> tuple[Tensor, ...]:
+        with torch.set_grad_enabled(wanted):
+            rho, bounds, layers = leaves = [x.detach().requires_grad_(wanted) for x in fields]
+            energy = _integrate(rho, bounds, layers, y, smooth)
+            slopes = torch.autograd.grad(energy, leaves, materialize_grads=True) if wanted else ()
+        return energy.detach(), *(slope.detach() for slope in slopes)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*output[1:])
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
+        return None, None, None, *(seed * slope for slope in ctx.saved_tensors)
+
+
+def available_potential(
+    rho: Tensor,
+    y: Tensor,
+    bounds: Tensor | None = None,
+    layers: Tensor | None = None,
+    smooth: bool = False,
+) -> Tensor:
+    """P_A per unit Ri of `rho` (..., len(y), points in a row), in float64 on the CPU.
+
+    Args:
+        bounds: the least and greatest true density. What lies beyond is truncation error.
+        layers: a profile that is stable but for the truncation error that it shares with `rho`.
+            Isopycnals lost in its ripples or plateaus take their values from their neighbours.
+        smooth: sort fine cells if the displacement is large. That is slower, but an isopycnal
+            that folds makes the gradient too rough to descend.
+    """
+    bounds = y.new_tensor([-torch.inf, torch.inf]) if bounds is None else bounds
+    layers = y.new_zeros(0) if layers is None else layers
+    energies = [
+        _Available.apply(torch.is_grad_enabled(), y, smooth, one, bounds, layers)[0]
+        for one in rho.cpu().double().reshape(-1, *rho.shape[-2:])
+    ]
+    return torch.stack(energies).reshape(rho.shape[:-2])

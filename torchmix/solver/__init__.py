@@ -1,0 +1,1 @@
+"""What a `Problem` does when it is called."""

@@ -1,0 +1,68 @@
+"""The keys of a `Problem` that are not those of the flow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+
+from torchmix.objectives.costs import OBJECTIVES, Cost, Objective
+from torchmix.schemes import SCHEMES
+from torchmix.schemes.resolution import MAX_NX, MAX_NY, MIN_NX, MIN_NY
+from torchmix.support import checks
+from torchmix.support.keys import Keys, key
+
+DTYPES = {"float64": torch.float64, "float32": torch.float32}
+MEMORY_GB = 2.0
+
+
+def _dtype(name: str, value: Any) -> str:
+    return checks.choice(name, str(value).removeprefix("torch."), DTYPES)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Goal(Keys):
+    """What is optimised."""
+
+    objective: str | Objective | Cost = key(
+        "mixnorm",
+        checks.one_of(OBJECTIVES, Objective, Callable, dict),
+        "mixnorm or variance (minimised); energy or background (maximised); or a _target_",
+    )
+    index: float = key(
+        1.0,
+        partial(checks.fixed, zero=True),
+        "Sobolev index s >= 0 of mixnorm: J is half the squared H^-s norm of the density",
+    )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Numerics(Keys):
+    """The discretisation."""
+
+    scheme: str = key("spectral", checks.one_of(SCHEMES), "spectral, or staggered (the paper's)")
+    nx: int | None = key(
+        None,
+        checks.whole(MIN_NX, MAX_NX),
+        "real Fourier degrees of freedom over the whole of lx; null: from the physics",
+    )
+    ny: int | None = key(
+        None, checks.whole(MIN_NY, MAX_NY), "degrees of freedom in y; null: from the physics"
+    )
+    dt: float | None = key(
+        None, checks.fixed, "longest time step; null: from the grid, and halved if need be"
+    )
+    dtype: str = key("float64", _dtype, "precision of the finest grid: float64 or float32")
+    wavenumber: int = key(
+        1,
+        checks.whole(1, MAX_NX // 16),
+        "keep to fields that repeat this many times along the channel",
+    )
+    device: str = key("cpu", checks.text, "any Torch device", "machine")
+    memory_gb: float | None = key(
+        None,
+        checks.number,
+        "what a gradient may store, shared among a sweep's workers; null: 2 each, or what fits",
+        "machine",
+    )

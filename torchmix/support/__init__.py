@@ -1,0 +1,1 @@
+"""Errors, checks, keys, the machine and interpolation. They know nothing of fluids."""

@@ -1,0 +1,79 @@
+"""What this machine offers: cores, memory and devices."""
+
+import math
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchmix.support.errors import InputError
+
+
+def cores() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def busy_seconds() -> float | None:
+    """CPU time that other processes have used on this one's cores; None where Linux cannot say."""
+    try:
+        names = {f"cpu{n}" for n in os.sched_getaffinity(0)}
+        rows = [line.split() for line in Path("/proc/stat").read_text().splitlines()]
+    except (AttributeError, OSError):
+        return None
+    ticks = sum(int(count) for row in rows if row[0] in names for count in row[1:4])
+    return ticks / os.sysconf("SC_CLK_TCK") - time.process_time()
+
+
+def memory_gb() -> float:
+    """Physical memory, or infinity where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9
+    except (AttributeError, ValueError):
+        return math.inf
+
+
+def device(name: str | torch.device, dtype: torch.dtype) -> torch.device:
+    """The named device, once it has held a tensor of `dtype`."""
+    try:
+        return torch.zeros(1, dtype=dtype, device=name).device
+    except Exception as error:  # each backend fails with an exception of its own
+        reason = str(error).splitlines()[0].split(". ")[0][:160]
+    if dtype == torch.float64:
+        device(name, torch.float32)
+        raise InputError(
+            f"device={name} has no float64: use dtype=float32, or device=cpu. "
+            "task=gradcheck always needs float64."
+        )
+    raise InputError(f"device={name} cannot be used here ({reason}): use device=cpu.")
+
+
+def moved(state: Any, to: str | torch.device) -> Any:
+    """Nested dicts and lists with their arrays on a device. Scalars, like Adam's count, stay."""
+    if isinstance(state, dict):
+        return {key: moved(value, to) for key, value in state.items()}
+    if isinstance(state, list):
+        return [moved(value, to) for value in state]
+    return state.to(to) if isinstance(state, torch.Tensor) and state.ndim else state
+
+
+def random_source(on: torch.device) -> Any:
+    """Torch's module for a device that draws its own random numbers, such as `torch.cuda`."""
+    module = getattr(torch, on.type, None)
+    return module if hasattr(module, "get_rng_state") else None
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

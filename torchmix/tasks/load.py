@@ -1,0 +1,59 @@
+"""Opening a finished run from Python."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchmix.io import arrays
+from torchmix.io.atomic import read_json
+from torchmix.io.sweep import SUMMARY
+from torchmix.problem import KEYS, Problem
+from torchmix.support.errors import InputError
+from torchmix.tasks.settings import with_defaults
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run. `run.problem(run.control)` is its J.
+
+    Attributes:
+        summary: summary.json.
+        series: the columns of timeseries.csv, as NumPy arrays.
+    """
+
+    folder: Path
+    summary: dict[str, Any]
+    series: arrays.Series
+    _changes: dict[str, Any]
+
+    @cached_property
+    def problem(self) -> Problem:
+        """On the run's grid and time step, and on the CPU unless `load` was told otherwise."""
+        settings = with_defaults(self.summary["settings"]) | {"device": "cpu", "memory_gb": None}
+        keys: dict[str, Any] = {name: settings[name] for name in KEYS} | self._changes
+        for name, value in keys.items():
+            if isinstance(value, dict):  # opening a folder never runs code that it names
+                raise InputError(
+                    f"The run in {self.folder} has your own {name}, {value}: "
+                    f"pass that object, as in load(folder, {name}=...)."
+                )
+        return Problem(**keys)
+
+    @cached_property
+    def control(self) -> Tensor:
+        return self.problem.load_control(self.folder).detach()
+
+
+def load(folder: str | os.PathLike[str], **changes: Any) -> Run:
+    """Open a run folder. `changes` are arguments of `Problem` that replace the run's own."""
+    path = Path(folder).expanduser().absolute()
+    if not (path / SUMMARY).is_file():
+        raise InputError(
+            f"{folder} has no {SUMMARY}: give the folder of one run, and if that was stopped, "
+            "finish it with resume=."
+        )
+    return Run(path, read_json(path / SUMMARY), arrays.read_series(path / arrays.SERIES), changes)

@@ -1,0 +1,78 @@
+"""The settings of one run: every key, checked."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from torchmix.dal.options import Options
+from torchmix.io.importing import Source
+from torchmix.physics import Physics
+from torchmix.problem import KEYS, Problem
+from torchmix.solver.numerics import Goal, Numerics
+from torchmix.support import checks
+from torchmix.support.keys import Keys, key
+
+TASKS = ("optimise", "simulate", "gradcheck", "report")
+_STAND_INS = {"objective": "mixnorm", "density": "erf", "base_flow": "rest"}  # for a _target_
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Task(Keys):
+    """What to do."""
+
+    task: str = key(
+        "optimise",
+        checks.one_of(TASKS),
+        "optimise, simulate (evolve init), gradcheck (test the gradient), or report (on a sweep)",
+    )
+    t_end: float = key(30.0, checks.number, "the time that diagnostics run to", "adjustable")
+    resume: str | None = key(None, checks.text, "a run folder to carry on, in place", "machine")
+    sweep: str | None = key(None, checks.text, "the folder that task=report reads", "machine")
+    figures: bool = key(True, checks.flag, "draw the run's figures", "adjustable")
+    movie: bool = key(
+        True, checks.flag, "and its movie: GIF, and MP4 where ffmpeg is found", "adjustable"
+    )
+    netcdf: bool = key(
+        False, checks.flag, "save the fields over time as fields.nc (netcdf extra)", "adjustable"
+    )
+    threads: int | None = key(
+        None,
+        checks.whole(1, 1024),
+        "null: the free cores, shared among a sweep's workers",
+        "machine",
+    )
+
+
+def is_null(value: Any) -> bool:
+    return str(value).strip().lower() in ("", "none", "null")
+
+
+def with_defaults(saved: dict[str, Any]) -> dict[str, Any]:
+    """The settings in a file, with the default of each key that its release did not have."""
+    return {name: getattr(Settings, name) for name in Settings.keys()} | saved
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Source, Options, Numerics, Physics, Goal, Task):
+    """Plain values only: a user's function is still the dict that names its `_target_`."""
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: None for name, value in vars(self).items() if is_null(value)})
+        super().__post_init__()
+
+    def _check_together(self) -> None:
+        self.problem(**{name: _STAND_INS[name] for name in self.targets()}, device="cpu")
+
+    def targets(self) -> dict[str, dict[str, Any]]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, dict)}
+
+    def problem(self, **changes: Any) -> Problem:
+        return Problem(**{name: getattr(self, name) for name in KEYS} | changes)
+
+    def differences(self, other: "Settings") -> str:
+        """In words, where `other` asks for another result; '' if it does not."""
+        mine, theirs = asdict(self), asdict(other)
+        return ", ".join(
+            f"{name}={theirs[name]} (the run has {mine[name]})"
+            for name in self.keys("result")
+            if theirs[name] != mine[name]
+        )

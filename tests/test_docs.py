@@ -2,42 +2,126 @@
 
 import ast
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text("utf-8"), re.S)
+README, TUTORIAL = ROOT / "README.md", ROOT / "docs/tutorial.md"
+PAGES = [README, *sorted(ROOT.glob("docs/**/*.md"))]
+COMMAND = r"^    python -m torchmix ([^\n]*)"
+NUMBER = r"\d+\.\d+"
+
+
+def read(page):
+    return page.read_text("utf-8")
+
+
+def block(language):
+    return rf"^```{language}\n(.*?)^```"
+
+
+def find(pattern, page):
+    return re.findall(pattern, read(page), re.S | re.M)
+
+
+def prose(page):
+    return re.sub(block(r"\w*"), "", read(page), flags=re.S | re.M)
+
+
+def run_cleanly(cli, command):
+    text = cli(*shlex.split(command, comments=True), "threads=1").text
+    assert ", converged" in text and "Warning" not in text, text
+    return text
+
+
+EXAMPLES = [
+    pytest.param(code, id=f"{page.stem}-{n}")
+    for page in sorted(ROOT.glob("docs/*.md"))
+    for n, code in enumerate(find(block("python"), page))
+    if page != TUTORIAL and ("assert " in code or page.stem == "python")
+]
 
 
 @pytest.mark.filterwarnings("ignore:The run is under-resolved")
-@pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
-def test_example(example):
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_example(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     assert "assert " in example
     exec(example, {"__name__": "example"})
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
+def test_first_command(cli):
+    run_cleanly(cli, find(COMMAND, README)[0])
+    assert len(list(Path("outputs").glob("*/optimum.png"))) == 1
+
+
+@pytest.mark.filterwarnings("error::UserWarning:torchmix")
+def test_tutorial(cli):
+    """Follow it in order, in one folder and one Python session."""
+    names, printed = {"__name__": "tutorial"}, ""
+    for command, code, shown in find(f"{COMMAND}|{block('python')}|{block('text')}", TUTORIAL):
+        if command:
+            printed = run_cleanly(cli, command)
+        exec(code, names)
+        for line in shown.splitlines()[1:]:  # the first has counts, which round-off can change
+            pattern = f"({NUMBER})".join(map(re.escape, re.split(NUMBER, line)))
+            assert (match := re.search(pattern, printed)), (line, printed)
+            quoted = [float(number) for number in re.findall(NUMBER, line)]
+            assert list(map(float, match.groups())) == pytest.approx(quoted, rel=0.01)
+    figures = find(r"`(\w+\.png)`", TUTORIAL)
+    assert figures and all(Path("outputs/mixnorm", name).is_file() for name in figures)
+    assert "result" in names
+
+
+def links(page):
+    """(file, anchor) for each link within the repository."""
+    for target in re.findall(r"\]\((?!https?:)([^)]+)\)", prose(page)):
+        path, _, anchor = target.partition("#")
+        yield (page.parent / path).resolve() if path else page, anchor
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return [re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in links(page):
+        assert path.exists()
+        assert not anchor or anchor in anchors(path), path
+
+
+def test_readme_lists_every_page():
+    assert {page.resolve() for page in PAGES[1:]} <= {path for path, _ in links(README)}
+
+
+def imports(node, package):
+    """The dotted names, as lists, that a module of `package` imports when it runs."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name.split(".") for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        base = package[: len(package) + 1 - node.level] if node.level else []
+        module = node.module.split(".") if node.module else []
+        yield from ([*base, *module, alias.name] for alias in node.names)
+    for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+    for child in node.orelse if for_types else ast.iter_child_nodes(node):
+        yield from imports(child, package)
 
 
 def test_imports_run_one_way():
-    table = (ROOT / "docs/python.md").read_text("utf-8").split("## Layout")[1]
-    rows = [
-        re.findall(r"`(\w+)/?`", row.split("|")[1]) for row in re.findall(r"^\| `.*", table, re.M)
-    ]
-    layer = {name: n for n, row in enumerate(rows) for name in row}
+    table = read(ROOT / "docs/contributing.md").split("## Layout")[1].split("\n## ")[0]
+    order = re.findall(r"^\| `(\w+)/?`", table, re.M)
+    seen = set()
     for path in (ROOT / "torchmix").rglob("*.py"):
-        own = path.relative_to(ROOT / "torchmix").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if not isinstance(node, ast.ImportFrom) or own.startswith("__"):
-                continue
-            top, *inner = node.module.split(".")
+        parts = list(path.relative_to(ROOT).with_suffix("").parts)
+        if (own := parts[1]).startswith("__"):
+            continue
+        seen.add(own)
+        for top, *inner in imports(ast.parse(read(path)), parts[:-1]):
             assert top not in ("hydra", "omegaconf") or own == "cli", path
-            if top == "torchmix":
-                for name in inner[:1] or [alias.name for alias in node.names]:
-                    assert layer[name] <= layer[own], (path, name)
+            if top == "torchmix" and inner:
+                assert inner[0] in order[: order.index(own) + 1], (path, inner)
+    assert seen == set(order)

@@ -1,6 +1,7 @@
 """Multiruns, their launchers and their report."""
 
 import csv
+import itertools
 import os
 import subprocess
 import sys
@@ -9,11 +10,15 @@ from pathlib import Path
 import pytest
 import yaml
 from helpers import QUICK, start, summary
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
+from torchmix.cli.main import CONF
 from torchmix.cli.sweep import Sweep
+from torchmix.tasks.settings import Settings
 
-SWEEP = ["-m", *QUICK, "ri=0.1,-1,0.3", "hydra.sweep.dir=sweep"]  # the second job must fail
+SWEEP = ["-m", *QUICK, "t_end=1", "ri=0.1,-1,0.3", "hydra.sweep.dir=sweep"]  # the second must fail
+PRESETS = [("paper", 35), ("global", 18), ("index", 48)]  # and their numbers of jobs
 
 
 def table(folder):
@@ -69,9 +74,18 @@ def check_launcher(cli, *words, env=None):
     assert "ri=-1 is not valid" in Path("sweep", failed["run"], "torchmix.log").read_text()
 
 
-@pytest.mark.parametrize("launcher", ["launcher=joblib", "hydra/launcher=submitit_local"])
+@pytest.mark.parametrize(
+    "launcher",  # submitit starts Torch afresh for every job
+    ["launcher=joblib", pytest.param("hydra/launcher=submitit_local", marks=pytest.mark.slow)],
+)
 def test_launchers_match_the_serial_sweep(cli, launcher):
     check_launcher(cli, launcher)
+
+
+def test_submitit_runs_a_job(cli):
+    cli(*QUICK, "hydra.run.dir=serial")
+    cli("-m", *QUICK, "hydra/launcher=submitit_local", "hydra.sweep.dir=sweep")
+    assert costs("sweep") == {"0.1": str(summary("serial")["J"])}
 
 
 @pytest.mark.slow
@@ -95,8 +109,23 @@ def test_the_slurm_preset_composes(cli):
     assert shown["max_num_timeout"] > 0
 
 
-@pytest.mark.parametrize(("preset", "jobs"), [("paper", 35), ("global", 18), ("index", 48)])
-def test_presets_give_each_job_its_own_valid_settings(cli, monkeypatch, preset, jobs):
+@pytest.mark.parametrize(("preset", "jobs"), PRESETS)
+def test_presets_give_each_job_its_own_valid_settings(preset, jobs):
+    """Hydra is slow to compose each job, so the sweep is laid out here."""
+    config = OmegaConf.load(CONF / f"preset/{preset}.yaml")
+    words = [f"{key}={values}" for key, values in config.hydra.sweeper.params.items()]
+    swept = {o.key_or_group: o for o in OverridesParser.create().parse_overrides(words)}
+    folders = set()
+    for values in itertools.product(*(o.sweep_string_iterator() for o in swept.values())):
+        config.merge_with_dotlist([f"{k}={v}" for k, v in zip(swept, values, strict=True)])
+        Settings(**{key: config[key] for key in config.keys() - {"hydra", "case"}})
+        folders.add(config.hydra.sweep.subdir)
+    assert len(folders) == jobs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("preset", "jobs"), PRESETS)
+def test_presets_start_every_job(cli, monkeypatch, preset, jobs):
     folders = set()
     monkeypatch.setattr("torchmix.tasks.run.run", lambda job: folders.add(job.folder))
     cli("-m", f"preset={preset}", "nx=64", "ny=16")

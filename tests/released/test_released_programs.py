@@ -1,0 +1,104 @@
+"""Programs written against commit b6d47aa still run, and get the same numbers."""
+
+import json
+import re
+
+import numpy as np
+import probes
+import pytest
+import torch
+import yaml
+from helpers import DATA
+
+import torchmix
+from torchmix.physics import Physics
+
+RELEASE = DATA / "format_1/b6d47aa"
+SURFACE = json.loads((RELEASE / "surface.json").read_text())
+EXAMPLES = re.findall(r"```python\n(.*?)```", (RELEASE / "python.txt").read_text("utf-8"), re.S)
+
+
+@pytest.fixture(scope="module")
+def objects():
+    return probes.objects()
+
+
+def assert_takes(function, released):
+    """Every call that suited the `released` parameters suits `function`, and means the same."""
+    present = probes.parameters(function)
+    by_name = {name: (kind, default) for name, kind, default in present}
+    takes_any = any(kind == "VAR_KEYWORD" for _, kind, _ in present)
+    for position, (name, kind, default) in enumerate(released):
+        if kind == "POSITIONAL_OR_KEYWORD":
+            assert present[position][:2] == [name, kind], (function, name)
+        if name in by_name:
+            assert default in (None, by_name[name][1]), (function, name)
+        else:
+            assert takes_any, (function, name)
+    required = {name for name, kind, default in present if default is None and "VAR" not in kind}
+    assert required <= {name for name, _, default in released if default is None}, function
+
+
+@pytest.mark.filterwarnings("ignore:The run is under-resolved")
+@pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
+def test_example(example):
+    assert "assert " in example
+    exec(example, {"__name__": "example"})
+
+
+def test_names_are_still_exported():
+    assert set(SURFACE["all"]) <= set(torchmix.__all__) <= set(dir(torchmix))
+
+
+@pytest.mark.parametrize("name", SURFACE["calls"])
+def test_arguments(name):
+    assert_takes(Physics if name == "Physics" else getattr(torchmix, name), SURFACE["calls"][name])
+
+
+@pytest.mark.parametrize("name", SURFACE["members"])
+def test_methods_and_attributes(objects, name):
+    thing, members = objects[name], SURFACE["members"][name]
+    has = thing.__contains__ if isinstance(thing, dict) else lambda member: hasattr(thing, member)
+    assert [member for member in members if not has(member)] == []
+    for member, released in members.items():
+        if released is not None and member != "control_from":  # which has a test of its own
+            assert_takes(getattr(thing, member), released)
+
+
+def test_control_from_takes_u_and_v_by_name(objects):
+    problem = objects["Problem"]
+    u, v = torch.rand(2, 9, 8, generator=torch.Generator().manual_seed(0))
+    expected = problem.control_from(u, v)
+    assert torch.equal(problem.control_from(u, v=v), expected)
+    assert torch.equal(problem.control_from(v=v, u=u), expected)
+
+
+def test_errors_are_caught_as_before():
+    for name, bases in SURFACE["errors"].items():
+        assert {base.__name__ for base in getattr(torchmix, name).__mro__} >= set(bases)
+
+
+def test_every_key_keeps_its_default(cli):
+    shown = yaml.safe_load(cli("--cfg", "job").text)
+    assert {key: shown[key] for key in SURFACE["keys"]} == SURFACE["keys"]
+
+
+def test_keys_are_still_keyword_arguments_with_those_defaults():
+    keys = {key: SURFACE["keys"][key] for key in SURFACE["members"]["Problem.describe()"]}
+    problem = torchmix.Problem(**keys, device="cpu", memory_gb=2.0)
+    assert problem.describe() == torchmix.Problem().describe()
+    assert problem.memory_gb == torchmix.Problem().memory_gb
+    names = ("optimiser", "tol", "max_iters", "seed", "search", "starts")
+    small = torchmix.Problem(**probes.SMALL | {"nx": 16, "ny": 24})
+    result = torchmix.optimise(small, **{name: SURFACE["keys"][name] for name in names})
+    assert result.history == torchmix.optimise(small).history
+
+
+@pytest.mark.parametrize("name", probes.PROBLEMS)
+def test_seeds_layout_cost_and_gradient(name):
+    tolerance = 1e-4 if name == "float32" else 1e-9  # round-off may differ, and nothing else
+    with np.load(RELEASE / "numbers.npz") as recorded:
+        for key, found in probes.numbers(name).items():
+            released = recorded[f"{name}/{key}"]
+            assert (found.shape, found.dtype) == (released.shape, released.dtype), key
+            assert np.abs(found - released).max() <= tolerance * np.abs(released).max(), key

@@ -8,9 +8,8 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from folders import contents, table
 from helpers import DATA, QUICK, summary
-from test_resume import contents
-from test_sweeps import table
 
 from torchmix.tasks.folder import locked
 

@@ -1,6 +1,5 @@
 """Multiruns, their launchers and their report."""
 
-import csv
 import itertools
 import os
 import subprocess
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from folders import table
 from helpers import QUICK, start, summary
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
@@ -19,11 +19,6 @@ from torchmix.tasks.settings import Settings
 
 SWEEP = ["-m", *QUICK, "t_end=1", "ri=0.1,-1,0.3", "hydra.sweep.dir=sweep"]  # the second must fail
 PRESETS = [("paper", 35), ("global", 18), ("index", 48)]  # and their numbers of jobs
-
-
-def table(folder):
-    with Path(folder, "report/runs.csv").open() as file:
-        return list(csv.DictReader(file))
 
 
 def costs(folder):

@@ -1,6 +1,5 @@
 """Folders and checkpoints that commit b6d47aa wrote still open and resume."""
 
-import csv
 import json
 import shutil
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from folders import table
 from helpers import DATA, summary
 
 import torchmix
@@ -80,6 +80,5 @@ def test_finished_runs_are_reported(cli):
     for name in FINISHED:
         shutil.copytree(RELEASE / name, f"old/{name}")
     assert "2 finished and 0 failed" in cli("task=report", "sweep=old", "figures=false").text
-    with Path("old/report/runs.csv").open() as file:
-        costs = {row["run"]: float(row["J"]) for row in csv.DictReader(file)}
+    costs = {row["run"]: float(row["J"]) for row in table("old")}
     assert costs == {name: summary(RELEASE / name)["J"] for name in FINISHED}

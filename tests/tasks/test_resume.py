@@ -9,16 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from folders import contents
 from helpers import DATA, QUICK, scalars, small, start, summary
 
 from torchmix.io import arrays
 from torchmix.tasks.folder import locked
 
 LONG = [*QUICK, "nx=32", "ny=40", "horizon=3", "tol=1e-9"]  # a few seconds, over two levels
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
 def assert_same_run(a, b):

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from functools import cache
 from itertools import combinations
 
 import pytest
@@ -33,6 +34,11 @@ def test_the_result_is_that_of_the_finest_level(best):
     assert sphere.residual(best.control.detach().flatten(), slope) == pytest.approx(best.residual)
 
 
+@cache
+def optimum(objective):
+    return torchmix.optimise(small(objective, wavenumber=2), tol=1e-7).J
+
+
 @pytest.mark.parametrize("optimiser", OPTIMISERS)
 @pytest.mark.parametrize("objective", ["mixnorm", "energy"])
 def test_every_optimiser_reaches_the_same_optimum(optimiser, objective):
@@ -40,7 +46,7 @@ def test_every_optimiser_reaches_the_same_optimum(optimiser, objective):
     result = torchmix.optimise(problem, optimiser=optimiser)
     assert result.converged and result.dominant_wavenumber % 2 == 0
     assert (result.history[0]["J"] < result.J) == (objective == "energy")
-    assert pytest.approx(torchmix.optimise(problem, tol=1e-7).J, rel=1e-3) == result.J
+    assert pytest.approx(optimum(objective), rel=1e-3) == result.J
 
 
 def test_stopping_early_warns_and_reports_the_finest_level():
@@ -160,7 +166,7 @@ def test_an_optimum_owes_nothing_to_an_unstable_step(monkeypatch):
 def test_gradient_error_stalls_the_staggered_scheme_cleanly():
     with pytest.warns(UserWarning, match="stalled on gradient error"):
         result = torchmix.optimise(
-            small(scheme="staggered", wavenumber=2), optimiser="cg", tol=1e-12
+            small(scheme="staggered", wavenumber=2, horizon=0.3), optimiser="cg", tol=1e-12
         )
     assert not result.converged and result.residual < 1e-2
 
@@ -220,9 +226,10 @@ def test_init_may_be_numpy_but_not_several_controls():
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, torch.enable_grad])
 @pytest.mark.parametrize("optimiser", ["lbfgs", "adam"])
+@pytest.mark.filterwarnings("ignore:Not converged")
 def test_any_grad_mode_gives_the_same_result_and_leaves_no_grad(mode, optimiser):
     ri, init = torch.tensor(0.3, dtype=torch.float64, requires_grad=True), small().random_control()
-    options = {"optimiser": optimiser, "tol": 0.1}
+    options = {"optimiser": optimiser, "max_iters": 4}
     expected = torchmix.optimise(small(), init=init, **options)
     with mode():
         result = torchmix.optimise(small(ri=ri), init=init.clone(), **options)

@@ -2,7 +2,7 @@
 
 It runs in Dedalus's own environment and imports nothing from torchmix:
 
-    OMP_NUM_THREADS=1 python tools/dedalus_peer.py paper_ri01 NX NY STEPPER DT DEALIAS FRAME
+    OMP_NUM_THREADS=1 python dedalus_peer.py paper_ri01 NX NY STEPPER DT DEALIAS FRAME
 
 It prints JSON: `mixnorm_sq` at the case's last time, and the `seconds` of the time loop. Every
 linear term is implicit. FRAME is the speed of the frame of reference, which leaves `mixnorm_sq`
@@ -101,5 +101,5 @@ def solve(case, nx, ny, stepper, dt, dealias, frame):
 if __name__ == "__main__":
     logging.disable(logging.INFO)
     name, nx, ny, stepper, *numbers = sys.argv[1:]
-    cases = json.loads((Path(__file__).parents[1] / "tests/data/forward.json").read_text())
+    cases = json.loads((Path(__file__).parents[2] / "tests/data/forward.json").read_text())
     print(json.dumps(solve(cases[name], int(nx), int(ny), stepper, *map(float, numbers))))

@@ -1,0 +1,53 @@
+"""Timing, in this process and in others."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+HERE = Path(__file__).parent
+OUT = HERE.parents[1] / "outputs/benchmark"
+sys.path.insert(0, str(HERE.parents[1] / "tests"))  # for the reference cases
+
+
+class NotMeasured(Exception):
+    pass
+
+
+def rival(options, name):
+    if not (python := getattr(options, name)):
+        raise NotMeasured(f"give --{name}")
+    return os.path.abspath(python)
+
+
+def fastest(*rivals, rounds):
+    best = [float("inf")] * len(rivals)
+    for _ in range(rounds):
+        for n, run in enumerate(rivals):
+            start = time.perf_counter()
+            run()
+            best[n] = min(best[n], time.perf_counter() - start)
+    return best
+
+
+def ratio(slow, fast):
+    return f"**{slow / fast:.3g}**: {slow:.3g} s over {fast:.3g} s"
+
+
+def child(*command, **env):
+    """Run outside the checkout, so that each Python imports its own torchmix."""
+    return subprocess.run(
+        [str(word) for word in command],
+        env=os.environ | env,
+        cwd=tempfile.gettempdir(),
+        check=True,
+        capture_output=True,
+        text=True,
+    ).stdout
+
+
+def probe(python=sys.executable, **options):
+    return json.loads(child(python, HERE / "probe.py", json.dumps(options)))

@@ -1,0 +1,94 @@
+"""The cost of one gradient."""
+
+import sys
+from functools import partial
+
+import torch
+from helpers import gradient
+
+import torchmix
+from benchmarks.common import fastest, probe, ratio, rival
+from torchmix.support import machine
+
+COARSE = {"nx": 96, "ny": 32, "dtype": "float32"}
+DEFAULT = {"nx": 192, "ny": 80, "horizon": 4}
+FINE = {"nx": 384, "ny": 192, "horizon": 0.5}
+
+
+def named(grid):
+    return " x ".join(str(grid[key]) for key in ("nx", "ny", "nz") if key in grid) + (
+        f" {grid.get('dtype', 'float64')}"
+    )
+
+
+def solver(threads=1, adjoint=True, **keys):
+    problem = torchmix.Problem(**{"ri": 0.2, **keys})
+    control = problem.random_control().detach()
+
+    def run():
+        with machine.threads(threads):
+            return gradient(problem, control) if adjoint else problem(control)
+
+    return run
+
+
+def compare(slow, fast, rounds=6, **shared):
+    return ratio(*fastest(solver(**shared | slow), solver(**shared | fast), rounds=rounds))
+
+
+def released(options):
+    def measure(grid, repeats):
+        pythons = [rival(options, "released"), sys.executable] * 2
+        seconds = [probe(python, ri=0.2, repeats=repeats, **grid)["seconds"] for python in pythons]
+        return ratio(min(seconds[::2]), min(seconds[1::2]))
+
+    for grid, repeats in ((COARSE, 8), (DEFAULT, 3), (FINE, 2)):
+        yield f"a gradient at {named(grid)}: released over now", partial(measure, grid, repeats)
+
+
+def _share_of_peak(grid):
+    """Counts the products in y without padding, and 5 n log2(n) for each complex FFT."""
+    problem = torchmix.Problem(**grid)
+    modes, half, rows = problem.lattice.size, grid["ny"] // 2, len(problem.scheme.y) // 2
+    points = 3 * modes
+    products = 8 * modes * half * (8 * rows + 2 * half)
+    flops = products + 7 * rows * 5 * points * float(torch.tensor(points).log2())
+    matrix = torch.randn(1024, 1024, dtype=problem.dtype)
+    solve, product = fastest(solver(adjoint=False, **grid), lambda: matrix @ matrix, rounds=6)
+    rate, peak = 4 * problem.steps * flops / solve / 1e9, 2 * 1024**3 / product / 1e9
+    return f"**{rate / peak:.0%}**: {rate:.0f} of {peak:.0f} Gflop/s"
+
+
+def kernels(_):
+    for grid in (COARSE, DEFAULT, FINE):
+        what = f"a step at {named(grid)}: share of the core's matrix-product peak"
+        yield what, partial(_share_of_peak, grid)
+    for grid in (COARSE, DEFAULT):
+        what = f"a gradient at {named(grid)}: `kernels=torch` over `fused`"
+        yield what, partial(compare, {"kernels": "torch"}, {}, 3, **grid)
+    what = f"a gradient at {named(DEFAULT)}: one thread over two"
+    yield what, partial(compare, {}, {"threads": 2}, 8, **DEFAULT)
+
+
+def adjoint(_):
+    def own_cost(flow):
+        return flow.mean(flow.v * flow.rho)
+
+    alone = {"adjoint": False}
+    yield (
+        f"J and its gradient over J alone, {named(DEFAULT)}",
+        partial(compare, {}, alone, **DEFAULT),
+    )
+    yield (
+        "the same, checkpointing in 50 MB",
+        partial(compare, {"memory_gb": 0.05}, alone, **DEFAULT),
+    )
+    for name, objective in (
+        ("`objective=energy`", "energy"),
+        ("a running cost on the fields", torchmix.Objective(running=own_cost)),
+    ):
+        what = f"a gradient at {named(DEFAULT)}: {name} over `mixnorm`"
+        yield what, partial(compare, {"objective": objective}, {}, 4, **DEFAULT)
+
+
+SECTIONS = [released, kernels, adjoint]

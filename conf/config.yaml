@@ -39,6 +39,7 @@ ny: null              # degrees of freedom in y; null: from the physics
 dt: null              # longest time step; null: from the grid, and halved if need be
 dtype: float64        # precision of the finest grid: float64 or float32
 wavenumber: 1         # keep to fields that repeat this many times along the channel
+kernels: auto         # fused (compiled, for the spectral scheme on a CPU), torch, or auto: fused if it applies
 device: cpu           # any Torch device
 memory_gb: null       # what a gradient may store, shared among a sweep's workers; null: 2 each, or what fits
 

@@ -14,6 +14,7 @@ from torchmix.support import checks
 from torchmix.support.errors import InputError
 from torchmix.support.interpolation import interpolate, to_spectrum
 from torchmix.support.keys import Keys, key
+from torchmix.support.lattice import Lattice
 
 BASE_FLOWS: dict[str, Callable[[Tensor, float], Tensor]] = {
     "poiseuille": lambda y, width: 1 - y**2,
@@ -162,3 +163,8 @@ class Physics(Keys):
         else:
             values = -torch.erf((column - self.interface) / self.delta) / 2
         return to_spectrum(values)
+
+    def density_on(self, lattice: Lattice, y: Tensor) -> Tensor:
+        """The initial density as a `Profile` on `lattice`, in a batch of one."""
+        spectrum = self.density_spectrum(y)[None]
+        return lattice.take(spectrum, Lattice((self.lx, None), (spectrum.shape[-1], 1)))

@@ -18,6 +18,7 @@ from torchmix.solver.numerics import DTYPES, MEMORY_GB, Goal, Numerics
 from torchmix.solver.workspace import Workspace
 from torchmix.support import checks, machine, modes
 from torchmix.support.errors import DivergenceError, InputError, suggestion
+from torchmix.support.lattice import Lattice
 
 KEYS = (*Goal.keys(), *Physics.keys(), *Numerics.keys())
 
@@ -47,6 +48,8 @@ class Problem:
         self.grid = resolution.choose_grid(
             self.kind, self.physics, self.wavenumber, numerics.nx, numerics.ny, numerics.dt
         )
+        counts, repeats = (self.grid.modes(self.wavenumber), 1), (self.wavenumber, 1)
+        self.lattice = Lattice((self.physics.lx, None), counts, repeats)
         self.physics.check_repeats(self.wavenumber)
         self.steps = count_steps(self.physics.horizon, self.grid.dt)
         self.dt = self.physics.horizon / self.steps
@@ -69,6 +72,11 @@ class Problem:
         numerics = {name: getattr(self.numerics, name) for name in Numerics.keys("result")}
         goal = {"objective": self.objective.name, "index": self.index}
         return goal | vars(self.physics) | numerics | vars(self.grid)
+
+    @property
+    def kernels(self) -> str:
+        """The kernels that run: "fused" or "torch"."""
+        return "fused" if self.numerics.fused else "torch"
 
     @property
     def scheme(self) -> Scheme:

@@ -11,7 +11,6 @@ import torchmix
 from torchmix.adjoint import schedule
 from torchmix.adjoint.solve import time_weights
 from torchmix.objectives.flow import Flow
-from torchmix.schemes import fourier
 from torchmix.schemes.spectral import etdrk4
 from torchmix.support.interpolation import apply_in_y, to_samples
 
@@ -46,7 +45,7 @@ def backpropagated_cost(problem, control):
         return torch.stack([force, apply_in_y(theta.T, -1j * k * c) + apply_in_y(theta_y.T, d)])
 
     rates = [viscous.permute(2, 0, 1).flatten(0, 1) / numbers[1], scheme.laplacian / numbers[2]]
-    tableau = etdrk4._tableau(etdrk4._phi, -problem.dt * torch.stack(rates), problem.dt)
+    table = etdrk4.weights(-problem.dt * torch.stack(rates), problem.dt)
     state = problem.initial_state(control[None])
     fields = torch.cat([scheme.velocity_coefficients(state), scheme.density_coefficients(state)])
     cost, objective = 0, problem.objective
@@ -54,19 +53,18 @@ def backpropagated_cost(problem, control):
         flow = Flow(scheme, scheme.pack(fields[:1], fields[1:]), n * problem.dt, numbers)
         if objective.running:
             cost = cost + weight * objective.running(flow)
-        stage, slopes = fields, []
-        for decay, row in tableau:
-            slopes.append(tendency(stage))
-            stage = decay * fields + sum(a * slopes[j] for j, a in row.items())
+        stage, terms = fields, [fields]
+        for row in etdrk4.sums(False)[1:]:
+            terms.append(tendency(stage))
+            stage = sum(table[which] * terms[j] for j, which in row)
         fields = stage
     return (cost + (objective.terminal(flow) if objective.terminal else 0))[0]
 
 
-@pytest.mark.parametrize("dense_modes", [0, 48])
+@pytest.mark.parametrize("kernels", ["torch", "fused"])
 @pytest.mark.parametrize("objective", [*OBJECTIVES, MIXED])
-def test_adjoint_matches_backpropagation(objective, dense_modes, monkeypatch):
-    monkeypatch.setattr(fourier, "DENSE_MODES", dense_modes)
-    problem = small(objective, pe=80)
+def test_adjoint_matches_backpropagation(objective, kernels):
+    problem = small(objective, pe=80, kernels=kernels)
     control = problem.random_control()
     cost = backpropagated_cost(problem, control)
     assert relative(problem(control).detach(), cost.detach()) < 1e-12
@@ -213,7 +211,7 @@ def test_float32_agrees_with_float64(scheme):
     assert relative(found, gradient(double, double.random_control())) < 1e-4
 
 
-@pytest.mark.parametrize("options", [{}, {"nx": 128}, {"scheme": "staggered"}])
+@pytest.mark.parametrize("options", [{}, {"scheme": "staggered"}])
 @pytest.mark.parametrize("objective", ["mixnorm", "energy"])
 def test_nothing_synchronises_with_the_host(objective, options):
     """Tensors on the meta device have no values, so reading one, or mixing devices, raises."""

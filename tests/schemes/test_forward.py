@@ -11,7 +11,6 @@ from helpers import FORWARD, reference_control, reference_problem, relative, sma
 
 import torchmix
 from torchmix.controls.initial import to_coefficients
-from torchmix.schemes import fourier
 
 
 def check_case(name, tolerance, **options):
@@ -31,13 +30,8 @@ def test_reference_cases_at_default_resolution(name):
     check_case(name, 1e-3)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if name == "prandtl_4" else pytest.param(name, marks=pytest.mark.slow)
-        for name in FORWARD
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FORWARD)
 def test_staggered_reference_cases_at_default_resolution(name):
     check_case(name, 2e-2, scheme="staggered")
 
@@ -134,13 +128,6 @@ def test_staggered_divergence_is_round_off():
     fields = torch.view_as_complex(final_state(problem, problem.random_control()))
     assert fields[1].abs().max() > 1e-3
     assert problem.scheme.equations.divergence(fields).abs().max() < 1e-13
-
-
-def test_fft_and_matrix_transforms_agree(monkeypatch):
-    control = small().random_control()
-    by_matrix = final_state(small(), control)
-    monkeypatch.setattr(fourier, "DENSE_MODES", 0)
-    assert relative(final_state(small(), control), by_matrix) < 1e-13
 
 
 @pytest.mark.parametrize("scheme", ["spectral", "staggered"])

@@ -4,7 +4,8 @@ The function covers a segment of steps, and returns their states. Costs are ordi
 states, so autograd sees whatever they close over, and hands back the adjoint's forcing.
 """
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -48,7 +49,9 @@ def time_weights(steps: int, dt: float) -> list[float]:
 def integrate(march: March, state: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:
     """The final state, and the time integral of the running cost. Both are differentiable."""
     weights, running = time_weights(march.steps, march.dt), march.running
-    wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (state, *inputs))
+    wanted = torch.is_grad_enabled() and any(
+        tensor.requires_grad for tensor in (state, *inputs[:2])
+    )
     if wanted:
         size = march.scheme.record_size + _tape_size(march, state)
         segments = schedule.plan(march.steps, state.nbytes, size, march.memory_gb)
@@ -56,7 +59,7 @@ def integrate(march: March, state: Tensor, inputs: Inputs) -> tuple[Tensor, Tens
         segments = schedule.divide(range(march.steps), False)
 
     def advance(march: March, segment: Segment, state: Tensor) -> tuple[Tensor, Tensor]:
-        states = _Solve.apply(march, segment, state, *inputs)[: _returned(march, segment)]
+        states = _Solve.apply(march, segment, state, *inputs)[:-1]
         part = state.new_zeros(())
         if running:
             for n, later in zip(segment.steps, states, strict=True):
@@ -124,41 +127,44 @@ def _unsupported(ctx: Any = None, *_: Any) -> NoReturn:
     )
 
 
-def _run(stepper: Stepper, steps: range, state: Tensor) -> list[Tensor]:
-    """The state after each step, then the record of each."""
-    states, records = [state], list[Tensor]()
-    for _ in steps:
-        states.append(stepper.step(states[-1], records))
-    return states[1:] + records
+def _run(
+    stepper: Stepper, steps: range, state: Tensor, source: Tensor | None, record: Tensor | None
+) -> Iterator[Tensor]:
+    for n in range(len(steps)):
+        yield (state := stepper.step(state, _at(record, n), _at(source, n)))
+
+
+def _at(values: Tensor | None, n: int) -> Tensor | None:
+    return None if values is None else values[n]
 
 
 class _Solve(modes.Mappable):
-    """(march, segment, state, *inputs) to the states of the segment, and any records."""
+    """(march, segment, state, *inputs) to the states of the segment, and their record or None."""
 
     @staticmethod
-    def forward(march: March, segment: Segment, state: Tensor, *inputs: Tensor) -> Any:
-        stepper, states = march.stepper(Inputs(*inputs)), list[Tensor]()
-        records: list[Tensor] = []
-        for n in segment.steps:
-            state = stepper.step(state, records if segment.recorded else None)
-            states = [*states, state][-_returned(march, segment) :]
+    def forward(march: March, segment: Segment, state: Tensor, *tensors: Any) -> Any:
+        inputs, steps = Inputs(*tensors), segment.steps
+        stepper, states = march.stepper(inputs), deque[Tensor](maxlen=_returned(march, segment))
+        record = stepper.new_record(len(steps), state) if segment.recorded else None
+        for n, later in zip(steps, _run(stepper, steps, state, inputs.source, record), strict=True):
+            states.append(later)
             if march.observer:
-                march.observer(n + 1, state)
-        return *states, *records
+                march.observer(n + 1, later)
+        return *states, record
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         march, ctx.segment, *tensors = inputs
         ctx.march, ctx.transformed = replace(march, observer=None), modes.transformed()
         ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(*output[_returned(march, ctx.segment) :])
+        ctx.mark_non_differentiable(*output[-1:] * ctx.segment.recorded)
         ctx.save_for_backward(*tensors, *(output if ctx.segment.recorded else ()))
 
     @staticmethod
     def backward(ctx: Any, *on_outputs: Tensor | None) -> Any:
         if torch.is_grad_enabled() and not ctx.transformed:  # torch.func always builds a graph
             _unsupported()
-        on_states = on_outputs[: _returned(ctx.march, ctx.segment)]
+        on_states = on_outputs[:-1]
         wanted = ctx.needs_input_grad[3:]
         adjoint = _Adjoint.apply if ctx.transformed else _Adjoint.forward
         return None, None, *adjoint(ctx.march, ctx.segment, wanted, *on_states, *ctx.saved_tensors)
@@ -177,19 +183,21 @@ class _Adjoint(modes.Mappable):
         start, *rest = tensors[count:]
         inputs = Inputs(*rest[: len(wanted)])
         stepper = march.stepper(inputs)
-        saved = rest[len(wanted) :] or _run(stepper, segment.steps, start)
-        states, records = [start, *saved[:steps]], saved[steps:]
-        width = len(records) // steps
+        if saved := rest[len(wanted) :]:
+            *states, record = start, *saved
+        else:
+            record = stepper.new_record(steps, start)
+            states = [start, *_run(stepper, segment.steps, start, inputs.source, record)]
         slopes = Slopes(
-            *(start.new_zeros(x.shape) if w else None for x, w in zip(inputs, wanted, strict=True))
+            *(start.new_zeros(x.shape) if w else None for x, w in zip(rest, wanted, strict=False))
         )
         costate = torch.zeros_like(start)
         for n in reversed(range(steps)):
             if (on_state := on_states[n]) is not None:
                 costate = costate.addcdiv(on_state, metric)
-            record = records[n * width : (n + 1) * width]
-            costate = stepper.adjoint(costate, states[n], record, slopes)
-        on_inputs = zip(slopes, inputs, strict=True)
+            now = slopes._replace(source=_at(slopes.source, n))
+            costate = stepper.adjoint(costate, states[n], record[n], _at(inputs.source, n), now)
+        on_inputs = zip(slopes, rest, strict=False)
         return costate * metric, *(s if s is None else s.to(x.device).to(x) for s, x in on_inputs)
 
     backward = jvp = staticmethod(_unsupported)

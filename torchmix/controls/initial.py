@@ -7,6 +7,7 @@ imaginary parts of each mode.
 import logging
 import math
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,8 @@ from torchmix.io.velocity import Velocity
 from torchmix.physics import Physics
 from torchmix.schemes.snapshots import Camera, Picture
 from torchmix.support.errors import InputError
-from torchmix.support.interpolation import Profile, change_cell, to_samples
+from torchmix.support.interpolation import Profile, to_samples
+from torchmix.support.lattice import Lattice
 
 log = logging.getLogger(__name__)
 _NOISE_SHAPE = (12, 1024)  # sines in y, modes in x
@@ -61,17 +63,13 @@ class InitialVelocity(Control):
         state = self._state(batch)
         return lambda y: self.scheme.spectra(state, y)[:2].cpu().to(torch.complex128)
 
-    def _nearest(self, velocity: Profile, wavenumber: int = 1) -> Tensor:
-        """The controls nearest to a batch of velocities given on a cell of lx / `wavenumber`."""
-        scheme = self.scheme
-        return from_coefficients(
-            scheme.project_velocity(
-                lambda y: change_cell(velocity(y), wavenumber, scheme.wavenumber, scheme.modes)
-            )
-        )
+    def _nearest(self, velocity: Profile, source: Lattice) -> Tensor:
+        """The controls nearest to a batch of velocities."""
+        take = self.scheme.lattice.take
+        return from_coefficients(self.scheme.project_velocity(lambda y: take(velocity(y), source)))
 
     def transfer(self, batch: Tensor, source: "InitialVelocity") -> Tensor:
-        return self._nearest(source._profile(batch), source.scheme.wavenumber)
+        return self._nearest(source._profile(batch), source.scheme.lattice)
 
     def noise(self, seed: int) -> Tensor:
         generator, lowest = torch.Generator().manual_seed(seed), self.scheme.k[1]
@@ -90,7 +88,9 @@ class InitialVelocity(Control):
             u = (window * n * torch.cos(n * (y + 1)) - 2 * y * sines).to(amplitude) @ amplitude
             return torch.stack([u, -1j * k * psi])[:, None]
 
-        return with_energy(self._nearest(velocity, self.scheme.wavenumber)[0], 1.0)
+        return with_energy(
+            self._nearest(velocity, replace(self.scheme.lattice, counts=(len(k), 1)))[0], 1.0
+        )
 
     def images(self, control: Tensor) -> list[Tensor]:
         y = (torch.arange(48, dtype=torch.float64) + 0.5) / 24 - 1
@@ -100,7 +100,9 @@ class InitialVelocity(Control):
 
     def summary(self, control: Tensor) -> dict[str, Any]:
         spectrum = self.scheme.power(self.start(control.detach())).sum(0)
-        return {"dominant_wavenumber": (int(spectrum[1:].argmax()) + 1) * self.scheme.wavenumber}
+        return {
+            "dominant_wavenumber": int(self.scheme.lattice.waves[0][int(spectrum[1:].argmax()) + 1])
+        }
 
     def picture(self, control: Tensor) -> Picture:
         shots = Camera(self.scheme).take([(0.0, self._state(control[None]))])
@@ -108,17 +110,23 @@ class InitialVelocity(Control):
 
     def velocity(self, control: Tensor) -> Velocity:
         """Over the whole channel, on enough Chebyshev points for splines to recover it."""
-        scheme, count = self.scheme, self.scheme.modes * self.scheme.wavenumber
-        y = -torch.linspace(0, math.pi, max(257, 4 * scheme.grid.ny + 1), dtype=torch.float64).cos()
-        spectrum = change_cell(self._profile(control[None])(y), scheme.wavenumber, 1, count)
-        return Velocity(self.physics.lx, y, *to_samples(spectrum[:, 0], 2 * count))
+        scheme, whole = self.scheme, self.scheme.lattice.whole
+        y = -torch.linspace(
+            0, math.pi, max(257, 4 * scheme.setup.ny + 1), dtype=torch.float64
+        ).cos()
+        spectrum = whole.take(self._profile(control[None])(y), scheme.lattice)
+        return Velocity(self.physics.lx, y, *to_samples(spectrum[:, 0], 2 * whole.counts[0]))
 
     def write(self, path: Path, control: Tensor) -> None:
         arrays.write_velocity(path, self.velocity(control))
 
     def from_samples(self, u: Any, v: Any, x: Any = None, y: Any = None) -> Tensor:
-        velocity, repeats = Velocity.given(self.physics.lx, self.scheme.wavenumber, u, v, x, y)
-        return self._nearest(velocity.profile, repeats)[0]
+        velocity, repeats = Velocity.given(
+            self.physics.lx, self.scheme.lattice.repeats[0], u, v, x, y
+        )
+        return self._nearest(
+            velocity.profile, Lattice.of(velocity.u, (self.physics.lx, None), (repeats, 1))
+        )[0]
 
     @staticmethod
     def read(source: importing.Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
@@ -127,11 +135,12 @@ class InitialVelocity(Control):
 
     def _lossy(self, field: Velocity) -> tuple[Tensor, float]:
         """The nearest control, and the share of the energy in what it leaves out."""
-        scheme, batch = self.scheme, self._nearest(field.profile)
+        scheme, batch = (
+            self.scheme,
+            self._nearest(field.profile, source := Lattice.of(field.u, (field.lx, None))),
+        )
         given = field.profile(scheme.y)
-        modes = max(given.shape[-1], scheme.modes * scheme.wavenumber)
-        given = change_cell(given, 1, 1, modes)
-        kept = change_cell(self._profile(batch)(scheme.y), scheme.wavenumber, 1, modes)
+        kept = source.take(self._profile(batch)(scheme.y), scheme.lattice)
 
         def energy(spectrum: Tensor) -> float:
             power = spectrum.abs().square() * scheme.weights[:, None]

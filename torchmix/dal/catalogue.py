@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder
 from torchmix.problem import Problem
-from torchmix.support.interpolation import change_cell
+from torchmix.support.lattice import Lattice
 
 _SAME_FIELD = 0.98  # correlation
 _SAME_COST = 0.01  # relative; coarse grids differ by less
@@ -25,9 +25,9 @@ class Optimum:
     problem: Problem
 
 
-def signature(problem: Problem, control: Tensor, modes: int) -> Tensor:
+def signature(problem: Problem, control: Tensor, lattice: Lattice) -> Tensor:
     """A control and its reflections, on a common grid over the whole channel, of unit norm."""
-    images = change_cell(torch.stack(problem.space.images(control)), problem.wavenumber, 1, modes)
+    images = lattice.take(torch.stack(problem.space.images(control)), problem.lattice)
     return images / _correlation(images[0], images[0]).sqrt()
 
 
@@ -45,10 +45,10 @@ def distinct(descents: list[Descent], ladder: Ladder) -> list[Descent]:
     """The first of each group of descents that have reached the same field."""
     if len(descents) < 2:
         return descents
-    modes = ladder.problem.grid.modes(1)
+    lattice = ladder.problem.lattice.whole
     kept: list[tuple[Descent, Tensor]] = []
     for descent in descents:
-        field = signature(ladder[descent.level], descent.control, modes)
+        field = signature(ladder[descent.level], descent.control, lattice)
         if not any(
             abs(other.cost - descent.cost) <= _SAME_COST * abs(other.cost)
             and likeness(field, other_field) > _SAME_FIELD

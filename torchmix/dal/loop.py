@@ -21,6 +21,7 @@ from torchmix.support import machine
 from torchmix.support.errors import DivergenceError
 
 _SAMPLES = 20  # intervals of [0, T] over which an iteration's energy terms are averaged
+_BATCH_BYTES = 2**21  # of the states that are measured together
 Frames = list[tuple[float, Tensor]]
 
 
@@ -189,12 +190,12 @@ class Loop:
     def _mean_terms(self, problem: Problem, frames: Frames, member: int) -> dict[str, float]:
         if problem not in self._budgets:
             self._budgets[problem] = Budgets(problem)
-        terms = [self._budgets[problem].kinetic(state) for _, state in frames]
-        t = torch.tensor([t for t, _ in frames])
+        axis, t = problem.kind.batch_axis, torch.tensor([t for t, _ in frames])
+        states = torch.cat([state.narrow(axis, member, 1) for _, state in frames], axis)
+        parts = states.split(max(1, _BATCH_BYTES // frames[0][1].nbytes), axis)
+        terms = [self._budgets[problem].kinetic(part) for part in parts]
         return {
-            name: float(
-                torch.trapezoid(torch.stack([x[name][member] for x in terms]).cpu(), t) / t[-1]
-            )
+            name: float(torch.trapezoid(torch.cat([x[name] for x in terms]).cpu(), t) / t[-1])
             for name in terms[0]
         }
 

@@ -12,7 +12,8 @@ from torchmix.io.axes import Reading
 from torchmix.io.contents import Contents, named
 from torchmix.io.velocity import Velocity
 from torchmix.support.errors import InputError
-from torchmix.support.interpolation import change_cell, interpolate, to_samples, to_spectrum
+from torchmix.support.interpolation import interpolate, to_samples, to_spectrum
+from torchmix.support.lattice import Lattice
 
 Walls = list[float]
 _FILL_VALUES, _HUGE = (-999, -9999, 9999), 1e9  # what programs write where they have no vector
@@ -148,7 +149,8 @@ def _spectrum(x: Any, y: Any, fields: Any, lx: float) -> tuple[Tensor, Tensor]:
             stacklevel=2,
         )
     spectrum = to_spectrum(torch.from_numpy(np.array(fields, np.float64)))
-    spectrum = change_cell(spectrum, count, 1, count * spectrum.shape[-1])
+    cell = Lattice.of(fields, (lx, None), (count, 1))
+    spectrum = cell.whole.take(spectrum, cell)
     k = torch.arange(spectrum.shape[-1], dtype=torch.float64, device="cpu") * (2 * torch.pi / lx)
     return torch.from_numpy(y.astype(np.float64)), spectrum * torch.exp(-1j * k * x[0])
 

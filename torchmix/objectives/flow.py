@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmix.schemes.base import Scheme
-from torchmix.schemes.fourier import dealiased_points
-from torchmix.support.interpolation import to_samples
+from torchmix.support.lattice import dealiased_points
 
 
 class Flow:
@@ -38,9 +37,10 @@ class Flow:
 
     @cached_property
     def x(self) -> Tensor:
-        points = dealiased_points(self._scheme.modes)
+        lattice = self._scheme.lattice
+        points = dealiased_points(lattice.counts[0])
         steps = torch.arange(points, dtype=self._scheme.dtype, device=self._scheme.device)
-        return steps[None] * (self._scheme.length / points)
+        return steps[None] * (lattice.lengths[0] / lattice.repeats[0] / points)
 
     @cached_property
     def y(self) -> Tensor:
@@ -55,7 +55,9 @@ class Flow:
         return self._on_grid(self._scheme.spectra(self._state))
 
     def _on_grid(self, spectrum: Tensor) -> Tensor:
-        return to_samples(self._scheme.at_rest(spectrum, self.t), self.x.shape[1])
+        return self._scheme.lattice.samples(
+            self._scheme.at_rest(spectrum, self.t), (self.x.shape[1], 1)
+        )
 
     @property
     def u(self) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmix.objectives.sorting import available_potential
 from torchmix.schemes.base import Scheme
-from torchmix.support.interpolation import change_cell, to_samples
+from torchmix.support.interpolation import to_samples
 
 
 class Potential:
@@ -22,8 +22,7 @@ class Potential:
     def __init__(self, scheme: Scheme) -> None:
         self._scheme, self._points = scheme, max(2 * scheme.modes, 48)
         self.height = scheme.project_density(lambda y: y[:, None] + 0j)[:, 0].real.cpu().double()
-        spectrum = scheme.physics.density_spectrum(scheme.y)
-        spectrum = change_cell(spectrum, 1, scheme.wavenumber, scheme.modes)
+        spectrum = scheme.physics.density_on(scheme.lattice, scheme.y)[0]
         self._given = given = to_samples(spectrum, self._points)
         self._bounds = torch.stack([given.amin(), given.amax()])
         disorder = torch.maximum(given.diff(dim=0).amax(), given.diff(dim=1).abs().amax())

@@ -1,5 +1,6 @@
 """What the optimisers on the sphere share."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
@@ -22,6 +23,9 @@ class SphereOptimizer(torch.optim.Optimizer):
     The accepted trial's gradient starts the next iteration, so do not change the tensor or the
     cost between steps without calling `restart`.
     """
+
+    # As inherited, it imports Torch's compiler, which takes seconds.
+    add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 
     def __init__(self, params: Iterable[Tensor], defaults: dict[str, Any]) -> None:
         super().__init__(params, defaults)

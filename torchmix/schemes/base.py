@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmix.physics import Numbers, Physics
 from torchmix.support.interpolation import Profile
+from torchmix.support.lattice import Lattice
 
 
 @dataclass(frozen=True)
@@ -26,16 +27,28 @@ class Grid:
         return math.ceil(self.nx / (2 * wavenumber))
 
 
+class Setup(NamedTuple):
+    """All that a scheme's matrices depend on."""
+
+    lattice: Lattice
+    ny: int
+    delta: float  # the thinnest layer to be projected
+    dtype: torch.dtype
+    device: torch.device
+    fused: bool
+
+
 def count_steps(duration: float, dt: float) -> int:
     """The fewest equal steps, none longer than `dt`, that span `duration`."""
     return max(1, math.ceil(duration / dt - 1e-9))
 
 
 class Inputs(NamedTuple):
-    """What a solve is differentiable in, besides its initial state. Float64, on the CPU."""
+    """What a solve is differentiable in, besides its start. The first two are on the CPU."""
 
     numbers: Tensor  # (ri, re, pe)
     base_flow: Tensor  # at the scheme's nodes, less the speed of its frame
+    source: Tensor | None = None  # on the device: (step, level, ...), added to d(state)/dt
 
 
 class Slopes(NamedTuple):
@@ -43,6 +56,7 @@ class Slopes(NamedTuple):
 
     numbers: Tensor | None = None
     base_flow: Tensor | None = None
+    source: Tensor | None = None
 
 
 class Stepper(Protocol):
@@ -51,30 +65,40 @@ class Stepper(Protocol):
     It owns work arrays, so it serves one thread. It is cheap to make.
     """
 
-    def step(self, state: Tensor, record: list[Tensor] | None = None) -> Tensor:
-        """The next state. Appends to `record`, if given, what `adjoint` will need."""
+    def new_record(self, steps: int, like: Tensor) -> Tensor:
+        """Room for the records of several steps from states such as `like`."""
+
+    def step(
+        self, state: Tensor, record: Tensor | None = None, source: Tensor | None = None
+    ) -> Tensor:
+        """The next state. It fills `record`, if given, with what `adjoint` will need.
+
+        `source` has a level for the start, the middle and the end of the step.
+        """
 
     def adjoint(
-        self, costate: Tensor, state: Tensor, record: list[Tensor], slopes: Slopes
+        self, costate: Tensor, state: Tensor, record: Tensor, source: Tensor | None, slopes: Slopes
     ) -> Tensor:
         """Carry `costate` back over the step from `state`, and add to `slopes`."""
 
 
 class Scheme(ABC):
-    """A discretisation, Fourier in x, of one periodic cell of length lx / `wavenumber`.
+    """A discretisation, Fourier along the walls, of one periodic cell of the channel.
 
     A *state* is a real tensor, laid out as the scheme likes, that holds a batch of flows in a frame
     moving at `frame_speed`. A *costate* is a gradient in the inner product sum(metric * a * b),
     a multiple of the volume mean: the paper's adjoint fields. The metric holds powers of two, so
     that changing to it and back is exact. *Coefficients* are complex, of shape
-    (batch, functions in y, modes in x), in bases that are orthonormal in the mean over y:
+    (batch, functions in y, modes), in bases that are orthonormal in the mean over y:
     divergence-free fields for the velocity, eigenfunctions of the Neumann Laplacian for density.
     """
 
+    batch_axis: ClassVar[int]  # of a state
     gradient_is_exact: ClassVar[bool]
     step_error: ClassVar[float]  # the relative error in J that a time step may make
     coarsenings: ClassVar[tuple[tuple[float, float], ...]]  # shares of the default nx and ny
 
+    physics: Physics
     record_size: float  # bytes in a step's record over bytes in a state
     base_flow: Tensor  # U at the nodes, less the speed of the frame
     frame: Tensor  # that speed: the mean of U
@@ -84,19 +108,10 @@ class Scheme(ABC):
     metric: Tensor
     laplacian: Tensor  # eigenvalues of minus the Laplacian, for each density coefficient
 
-    def __init__(
-        self,
-        physics: Physics,
-        grid: Grid,
-        wavenumber: int,
-        dtype: torch.dtype,
-        device: torch.device,
-    ) -> None:
-        self.physics, self.grid, self.wavenumber = physics, grid, wavenumber
-        self.dtype, self.device = dtype, device
-        self.modes = grid.modes(wavenumber)
-        self.length = physics.lx / wavenumber
-        self.k = torch.arange(self.modes, dtype=torch.float64) * (2 * math.pi / self.length)
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.lattice = setup, setup.lattice
+        self.dtype, self.device = setup.dtype, setup.device
+        self.modes, self.k = setup.lattice.size, setup.lattice.k
         # 1 for the mean and 2 for each other mode, which stands for its conjugate too
         self.multiplicity = self.cast(1.0 + (self.k > 0))
 
@@ -122,7 +137,7 @@ class Scheme(ABC):
 
     def at_rest(self, spectrum: Tensor, t: float) -> Tensor:
         """A spectrum at time `t`, moved from the solver's frame to that of the walls."""
-        return spectrum * self.cast(torch.exp(-1j * t * self.k * self.frame))
+        return spectrum * self.cast(torch.exp(-1j * t * self.lattice.kx * self.frame))
 
     @staticmethod
     @abstractmethod
@@ -156,14 +171,14 @@ class Scheme(ABC):
 
     @abstractmethod
     def project_velocity(self, velocity: Profile) -> Tensor:
-        """Coefficients of the admissible field nearest in energy to (u, v), stacked on axis 0."""
+        """Coefficients of the admissible field nearest in energy to (u, v) or (u, v, w)."""
 
     @abstractmethod
     def project_density(self, density: Profile) -> Tensor: ...
 
     @abstractmethod
     def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:
-        """u, v and rho, of shape (3, batch, len(y), modes), at `y` or the quadrature nodes."""
+        """u, v, rho and, in 3D, w: each of shape (batch, len(y), modes), at `y` or the nodes."""
 
     @abstractmethod
     def vorticity(self, state: Tensor, y: Tensor | None = None) -> Tensor:

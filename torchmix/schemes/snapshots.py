@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmix.schemes.base import Scheme
-from torchmix.support.interpolation import change_cell, to_samples
+from torchmix.support.interpolation import to_samples
 
 FIELDS = ("u", "v", "rho", "vorticity")
 
@@ -39,11 +39,11 @@ class Picture:
 
 class Camera:
     def __init__(self, scheme: Scheme) -> None:
-        self._scheme, self._modes = scheme, scheme.modes * scheme.wavenumber
+        self._scheme, self._whole = scheme, scheme.lattice.whole
         self._y = torch.linspace(
-            -1, 1, 2 * max(32, 3 * scheme.grid.ny // 4) + 1, dtype=torch.float64
+            -1, 1, 2 * max(32, 3 * scheme.setup.ny // 4) + 1, dtype=torch.float64
         )
-        self._points = max(64, 4 * self._modes)
+        self._points = max(64, 4 * self._whole.counts[0])
 
     def take(self, frames: list[tuple[float, Tensor]], member: int = 0) -> Snapshots:
         """Sample one member of each (t, state)."""
@@ -53,7 +53,7 @@ class Camera:
                 [scheme.spectra(state, self._y), scheme.vorticity(state, self._y)[None]]
             )
             spectra = scheme.at_rest(spectra[:, member], t).cpu()
-            whole = change_cell(spectra, scheme.wavenumber, 1, self._modes)
+            whole = self._whole.take(spectra, scheme.lattice)
             samples.append(to_samples(whole, self._points).float())
         x = np.arange(self._points) * scheme.physics.lx / self._points
         fields = dict(zip(FIELDS, torch.stack(samples, 1).numpy(), strict=True))

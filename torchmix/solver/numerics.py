@@ -10,7 +10,9 @@ import torch
 from torchmix.objectives.costs import OBJECTIVES, Cost, Objective
 from torchmix.schemes import SCHEMES
 from torchmix.schemes.resolution import MAX_NX, MAX_NY, MIN_NX, MIN_NY
+from torchmix.schemes.spectral import kernels
 from torchmix.support import checks
+from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
 
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
@@ -59,6 +61,12 @@ class Numerics(Keys):
         checks.whole(1, MAX_NX // 16),
         "keep to fields that repeat this many times along the channel",
     )
+    kernels: str = key(
+        "auto",
+        checks.one_of(("auto", "fused", "torch")),
+        "fused (compiled, for the spectral scheme on a CPU), torch, or auto: fused if it applies",
+        "machine",
+    )
     device: str = key("cpu", checks.text, "any Torch device", "machine")
     memory_gb: float | None = key(
         None,
@@ -66,3 +74,16 @@ class Numerics(Keys):
         "what a gradient may store, shared among a sweep's workers; null: 2 each, or what fits",
         "machine",
     )
+
+    def _check_together(self) -> None:
+        if self.kernels == "fused" and (obstacle := self._unfit() or kernels.obstacle()):
+            raise InputError(f"kernels=fused cannot be used, as {obstacle}: use kernels=auto.")
+
+    def _unfit(self) -> str:
+        if self.scheme != "spectral":
+            return f"scheme={self.scheme} has no such kernels"
+        return "" if self.device.startswith("cpu") else f"device={self.device} is not a CPU"
+
+    @property
+    def fused(self) -> bool:
+        return self.kernels != "torch" and not self._unfit() and kernels.usable()

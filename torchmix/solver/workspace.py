@@ -1,14 +1,14 @@
 """The matrices of a problem: made when first needed, shared with its relatives, never pickled."""
 
 import threading
+from functools import partial
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
 from torch import Tensor
 
-from torchmix.schemes.base import Scheme
+from torchmix.schemes.base import Scheme, Setup
 from torchmix.support import machine, modes
-from torchmix.support.interpolation import change_cell
 
 if TYPE_CHECKING:
     from torchmix.problem import Problem
@@ -30,27 +30,22 @@ class Workspace:
     @modes.eager
     def scheme(self, problem: "Problem") -> Scheme:
         """The scheme, with the base flow as it is now."""
-        physics, grid = problem.physics, problem.grid
+        physics = problem.physics
         if self._scheme is None:
-            where = problem.wavenumber, problem.dtype, problem.device
-            key = problem.kind, physics.lx, physics.delta, grid.nx, grid.ny, *where
+            sizes = problem.lattice, problem.grid.ny, physics.delta
+            setup = Setup(*sizes, problem.dtype, problem.device, problem.kernels == "fused")
             # LAPACK rounds differently with each count of threads.
             with _BUILDING, modes.constants(), machine.threads(1):
-                scheme = self._schemes.get(key) or problem.kind(physics, grid, *where)
-                self._scheme = self._schemes.setdefault(key, scheme)
+                scheme = self._schemes.get((problem.kind, setup)) or problem.kind(setup)
+                self._scheme = self._schemes.setdefault((problem.kind, setup), scheme)
         return self._scheme.following(physics)
 
     def density(self, scheme: Scheme) -> Tensor:
         """The coefficients of the initial density. A tensor or function is read at each call."""
         physics = scheme.physics
-
-        def profile(y: Tensor) -> Tensor:
-            return change_cell(
-                physics.density_spectrum(y)[None], 1, scheme.wavenumber, scheme.modes
-            )
-
+        profile = partial(physics.density_on, scheme.lattice)
         if not isinstance(physics.density, str):
-            physics.check_repeats(scheme.wavenumber)
+            physics.check_repeats(scheme.lattice.repeats[0])
             return scheme.project_density(profile)
         if self._density is None:
             with modes.constants():

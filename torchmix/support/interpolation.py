@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-# A field as a function of y: its complex Fourier coefficients in x, of shape (..., len(y), modes),
-# with f(x, y) = f_0(y) + 2 Re sum_m f_m(y) exp(i k_m x). Always float64, on the CPU.
+# A field as a function of y: its spectrum on some `Lattice`, of shape (..., len(y), modes).
+# Always float64, on the CPU.
 Profile = Callable[[Tensor], Tensor]
 
 
@@ -38,12 +38,3 @@ def to_spectrum(field: Tensor) -> Tensor:
 def to_samples(spectrum: Tensor, points: int) -> Tensor:
     """The field at `points` uniform values of x."""
     return torch.fft.irfft(spectrum, n=points, norm="forward")
-
-
-def change_cell(spectrum: Tensor, source: int, target: int, modes: int) -> Tensor:
-    """Move a spectrum from a cell of lx / `source` to one of lx / `target` that holds `modes`."""
-    on_channel = torch.arange(modes) * target
-    shared = (on_channel % source == 0) & (on_channel // source < spectrum.shape[-1])
-    moved = spectrum.new_zeros(*spectrum.shape[:-1], modes)
-    moved[..., shared] = spectrum[..., on_channel[shared] // source]
-    return moved

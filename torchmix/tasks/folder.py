@@ -58,7 +58,7 @@ def carry_on(
         chosen = vars(old.problem(objective="mixnorm", device="cpu").grid)
         for name, value in chosen.items():  # naming the chosen resolution changes nothing
             if getattr(old, name) is None and getattr(new, name) == value:
-                new = Settings(**vars(new) | {name: None})
+                new = Settings.among(vars(new) | {name: None})
     if differences := old.differences(new):
         raise InputError(
             f"The run in {folder} cannot carry on with {differences}. For a new run, give another "

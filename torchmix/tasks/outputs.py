@@ -69,6 +69,7 @@ def summarise(
         "iterations": found.iterations if found else 0,
         "gradients": found.gradients if found else 0,
         **problem.space.summary(control),
+        "kernels": problem.kernels,
         **evolution.summary,
         "null_reasons": evolution.null_reasons,
         "settings": asdict(settings)

@@ -26,6 +26,7 @@ from torchmix.tasks.threads import Threads
 
 log = logging.getLogger(__name__)
 _PICTURE_EVERY, _LOG_EVERY = 20, 25  # iterations
+_SAVING = 0.03  # the most of a run's time that goes on checkpoints
 _STAGES = {
     "init": "checking init",
     "coarse": "first descent",
@@ -66,7 +67,7 @@ class _Run:
         return time.monotonic() - self._began
 
     def save(self, loop: Loop | None) -> None:
-        device, source = self.job.problem.device, self._source
+        device, source, began = self.job.problem.device, self._source, time.monotonic()
         checkpoint.save(
             self.job.folder,
             settings=asdict(self.settings),
@@ -77,6 +78,7 @@ class _Run:
             device_rng={device.type: source.get_rng_state(device)} if source else {},
             wall_time=self.wall_time,
         )
+        self._save_after = began + (time.monotonic() - began) / _SAVING
 
     def bar(self, **options: Any) -> "tqdm[Any]":
         return tqdm(disable=None if self.job.show_bar else True, leave=False, **options)
@@ -87,7 +89,8 @@ class _Run:
         shown = ""
         with self.bar(initial=len(loop.history), desc="optimising") as bar:
             for iteration in loop.run():
-                self.save(loop)
+                if time.monotonic() >= self._save_after:
+                    self.save(loop)
                 number, values, problem = iteration.number, iteration.values, iteration.problem
                 board.iteration(number, values)
                 if number % _PICTURE_EVERY == 0:
@@ -106,6 +109,7 @@ class _Run:
                     loudness = logging.INFO if bar.disable and self.job.show_bar else logging.DEBUG
                     log.log(loudness, "Iteration %d: %s", number, state)
                 shown = level
+        self.save(loop)
         return conclude(loop)
 
     def finish(

@@ -7,7 +7,7 @@ import torch
 from torchmix.problem import Problem
 from torchmix.support import machine
 
-_SMALL = 2500  # modes x ny below which a second thread saves nothing
+_SMALL = {"torch": 2500, "fused": 1000}  # modes x ny below which a second thread saves nothing
 _WINDOW = 0.2  # seconds: the kernel counts in hundredths
 
 
@@ -33,6 +33,6 @@ class Threads:
         elif now - self._since >= _WINDOW:
             self._free = int(machine.cores() - (busy - self._busy) / (now - self._since) + 0.7)
             self._since, self._busy = now, busy
-        if problem.grid.modes(problem.wavenumber) * problem.grid.ny < _SMALL:
+        if problem.lattice.size * problem.grid.ny < _SMALL[problem.kernels]:
             return 1
         return max(1, min(self._most, self._free))

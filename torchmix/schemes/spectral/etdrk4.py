@@ -1,35 +1,54 @@
 """Exponential Runge-Kutta of order 4 (Krogstad 2005), and its transpose.
 
-Diffusion is diagonal, ds/dt = -rate s + N(s), and integrated exactly. With Y_0 = s, the stages are
+Diffusion is diagonal, ds/dt = -rate s + N(s) + source, and integrated exactly. A step is a *sweep*
 
-    Y_i = E_i s + sum_j a_ij N(Y_j),    i = 1 ... 4,
+    T_0 = s,    Y_i = sum_j W_ij T_j,    T_(i+1) = N(Y_i) + source,    i = 0 ... 4,
 
-and Y_4 is the next state. E and a are functions of z = -rate dt.
+whose last stage Y_4 is the next state. The weights W are functions of z = -rate dt. The adjoint is
+a sweep too: it has the transpose of N, and the weights reflected in their antidiagonal.
 """
 
 import math
 from collections.abc import Callable
+from functools import cache
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchmix.physics import Numbers
 from torchmix.schemes.base import Slopes
-from torchmix.schemes.spectral.equations import Equations
+from torchmix.schemes.spectral import fluxes
+from torchmix.schemes.spectral.operators import Operators
 
-Tableau = list[tuple[Tensor, dict[int, Tensor]]]  # for each stage, E_i and {j: a_ij}
+LEVELS = (0, 1, 1, 2)  # the time of each stage, in half steps
+Row = list[tuple[int, int | None]]  # (j, which of `weights` W_ij is, or None for 1)
+_ROWS: list[Row] = [
+    [(0, None)],
+    [(0, 0), (1, 2)],
+    [(0, 0), (1, 3), (2, 4)],
+    [(0, 1), (1, 5), (3, 6)],
+    [(0, 1), (1, 7), (2, 8), (3, 8), (4, 9)],
+]
+
+
+@cache
+def sums(adjoint: bool) -> list[Row]:
+    if not adjoint:
+        return _ROWS
+    entries = [(4 - j, 4 - i, weight) for i, row in enumerate(_ROWS) for j, weight in row]
+    return [[(j, weight) for i, j, weight in entries if i == n] for n in range(5)]
 
 
 def _phi(z: Tensor) -> Tensor:
     """phi_0 ... phi_4, where phi_n(z) = sum_j z^j / (j + n)!, without cancellation near 0."""
-    small = z.abs() < 1
     series = [torch.zeros_like(z)]
-    for n in reversed(range(24)):
-        series.insert(0, 1 / math.factorial(n) + z * series[0])
+    for n in reversed(range(22)):
+        series = [(z * series[0]).add_(1 / math.factorial(n)), *series[:4]]
     closed = [z.exp()]
     for n in range(4):
         closed.append((closed[n] - 1 / math.factorial(n)) / z)
-    return torch.where(small, torch.stack(series[:5]), torch.stack(closed))
+    return torch.where(z.abs() < 1, torch.stack(series), torch.stack(closed))
 
 
 def _phi_slope(z: Tensor) -> Tensor:
@@ -38,94 +57,86 @@ def _phi_slope(z: Tensor) -> Tensor:
     return torch.stack([z * (phi[n] - n * phi[n + 1]) for n in range(4)])
 
 
-def _tableau(phi: Callable[[Tensor], Tensor], z: Tensor, dt: float) -> Tableau:
-    half, full = phi(z / 2), phi(z)
-    h1, h2, f1, f2, f3 = (dt * p for p in (*half[1:3], *full[1:4]))
-    middle = 2 * f2 - 4 * f3
-    return [
-        (half[0], {0: h1 / 2}),
-        (half[0], {0: h1 / 2 - h2, 1: h2}),
-        (full[0], {0: f1 - 2 * f2, 2: 2 * f2}),
-        (full[0], {0: f1 - 3 * f2 + 4 * f3, 1: middle, 2: middle, 3: 4 * f3 - f2}),
-    ]
+def weights(z: Tensor, dt: float, slope: bool = False) -> Tensor:
+    """The distinct W_ij; or, with `slope`, z times their derivatives."""
+    half, full = ((_phi_slope if slope else _phi)(part) for part in (z / 2, z))
+    h1, h2, f1, f2, f3 = (dt * phi for phi in (*half[1:3], *full[1:4]))
+    inner = h1 / 2, h1 / 2 - h2, h2, f1 - 2 * f2, 2 * f2
+    last = f1 - 3 * f2 + 4 * f3, 2 * f2 - 4 * f3, 4 * f3 - f2
+    table = torch.stack([half[0], full[0], *inner, *last])
+    return torch.where(table.abs() < 1e-20, 0, table)  # subnormal products are slow
 
 
-def _combine(row: tuple[Tensor, dict[int, Tensor]], state: Tensor, rates: list[Tensor]) -> Tensor:
-    stage = row[0] * state
-    for j, weight in row[1].items():
-        stage.addcmul_(weight, rates[j])
-    return stage
+def combine(row: Row, weights: Tensor, terms: list[Tensor]) -> Tensor:
+    total = None
+    for j, which in row:
+        term = terms[j] if which is None else weights[which, :, :, None, :, None] * terms[j]
+        total = term if total is None else total + term
+    assert total is not None
+    return total
 
 
-def tableau(rates: Tensor, numbers: Numbers, dt: float, like: Tensor, slope: bool) -> Tableau:
-    """The weights, or z times their derivatives, for decay `rates` at Re = Pe = 1, in float64."""
+class Engine(Protocol):
+    """The arithmetic of a step: Torch's, or the kernels'."""
 
-    def cast(weight: Tensor) -> Tensor:
-        # Subnormal products are slow, and so is broadcasting over a short inner axis.
-        weight = torch.where(weight.abs() < 1e-20, 0, weight).to(like.dtype).to(like.device)
-        return weight.expand(-1, -1, -1, -1, 2, -1).contiguous()
+    def new_record(self, steps: int, like: Tensor) -> Tensor: ...
 
-    z = -dt * torch.stack([rates[0] / numbers.re, rates[1] / numbers.pe])
-    rows = _tableau(_phi_slope if slope else _phi, z, dt)
-    return [(cast(decay), {j: cast(a) for j, a in row.items()}) for decay, row in rows]
+    def sweep(
+        self,
+        adjoint: bool,
+        start: Tensor,
+        record: Tensor | None,
+        source: Tensor | None,
+        on_base_flow: Tensor | None = None,
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Y_4, and the terms T, which last until the next sweep.
+
+        Forwards it writes `record` and reads `source`. The adjoint reads `record`, and adds the
+        gradients to `source` and `on_base_flow`.
+        """
 
 
 class ETDRK4:
-    """A `Stepper` whose adjoint is the exact transpose of its step.
-
-    `weights(slope)` gives its `tableau`.
-    """
+    """A `Stepper` whose adjoint is the exact transpose of its step. `table(slope)` is `weights`."""
 
     def __init__(
         self,
-        equations: Equations,
-        weights: Callable[[bool], Tableau],
+        engine: Engine,
+        operators: Operators,
+        table: Callable[[bool], Tensor],
         metric: Tensor,
         numbers: Numbers,
     ) -> None:
-        self.equations, self._metric, self._numbers = equations, metric, numbers
-        self._weights, self._tableau = weights, weights(False)
+        self.engine, self._operators, self._table = engine, operators, table
+        self._metric, self._numbers, self.new_record = metric, numbers, engine.new_record
 
-    def _stages(
-        self, state: Tensor, record: list[Tensor] | None
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        stages, rates = [state], []
-        for row in self._tableau:
-            rate, grid = self.equations.tendency(stages[-1])
-            rates.append(rate)
-            if record is not None:
-                record.append(grid)
-            stages.append(_combine(row, state, rates))
-        return stages, rates
-
-    def step(self, state: Tensor, record: list[Tensor] | None = None) -> Tensor:
-        return self._stages(state, record)[0][-1]
+    def step(
+        self, state: Tensor, record: Tensor | None = None, source: Tensor | None = None
+    ) -> Tensor:
+        return self.engine.sweep(False, state, record, source)[0]
 
     def adjoint(
-        self, costate: Tensor, state: Tensor, record: list[Tensor], slopes: Slopes
+        self, costate: Tensor, state: Tensor, record: Tensor, source: Tensor | None, slopes: Slopes
     ) -> Tensor:
-        on_stages, on_rates = {4: costate}, {}  # dJ/dY_i and dJ/dN(Y_j)
-        for j in (3, 2, 1, 0):
-            on_rate = self._tableau[j][1][j] * on_stages[j + 1]
-            for i in range(j + 2, 5):
-                if j in (row := self._tableau[i - 1][1]):
-                    on_rate.addcmul_(row[j], on_stages[i])
-            on_rates[j] = on_rate
-            on_stages[j] = self.equations.adjoint(on_rate, record[j], slopes.base_flow)
+        result, back = self.engine.sweep(True, costate, record, slopes.source, slopes.base_flow)
         if slopes.numbers is not None:
-            slopes.numbers.add_(self._slopes(state, on_stages, on_rates))
-        for i, (decay, _) in enumerate(self._tableau, start=1):
-            on_stages[0].addcmul_(decay, on_stages[i])
-        return on_stages[0]
+            back = [term.clone() for term in back]
+            slopes.numbers.add_(
+                self._slopes(self.engine.sweep(False, state, None, source)[1], back)
+            )
+        return result
 
-    def _slopes(
-        self, state: Tensor, on_stages: dict[int, Tensor], on_rates: dict[int, Tensor]
-    ) -> Tensor:
+    def _slopes(self, terms: list[Tensor], back: list[Tensor]) -> Tensor:
         """This step's part of dJ/d(ri, re, pe). Ri enters through N; Re and Pe through z."""
-        stages, rates = self._stages(state, None)
-        on_log_z = torch.zeros_like(state)
-        for i, row in enumerate(self._weights(True), start=1):
-            on_log_z.addcmul_(on_stages[i], _combine(row, state, rates))
-        viscous, diffusive = (on_log_z * self._metric).flatten(1).sum(1)
-        work = torch.stack([self.equations.buoyancy_work(on_rates[j], stages[j]) for j in range(4)])
-        return torch.stack([work.sum(), -viscous / self._numbers.re, -diffusive / self._numbers.pe])
+        operators, table, slope = self._operators, self._table(False), self._table(True)
+        on_log_z = torch.stack([back[4 - i] * combine(_ROWS[i], slope, terms) for i in range(1, 5)])
+        on_log_z = (on_log_z.sum(0) * self._metric).flatten(1).sum(1)
+        viscous, diffusive = on_log_z[::2].sum(), on_log_z[1]
+        work = torch.zeros_like(viscous)
+        for n in range(4):
+            test = combine(sums(True)[3 - n], table, back) * operators.free
+            (psi,) = operators.profiles(test, (1, 0, 0))
+            (rho,) = operators.profiles(combine(_ROWS[n], table, terms), (0, 1, 0))
+            v = fluxes.velocity(operators.wave, psi, fluxes.ZERO, fluxes.ZERO)[1]
+            work -= 2 * (v * rho.conj()).real.sum((0, 2)) @ operators.weights  # v has no mean
+        return torch.stack([work, -viscous / self._numbers.re, -diffusive / self._numbers.pe])

@@ -1,79 +1,92 @@
 """Fourier x Legendre-Galerkin in Stokes eigenfunctions: no pressure, and diagonal diffusion."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache, partial
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmix.physics import Numbers, Physics
-from torchmix.schemes.base import Grid, Scheme
-from torchmix.schemes.fourier import Fourier
+from torchmix.schemes.base import Scheme, Setup
+from torchmix.schemes.spectral import etdrk4, fluxes, kernels
 from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
-from torchmix.schemes.spectral.equations import Equations, Operators
-from torchmix.schemes.spectral.etdrk4 import ETDRK4, tableau
+from torchmix.schemes.spectral.equations import Equations
+from torchmix.schemes.spectral.operators import Operators, padded
 from torchmix.support import modes
 from torchmix.support.interpolation import Profile, apply_in_y
+from torchmix.support.lattice import Lattice, dealiased_points, fast_length
 
 
-def _merged(values: Tensor) -> Tensor:
-    """(..., parity, y, function) as (..., y, parity * function)."""
-    return values.transpose(-3, -2).flatten(-2)
+def _to_coefficients(fields: Tensor) -> Tensor:
+    """(field, parity, batch, mode, re/im, function) as (batch, function * parity * field, mode)."""
+    return torch.view_as_complex(fields.permute(2, 5, 1, 0, 3, 4).contiguous()).flatten(1, 3)
 
 
-def _to_coefficients(field: Tensor) -> Tensor:
-    """(parity, batch, mode, re/im, function) as complex (batch, function * parity, mode)."""
-    return torch.view_as_complex(field.permute(1, 4, 0, 2, 3).contiguous()).flatten(1, 2)
+def _from_coefficients(coefficients: Tensor, fields: int) -> Tensor:
+    pairs = torch.view_as_real(coefficients.resolve_conj())
+    return pairs.unflatten(1, (-1, 2, fields)).permute(3, 2, 0, 4, 5, 1)
 
 
-def _from_coefficients(coefficients: Tensor) -> Tensor:
-    return torch.view_as_real(coefficients).unflatten(1, (-1, 2)).permute(2, 0, 3, 4, 1)
+def _wave(lattice: Lattice, cast: Any = lambda x: x) -> fluxes.Wave:
+    parts = 1j * lattice.k, 1j * lattice.kx, 1j * lattice.kz, *lattice.direction
+    return fluxes.Wave(*map(cast, parts if lattice.spanwise else parts[:2]))
+
+
+def _weights(rates: Tensor, like: Tensor, re: float, pe: float, dt: float, slope: bool) -> Tensor:
+    numbers = rates.new_tensor([re, pe, re])[: len(rates), None, None, None]
+    with modes.constants():
+        return etdrk4.weights(-dt * rates / numbers, dt, slope).to(like.dtype).to(like.device)
 
 
 class Spectral(Scheme):
+    """`operators.py` gives the layout of a state."""
+
+    batch_axis = 2
     gradient_is_exact = True
     step_error = 3e-4
     # The second gives the default grid's gradient to 0.3%, so that polishing takes a step or two.
     coarsenings = ((0.5, 0.4), (1.0, 0.5))
 
-    def __init__(
-        self,
-        physics: Physics,
-        grid: Grid,
-        wavenumber: int,
-        dtype: torch.dtype,
-        device: torch.device,
-    ) -> None:
-        super().__init__(physics, grid, wavenumber, dtype, device)
-        half = math.ceil(grid.ny / 2)
-        self.functions = 2 * half
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._half = half = math.ceil(setup.ny / 2)
+        self._velocities = 1 + self.lattice.spanwise  # psi, and chi
+        self.functions = 2 * half * self._velocities
         self.basis = basis(half)
-        rows = math.ceil(1.5 * half)
-        self.y, self.weights = quadrature(2 * rows)
+        self.y, self.weights = quadrature(2 * math.ceil(1.5 * half))
         self.metric = self.multiplicity[:, None, None]
+        self._widths = [padded(n) if setup.fused else n for n in (half, half + 1)]
 
         viscous, self._stokes = self.basis.stokes(self.k)
         diffusive = self.basis.density_rates[:, None] + self.k[:, None] ** 2
-        self._rates = torch.stack([viscous, diffusive])[:, :, None, :, None]
-        self._viscous = self.cast(self._rates[0]) * self.metric
+        crossing = viscous[:, :1].flip(0) + self.k[:, None] ** 2
+        rates = self._padded(torch.stack([viscous, diffusive, crossing][: 1 + self._velocities]))
+        self._viscous = self.cast(rates[::2, :, None, :, None]) * self.metric
         self.laplacian = self.cast(diffusive.permute(2, 0, 1).flatten(0, 1))
+        self._weights = lru_cache(3)(partial(_weights, rates, self.metric))
 
-        fourier = Fourier(self.modes, dtype, device)
         self.operators = Operators(
-            fourier=fourier,
-            k=self.cast(self.k),
-            stokes=self.cast(self._stokes.flatten(0, 1)),
-            stream=self.cast(self.basis.stream(self.y[rows:])),
-            density=self.cast(self.basis.density(self.y[rows:])),
-            weights=self.cast(self.weights[rows:, None] / fourier.points),
+            lattice=self.lattice,
+            wave=_wave(self.lattice, self.cast),
+            stokes=self.cast(self._padded(self._padded(self._stokes, 1).mT).mT),
+            bases=self._evaluate(self.y),
+            weights=self.cast(self.weights),
+            functions=half,
+            free=self.cast(self._padded(torch.ones(half))),
+            forced=torch.arange(0),
         )
-        self._ik = 1j * self.operators.k
-        self.record_size = 12 * rows * fourier.points / self._rates.numel()
-        self._projectors = self._make_projectors()
-        self._at_nodes = self._evaluate(self.y)
-        self._elsewhere: list[tuple[Tensor, tuple[Tensor, Tensor]]] = []
-        weights = partial(tableau, self._rates, like=self.metric)
-        self._tableau = lru_cache(4)(modes.constants()(weights))
+        self._engine = kernels.engine(self.operators) if setup.fused else None
+        rows, lengths = len(self.y), (dealiased_points, fast_length)[setup.fused]
+        plane = math.prod(map(lengths, self.lattice.counts[: self._velocities]))
+        points = plane * (2 * padded(rows // 2) if setup.fused else rows)
+        self.record_size = 4 * (2 + self._velocities) * points / (2 * rates.numel())
+        self._elsewhere: list[tuple[Tensor, Sequence[Tensor]]] = []
+        # Nodes fine enough for the thin interface, and the weighted bases on them
+        y, weights = fine_quadrature(max(half, min(math.ceil(1.5 / setup.delta), 1000), 32))
+        self._fine_y, self._fine = y, [b[:2] * weights[:, None] for b in self._bases(y)]
 
     @staticmethod
     def default_grid(physics: Physics, refinement: float) -> tuple[float, float]:
@@ -87,57 +100,23 @@ class Spectral(Scheme):
     def working_size(modes: int, ny: int) -> float:
         return modes * ny * (5 * ny + 400) + 150 * ny**2
 
-    def stepper(
-        self, numbers: Numbers, dt: float, batch: int, base_flow: Tensor | None = None
-    ) -> ETDRK4:
-        base_flow = self.cast(self.base_flow if base_flow is None else base_flow)
-        equations = Equations(self.operators, batch, numbers.ri, base_flow)
-        return ETDRK4(
-            equations, lambda slope: self._tableau(numbers, dt, slope=slope), self.metric, numbers
-        )
+    def _padded(self, values: Tensor, stream: int = 0) -> Tensor:
+        return pad(values, (0, self._widths[stream] - values.shape[-1]))
 
-    def pack(self, velocity: Tensor, density: Tensor) -> Tensor:
-        fields = torch.broadcast_tensors(velocity, density)
-        return torch.stack([_from_coefficients(field) for field in fields]).contiguous()
+    def _bases(self, y: Tensor) -> list[Tensor]:
+        """For each field, (derivative, parity, y, function). Those of chi are the mean u's."""
+        stream = self.basis.stream(y)
+        crossing = (stream[1:] @ self._stokes[:, 0].mT).flip(1)
+        return [stream, self.basis.density(y), crossing][: 1 + self._velocities]
 
-    def velocity_coefficients(self, state: Tensor) -> Tensor:
-        return _to_coefficients(state[0])
+    def _evaluate(self, y: Tensor) -> tuple[Tensor, ...]:
+        tables = (self._padded(table, n == 0) for n, table in enumerate(self._bases(y)))
+        return tuple(self.cast(table.transpose(1, 2).flatten(2)) for table in tables)
 
-    def density_coefficients(self, state: Tensor) -> Tensor:
-        return _to_coefficients(state[1])
-
-    def kinetic_energy(self, state: Tensor) -> Tensor:
-        return (state[0].square() * self.metric).sum((0, 2, 3, 4)) / 2
-
-    def enstrophy(self, state: Tensor) -> Tensor:
-        return (state[0].square() * self._viscous).sum((0, 2, 3, 4))
-
-    def _make_projectors(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Nodes fine enough for the thin interface, and the weighted bases on them."""
-        panels = max(self.functions // 2, min(math.ceil(1.5 / self.physics.delta), 1000), 32)
-        y, weights = fine_quadrature(panels)
-        density = self.basis.density(y)[0].permute(2, 0, 1).flatten(0, 1)
-        return y, _merged(self.basis.stream(y)[:2]).mT * weights, density * weights
-
-    def project_velocity(self, velocity: Profile) -> Tensor:
-        y, (value, slope), _ = self._projectors
-        u, v = velocity(y)
-        force = apply_in_y(slope, u) + 1j * self.k * apply_in_y(value, v)
-        pairs = torch.view_as_real(force).unflatten(1, (2, -1))
-        return self.cast(_to_coefficients(torch.einsum("bpskc,pkns->pbkcn", pairs, self._stokes)))
-
-    def project_density(self, density: Profile) -> Tensor:
-        y, _, value = self._projectors
-        return self.cast(apply_in_y(value, density(y)))
-
-    def _evaluate(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        density = self.basis.density(y)[0].permute(1, 2, 0).flatten(1)
-        return self.cast(_merged(self.basis.stream(y))), self.cast(density)
-
-    def _at(self, y: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _at(self, y: Tensor | None) -> Sequence[Tensor]:
         """The bases at `y`. Those at the nodes, and at the last other `y`, are kept."""
         if y is None or y is self.y:
-            return self._at_nodes
+            return self.operators.bases
         for nodes, tables in self._elsewhere[:]:
             if torch.equal(nodes, y):
                 return tables
@@ -145,18 +124,54 @@ class Spectral(Scheme):
             self._elsewhere[:] = [(y.clone(), tables := self._evaluate(y))]
         return tables
 
-    def _streamfunction(self, state: Tensor) -> Tensor:
-        stokes = self.operators.stokes.unflatten(0, (2, -1))
-        psi = torch.einsum("pbkcn,pkns->bpskc", state[0], stokes)
-        return torch.view_as_complex(psi.contiguous()).flatten(1, 2)
+    def stepper(
+        self, numbers: Numbers, dt: float, batch: int, base_flow: Tensor | None = None
+    ) -> etdrk4.ETDRK4:
+        base_flow = self.cast(self.base_flow if base_flow is None else base_flow)
+        table = partial(self._weights, numbers.re, numbers.pe, dt)
+        make = partial(self._engine, batch) if self._engine else Equations
+        engine = make(self.operators, numbers.ri, base_flow, table(False))
+        return etdrk4.ETDRK4(engine, self.operators, table, self.metric, numbers)
+
+    def pack(self, velocity: Tensor, density: Tensor) -> Tensor:
+        psi, *chi = _from_coefficients(velocity, self._velocities)
+        fields = torch.broadcast_tensors(psi, _from_coefficients(density, 1)[0], *chi)
+        return self._padded(torch.stack(fields)).contiguous()
+
+    def velocity_coefficients(self, state: Tensor) -> Tensor:
+        return _to_coefficients(state[::2, ..., : self._half])
+
+    def density_coefficients(self, state: Tensor) -> Tensor:
+        return _to_coefficients(state[1:2, ..., : self._half])
+
+    def kinetic_energy(self, state: Tensor) -> Tensor:
+        return (state[::2].square() * self.metric).sum((0, 1, 3, 4, 5)) / 2
+
+    def enstrophy(self, state: Tensor) -> Tensor:
+        return (state[::2].square() * self._viscous).sum((0, 1, 3, 4, 5))
+
+    def _moments(self, field: int, *spectra: Tensor) -> Tensor:
+        """Means of spectra times a field's functions, and their slopes: a field of a state."""
+        tests = (table.mT.flatten(0, 1) for table in self._fine[field])
+        total = torch.stack(list(map(apply_in_y, tests, spectra))).sum(0)
+        return torch.view_as_real(total).unflatten(1, (2, -1)).permute(1, 0, 3, 4, 2)
+
+    def project_velocity(self, velocity: Profile) -> Tensor:
+        u, v, w = (*velocity(self._fine_y), fluxes.ZERO)[:3]
+        psi, psi_y, chi = fluxes.on_velocity(_wave(self.lattice), u, v, w)
+        fields = [torch.einsum("pbkcs,pkns->pbkcn", self._moments(0, psi, psi_y), self._stokes)]
+        fields += [self._moments(2, chi)] if self.lattice.spanwise else []
+        return self.cast(_to_coefficients(torch.stack(fields)))
+
+    def project_density(self, density: Profile) -> Tensor:
+        return self.cast(_to_coefficients(self._moments(1, density(self._fine_y))[None]))
 
     def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:
-        stream, density = self._at(y)
-        psi = self._streamfunction(state)
-        u, v = apply_in_y(stream[1], psi), apply_in_y(stream[0], -self._ik * psi)
-        return torch.stack([u, v, apply_in_y(density, self.density_coefficients(state))])
+        profiles = self.operators.profiles(state, fluxes.FLOW.orders, self._at(y))
+        return torch.stack(fluxes.fields(self.operators.wave, *profiles)[1 : 2 + len(state)])
 
     def vorticity(self, state: Tensor, y: Tensor | None = None) -> Tensor:
-        stream, _ = self._at(y)
-        psi = self._streamfunction(state)
-        return -apply_in_y(stream[2], psi) - apply_in_y(stream[0], self._ik**2 * psi)
+        wave, profiles = self.operators.wave, self.operators.profiles(state, (3, 0, 2), self._at(y))
+        psi, _, psi_yy, _, chi_y = (*profiles, fluxes.ZERO, fluxes.ZERO)[:5]
+        u_y, v, _ = fluxes.velocity(wave, psi, psi_yy, chi_y)
+        return wave.ikx * v - u_y

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmix.physics import Numbers, Physics
-from torchmix.schemes.base import Grid, Scheme
+from torchmix.schemes.base import Scheme, Setup
 from torchmix.schemes.staggered.equations import Equations
 from torchmix.schemes.staggered.mesh import Mesh
 from torchmix.schemes.staggered.stepper import SplitStepper
@@ -20,29 +20,23 @@ class Staggered(Scheme):
     discretely divergence-free. The streamwise mean has a sine series of its own.
     """
 
+    batch_axis = 1
     gradient_is_exact = False
     step_error = 1e-2
     record_size = 2.0
     coarsenings = ((0.32, 0.32), (0.55, 0.6))
 
-    def __init__(
-        self,
-        physics: Physics,
-        grid: Grid,
-        wavenumber: int,
-        dtype: torch.dtype,
-        device: torch.device,
-    ) -> None:
-        super().__init__(physics, grid, wavenumber, dtype, device)
-        self.mesh = mesh = Mesh(grid.ny, self.cast)
-        self.functions = grid.ny - 1
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.mesh = mesh = Mesh(setup.ny, self.cast)
+        self.functions = setup.ny - 1
         self.y = mesh.centres
-        self.weights = torch.full_like(self.y, 1 / grid.ny)
+        self.weights = torch.full_like(self.y, 1 / setup.ny)
         self.metric = self.multiplicity[:, None]
         k = self.cast(self.k)
         self.equations = Equations(mesh, k)
         self.laplacian = mesh.no_flux.values + k**2
-        self._ik, self._root = 1j * k, math.sqrt(grid.ny)
+        self._ik, self._root = 1j * k, math.sqrt(setup.ny)
         self._speed = (mesh.no_flow.values + k**2).sqrt()  # |u| of a unit streamfunction
         self._is_mean = k == 0
 
@@ -87,7 +81,7 @@ class Staggered(Scheme):
         return apply_in_y(self.mesh.no_flux.vectors, torch.view_as_complex(state[2])) / self._root
 
     def kinetic_energy(self, state: Tensor) -> Tensor:
-        return (state[:2].square() * self.metric).sum((0, 2, 3, 4)) / (2 * self.grid.ny)
+        return (state[:2].square() * self.metric).sum((0, 2, 3, 4)) / (2 * self.setup.ny)
 
     def enstrophy(self, state: Tensor) -> Tensor:
         fields = torch.view_as_complex(state[:2])
@@ -97,7 +91,7 @@ class Staggered(Scheme):
                 (self.mesh.no_slip, self.mesh.no_flow), fields, strict=True
             )
         ]
-        return (parts[0] + parts[1]) / self.grid.ny
+        return (parts[0] + parts[1]) / self.setup.ny
 
     def project_velocity(self, velocity: Profile) -> Tensor:
         u, v = velocity(self.mesh.centres)[0], velocity(self.mesh.faces)[1]

@@ -50,19 +50,24 @@ class SplitStepper:
         k4 = rate(fields.add(k3, alpha=dt), 2)
         return fields.add(k1.add_(k2.add_(k3), alpha=2).add_(k4), alpha=dt / 6)
 
-    def step(self, state: Tensor, record: list[Tensor] | None = None) -> Tensor:
+    def new_record(self, steps: int, like: Tensor) -> Tensor:
+        return like.new_empty(steps, 2, *like.shape)
+
+    def step(
+        self, state: Tensor, record: Tensor | None = None, source: Tensor | None = None
+    ) -> Tensor:
         start = self._diffuse(torch.view_as_complex(state))
         end = self._runge_kutta(
             lambda f, _: self._equations.tendency(f, self._numbers.ri, self._base_flow), start
         )
         if record is not None:
-            record += [start, end]
+            record.copy_(torch.view_as_real(torch.stack([start, end])))
         return torch.view_as_real(self._diffuse(end))
 
     def adjoint(
-        self, costate: Tensor, state: Tensor, record: list[Tensor], slopes: Slopes
+        self, costate: Tensor, state: Tensor, record: Tensor, source: Tensor | None, slopes: Slopes
     ) -> Tensor:
-        equations = self._equations
+        equations, record = self._equations, torch.view_as_complex(record)
         start, end = (equations.direct_on_grid(fields, self._base_flow) for fields in record)
         direct = end, (start + end) / 2, start  # interpolated at the fractional step
         late = self._diffuse(equations.project(torch.view_as_complex(costate.contiguous()).clone()))

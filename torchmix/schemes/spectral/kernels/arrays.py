@@ -1,0 +1,134 @@
+"""What the kernels read and write.
+
+Vector lanes run across y > 0: a *slab* is `LANES` such rows of one member of the batch. A field is
+split into its *halves*, the parts even and odd in y. A *column* is one mode of one member. Arrays
+whose shape ends in "pair" end in (2, LANES): a complex vector, or the rows at y and at -y.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmix.schemes.spectral.kernels import fft
+from torchmix.schemes.spectral.operators import LANES, Operators, padded
+from torchmix.support.lattice import fast_length
+
+GROUP = int(
+    __import__("os").environ.get("G", 8)
+)  # columns that go through the transforms in y together
+
+
+class Tables(NamedTuple):
+    """Constants of a grid. `values` and `tests` have an array for each of psi, rho and chi."""
+
+    values: Any  # (derivative, parity, function, row)
+    tests: Any  # (derivative, parity, row, function): weighted, for coming back from the grid
+    stokes: Any  # (parity, mode, function, streamfunction)
+    reach: Any  # (mode,): how many streamfunctions it uses
+    forced: Any  # (mode,): its place in a source, or -1
+    free: Any  # (function,): 0 for those that a wall prescribes, else 1
+    waves: Any  # (mode, 5): k, kx, kz, cos, sin
+    where: Any  # (kx, z): the mode that a line along z holds there, or -1
+    signs: Any  # (kx, z): -1 where it holds that mode's conjugate, else 1
+    owner: Any  # (kx, z): `where`, without the conjugates
+    along: fft.Plan
+    across: fft.Plan
+    functions: int
+    rows: int
+
+
+class Work(NamedTuple):
+    """What the threads of one stepper share."""
+
+    weights: Any  # (weight, field, parity, mode, function)
+    base_flow: Any  # (slab of one member, pair)
+    buoyancy: Any  # (1,): -Ri, scaled as the transforms scale a flux
+    terms: Any  # (4, *state)
+    spectra: Any  # (slab, field, half, mode, pair): to the grid, and then from it
+    lifts: Any  # (slab, half, mode, pair): what buoyancy needs, which skips the grid
+    plane: Any  # (z, field, half, kx, pair): one slab, transformed in z alone
+    on_base_flow: Any  # (slab, z, pair)
+
+
+class Scratch(NamedTuple):
+    """What each thread has to itself."""
+
+    stage: Any  # (field, parity, GROUP, 2, function)
+    stream: Any  # (parity, GROUP, 2, streamfunction)
+    profiles: Any  # (profile, half, GROUP, 2, row)
+    lines: Any  # (field, points, pair)
+
+
+class Step(NamedTuple):
+    """The arguments of one step. States have shape (field, parity, member, mode, 2, function)."""
+
+    start: Any
+    result: Any
+    record: Any  # (4 or 0, slab, z, x, field, pair): the flow on the grid at each stage
+    source: Any  # (3 or 0, field, parity, member, forced mode, 2, function), or its gradient
+
+
+def empty(shape: tuple[int, ...], dtype: Any) -> Any:
+    """Aligned to cache lines. NumPy asks for huge pages, which makes large records cheap."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def zeros(shape: tuple[int, ...], dtype: Any) -> Any:
+    array = empty(shape, dtype)
+    array.fill(0)
+    return array
+
+
+def tables(operators: Operators) -> Tables:
+    lattice, dtype = operators.lattice, operators.free.numpy().dtype
+    rows = len(operators.weights) // 2
+    along, across = map(fast_length, lattice.counts)
+
+    def upper(table: Tensor) -> Tensor:
+        """(derivative, y, parity * function) as (derivative, parity, row, function)."""
+        table = table[:, rows:].unflatten(2, (2, -1)).transpose(1, 2)
+        return torch.nn.functional.pad(table, (0, 0, 0, padded(rows) - rows))
+
+    def aligned(tensor: Tensor) -> Any:
+        array = empty(tuple(tensor.shape), dtype)
+        array[...] = tensor.numpy()
+        return array
+
+    weights = operators.weights[:, None] / (2 * along * across)  # `lines` doubles what it gathers
+    where, signs = (part.T for part in lattice.plane(across))
+    used = (operators.stokes != 0).any(2).any(0).numpy()
+    forced = np.full(lattice.size, -1)
+    forced[operators.forced.numpy()] = range(len(operators.forced))
+    return Tables(
+        values=tuple(aligned(upper(table).mT) for table in operators.bases),
+        tests=tuple(aligned(upper(table * weights)) for table in operators.bases),
+        stokes=operators.stokes.numpy(),
+        reach=used.shape[1] - used[:, ::-1].argmax(1),
+        forced=forced,
+        free=operators.free.numpy(),
+        waves=aligned(torch.stack([lattice.k, lattice.kx, lattice.kz, *lattice.direction], 1)),
+        where=np.where(signs == 0, -1, where).copy("C"),
+        signs=signs.astype(dtype, "C"),
+        owner=np.where(signs == 1, where, -1).copy("C"),
+        along=fft.plan(along, dtype),
+        across=fft.plan(across, dtype),
+        functions=operators.functions,
+        rows=rows,
+    )
+
+
+def scratch(tables: Tables) -> Scratch:
+    fields, dtype = len(tables.values), tables.free.dtype
+    functions, streams = tables.stokes.shape[2:]
+    points = max(len(tables.along.roots), len(tables.across.roots))
+    return Scratch(
+        stage=zeros((fields, 2, GROUP, 2, functions), dtype),
+        stream=zeros((2, GROUP, 2, streams), dtype),
+        profiles=zeros((7, 2, GROUP, 2, padded(tables.rows)), dtype),
+        lines=zeros((8, points + 1, 2, LANES), dtype),  # + 1 spreads the lines over the cache
+    )

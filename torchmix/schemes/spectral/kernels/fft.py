@@ -1,0 +1,79 @@
+"""Fourier transforms of `LANES` lines at once, in place. A line has shape (points, 2, LANES).
+
+`synthesise` leaves its points in a scrambled order, and `analyse` takes them in that order. Only
+pointwise products lie between the two, so nothing is ever reordered. Neither divides by `points`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchmix.schemes.spectral.kernels.vector import Array, Complex, cases, loop
+
+_RADICES = (4, 2, 3)
+
+
+class Plan(NamedTuple):
+    passes: Any  # (radix, length of a part, number of groups), for each pass of `synthesise`
+    roots: Any  # (cos, sin) of the roots of unity
+
+
+def plan(points: int, dtype: Any) -> Plan:
+    passes, part = [], points
+    for radix in _RADICES:
+        while part % radix == 0:
+            passes.append((radix, part // radix, points // part))
+            part //= radix
+    roots = np.exp(2j * np.pi * np.arange(points) / points).view(float).reshape(-1, 2)
+    return Plan(np.array(passes, np.int64).reshape(-1, 3), roots.astype(dtype))
+
+
+def _butterfly(x: list[Complex]) -> list[Complex]:
+    """The sums of x[j] exp(2 pi i j k / len(x)), for each k."""
+    if len(x) == 2:
+        return [x[0] + x[1], x[0] - x[1]]
+    if len(x) == 3:
+        both = x[1] + x[2]
+        middle, side = x[0] - both * 0.5, (x[1] - x[2]).times_i() * 0.75**0.5
+        return [x[0] + both, middle + side, middle - side]
+    (a, b), (c, d) = _butterfly(x[::2]), _butterfly(x[1::2])
+    return [a + c, b + d.times_i(), a - c, b - d.times_i()]
+
+
+def _pass(line: Array, plan: Plan, number: Any, inverse: bool) -> None:
+    radix, part, groups = (plan.passes[number, n] for n in range(3))
+
+    def column(size: int, j: Any, turns: list[Complex]) -> None:
+        def turned(x: list[Complex]) -> list[Complex]:
+            return [x[0], *(a * b for a, b in zip(x[1:], turns, strict=True))] if turns else x
+
+        for group in loop(groups):
+            cells = [line[(group * size + n) * part + j] for n in range(size)]
+            x = [cell.get() for cell in cells]
+            if inverse:
+                first, *others = _butterfly(turned(x))
+                x = [first, *reversed(others)]
+            else:
+                x = turned(_butterfly(x))
+            for cell, value in zip(cells, x, strict=True):
+                cell.put(value)
+
+    for size in cases(radix, _RADICES):
+        column(size, 0, [])
+        for j in loop(1, part):
+            roots = [plan.roots[j * groups * n] for n in range(1, size)]
+            turns = [Complex(root[0], -root[1] if inverse else root[1]) for root in roots]
+            column(size, j, turns)
+
+
+def synthesise(line: Array, plan: Plan) -> None:
+    """From coefficients to values."""
+    for number in loop(plan.passes.shape[0]):
+        _pass(line, plan, number, inverse=False)
+
+
+def analyse(line: Array, plan: Plan) -> None:
+    """The adjoint of `synthesise`: its passes in reverse, each conjugated."""
+    count = plan.passes.shape[0]
+    for number in loop(count):
+        _pass(line, plan, count - 1 - number, inverse=True)

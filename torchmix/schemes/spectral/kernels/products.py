@@ -1,0 +1,58 @@
+"""The transforms in y: small matrix products, whose sums stay in registers.
+
+A complex row has shape (2, n): its real and its imaginary part. Matrices are real, and the length
+of their rows is a multiple of `LANES`. A *chunk* is one vector's worth of a row.
+"""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+from torchmix.schemes.spectral.kernels.vector import LANES, Array, Total, cases, lane_sums, loop
+
+_WIDEST = 3  # chunks: with two rows, that is 12 sums, 3 factors and a spare in 16 registers
+Operands = Callable[[Any], tuple[list[Array], list[tuple[list[Array], Array]]]]
+
+
+def chunks(length: Any) -> Any:
+    return (length + LANES - 1) // LANES
+
+
+def multiply(operands: Operands, count: Any, depth: Any, width: Any) -> None:
+    """For each n below `count`: out[i] = the sum of rows[i] @ matrix, over all the terms.
+
+    `operands(n)` gives (out, [(rows, matrix), ...]), with one or two complex rows in each list.
+    The products use `depth` rows of each matrix, and its columns up to `width`.
+    """
+    total = chunks(width)
+    strips = (total + _WIDEST - 1) // _WIDEST
+    for strip in loop(strips):  # outermost, so that a strip of the matrix stays in cache
+        first = total * strip // strips
+        for wide in cases(total * (strip + 1) // strips - first, range(1, _WIDEST + 1)):
+            for n in loop(count):
+                out, terms = operands(n)
+                places = list(product(range(len(out)), range(2), range(wide)))
+                sums = {place: Total(out[0].zero) for place in places}
+                for rows, matrix in terms:
+                    for k in loop(depth):
+                        factors = [matrix[k].get(first + j) for j in range(wide)]
+                        matrix[k].prefetch(first + wide + n)
+                        for i, part, j in places:
+                            sums[i, part, j].add(rows[i][part, k] * factors[j])
+                for i, part, j in places:
+                    out[i][part].put(sums[i, part, j].sum, first + j)
+
+
+def multiply_transposed(out: Array, row: Array, matrix: Array, depth: Any) -> None:
+    """out = row @ matrix.T, over `depth` columns, with no transposed copy to fetch from memory."""
+    for chunk in loop(chunks(matrix.shape[0])):
+        sums = [[Total(out.zero) for _ in range(LANES)] for _ in range(2)]
+        for k in loop(chunks(depth)):
+            parts = [row[part].get(k) for part in range(2)]
+            for lane in range(LANES):
+                factor = matrix[chunk * LANES + lane].get(k)
+                matrix[chunk * LANES + lane].prefetch(k + matrix.shape[1])
+                for part in range(2):
+                    sums[part][lane].add(parts[part] * factor)
+        for part in range(2):
+            out[part].put(lane_sums([total.sum for total in sums[part]]), chunk)

@@ -1,0 +1,285 @@
+"""Explicit vectors for Numba, written as ordinary Python.
+
+A function marked `@traced` runs once, when Numba compiles its caller. Its arguments are then
+stand-ins, and each operation on them emits the machine code for itself. So:
+
+- Python's own lists, loops and `if` happen at compile time, and cost nothing when the code runs;
+- `loop`, `when` and `cases` are the loops and branches of the compiled code.
+
+A `Vector` has `LANES` numbers. LLVM splits it to fit a processor with narrower registers.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from torchmix.schemes.spectral.operators import LANES
+from torchmix.support.symbols import ZERO
+
+_INT = ir.IntType(64)
+_now = SimpleNamespace()  # the code being emitted; Numba compiles one function at a time
+
+
+def _int(value: Any) -> Any:
+    return value.value if isinstance(value, Index) else _INT(int(value))
+
+
+def _integer(name: str, reflected: bool = False) -> Callable[..., "Index"]:
+    def method(*pair: Any) -> "Index":
+        return Index(getattr(_now.builder, name)(*map(_int, pair[::-1] if reflected else pair)))
+
+    return method
+
+
+@dataclass(eq=False)
+class Index:
+    """An integer of the compiled code. Division is for those that are not negative."""
+
+    value: Any
+
+    __add__ = __radd__ = _integer("add")
+    __mul__ = __rmul__ = _integer("mul")
+    __sub__, __rsub__ = _integer("sub"), _integer("sub", reflected=True)
+    __floordiv__, __mod__ = _integer("udiv"), _integer("urem")
+
+    def __lt__(self, other: Any) -> Any:
+        return _now.builder.icmp_signed("<", self.value, _int(other))
+
+    def __gt__(self, other: Any) -> Any:
+        return _now.builder.icmp_signed(">", self.value, _int(other))
+
+    def equals(self, other: Any) -> Any:
+        return _now.builder.icmp_signed("==", self.value, _int(other))
+
+    def at_most(self, other: Any) -> "Index":
+        return Index(_now.builder.select(self < other, self.value, _int(other)))
+
+
+def loop(*limits: Any) -> Iterator[Index]:
+    """Like `range`, with a step of 1."""
+    start, stop = map(_int, (0, *limits)[-2:])
+    with cgutils.for_range(_now.builder, stop, start=start, intp=_INT) as counter:
+        yield Index(counter.index)
+
+
+@contextmanager
+def when(condition: Any) -> Iterator[None]:
+    with _now.builder.if_then(condition):
+        yield
+
+
+def cases(index: Index, options: Iterable[int]) -> Iterator[int]:
+    """A branch for each value that `index` may have, in which it is a compile-time constant."""
+    for option in options:
+        with when(index.equals(option)):
+            yield option
+
+
+def _floating(name: str) -> Callable[..., Any]:
+    def method(self: "Vector", other: Any) -> Any:
+        if isinstance(other, float):
+            other = Vector(self.value.type([other] * LANES))
+        if not isinstance(other, Vector):
+            return NotImplemented
+        return Vector(getattr(_now.builder, name)(self.value, other.value, flags=["contract"]))
+
+    return method
+
+
+@dataclass(eq=False)
+class Vector:
+    """`LANES` real numbers. A product and a sum may be fused; nothing else is reordered."""
+
+    value: Any
+
+    __add__, __sub__ = _floating("fadd"), _floating("fsub")
+    __mul__ = __rmul__ = _floating("fmul")
+
+    def __neg__(self) -> "Vector":
+        return Vector(_now.builder.fneg(self.value))
+
+    def pick(self, other: "Vector", lanes: Iterable[int]) -> "Vector":
+        """These lanes of the two vectors laid end to end."""
+        mask = ir.VectorType(ir.IntType(32), LANES)(list(lanes))
+        return Vector(_now.builder.shuffle_vector(self.value, other.value, mask))
+
+
+def lane_sums(vectors: list[Vector]) -> Vector:
+    """The sums of `LANES` vectors, one in each lane."""
+    while len(vectors) > 1:
+        even, odd = range(0, 2 * LANES, 2), range(1, 2 * LANES, 2)
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [a.pick(b, even) + a.pick(b, odd) for a, b in pairs]
+    return vectors[0]
+
+
+class Total:
+    """A vector that a `loop` adds to. It stays in a register."""
+
+    def __init__(self, start: Vector) -> None:
+        self._slot = cgutils.alloca_once(_now.builder, start.value.type)
+        _now.builder.store(start.value, self._slot)
+
+    def add(self, term: Vector) -> None:
+        _now.builder.store((self.sum + term).value, self._slot)
+
+    @property
+    def sum(self) -> Vector:
+        return Vector(_now.builder.load(self._slot))
+
+
+@dataclass(eq=False)
+class Complex:
+    """Two vectors. Either may be `ZERO`, which saves its operations."""
+
+    re: Any
+    im: Any
+
+    def __add__(self, other: Any) -> "Complex":
+        return self if other is ZERO else Complex(self.re + other.re, self.im + other.im)
+
+    def __sub__(self, other: Any) -> "Complex":
+        return self if other is ZERO else Complex(self.re - other.re, self.im - other.im)
+
+    def __neg__(self) -> "Complex":
+        return Complex(-self.re, -self.im)
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Complex):
+            re, im = other.re, other.im
+            return Complex(self.re * re - self.im * im, self.re * im + self.im * re)
+        return ZERO if other is ZERO else Complex(self.re * other, self.im * other)
+
+    __rmul__ = __mul__
+
+    def times_i(self) -> "Complex":
+        return Complex(-self.im, self.re)
+
+    def conjugate(self) -> "Complex":
+        return Complex(self.re, -self.im)
+
+
+@dataclass(eq=False)
+class Array:
+    """A C-ordered array. Indexing gives a smaller array, an `Index`, or a number in every lane.
+
+    With NUMBA_BOUNDSCHECK=1 every index is checked, the last lane of a vector included.
+    """
+
+    pointer: Any
+    shape: list[Any]
+    element: Any
+
+    def __getitem__(self, indices: Any) -> Any:
+        indices = indices if isinstance(indices, tuple) else (indices,)
+        pointer, builder = self._address(indices), _now.builder
+        if rest := self.shape[len(indices) :]:
+            return Array(pointer, rest, self.element)
+        if isinstance(self.element, ir.IntType):
+            return Index(builder.load(pointer))
+        first = Vector(builder.insert_element(self.zero.value, builder.load(pointer), _INT(0)))
+        return first.pick(first, [0] * LANES)
+
+    def _address(self, indices: tuple[Any, ...]) -> Any:
+        offset = Index(_INT(0))
+        for axis, size in enumerate(self.shape):
+            offset = offset * size
+            if axis < len(indices):
+                offset = offset + indices[axis]
+                if config.BOUNDSCHECK:
+                    cgutils.do_boundscheck(*_now.both, _int(indices[axis]), _int(size))
+        return _now.builder.gep(self.pointer, [offset.value], inbounds=True)
+
+    def _vector(self, chunk: Any) -> Any:
+        (_,) = self.shape
+        self._address((chunk * LANES + LANES - 1,))  # for its check; otherwise it is dropped
+        return _now.builder.bitcast(
+            self._address((chunk * LANES,)), self.zero.value.type.as_pointer()
+        )
+
+    @property
+    def zero(self) -> Vector:
+        return Vector(ir.VectorType(self.element, LANES)(None))
+
+    def of_pairs(self) -> "Array":
+        """The same array, whose shape ends in (2, LANES), with the compiler told so."""
+        if config.BOUNDSCHECK:
+            self._address((*[0] * (len(self.shape) - 2), 1, LANES - 1))
+        return Array(self.pointer, [*self.shape[:-2], 2, LANES], self.element)
+
+    def get(self, chunk: Any = 0) -> Any:
+        """The `chunk`-th `Vector` of a row, or `Complex` of two rows."""
+        if len(self.shape) == 2:
+            return Complex(self[0].get(chunk), self[1].get(chunk))
+        return Vector(_now.builder.load(self._vector(chunk), align=4))
+
+    def put(self, value: Any, chunk: Any = 0) -> None:
+        if isinstance(value, Complex):
+            self[0].put(value.re, chunk)
+            self[1].put(value.im, chunk)
+        else:
+            value = self.zero if value is ZERO else value
+            _now.builder.store(value.value, self._vector(chunk), align=4)
+
+    def prefetch(self, chunk: Any) -> None:
+        """Start to fetch a row's `chunk` from memory. It may lie past the end: nothing is read."""
+        builder, word = _now.builder, ir.IntType(32)
+        place = builder.gep(self.pointer, [_int(chunk * LANES)])
+        place = builder.bitcast(place, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [place.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, word(0), word(2), word(1)])
+
+    def count(self) -> Index:
+        """Add 1 to the first element, atomically and after earlier writes. Gives its old value."""
+        return Index(_now.builder.atomic_rmw("add", self.pointer, _INT(1), "acq_rel"))
+
+    def wait_for(self, least: Index) -> None:
+        """Spin until other threads have counted the first element up to `least`."""
+        builder = _now.builder
+        spin, onward = builder.append_basic_block(), builder.append_basic_block()
+        builder.branch(spin)
+        builder.position_at_end(spin)
+        builder.cbranch(
+            Index(builder.load_atomic(self.pointer, "acquire", 8)) < least, spin, onward
+        )
+        builder.position_at_end(onward)
+
+
+def _stand_in(kind: Any, value: Any) -> Any:
+    context, builder = _now.both
+    if isinstance(kind, types.Array):
+        assert kind.layout == "C"
+        array = context.make_array(kind)(context, builder, value)
+        shape = [Index(size) for size in cgutils.unpack_tuple(builder, array.shape)]
+        return Array(array.data, shape, context.get_value_type(kind.dtype))
+    if isinstance(kind, types.BaseTuple):
+        parts = map(_stand_in, kind, cgutils.unpack_tuple(builder, value))
+        named = isinstance(kind, types.BaseNamedTuple)
+        return kind.instance_class(*parts) if named else tuple(parts)
+    return Index(context.cast(builder, value, kind, types.int64))
+
+
+def traced(function: Callable[..., Index | None]) -> Any:
+    """`function` for Numba to call, on integers, arrays and tuples. It may return an `Index`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _now.builder, _now.both = builder, (context, builder)
+        builder.function.attributes.add("optsize")  # unrolling short loops only slows them
+        return _int(function(*map(_stand_in, signature.args, values)) or 0)
+
+    def typed(context: Any, *kinds: Any) -> Any:
+        return types.int64(*kinds), emit
+
+    names = ["context", *inspect.signature(function).parameters]
+    plain = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
+    typed.__signature__ = inspect.Signature(plain)  # type: ignore[attr-defined]
+    return intrinsic(typed)

@@ -1,0 +1,34 @@
+"""Exact 0 and 1, which drop out of arithmetic instead of costing an operation."""
+
+from typing import Any
+
+
+class _Zero:
+    def __add__(self, other: Any) -> Any:
+        return other
+
+    def __sub__(self, other: Any) -> Any:
+        return -other
+
+    def __mul__(self, other: Any) -> Any:
+        return self
+
+    def __neg__(self) -> Any:
+        return self
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, arguments: Any, _: Any = None) -> Any:
+        """A tensor plus, minus or times this, without Torch first raising a slow TypeError."""
+        return ZERO if "mul" in function.__name__ else arguments[0]
+
+    __radd__ = __rsub__ = __add__
+    __rmul__ = __mul__
+
+
+class _One:
+    def __mul__(self, other: Any) -> Any:
+        return other
+
+
+ZERO: Any = _Zero()
+ONE: Any = _One()

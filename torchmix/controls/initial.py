@@ -18,6 +18,7 @@ from torchmix.controls.base import Control, with_energy
 from torchmix.io import arrays, importing
 from torchmix.io.velocity import Velocity
 from torchmix.physics import Physics
+from torchmix.schemes.base import Scheme
 from torchmix.schemes.snapshots import Camera, Picture
 from torchmix.support.errors import InputError
 from torchmix.support.interpolation import Profile, to_samples
@@ -27,6 +28,7 @@ log = logging.getLogger(__name__)
 _NOISE_SHAPE = (12, 1024)  # sines in y, modes in x
 _NOISE_SCALE = 4.0  # wavenumber of the Gaussian filter: about that of the optima
 _MEAN_NOISE = 0.5
+_AT_ONCE = 2**18  # numbers that move between grids together
 _NOTABLE, _HOPELESS = 0.01, 0.99  # shares of a file's energy that projection removes
 
 
@@ -63,13 +65,14 @@ class InitialVelocity(Control):
         state = self._state(batch)
         return lambda y: self.scheme.spectra(state, y)[:2].cpu().to(torch.complex128)
 
-    def _nearest(self, velocity: Profile, source: Lattice) -> Tensor:
-        """The controls nearest to a batch of velocities."""
-        take = self.scheme.lattice.take
-        return from_coefficients(self.scheme.project_velocity(lambda y: take(velocity(y), source)))
+    def _nearest(self, velocity: Profile, lattice: Lattice, source: Scheme | None = None) -> Tensor:
+        """The controls nearest to a batch of velocities on `lattice`."""
+        take, project = self.scheme.lattice.take, self.scheme.project_velocity
+        return from_coefficients(project(lambda y: take(velocity(y), lattice), source))
 
     def transfer(self, batch: Tensor, source: "InitialVelocity") -> Tensor:
-        return self._nearest(source._profile(batch), source.scheme.lattice)
+        scheme, parts = source.scheme, batch.split(max(1, _AT_ONCE // math.prod(self.shape)))
+        return torch.cat([self._nearest(source._profile(p), scheme.lattice, scheme) for p in parts])
 
     def noise(self, seed: int) -> Tensor:
         generator, lowest = torch.Generator().manual_seed(seed), self.scheme.k[1]

@@ -21,7 +21,7 @@ class Potential:
 
     def __init__(self, scheme: Scheme) -> None:
         self._scheme, self._points = scheme, max(2 * scheme.modes, 48)
-        self.height = scheme.project_density(lambda y: y[:, None] + 0j)[:, 0].real.cpu().double()
+        self.height = scheme.project_density(lambda y: y[None, :, None] + 0j)[0, :, 0].real.cpu().double()
         spectrum = scheme.physics.density_on(scheme.lattice, scheme.y)[0]
         self._given = given = to_samples(spectrum, self._points)
         self._bounds = torch.stack([given.amin(), given.amax()])

@@ -170,8 +170,11 @@ class Scheme(ABC):
     def density_coefficients(self, state: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def project_velocity(self, velocity: Profile) -> Tensor:
-        """Coefficients of the admissible field nearest in energy to (u, v) or (u, v, w)."""
+    def project_velocity(self, velocity: Profile, source: "Scheme | None" = None) -> Tensor:
+        """Coefficients of the admissible field nearest in energy to (u, v) or (u, v, w).
+
+        `source` is the scheme that the velocity comes from, if any.
+        """
 
     @abstractmethod
     def project_density(self, density: Profile) -> Tensor: ...

@@ -30,6 +30,12 @@ def _from_coefficients(coefficients: Tensor, fields: int) -> Tensor:
     return pairs.unflatten(1, (-1, 2, fields)).permute(3, 2, 0, 4, 5, 1)
 
 
+def _moments(tests: Tensor, *spectra: Tensor) -> Tensor:
+    """A field of a state, from spectra times the weighted functions and their slopes."""
+    total = torch.stack(list(map(apply_in_y, tests, spectra))).sum(0)
+    return torch.view_as_real(total).unflatten(1, (2, -1)).permute(1, 0, 3, 4, 2)
+
+
 def _wave(lattice: Lattice, cast: Any = lambda x: x) -> fluxes.Wave:
     parts = 1j * lattice.k, 1j * lattice.kx, 1j * lattice.kz, *lattice.direction
     return fluxes.Wave(*map(cast, parts if lattice.spanwise else parts[:2]))
@@ -85,8 +91,8 @@ class Spectral(Scheme):
         self.record_size = 4 * (2 + self._velocities) * points / (2 * rates.numel())
         self._elsewhere: list[tuple[Tensor, Sequence[Tensor]]] = []
         # Nodes fine enough for the thin interface, and the weighted bases on them
-        y, weights = fine_quadrature(max(half, min(math.ceil(1.5 / setup.delta), 1000), 32))
-        self._fine_y, self._fine = y, [b[:2] * weights[:, None] for b in self._bases(y)]
+        panels = max(half, min(math.ceil(1.5 / setup.delta), 1000), 32)
+        self._fine = self._rule(*fine_quadrature(panels))
 
     @staticmethod
     def default_grid(physics: Physics, refinement: float) -> tuple[float, float]:
@@ -150,21 +156,22 @@ class Spectral(Scheme):
     def enstrophy(self, state: Tensor) -> Tensor:
         return (state[::2].square() * self._viscous).sum((0, 1, 3, 4, 5))
 
-    def _moments(self, field: int, *spectra: Tensor) -> Tensor:
-        """Means of spectra times a field's functions, and their slopes: a field of a state."""
-        tests = (table.mT.flatten(0, 1) for table in self._fine[field])
-        total = torch.stack(list(map(apply_in_y, tests, spectra))).sum(0)
-        return torch.view_as_real(total).unflatten(1, (2, -1)).permute(1, 0, 3, 4, 2)
+    def _rule(self, y: Tensor, weights: Tensor) -> tuple[Tensor, list[Tensor]]:
+        return y, [table[:2].mT.flatten(1, 2) * weights for table in self._bases(y)]
 
-    def project_velocity(self, velocity: Profile) -> Tensor:
-        u, v, w = (*velocity(self._fine_y), fluxes.ZERO)[:3]
+    def project_velocity(self, velocity: Profile, source: Scheme | None = None) -> Tensor:
+        y, tests = self._fine
+        if isinstance(source, Spectral):  # polynomials, which a far shorter rule integrates
+            y, tests = self._rule(*quadrature(self._half + source._half + 32))
+        u, v, w = (*velocity(y), fluxes.ZERO)[:3]
         psi, psi_y, chi = fluxes.on_velocity(_wave(self.lattice), u, v, w)
-        fields = [torch.einsum("pbkcs,pkns->pbkcn", self._moments(0, psi, psi_y), self._stokes)]
-        fields += [self._moments(2, chi)] if self.lattice.spanwise else []
+        fields = [torch.einsum("pbkcs,pkns->pbkcn", _moments(tests[0], psi, psi_y), self._stokes)]
+        fields += [_moments(tests[2], chi)] if self.lattice.spanwise else []
         return self.cast(_to_coefficients(torch.stack(fields)))
 
     def project_density(self, density: Profile) -> Tensor:
-        return self.cast(_to_coefficients(self._moments(1, density(self._fine_y))[None]))
+        y, tests = self._fine
+        return self.cast(_to_coefficients(_moments(tests[1], density(y))[None]))
 
     def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:
         profiles = self.operators.profiles(state, fluxes.FLOW.orders, self._at(y))

@@ -93,7 +93,7 @@ class Staggered(Scheme):
         ]
         return (parts[0] + parts[1]) / self.setup.ny
 
-    def project_velocity(self, velocity: Profile) -> Tensor:
+    def project_velocity(self, velocity: Profile, source: Scheme | None = None) -> Tensor:
         u, v = velocity(self.mesh.centres)[0], velocity(self.mesh.faces)[1]
         return self._coefficients(self.cast(u), self.cast(v))
 

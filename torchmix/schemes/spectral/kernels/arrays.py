@@ -16,9 +16,7 @@ from torchmix.schemes.spectral.kernels import fft
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
 from torchmix.support.lattice import fast_length
 
-GROUP = int(
-    __import__("os").environ.get("G", 8)
-)  # columns that go through the transforms in y together
+GROUP = 8  # columns that go through the transforms in y together
 
 
 class Tables(NamedTuple):

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmix.schemes.spectral.kernels import arrays, compiling, tasks
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
 
-_SHARE = 30_000  # bytes of state that are worth a thread
+_SHARE = 10_000  # bytes of state that are worth a thread
 _TINY = 5e-324
 
 

@@ -6,7 +6,7 @@ defaults:
   - override hydra/job_logging: disabled
 
 # --- What to do
-task: optimise        # optimise, simulate (evolve init), gradcheck (test the gradient), or report (on a sweep)
+task: optimise        # optimise, simulate (evolve init), estimate (memory and time), gradcheck, or report
 t_end: 30.0           # the time that diagnostics run to
 resume: null          # a run folder to carry on, in place
 sweep: null           # the folder that task=report reads
@@ -16,7 +16,7 @@ netcdf: false         # save the fields over time as fields.nc (netcdf extra)
 threads: null         # null: the free cores, shared among a sweep's workers
 
 # --- What is optimised
-objective: mixnorm    # mixnorm or variance (minimised); energy or background (maximised); or a _target_
+objective: mixnorm    # mixnorm or variance (minimised); energy, gain or background (maximised); or a _target_
 index: 1.0            # Sobolev index s >= 0 of mixnorm: J is half the squared H^-s norm of the density
 
 # --- The flow
@@ -26,6 +26,7 @@ pe: 500.0             # Peclet number
 horizon: 10.0         # the target time T, at which J is measured
 k0: 0.01              # kinetic energy density of the initial perturbation
 lx: 12.566370614359172  # channel length, 4 pi; the walls are at y = -1, 1
+lz: null              # the span of the channel; null: two dimensions
 base_flow: poiseuille  # U(y): poiseuille, couette, tanh, rest, or a _target_
 shear_width: 0.2      # half-width of base_flow=tanh
 density: erf          # initial density: erf, linear, or a _target_
@@ -36,12 +37,14 @@ interface: 0.0        # height of the erf interface
 scheme: spectral      # spectral, or staggered (the paper's)
 nx: null              # real Fourier degrees of freedom over the whole of lx; null: from the physics
 ny: null              # degrees of freedom in y; null: from the physics
+nz: null              # the same as nx, over lz; null: from the physics
 dt: null              # longest time step; null: from the grid, and halved if need be
 dtype: float64        # precision of the finest grid: float64 or float32
 wavenumber: 1         # keep to fields that repeat this many times along the channel
+spanwise_wavenumber: 1  # and this many times across its span, in three dimensions
 kernels: auto         # fused (compiled, for the spectral scheme on a CPU), torch, or auto: fused if it applies
 device: cpu           # any Torch device
-memory_gb: null       # what a gradient may store, shared among a sweep's workers; null: 2 each, or what fits
+memory_gb: null       # what a gradient may store, shared among a sweep's workers; null: 2 each, or what it must
 
 # --- The search
 search: local         # local, or global (scans wavenumbers and seeds)

@@ -13,6 +13,7 @@ import torchmix
 
 DATA = Path(__file__).parent / "data"
 FORWARD = json.loads((DATA / "forward.json").read_text())
+BEYOND = json.loads((DATA / "beyond.json").read_text())
 PHYSICS = ("ri", "re", "pe", "lx", "delta", "k0")
 # A viscous flow in a short channel, which a tiny grid resolves.
 SMALL = {"re": 50, "pe": 50, "lx": 3.0, "delta": 0.3, "horizon": 1.0, "nx": 16, "ny": 24, "dt": 0.1}
@@ -86,3 +87,39 @@ def scalars(folder):
             for value in event.summary.value:
                 found.setdefault(value.tag, []).append((event.step, value.simple_value))
     return found
+
+
+def worst_errors(series, case):
+    """For each column of a reference case, the largest error over the column's largest value."""
+    rows = [series["t"].tolist().index(row["t"]) for row in case["rows"]]
+    columns = {name: np.array([row[name] for row in case["rows"]]) for name in case["rows"][0]}
+    return {
+        name: np.abs(series[name][rows] - values).max() / np.abs(values).max()
+        for name, values in columns.items()
+    }
+
+
+def beyond(name, **changes):
+    case = BEYOND[name]
+    keys = {key: case[key] for key in (*PHYSICS, "lz") if key in case}
+    return torchmix.Problem(**keys, horizon=case["t_end"], **changes)
+
+
+def oblique_velocity(x, y, z):
+    """u, v and w, of shape (len(z), len(y), len(x)), as tests/data/README.md defines them."""
+    case, (z, y, x) = BEYOND["oblique"], np.meshgrid(z, y, x, indexing="ij")
+    e = 1 - y**2
+    u, v, w = case["mean"][0] * e, 0 * e, case["mean"][1] * e * (1 - y)
+    for m, n, a, b, s, phase in case["modes"]:
+        kx, kz = 2 * np.pi * m / case["lx"], 2 * np.pi * n / case["lz"]
+        k, angle = np.hypot(kx, kz), kx * x + kz * z + s * y**2 + phase
+        along = -4 * a * y * e * np.cos(angle) - 2 * s * y * a * e**2 * np.sin(angle)
+        across = b * e * (1 + y) * np.sin(angle)
+        u, w = u + (kx * along - kz * across) / k, w + (kz * along + kx * across) / k
+        v = v + a * k * e**2 * np.sin(angle)
+    return u, v, w
+
+
+def oblique_control(problem):
+    x, z = (np.arange(8) * length / 8 for length in problem.lattice.lengths)
+    return problem.control_from(*oblique_velocity(x, np.linspace(-1, 1, 201), z))

@@ -77,6 +77,7 @@ class Physics(Keys):
     horizon: float = key(10.0, checks.fixed, "the target time T, at which J is measured")
     k0: float = key(0.01, checks.fixed, "kinetic energy density of the initial perturbation")
     lx: float = key(4 * math.pi, checks.fixed, "channel length, 4 pi; the walls are at y = -1, 1")
+    lz: float | None = key(None, checks.fixed, "the span of the channel; null: two dimensions")
     base_flow: str | Callable[[Tensor], Tensor] = key(
         "poiseuille",
         checks.one_of(BASE_FLOWS, Callable, dict),
@@ -135,17 +136,22 @@ class Physics(Keys):
         near, far = (self.velocity(y + n * step) - self.velocity(y - n * step) for n in (1, 2))
         return ((8 * near - far) / (12 * step)).detach()
 
-    def frequencies(self, nx: int, k_y: float) -> tuple[float, float, float]:
+    @property
+    def swirl(self) -> float:
+        """The typical speed of the perturbation."""
+        return math.sqrt(2 * self.k0)
+
+    def frequencies(self, nx: int, k_y: float, nz: int = 0) -> tuple[float, float, float]:
         """Estimates of the fastest advection along and across the channel, and of buoyancy waves.
 
         `k_y` is the grid's largest wall-normal wavenumber. The frame moves with the mean of U.
         """
         base_flow = self.velocity(torch.linspace(-1, 1, 201, dtype=torch.float64)).detach()
-        swirl = math.sqrt(2 * self.k0)
+        swirl, k_z = self.swirl, math.pi * nz / (self.lz or 1)
         speed = float((base_flow - base_flow.mean()).abs().max()) + swirl
         return (
             speed * math.pi * nx / self.lx,
-            2.5 * swirl * k_y,
+            2.5 * swirl * math.hypot(k_y, k_z),
             12 * math.sqrt(abs(self.numbers.ri)),
         )
 

@@ -6,19 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.schedule import MEMORY_GB
 from torchmix.controls import CONTROLS, Control, InitialVelocity
 from torchmix.io.importing import Source
 from torchmix.io.velocity import Velocity
 from torchmix.objectives import costs
 from torchmix.physics import Physics
 from torchmix.schemes import SCHEMES, resolution
-from torchmix.schemes.base import Scheme, count_steps
-from torchmix.solver import cost, retry
-from torchmix.solver.numerics import DTYPES, MEMORY_GB, Goal, Numerics
+from torchmix.schemes.base import Scheme, Setup, count_steps
+from torchmix.solver import cost, estimate, retry
+from torchmix.solver.numerics import DTYPES, Goal, Numerics
 from torchmix.solver.workspace import Workspace
 from torchmix.support import checks, machine, modes
 from torchmix.support.errors import DivergenceError, InputError, suggestion
-from torchmix.support.lattice import Lattice
 
 KEYS = (*Goal.keys(), *Physics.keys(), *Numerics.keys())
 
@@ -45,16 +45,26 @@ class Problem:
         self.dtype, self.kind = DTYPES[numerics.dtype], SCHEMES[numerics.scheme]
         self.device = machine.device(keys.get("device", "cpu"), self.dtype)
         self.memory_gb = numerics.memory_gb or MEMORY_GB
-        self.grid = resolution.choose_grid(
-            self.kind, self.physics, self.wavenumber, numerics.nx, numerics.ny, numerics.dt
-        )
-        counts, repeats = (self.grid.modes(self.wavenumber), 1), (self.wavenumber, 1)
-        self.lattice = Lattice((self.physics.lx, None), counts, repeats)
+        self.cell = self.wavenumber, numerics.spanwise_wavenumber
+        self._check_together()
+        self.grid = resolution.choose_grid(self.kind, self.physics, self.cell, vars(numerics))
+        self.lattice = self.grid.lattice(self.physics, self.cell)
+        estimate.check_matrices(self)
         self.physics.check_repeats(self.wavenumber)
         self.steps = count_steps(self.physics.horizon, self.grid.dt)
         self.dt = self.physics.horizon / self.steps
         self._retries = retry.RETRIES if numerics.dt is None else 0
         self._workspace = Workspace()
+
+    def _check_together(self) -> None:
+        if self.physics.lz and not self.kind.spanwise:
+            raise InputError(
+                f"scheme={self.numerics.scheme} is 2D only: drop lz=, or use scheme=spectral."
+            )
+        if not self.physics.lz and (self.numerics.nz or self.cell[1] > 1):
+            raise InputError(
+                "nz and spanwise_wavenumber need a third dimension: give its span, lz=."
+            )
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_workspace" in vars(self) and name[0] != "_" and name.lower() in (*vars(self), *KEYS):
@@ -77,6 +87,11 @@ class Problem:
     def kernels(self) -> str:
         """The kernels that run: "fused" or "torch"."""
         return "fused" if self.numerics.fused else "torch"
+
+    @property
+    def setup(self) -> Setup:
+        sizes = self.lattice, self.grid.ny, self.physics.delta
+        return Setup(*sizes, self.dtype, self.device, self.numerics.fused)
 
     @property
     def scheme(self) -> Scheme:
@@ -109,16 +124,17 @@ class Problem:
 
     @modes.eager
     def control_from(self, *samples: Any, **coordinates: Any) -> Tensor:
-        """`control_from(u, v, x=None, y=None)`: the control nearest to a velocity, differentiably.
+        """`control_from(u, v, w=None, *, x=, y=, z=)`: the control nearest to a velocity.
 
-        `u` and `v` have shape (len(y), len(x)). By default `y` is uniform on [-1, 1], and `x` is
-        uniform over one cell, from 0. A given `x` is uniform over `lx`, or a period that fills it.
+        It is differentiable. Components have shape (len(y), len(x)), or (len(z), len(y), len(x)).
+        By default `y` is uniform on [-1, 1], and `x` and `z` are uniform over one cell, from 0.
+        Given, they are uniform over the channel, or over a period that fills it.
         """
         return self.space.from_samples(*samples, **coordinates)
 
     @modes.eager
     def velocity(self, control: Tensor) -> Velocity:
-        """A control as u and v over the whole channel, for output: they carry no gradient."""
+        """A control as u, v (and w) over the whole channel, for output: they carry no gradient."""
         return InitialVelocity(self.scheme).velocity(self.as_single(control)[0])
 
     @modes.eager
@@ -172,7 +188,7 @@ class Problem:
 
     def check_budget(self) -> None:
         """Raise now if a gradient cannot be had within `memory_gb`."""
-        cost.check_budget(self)
+        estimate.memory_gb(self)
 
     def try_step(self) -> None:
         """Raise now, not after the coarse levels, if a given `dt` is too long for this grid."""

@@ -160,7 +160,7 @@ def test_control_from_takes_coordinates(wavenumber):
     turned = [np.roll(f.numpy()[::-1], 3, 1) for f in (u, v)]
     assert relative(problem.control_from(*turned, x=x - x[3], y=y.flip(0)), control) < 1e-8
     closed = [torch.cat([f, f[:, :1]], 1) for f in (u, v)]
-    assert relative(problem.control_from(*closed, torch.cat([x, x[:1] + 3]), y), control) < 1e-8
+    assert relative(problem.control_from(*closed, x=torch.cat([x, x[:1] + 3]), y=y), control) < 1e-8
     for coordinates, message in (
         ({}, "pass their x="),
         ({"x": x**2}, "x must"),

@@ -91,9 +91,12 @@ def test_global_search_beats_every_cell():
     assert result.control.shape == problem.control_shape
     costs = [optimum.J for optimum in result.optima]
     assert costs == sorted(costs) and costs[0] == pytest.approx(result.J, rel=1e-12)
-    fields = [catalogue.signature(found.problem, found.control, 16) for found in result.optima]
+    fields = [
+        catalogue.signature(found.problem, found.control, problem.lattice)
+        for found in result.optima
+    ]
     assert len(fields) > 1
-    assert all(catalogue.likeness(a, b) < 0.98 for a, b in combinations(fields, 2))
+    assert all(catalogue.likeness(a, b, problem.lattice) < 0.98 for a, b in combinations(fields, 2))
 
 
 def test_a_shifted_or_reflected_field_is_the_same_optimum():
@@ -101,11 +104,13 @@ def test_a_shifted_or_reflected_field_is_the_same_optimum():
     field = problem.velocity(problem.random_control(0))
 
     def signature(control):
-        return catalogue.signature(problem, control.detach(), 8)
+        return catalogue.signature(problem, control.detach(), problem.lattice)
 
     def likeness(u, v):
         moved = problem.control_from(u, v, y=field.y)
-        return catalogue.likeness(signature(problem.random_control(0)), signature(moved))
+        return catalogue.likeness(
+            signature(problem.random_control(0)), signature(moved), problem.lattice
+        )
 
     assert likeness(field.u.roll(5, 1), field.v.roll(5, 1)) == pytest.approx(1, abs=1e-3)
     assert likeness(field.u.flip(0).roll(3, 1), -field.v.flip(0).roll(3, 1)) == pytest.approx(

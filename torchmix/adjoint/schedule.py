@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
+from torchmix.support import machine
 from torchmix.support.errors import InputError
 
-# What a stored byte costs the process, given the gaps that the allocator leaves between records.
-_OVERHEAD = 1.25
+MEMORY_GB = 2.0
+_OVERHEAD = 1.25  # what a stored byte costs the process, given the gaps that the allocator leaves
 _LONGEST = 32  # steps in a segment, where memory does not decide it
 
 
@@ -21,22 +22,33 @@ def divide(steps: range, recorded: bool, stride: int = _LONGEST) -> list[Segment
     return [Segment(steps[n : n + stride], recorded) for n in range(0, len(steps), stride)]
 
 
-def plan(steps: int, state_bytes: int, record_size: float, memory_gb: float) -> list[Segment]:
+def plan(
+    steps: int, state_bytes: int, record_size: float, memory_gb: float | None
+) -> list[Segment]:
     """The segments that recompute least. `record_size` is a step's record, counted in states.
 
-    No step is recomputed twice, so a gradient costs at most one more forward pass.
+    No step is recomputed twice, so a gradient costs at most one more forward pass. With no
+    `memory_gb`, the budget is `MEMORY_GB`, or the least that will do if the machine can spare it.
     """
-    states = memory_gb * 1e9 / (_OVERHEAD * state_bytes)
-    step = 1 + record_size
-    if steps * step <= states:
-        return divide(range(steps), True)
+    step, state_gb = 1 + record_size, _OVERHEAD * state_bytes / 1e9
     stride = max(1, round(math.sqrt(steps / step)))  # minimises what follows
     least = math.ceil(steps / stride) + stride * step
+    needed = least * state_gb
+    memory_gb = memory_gb or max(MEMORY_GB, min(1.01 * needed, 0.8 * machine.memory_gb()))
+    states = memory_gb / state_gb
+    if steps * step <= states:
+        return divide(range(steps), True)
     if least > states:
-        needed = memory_gb * least / states
         raise InputError(
             f"memory_gb={memory_gb:g} cannot hold the checkpoints of {steps} steps on this grid: "
-            f"give memory_gb={1.1 * needed:.2g} or more, or lower nx, ny or horizon."
+            f"give memory_gb={1.1 * needed:.2g} or more, or lower nx, ny, nz or horizon."
         )
     first = steps - int((states - least) / step)
     return divide(range(first), False, stride) + divide(range(first, steps), True)
+
+
+def peak(segments: list[Segment], record_size: float) -> float:
+    """The most that a gradient stores, counted in states."""
+    recorded = sum(len(part.steps) for part in segments if part.recorded)
+    replayed = max((len(part.steps) for part in segments if not part.recorded), default=0)
+    return len(segments) + max(recorded, replayed) * (1 + record_size)

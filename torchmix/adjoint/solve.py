@@ -28,7 +28,7 @@ class March:
     steps: int
     dt: float
     batch: int
-    memory_gb: float
+    memory_gb: float | None
     running: Callable[[Tensor, float], Tensor] | None  # of (state, t)
     observer: Callable[[int, Tensor], None] | None = None  # sees (step, state), forwards only
 
@@ -53,7 +53,8 @@ def integrate(march: March, state: Tensor, inputs: Inputs) -> tuple[Tensor, Tens
         tensor.requires_grad for tensor in (state, *inputs[:2])
     )
     if wanted:
-        size = march.scheme.record_size + _tape_size(march, state)
+        sizes = march.scheme.sizes(march.scheme.setup)
+        size = sizes.record / sizes.state + _tape_size(march, state)
         segments = schedule.plan(march.steps, state.nbytes, size, march.memory_gb)
     else:
         segments = schedule.divide(range(march.steps), False)

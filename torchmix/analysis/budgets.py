@@ -20,7 +20,7 @@ class Budgets:
     def kinetic(self, state: Tensor, spectra: Tensor | None = None) -> dict[str, Tensor]:
         """K and the three terms of dK/dt (equation 4.1)."""
         ri, re, _ = self._numbers
-        u, v, rho = self.scheme.spectra(state) if spectra is None else spectra
+        u, v, rho, *_ = self.scheme.spectra(state) if spectra is None else spectra
 
         def mean(a: Tensor, b: Tensor) -> Tensor:
             return ((a * b.conj()).real * self.scheme.multiplicity).sum(-1) @ self._weights
@@ -77,4 +77,7 @@ class Gauge(Budgets):
             "D_d": -(diffused * self._rates[:, 0]) @ height,
             "bulk_u": spectra[0, ..., 0].real @ self._weights,
         }
+        if self.scheme.lattice.spanwise:
+            power = self.scheme.power(self.scheme.velocity_coefficients(state)).sum((0, 1)).cpu()
+            terms["K_3d"] = power[self.scheme.lattice.kz != 0].sum() / 2
         return {name: float(value) + 0.0 for name, value in terms.items()}

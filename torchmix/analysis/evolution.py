@@ -1,7 +1,8 @@
 """Evolve an initial velocity, and measure the flow at every step."""
 
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
@@ -23,8 +24,9 @@ from torchmix.support.errors import DivergenceError, InputError
 COLUMNS = (
     "t", "K", "variance", "mixnorm_sq", "V", "P", "P_B", "P_A", "P_d", "buoyancy_flux",
     "production", "dissipation", "D_rho", "mixing_rate", "eta_i", "flux_coefficient", "bulk_u",
+    "K_3d", "input_power",  # where they apply
 )  # fmt: skip
-_KEPT_STATES = 60
+_KEPT_STATES, _KEPT_BYTES = 60, 3e8
 
 
 @dataclass(frozen=True)
@@ -50,18 +52,20 @@ class Evolution:
 
     @modes.eager
     @torch.no_grad()
-    def snapshots(self, times: list[float]) -> Snapshots:
-        """Vorticity, density and velocity at any `times`, from the nearest state kept."""
-        clock, frames = Clock(self.problem, self.problem.grid.dt), []
-        for t in times:
-            t = checks.number("times", t, zero=True)
-            start = max(kept for kept in self._states if kept <= t * (1 + SAME_TIME))
-            state = self._states[start]
+    def snapshots(self, times: list[float], most_points: float = math.inf) -> Snapshots:
+        """The fields at any `times`, on a grid that is coarsened to have `most_points` at most."""
+        return Camera(self.problem.scheme, most_points).take(self._frames(times))
+
+    def _frames(self, times: list[float]) -> Iterator[tuple[float, Tensor]]:
+        clock, states = Clock(self.problem, self.problem.grid.dt), self._states
+        for t in (checks.number("times", t, zero=True) for t in times):
+            start = max(kept for kept in states if kept <= t * (1 + SAME_TIME))
+            state = states[start]
             if t > start * (1 + SAME_TIME):
                 resolution.check_steps("times", t - start, self.problem.grid.dt)
                 state = clock.advance(state, start, t)
-            frames.append((t, state))
-        return Camera(self.problem.scheme).take(frames)
+                states = self._states | {t: state}
+            yield t, state
 
 
 @modes.eager
@@ -115,7 +119,8 @@ def _evolve(
     gauge, clock = Gauge(problem, start), Clock(problem, problem.grid.dt)
     potential, audit = gauge.potential, Audit(problem, clock)
     landings, diffused = marks(problem.physics.horizon, t_end), potential.layers(start)
-    rows, states, tails = [gauge.measure(start, diffused, 0.0)], {0.0: start}, torch.zeros(2)
+    rows, states, tails = [gauge.measure(start, diffused, 0.0)], {0.0: start}, torch.zeros(3)
+    kept = min(_KEPT_STATES, _KEPT_BYTES / start.nbytes)
     ones = potential.resting(torch.ones_like(diffused)[..., None])
 
     @cache
@@ -133,11 +138,11 @@ def _evolve(
             rows.append(gauge.measure(state, diffused, t))
             if progress:
                 progress(t)
-            if t >= len(states) * t_end / _KEPT_STATES * (1 - SAME_TIME):
+            if t >= len(states) * t_end / kept * (1 - SAME_TIME):
                 states[t] = state
         if check_step:
             audit.sample(before, state, dt, len(times))
-        tails = tails.maximum(resolution.spectral_tails(problem.scheme, state).cpu().float())
+        tails = tails.maximum(resolution.spectral_tails(problem.scheme, state).float())
 
     series = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     norms = np.stack([series[name] for name in ("K", "variance", "mixnorm_sq")], 1)
@@ -149,6 +154,6 @@ def _evolve(
         **mixing.phases(series, gauge.round_off),
         "spectral_tail": float(tails.max()),
     }
-    columns = {name: series[name] for name in COLUMNS}
+    columns = {name: series[name] for name in COLUMNS if name in series}
     reasons = mixing.null_reasons(columns, summary)
     return Evolution(problem, columns, summary, states, reasons), tails, error

@@ -20,6 +20,7 @@ from torchmix.cli.sweep import Sweep
 from torchmix.io import checkpoint
 from torchmix.io.atomic import replacing, write_json, writing
 from torchmix.io.sweep import FAILURE, SUMMARY
+from torchmix.solver import estimate
 from torchmix.support import machine
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks import folder as folders
@@ -28,6 +29,7 @@ from torchmix.tasks.settings import Settings, is_null
 from torchmix.tasks.threads import Threads
 
 log = logging.getLogger(__name__)
+_UNSAVED = ("estimate", "gradcheck")
 
 
 @dataclass
@@ -98,9 +100,8 @@ def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) 
     folder, saved = place.folder, None
     if place.source:
         saved = checkpoint.load(place.source)
-        settings = folders.carry_on(
-            place.source, saved, {key: values[key] for key in given & values.keys()}
-        )
+        changes = {key: values[key] for key in given & values.keys()}
+        settings = folders.carry_on(place.source, saved, changes)
     else:
         settings = Settings(**values)
     if settings.task == "report":
@@ -110,7 +111,7 @@ def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) 
             folder if settings.sweep is None else here / settings.sweep, figures=settings.figures
         )
         return sweep.worst
-    if folder != place.source and settings.task != "gradcheck" and folders.holds_work(folder):
+    if folder != place.source and settings.task not in _UNSAVED and folders.holds_work(folder):
         if not in_sweep:
             raise InputError(
                 f"hydra.run.dir={folder} already holds a run: choose another folder, or carry that "
@@ -129,6 +130,10 @@ def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) 
     with machine.threads(threads.choose(problem)), ExitStack() as stack:
         with console.remembering() as said:
             problem, init = preparation.starting_point(settings, problem, saved, here)
+        if settings.task == "estimate":
+            with machine.threads(threads.settled(problem)):
+                log.info("%s", estimate.line(problem))
+            return sweep.worst
         stack.enter_context(folders.locked(folder))
         place.entered = True
         stack.enter_context(console.logging_to(folder, said))

@@ -1,9 +1,12 @@
 """What the rest of torchmix asks of a kind of control."""
 
+import math
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchmix.io.importing import Source
@@ -11,6 +14,10 @@ from torchmix.optim import sphere
 from torchmix.physics import Physics
 from torchmix.schemes.base import Scheme
 from torchmix.schemes.snapshots import Picture
+from torchmix.support.lattice import Lattice
+
+_NOISE_SCALE = 4.0  # wavenumber of the Gaussian filter: about that of the optima
+_NO_WAVES = 1e-5  # a share of the squared norm
 
 
 def energy(control: Tensor) -> float:
@@ -20,6 +27,30 @@ def energy(control: Tensor) -> float:
 
 def with_energy(control: Tensor, target: float) -> Tensor:
     return control * (2 * target / sphere.total(control.flatten().square())).sqrt()
+
+
+def smoothing(lattice: Lattice) -> Tensor:
+    """A Gaussian filter for noise, which always lets the cell's longest waves through."""
+    exponent = torch.zeros(lattice.size, dtype=torch.float64)
+    for k, length, repeats in zip(
+        (lattice.kx, lattice.kz), lattice.lengths, lattice.repeats, strict=True
+    ):
+        exponent += (k / max(_NOISE_SCALE, 2 * math.pi * repeats / (length or 1))) ** 2
+    return torch.exp(-exponent / 2)
+
+
+def reflections(own: Tensor, lattice: Lattice) -> list[Tensor]:
+    """Spectra of a vector (component, ..., y, mode); reflected in y; in x and y; and these in z."""
+
+    def flipped(spectra: Tensor, axes: str) -> Tensor:
+        signs = [
+            -spectra[n] if axis in axes else spectra[n] for n, axis in enumerate("xyz"[: len(own)])
+        ]
+        return torch.stack(signs)
+
+    mirrored = flipped(own.flip(-2), "y")
+    images = [own, mirrored, flipped(lattice.mirrored(mirrored).conj(), "x")]
+    return images + [flipped(lattice.mirrored(image), "z") for image in images if lattice.spanwise]
 
 
 class Control(ABC):
@@ -59,8 +90,23 @@ class Control(ABC):
         """Spectra (..., modes) that do not depend on the grid: its own, then its reflections'."""
 
     @abstractmethod
+    def power(self, control: Tensor) -> Tensor:
+        """Its squared norm, mode by mode, on the CPU."""
+
     def summary(self, control: Tensor) -> dict[str, Any]:
-        """What summary.json says of it: at least `dominant_wavenumber`."""
+        """What summary.json says of it. A dominant wavenumber is 0 only if there are no waves."""
+        lattice, power, found = self.scheme.lattice, self.power(control).double().numpy(), {}
+        for name, waves in zip(
+            ("", "spanwise_")[: 1 + lattice.spanwise], lattice.waves, strict=False
+        ):
+            shares = np.bincount(abs(waves), power)
+            shares[0] = _NO_WAVES * shares.sum()
+            found[f"dominant_{name}wavenumber"] = int(shares.argmax())
+        return found
+
+    def is_flat(self, control: Tensor) -> bool:
+        """Whether it could vary along z, and does not. Nor would its gradient, then."""
+        return self.summary(control).get("dominant_spanwise_wavenumber") == 0
 
     @abstractmethod
     def picture(self, control: Tensor) -> Picture: ...

@@ -1,7 +1,8 @@
 """The initial velocity as a control, whose kinetic energy is sum(control^2) / 2.
 
-It has shape (functions in y, 2 * modes - 1). Its columns are the streamwise mean, then the real and
-imaginary parts of each mode.
+It has shape (functions in y, 2 * modes - 1). Its columns are the mean, then the real and
+imaginary parts of each mode. In 3D the functions alternate between the flow in the plane of the
+wavevector and that across it.
 """
 
 import logging
@@ -14,21 +15,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmix.controls.base import Control, with_energy
+from torchmix.controls import samples
+from torchmix.controls.base import Control, reflections, smoothing, with_energy
 from torchmix.io import arrays, importing
 from torchmix.io.velocity import Velocity
 from torchmix.physics import Physics
 from torchmix.schemes.base import Scheme
-from torchmix.schemes.snapshots import Camera, Picture
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
+from torchmix.schemes.spectral import fluxes
 from torchmix.support.errors import InputError
-from torchmix.support.interpolation import Profile, to_samples
+from torchmix.support.interpolation import Profile
 from torchmix.support.lattice import Lattice
 
 log = logging.getLogger(__name__)
-_NOISE_SHAPE = (12, 1024)  # sines in y, modes in x
-_NOISE_SCALE = 4.0  # wavenumber of the Gaussian filter: about that of the optima
+_NOISE_SINES, _NOISE_MODES = 12, ((1024, 1), (192, 48))  # in y; along x and z, in 2D and in 3D
 _MEAN_NOISE = 0.5
 _AT_ONCE = 2**18  # numbers that move between grids together
+_LARGE = 4e6  # coefficients in a file, beyond which it has fewer rows
 _NOTABLE, _HOPELESS = 0.01, 0.99  # shares of a file's energy that projection removes
 
 
@@ -57,79 +60,87 @@ class InitialVelocity(Control):
     def start(self, batch: Tensor) -> Tensor:
         return to_coefficients(self.scheme.cast(batch))
 
+    @property
+    def _components(self) -> list[int]:
+        return [0, 1, 3][: 2 + self.scheme.lattice.spanwise]
+
     def _state(self, batch: Tensor) -> Tensor:
         velocity = self.start(batch.detach())
         return self.scheme.pack(velocity, velocity.new_zeros(1, *self.scheme.laplacian.shape))
 
     def _profile(self, batch: Tensor) -> Profile:
         state = self._state(batch)
-        return lambda y: self.scheme.spectra(state, y)[:2].cpu().to(torch.complex128)
+        return lambda y: self.scheme.spectra(state, y).cpu().to(torch.complex128)[self._components]
 
     def _nearest(self, velocity: Profile, lattice: Lattice, source: Scheme | None = None) -> Tensor:
         """The controls nearest to a batch of velocities on `lattice`."""
-        take, project = self.scheme.lattice.take, self.scheme.project_velocity
-        return from_coefficients(project(lambda y: take(velocity(y), lattice), source))
+        scheme = self.scheme
+
+        def profile(y: Tensor) -> Tensor:
+            parts = scheme.lattice.take(velocity(y), lattice)
+            flat = len(parts) < len(self._components)  # a 2D field in a 3D channel
+            return torch.cat([parts, torch.zeros_like(parts[:1])]) if flat else parts
+
+        return from_coefficients(scheme.project_velocity(profile, source))
 
     def transfer(self, batch: Tensor, source: "InitialVelocity") -> Tensor:
         scheme, parts = source.scheme, batch.split(max(1, _AT_ONCE // math.prod(self.shape)))
         return torch.cat([self._nearest(source._profile(p), scheme.lattice, scheme) for p in parts])
 
     def noise(self, seed: int) -> Tensor:
-        generator, lowest = torch.Generator().manual_seed(seed), self.scheme.k[1]
-        amplitude = torch.randn(_NOISE_SHAPE, generator=generator, dtype=torch.complex128)
-        k = torch.arange(_NOISE_SHAPE[1], dtype=torch.float64) * lowest
-        n = torch.arange(1, _NOISE_SHAPE[0] + 1, dtype=torch.float64) * (math.pi / 2)
-        scale = max(_NOISE_SCALE, float(lowest))
-        amplitude *= torch.exp(-((k / scale) ** 2 + (n[:, None] / 12) ** 2) / 2)
-        amplitude /= torch.hypot(k, n[:, None])  # a streamfunction, so that the velocity is white
-        amplitude[:, 0] = _MEAN_NOISE * amplitude[:, 0].real
+        lattice, generator = self.scheme.lattice, torch.Generator().manual_seed(seed)
+        drawn = replace(lattice, counts=_NOISE_MODES[lattice.spanwise])
+        shape = len(self._components) - 1, _NOISE_SINES, drawn.size
+        amplitude = torch.randn(shape, generator=generator, dtype=torch.complex128)
+        n = torch.arange(1, _NOISE_SINES + 1, dtype=torch.float64) * (math.pi / 2)
+        amplitude = lattice.take(amplitude, drawn) * torch.exp(-((n[:, None] / 12) ** 2) / 2)
+        amplitude *= smoothing(lattice)
+        amplitude[0] /= torch.hypot(
+            lattice.k, n[:, None]
+        )  # a streamfunction: its velocity is white
+        amplitude[..., 0] = _MEAN_NOISE * amplitude[..., 0].real
 
         def velocity(y: Tensor) -> Tensor:
             y = y[:, None]
             sines, window = torch.sin(n * (y + 1)), 1 - y**2
-            psi = (window * sines).to(amplitude) @ amplitude
-            u = (window * n * torch.cos(n * (y + 1)) - 2 * y * sines).to(amplitude) @ amplitude
-            return torch.stack([u, -1j * k * psi])[:, None]
+            psi, *chi = (window * sines).to(amplitude) @ amplitude
+            psi_y = (window * n * torch.cos(n * (y + 1)) - 2 * y * sines).to(amplitude) @ amplitude[
+                0
+            ]
+            parts = fluxes.velocity(fluxes.Wave.of(lattice), psi, psi_y, *chi or [fluxes.ZERO])
+            return torch.stack(parts[: len(self._components)])[:, None]
 
-        return with_energy(
-            self._nearest(velocity, replace(self.scheme.lattice, counts=(len(k), 1)))[0], 1.0
-        )
+        return with_energy(self._nearest(velocity, lattice)[0], 1.0)
 
     def images(self, control: Tensor) -> list[Tensor]:
         y = (torch.arange(48, dtype=torch.float64) + 0.5) / 24 - 1
-        own = self._profile(control[None])(y)[:, 0]
-        u, v = own.flip(1)
-        return [own, torch.stack([u, -v]), -torch.stack([u, v]).conj()]  # in y; in x and y
+        return reflections(self._profile(control[None])(y)[:, 0], self.scheme.lattice)
 
-    def summary(self, control: Tensor) -> dict[str, Any]:
-        spectrum = self.scheme.power(self.start(control.detach())).sum(0)
-        return {
-            "dominant_wavenumber": int(self.scheme.lattice.waves[0][int(spectrum[1:].argmax()) + 1])
-        }
+    def power(self, control: Tensor) -> Tensor:
+        return self.scheme.power(self.start(control.detach())).sum(0).cpu()
 
     def picture(self, control: Tensor) -> Picture:
-        shots = Camera(self.scheme).take([(0.0, self._state(control[None]))])
+        shots = Camera(self.scheme, PICTURE_POINTS).take([(0.0, self._state(control[None]))])
         return Picture(shots.fields["vorticity"][0])
 
     def velocity(self, control: Tensor) -> Velocity:
         """Over the whole channel, on enough Chebyshev points for splines to recover it."""
         scheme, whole = self.scheme, self.scheme.lattice.whole
-        y = -torch.linspace(
-            0, math.pi, max(257, 4 * scheme.setup.ny + 1), dtype=torch.float64
-        ).cos()
-        spectrum = whole.take(self._profile(control[None])(y), scheme.lattice)
-        return Velocity(self.physics.lx, y, *to_samples(spectrum[:, 0], 2 * whole.counts[0]))
+        rows = max(257, 4 * scheme.setup.ny + 1)
+        rows = rows if rows * whole.size < _LARGE else 2 * scheme.setup.ny + 1
+        y = -torch.linspace(0, math.pi, rows, dtype=torch.float64).cos()
+        spectrum = whole.take(self._profile(control[None])(y)[:, 0], scheme.lattice)
+        u, v, *w = whole.samples(spectrum, whole.points(2))
+        return Velocity(self.physics.lx, y, u, v, w[0] if w else None, self.physics.lz)
 
     def write(self, path: Path, control: Tensor) -> None:
         arrays.write_velocity(path, self.velocity(control))
 
-    def from_samples(self, u: Any, v: Any, x: Any = None, y: Any = None) -> Tensor:
-        velocity, repeats = Velocity.given(
-            self.physics.lx, self.scheme.lattice.repeats[0], u, v, x, y
-        )
-        return self._nearest(
-            velocity.profile, Lattice.of(velocity.u, (self.physics.lx, None), (repeats, 1))
-        )[0]
+    def from_samples(
+        self, u: Any, v: Any, w: Any = None, *, x: Any = None, y: Any = None, z: Any = None
+    ) -> Tensor:
+        parts = [u, v] if w is None else [u, v, w]
+        return self._nearest(*samples.velocity(parts, self.scheme.lattice, x, y, z))[0]
 
     @staticmethod
     def read(source: importing.Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
@@ -138,12 +149,9 @@ class InitialVelocity(Control):
 
     def _lossy(self, field: Velocity) -> tuple[Tensor, float]:
         """The nearest control, and the share of the energy in what it leaves out."""
-        scheme, batch = (
-            self.scheme,
-            self._nearest(field.profile, source := Lattice.of(field.u, (field.lx, None))),
-        )
+        scheme, batch = self.scheme, self._nearest(field.profile, field.lattice)
         given = field.profile(scheme.y)
-        kept = source.take(self._profile(batch)(scheme.y), scheme.lattice)
+        kept = field.lattice.take(self._profile(batch)(scheme.y), scheme.lattice)[: len(given)]
 
         def energy(spectrum: Tensor) -> float:
             power = spectrum.abs().square() * scheme.weights[:, None]
@@ -165,7 +173,7 @@ class InitialVelocity(Control):
             f"init={name}: projection onto this grid's divergence-free, no-slip fields removed "
             f"{100 * removed:.3g}% of the energy"
         )
-        advice = "check the field, and nx, ny and wavenumber"
+        advice = "check the field, and nx, ny, nz and wavenumber"
         if removed > _HOPELESS:
             raise InputError(f"{message}: {advice}.")
         if removed > _NOTABLE:

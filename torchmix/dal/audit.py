@@ -26,4 +26,6 @@ def complaint(problem: Problem, descent: Descent, finest: bool) -> str:
     allowed = problem.kind.step_error * (1 if finest else 10)
     if truer - descent.cost > allowed * scale:
         return f"The time step makes J look better than it is, by more than {allowed:.0e} of it"
+    if finest and descent.cost - truer > allowed * scale:
+        return f"The time step makes J look worse than it is, by more than {allowed:.0e} of it"
     return ""

@@ -28,17 +28,14 @@ class Optimum:
 def signature(problem: Problem, control: Tensor, lattice: Lattice) -> Tensor:
     """A control and its reflections, on a common grid over the whole channel, of unit norm."""
     images = lattice.take(torch.stack(problem.space.images(control)), problem.lattice)
-    return images / _correlation(images[0], images[0]).sqrt()
+    own = images[0].abs().square().flatten(0, -2).sum(0)
+    return images / (2 * own.sum() - own[0]).sqrt()
 
 
-def _correlation(a: Tensor, b: Tensor) -> Tensor:
-    """The largest inner product of `a` with a shift of `b`."""
-    return torch.fft.irfft((a * b.conj()).sum((0, 1)), n=32 * a.shape[-1], norm="forward").max()
-
-
-def likeness(a: Tensor, b: Tensor) -> float:
+def likeness(a: Tensor, b: Tensor, lattice: Lattice) -> float:
     """The correlation of two signatures under the best shift and reflection."""
-    return max(float(_correlation(a[0], image)) for image in b)
+    products = (a[0] * b.conj()).flatten(1, -2).sum(1)[:, None]
+    return float(lattice.samples(products, lattice.points(8 if lattice.spanwise else 32)).max())
 
 
 def distinct(descents: list[Descent], ladder: Ladder) -> list[Descent]:
@@ -51,7 +48,7 @@ def distinct(descents: list[Descent], ladder: Ladder) -> list[Descent]:
         field = signature(ladder[descent.level], descent.control, lattice)
         if not any(
             abs(other.cost - descent.cost) <= _SAME_COST * abs(other.cost)
-            and likeness(field, other_field) > _SAME_FIELD
+            and likeness(field, other_field, lattice) > _SAME_FIELD
             for other, other_field in kept
         ):
             kept.append((descent, field))

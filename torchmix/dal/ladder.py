@@ -1,46 +1,64 @@
 """The problems that stand in for the user's on coarser grids and shorter cells."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
+
+_WEAK = 3e-3  # a speed that float32 loses beside that of the base flow
 
 
 class Level(NamedTuple):
     wavenumber: int
     rung: int  # 0 is the coarsest grid
+    spanwise_wavenumber: int = 1
+
+    @classmethod
+    def on(cls, cell: resolution.Cell, rung: int) -> "Level":
+        return cls(cell[0], rung, cell[1])
+
+    @property
+    def cell(self) -> resolution.Cell:
+        return self.wavenumber, self.spanwise_wavenumber
+
+
+def _points(grid: resolution.Grid) -> int:
+    return math.prod(grid.sizes.values())
 
 
 class Ladder:
-    """Coarse rungs run in float32. The `top` one has the user's own grid and precision."""
+    """Coarse rungs run in float32, if it will do. The `top` one has the user's own grid."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.retries: dict[tuple[int, int], int] = {}  # times that a level's step was halved
+        self.retries: dict[Level, int] = {}  # times that a level's step was halved
         self._problems: dict[Level, Problem] = {}
-        finest = problem.grid.nx * problem.grid.ny
-        grids = {share: self._grid(problem.wavenumber, share) for share in problem.kind.coarsenings}
-        self._shares = [share for share, grid in grids.items() if grid.nx * grid.ny < 0.7 * finest]
+        self._shares = [
+            share
+            for share in problem.kind.coarsenings
+            if _points(self._grid(problem.cell, share)) < 0.7 * _points(problem.grid)
+        ]
         self.top = len(self._shares)
 
-    def _grid(self, wavenumber: int, share: tuple[float, float]) -> resolution.Grid:
+    def _grid(self, cell: resolution.Cell, share: tuple[float, float]) -> resolution.Grid:
         problem = self.problem
-        return resolution.coarse_grid(
-            problem.kind, problem.physics, wavenumber, problem.grid, share
-        )
+        return resolution.coarse_grid(problem.kind, problem.physics, cell, problem.grid, share)
 
     def __getitem__(self, level: Level) -> Problem:
         if level not in self._problems:
-            problem, grid = self.problem, self.problem.grid
+            problem, changes = self.problem, dict[str, Any]()
+            if level.cell != problem.cell:
+                changes = problem.grid.sizes | level._asdict()
+                del changes["rung"]
             if level.rung < self.top:
-                grid = self._grid(level.wavenumber, self._shares[level.rung])
-                problem = problem.replace(dtype="float32", dt=None)
-            if level.rung < self.top or level.wavenumber != problem.wavenumber:
-                problem = problem.replace(nx=grid.nx, ny=grid.ny, wavenumber=level.wavenumber)
+                changes |= self._grid(level.cell, self._shares[level.rung]).sizes | {"dt": None}
+                changes |= {"dtype": "float32"} if problem.physics.swirl > _WEAK else {}
+            problem = problem.replace(**changes) if changes else problem
             self._problems[level] = problem.with_halved_step(self.retries.get(level, 0))
         return self._problems[level]
 
     def shorten_step(self, level: Level, shorter: Problem) -> None:
         """Put in a level's place the same problem with half the time step."""
         self._problems[level] = shorter
-        self.retries[level.wavenumber, level.rung] = self.retries.get(level, 0) + 1
+        self.retries[level] = self.retries.get(level, 0) + 1

@@ -15,7 +15,7 @@ from torchmix.dal.ladder import Ladder, Level
 from torchmix.dal.options import Options
 from torchmix.dal.plans import Planner, Stage
 from torchmix.problem import Problem
-from torchmix.schemes.snapshots import Camera, Snapshots
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
 from torchmix.solver import retry
 from torchmix.support import machine
 from torchmix.support.errors import DivergenceError
@@ -46,7 +46,9 @@ class Iteration:
 
     def snapshots(self) -> Snapshots:
         """The flow at t = 0 and at the horizon."""
-        return Camera(self.problem.scheme).take([self._frames[0], self._frames[-1]], self._member)
+        return Camera(self.problem.scheme, PICTURE_POINTS).take(
+            [self._frames[0], self._frames[-1]], self._member
+        )
 
 
 class Loop:
@@ -82,7 +84,7 @@ class Loop:
 
     def best(self) -> Descent:
         """The best descent, evaluated on the user's problem. The search can still be resumed."""
-        level = Level(self.ladder.problem.wavenumber, self.ladder.top)
+        level = Level.on(self.ladder.problem.cell, self.ladder.top)
         leader = min([*self._descents, *self.found], key=lambda d: (d.level != level, d.cost))
         if leader.level != level or not leader.started:
             moved = leader.moved(self.ladder, level, self.options.optimiser)
@@ -124,6 +126,10 @@ class Loop:
             leaf = batch.detach().requires_grad_()
             costs = self.sign * problem.evaluate(leaf, observe)
             (gradients,) = torch.autograd.grad(costs.sum(), leaf)
+        if problem.objective.per_energy:
+            # r needs a radial part to compare with: take that of J K(0) / k0, which is J here.
+            share = costs.detach() / problem.space.energy
+            gradients = gradients + share.view(-1, *[1] * (batch.ndim - 1)) * batch
         return costs.tolist(), gradients, frames
 
     def _evaluate(self, group: list[Descent]) -> tuple[list[int], Tensor, Frames]:
@@ -205,7 +211,7 @@ class Loop:
             "stage": self._stage,
             "descents": [descent.state_dict() for descent in self._descents],
             "found": [descent.state_dict() for descent in self.found],
-            "retries": self.ladder.retries,
+            "retries": {tuple(level): times for level, times in self.ladder.retries.items()},
             "history": self.history,
             "gradients": self.gradients,
         }
@@ -217,6 +223,12 @@ class Loop:
             state["history"],
             state["gradients"],
         )
-        self._descents = [Descent.restore(saved, method) for saved in state["descents"]]
-        self.found = [Descent.restore(saved, method) for saved in state["found"]]
-        self.ladder.retries = state["retries"]
+        self.ladder.retries = {Level(*level): times for level, times in state["retries"].items()}
+
+        def restore(saved: dict[str, Any]) -> Descent:  # a level's precision may have been raised
+            dtype = self.ladder[Level(*saved["level"])].dtype
+            return Descent.restore(machine.moved(saved, dtype), method)
+
+        self._descents, self.found = (
+            list(map(restore, state[key])) for key in ("descents", "found")
+        )

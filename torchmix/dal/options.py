@@ -14,8 +14,15 @@ from torchmix.support import checks
 from torchmix.support.errors import InputError, suggestion
 from torchmix.support.keys import Keys, key
 
+_HISTORY_BYTES = 2e8  # it is in every checkpoint
+
+
+def _lbfgs(tensors: list[Tensor]) -> SphereLBFGS:
+    return SphereLBFGS(tensors, min(100, max(5, int(_HISTORY_BYTES / (2 * tensors[0].nbytes)))))
+
+
 OPTIMISERS: dict[str, Callable[[list[Tensor]], SphereOptimizer]] = {
-    "lbfgs": SphereLBFGS,
+    "lbfgs": _lbfgs,
     "cg": SphereCG,
     "adam": partial(Stock, method="adam"),
     "sgd": partial(Stock, method="sgd"),

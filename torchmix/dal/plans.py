@@ -3,10 +3,12 @@
 A checkpoint holds its stage's number, so a change to either list needs a migration.
 """
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 from torch import Tensor
 
@@ -15,8 +17,9 @@ from torchmix.dal.catalogue import distinct
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder, Level
 from torchmix.dal.options import Options
-from torchmix.schemes.resolution import MIN_NX
+from torchmix.schemes.resolution import MIN_NX, Cell
 
+log = logging.getLogger(__name__)
 _NEARLY_OPTIMAL = 1e-2  # the residual below which `init` is not worth taking to a coarse grid
 _COARSE_TOL = 1e-5  # float32 cannot go much lower
 _SETTLED = 0.3  # r jumps threefold between iterations, so one dip below tol is not convergence
@@ -24,7 +27,8 @@ _ROUGH_TOL = 1e-3  # enough to rank starts, and to see that two are the same
 _MARGIN = 0.8  # refining goes this far below tol, to leave room for the change of grid
 _GRID_ERROR = 3e-3  # of J on the coarsest grid
 _SCAN_K = 5.0  # the largest streamwise wavenumber scanned: m = 10 in the paper's channel
-_SCAN_CELLS, _SCAN_SEEDS = 9, 3
+_SCAN_KZ = 7.0  # and the largest spanwise one
+_SCAN_CELLS, _SCAN_SPANS, _SCAN_SEEDS = 9, 3, 3
 _FREED, _WHOLE_STARTS = 3, 3
 _NUDGE = 0.15  # of a freed field's amplitude
 
@@ -42,10 +46,19 @@ class Stage:
     limit: float = math.inf
 
 
+def _multiples(first: int, home: int, phase: float, size: int, most: int) -> list[int]:
+    """Wavenumbers that are multiples of `home`, with up to `phase` radians over the channel."""
+    multiples = range(first, int(min(phase / (2 * math.pi), size / MIN_NX) / home + 1e-9) + 1)
+    if len(multiples) <= most:
+        return [n * home for n in multiples] or [home]
+    spacing = (len(multiples) - 1) / (most - 1)  # a long channel: spread them evenly
+    return [multiples[round(n * spacing)] * home for n in range(most)]
+
+
 class Planner:
     def __init__(self, ladder: Ladder, options: Options, init: Tensor | None) -> None:
         self._ladder, self._options, self._init = ladder, options, init
-        self._home, self._energy = ladder.problem.wavenumber, ladder.problem.space.energy
+        self._home, self._energy = ladder.problem.cell, ladder.problem.space.energy
         self._coarse_tol = max(options.tol, _COARSE_TOL)
         self._settled_tol = max((_SETTLED if ladder.top else 1) * options.tol, _COARSE_TOL)
         self._refined_tol = max(_MARGIN * options.tol, _COARSE_TOL)
@@ -53,7 +66,7 @@ class Planner:
     def stages(self) -> list[Stage]:
         """The last stage has one descent, on the user's own problem."""
         first = self._global() if self._options.search == "global" else self._local()
-        finish = partial(self._promote, rung=self._ladder.top, wavenumber=self._home)
+        finish = partial(self._promote, rung=self._ladder.top, cell=self._home)
         return [*first, Stage("polish", finish, self._options.tol)]
 
     def _local(self) -> list[Stage]:
@@ -95,25 +108,31 @@ class Planner:
     def _start(self, origin: str, level: Level, control: Tensor) -> Descent:
         return Descent.start(origin, self._ladder, level, control, self._options.optimiser)
 
-    def _noise(self, wavenumber: int, count: int) -> list[Descent]:
-        level, first = Level(wavenumber, 0), self._options.seed
+    def _noise(self, cell: Cell, count: int) -> list[Descent]:
+        level, first = Level.on(cell, 0), self._options.seed
         space = self._ladder[level].space
+        name = f"m={cell[0]}" + f" n={cell[1]}" * space.scheme.lattice.spanwise
         return [
-            self._start(f"m={wavenumber} seed={seed}", level, space.noise(seed))
+            self._start(f"{name} seed={seed}", level, space.noise(seed))
             for seed in range(first, first + count)
         ]
 
     def _from_init(self) -> list[Descent]:
-        level = Level(self._home, self._ladder.top)
-        return [] if self._init is None else [self._start("init", level, self._init)]
+        level = Level.on(self._home, self._ladder.top)
+        if (init := self._init) is None:
+            return []
+        if (space := self._ladder.problem.space).is_flat(init):
+            log.info("init does not vary along z, and nor would the search: some noise is added.")
+            init = init + _NUDGE * math.sqrt(energy(init)) * space.noise(self._options.seed)
+        return [self._start("init", level, init)]
 
-    def _move(self, descent: Descent, wavenumber: int, rung: int) -> Descent:
-        return descent.moved(self._ladder, Level(wavenumber, rung), self._options.optimiser)
+    def _move(self, descent: Descent, cell: Cell, rung: int) -> Descent:
+        return descent.moved(self._ladder, Level.on(cell, rung), self._options.optimiser)
 
     def _demote(self, descents: list[Descent]) -> list[Descent]:
         """Take `init` to the coarsest grid, unless it is nearly optimal or too fine for it."""
         (descent,), source = descents, self._ladder.problem.space
-        coarse = self._ladder[Level(self._home, 0)].space.transfer(descent.control[None], source)
+        coarse = self._ladder[Level.on(self._home, 0)].space.transfer(descent.control[None], source)
         if descent.residual < _NEARLY_OPTIMAL or energy(coarse) < self._energy / 2:
             return descents
         return [self._move(descent, self._home, 0)]
@@ -123,24 +142,20 @@ class Planner:
         return distinct([d for d in descents if d.cost <= limit], self._ladder)
 
     def _promote(
-        self, descents: list[Descent], rung: int, keep: int = 1, wavenumber: int | None = None
+        self, descents: list[Descent], rung: int, keep: int = 1, cell: Cell | None = None
     ) -> list[Descent]:
         """The best, on a finer grid. A runner-up goes too only if that grid might prefer it."""
         return [
-            self._move(d, wavenumber or d.level.wavenumber, max(rung, d.level.rung))
+            self._move(d, cell or d.level.cell, max(rung, d.level.rung))
             for d in self._contenders(descents, _GRID_ERROR)[:keep]
         ]
 
     def _scan(self) -> list[Descent]:
         problem = self._ladder.problem
-        highest = min(_SCAN_K * problem.physics.lx / (2 * math.pi), problem.grid.nx / MIN_NX)
-        multiples = range(2, int(highest / self._home + 1e-9) + 1)
-        if len(multiples) > _SCAN_CELLS:  # a long channel: spread the cells evenly
-            spacing = (len(multiples) - 1) / (_SCAN_CELLS - 1)
-            chosen = [multiples[round(n * spacing)] for n in range(_SCAN_CELLS)]
-        else:
-            chosen = list(multiples) or [1]
-        return [d for n in chosen for d in self._noise(n * self._home, _SCAN_SEEDS)]
+        physics, grid, (m, n) = problem.physics, problem.grid, self._home
+        along = _multiples(2, m, _SCAN_K * physics.lx, grid.nx, _SCAN_CELLS)
+        across = _multiples(1, n, _SCAN_KZ * (physics.lz or 0), grid.nz or 0, _SCAN_SPANS)
+        return [d for cell in product(along, across) for d in self._noise(cell, _SCAN_SEEDS)]
 
     def _shortlist(self, descents: list[Descent]) -> list[Descent]:
         """The better third, and the best seed of each of the six best cells."""
@@ -150,15 +165,15 @@ class Planner:
 
     def _free(self, descents: list[Descent]) -> list[Descent]:
         """The best periodic fields as they are, and nudged on the whole channel; and new starts."""
-        level = Level(self._home, 0)
+        level = Level.on(self._home, 0)
         space, best = self._ladder[level].space, distinct(descents, self._ladder)[:_FREED]
         freed = []
         for n, descent in enumerate(best):
-            field = self._move(descent, *level).control
+            field = self._move(descent, self._home, 0).control
             nudge = space.noise(self._options.seed + _WHOLE_STARTS + n)
             nudged = field + _NUDGE * math.sqrt(self._energy) * nudge
             freed.append(self._start(f"{descent.origin} freed", level, nudged))
-        given = [self._move(descent, *level) for descent in self._from_init()]
+        given = [self._move(descent, self._home, 0) for descent in self._from_init()]
         starts = self._noise(self._home, max(_WHOLE_STARTS, self._options.starts))
         return [*best, *freed, *starts, *given]
 

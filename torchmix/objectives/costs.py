@@ -25,6 +25,7 @@ class Objective:
         terminal: evaluated at t = T; returns shape (batch,).
         running: integrated over 0 <= t <= T; returns shape (batch,).
         from_start: subtract the value of `terminal` at t = 0, which makes it a gain.
+        per_energy: divide J by K(0).
         maximise: whether larger is better.
         name: how summaries and figures call it.
     """
@@ -32,6 +33,7 @@ class Objective:
     terminal: Cost | None = None
     running: Cost | None = None
     from_start: bool = False
+    per_energy: bool = False
     maximise: bool = False
     name: str = "custom"
 
@@ -55,6 +57,10 @@ def _energy(physics: Physics, index: float) -> Objective:
 
 def _mean_energy(horizon: float, flow: Flow) -> Tensor:
     return flow.kinetic_energy() / horizon
+
+
+def _gain(physics: Physics, index: float) -> Objective:
+    return Objective(terminal=Flow.kinetic_energy, per_energy=True, maximise=True)
 
 
 def _background(physics: Physics, index: float) -> Objective:
@@ -81,6 +87,7 @@ OBJECTIVES: dict[str, Callable[[Physics, float], Objective]] = {
     "mixnorm": _mixnorm,
     "variance": lambda physics, index: _mixnorm(physics, 0),
     "energy": _energy,
+    "gain": _gain,
     "background": _background,
 }
 

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from torchmix.schemes.base import Scheme
-from torchmix.support.lattice import dealiased_points
 
 
 class Flow:
     """A batch of flows at time `t`. Fields are computed when first read, and are differentiable.
 
     Attributes:
-        u, v, rho, vorticity: shape (batch, len(y), len(x)), at rest relative to the walls.
-            The velocity is the perturbation, without the base flow.
-        x, y: shapes (1, len(x)) and (len(y), 1). With `wavenumber=m`, x spans lx / m.
+        u, v, w, rho, vorticity: shape (batch, len(y), len(x)), or (batch, len(z), len(y), len(x))
+            in 3D, at rest relative to the walls. The velocity is the perturbation, without the
+            base flow, and the vorticity is its spanwise part, dv/dx - du/dy.
+        x, y, z: shaped to broadcast against those. With `wavenumber=m`, x spans lx / m.
         weights: each row's share of the volume, shape (len(y), 1). Rows are unevenly spaced.
         ri, re, pe: scalar tensors.
     """
@@ -38,9 +38,13 @@ class Flow:
     @cached_property
     def x(self) -> Tensor:
         lattice = self._scheme.lattice
-        points = dealiased_points(lattice.counts[0])
-        steps = torch.arange(points, dtype=self._scheme.dtype, device=self._scheme.device)
-        return steps[None] * (lattice.lengths[0] / lattice.repeats[0] / points)
+        return self._scheme.cast(lattice.axes(lattice.dealiased)[0])[None]
+
+    @cached_property
+    def z(self) -> Tensor:
+        lattice = self._scheme.lattice
+        z = self._scheme.cast(lattice.axes(lattice.dealiased)[1])
+        return z[:, None, None] if lattice.spanwise else z
 
     @cached_property
     def y(self) -> Tensor:
@@ -51,13 +55,12 @@ class Flow:
         return self._scheme.cast(self._scheme.weights)[:, None]
 
     @cached_property
-    def _fields(self) -> Tensor:
-        return self._on_grid(self._scheme.spectra(self._state))
+    def _fields(self) -> tuple[Tensor, ...]:
+        return self._on_grid(self._scheme.spectra(self._state)).unbind()
 
     def _on_grid(self, spectrum: Tensor) -> Tensor:
-        return self._scheme.lattice.samples(
-            self._scheme.at_rest(spectrum, self.t), (self.x.shape[1], 1)
-        )
+        lattice = self._scheme.lattice
+        return lattice.samples(self._scheme.at_rest(spectrum, self.t), lattice.dealiased)
 
     @property
     def u(self) -> Tensor:
@@ -71,16 +74,21 @@ class Flow:
     def rho(self) -> Tensor:
         return self._fields[2]
 
+    @property
+    def w(self) -> Tensor:
+        return self._fields[3] if len(self._fields) > 3 else torch.zeros_like(self.u)
+
     @cached_property
     def vorticity(self) -> Tensor:
         return self._on_grid(self._scheme.vorticity(self._state))
 
     def mean(self, field: Tensor) -> Tensor:
         """The volume mean of a field, of shape (batch,)."""
-        return (field * self.weights).mean(-1).sum(-1)
+        planes = (field * self.weights).mean(-1).sum(-1)
+        return planes.mean(-1) if self._scheme.lattice.spanwise else planes
 
     def kinetic_energy(self) -> Tensor:
-        """K = mean(u^2 + v^2) / 2."""
+        """K = mean(u^2 + v^2 + w^2) / 2."""
         return self._scheme.kinetic_energy(self._state)
 
     def sobolev(self, index: float) -> Tensor:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchmix.objectives.sorting import available_potential
 from torchmix.schemes.base import Scheme
-from torchmix.support.interpolation import to_samples
 
 
 class Potential:
@@ -20,16 +19,24 @@ class Potential:
     """
 
     def __init__(self, scheme: Scheme) -> None:
-        self._scheme, self._points = scheme, max(2 * scheme.modes, 48)
-        self.height = scheme.project_density(lambda y: y[None, :, None] + 0j)[0, :, 0].real.cpu().double()
+        self._scheme = scheme
+        self.height = (
+            scheme.project_density(lambda y: y[None, :, None] + 0j)[0, :, 0].real.cpu().double()
+        )
         spectrum = scheme.physics.density_on(scheme.lattice, scheme.y)[0]
-        self._given = given = to_samples(spectrum, self._points)
+        self._given = given = self._rows(spectrum)
         self._bounds = torch.stack([given.amin(), given.amax()])
         disorder = torch.maximum(given.diff(dim=0).amax(), given.diff(dim=1).abs().amax())
         self.layered = bool(disorder <= 1e-12 * given.abs().amax())
 
+    def _rows(self, spectrum: Tensor) -> Tensor:
+        """A field as (..., y, the points of a level)."""
+        lattice = self._scheme.lattice
+        samples = lattice.samples(spectrum, lattice.points(2, 12 if lattice.spanwise else 48))
+        return samples.movedim(-3, -2).flatten(-2) if lattice.spanwise else samples
+
     def layers(self, state: Tensor) -> Tensor:
-        """The coefficients of the density's mean along the channel."""
+        """The coefficients of the density's mean along the walls."""
         return self._scheme.density_coefficients(state)[..., 0].real.cpu().double()
 
     def resting(self, density: Tensor) -> Tensor:
@@ -56,5 +63,5 @@ class Potential:
     def available(self, spectrum: Tensor, diffused: Tensor, smooth: bool = False) -> Tensor:
         """P_A of a density `spectrum`. `diffused` is the `layers` of pure diffusion by then."""
         profile = self._profiles @ diffused[0].cpu().double() if self.layered else None
-        rho = to_samples(spectrum.cpu().to(torch.complex128), self._points)
+        rho = self._rows(spectrum.cpu().to(torch.complex128))
         return available_potential(rho, self._scheme.y, self._bounds, profile, smooth)

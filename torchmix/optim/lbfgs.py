@@ -27,6 +27,7 @@ class SphereLBFGS(LineSearchOptimizer):
 
     def carry_over(self, old: SphereOptimizer, move: Callable[[Tensor], Tensor]) -> None:
         if (pairs := old.memory.get("pairs")) is not None:
+            pairs = pairs[-self.param_groups[0]["history"] :]
             moved = move(torch.cat(list(pairs))).view(len(pairs), 2, -1)
             self.memory["pairs"] = [pair.clone() for pair in moved]
 

@@ -16,15 +16,35 @@ from torchmix.support.lattice import Lattice
 
 @dataclass(frozen=True)
 class Grid:
-    """`nx` real Fourier degrees of freedom over the whole channel, `ny` across it, and the step."""
+    """Degrees of freedom over the whole channel, and the time step. `nz` is None in 2D."""
 
     nx: int
     ny: int
     dt: float
+    nz: int | None = None
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"nx": self.nx, "ny": self.ny} | ({"nz": self.nz} if self.nz else {})
+
+    def __str__(self) -> str:
+        return " x ".join(map(str, self.sizes.values()))
 
     def modes(self, wavenumber: int) -> int:
-        """Complex Fourier modes, the mean included, in a cell of lx / `wavenumber`."""
+        """Complex Fourier modes along x, the mean included, in a cell of lx / `wavenumber`."""
         return math.ceil(self.nx / (2 * wavenumber))
+
+    def lattice(self, physics: Physics, cell: tuple[int, int]) -> Lattice:
+        counts = self.modes(cell[0]), math.ceil((self.nz or 1) / (2 * cell[1]))
+        return Lattice((physics.lx, physics.lz), counts, cell)
+
+
+class Sizes(NamedTuple):
+    """Bytes: of one flow's state, of its record of one step, and about all else that is held."""
+
+    state: int
+    record: int
+    working: float
 
 
 class Setup(NamedTuple):
@@ -93,13 +113,13 @@ class Scheme(ABC):
     divergence-free fields for the velocity, eigenfunctions of the Neumann Laplacian for density.
     """
 
+    spanwise: ClassVar[bool] = False  # whether it has a third dimension
     batch_axis: ClassVar[int]  # of a state
     gradient_is_exact: ClassVar[bool]
     step_error: ClassVar[float]  # the relative error in J that a time step may make
     coarsenings: ClassVar[tuple[tuple[float, float], ...]]  # shares of the default nx and ny
 
     physics: Physics
-    record_size: float  # bytes in a step's record over bytes in a state
     base_flow: Tensor  # U at the nodes, less the speed of the frame
     frame: Tensor  # that speed: the mean of U
     functions: int  # velocity basis functions for each mode
@@ -146,13 +166,12 @@ class Scheme(ABC):
 
     @staticmethod
     @abstractmethod
-    def stable_step(physics: Physics, nx: int, ny: int) -> float:
+    def stable_step(physics: Physics, nx: int, ny: int, nz: int = 0) -> float:
         """A time step that is stable, and as accurate as the grid."""
 
     @staticmethod
     @abstractmethod
-    def working_size(modes: int, ny: int) -> float:
-        """About how many numbers the solver holds, apart from stored steps."""
+    def sizes(setup: Setup) -> Sizes: ...
 
     @abstractmethod
     def stepper(

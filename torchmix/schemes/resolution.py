@@ -9,53 +9,59 @@ from torch import Tensor
 
 from torchmix.physics import Physics
 from torchmix.schemes.base import Grid, Scheme, count_steps
-from torchmix.support import machine
 from torchmix.support.errors import InputError
 
-MIN_NX, MAX_NX = 4, 8192  # the least is per cell of lx / wavenumber
+MIN_NX, MAX_NX = 4, 8192  # nz too; the least is for each repeat of the field
 MIN_NY, MAX_NY = 8, 1024
 MAX_STEPS = 1_000_000
 _COARSEST_MODES, _COARSEST_NY = 6, 24
+_SPANWISE = 1.5  # streamwise vortices fold the interface more tightly than the shear does
+_LINEAR_K = 8  # the largest horizontal wavenumber that a weak field needs
 TAIL_LIMIT = 1.5e-4
+Cell = tuple[int, int]  # how many times the field repeats along x and along z
 
 
 def _multiple(value: float, of: int) -> int:
     return of * math.ceil(value / of - 1e-9)
 
 
-def _whole_step(dt: float) -> float:
-    """The longest step up to `dt` that divides a unit of time."""
-    return 1 / count_steps(1, dt)
+def _with_step(kind: type[Scheme], physics: Physics, sizes: dict[str, Any]) -> Grid:
+    """The grid with the longest stable step that divides a unit of time."""
+    return Grid(dt=1 / count_steps(1, kind.stable_step(physics, *sizes.values())), **sizes)
 
 
-def default_grid(kind: type[Scheme], physics: Physics, wavenumber: int) -> tuple[int, int]:
-    """(nx, ny). Filaments thin as (strain / diffusivity)^-1/2, and strain grows with k0."""
+def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str, int]:
+    """nx, ny and, in 3D, nz. Filaments thin as (strain / diffusivity)^-1/2."""
     _, re, pe = physics.numbers
-    strain = max(1.0, math.sqrt(physics.k0 / 0.01))
-    nx, ny = kind.default_grid(physics, max(0.5, math.sqrt(strain * max(re, pe) / 500)))
-    return max(_multiple(nx, 4), 16 * wavenumber), _multiple(ny, 4)
+    strain = physics.swirl / math.sqrt(2 * 0.01)  # over that of the paper
+    nx, ny = kind.default_grid(physics, max(0.5, math.sqrt(max(1, strain) * max(re, pe) / 500)))
+    sizes = {"nx": max(_multiple(nx, 4), 16 * cell[0]), "ny": _multiple(ny, 4)}
+    if physics.lz:  # here it pays to notice that a weak field makes no short waves
+        density = nx / physics.lx * min(1, math.sqrt(2 * strain))
+        along, across = (max(share * density, _LINEAR_K / math.pi) for share in (1, _SPANWISE))
+        sizes["nx"] = max(_multiple(along * physics.lx, 4), 8 * cell[0])
+        sizes["nz"] = max(_multiple(across * physics.lz, 4), 8 * cell[1])
+    return sizes
 
 
-def choose_grid(
-    kind: type[Scheme], physics: Physics, wavenumber: int, nx: Any, ny: Any, dt: Any
-) -> Grid:
-    """The checked grid, with defaults in place of `None`."""
-    auto_nx, auto_ny = default_grid(kind, physics, wavenumber)
-    if (nx is None and auto_nx > MAX_NX) or (ny is None and auto_ny > MAX_NY):
+def choose_grid(kind: type[Scheme], physics: Physics, cell: Cell, given: dict[str, Any]) -> Grid:
+    """The checked grid, with defaults for those of nx, ny, nz and dt that are None in `given`."""
+    sizes = {key: given[key] or size for key, size in default_sizes(kind, physics, cell).items()}
+    if sizes["ny"] > MAX_NY or max(sizes.values()) > MAX_NX:
+        wanted = ", ".join(f"{key}={size:.6g}" for key, size in sizes.items())
         raise InputError(
-            f"re, pe, k0, lx and wavenumber call for nx={auto_nx:.6g}, ny={auto_ny:.6g}, past the "
-            f"limit of {MAX_NX} x {MAX_NY}: lower them, or set nx and ny."
+            f"re, pe, k0, forcing_rms, lx, lz and wavenumber call for {wanted}, past the limit of "
+            f"{MAX_NX} x {MAX_NY}: lower them, or set {' and '.join(sizes)}."
         )
-    nx, ny = nx or auto_nx, ny or auto_ny
-    if nx < MIN_NX * wavenumber:
-        raise InputError(
-            f"nx={nx} is too small for wavenumber={wavenumber}: nx counts over the whole channel, "
-            f"so give nx >= {MIN_NX * wavenumber}."
-        )
-    dt = _whole_step(kind.stable_step(physics, nx, ny)) if dt is None else dt
-    check_steps("horizon", physics.horizon, dt)
-    _check_memory(kind, Grid(nx, ny, dt), wavenumber)
-    return Grid(nx, ny, dt)
+    for key, name, repeats in zip(("nx", "nz"), ("", "spanwise_"), cell, strict=True):
+        if key in sizes and sizes[key] < MIN_NX * repeats:
+            raise InputError(
+                f"{key}={sizes[key]} is too small for {name}wavenumber={repeats}: {key} counts "
+                f"over the whole channel, so give {key} >= {MIN_NX * repeats}."
+            )
+    grid = Grid(dt=given["dt"], **sizes) if given["dt"] else _with_step(kind, physics, sizes)
+    check_steps("horizon", physics.horizon, grid.dt)
+    return grid
 
 
 def check_steps(key: str, duration: float, dt: float) -> None:
@@ -66,44 +72,41 @@ def check_steps(key: str, duration: float, dt: float) -> None:
         )
 
 
-def _check_memory(kind: type[Scheme], grid: Grid, wavenumber: int) -> None:
-    needed = 8 * kind.working_size(grid.modes(wavenumber), grid.ny) / 1e9
-    if needed > machine.memory_gb():
-        raise InputError(
-            f"nx={grid.nx}, ny={grid.ny} need about {needed:.0f} GB of memory and this machine has "
-            f"{machine.memory_gb():.0f} GB: lower nx or ny."
-        )
-
-
 def coarse_grid(
-    kind: type[Scheme], physics: Physics, wavenumber: int, finest: Grid, share: tuple[float, float]
+    kind: type[Scheme], physics: Physics, cell: Cell, finest: Grid, share: tuple[float, float]
 ) -> Grid:
     """A continuation level: `share` of the default grid, and nowhere finer than `finest`."""
-    nx, ny = default_grid(kind, physics, 1)
-    nx = min(finest.nx, max(_multiple(share[0] * nx, 4), 2 * _COARSEST_MODES * wavenumber))
-    ny = min(finest.ny, max(_multiple(share[1] * ny, 4), _COARSEST_NY))
-    return Grid(nx, ny, _whole_step(kind.stable_step(physics, nx, ny)))
+    least = {"nx": 2 * _COARSEST_MODES * cell[0], "ny": _COARSEST_NY}
+    least["nz"] = 2 * _COARSEST_MODES * cell[1]
+    sizes = {
+        key: min(finest.sizes[key], max(_multiple(share[key == "ny"] * size, 4), least[key]))
+        for key, size in default_sizes(kind, physics, (1, 1)).items()
+    }
+    return _with_step(kind, physics, sizes)
 
 
 def spectral_tails(scheme: Scheme, state: Tensor) -> Tensor:
-    """The share of the energy or variance, whichever is larger, in the top fifth in x and in y."""
-    tails = []
+    """The share of the energy or variance, whichever is larger, in the top fifth in x, y and z."""
+    lattice, tails = scheme.lattice, []
+    along, across = (
+        torch.from_numpy(abs(waves) >= max(1, int(0.8 * count)) * repeats)
+        for waves, count, repeats in zip(
+            lattice.waves, lattice.counts, lattice.repeats, strict=True
+        )
+    )
     for field in (scheme.velocity_coefficients(state), scheme.density_coefficients(state)):
-        power = scheme.power(field).sum(0)
-        rows, modes = (int(0.8 * size) for size in power.shape)
-        top = torch.stack([power[:, modes:].sum(), power[rows:].sum()])
-        tails.append(top / power.sum().clamp(min=1e-30))
+        power = scheme.power(field).sum(0).cpu()
+        parts = power[:, along], power[int(0.8 * len(power)) :], power[:, across]
+        tails.append(torch.stack([part.sum() for part in parts]) / power.sum().clamp(min=1e-30))
     return torch.maximum(*tails)
 
 
-def warn_if_unresolved(grid: Grid, tails: Tensor) -> bool:
-    """Warn, with the keys to change, if `spectral_tails` are too heavy. True if they are."""
-    heavy = [key for key, tail in zip(("nx", "ny"), tails, strict=True) if tail > TAIL_LIMIT]
-    if heavy:
-        advice = " ".join(f"{key}={_multiple(1.5 * getattr(grid, key), 8)}" for key in heavy)
+def warn_if_unresolved(grid: Grid, tails: Tensor) -> None:
+    """Warn, with the keys to change, if `spectral_tails` are too heavy."""
+    pairs = zip(grid.sizes.items(), tails, strict=False)
+    if heavy := [f"{key}={_multiple(1.5 * n, 8)}" for (key, n), tail in pairs if tail > TAIL_LIMIT]:
         warnings.warn(
             f"The run is under-resolved: {float(tails.max()):.1e} of the spectrum is in its top "
-            f"fifth (limit {TAIL_LIMIT:.1e}). Try {advice}.",
+            f"fifth (limit {TAIL_LIMIT:.1e}). Try {' '.join(heavy)}.",
             stacklevel=2,
         )
-    return bool(heavy)

@@ -1,6 +1,8 @@
-"""Fields on a uniform grid over the whole channel, for pictures and export."""
+"""Fields on a uniform grid, for pictures and export."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -8,28 +10,36 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmix.schemes.base import Scheme
-from torchmix.support.interpolation import to_samples
 
-FIELDS = ("u", "v", "rho", "vorticity")
+FIELDS = ("vorticity", "u", "v", "rho", "w")
+PICTURE_POINTS = 250_000
 
 
 @dataclass(frozen=True)
 class Snapshots:
-    """`fields[name]` has shape (len(t), len(y), len(x)), in the frame of the walls."""
+    """`fields[name]` has shape (len(t), len(y), len(x)), in the frame of the walls.
+
+    In 3D the shape is (len(t), len(z), len(y), len(x)), and x and z span one repeat of the field.
+    """
 
     t: NDArray[np.float64]
     x: NDArray[np.float64]
     y: NDArray[np.float64]
     fields: dict[str, NDArray[np.float32]]
+    z: NDArray[np.float64] | None = None
 
     def every(self, stride: int) -> "Snapshots":
         fields = {name: values[::stride] for name, values in self.fields.items()}
-        return Snapshots(self.t[::stride], self.x, self.y, fields)
+        return replace(self, t=self.t[::stride], fields=fields)
+
+    def ends(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+        """The first vorticity and the last density."""
+        return self.fields["vorticity"][0], self.fields["rho"][-1]
 
 
 @dataclass(frozen=True)
 class Picture:
-    """A signed field on (x, another axis), by which a control is shown."""
+    """A signed field on (another axis, x), by which a control is shown. In 3D z comes first."""
 
     values: NDArray[np.float32]
     name: str = "vorticity"
@@ -38,23 +48,33 @@ class Picture:
 
 
 class Camera:
-    def __init__(self, scheme: Scheme) -> None:
-        self._scheme, self._whole = scheme, scheme.lattice.whole
-        self._y = torch.linspace(
-            -1, 1, 2 * max(32, 3 * scheme.setup.ny // 4) + 1, dtype=torch.float64
-        )
-        self._points = max(64, 4 * self._whole.counts[0])
+    """With `most_points`, it thins its grid alike along each axis, and drops finer modes."""
 
-    def take(self, frames: list[tuple[float, Tensor]], member: int = 0) -> Snapshots:
+    def __init__(self, scheme: Scheme, most_points: float = math.inf) -> None:
+        self._scheme, lattice = scheme, scheme.lattice
+        lattice = lattice if lattice.spanwise else lattice.whole
+        along, across = lattice.points(3, 32) if lattice.spanwise else lattice.points(4, 64)
+        half = max(32, 3 * scheme.setup.ny // 4)
+        share = min(1, most_points / (along * across * (2 * half + 1))) ** (
+            1 / (2 + lattice.spanwise)
+        )
+        self._points = along, across = max(3, int(share * along)), max(1, int(share * across))
+        counts = min(lattice.counts[0], (along + 1) // 2), min(lattice.counts[1], (across + 1) // 2)
+        self._lattice = replace(lattice, counts=counts)
+        self._y = torch.linspace(-1, 1, 2 * max(4, int(share * half)) + 1, dtype=torch.float64)
+        self.bytes = 4 * (4 + lattice.spanwise) * along * across * len(self._y)  # of a frame
+
+    def take(self, frames: Iterable[tuple[float, Tensor]], member: int = 0) -> Snapshots:
         """Sample one member of each (t, state)."""
-        scheme, samples = self._scheme, []
+        scheme, lattice, times, samples = self._scheme, self._lattice, [], []
         for t, state in frames:
-            spectra = torch.cat(
-                [scheme.spectra(state, self._y), scheme.vorticity(state, self._y)[None]]
-            )
-            spectra = scheme.at_rest(spectra[:, member], t).cpu()
-            whole = self._whole.take(spectra, scheme.lattice)
-            samples.append(to_samples(whole, self._points).float())
-        x = np.arange(self._points) * scheme.physics.lx / self._points
-        fields = dict(zip(FIELDS, torch.stack(samples, 1).numpy(), strict=True))
-        return Snapshots(np.array([t for t, _ in frames]), x, self._y.numpy(), fields)
+            state = state.narrow(scheme.batch_axis, member, 1)
+            spectra = [scheme.vorticity(state, self._y), *scheme.spectra(state, self._y)]
+            at_rest = lattice.take(scheme.at_rest(torch.cat(spectra), t).cpu(), scheme.lattice)
+            samples.append(lattice.samples(at_rest, self._points).float())
+            times.append(t)
+        x, z = (axis.numpy() for axis in lattice.axes(self._points))
+        fields = dict(zip(FIELDS, torch.stack(samples, 1).numpy(), strict=False))
+        return Snapshots(
+            np.array(times), x, self._y.numpy(), fields, z if lattice.spanwise else None
+        )

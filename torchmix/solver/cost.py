@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchmix.adjoint import schedule
 from torchmix.adjoint.solve import March, integrate
 from torchmix.objectives.costs import Cost
 from torchmix.objectives.flow import Flow
@@ -40,7 +39,7 @@ def evaluate(
         steps=problem.steps,
         dt=problem.dt,
         batch=len(batch),
-        memory_gb=problem.memory_gb,
+        memory_gb=problem.numerics.memory_gb,
         running=partial(value, objective.running) if objective.running is not None else None,
         observer=observer,
     )
@@ -50,12 +49,15 @@ def evaluate(
         cost = cost + value(objective.terminal, final, problem.physics.horizon)
         if objective.from_start:
             cost = cost - value(objective.terminal, start, 0.0)
-    return cost
+    return cost / scheme.kinetic_energy(start) if objective.per_energy else cost
 
 
 def divergence(problem: "Problem", batch: Tensor) -> Exception:
     if not batch.isfinite().all():
         return InputError("The control holds NaN or infinity.")
+
+    if problem.objective.per_energy and not batch.flatten(1).any(1).all():
+        return InputError("The control is zero, so it has no gain: use another objective.")
 
     def watch(step: int, state: Tensor) -> None:
         if not state.square().sum().isfinite():
@@ -67,9 +69,3 @@ def divergence(problem: "Problem", batch: Tensor) -> Exception:
     except DivergenceError as error:
         return error
     return DivergenceError("objective or its gradient is not finite, though the flow is.")
-
-
-@torch.no_grad()
-def check_budget(problem: "Problem") -> None:
-    state = problem.initial_state(torch.zeros(1, *problem.control_shape))
-    schedule.plan(problem.steps, state.nbytes, problem.scheme.record_size, problem.memory_gb)

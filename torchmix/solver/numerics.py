@@ -16,7 +16,6 @@ from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
 
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
-MEMORY_GB = 2.0
 
 
 def _dtype(name: str, value: Any) -> str:
@@ -30,7 +29,7 @@ class Goal(Keys):
     objective: str | Objective | Cost = key(
         "mixnorm",
         checks.one_of(OBJECTIVES, Objective, Callable, dict),
-        "mixnorm or variance (minimised); energy or background (maximised); or a _target_",
+        "mixnorm or variance (minimised); energy, gain or background (maximised); or a _target_",
     )
     index: float = key(
         1.0,
@@ -52,6 +51,9 @@ class Numerics(Keys):
     ny: int | None = key(
         None, checks.whole(MIN_NY, MAX_NY), "degrees of freedom in y; null: from the physics"
     )
+    nz: int | None = key(
+        None, checks.whole(MIN_NX, MAX_NX), "the same as nx, over lz; null: from the physics"
+    )
     dt: float | None = key(
         None, checks.fixed, "longest time step; null: from the grid, and halved if need be"
     )
@@ -60,6 +62,9 @@ class Numerics(Keys):
         1,
         checks.whole(1, MAX_NX // 16),
         "keep to fields that repeat this many times along the channel",
+    )
+    spanwise_wavenumber: int = key(
+        1, checks.whole(1, MAX_NX // 16), "and this many times across its span, in three dimensions"
     )
     kernels: str = key(
         "auto",
@@ -71,7 +76,7 @@ class Numerics(Keys):
     memory_gb: float | None = key(
         None,
         checks.number,
-        "what a gradient may store, shared among a sweep's workers; null: 2 each, or what fits",
+        "what a gradient may store, shared among a sweep's workers; null: 2 each, or what it must",
         "machine",
     )
 

@@ -40,5 +40,5 @@ def after_error(problem: "Problem", complaint: str, dt: float) -> "Problem | Non
 
 @torch.no_grad()
 def try_step(problem: "Problem") -> None:
-    if problem.dt > problem.kind.stable_step(problem.physics, problem.grid.nx, problem.grid.ny):
+    if problem.dt > problem.kind.stable_step(problem.physics, *problem.grid.sizes.values()):
         problem(problem.random_control())

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 from torch import Tensor
 
-from torchmix.schemes.base import Scheme, Setup
+from torchmix.schemes.base import Scheme
 from torchmix.support import machine, modes
 
 if TYPE_CHECKING:
@@ -32,8 +32,7 @@ class Workspace:
         """The scheme, with the base flow as it is now."""
         physics = problem.physics
         if self._scheme is None:
-            sizes = problem.lattice, problem.grid.ny, physics.delta
-            setup = Setup(*sizes, problem.dtype, problem.device, problem.kernels == "fused")
+            setup = problem.setup
             # LAPACK rounds differently with each count of threads.
             with _BUILDING, modes.constants(), machine.threads(1):
                 scheme = self._schemes.get((problem.kind, setup)) or problem.kind(setup)

@@ -105,6 +105,27 @@ class Lattice:
         """A spectrum on `source`, as one on these modes."""
         return spectrum if source == self else _picked(spectrum, *source.find(*self.waves))
 
+    def mirrored(self, spectrum: Tensor) -> Tensor:
+        """The field reflected in z."""
+        return _picked(spectrum, *self.find(self.waves[0], -self.waves[1]))
+
+    def points(self, per_mode: float, least: int = 1) -> tuple[int, int]:
+        along, across = (max(least, math.ceil(per_mode * count)) for count in self.counts)
+        return along, across if self.spanwise else 1
+
+    def axes(self, points: tuple[int, int]) -> tuple[Tensor, Tensor]:
+        """The x and z of `samples`."""
+        x, z = (
+            torch.arange(count, dtype=torch.float64) * ((length or 0) / repeats / count)
+            for count, length, repeats in zip(points, self.lengths, self.repeats, strict=True)
+        )
+        return x, z
+
+    @property
+    def dealiased(self) -> tuple[int, int]:
+        along, across = map(dealiased_points, self.counts)
+        return along, across if self.spanwise else 1
+
     def samples(self, spectrum: Tensor, points: tuple[int, int]) -> Tensor:
         """The field at uniform points over the cell: at least 2 * counts - 1 of them."""
         if not self.spanwise:

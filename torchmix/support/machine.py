@@ -54,8 +54,8 @@ def device(name: str | torch.device, dtype: torch.dtype) -> torch.device:
     raise InputError(f"device={name} cannot be used here ({reason}): use device=cpu.")
 
 
-def moved(state: Any, to: str | torch.device) -> Any:
-    """Nested dicts and lists with their arrays on a device. Scalars, like Adam's count, stay."""
+def moved(state: Any, to: str | torch.device | torch.dtype) -> Any:
+    """Nested dicts and lists with their arrays converted. Scalars, like Adam's count, stay."""
     if isinstance(state, dict):
         return {key: moved(value, to) for key, value in state.items()}
     if isinstance(state, list):

@@ -23,12 +23,13 @@ from torchmix.plots import movie, style
 from torchmix.plots import run as plots
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
-from torchmix.schemes.snapshots import Picture
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
 from torchmix.support.errors import DivergenceError
 from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
 _FRAMES = 61
+_FILE_POINTS, _NETCDF_BYTES = 2e6, 5e8  # of a field in snapshots.npz; of the whole of fields.nc
 _NORMS = ("mixnorm", "variance")
 
 
@@ -99,13 +100,15 @@ def write_evolution(
         if (time := evolution.summary[name]) is not None:
             moments[time] = f"{name} = "
     times = sorted(moments)
-    stages = evolution.snapshots(times)
+    stages = evolution.snapshots(times, _FILE_POINTS)
     arrays.write_snapshots(folder / arrays.SNAPSHOTS, stages)
-    film = evolution.snapshots(np.linspace(0, settings.t_end, _FRAMES).tolist())
+    film = evolution.snapshots(np.linspace(0, settings.t_end, _FRAMES).tolist(), PICTURE_POINTS)
     board.evolution(evolution, film.every(4))
     if settings.netcdf:
         plain = {k: v for k, v in asdict(settings).items() if type(v) in (float, int, str)}
-        arrays.write_netcdf(folder / arrays.FIELDS, film, plain)
+        count = min(_FRAMES, max(2, int(_NETCDF_BYTES / Camera(evolution.problem.scheme).bytes)))
+        fields = evolution.snapshots(np.linspace(0, settings.t_end, count).tolist())
+        arrays.write_netcdf(folder / arrays.FIELDS, fields, plain)
     if found and found.optima:
         _write_optima(folder, found, settings.figures)
     if not settings.figures:
@@ -126,15 +129,20 @@ def _write_optima(folder: Path, found: Result, figures: bool) -> None:
     (folder / "optima").mkdir(exist_ok=True)
     for rank, optimum in enumerate(found.optima, start=1):
         problem, name = optimum.problem, f"optima/{rank}.npz"
-        dominant = problem.space.summary(optimum.control)["dominant_wavenumber"]
+        facts = problem.space.summary(optimum.control)
+        dominant = facts["dominant_wavenumber"]
         rows.append(
             {"rank": rank, "J": optimum.J, "residual": optimum.residual}
-            | {"dominant_wavenumber": dominant, "wavenumber": problem.wavenumber}
-            | {"origin": optimum.origin, "nx": problem.grid.nx, "ny": problem.grid.ny, "file": name}
+            | facts
+            | {"wavenumber": problem.wavenumber}
+            | ({"spanwise_wavenumber": problem.cell[1]} if problem.physics.lz else {})
+            | {"origin": optimum.origin, **problem.grid.sizes, "file": name}
         )
         problem.space.write(folder / name, optimum.control)
         if figures and rank <= plots.MOST_OPTIMA:
-            shots = Evolution.start(problem, optimum.control).snapshots([problem.physics.horizon])
+            shots = Evolution.start(problem, optimum.control).snapshots(
+                [problem.physics.horizon], PICTURE_POINTS
+            )
             label = f"{rank}: m = {dominant}, J = {optimum.J:.4g}"
             pictures.append((label, problem.space.picture(optimum.control), shots.fields["rho"][0]))
     write_csv(folder / "optima.csv", rows)
@@ -160,9 +168,11 @@ def write_summary(folder: Path, summary: dict[str, Any], wall_time: float) -> No
             f", residual r = {summary['residual']:.1e}, {verdict}"
             f" after {summary['iterations']} iterations ({summary['gradients']} gradients)"
         )
+    spanwise = summary.get("dominant_spanwise_wavenumber")
+    across = "" if spanwise is None else f", and n = {spanwise} along z"
     lines = [
         outcome,
-        f"Dominant wavenumber: m = {summary['dominant_wavenumber']} waves along the channel.",
+        f"Dominant wavenumber: m = {summary['dominant_wavenumber']} waves along x{across}.",
         f"Variance left, over that of diffusion alone: V({summary['settings']['t_end']:g}) = "
         f"{shown('V_end', 3)}. Mixing efficiency: eta_c = {shown('eta_c', 3)}.",
         f"Times: K peaks at A = {shown('A', 2)}, lifting stops at B = {shown('B', 2)}, the layers "

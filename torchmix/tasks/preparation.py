@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.schedule import MEMORY_GB
 from torchmix.io import arrays
 from torchmix.io.importing import Source
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
-from torchmix.solver.numerics import MEMORY_GB
+from torchmix.solver import estimate
 from torchmix.support import machine
 from torchmix.support.errors import InputError
 from torchmix.tasks.settings import Settings
@@ -19,7 +20,8 @@ from torchmix.tasks.settings import Settings
 def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Problem:
     """The problem, with `custom` objects in place of `_target_`s, and one worker's memory."""
     if settings.memory_gb is None:
-        memory_gb = min(MEMORY_GB, machine.memory_gb() / (2 * workers))
+        share = machine.memory_gb() / (2 * workers)
+        memory_gb = share if share < MEMORY_GB else None
     elif settings.memory_gb > machine.memory_gb():
         raise InputError(
             f"memory_gb={settings.memory_gb:g} is more than this machine's "
@@ -31,8 +33,7 @@ def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Pro
     if torch.empty(0, dtype=problem.dtype, device=problem.device).is_meta:
         raise InputError("device=meta holds no values, so it cannot run a task: use device=cpu.")
     resolution.check_steps("t_end", settings.t_end, problem.grid.dt)
-    if settings.task != "simulate":
-        problem.check_budget()
+    estimate.memory_gb(problem, gradient=settings.task != "simulate", workers=workers)
     if settings.netcdf:
         arrays.check_netcdf()
     return problem

@@ -19,6 +19,7 @@ from torchmix.dal.result import Result, conclude
 from torchmix.io import checkpoint
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
+from torchmix.solver import estimate
 from torchmix.support import machine
 from torchmix.tasks import outputs
 from torchmix.tasks.settings import Settings
@@ -98,10 +99,11 @@ class _Run:
                         number, problem.space.picture(iteration.control), iteration.snapshots()
                     )
                 torch.set_num_threads(self.job.threads.choose(problem))
-                grid = problem.grid
-                level = f"{_STAGES[iteration.stage]}, on {grid.nx} x {grid.ny} modes"
+                level = f"{_STAGES[iteration.stage]}, on {problem.grid} modes"
                 if problem.wavenumber > 1:
                     level += f", {problem.wavenumber} repeats along x"
+                if problem.cell[1] > 1:
+                    level += f", {problem.cell[1]} along z"
                 state = f"J = {values['J']:.6e}, r = {values['residual']:.1e} ({level})"
                 bar.set_postfix_str(state, refresh=False)
                 bar.update()
@@ -152,7 +154,8 @@ def run(job: Job) -> float:
         loop.load_state_dict(job.saved["loop"])
     state.save(loop)
     grid = problem.grid
-    log.info("Running in %s on %d x %d, dt = %.4g.", job.folder, grid.nx, grid.ny, problem.dt)
+    torch.set_num_threads(job.threads.choose(problem))
+    log.info("Running in %s\n%s", job.folder, estimate.line(problem, gradient=bool(loop)))
     with closing(Board(job.folder, asdict(settings) | vars(grid))) as board:
         if loop:
             result = state.search(loop, board)

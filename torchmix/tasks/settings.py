@@ -11,7 +11,7 @@ from torchmix.solver.numerics import Goal, Numerics
 from torchmix.support import checks
 from torchmix.support.keys import Keys, key
 
-TASKS = ("optimise", "simulate", "gradcheck", "report")
+TASKS = ("optimise", "simulate", "estimate", "gradcheck", "report")
 _STAND_INS = {"objective": "mixnorm", "density": "erf", "base_flow": "rest"}  # for a _target_
 
 
@@ -22,7 +22,7 @@ class Task(Keys):
     task: str = key(
         "optimise",
         checks.one_of(TASKS),
-        "optimise, simulate (evolve init), gradcheck (test the gradient), or report (on a sweep)",
+        "optimise, simulate (evolve init), estimate (memory and time), gradcheck, or report",
     )
     t_end: float = key(30.0, checks.number, "the time that diagnostics run to", "adjustable")
     resume: str | None = key(None, checks.text, "a run folder to carry on, in place", "machine")

@@ -24,6 +24,11 @@ class Threads:
         self._free = 1  # until the load has been measured
         self._since, self._busy = time.monotonic(), machine.busy_seconds()
 
+    def settled(self, problem: Problem) -> int:
+        """`choose`, once the load has been measured."""
+        time.sleep(max(0, self._since + _WINDOW - time.monotonic()))
+        return self.choose(problem)
+
     def choose(self, problem: Problem) -> int:
         if self._fixed is not None:
             return self._fixed

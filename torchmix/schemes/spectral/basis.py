@@ -119,13 +119,19 @@ class Basis:
         n = self.half
         values, slopes, curvatures = self._grams[:, :, None]
         at_wall = self._wall_curvature[:, None]
-        k2 = k[1:, None, None] ** 2
-        mass = slopes + k2 * values
-        stiffness = curvatures + 2 * k2 * slopes + k2**2 * values
-        rates, waves = _eigenfunctions(stiffness[..., :n, :n], mass[..., :n, :n], at_wall[..., :n])
-        mean_rates, means = _eigenfunctions(curvatures, slopes, at_wall)
-        vectors = torch.cat([means[..., :n], torch.nn.functional.pad(waves, (0, 0, 0, 1))], 1)
-        return torch.cat([mean_rates[..., :n], rates], 1), vectors.mT
+        distinct, which = k[1:].unique(return_inverse=True)
+        rates, vectors = _eigenfunctions(curvatures, slopes, at_wall)
+        parts = [(rates[..., :n], vectors[..., :n])]
+        for k2 in (distinct[:, None, None] ** 2).split(64):
+            mass = slopes + k2 * values
+            stiffness = curvatures + 2 * k2 * slopes + k2**2 * values
+            rates, vectors = _eigenfunctions(
+                stiffness[..., :n, :n], mass[..., :n, :n], at_wall[..., :n]
+            )
+            parts.append((rates, torch.nn.functional.pad(vectors, (0, 0, 0, 1))))
+        which = torch.cat([which.new_zeros(1), which + 1])
+        rates, vectors = (torch.cat(part, 1)[:, which] for part in zip(*parts, strict=True))
+        return rates, vectors.mT
 
 
 @lru_cache(maxsize=8)

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchmix.schemes.spectral import etdrk4, fluxes
 from torchmix.schemes.spectral.operators import Operators
-from torchmix.support.lattice import dealiased_points
 
 
 class Equations:
@@ -14,10 +13,7 @@ class Equations:
     def __init__(self, operators: Operators, ri: float, base_flow: Tensor, weights: Tensor) -> None:
         self._operators, self._ri, self._base_flow = operators, ri, base_flow[:, None]
         self._lattice, self._weights = operators.lattice, weights
-        self._points = (
-            dealiased_points(self._lattice.counts[0]),
-            dealiased_points(self._lattice.counts[1]),
-        )
+        self._points = self._lattice.dealiased
 
     def _to_grid(self, side: fluxes.Side, state: Tensor) -> tuple[Tensor, Tensor]:
         operators, count = self._operators, side.counts[self._lattice.spanwise]

@@ -17,6 +17,7 @@ come last in every list. In two dimensions they are left off, and `ZERO` stands 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from torchmix.support.lattice import Lattice
 from torchmix.support.symbols import ONE, ZERO
 
 Value = Any  # a tensor, a register, ZERO or ONE
@@ -31,6 +32,11 @@ class Wave(NamedTuple):
     ikz: Value = ZERO
     cos: Value = ONE
     sin: Value = ZERO
+
+    @classmethod
+    def of(cls, lattice: Lattice, cast: Callable[[Value], Value] = lambda x: x) -> "Wave":
+        parts = 1j * lattice.k, 1j * lattice.kx, 1j * lattice.kz, *lattice.direction
+        return cls(*map(cast, parts if lattice.spanwise else parts[:2]))
 
 
 def velocity(k: Wave, psi: Value, psi_y: Value, chi: Value) -> Values:

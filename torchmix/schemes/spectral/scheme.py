@@ -3,21 +3,20 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmix.physics import Numbers, Physics
-from torchmix.schemes.base import Scheme, Setup
+from torchmix.schemes.base import Scheme, Setup, Sizes
 from torchmix.schemes.spectral import etdrk4, fluxes, kernels
 from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
 from torchmix.schemes.spectral.equations import Equations
 from torchmix.schemes.spectral.operators import Operators, padded
 from torchmix.support import modes
 from torchmix.support.interpolation import Profile, apply_in_y
-from torchmix.support.lattice import Lattice, dealiased_points, fast_length
+from torchmix.support.lattice import dealiased_points, fast_length
 
 
 def _to_coefficients(fields: Tensor) -> Tensor:
@@ -36,20 +35,18 @@ def _moments(tests: Tensor, *spectra: Tensor) -> Tensor:
     return torch.view_as_real(total).unflatten(1, (2, -1)).permute(1, 0, 3, 4, 2)
 
 
-def _wave(lattice: Lattice, cast: Any = lambda x: x) -> fluxes.Wave:
-    parts = 1j * lattice.k, 1j * lattice.kx, 1j * lattice.kz, *lattice.direction
-    return fluxes.Wave(*map(cast, parts if lattice.spanwise else parts[:2]))
-
-
 def _weights(rates: Tensor, like: Tensor, re: float, pe: float, dt: float, slope: bool) -> Tensor:
     numbers = rates.new_tensor([re, pe, re])[: len(rates), None, None, None]
     with modes.constants():
-        return etdrk4.weights(-dt * rates / numbers, dt, slope).to(like.dtype).to(like.device)
+        parts = (-dt * rates / numbers).split(64, 2)  # which stay in cache
+        table = torch.cat([etdrk4.weights(z, dt, slope).to(like.dtype) for z in parts], 3)
+        return table.to(like.device)
 
 
 class Spectral(Scheme):
     """`operators.py` gives the layout of a state."""
 
+    spanwise = True
     batch_axis = 2
     gradient_is_exact = True
     step_error = 3e-4
@@ -72,11 +69,11 @@ class Spectral(Scheme):
         rates = self._padded(torch.stack([viscous, diffusive, crossing][: 1 + self._velocities]))
         self._viscous = self.cast(rates[::2, :, None, :, None]) * self.metric
         self.laplacian = self.cast(diffusive.permute(2, 0, 1).flatten(0, 1))
-        self._weights = lru_cache(3)(partial(_weights, rates, self.metric))
+        self._weights = lru_cache(2)(partial(_weights, rates, self.metric))
 
         self.operators = Operators(
             lattice=self.lattice,
-            wave=_wave(self.lattice, self.cast),
+            wave=fluxes.Wave.of(self.lattice, self.cast),
             stokes=self.cast(self._padded(self._padded(self._stokes, 1).mT).mT),
             bases=self._evaluate(self.y),
             weights=self.cast(self.weights),
@@ -85,10 +82,6 @@ class Spectral(Scheme):
             forced=torch.arange(0),
         )
         self._engine = kernels.engine(self.operators) if setup.fused else None
-        rows, lengths = len(self.y), (dealiased_points, fast_length)[setup.fused]
-        plane = math.prod(map(lengths, self.lattice.counts[: self._velocities]))
-        points = plane * (2 * padded(rows // 2) if setup.fused else rows)
-        self.record_size = 4 * (2 + self._velocities) * points / (2 * rates.numel())
         self._elsewhere: list[tuple[Tensor, Sequence[Tensor]]] = []
         # Nodes fine enough for the thin interface, and the weighted bases on them
         panels = max(half, min(math.ceil(1.5 / setup.delta), 1000), 32)
@@ -99,12 +92,21 @@ class Spectral(Scheme):
         return 192 * refinement * physics.lx / (4 * math.pi), 80 * refinement
 
     @staticmethod
-    def stable_step(physics: Physics, nx: int, ny: int) -> float:
-        return 2.5 / max(*physics.frequencies(nx, 1.25 * ny), 10)
+    def stable_step(physics: Physics, nx: int, ny: int, nz: int = 0) -> float:
+        return 2.5 / max(*physics.frequencies(nx, 1.25 * ny, nz), 10)
 
     @staticmethod
-    def working_size(modes: int, ny: int) -> float:
-        return modes * ny * (5 * ny + 400) + 150 * ny**2
+    def sizes(setup: Setup) -> Sizes:
+        lattice, half, size = setup.lattice, math.ceil(setup.ny / 2), setup.dtype.itemsize
+        fields, wide = 2 + lattice.spanwise, padded if setup.fused else int
+        lengths = map(
+            fast_length if setup.fused else dealiased_points, lattice.counts[: fields - 1]
+        )
+        on_grid = 2 * wide(math.ceil(1.5 * half)) * math.prod(lengths) * size
+        state = 4 * fields * lattice.size * wide(half) * size
+        stokes = 2 * lattice.size * wide(half) * wide(half + 1) * (8 + size)
+        stages = 50 * state + (0 if setup.fused else 12 * fields * on_grid)
+        return Sizes(state, 4 * (fields + 1) * on_grid, stokes + stages + 1200 * setup.ny**2)
 
     def _padded(self, values: Tensor, stream: int = 0) -> Tensor:
         return pad(values, (0, self._widths[stream] - values.shape[-1]))
@@ -164,7 +166,7 @@ class Spectral(Scheme):
         if isinstance(source, Spectral):  # polynomials, which a far shorter rule integrates
             y, tests = self._rule(*quadrature(self._half + source._half + 32))
         u, v, w = (*velocity(y), fluxes.ZERO)[:3]
-        psi, psi_y, chi = fluxes.on_velocity(_wave(self.lattice), u, v, w)
+        psi, psi_y, chi = fluxes.on_velocity(fluxes.Wave.of(self.lattice), u, v, w)
         fields = [torch.einsum("pbkcs,pkns->pbkcn", _moments(tests[0], psi, psi_y), self._stokes)]
         fields += [_moments(tests[2], chi)] if self.lattice.spanwise else []
         return self.cast(_to_coefficients(torch.stack(fields)))

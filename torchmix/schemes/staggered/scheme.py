@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmix.physics import Numbers, Physics
-from torchmix.schemes.base import Scheme, Setup
+from torchmix.schemes.base import Scheme, Setup, Sizes
 from torchmix.schemes.staggered.equations import Equations
 from torchmix.schemes.staggered.mesh import Mesh
 from torchmix.schemes.staggered.stepper import SplitStepper
@@ -23,7 +23,6 @@ class Staggered(Scheme):
     batch_axis = 1
     gradient_is_exact = False
     step_error = 1e-2
-    record_size = 2.0
     coarsenings = ((0.32, 0.32), (0.55, 0.6))
 
     def __init__(self, setup: Setup) -> None:
@@ -45,12 +44,13 @@ class Staggered(Scheme):
         return 300 * refinement * physics.lx / (4 * math.pi), 200 * refinement
 
     @staticmethod
-    def stable_step(physics: Physics, nx: int, ny: int) -> float:
+    def stable_step(physics: Physics, nx: int, ny: int, nz: int = 0) -> float:
         return 2 / max(*physics.frequencies(nx, ny / 2), 20)
 
     @staticmethod
-    def working_size(modes: int, ny: int) -> float:
-        return 300 * modes * ny + 10 * ny**2
+    def sizes(setup: Setup) -> Sizes:
+        state = 6 * setup.lattice.size * setup.ny * setup.dtype.itemsize
+        return Sizes(state, 2 * state, 50 * state + 80 * setup.ny**2)
 
     def stepper(
         self, numbers: Numbers, dt: float, batch: int, base_flow: Tensor | None = None

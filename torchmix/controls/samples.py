@@ -1,0 +1,86 @@
+"""Samples given from Python, on a grid that is checked, as differentiable spectra."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmix.support import checks, modes
+from torchmix.support.errors import InputError
+from torchmix.support.interpolation import Profile, interpolate
+from torchmix.support.lattice import Lattice
+
+
+def coordinate(key: str, values: Any, count: int) -> Tensor:
+    values = checks.tensor(key, values).detach().cpu().double().squeeze()
+    if values.shape != (count,) or not values.isfinite().all() or values[0] == values[1]:
+        raise InputError(f"{key} must list the {count} distinct points of the arrays along it.")
+    return values
+
+
+def _period(key: str, given: Any, count: int, length: float) -> tuple[int, int, float]:
+    """How many points make a period, how many periods fill `length`, and where they start."""
+    x = coordinate(key, given, count)
+    steps = round(length / float(x[1] - x[0]))
+    points = count - (steps % count != 0)  # it may include the end of its period
+    repeats = max(1, round(steps / points))
+    if (x - x[0] - torch.arange(count) * length / (repeats * points)).abs().max() > 1e-5 * length:
+        raise InputError(f"{key} must rise in equal steps over l{key}={length:.8g}, or l{key} / m.")
+    return points, repeats, float(x[0])
+
+
+def spectrum(samples: Tensor, cell: Lattice, x: Any, z: Any) -> tuple[Tensor, Lattice]:
+    """The spectrum of samples (..., [z], y, x), and its modes. By default they span `cell`."""
+    repeats, origins = list(cell.repeats), [0.0, 0.0]
+    for n, (key, given, axis) in enumerate((("x", x, -1), ("z", z, -3))):
+        if given is not None and (length := cell.lengths[n]):
+            points, repeats[n], origins[n] = _period(key, given, samples.shape[axis], length)
+            samples = samples.narrow(axis, 0, points)
+    lattice = Lattice.of(samples, cell.lengths, (repeats[0], repeats[1]))
+    phase = torch.exp(-1j * (lattice.kx * origins[0] + lattice.kz * origins[1]))
+    return lattice.spectrum(samples) * phase, lattice
+
+
+def velocity(parts: list[Any], cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Profile, Lattice]:
+    """(u, v) or (u, v, w) as a `Profile` in a batch of one, and its modes."""
+    parts = [checks.tensor(*named).cpu().double() for named in zip("uvw", parts, strict=False)]
+    shapes, axes = {tuple(part.shape) for part in parts}, 2 + cell.spanwise
+    if (
+        len(shapes) > 1
+        or parts[0].ndim != len(parts)
+        or len(parts) > axes
+        or parts[0].shape[-2] < 2
+    ):
+        wanted = "u, v and w, on (z, y, x)" if cell.spanwise else "u and v, on (y, x); w needs lz="
+        raise InputError(f"The {len(parts)} components have shapes {shapes}: give {wanted}.")
+    if len(parts) == 2:
+        cell = Lattice((cell.lengths[0], None), cell.counts, (cell.repeats[0], 1))
+    uniform = torch.linspace(-1, 1, parts[0].shape[-2], dtype=torch.float64)
+    nodes, order = (uniform if y is None else coordinate("y", y, len(uniform))).sort()
+    gaps = nodes.diff()
+    if gaps.min() <= 0 or ((nodes[[0, -1]] - uniform[[0, -1]]).abs() > gaps[[0, -1]]).any():
+        raise InputError("y must cross the channel from -1 to 1, without repeats.")
+    values, lattice = spectrum(torch.stack(parts)[..., order, :], cell, x, z)
+    # Where the grid was assumed, does that of `Problem.velocity` fit far better?
+    repeats = (1 if x is None else lattice.repeats[0], 1 if z is None else lattice.repeats[1])
+    stored = -(math.pi / 2 * (uniform + 1)).cos() if y is None else nodes
+    grids = (lattice, nodes), (Lattice(lattice.lengths, lattice.counts, repeats), stored)
+    modes.inspect(partial(_refuse_misfit, *grids), values)
+    return lambda at: interpolate(values, nodes, at)[:, None], lattice
+
+
+def _refuse_misfit(assumed: Any, rival: Any, values: Tensor) -> None:
+    def divergence(lattice: Lattice, y: Tensor) -> Tensor:
+        along = 1j * (lattice.kx * values[0] + lattice.kz * values[-1])
+        return (
+            ((along[1:] + along[:-1]) * y.diff()[:, None] / 2 + values[1].diff(dim=0)).abs().sum()
+        )
+
+    noise = 1e-6 * values[1].abs().sum() + 1e-12 * values.abs().sum()
+    if 10 * divergence(*rival) + noise < divergence(*assumed):
+        raise InputError(
+            "The samples are not on a uniform grid over one cell, but seem to be on Chebyshev "
+            "points or to span the channel, as those of velocity() do: pass their x=, y= and z=."
+        )

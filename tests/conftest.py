@@ -1,4 +1,5 @@
 import sys
+from itertools import product
 from types import SimpleNamespace
 
 import pytest
@@ -11,11 +12,13 @@ torch.set_num_threads(1)  # the grids are tiny, and the suite runs a process on 
 
 
 def pytest_sessionstart(session):
-    """Compile before the tests begin, each worker a different kernel first, and none twice."""
+    """Compile before the tests begin, two workers from opposite ends, so that they share the work."""
     worker = getattr(session.config, "workerinput", {}).get("workerid")
     if worker or not getattr(session.config.option, "numprocesses", None):
-        for dtype in ("float64", "float32")[:: -1 if worker == "gw1" else 1]:
-            problem = torchmix.Problem(nx=4, ny=8, horizon=0.1, dtype=dtype)
+        for lz, dtype in list(product((None, 1), ("float64", "float32")))[
+            :: -1 if worker == "gw1" else 1
+        ]:
+            problem = torchmix.Problem(nx=4, ny=8, lz=lz, horizon=0.1, dtype=dtype)
             problem(problem.random_control())
 
 

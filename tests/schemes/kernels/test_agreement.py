@@ -15,7 +15,9 @@ def everything(kernels, batch, **keys):
     numbers = torch.tensor([0.3, 50, 80], dtype=torch.float64, requires_grad=True)
     shape = torch.tensor([1.0, 0.3], dtype=torch.float64, requires_grad=True)
     problem = small(
-        lambda flow: flow.sobolev(1) + flow.mean(flow.u**2 * (1 + flow.y) + flow.v * flow.rho),
+        lambda flow: (
+            flow.sobolev(1) + flow.mean(flow.u**2 * (1 + flow.y) + (flow.v + flow.w) * flow.rho)
+        ),
         **dict(zip(("ri", "re", "pe"), numbers, strict=True)),
         base_flow=lambda y: shape[0] * (1 - y**2) + shape[1] * y,
         horizon=0.04,
@@ -30,20 +32,22 @@ def everything(kernels, batch, **keys):
 
 
 @settings(derandomize=True, max_examples=30, deadline=None, database=None)
-@example(nx=4, ny=8, batch=1, dtype="float64", threads=3)
-@example(nx=97, ny=67, batch=2, dtype="float64", threads=2)
+@example(nx=4, ny=8, nz=4, batch=1, dtype="float64", threads=3)
+@example(nx=97, ny=67, nz=None, batch=2, dtype="float64", threads=2)
 @given(
     nx=st.integers(4, 70),
     ny=st.integers(8, 70),
+    nz=st.none() | st.integers(4, 13),
     batch=st.integers(1, 3),
     dtype=st.sampled_from(["float64", "float32"]),
     threads=st.integers(1, 3),
 )
-def test_fused_and_torch_agree(nx, ny, batch, dtype, threads):
-    expected = everything("torch", batch, nx=nx, ny=ny, dtype=dtype)
+def test_fused_and_torch_agree(nx, ny, nz, batch, dtype, threads):
+    grid = {"nx": nx, "ny": ny} | ({"nx": 4 + nx % 17, "nz": nz, "lz": 2.0} if nz else {})
+    expected = everything("torch", batch, **grid, dtype=dtype)
     with machine.threads(threads), pytest.MonkeyPatch.context() as patch:
         patch.setattr(stepper, "_SHARE", 1)
-        found = everything("fused", batch, nx=nx, ny=ny, dtype=dtype)
+        found = everything("fused", batch, **grid, dtype=dtype)
     for ours, theirs in zip(found, expected, strict=True):
         assert relative(ours, theirs) < {"float64": 1e-11, "float32": 5e-4}[dtype]
 

@@ -32,6 +32,11 @@ shear_width: 0.2      # half-width of base_flow=tanh
 density: erf          # initial density: erf, linear, or a _target_
 delta: 0.025          # thickness of the erf interface
 interface: 0.0        # height of the erf interface
+control: initial      # what is varied: the initial velocity, each wall's speed along x (wall), or a body force
+forcing_rms: null     # r.m.s. of the forcing over [0, T]; null: 0.3 for wall, 0.02 for force
+forcing_modes: 8      # the forcing is a sum of sin(j pi t / T), for j up to this
+forcing_k: 8.0        # the largest horizontal wavenumber in the forcing
+max_power: null       # a cap on the forcing's mean power; with it, forcing_rms is a cap too
 
 # --- The discretisation
 scheme: spectral      # spectral, or staggered (the paper's)

@@ -12,7 +12,7 @@ torch.set_num_threads(1)  # the grids are tiny, and the suite runs a process on 
 
 
 def pytest_sessionstart(session):
-    """Compile before the tests begin, two workers from opposite ends, so that they share the work."""
+    """Compile before the tests begin: two workers from opposite ends, to share the work."""
     worker = getattr(session.config, "workerinput", {}).get("workerid")
     if worker or not getattr(session.config.option, "numprocesses", None):
         for lz, dtype in list(product((None, 1), ("float64", "float32")))[

@@ -123,3 +123,20 @@ def oblique_velocity(x, y, z):
 def oblique_control(problem):
     x, z = (np.arange(8) * length / 8 for length in problem.lattice.lengths)
     return problem.control_from(*oblique_velocity(x, np.linspace(-1, 1, 201), z))
+
+
+def sliding(x, t):
+    """(u_bottom, u_top), as tests/data/README.md defines them."""
+    case, walls = BEYOND["sliding"], {-1: 0, 1: 0}
+    for side, m, a, speed, phase in case["waves"]:
+        walls[side] += a * torch.cos(2 * torch.pi * m * (x - speed * t) / case["lx"] + phase)
+    return tuple(torch.sin(torch.pi * t / case["t_end"]) ** 2 * wall for wall in walls.values())
+
+
+def pushed(x, y, t):
+    """(fx, fy), likewise."""
+    case, fx, fy = BEYOND["pushed"], 0, 0
+    for m, a, b, speed in case["pushes"]:
+        angle = 2 * torch.pi * m * (x - speed * t) / case["lx"]
+        fx, fy = fx + a * y * torch.sin(angle), fy + b * (1 - y**2) * torch.cos(angle)
+    return tuple(torch.sin(torch.pi * t / case["t_end"]) ** 2 * part for part in (fx, fy))

@@ -34,18 +34,25 @@ class Numbers(NamedTuple):
     pe: float
 
 
-def _call(name: str, function: Callable[..., Any], *where: Tensor) -> Tensor:
-    """A user's function in float64. A module may insist on its own dtype, or on equal shapes."""
-    weight = next(function.parameters(), None) if isinstance(function, torch.nn.Module) else None
-    device, errors = "cpu" if weight is None else weight.device, []
-    for points in (where, torch.broadcast_tensors(*where)):
-        for dtype in (torch.float64, torch.float32):
-            try:
-                values = function(*(axis.to(dtype).to(device) for axis in points))
-                return checks.tensor(name, values).cpu().double()
-            except (RuntimeError, TypeError) as error:
-                errors.append(error)
-    raise InputError(f"{name} failed ({errors[0]}): check that function.") from errors[0]
+class Scales(NamedTuple):
+    """What a control asks of the grid and the time step."""
+
+    swirl: float  # the typical speed of the perturbation
+    slip: float = 0.0  # the greatest speed of a wall
+    frequency: float = 0.0  # of the forcing, at its highest
+    k: float = 0.0  # likewise
+
+
+def _forced(physics: "Physics", swirl: float, slip: float = 0.0) -> Scales:
+    return Scales(swirl, slip, physics.forcing_modes * math.pi / physics.horizon, physics.forcing_k)
+
+
+_RMS = {"wall": 0.3, "force": 0.02}
+STIRRING: dict[str, Callable[["Physics"], Scales]] = {
+    "initial": lambda p: Scales(math.sqrt(2 * p.k0)),
+    "wall": lambda p: _forced(p, 0.45 * p.rms, 3 * p.rms),
+    "force": lambda p: _forced(p, min(0.7 * p.rms * p.horizon, math.sqrt(p.rms))),
+}
 
 
 def _interface(name: str, value: Any) -> float:
@@ -89,6 +96,21 @@ class Physics(Keys):
     )
     delta: float = key(0.025, checks.fixed, "thickness of the erf interface")
     interface: float = key(0.0, _interface, "height of the erf interface")
+    control: str = key(
+        "initial",
+        checks.one_of(STIRRING),
+        "what is varied: the initial velocity, each wall's speed along x (wall), or a body force",
+    )
+    forcing_rms: float | None = key(
+        None, checks.fixed, "r.m.s. of the forcing over [0, T]; null: 0.3 for wall, 0.02 for force"
+    )
+    forcing_modes: int = key(
+        8, checks.whole(1, 10**4), "the forcing is a sum of sin(j pi t / T), for j up to this"
+    )
+    forcing_k: float = key(8.0, checks.fixed, "the largest horizontal wavenumber in the forcing")
+    max_power: float | None = key(
+        None, checks.fixed, "a cap on the forcing's mean power; with it, forcing_rms is a cap too"
+    )
 
     def _check_together(self) -> None:
         y = torch.linspace(-1, 1, 33, dtype=torch.float64)
@@ -128,7 +150,7 @@ class Physics(Keys):
         """The base flow U(y)."""
         if isinstance(self.base_flow, str):
             return BASE_FLOWS[self.base_flow](y, self.shear_width)
-        return _call("base_flow", self.base_flow, y).expand_as(y)
+        return checks.call("base_flow", self.base_flow, y).expand_as(y)
 
     def shear(self, y: Tensor) -> Tensor:
         """dU/dy at interior points, by fourth-order differences over steps that suit float32."""
@@ -137,22 +159,25 @@ class Physics(Keys):
         return ((8 * near - far) / (12 * step)).detach()
 
     @property
-    def swirl(self) -> float:
-        """The typical speed of the perturbation."""
-        return math.sqrt(2 * self.k0)
+    def rms(self) -> float:
+        return self.forcing_rms or _RMS[self.control]
+
+    @property
+    def scales(self) -> Scales:
+        return STIRRING[self.control](self)
 
     def frequencies(self, nx: int, k_y: float, nz: int = 0) -> tuple[float, float, float]:
-        """Estimates of the fastest advection along and across the channel, and of buoyancy waves.
+        """Estimates of the fastest advection along and across the channel, and of oscillations.
 
         `k_y` is the grid's largest wall-normal wavenumber. The frame moves with the mean of U.
         """
         base_flow = self.velocity(torch.linspace(-1, 1, 201, dtype=torch.float64)).detach()
-        swirl, k_z = self.swirl, math.pi * nz / (self.lz or 1)
-        speed = float((base_flow - base_flow.mean()).abs().max()) + swirl
+        (swirl, slip, frequency, _), k_z = self.scales, math.pi * nz / (self.lz or 1)
+        speed = float((base_flow - base_flow.mean()).abs().max()) + max(swirl, slip)
         return (
             speed * math.pi * nx / self.lx,
             2.5 * swirl * math.hypot(k_y, k_z),
-            12 * math.sqrt(abs(self.numbers.ri)),
+            max(12 * math.sqrt(abs(self.numbers.ri)), 5 * frequency),
         )
 
     def density_spectrum(self, y: Tensor) -> Tensor:
@@ -163,7 +188,7 @@ class Physics(Keys):
             values = interpolate(samples, torch.linspace(-1, 1, len(samples), dtype=y.dtype), y, 4)
         elif not isinstance(self.density, str):
             x = torch.arange(_DENSITY_SAMPLES_IN_X, dtype=y.dtype) * self.lx / _DENSITY_SAMPLES_IN_X
-            values = _call("density", self.density, x[None, :], column) + 0 * column
+            values = checks.call("density", self.density, x[None, :], column) + 0 * column
         elif self.density == "linear":
             values = -column / 2
         else:

@@ -14,7 +14,7 @@ from torchmix.objectives import costs
 from torchmix.physics import Physics
 from torchmix.schemes import SCHEMES, resolution
 from torchmix.schemes.base import Scheme, Setup, count_steps
-from torchmix.solver import cost, estimate, retry
+from torchmix.solver import consistency, cost, estimate, following, retry
 from torchmix.solver.numerics import DTYPES, Goal, Numerics
 from torchmix.solver.workspace import Workspace
 from torchmix.support import checks, machine, modes
@@ -34,9 +34,20 @@ class Problem:
     """
 
     def __init__(self, objective: str | costs.Objective | costs.Cost = "mixnorm", **keys: Any):
-        for name in keys.keys() - KEYS:
+        self._build(objective=objective, **keys)
+        consistency.warn(self, [name for name, value in keys.items() if value is not None])
+
+    @classmethod
+    def quiet(cls, **keys: Any) -> "Problem":
+        """A problem, without the warnings that its keys would give."""
+        problem = cls.__new__(cls)
+        problem._build(**keys)
+        return problem
+
+    def _build(self, **keys: Any) -> None:
+        for name in keys.keys() - {*KEYS, "forcing_times"}:
             raise InputError(f"{name} is not an argument of Problem.{suggestion(name, KEYS)}")
-        self._arguments = keys = {"objective": objective, **keys}
+        self._arguments = keys
         self.physics: Physics = Physics.among(keys)
         self.numerics: Numerics = Numerics.among(keys)
         goal, numerics = Goal.among(keys), self.numerics
@@ -46,7 +57,7 @@ class Problem:
         self.device = machine.device(keys.get("device", "cpu"), self.dtype)
         self.memory_gb = numerics.memory_gb or MEMORY_GB
         self.cell = self.wavenumber, numerics.spanwise_wavenumber
-        self._check_together()
+        consistency.check(self)
         self.grid = resolution.choose_grid(self.kind, self.physics, self.cell, vars(numerics))
         self.lattice = self.grid.lattice(self.physics, self.cell)
         estimate.check_matrices(self)
@@ -56,16 +67,6 @@ class Problem:
         self._retries = retry.RETRIES if numerics.dt is None else 0
         self._workspace = Workspace()
 
-    def _check_together(self) -> None:
-        if self.physics.lz and not self.kind.spanwise:
-            raise InputError(
-                f"scheme={self.numerics.scheme} is 2D only: drop lz=, or use scheme=spectral."
-            )
-        if not self.physics.lz and (self.numerics.nz or self.cell[1] > 1):
-            raise InputError(
-                "nz and spanwise_wavenumber need a third dimension: give its span, lz=."
-            )
-
     def __setattr__(self, name: str, value: Any) -> None:
         if "_workspace" in vars(self) and name[0] != "_" and name.lower() in (*vars(self), *KEYS):
             raise AttributeError(f"A Problem cannot be changed: use problem.replace({name}=...).")
@@ -73,7 +74,7 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """The problem with some arguments changed."""
-        problem = Problem(**{**self._arguments, **changes})
+        problem = Problem.quiet(**{**self._arguments, **changes})
         problem._workspace = Workspace(self._workspace)
         return problem
 
@@ -91,7 +92,13 @@ class Problem:
     @property
     def setup(self) -> Setup:
         sizes = self.lattice, self.grid.ny, self.physics.delta
-        return Setup(*sizes, self.dtype, self.device, self.numerics.fused)
+        return Setup(
+            *sizes,
+            self.dtype,
+            self.device,
+            self.numerics.fused,
+            CONTROLS[self.physics.control].moves_walls,
+        )
 
     @property
     def scheme(self) -> Scheme:
@@ -101,7 +108,17 @@ class Problem:
     @property
     def space(self) -> Control:
         """What a control tensor means."""
-        return CONTROLS["initial"](self.scheme)
+        return self._space(self.scheme)
+
+    def _space(self, scheme: Scheme) -> Control:
+        return CONTROLS[self.physics.control](scheme, self._arguments.get("forcing_times", ()))
+
+    def following(self, control: Any) -> tuple["Problem", Tensor]:
+        """A forcing given as a function or a file, as a tensor, and the problem that takes it.
+
+        That problem follows the forcing as given, on this grid. Other controls pass unchanged.
+        """
+        return following.following(self, control)
 
     @property
     def control_shape(self) -> tuple[int, ...]:
@@ -109,7 +126,7 @@ class Problem:
 
     @modes.eager
     def random_control(self, seed: int = 0) -> Tensor:
-        """Smoothed Gaussian noise of energy k0, as a leaf that requires grad."""
+        """Smooth noise of energy k0, or of r.m.s. `forcing_rms`, as a leaf that requires grad."""
         noise = self.space.noise(checks.integer("seed", seed, 0, 2**53))
         return (noise * self.space.energy**0.5).requires_grad_()
 
@@ -129,31 +146,51 @@ class Problem:
         It is differentiable. Components have shape (len(y), len(x)), or (len(z), len(y), len(x)).
         By default `y` is uniform on [-1, 1], and `x` and `z` are uniform over one cell, from 0.
         Given, they are uniform over the channel, or over a period that fills it.
+
+        For a forcing it is `control_from(function)`, which is projected on the sines.
         """
         return self.space.from_samples(*samples, **coordinates)
 
     @modes.eager
     def velocity(self, control: Tensor) -> Velocity:
         """A control as u, v (and w) over the whole channel, for output: they carry no gradient."""
-        return InitialVelocity(self.scheme).velocity(self.as_single(control)[0])
+        if not isinstance(space := self.space, InitialVelocity):
+            raise InputError(
+                f"control={self.physics.control} has no initial velocity: use simulate."
+            )
+        return space.velocity(self.as_single(control)[0])
 
     @modes.eager
     def __call__(self, control: Any) -> Tensor:
         """J of a control, or of each in a batch. Raises `DivergenceError` if the flow blows up."""
-        control = checks.tensor("The control", control)
-        batch = self.as_batch(control)
-        values = self.evaluate(batch)
-        modes.inspect(self._check_finite, values, batch)
-        return values if control.ndim == batch.ndim else values[0]
+        return self._checked(control, power=False)
+
+    @modes.eager
+    def mean_power(self, control: Any) -> Tensor:
+        """The mean over [0, T] of the power that a forcing puts in, differentiably."""
+        return self._checked(control, power=True)[1]
+
+    def _checked(self, control: Any, power: bool) -> Tensor:
+        problem, control = self.following(control)
+        batch = problem.as_batch(control)
+        values = problem.evaluate(batch, power=power)
+        modes.inspect(problem._check_finite, values, batch)
+        return values if control.ndim == batch.ndim else values[..., 0]
 
     def _check_finite(self, values: Tensor, batch: Tensor) -> None:
         if not values.is_meta and not values.isfinite().all():
             raise self.divergence(batch)
 
     @modes.eager
-    def evaluate(self, batch: Tensor, observer: cost.Observer | None = None) -> Tensor:
-        """J of each control in a batch, NaN where the flow blew up. `observer` sees each step."""
-        return cost.evaluate(self, self._workspace.scheme(self), self.as_batch(batch), observer)
+    def evaluate(
+        self, batch: Tensor, observer: cost.Observer | None = None, *, power: bool = False
+    ) -> Tensor:
+        """J of each control in a batch, NaN where the flow blew up. `observer` sees each step.
+
+        With `power`, J is stacked on the mean power.
+        """
+        space = self._space(self._workspace.scheme(self))
+        return cost.evaluate(self, space, self.as_batch(batch), observer, power)
 
     def numbers(self) -> Tensor:
         """(ri, re, pe), differentiable in those that were given as tensors."""

@@ -29,12 +29,16 @@ class March:
     dt: float
     batch: int
     memory_gb: float | None
-    running: Callable[[Tensor, float], Tensor] | None  # of (state, t)
+    running: Callable[[Tensor, int], Tensor] | None  # of (state, step)
+    source: Callable[[range], Tensor | None]  # for these steps
+    forced: Tensor | None  # the modes that it drives
     observer: Callable[[int, Tensor], None] | None = None  # sees (step, state), forwards only
 
     def stepper(self, inputs: Inputs) -> Stepper:
         numbers = Numbers(*inputs.numbers.tolist())
-        return self.scheme.stepper(numbers, self.dt, self.batch, inputs.base_flow.detach())
+        return self.scheme.stepper(
+            numbers, self.dt, self.batch, inputs.base_flow.detach(), self.forced
+        )
 
 
 def time_weights(steps: int, dt: float) -> list[float]:
@@ -47,31 +51,39 @@ def time_weights(steps: int, dt: float) -> list[float]:
 
 
 def integrate(march: March, state: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:
-    """The final state, and the time integral of the running cost. Both are differentiable."""
+    """The final state, and the time integral of the running cost. Both are differentiable.
+
+    The source of `inputs` is that of the first step, by which the memory is planned.
+    """
     weights, running = time_weights(march.steps, march.dt), march.running
-    wanted = torch.is_grad_enabled() and any(
-        tensor.requires_grad for tensor in (state, *inputs[:2])
-    )
+    tensors = [tensor for tensor in (state, *inputs) if tensor is not None]
+    wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
     if wanted:
         sizes = march.scheme.sizes(march.scheme.setup)
         size = sizes.record / sizes.state + _tape_size(march, state)
+        size += 0 if inputs.source is None else 3 * inputs.source.nbytes / state.nbytes
         segments = schedule.plan(march.steps, state.nbytes, size, march.memory_gb)
     else:
         segments = schedule.divide(range(march.steps), False)
 
     def advance(march: March, segment: Segment, state: Tensor) -> tuple[Tensor, Tensor]:
-        states = _Solve.apply(march, segment, state, *inputs)[:-1]
+        states = _Solve.apply(march, segment, state, *inputs[:2], march.source(segment.steps))[:-1]
         part = state.new_zeros(())
         if running:
             for n, later in zip(segment.steps, states, strict=True):
-                part = part + weights[n + 1] * running(later, (n + 1) * march.dt)
+                part = part + weights[n + 1] * running(later, n + 1)
         return states[-1], part
 
     if march.observer:
         march.observer(0, state.detach())
-    integral = weights[0] * running(state, 0.0) if running else state.new_zeros(())
+    integral = weights[0] * running(state, 0) if running else state.new_zeros(())
     for segment in segments:
-        if running and wanted and not segment.recorded and not modes.transformed():
+        if (
+            (running or inputs.source is not None)
+            and wanted
+            and not segment.recorded
+            and not modes.transformed()
+        ):
             state, part = _replayed(advance, march, segment._replace(recorded=True), state)
         else:
             state, part = advance(march, segment, state)
@@ -88,7 +100,7 @@ def _tape_size(march: March, state: Tensor) -> float:
         lambda x: sizes.append(x.nbytes * (x.grad_fn is not None)), lambda _: state
     )
     with torch.random.fork_rng(devices=[]), count:
-        march.running(state.detach().requires_grad_(), 0.0)
+        march.running(state.detach().requires_grad_(), 0)
     return sum(sizes) / state.nbytes
 
 

@@ -1,11 +1,34 @@
 """The terms of the kinetic and potential energy budgets at one instant."""
 
+import math
+import warnings
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.io.arrays import Series
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.potential import Potential
 from torchmix.problem import Problem
+
+_OPEN = 5e-3
+
+
+def warn_if_open(series: Series, ny: int) -> None:
+    """The shear at a sliding wall is the first thing that too coarse a grid gets wrong."""
+    t, gaps = series["t"], np.diff(series["t"])
+    rate = sum(series[k] for k in ("buoyancy_flux", "production", "dissipation", "input_power"))
+    lost = -((series["dissipation"][1:] + series["dissipation"][:-1]) * gaps).sum() / 2
+    assert isinstance(rate, np.ndarray)
+    slope = np.gradient(rate, t)  # corrects the trapezoidal rule
+    gained = ((rate[1:] + rate[:-1]) * gaps / 2 - np.diff(slope) * gaps**2 / 12).cumsum()
+    if (miss := np.abs(series["K"][1:] - gained).max()) > _OPEN * lost:
+        warnings.warn(
+            f"The wall layers are under-resolved: the budget of K misses by {miss / lost:.1e} of "
+            f"the dissipation. Try ny={8 * math.ceil(1.5 * ny / 8)}, or a shorter dt.",
+            stacklevel=3,
+        )
 
 
 class Budgets:
@@ -78,6 +101,5 @@ class Gauge(Budgets):
             "bulk_u": spectra[0, ..., 0].real @ self._weights,
         }
         if self.scheme.lattice.spanwise:
-            power = self.scheme.power(self.scheme.velocity_coefficients(state)).sum((0, 1)).cpu()
-            terms["K_3d"] = power[self.scheme.lattice.kz != 0].sum() / 2
+            terms["K_3d"] = self.scheme.energies(state)[0].cpu()[self.scheme.lattice.kz != 0].sum()
         return {name: float(value) + 0.0 for name, value in terms.items()}

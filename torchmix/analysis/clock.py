@@ -1,6 +1,7 @@
 """Stepping between given times, and checking that the step is short enough."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import pairwise
@@ -17,11 +18,12 @@ from torchmix.solver import retry
 SAME_TIME = 1e-9  # times closer than this, relatively, are one
 
 
-def marks(horizon: float, t_end: float) -> list[float]:
-    """The times on which steps land: each whole one, the horizon and `t_end`."""
+def marks(t_end: float, *others: float) -> list[float]:
+    """The times on which steps land: each whole one, `t_end`, and the `others` before it."""
     times = [float(t) for t in range(math.ceil(t_end * (1 - SAME_TIME)))] + [t_end]
-    if horizon < t_end and not np.isclose(times, horizon, rtol=SAME_TIME, atol=0).any():
-        times.append(horizon)
+    for other in others:
+        if other < t_end and not np.isclose(times, other, rtol=SAME_TIME, atol=0).any():
+            times.append(other)
     return sorted(times)
 
 
@@ -32,27 +34,44 @@ def shortened(problem: Problem, error: float, of: str, dt: float) -> Problem | N
 
 
 class Clock:
-    """Steps a state between any two times, by steps no longer than `dt`. It owns work arrays."""
+    """Steps the flow of one control between any two times. It owns work arrays."""
 
-    def __init__(self, problem: Problem, dt: float) -> None:
-        numbers, self._dt = problem.physics.numbers, dt
-        self._steppers = lru_cache(3)(lambda dt: problem.scheme.stepper(numbers, dt, 1))
+    def __init__(self, problem: Problem, batch: Tensor) -> None:
+        self._space, self._batch, self._dt = problem.space, batch, problem.grid.dt
+        self._re, numbers, space = (
+            problem.numbers()[1].detach(),
+            problem.physics.numbers,
+            self._space,
+        )
+        self._steppers = lru_cache(2)(
+            lambda dt: space.scheme.stepper(numbers, dt, 1, None, space.modes)
+        )
 
     def stepper(self, dt: float) -> Stepper:
         return self._steppers(float(f"{dt:.13e}"))
 
-    def divide(self, start: float, end: float) -> tuple[list[float], float]:
-        """The times at which the steps from `start` to `end` arrive, and their length."""
-        steps = count_steps(end - start, self._dt)
-        return np.linspace(start, end, steps + 1)[1:].tolist(), (end - start) / steps
+    def run(
+        self, state: Tensor, start: float, end: float, steps: int
+    ) -> Iterator[tuple[float, Tensor]]:
+        """The time and state after each of these equal steps."""
+        times, stepper = np.linspace(start, end, steps + 1), self.stepper((end - start) / steps)
+        source = self._space.source(self._batch, torch.from_numpy(times), self._re)
+        for n, t in enumerate(times[1:].tolist()):
+            yield t, (state := stepper.step(state, None, None if source is None else source[n]))
+
+    def steps(self, start: float, end: float) -> int:
+        return count_steps(end - start, self._dt)
 
     def advance(self, state: Tensor, start: float, end: float, split: int = 1) -> Tensor:
         """The state at `end`, with each step taken in `split` parts."""
-        times, dt = self.divide(start, end)
-        stepper = self.stepper(dt / split)
-        for _ in range(split * len(times)):
-            state = stepper.step(state)
+        stop = [self._space.end] * (start + SAME_TIME < self._space.end < end - SAME_TIME)
+        for span in pairwise([start, *stop, end]):
+            ((_, state),) = deque(self.run(state, *span, split * self.steps(*span)), 1)
         return state
+
+    def power(self, state: Tensor, t: float) -> float:
+        time = torch.tensor([t], dtype=torch.float64)
+        return float(self._space.meter(self._batch, time, self._re)(state, 0))
 
 
 class Audit:
@@ -66,10 +85,9 @@ class Audit:
         self._problem, self._clock = problem, clock
         self._allowed, self._suspicion = problem.kind.step_error, 0.0
 
-    def sample(self, before: Tensor, after: Tensor, dt: float, steps: int) -> None:
-        """Look at one step, which stands for `steps` of them."""
-        half, scheme = self._clock.stepper(dt / 2), self._problem.scheme
-        truer = half.step(half.step(before))
+    def sample(self, before: Tensor, after: Tensor, t: float, dt: float, steps: int) -> None:
+        """Look at the step that ends at `t`, which stands for `steps` of them."""
+        scheme, (_, (_, truer)) = self._problem.scheme, self._clock.run(before, t - dt, t, 2)
         misses = [
             float(scheme.power(field(after - truer)).sum() / size) ** 0.5
             for field in (scheme.velocity_coefficients, scheme.density_coefficients)

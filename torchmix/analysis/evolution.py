@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.analysis import mixing
+from torchmix.analysis import budgets, mixing
 from torchmix.analysis.budgets import Gauge
 from torchmix.analysis.clock import SAME_TIME, Audit, Clock, marks, shortened
 from torchmix.io.arrays import Series
@@ -43,12 +44,14 @@ class Evolution:
     series: Series
     summary: dict[str, float | None]
     _states: dict[float, Tensor]
+    control: Tensor
     null_reasons: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def start(cls, problem: Problem, control: Tensor) -> "Evolution":
         """A flow that has not been measured, for its snapshots alone."""
-        return cls(problem, {}, {}, {0.0: problem.initial_state(control.detach()[None]).detach()})
+        control = control.detach()
+        return cls(problem, {}, {}, {0.0: problem.initial_state(control[None]).detach()}, control)
 
     @modes.eager
     @torch.no_grad()
@@ -57,7 +60,7 @@ class Evolution:
         return Camera(self.problem.scheme, most_points).take(self._frames(times))
 
     def _frames(self, times: list[float]) -> Iterator[tuple[float, Tensor]]:
-        clock, states = Clock(self.problem, self.problem.grid.dt), self._states
+        clock, states = Clock(self.problem, self.control[None]), self._states
         for t in (checks.number("times", t, zero=True) for t in times):
             start = max(kept for kept in states if kept <= t * (1 + SAME_TIME))
             state = states[start]
@@ -71,7 +74,7 @@ class Evolution:
 @modes.eager
 def simulate(
     problem: Problem,
-    control: Tensor,
+    control: Any,
     t_end: float = 30.0,
     *,
     progress: Callable[[float], object] | None = None,
@@ -83,6 +86,7 @@ def simulate(
     `check_step` finds the time step too long, it tries again with half the step, unless `dt` was
     given: then it raises, or warns.
     """
+    problem, control = problem.following(control)
     t_end, batch = checks.number("t_end", t_end), problem.as_single(control).detach()
     if not batch.isfinite().all():
         raise InputError("The control holds NaN or infinity.")
@@ -99,6 +103,8 @@ def simulate(
             break
         problem = shorter
     resolution.warn_if_unresolved(problem.grid, tails)
+    if problem.space.moves_walls:
+        budgets.warn_if_open(evolution.series, problem.grid.ny)
     reasons = evolution.null_reasons
     for reason in dict.fromkeys(why for name, why in reasons.items() if name not in mixing.PHASES):
         names = ", ".join(name for name, why in reasons.items() if why == reason)
@@ -116,10 +122,19 @@ def _evolve(
 ) -> tuple[Evolution, Tensor, float | None]:
     """The flow, its spectral tails, and the time step's error if that is too large."""
     state = start = problem.initial_state(batch)
-    gauge, clock = Gauge(problem, start), Clock(problem, problem.grid.dt)
+    gauge, clock = Gauge(problem, start), Clock(problem, batch)
+    forced_until = problem.space.end
     potential, audit = gauge.potential, Audit(problem, clock)
-    landings, diffused = marks(problem.physics.horizon, t_end), potential.layers(start)
-    rows, states, tails = [gauge.measure(start, diffused, 0.0)], {0.0: start}, torch.zeros(3)
+    landings, diffused = (
+        marks(t_end, problem.physics.horizon, forced_until),
+        potential.layers(start),
+    )
+
+    def measure(state: Tensor, t: float) -> dict[str, float]:
+        power = {"input_power": clock.power(state, t) + 0.0} if forced_until else {}
+        return gauge.measure(state, diffused, t) | power
+
+    rows, states, tails = [measure(start, 0.0)], {0.0: start}, torch.zeros(3)
     kept = min(_KEPT_STATES, _KEPT_BYTES / start.nbytes)
     ones = potential.resting(torch.ones_like(diffused)[..., None])
 
@@ -129,19 +144,19 @@ def _evolve(
         return potential.layers(clock.stepper(dt).step(ones))
 
     for interval in pairwise(landings):
-        times, dt = clock.divide(*interval)
-        stepper = clock.stepper(dt)
-        for t in times:
-            before, state, diffused = state, stepper.step(state), diffused * decay(dt)
+        steps = clock.steps(*interval)
+        dt = (interval[1] - interval[0]) / steps
+        for t, later in clock.run(state, *interval, steps):
+            before, state, diffused = state, later, diffused * decay(dt)
             if not state.square().sum().isfinite():
                 raise DivergenceError.at(t, problem.grid.dt)
-            rows.append(gauge.measure(state, diffused, t))
+            rows.append(measure(state, t))
             if progress:
                 progress(t)
             if t >= len(states) * t_end / kept * (1 - SAME_TIME):
                 states[t] = state
         if check_step:
-            audit.sample(before, state, dt, len(times))
+            audit.sample(before, state, t, dt, steps)
         tails = tails.maximum(resolution.spectral_tails(problem.scheme, state).float())
 
     series = {name: np.array([row[name] for row in rows]) for name in rows[0]}
@@ -155,5 +170,8 @@ def _evolve(
         "spectral_tail": float(tails.max()),
     }
     columns = {name: series[name] for name in COLUMNS if name in series}
+    if forced_until:  # until a forcing has dissipated anything, it has mixed nothing either
+        for name in ("eta_i", "flux_coefficient"):
+            columns[name][: np.isnan(columns[name]).argmin()] = 0
     reasons = mixing.null_reasons(columns, summary)
-    return Evolution(problem, columns, summary, states, reasons), tails, error
+    return Evolution(problem, columns, summary, states, batch[0], reasons), tails, error

@@ -20,7 +20,7 @@ from torchmix.cli.sweep import Sweep
 from torchmix.io import checkpoint
 from torchmix.io.atomic import replacing, write_json, writing
 from torchmix.io.sweep import FAILURE, SUMMARY
-from torchmix.solver import estimate
+from torchmix.solver import consistency, estimate
 from torchmix.support import machine
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks import folder as folders
@@ -129,7 +129,10 @@ def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) 
     problem = preparation.problem_for(settings, custom, workers)
     with machine.threads(threads.choose(problem)), ExitStack() as stack:
         with console.remembering() as said:
-            problem, init = preparation.starting_point(settings, problem, saved, here)
+            problem, init, changes = preparation.starting_point(settings, problem, saved, here)
+            typed = {key_of(word) for word in hydra.overrides.task}
+            set_ = [k for k, v in vars(settings).items() if k in typed or v != getattr(Settings, k)]
+            consistency.warn(problem, set_)
         if settings.task == "estimate":
             with machine.threads(threads.settled(problem)):
                 log.info("%s", estimate.line(problem))
@@ -137,7 +140,9 @@ def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) 
         stack.enter_context(folders.locked(folder))
         place.entered = True
         stack.enter_context(console.logging_to(folder, said))
-        job = run.Job(settings, problem, init, folder, saved, threads, show_bar=workers == 1)
+        job = run.Job(
+            settings, problem, init, changes, folder, saved, threads, show_bar=workers == 1
+        )
         try:
             if settings.task == "gradcheck":
                 return gradcheck.run(job)

@@ -1,7 +1,10 @@
 """What the rest of torchmix asks of a kind of control."""
 
+import logging
 import math
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,9 +16,13 @@ from torchmix.io.importing import Source
 from torchmix.optim import sphere
 from torchmix.physics import Physics
 from torchmix.schemes.base import Scheme
-from torchmix.schemes.snapshots import Picture
+from torchmix.schemes.snapshots import Picture, Snapshots
+from torchmix.support.errors import InputError
 from torchmix.support.lattice import Lattice
 
+log = logging.getLogger(__name__)
+_AT_ONCE = 2**18  # numbers that move between grids together
+_NOTABLE, _HOPELESS = 0.01, 0.99  # shares of a file's energy that projection removes
 _NOISE_SCALE = 4.0  # wavenumber of the Gaussian filter: about that of the optima
 _NO_WAVES = 1e-5  # a share of the squared norm
 
@@ -27,6 +34,27 @@ def energy(control: Tensor) -> float:
 
 def with_energy(control: Tensor, target: float) -> Tensor:
     return control * (2 * target / sphere.total(control.flatten().square())).sqrt()
+
+
+def to_coefficients(controls: Tensor) -> Tensor:
+    mean, waves = controls[..., :1], controls[..., 1:] / math.sqrt(2)
+    pairs = torch.cat([mean, torch.zeros_like(mean), waves], -1)
+    return torch.view_as_complex(pairs.unflatten(-1, (-1, 2)))
+
+
+def from_coefficients(coefficients: Tensor) -> Tensor:
+    pairs = torch.view_as_real(coefficients).flatten(-2)
+    return torch.cat([pairs[..., :1], pairs[..., 2:] * math.sqrt(2)], -1)
+
+
+def report_loss(name: object, onto: str, of: str, removed: float, keys: str) -> None:
+    message = f"init={name}: projection onto {onto} removed {100 * removed:.3g}% of the {of}"
+    if removed > _HOPELESS:
+        raise InputError(f"{message}: check the field, and {keys}.")
+    if removed > _NOTABLE:
+        warnings.warn(f"{message}: check the field, and {keys}.", stacklevel=4)
+    else:
+        log.info("%s.", message)
 
 
 def smoothing(lattice: Lattice) -> Tensor:
@@ -60,9 +88,13 @@ class Control(ABC):
     """
 
     file: ClassVar[str]  # its name in a run folder
+    unused: ClassVar[tuple[str, ...]]  # keys that mean nothing to it
+    moves_walls: ClassVar[bool] = False
+    modes: Tensor | None = None  # those that its `source` drives
+    end = 0.0  # when it stops acting
 
-    def __init__(self, scheme: Scheme) -> None:
-        self.scheme, self.physics = scheme, scheme.physics
+    def __init__(self, scheme: Scheme, times: tuple[float, ...] = ()) -> None:
+        self.scheme, self.physics, self.times = scheme, scheme.physics, times
 
     @property
     @abstractmethod
@@ -80,6 +112,24 @@ class Control(ABC):
     @abstractmethod
     def start(self, batch: Tensor) -> Tensor:
         """The coefficients of the velocity at t = 0."""
+
+    def source(self, batch: Tensor, t: Tensor, re: Tensor) -> Tensor | None:
+        """What it adds to d(state)/dt in the equal steps between the times `t`, if anything."""
+        return None
+
+    def meter(self, batch: Tensor, t: Tensor, re: Tensor) -> Callable[[Tensor, int], Tensor]:
+        """The power that it puts in, as a function of the state at `t`[n], and n."""
+        return lambda state, _: state.new_zeros(len(batch))
+
+    def film(self, control: Tensor, t: Any) -> Snapshots | None:
+        """Its fields at these times, if it acts after the start."""
+        return None
+
+    def in_parts(self, function: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
+        count = max(
+            1, _AT_ONCE // (self.scheme.functions * self.scheme.modes * math.prod(self.shape[:-2]))
+        )
+        return torch.cat([function(part) for part in batch.split(count)])
 
     @abstractmethod
     def transfer(self, batch: Tensor, source: Any) -> Tensor:
@@ -114,9 +164,9 @@ class Control(ABC):
     @abstractmethod
     def write(self, path: Path, control: Tensor) -> None: ...
 
-    @staticmethod
+    @classmethod
     @abstractmethod
-    def read(source: Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
+    def read(cls, source: Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
         """A file's fields, and the arguments of `Problem` to change to follow them as given."""
 
     @abstractmethod

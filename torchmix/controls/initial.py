@@ -5,10 +5,10 @@ imaginary parts of each mode. In 3D the functions alternate between the flow in 
 wavevector and that across it.
 """
 
-import logging
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,38 +16,32 @@ import torch
 from torch import Tensor
 
 from torchmix.controls import samples
-from torchmix.controls.base import Control, reflections, smoothing, with_energy
+from torchmix.controls.base import (
+    Control,
+    from_coefficients,
+    reflections,
+    report_loss,
+    smoothing,
+    to_coefficients,
+    with_energy,
+)
 from torchmix.io import arrays, importing
 from torchmix.io.velocity import Velocity
 from torchmix.physics import Physics
 from torchmix.schemes.base import Scheme
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
 from torchmix.schemes.spectral import fluxes
-from torchmix.support.errors import InputError
 from torchmix.support.interpolation import Profile
 from torchmix.support.lattice import Lattice
 
-log = logging.getLogger(__name__)
 _NOISE_SINES, _NOISE_MODES = 12, ((1024, 1), (192, 48))  # in y; along x and z, in 2D and in 3D
 _MEAN_NOISE = 0.5
-_AT_ONCE = 2**18  # numbers that move between grids together
 _LARGE = 4e6  # coefficients in a file, beyond which it has fewer rows
-_NOTABLE, _HOPELESS = 0.01, 0.99  # shares of a file's energy that projection removes
-
-
-def to_coefficients(controls: Tensor) -> Tensor:
-    mean, waves = controls[..., :1], controls[..., 1:] / math.sqrt(2)
-    pairs = torch.cat([mean, torch.zeros_like(mean), waves], -1)
-    return torch.view_as_complex(pairs.unflatten(-1, (-1, 2)))
-
-
-def from_coefficients(coefficients: Tensor) -> Tensor:
-    pairs = torch.view_as_real(coefficients).flatten(-2)
-    return torch.cat([pairs[..., :1], pairs[..., 2:] * math.sqrt(2)], -1)
 
 
 class InitialVelocity(Control):
     file = arrays.VELOCITY
+    unused = ("forcing_rms", "forcing_modes", "forcing_k", "max_power")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,17 +54,8 @@ class InitialVelocity(Control):
     def start(self, batch: Tensor) -> Tensor:
         return to_coefficients(self.scheme.cast(batch))
 
-    @property
-    def _components(self) -> list[int]:
-        return [0, 1, 3][: 2 + self.scheme.lattice.spanwise]
-
-    def _state(self, batch: Tensor) -> Tensor:
-        velocity = self.start(batch.detach())
-        return self.scheme.pack(velocity, velocity.new_zeros(1, *self.scheme.laplacian.shape))
-
     def _profile(self, batch: Tensor) -> Profile:
-        state = self._state(batch)
-        return lambda y: self.scheme.spectra(state, y).cpu().to(torch.complex128)[self._components]
+        return partial(self.scheme.velocity, self.start(batch.detach()))
 
     def _nearest(self, velocity: Profile, lattice: Lattice, source: Scheme | None = None) -> Tensor:
         """The controls nearest to a batch of velocities on `lattice`."""
@@ -78,19 +63,21 @@ class InitialVelocity(Control):
 
         def profile(y: Tensor) -> Tensor:
             parts = scheme.lattice.take(velocity(y), lattice)
-            flat = len(parts) < len(self._components)  # a 2D field in a 3D channel
+            flat = len(parts) < 2 + scheme.lattice.spanwise  # a 2D field in a 3D channel
             return torch.cat([parts, torch.zeros_like(parts[:1])]) if flat else parts
 
         return from_coefficients(scheme.project_velocity(profile, source))
 
     def transfer(self, batch: Tensor, source: "InitialVelocity") -> Tensor:
-        scheme, parts = source.scheme, batch.split(max(1, _AT_ONCE // math.prod(self.shape)))
-        return torch.cat([self._nearest(source._profile(p), scheme.lattice, scheme) for p in parts])
+        scheme = source.scheme
+        return self.in_parts(
+            lambda part: self._nearest(source._profile(part), scheme.lattice, scheme), batch
+        )
 
     def noise(self, seed: int) -> Tensor:
         lattice, generator = self.scheme.lattice, torch.Generator().manual_seed(seed)
         drawn = replace(lattice, counts=_NOISE_MODES[lattice.spanwise])
-        shape = len(self._components) - 1, _NOISE_SINES, drawn.size
+        shape = 1 + lattice.spanwise, _NOISE_SINES, drawn.size
         amplitude = torch.randn(shape, generator=generator, dtype=torch.complex128)
         n = torch.arange(1, _NOISE_SINES + 1, dtype=torch.float64) * (math.pi / 2)
         amplitude = lattice.take(amplitude, drawn) * torch.exp(-((n[:, None] / 12) ** 2) / 2)
@@ -108,7 +95,7 @@ class InitialVelocity(Control):
                 0
             ]
             parts = fluxes.velocity(fluxes.Wave.of(lattice), psi, psi_y, *chi or [fluxes.ZERO])
-            return torch.stack(parts[: len(self._components)])[:, None]
+            return torch.stack(parts[: 2 + lattice.spanwise])[:, None]
 
         return with_energy(self._nearest(velocity, lattice)[0], 1.0)
 
@@ -120,7 +107,9 @@ class InitialVelocity(Control):
         return self.scheme.power(self.start(control.detach())).sum(0).cpu()
 
     def picture(self, control: Tensor) -> Picture:
-        shots = Camera(self.scheme, PICTURE_POINTS).take([(0.0, self._state(control[None]))])
+        shots = Camera(self.scheme, PICTURE_POINTS).take(
+            [(0.0, self.scheme.stirred(self.start(control.detach()[None])))]
+        )
         return Picture(shots.fields["vorticity"][0])
 
     def velocity(self, control: Tensor) -> Velocity:
@@ -142,8 +131,8 @@ class InitialVelocity(Control):
         parts = [u, v] if w is None else [u, v, w]
         return self._nearest(*samples.velocity(parts, self.scheme.lattice, x, y, z))[0]
 
-    @staticmethod
-    def read(source: importing.Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
+    @classmethod
+    def read(cls, source: importing.Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
         fields = importing.read(source, physics)
         return fields, {"k0": fields[0].energy} if fields[0].energy > 1.05 * physics.k0 else {}
 
@@ -169,15 +158,6 @@ class InitialVelocity(Control):
                 stacklevel=3,
             )
         control, removed = results[flipped]
-        message = (
-            f"init={name}: projection onto this grid's divergence-free, no-slip fields removed "
-            f"{100 * removed:.3g}% of the energy"
-        )
-        advice = "check the field, and nx, ny, nz and wavenumber"
-        if removed > _HOPELESS:
-            raise InputError(f"{message}: {advice}.")
-        if removed > _NOTABLE:
-            warnings.warn(f"{message}: {advice}.", stacklevel=3)
-        else:
-            log.info("%s.", message)
+        onto = "this grid's divergence-free, no-slip fields"
+        report_loss(name, onto, "energy", removed, "nx, ny, nz and wavenumber")
         return control

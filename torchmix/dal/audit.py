@@ -5,6 +5,7 @@ A descent can gain by exciting the step's own instability, short of a blow-up.
 
 import torch
 
+from torchmix.dal.cap import Cap
 from torchmix.dal.descent import Descent
 from torchmix.optim import sphere
 from torchmix.problem import Problem
@@ -18,10 +19,10 @@ def is_due(descent: Descent, iterations: int, finest: bool, tol: float) -> bool:
 
 
 @torch.no_grad()
-def complaint(problem: Problem, descent: Descent, finest: bool) -> str:
+def complaint(problem: Problem, descent: Descent, finest: bool, cap: Cap) -> str:
     """What is wrong with the time step, or ''."""
-    sign, memory = -1 if problem.objective.maximise else 1, descent.optimiser.memory
-    truer = sign * float(problem.replace(dt=problem.dt / 2).evaluate(descent.control[None]))
+    memory = descent.optimiser.memory
+    truer = float(cap.costs(problem.replace(dt=problem.dt / 2), descent.control[None])[0])
     scale = max(abs(descent.cost), abs(sphere.dot(memory["x"], memory["gradient"])))  # J may be 0
     allowed = problem.kind.step_error * (1 if finest else 10)
     if truer - descent.cost > allowed * scale:

@@ -53,7 +53,7 @@ class Ladder:
                 del changes["rung"]
             if level.rung < self.top:
                 changes |= self._grid(level.cell, self._shares[level.rung]).sizes | {"dt": None}
-                changes |= {"dtype": "float32"} if problem.physics.swirl > _WEAK else {}
+                changes |= {"dtype": "float32"} if problem.physics.scales.swirl > _WEAK else {}
             problem = problem.replace(**changes) if changes else problem
             self._problems[level] = problem.with_halved_step(self.retries.get(level, 0))
         return self._problems[level]

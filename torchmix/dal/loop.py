@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmix.analysis.budgets import Budgets
 from torchmix.dal import audit, catalogue
+from torchmix.dal.cap import Cap, within_cap
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder, Level
 from torchmix.dal.options import Options
@@ -59,7 +60,7 @@ class Loop:
         self.sign = -1 if problem.objective.maximise else 1
         self.history: list[dict[str, float]] = []
         self.found: list[Descent] = []
-        self.gradients = 0
+        self.gradients, self.cap = 0, Cap()
         self._stages = Planner(self.ladder, options, init).stages()
         self._stage = -1
         self._descents: list[Descent] = []
@@ -77,6 +78,8 @@ class Loop:
                 group = [d for d in active if d.level == active[0].level]
                 if iteration := self._advance(group, stage):
                     yield iteration
+            elif stage.capped and self._reprice(stage):
+                continue
             elif self._stage + 1 < len(self._stages):
                 self._next_stage()
             else:
@@ -86,14 +89,25 @@ class Loop:
         """The best descent, evaluated on the user's problem. The search can still be resumed."""
         level = Level.on(self.ladder.problem.cell, self.ladder.top)
         leader = min([*self._descents, *self.found], key=lambda d: (d.level != level, d.cost))
-        if leader.level != level or not leader.started:
-            moved = leader.moved(self.ladder, level, self.options.optimiser)
+        moved = leader.moved(self.ladder, level, self.options.optimiser)
+        control = within_cap(self.ladder[level], moved.control)  # if the search stopped early
+        if control is not leader.control or not leader.started:
             leader = Descent.start(
-                leader.origin, self.ladder, level, moved.control, self.options.optimiser
+                leader.origin, self.ladder, level, control, self.options.optimiser
             )
             while not leader.started:
                 self._evaluate([leader])
         return leader
+
+    def _reprice(self, stage: Stage) -> bool:
+        (descent,) = self._descents
+        if descent.iterations >= stage.limit or not self.cap.adjust(
+            self.ladder[descent.level], descent
+        ):
+            return False
+        self.found = []  # they took no heed of the cap
+        descent.iterations += 1
+        return True
 
     def _finished(self, descent: Descent, stage: Stage) -> bool:
         return descent.started and (
@@ -124,12 +138,14 @@ class Loop:
 
         with torch.enable_grad():
             leaf = batch.detach().requires_grad_()
-            costs = self.sign * problem.evaluate(leaf, observe)
+            costs, outward = self.cap.costs(problem, leaf, observe)
             (gradients,) = torch.autograd.grad(costs.sum(), leaf)
+        # r compares the tangent gradient with the whole. Where a ratio or a price has cancelled
+        # the outward part, put it back: for a gain, that of J K(0) / k0, which is J on the sphere.
         if problem.objective.per_energy:
-            # r needs a radial part to compare with: take that of J K(0) / k0, which is J here.
-            share = costs.detach() / problem.space.energy
-            gradients = gradients + share.view(-1, *[1] * (batch.ndim - 1)) * batch
+            outward = costs.detach() / problem.space.energy
+        if outward is not None:
+            gradients = gradients + outward.view(-1, *[1] * (batch.ndim - 1)) * batch
         return costs.tolist(), gradients, frames
 
     def _evaluate(self, group: list[Descent]) -> tuple[list[int], Tensor, Frames]:
@@ -174,7 +190,7 @@ class Loop:
         self.history.append(values)
         finest = leader.level.rung == self.ladder.top
         due = audit.is_due(leader, len(self.history), finest, self.options.tol)
-        fault = due and audit.complaint(problem, leader, finest)
+        fault = due and audit.complaint(problem, leader, finest, self.cap)
         if fault and (shorter := retry.after_error(problem, fault, problem.dt)):
             self._shorten_step(leader.level, shorter)
         return Iteration(
@@ -214,6 +230,7 @@ class Loop:
             "retries": {tuple(level): times for level, times in self.ladder.retries.items()},
             "history": self.history,
             "gradients": self.gradients,
+            "cap": vars(self.cap),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -223,6 +240,7 @@ class Loop:
             state["history"],
             state["gradients"],
         )
+        self.cap = Cap(**state.get("cap", {}))
         self.ladder.retries = {Level(*level): times for level, times in state["retries"].items()}
 
         def restore(saved: dict[str, Any]) -> Descent:  # a level's precision may have been raised

@@ -26,10 +26,10 @@ def optimise(
     callback: Callable[[Iteration], None] | None = None,
     **options: Any,
 ) -> Result:
-    """Find the initial velocity of energy k0 that is best for `problem`.
+    """Find the control that is best for `problem`, among those of the size that it allows.
 
     Args:
-        init: one control to start from, rescaled to k0. Without one, the start is seeded noise.
+        init: one control to start from, rescaled to that size. By default it is seeded noise.
         callback: called with each `Iteration`.
         **options: the keys of the search, in docs/keys.md.
     """

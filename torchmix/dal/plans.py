@@ -6,7 +6,7 @@ A checkpoint holds its stage's number, so a change to either list needs a migrat
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 
@@ -44,6 +44,7 @@ class Stage:
     prepare: Callable[[list[Descent]], list[Descent]]
     tol: float
     limit: float = math.inf
+    capped: bool = False  # whether it keeps to `max_power`
 
 
 def _multiples(first: int, home: int, phase: float, size: int, most: int) -> list[int]:
@@ -67,7 +68,12 @@ class Planner:
         """The last stage has one descent, on the user's own problem."""
         first = self._global() if self._options.search == "global" else self._local()
         finish = partial(self._promote, rung=self._ladder.top, cell=self._home)
-        return [*first, Stage("polish", finish, self._options.tol)]
+        stages = [*first, Stage("polish", finish, self._options.tol)]
+        if self._ladder.problem.physics.max_power is None or not self._ladder.problem.space.end:
+            return stages
+        n = next(n for n, stage in enumerate(stages) if stage.name in ("refine", "polish"))
+        later = [Stage("cap", lambda best: best[:1], self._settled_tol, 600), *stages[n:]]
+        return stages[:n] + [replace(stage, capped=True) for stage in later]
 
     def _local(self) -> list[Stage]:
         tol, top, starts = self._settled_tol, self._ladder.top, self._options.starts

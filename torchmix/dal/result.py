@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchmix.dal import catalogue
@@ -18,6 +19,7 @@ class Result:
         problem: the one given, unless its time step had to be shortened.
         history: `Iteration.values` of each iteration.
         optima: the distinct optima that a global search met, best first.
+        multiplier: with `max_power`, how much better J would be for each further unit of power.
     """
 
     control: Tensor
@@ -30,6 +32,7 @@ class Result:
     problem: Problem
     history: list[dict[str, float]]
     optima: list[catalogue.Optimum]
+    multiplier: float | None = None
 
 
 def conclude(loop: Loop) -> Result:
@@ -50,9 +53,15 @@ def conclude(loop: Loop) -> Result:
             f"Not converged: r = {best.residual:.2e} is above tol={options.tol:g}, because {why}.",
             stacklevel=3,
         )
+    cost, multiplier = loop.sign * best.cost, None
+    if problem.space.end and (cap := problem.physics.max_power):
+        with torch.no_grad():
+            cost, power = problem.evaluate(best.control[None], power=True)[:, 0].tolist()
+        multiplier = max(0.0, loop.cap.price + loop.cap.stiffness * (power / cap - 1)) / cap
     return Result(
         control=best.control.clone().requires_grad_(),
-        J=loop.sign * best.cost,
+        J=cost,
+        multiplier=multiplier,
         residual=best.residual,
         converged=converged,
         iterations=max(0, len(loop.history) - 1),

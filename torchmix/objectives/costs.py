@@ -60,6 +60,10 @@ def _mean_energy(horizon: float, flow: Flow) -> Tensor:
 
 
 def _gain(physics: Physics, index: float) -> Objective:
+    if physics.scales.k:
+        raise InputError(
+            f"objective=gain needs K(0), which control={physics.control} lacks: use energy."
+        )
     return Objective(terminal=Flow.kinetic_energy, per_energy=True, maximise=True)
 
 

@@ -52,9 +52,9 @@ class SphereOptimizer(torch.optim.Optimizer):
         """Whether no step, not even of steepest descent, lowers the cost."""
         return self.memory.get("stalled", False)
 
-    def restart(self) -> None:
-        """Forget everything, and take the tensor's present value as the start."""
-        self.memory.clear()
+    def restart(self, keep: Iterable[str] = ()) -> None:
+        """Take the tensor's present value as the start, and forget all `memory` but `keep`."""
+        self.state[self.tensor] = {key: self.memory[key] for key in keep if key in self.memory}
 
     def carry_over(self, old: "SphereOptimizer", move: Callable[[Tensor], Tensor]) -> None:
         """Keep what `old` learnt in another space; `move` maps a stack of its vectors here."""

@@ -56,6 +56,7 @@ class Setup(NamedTuple):
     dtype: torch.dtype
     device: torch.device
     fused: bool
+    walls: bool  # whether they slide
 
 
 def count_steps(duration: float, dt: float) -> int:
@@ -113,7 +114,7 @@ class Scheme(ABC):
     divergence-free fields for the velocity, eigenfunctions of the Neumann Laplacian for density.
     """
 
-    spanwise: ClassVar[bool] = False  # whether it has a third dimension
+    general: ClassVar[bool] = False  # whether it has a third dimension, and takes a forcing
     batch_axis: ClassVar[int]  # of a state
     gradient_is_exact: ClassVar[bool]
     step_error: ClassVar[float]  # the relative error in J that a time step may make
@@ -175,8 +176,14 @@ class Scheme(ABC):
 
     @abstractmethod
     def stepper(
-        self, numbers: Numbers, dt: float, batch: int, base_flow: Tensor | None = None
-    ) -> Stepper: ...
+        self,
+        numbers: Numbers,
+        dt: float,
+        batch: int,
+        base_flow: Tensor | None = None,
+        forced: Tensor | None = None,
+    ) -> Stepper:
+        """`forced` has the modes that its sources drive."""
 
     @abstractmethod
     def pack(self, velocity: Tensor, density: Tensor) -> Tensor:
@@ -189,10 +196,12 @@ class Scheme(ABC):
     def density_coefficients(self, state: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def project_velocity(self, velocity: Profile, source: "Scheme | None" = None) -> Tensor:
+    def project_velocity(
+        self, velocity: Profile, source: "Scheme | None" = None, modes: Tensor | None = None
+    ) -> Tensor:
         """Coefficients of the admissible field nearest in energy to (u, v) or (u, v, w).
 
-        `source` is the scheme that the velocity comes from, if any.
+        `source` is the scheme that it comes from, if any. With `modes`, it has only those.
         """
 
     @abstractmethod
@@ -210,6 +219,30 @@ class Scheme(ABC):
     def enstrophy(self, state: Tensor) -> Tensor:
         """mean(|grad u|^2), of shape (batch,)."""
 
+    def energies(self, state: Tensor) -> Tensor:
+        """Each mode's part of mean(|u|^2) / 2, of shape (batch, modes)."""
+        return self.power(self.velocity_coefficients(state)).sum(1) / 2
+
     def kinetic_energy(self, state: Tensor) -> Tensor:
-        """mean(|u|^2) / 2, of shape (batch,)."""
-        return self.power(self.velocity_coefficients(state)).sum((1, 2)) / 2
+        return self.energies(state).sum(1)
+
+    def stirred(self, velocity: Tensor) -> Tensor:
+        """The state with these coefficients of velocity, and no density."""
+        return self.pack(velocity, velocity.new_zeros(1, *self.laplacian.shape))
+
+    def velocity(self, coefficients: Tensor, y: Tensor) -> Tensor:
+        """Spectra of (u, v) or (u, v, w), as a `Profile` gives them."""
+        u, v, _, *w = self.spectra(self.stirred(coefficients), y).cpu().to(torch.complex128)
+        return torch.stack([u, v, *w])
+
+    def force_source(self, force: Tensor) -> Tensor:
+        """The source for a force's coefficients, of shape (step, level, batch, function, mode)."""
+        raise NotImplementedError
+
+    def wall_source(self, speed: Tensor, rate: Tensor, modes: Tensor, re: Tensor) -> Tensor:
+        """The source for the walls' speed and its rate, (step, level, batch, wall, mode)."""
+        raise NotImplementedError
+
+    def wall_stress(self, state: Tensor) -> Tensor:
+        """The mean of u du/dy at the top wall less that at the bottom, over 2."""
+        raise NotImplementedError

@@ -32,8 +32,8 @@ def _with_step(kind: type[Scheme], physics: Physics, sizes: dict[str, Any]) -> G
 
 def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str, int]:
     """nx, ny and, in 3D, nz. Filaments thin as (strain / diffusivity)^-1/2."""
-    _, re, pe = physics.numbers
-    strain = physics.swirl / math.sqrt(2 * 0.01)  # over that of the paper
+    (_, re, pe), scales = physics.numbers, physics.scales
+    strain = scales.swirl / math.sqrt(2 * 0.01)  # over that of the paper
     nx, ny = kind.default_grid(physics, max(0.5, math.sqrt(max(1, strain) * max(re, pe) / 500)))
     sizes = {"nx": max(_multiple(nx, 4), 16 * cell[0]), "ny": _multiple(ny, 4)}
     if physics.lz:  # here it pays to notice that a weak field makes no short waves
@@ -41,6 +41,12 @@ def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str,
         along, across = (max(share * density, _LINEAR_K / math.pi) for share in (1, _SPANWISE))
         sizes["nx"] = max(_multiple(along * physics.lx, 4), 8 * cell[0])
         sizes["nz"] = max(_multiple(across * physics.lz, 4), 8 * cell[1])
+    for key, length in (("nx", physics.lx), ("nz", physics.lz)):
+        if length:  # the forcing's shortest waves, and their first harmonics
+            sizes[key] = max(sizes[key], _multiple(2 * scales.k * length / math.pi, 4))
+    if scales.slip:  # the thinnest Stokes layer
+        thickness = math.sqrt(2 / (re * (scales.frequency + scales.k * scales.slip)))
+        sizes["ny"] = max(sizes["ny"], _multiple(8 / math.sqrt(thickness), 4))
     return sizes
 
 
@@ -78,6 +84,8 @@ def coarse_grid(
     """A continuation level: `share` of the default grid, and nowhere finer than `finest`."""
     least = {"nx": 2 * _COARSEST_MODES * cell[0], "ny": _COARSEST_NY}
     least["nz"] = 2 * _COARSEST_MODES * cell[1]
+    for key, length in (("nx", physics.lx), ("nz", physics.lz or 0)):
+        least[key] = max(least[key], _multiple(1.3 * physics.scales.k * length / math.pi, 4))
     sizes = {
         key: min(finest.sizes[key], max(_multiple(share[key == "ny"] * size, 4), least[key]))
         for key, size in default_sizes(kind, physics, (1, 1)).items()

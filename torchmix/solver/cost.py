@@ -1,16 +1,16 @@
 """From a batch of controls to J."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchmix.adjoint.solve import March, integrate
+from torchmix.controls import Control
 from torchmix.objectives.costs import Cost
 from torchmix.objectives.flow import Flow
-from torchmix.schemes.base import Inputs, Scheme
+from torchmix.schemes.base import Inputs
 from torchmix.support.errors import DivergenceError, InputError
 
 if TYPE_CHECKING:
@@ -20,13 +20,20 @@ Observer = Callable[[int, Tensor], None]
 
 
 def evaluate(
-    problem: "Problem", scheme: Scheme, batch: Tensor, observer: Observer | None
+    problem: "Problem", space: Control, batch: Tensor, observer: Observer | None, power: bool
 ) -> Tensor:
-    objective, inputs = problem.objective, Inputs(problem.physics.number_tensor(), scheme.base_flow)
-    numbers = scheme.cast(inputs.numbers)
+    objective, scheme, horizon = problem.objective, space.scheme, problem.physics.horizon
+    exact = problem.physics.number_tensor()
+    numbers, times = (
+        scheme.cast(exact),
+        torch.arange(problem.steps + 1, dtype=exact.dtype) * problem.dt,
+    )
+    meter = space.meter(batch, times, numbers[1]) if power else None
 
-    def value(cost: Cost, state: Tensor, t: float) -> Tensor:
-        result = cost(Flow(scheme, state, t, numbers))
+    def value(cost: Cost | None, state: Tensor, t: float) -> Tensor:
+        result = (
+            state.new_zeros(len(batch)) if cost is None else cost(Flow(scheme, state, t, numbers))
+        )
         if not isinstance(result, Tensor) or result.numel() != len(batch):
             raise InputError(
                 "objective must return a tensor with one value for each flow in the batch: "
@@ -34,22 +41,32 @@ def evaluate(
             )
         return result.reshape(len(batch))
 
+    def running(state: Tensor, step: int) -> Tensor:
+        rate = value(objective.running, state, step * problem.dt)
+        return torch.stack([rate, meter(state, step) / horizon]) if meter else rate
+
+    def source(steps: range) -> Tensor | None:
+        return space.source(batch, times[steps.start : steps.stop + 1], numbers[1])
+
     march = March(
         scheme=scheme,
         steps=problem.steps,
         dt=problem.dt,
         batch=len(batch),
         memory_gb=problem.numerics.memory_gb,
-        running=partial(value, objective.running) if objective.running is not None else None,
+        running=running if power or objective.running is not None else None,
+        source=source,
+        forced=space.modes,
         observer=observer,
     )
     start = problem.initial_state(batch)
-    final, cost = integrate(march, start, inputs)
-    if objective.terminal is not None:
-        cost = cost + value(objective.terminal, final, problem.physics.horizon)
-        if objective.from_start:
-            cost = cost - value(objective.terminal, start, 0.0)
-    return cost / scheme.kinetic_energy(start) if objective.per_energy else cost
+    final, integral = integrate(march, start, Inputs(exact, scheme.base_flow, source(range(1))))
+    cost = (integral[0] if power else integral) + value(objective.terminal, final, horizon)
+    if objective.from_start:
+        cost = cost - value(objective.terminal, start, 0.0)
+    if objective.per_energy:
+        cost = cost / scheme.kinetic_energy(start)
+    return torch.stack([cost, integral[1]]) if power else cost
 
 
 def divergence(problem: "Problem", batch: Tensor) -> Exception:

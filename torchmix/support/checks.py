@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -96,3 +96,19 @@ def variable(key: str, value: Any, **limits: bool) -> float | Tensor:
     """A `number`, which stays a tensor if it is one."""
     plain = number(key, value, **limits)
     return value if isinstance(value, Tensor) else plain
+
+
+def call(name: str, function: Callable[..., Any], *where: Tensor) -> Any:
+    """A user's function in float64. A module may insist on its own dtype, or on equal shapes."""
+    weight = next(function.parameters(), None) if isinstance(function, torch.nn.Module) else None
+    device, errors = "cpu" if weight is None else weight.device, []
+    for points in (where, torch.broadcast_tensors(*where)):
+        for dtype in (torch.float64, torch.float32):
+            try:
+                values = function(*(axis.to(dtype).to(device) for axis in points))
+                if isinstance(values, tuple):
+                    return [tensor(name, part).cpu().double() for part in values]
+                return tensor(name, values).cpu().double()
+            except (RuntimeError, TypeError) as error:
+                errors.append(error)
+    raise InputError(f"{name} failed ({errors[0]}): check that function.") from errors[0]

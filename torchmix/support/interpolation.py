@@ -38,3 +38,24 @@ def to_spectrum(field: Tensor) -> Tensor:
 def to_samples(spectrum: Tensor, points: int) -> Tensor:
     """The field at `points` uniform values of x."""
     return torch.fft.irfft(spectrum, n=points, norm="forward")
+
+
+def hermite(nodes: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    """Matrices (len(t), len(nodes)) that give a smooth interpolant, and its slope, at `t`.
+
+    It is cubic between nodes, where its slope is that of the polynomial through the nearest five.
+    """
+    count, width = len(nodes), min(5, len(nodes))
+    left = (torch.searchsorted(nodes, t, right=True) - 1).clamp(0, count - 2)
+    gap = nodes[left + 1] - nodes[left]
+    s = (t - nodes[left]) / gap
+    matrices = t.new_zeros(2, len(t), count)
+    for node, sign, r in ((left, 1, s), (left + 1, -1, 1 - s)):
+        stencil = (node - 2).clamp(0, count - width)[:, None] + torch.arange(width)
+        near = (nodes[stencil] - nodes[node, None]) / gap[:, None]
+        slope = torch.linalg.inv(near[..., None] ** torch.arange(width))[:, 1]
+        on_value = torch.stack([(1 + 2 * r) * (1 - r) ** 2, 6 * sign * r * (r - 1) / gap])
+        on_slope = torch.stack([sign * r * (1 - r) ** 2, (1 - r) * (1 - 3 * r) / gap])
+        weights = on_slope[..., None] * slope + on_value[..., None] * (stencil == node[:, None])
+        matrices.scatter_add_(2, stencil.expand(2, -1, -1), weights)
+    return matrices[0], matrices[1]

@@ -87,6 +87,13 @@ class Lattice:
         k = self.k
         return torch.where(k > 0, self.kx / k, 1), torch.where(k > 0, self.kz / k, 0)
 
+    def within(self, k: float) -> Any:
+        """Where the modes of wavenumber `k` or less are."""
+        along, across = (
+            w * 2 * math.pi / (n or 1) for w, n in zip(self.waves, self.lengths, strict=True)
+        )
+        return np.flatnonzero(np.hypot(along, across) <= k)
+
     def find(self, m: Any, n: Any) -> tuple[Any, Any]:
         """Where the modes with these `waves` are, and 1; or -1 for a conjugate, or 0 if absent."""
         sign = np.where((m < 0) | ((m == 0) & (n < 0)), -1, 1)

@@ -30,9 +30,17 @@ class Run:
     series: arrays.Series
     _changes: dict[str, Any]
 
-    @cached_property
+    @property
     def problem(self) -> Problem:
         """On the run's grid and time step, and on the CPU unless `load` was told otherwise."""
+        return self._solved[0]
+
+    @property
+    def control(self) -> Tensor:
+        return self._solved[1]
+
+    @cached_property
+    def _solved(self) -> tuple[Problem, Tensor]:
         settings = with_defaults(self.summary["settings"]) | {"device": "cpu", "memory_gb": None}
         keys: dict[str, Any] = {name: settings[name] for name in KEYS} | self._changes
         for name, value in keys.items():
@@ -41,11 +49,10 @@ class Run:
                     f"The run in {self.folder} has your own {name}, {value}: "
                     f"pass that object, as in load(folder, {name}=...)."
                 )
-        return Problem(**keys)
-
-    @cached_property
-    def control(self) -> Tensor:
-        return self.problem.load_control(self.folder).detach()
+        problem = Problem.quiet(**keys)
+        if settings["task"] == "simulate":
+            return problem.following(self.folder)
+        return problem, problem.load_control(self.folder).detach()
 
 
 def load(folder: str | os.PathLike[str], **changes: Any) -> Run:

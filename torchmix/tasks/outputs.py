@@ -53,6 +53,14 @@ def _cost(problem: Problem, control: Tensor, t_end: float) -> float:
         problem = shorter
 
 
+@torch.no_grad()
+def _power(problem: Problem, control: Tensor, found: Result | None) -> dict[str, float]:
+    power = {"mean_power": float(problem.mean_power(control))} if problem.space.end else {}
+    return power | (
+        {"power_multiplier": found.multiplier} if found and found.multiplier is not None else {}
+    )
+
+
 def summarise(
     settings: Settings,
     problem: Problem,
@@ -70,10 +78,12 @@ def summarise(
         "iterations": found.iterations if found else 0,
         "gradients": found.gradients if found else 0,
         **problem.space.summary(control),
+        **_power(problem, control, found),
         "kernels": problem.kernels,
         **evolution.summary,
         "null_reasons": evolution.null_reasons,
         "settings": asdict(settings)
+        | {"control": problem.physics.control}
         | vars(problem.grid)
         | {"dt": problem.dt, "threads": torch.get_num_threads()},
         "versions": {

@@ -11,7 +11,7 @@ from torchmix.io import arrays
 from torchmix.io.importing import Source
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
-from torchmix.solver import estimate
+from torchmix.solver import estimate, following
 from torchmix.support import machine
 from torchmix.support.errors import InputError
 from torchmix.tasks.settings import Settings
@@ -41,22 +41,23 @@ def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Pro
 
 def starting_point(
     settings: Settings, problem: Problem, saved: dict[str, Any] | None, here: Path
-) -> tuple[Problem, Tensor | None]:
-    """The control of `init`, if any. `simulate` keeps its energy, so its grid follows from that."""
+) -> tuple[Problem, Tensor | None, dict[str, Any]]:
+    """The control of `init`, if any. `simulate` follows it as given, with changed keys."""
     if settings.init is None:
         if settings.task == "simulate":
-            raise InputError("task=simulate needs init=, a velocity file or a run folder.")
-        return problem, None
+            raise InputError("task=simulate needs init=, a file or a run folder.")
+        return problem, None, {}
     if saved:
-        problem = problem.replace(k0=saved["k0"])
-        return problem, problem.scheme.cast(saved["init"])
+        changes = {"k0": saved["k0"], **saved.get("changes", {})}
+        return (problem := problem.replace(**changes)), problem.scheme.cast(saved["init"]), changes
     source = Source.among(vars(settings) | {"init": here / Path(settings.init).expanduser()})
-    fields, changes = problem.space.read(source, problem.physics)
+    fields, changes = following.read(problem, source)
     if settings.task == "simulate":
         problem = problem.replace(**changes)
+        estimate.memory_gb(problem, gradient=False)
+    elif (held := changes.pop("control")) != settings.control:
+        raise InputError(f"init={settings.init} holds a forcing: pass control={held}.")
     control = problem.space.project(fields, settings.init)
     if settings.task != "simulate" and not control.any():
-        raise InputError(
-            f"init={settings.init} is zero everywhere, so it cannot be rescaled to k0."
-        )
-    return problem, control
+        raise InputError(f"init={settings.init} is zero everywhere, so it cannot be rescaled.")
+    return problem, control, changes if settings.task == "simulate" else {}

@@ -33,6 +33,7 @@ _STAGES = {
     "coarse": "first descent",
     "scan": "scanning wavenumbers",
     "free": "dropping the repeats",
+    "cap": "meeting the cap on power",
     "refine": "refining",
     "polish": "final descent",
 }
@@ -45,6 +46,7 @@ class Job:
     settings: Settings
     problem: Problem
     init: Tensor | None
+    changes: dict[str, Any]  # to the problem's keys, by which it follows `init`
     folder: Path
     saved: dict[str, Any] | None
     threads: Threads
@@ -73,6 +75,7 @@ class _Run:
             self.job.folder,
             settings=asdict(self.settings),
             init=self.job.init,
+            changes=self.job.changes,
             k0=self.job.problem.physics.k0,
             loop=loop.state_dict() if loop else None,
             rng=torch.get_rng_state(),
@@ -161,5 +164,11 @@ def run(job: Job) -> float:
             result = state.search(loop, board)
             return state.finish(result.problem, result.control, board, result)
         assert job.init is not None
-        log.info("The field keeps its energy, K = %.6g.", energy(job.init))
+        rms = problem.space.summary(job.init).get("forcing_rms")
+        size = (
+            f"energy, K = {energy(job.init):.6g}"
+            if rms is None
+            else f"size, an r.m.s. of {rms:.6g}"
+        )
+        log.info("The field keeps its %s.", size)
         return state.finish(problem, job.init, board, None)

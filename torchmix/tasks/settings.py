@@ -66,7 +66,7 @@ class Settings(Source, Options, Numerics, Physics, Goal, Task):
         return {name: value for name, value in vars(self).items() if isinstance(value, dict)}
 
     def problem(self, **changes: Any) -> Problem:
-        return Problem(**{name: getattr(self, name) for name in KEYS} | changes)
+        return Problem.quiet(**{name: getattr(self, name) for name in KEYS} | changes)
 
     def differences(self, other: "Settings") -> str:
         """In words, where `other` asks for another result; '' if it does not."""

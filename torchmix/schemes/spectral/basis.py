@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numpy.polynomial import legendre
 from torch import Tensor
+from torch.nn.functional import pad
 
 STRETCH = 0.4
 
@@ -67,10 +68,11 @@ class Basis:
 
     Density functions are eigenfunctions of the weak Laplacian, so no flux at the walls is its
     natural condition. Streamfunctions are clamped, except the last odd one: only its slope
-    vanishes at the walls, so it carries the net flux of the streamwise mean.
+    vanishes at the walls, so it carries the net flux of the streamwise mean. Sliding `walls` add
+    one more of each parity, (y^2 - 1) / 2 and y, whose slopes there do not vanish.
     """
 
-    def __init__(self, half: int) -> None:
+    def __init__(self, half: int, walls: bool) -> None:
         self.half = half
         y, weights = quadrature(2 * half + 32)
         wall = torch.ones(1, dtype=torch.float64)
@@ -99,8 +101,16 @@ class Basis:
         # Orthonormal slopes keep float32 accurate. A triangular change keeps the others clamped.
         factor = torch.linalg.cholesky(gram(_evaluate(series, y)[1]))
         self._stream = torch.linalg.solve_triangular(factor.mT, series, upper=True, left=False)
+        if walls:
+            y_of_s = legendre.poly2leg([0, 1 - STRETCH, 0, STRETCH])
+            extra = torch.zeros(2, series.shape[1], 1, dtype=torch.float64)
+            extra[0, :7, 0] = torch.from_numpy(
+                legendre.legsub(legendre.legmul(y_of_s, y_of_s), [1]) / 2
+            )
+            extra[1, :4, 0] = torch.from_numpy(y_of_s)
+            self._stream = torch.cat([self._stream, extra], -1)
         self._grams = gram(self.stream(y))
-        self._wall_curvature = self.stream(wall)[2]
+        self._at_wall = self.stream(wall)
 
     def density(self, y: Tensor) -> Tensor:
         """Values and slopes of the density functions: shape (2, 2, len(y), half)."""
@@ -114,26 +124,65 @@ class Basis:
         """Stokes eigenfunctions for wavenumbers `k`, of which the first is 0.
 
         Returns their decay rates at Re = 1, (2, len(k), half), and their streamfunctions,
-        orthonormal in energy, (2, len(k), half, half + 1).
+        orthonormal in energy, (2, len(k), half, half + 1). Sliding walls add their lifts as one
+        more function, with no decay.
         """
         n = self.half
-        values, slopes, curvatures = self._grams[:, :, None]
-        at_wall = self._wall_curvature[:, None]
+        values, slopes, curvatures = self._grams[:, :, None, : n + 1, : n + 1]
+        at_wall = self._at_wall[2, :, None, :, : n + 1]
         distinct, which = k[1:].unique(return_inverse=True)
-        rates, vectors = _eigenfunctions(curvatures, slopes, at_wall)
-        parts = [(rates[..., :n], vectors[..., :n])]
+        # The mean has a function too many, and drops its fastest eigenfunction. That would spoil
+        # the shear at a sliding wall, so there it drops its last clamped polynomial instead.
+        kept, walls = (
+            torch.eye(n + 1, dtype=k.dtype).repeat(2, 1, 1, 1),
+            self._stream.shape[-1] > n + 1,
+        )
+        if walls:
+            kept = torch.stack([kept[0, ..., :n], kept[1][..., [*range(n - 1), n]]])
+        rates, vectors = _eigenfunctions(
+            kept.mT @ curvatures @ kept, kept.mT @ slopes @ kept, at_wall @ kept
+        )
+        parts = [(rates[..., :n], kept @ vectors[..., :n])]
         for k2 in (distinct[:, None, None] ** 2).split(64):
             mass = slopes + k2 * values
             stiffness = curvatures + 2 * k2 * slopes + k2**2 * values
             rates, vectors = _eigenfunctions(
                 stiffness[..., :n, :n], mass[..., :n, :n], at_wall[..., :n]
             )
-            parts.append((rates, torch.nn.functional.pad(vectors, (0, 0, 0, 1))))
+            parts.append((rates, pad(vectors, (0, 0, 0, 1))))
         which = torch.cat([which.new_zeros(1), which + 1])
         rates, vectors = (torch.cat(part, 1)[:, which] for part in zip(*parts, strict=True))
-        return rates, vectors.mT
+        if not walls:
+            return rates, vectors.mT
+        return pad(rates, (0, 1)), torch.cat(
+            [pad(vectors.mT, (0, 1)), self._lifts(k)[:, :, None]], 2
+        )
+
+    def _forms(self, k: Tensor, streams: Tensor) -> tuple[Tensor, Tensor]:
+        """The energy and enstrophy products of `streams` (2, len(k), n) with each function."""
+        values, slopes, curvatures = streams @ self._grams
+        k2 = k[:, None] ** 2
+        return slopes + k2 * values, curvatures + 2 * k2 * slopes + k2**2 * values
+
+    def _lifts(self, k: Tensor) -> Tensor:
+        """Steady Stokes flows with unit speed at y = 1. Those of the mean are u = y and u = 1."""
+        n = self.half
+        lifts = torch.zeros(2, len(k), n + 2, dtype=torch.float64)
+        lifts[..., -1] = 1
+        lifts[1, 1:, n] = -1 / self._at_wall[0, 1, 0, n]  # a wave does not go through the wall
+        values, slopes, curvatures = self._grams[:, :, None, :n, :n]
+        k2 = k[1:, None, None] ** 2
+        load = self._forms(k, lifts)[1][:, 1:, :n, None]
+        lifts[:, 1:, :n] = -torch.linalg.solve(curvatures + 2 * k2 * slopes + k2**2 * values, load)[
+            ..., 0
+        ]
+        return lifts
+
+    def against_lifts(self, stokes: Tensor, k: Tensor) -> list[Tensor]:
+        """The energy and enstrophy products of each function of `stokes` with its mode's lift."""
+        return [(stokes @ form[..., None])[..., 0] for form in self._forms(k, stokes[:, :, -1])]
 
 
 @lru_cache(maxsize=8)
-def basis(half: int) -> Basis:
-    return Basis(half)
+def basis(half: int, walls: bool = False) -> Basis:
+    return Basis(half, walls)

@@ -10,9 +10,11 @@ from torchmix.schemes.spectral.operators import Operators
 class Equations:
     """An `etdrk4.Engine`. `base_flow` is U at the nodes, less the speed of the frame."""
 
-    def __init__(self, operators: Operators, ri: float, base_flow: Tensor, weights: Tensor) -> None:
+    def __init__(
+        self, operators: Operators, ri: float, base_flow: Tensor, weights: Tensor, forced: Tensor
+    ) -> None:
         self._operators, self._ri, self._base_flow = operators, ri, base_flow[:, None]
-        self._lattice, self._weights = operators.lattice, weights
+        self._lattice, self._weights, self._forced = operators.lattice, weights, forced
         self._points = self._lattice.dealiased
 
     def _to_grid(self, side: fluxes.Side, state: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,7 +56,7 @@ class Equations:
         source: Tensor | None,
         on_base_flow: Tensor | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
-        terms, forced, rows = [start], self._operators.forced, etdrk4.sums(adjoint)
+        terms, forced, rows = [start], self._forced, etdrk4.sums(adjoint)
         for n in range(4):
             stage = etdrk4.combine(rows[n], self._weights, terms)
             if adjoint:

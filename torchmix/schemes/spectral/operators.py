@@ -31,7 +31,6 @@ class Operators:
     weights: Tensor  # (y,): each row's share of the volume
     functions: int  # of each parity, without padding
     free: Tensor  # (function,): 1, or 0 for padding and for a function that a wall prescribes
-    forced: Tensor  # the modes that a source may drive
 
     def profiles(
         self, state: Tensor, orders: Sequence[int], bases: Sequence[Tensor] | None = None

@@ -14,9 +14,10 @@ from torchmix.schemes.spectral import etdrk4, fluxes, kernels
 from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
 from torchmix.schemes.spectral.equations import Equations
 from torchmix.schemes.spectral.operators import Operators, padded
-from torchmix.support import modes
+from torchmix.schemes.spectral.walls import Walls
 from torchmix.support.interpolation import Profile, apply_in_y
 from torchmix.support.lattice import dealiased_points, fast_length
+from torchmix.support.modes import constants
 
 
 def _to_coefficients(fields: Tensor) -> Tensor:
@@ -37,7 +38,7 @@ def _moments(tests: Tensor, *spectra: Tensor) -> Tensor:
 
 def _weights(rates: Tensor, like: Tensor, re: float, pe: float, dt: float, slope: bool) -> Tensor:
     numbers = rates.new_tensor([re, pe, re])[: len(rates), None, None, None]
-    with modes.constants():
+    with constants():
         parts = (-dt * rates / numbers).split(64, 2)  # which stay in cache
         table = torch.cat([etdrk4.weights(z, dt, slope).to(like.dtype) for z in parts], 3)
         return table.to(like.device)
@@ -46,7 +47,7 @@ def _weights(rates: Tensor, like: Tensor, re: float, pe: float, dt: float, slope
 class Spectral(Scheme):
     """`operators.py` gives the layout of a state."""
 
-    spanwise = True
+    general = True
     batch_axis = 2
     gradient_is_exact = True
     step_error = 3e-4
@@ -58,15 +59,19 @@ class Spectral(Scheme):
         self._half = half = math.ceil(setup.ny / 2)
         self._velocities = 1 + self.lattice.spanwise  # psi, and chi
         self.functions = 2 * half * self._velocities
-        self.basis = basis(half)
+        self.basis = basis(half, setup.walls)
         self.y, self.weights = quadrature(2 * math.ceil(1.5 * half))
         self.metric = self.multiplicity[:, None, None]
-        self._widths = [padded(n) if setup.fused else n for n in (half, half + 1)]
+        self._widths = [
+            padded(n) if setup.fused else n for n in (half + setup.walls, half + setup.walls + 1)
+        ]
 
         viscous, self._stokes = self.basis.stokes(self.k)
         diffusive = self.basis.density_rates[:, None] + self.k[:, None] ** 2
-        crossing = viscous[:, :1].flip(0) + self.k[:, None] ** 2
-        rates = self._padded(torch.stack([viscous, diffusive, crossing][: 1 + self._velocities]))
+        crossing = viscous[:, :1, :half].flip(0) + self.k[:, None] ** 2
+        rates = self._padded(
+            torch.stack([viscous[..., :half], diffusive, crossing][: 1 + self._velocities])
+        )
         self._viscous = self.cast(rates[::2, :, None, :, None]) * self.metric
         self.laplacian = self.cast(diffusive.permute(2, 0, 1).flatten(0, 1))
         self._weights = lru_cache(2)(partial(_weights, rates, self.metric))
@@ -77,11 +82,15 @@ class Spectral(Scheme):
             stokes=self.cast(self._padded(self._padded(self._stokes, 1).mT).mT),
             bases=self._evaluate(self.y),
             weights=self.cast(self.weights),
-            functions=half,
+            functions=half + setup.walls,
             free=self.cast(self._padded(torch.ones(half))),
-            forced=torch.arange(0),
         )
         self._engine = kernels.engine(self.operators) if setup.fused else None
+        self._walls = (
+            Walls(self.basis, self._stokes, self.lattice, lambda row: self.cast(self._padded(row)))
+            if setup.walls
+            else None
+        )
         self._elsewhere: list[tuple[Tensor, Sequence[Tensor]]] = []
         # Nodes fine enough for the thin interface, and the weighted bases on them
         panels = max(half, min(math.ceil(1.5 / setup.delta), 1000), 32)
@@ -128,17 +137,28 @@ class Spectral(Scheme):
         for nodes, tables in self._elsewhere[:]:
             if torch.equal(nodes, y):
                 return tables
-        with modes.constants():
+        with constants():
             self._elsewhere[:] = [(y.clone(), tables := self._evaluate(y))]
         return tables
 
     def stepper(
-        self, numbers: Numbers, dt: float, batch: int, base_flow: Tensor | None = None
+        self,
+        numbers: Numbers,
+        dt: float,
+        batch: int,
+        base_flow: Tensor | None = None,
+        forced: Tensor | None = None,
     ) -> etdrk4.ETDRK4:
         base_flow = self.cast(self.base_flow if base_flow is None else base_flow)
         table = partial(self._weights, numbers.re, numbers.pe, dt)
         make = partial(self._engine, batch) if self._engine else Equations
-        engine = make(self.operators, numbers.ri, base_flow, table(False))
+        engine = make(
+            self.operators,
+            numbers.ri,
+            base_flow,
+            table(False),
+            torch.arange(0) if forced is None else forced,
+        )
         return etdrk4.ETDRK4(engine, self.operators, table, self.metric, numbers)
 
     def pack(self, velocity: Tensor, density: Tensor) -> Tensor:
@@ -152,24 +172,52 @@ class Spectral(Scheme):
     def density_coefficients(self, state: Tensor) -> Tensor:
         return _to_coefficients(state[1:2, ..., : self._half])
 
-    def kinetic_energy(self, state: Tensor) -> Tensor:
-        return (state[::2].square() * self.metric).sum((0, 1, 3, 4, 5)) / 2
+    def energies(self, state: Tensor) -> Tensor:
+        squares = state[::2].square().sum((0, 1, 4, 5))
+        if self._walls:
+            squares = squares + self._walls.form(self._walls.energy, state)
+        return squares * self.multiplicity / 2
 
     def enstrophy(self, state: Tensor) -> Tensor:
-        return (state[::2].square() * self._viscous).sum((0, 1, 3, 4, 5))
+        total = (state[::2].square() * self._viscous).sum((0, 1, 3, 4, 5))
+        if self._walls:
+            total = total + self._walls.form(self._walls.enstrophy, state) @ self.multiplicity
+        return total
+
+    def _source(self, fields: Tensor, leading: torch.Size) -> Tensor:
+        """Rates of psi and chi, whose batch is (step, level, batch) flattened, as a source."""
+        psi, *chi = fields.unflatten(2, leading).permute(0, 2, 3, 1, 4, 5, 6, 7)
+        return torch.stack([psi, torch.zeros_like(psi), *chi], 2)
+
+    def force_source(self, force: Tensor) -> Tensor:
+        fields = self._padded(_from_coefficients(force.flatten(0, 2), self._velocities))
+        return self._source(fields, force.shape[:3])
+
+    def wall_source(self, speed: Tensor, rate: Tensor, modes: Tensor, re: Tensor) -> Tensor:
+        assert self._walls
+        fields = self._walls.source(speed.flatten(0, 2), rate.flatten(0, 2), modes, re)
+        return self._source(fields, speed.shape[:3])
+
+    def wall_stress(self, state: Tensor) -> Tensor:
+        assert self._walls
+        return self._walls.form(self._walls.shear, state) @ self.multiplicity
 
     def _rule(self, y: Tensor, weights: Tensor) -> tuple[Tensor, list[Tensor]]:
         return y, [table[:2].mT.flatten(1, 2) * weights for table in self._bases(y)]
 
-    def project_velocity(self, velocity: Profile, source: Scheme | None = None) -> Tensor:
+    def project_velocity(
+        self, velocity: Profile, source: Scheme | None = None, modes: Tensor | None = None
+    ) -> Tensor:
         y, tests = self._fine
         if isinstance(source, Spectral):  # polynomials, which a far shorter rule integrates
             y, tests = self._rule(*quadrature(self._half + source._half + 32))
         u, v, w = (*velocity(y), fluxes.ZERO)[:3]
-        psi, psi_y, chi = fluxes.on_velocity(fluxes.Wave.of(self.lattice), u, v, w)
-        fields = [torch.einsum("pbkcs,pkns->pbkcn", _moments(tests[0], psi, psi_y), self._stokes)]
-        fields += [_moments(tests[2], chi)] if self.lattice.spanwise else []
-        return self.cast(_to_coefficients(torch.stack(fields)))
+        kept = slice(None) if modes is None else modes
+        wave, stokes = fluxes.Wave.of(self.lattice, lambda part: part[kept]), self._stokes[:, kept]
+        psi, psi_y, chi = fluxes.on_velocity(wave, u, v, w)
+        fields = [torch.einsum("pbkcs,pkns->pbkcn", _moments(tests[0], psi, psi_y), stokes)]
+        fields += [_moments(tests[2], chi)] if chi is not fluxes.ZERO else []
+        return self.cast(_to_coefficients(torch.stack(fields)[..., : self._half]))
 
     def project_density(self, density: Profile) -> Tensor:
         y, tests = self._fine

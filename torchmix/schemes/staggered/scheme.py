@@ -53,7 +53,12 @@ class Staggered(Scheme):
         return Sizes(state, 2 * state, 50 * state + 80 * setup.ny**2)
 
     def stepper(
-        self, numbers: Numbers, dt: float, batch: int, base_flow: Tensor | None = None
+        self,
+        numbers: Numbers,
+        dt: float,
+        batch: int,
+        base_flow: Tensor | None = None,
+        forced: Tensor | None = None,
     ) -> SplitStepper:
         base_flow = self.cast(self.base_flow if base_flow is None else base_flow)
         return SplitStepper(self.equations, self.metric, numbers, dt, base_flow[:, None])
@@ -93,7 +98,9 @@ class Staggered(Scheme):
         ]
         return (parts[0] + parts[1]) / self.setup.ny
 
-    def project_velocity(self, velocity: Profile, source: Scheme | None = None) -> Tensor:
+    def project_velocity(
+        self, velocity: Profile, source: Scheme | None = None, modes: Tensor | None = None
+    ) -> Tensor:
         u, v = velocity(self.mesh.centres)[0], velocity(self.mesh.faces)[1]
         return self._coefficients(self.cast(u), self.cast(v))
 

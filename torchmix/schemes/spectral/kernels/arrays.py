@@ -26,7 +26,6 @@ class Tables(NamedTuple):
     tests: Any  # (derivative, parity, row, function): weighted, for coming back from the grid
     stokes: Any  # (parity, mode, function, streamfunction)
     reach: Any  # (mode,): how many streamfunctions it uses
-    forced: Any  # (mode,): its place in a source, or -1
     free: Any  # (function,): 0 for those that a wall prescribes, else 1
     waves: Any  # (mode, 5): k, kx, kz, cos, sin
     where: Any  # (kx, z): the mode that a line along z holds there, or -1
@@ -43,6 +42,7 @@ class Work(NamedTuple):
 
     weights: Any  # (weight, field, parity, mode, function)
     base_flow: Any  # (slab of one member, pair)
+    forced: Any  # (mode,): its place in a source, or -1
     buoyancy: Any  # (1,): -Ri, scaled as the transforms scale a flux
     terms: Any  # (4, *state)
     spectra: Any  # (slab, field, half, mode, pair): to the grid, and then from it
@@ -100,14 +100,11 @@ def tables(operators: Operators) -> Tables:
     weights = operators.weights[:, None] / (2 * along * across)  # `lines` doubles what it gathers
     where, signs = (part.T for part in lattice.plane(across))
     used = (operators.stokes != 0).any(2).any(0).numpy()
-    forced = np.full(lattice.size, -1)
-    forced[operators.forced.numpy()] = range(len(operators.forced))
     return Tables(
         values=tuple(aligned(upper(table).mT) for table in operators.bases),
         tests=tuple(aligned(upper(table * weights)) for table in operators.bases),
         stokes=operators.stokes.numpy(),
         reach=used.shape[1] - used[:, ::-1].argmax(1),
-        forced=forced,
         free=operators.free.numpy(),
         waves=aligned(torch.stack([lattice.k, lattice.kx, lattice.kz, *lattice.direction], 1)),
         where=np.where(signs == 0, -1, where).copy("C"),

@@ -129,7 +129,7 @@ class Columns:
     def _combine(self, stage: int, field: int, parity: Index, n: Index) -> None:
         """A row of `etdrk4.sums`. A source adds to the rates, so it gets the adjoint's stages."""
         work, step, mode = self.work, self.step, self.first + n
-        row, place = self.own.stage[field, parity, n], self.tables.forced[mode]
+        row, place = self.own.stage[field, parity, n], work.forced[mode]
         states = [step.start, *(work.terms[j] for j in range(stage)), step.result]
         *terms, result = (state[field, parity, self.member, mode] for state in states)
         level = etdrk4.LEVELS[(3 - stage if self.adjoint else stage - 1) % 4]

@@ -31,6 +31,7 @@ class Fused:
         ri: float,
         base_flow: Tensor,
         weights: Tensor,
+        forced: Tensor,
     ) -> None:
         self._tables, dtype, rows = tables, tables.free.dtype, tables.rows
         fields, (modes, functions) = len(tables.values), tables.stokes.shape[1:3]
@@ -41,9 +42,12 @@ class Fused:
         self._shape = fields, 2, batch, modes, 2, functions
         self._record = 4, slabs, z, x, fields + 1, 2, LANES
         self._shares = operators.weights / (x * z)
+        places = np.full(modes, -1, np.int64)
+        places[forced.numpy()] = range(len(forced))
         self._work = arrays.Work(
             weights=weights.numpy(),
             base_flow=sides.reshape(2, -1, LANES).transpose(1, 0, 2).copy(),
+            forced=places,
             buoyancy=np.array([-4 * x * z * ri], dtype),
             terms=arrays.empty((4, *self._shape), dtype),
             spectra=arrays.empty((slabs, spectra, 2, modes, 2, LANES), dtype),

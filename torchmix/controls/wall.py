@@ -1,0 +1,75 @@
+"""Each wall slides along x at its own speed. The two channels are the bottom and the top wall."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmix.controls.forcing import Forcing, mix
+from torchmix.schemes.snapshots import Picture
+from torchmix.support.errors import InputError
+
+_AT_REST = 1e-3  # of its greatest speed
+
+
+class SlidingWalls(Forcing):
+    names, spread, moves_walls = ("u",), 0.5, True
+    admissible = "wall speeds that this problem allows"
+
+    @property
+    def channels(self) -> int:
+        return 2
+
+    def _heights(self, rows: int) -> Tensor:
+        return torch.tensor([-1.0, 1.0], dtype=torch.float64)
+
+    def _to_spectra(self, channels: Tensor, y: Tensor) -> Tensor:
+        return channels[None].cpu().to(torch.complex128)
+
+    def _from_spectra(self, spectra: Callable[[Tensor], Tensor], nodes: Tensor) -> Tensor:
+        return spectra(nodes)[0]
+
+    def _accept(self, channels: Tensor, t: Tensor, name: str) -> Tensor:
+        speeds = channels.detach().abs().flatten(1).amax(1)
+        if speeds[0] > _AT_REST * speeds.max():
+            raise InputError(
+                f"{name}: u_bottom and u_top do not start from rest, and no grid resolves a wall "
+                "that jumps into motion. Ramp them up from zero at t = 0."
+            )
+        if speeds[-1] > _AT_REST * speeds.max() and t[-1] < self.physics.horizon * (1 - 1e-9):
+            warnings.warn(
+                f"{name}: the walls still move at their last time, {t[-1]:.4g}. They are stopped "
+                "within one step, which is inaccurate: ramp them down, or lower horizon and t_end.",
+                stacklevel=2,
+            )
+        return torch.cat([0 * channels[:1], channels[1:]])
+
+    def source(self, batch: Tensor, t: Tensor, re: Tensor) -> Tensor | None:
+        if not self._on(t[0]):
+            return None
+        scheme, dt, coefficients = self.scheme, float(t[1] - t[0]), self._coefficients(batch)
+        values, slopes = self._in_time(t)
+        speed = self._in_frame(mix(values * self._on(t)[:, None], coefficients), t)
+        drift = scheme.cast(1j * scheme.lattice.kx[self.modes] * scheme.frame)
+        rate = self._in_frame(mix(slopes, coefficients), t) + drift * speed
+        before, after = speed[:, :-1], speed[:, 1:]
+        mean = (after - before) / dt
+        moving = self._on(t[1:]).to(batch.device)[:, None, None]
+        first, last = (torch.where(moving, end, mean) for end in (rate[:, :-1], rate[:, 1:]))
+        # The middle of the cubic through both ends, so that a step lands on the wall's speed.
+        speeds = before, (before + after) / 2 + dt * (first - last) / 8, after
+        rates = first, 1.5 * mean - (first + last) / 4, last
+        speed, rate = (torch.stack(x).permute(2, 0, 1, 3, 4) for x in (speeds, rates))
+        return scheme.wall_source(speed, rate, self.modes, re)
+
+    def meter(self, batch: Tensor, t: Tensor, re: Tensor) -> Callable[[Tensor, int], Tensor]:
+        return lambda state, _: self.scheme.wall_stress(state) / re
+
+    def picture(self, control: Tensor) -> Picture:
+        shots = self.film(control, torch.linspace(0, self.end, 65))
+        u = shots.fields["u"]
+        wall = int((u[..., 1, :] ** 2).sum() > (u[..., 0, :] ** 2).sum())
+        values = u[..., wall, :].swapaxes(0, -2)  # z comes first
+        title = f"speed of the {('bottom', 'top')[wall]} wall"
+        return Picture(values, "wall", title, ("t", 0, self.end))

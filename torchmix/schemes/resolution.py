@@ -15,7 +15,6 @@ MIN_NX, MAX_NX = 4, 8192  # nz too; the least is for each repeat of the field
 MIN_NY, MAX_NY = 8, 1024
 MAX_STEPS = 1_000_000
 _COARSEST_MODES, _COARSEST_NY = 6, 24
-_SPANWISE = 1.5  # streamwise vortices fold the interface more tightly than the shear does
 _LINEAR_K = 8  # the largest horizontal wavenumber that a weak field needs
 TAIL_LIMIT = 1.5e-4
 Cell = tuple[int, int]  # how many times the field repeats along x and along z
@@ -37,10 +36,9 @@ def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str,
     nx, ny = kind.default_grid(physics, max(0.5, math.sqrt(max(1, strain) * max(re, pe) / 500)))
     sizes = {"nx": max(_multiple(nx, 4), 16 * cell[0]), "ny": _multiple(ny, 4)}
     if physics.lz:  # here it pays to notice that a weak field makes no short waves
-        density = nx / physics.lx * min(1, math.sqrt(2 * strain))
-        along, across = (max(share * density, _LINEAR_K / math.pi) for share in (1, _SPANWISE))
-        sizes["nx"] = max(_multiple(along * physics.lx, 4), 8 * cell[0])
-        sizes["nz"] = max(_multiple(across * physics.lz, 4), 8 * cell[1])
+        density = max(nx / physics.lx * min(1, math.sqrt(2 * strain)), _LINEAR_K / math.pi)
+        sizes["nx"] = max(_multiple(density * physics.lx, 4), 8 * cell[0])
+        sizes["nz"] = max(_multiple(density * physics.lz, 4), 8 * cell[1])
     for key, length in (("nx", physics.lx), ("nz", physics.lz)):
         if length:  # the forcing's shortest waves, and their first harmonics
             sizes[key] = max(sizes[key], _multiple(2 * scales.k * length / math.pi, 4))
@@ -86,8 +84,9 @@ def coarse_grid(
     least["nz"] = 2 * _COARSEST_MODES * cell[1]
     for key, length in (("nx", physics.lx), ("nz", physics.lz or 0)):
         least[key] = max(least[key], _multiple(1.3 * physics.scales.k * length / math.pi, 4))
+    shares = {"nx": share[0], "ny": share[1], "nz": (1 + share[0]) / 2}  # streaks are narrow
     sizes = {
-        key: min(finest.sizes[key], max(_multiple(share[key == "ny"] * size, 4), least[key]))
+        key: min(finest.sizes[key], max(_multiple(shares[key] * size, 4), least[key]))
         for key, size in default_sizes(kind, physics, (1, 1)).items()
     }
     return _with_step(kind, physics, sizes)

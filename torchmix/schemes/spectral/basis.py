@@ -101,6 +101,7 @@ class Basis:
         # Orthonormal slopes keep float32 accurate. A triangular change keeps the others clamped.
         factor = torch.linalg.cholesky(gram(_evaluate(series, y)[1]))
         self._stream = torch.linalg.solve_triangular(factor.mT, series, upper=True, left=False)
+        self._flux = factor[1, -1]  # the function that carries the flux, before that change
         if walls:
             y_of_s = legendre.poly2leg([0, 1 - STRETCH, 0, STRETCH])
             extra = torch.zeros(2, series.shape[1], 1, dtype=torch.float64)
@@ -138,7 +139,8 @@ class Basis:
             self._stream.shape[-1] > n + 1,
         )
         if walls:
-            kept = torch.stack([kept[0, ..., :n], kept[1][..., [*range(n - 1), n]]])
+            kept = kept[..., :n]
+            kept[1, 0, :, -1] = self._flux
         rates, vectors = _eigenfunctions(
             kept.mT @ curvatures @ kept, kept.mT @ slopes @ kept, at_wall @ kept
         )

@@ -210,6 +210,8 @@ class _Adjoint(modes.Mappable):
                 costate = costate.addcdiv(on_state, metric)
             now = slopes._replace(source=_at(slopes.source, n))
             costate = stepper.adjoint(costate, states[n], record[n], _at(inputs.source, n), now)
+        if slopes.source is not None:
+            slopes.source.mul_(metric[march.forced])
         on_inputs = zip(slopes, rest, strict=False)
         return costate * metric, *(s if s is None else s.to(x.device).to(x) for s, x in on_inputs)
 

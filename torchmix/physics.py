@@ -50,7 +50,7 @@ def _forced(physics: "Physics", swirl: float, slip: float = 0.0) -> Scales:
 _RMS = {"wall": 0.3, "force": 0.02}
 STIRRING: dict[str, Callable[["Physics"], Scales]] = {
     "initial": lambda p: Scales(math.sqrt(2 * p.k0)),
-    "wall": lambda p: _forced(p, 0.45 * p.rms, 3 * p.rms),
+    "wall": lambda p: _forced(p, p.rms, 8 * p.rms),  # optima put all of it into one jet
     "force": lambda p: _forced(p, min(0.7 * p.rms * p.horizon, math.sqrt(p.rms))),
 }
 

@@ -17,6 +17,7 @@ MAX_STEPS = 1_000_000
 _COARSEST_MODES, _COARSEST_NY = 6, 24
 _LINEAR_K = 8  # the largest horizontal wavenumber that a weak field needs
 TAIL_LIMIT = 1.5e-4
+_BESIDE_LIFTS = 0.05  # beside a sliding wall, the velocity's tail in y is far above its error
 Cell = tuple[int, int]  # how many times the field repeats along x and along z
 
 
@@ -105,6 +106,7 @@ def spectral_tails(scheme: Scheme, state: Tensor) -> Tensor:
         power = scheme.power(field).sum(0).cpu()
         parts = power[:, along], power[int(0.8 * len(power)) :], power[:, across]
         tails.append(torch.stack([part.sum() for part in parts]) / power.sum().clamp(min=1e-30))
+    tails[0][1] *= _BESIDE_LIFTS if scheme.setup.walls else 1
     return torch.maximum(*tails)
 
 

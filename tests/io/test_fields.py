@@ -3,7 +3,6 @@
 import logging
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -31,6 +30,7 @@ from hypothesis import strategies as st
 
 from torchmix import InputError
 from torchmix.io import arrays as run_files
+from torchmix.schemes.snapshots import Snapshots
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 GRIDS = {
@@ -243,7 +243,7 @@ def test_a_field_that_is_not_periodic_is_announced(saved):
 def test_the_fields_of_a_run(tmp_path):
     fields = {name: np.stack([a, 2 * a]) for name, a in (("u", U), ("v", V))}
     fields |= {"rho": fields["u"], "vorticity": fields["v"]}
-    snapshots = SimpleNamespace(t=np.arange(2.0), x=X, y=Y, fields=fields)
+    snapshots = Snapshots(t=np.arange(2.0), x=X, y=Y, fields=fields)
     run_files.write_netcdf(tmp_path / "fields.nc", snapshots, {})
     check(tmp_path / "fields.nc", scale=2, snapshot=1)
     with xarray.open_dataset(tmp_path / "fields.nc") as dataset:

@@ -34,12 +34,18 @@ def _write_npz(path: Path, **arrays: Any) -> None:
 
 
 def write_velocity(path: Path, velocity: Velocity) -> None:
-    _write_npz(path, **{name: getattr(velocity, name).numpy() for name in "xyuv"})
+    names = "xyzuvw" if velocity.lz else "xyuv"
+    _write_npz(path, **{name: getattr(velocity, name).numpy() for name in names})
+
+
+def _grid(snapshots: Snapshots) -> dict[str, Any]:
+    """The coordinates, in the order of the fields' axes."""
+    return {axis: points for axis in "tzyx" if (points := getattr(snapshots, axis)) is not None}
 
 
 def write_snapshots(path: Path, snapshots: Snapshots) -> None:
     shown = {name: snapshots.fields[name] for name in ("rho", "vorticity")}
-    _write_npz(path, t=snapshots.t, x=snapshots.x, y=snapshots.y, **shown)
+    _write_npz(path, **_grid(snapshots), **shown)
 
 
 def read_snapshots(path: Path) -> dict[str, Any]:
@@ -77,16 +83,18 @@ def write_netcdf(path: Path, snapshots: Snapshots, attributes: dict[str, Any]) -
     meanings = {
         "u": "streamwise perturbation velocity",
         "v": "wall-normal velocity",
+        "w": "spanwise velocity",
         "rho": "density deviation",
-        "vorticity": "perturbation vorticity",
+        "vorticity": "spanwise perturbation vorticity",
     }
+    grid = _grid(snapshots)
     dataset = xarray.Dataset(
         {
-            name: (("t", "y", "x"), values, {"long_name": meanings[name]})
+            name: (tuple(grid), values, {"long_name": meanings[name]})
             for name, values in snapshots.fields.items()
         },
         # ParaView finds time by `axis`, but would take axes "X" and "Y" for longitude and latitude.
-        coords={"t": ("t", snapshots.t, {"axis": "T"}), "y": snapshots.y, "x": snapshots.x},
+        coords=grid | {"t": ("t", snapshots.t, {"axis": "T"})},
         attrs={"format_version": FORMAT_VERSION, **attributes},
     )
     with replacing(path) as temporary:

@@ -4,23 +4,32 @@ Events are written and flushed in the calling thread, unlike `SummaryWriter`'s, 
 live, a kill loses nothing, and a full disk is reported where it happens.
 """
 
+import io
 import math
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from torchmix.analysis.evolution import Evolution
 from torchmix.io.atomic import writing
-from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP, vorticity_limit
+from torchmix.plots.style import (
+    DENSITY_MAP,
+    VORTICITY_MAP,
+    painted,
+    palette,
+    shades,
+    vorticity_limit,
+)
 from torchmix.schemes.snapshots import Picture, Snapshots
 
 STEPS_PER_TIME = 100  # TensorBoard's steps are whole numbers
+_SHADES = 120  # of an image: more would only lengthen the file
 _ITERATION_TAGS = {
     "J": "1_optimisation/J",
     "residual": "1_optimisation/residual",
@@ -62,30 +71,31 @@ class Board:
         with writing(self._path):
             self._writer.write(Event(wall_time=time.time(), **event).SerializeToString())
 
-    def _scalar(self, tag: str, value: float, step: int) -> None:
-        self._write(step=step, summary=summary.scalar(tag, value))
+    def _scalars(self, values: dict[str, float], step: int) -> None:
+        entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
+        self._write(step=step, summary=Summary(value=entries))
 
     def _images(self, group: str, picture: Picture, rho: Any, step: int) -> None:
-        scaled = picture.values / (2 * vorticity_limit(picture.values))
-        for name, field, colours in (
-            (picture.name, scaled, VORTICITY_MAP),
-            ("density", rho, DENSITY_MAP),
+        for name, field, limit, colours in (
+            (picture.name, picture.values, vorticity_limit(picture.values), VORTICITY_MAP),
+            ("density", rho, 0.5, DENSITY_MAP),
         ):
-            ny, nx = field.shape
-            width = int(np.clip(ny * self._lx / 2, 16, 4096))
-            pixels = colormaps[colours](
-                field[::-1, np.arange(width) * nx // width] + 0.5, bytes=True
+            height, png = len(field), io.BytesIO()
+            width = int(np.clip(height * self._lx / 2, 16, 4096))
+            indices = shades(field, limit, (width, height), _SHADES)[::-1]
+            painted(indices, palette(colours, _SHADES)).save(png, "png", compress_level=4)
+            image = Summary.Image(
+                height=height, width=width, colorspace=3, encoded_image_string=png.getvalue()
             )
-            image = summary.image(f"{group}/{name}", pixels[..., :3], dataformats="HWC")
-            self._write(step=step, summary=image)
+            entry = Summary.Value(tag=f"{group}/{name}", image=image)
+            self._write(step=step, summary=Summary(value=[entry]))
 
     def iteration(self, number: int, values: dict[str, float]) -> None:
-        self._scalar(
-            "1_optimisation/log10_residual", math.log10(values["residual"] or 1e-30), number
-        )
+        tagged = {"1_optimisation/log10_residual": math.log10(values["residual"] or 1e-30)}
         for name, value in values.items():
             if name != "gradients":
-                self._scalar(_ITERATION_TAGS.get(name, f"2_time_means/{name}"), value, number)
+                tagged[_ITERATION_TAGS.get(name, f"2_time_means/{name}")] = value
+        self._scalars(tagged, number)
 
     def iterate(self, number: int, picture: Picture, snapshots: Snapshots) -> None:
         """The control, and the last snapshot's density."""
@@ -94,11 +104,10 @@ class Board:
     def evolution(self, evolution: Evolution, snapshots: Snapshots) -> None:
         series = evolution.series
         steps, rows = np.unique(np.rint(series["t"] * STEPS_PER_TIME), return_index=True)
-        for group, names in _FLOW_GROUPS.items():
-            for name in names:
-                for step, value in zip(steps, series[name][rows], strict=True):
-                    if not np.isnan(value):
-                        self._scalar(f"{group}/{name}", float(value), int(step))
+        tags = {f"{group}/{name}": name for group, names in _FLOW_GROUPS.items() for name in names}
+        for step, row in zip(steps, rows, strict=True):
+            values = {tag: float(series[name][row]) for tag, name in tags.items()}
+            self._scalars({tag: v for tag, v in values.items() if not math.isnan(v)}, int(step))
         for step, n in zip(
             *np.unique(np.rint(snapshots.t * STEPS_PER_TIME), return_index=True), strict=True
         ):
@@ -106,6 +115,5 @@ class Board:
             self._images("8_fields_vs_100t", Picture(vorticity), rho, int(step))
 
     def results(self, values: dict[str, Any]) -> None:
-        for key in _RESULTS:
-            if values.get(key) is not None:
-                self._scalar(f"6_result/{key}", values[key], 0)
+        known = [key for key in _RESULTS if values.get(key) is not None]
+        self._scalars({f"6_result/{key}": values[key] for key in known}, 0)

@@ -3,58 +3,69 @@
 import shutil
 import subprocess
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 
 from torchmix.io.atomic import replacing
-from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP, draw_field, panels, vorticity_limit
+from torchmix.plots import style
+from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP
 from torchmix.schemes.snapshots import Snapshots
 
-_FRAMES_PER_SECOND = 10
+_FRAMES_PER_SECOND, _DPI = 10, 100
+_SHADES, _GREY = 120, 240  # a GIF's 256 colours are 120 of each map, then 16 greys
+_WIDTH, _CLOCK = 800, 30  # in pixels
 
 
-def _render(snapshots: Snapshots, lx: float) -> list[Image.Image]:
-    vorticity, rho = snapshots.fields["vorticity"], snapshots.fields["rho"]
-    figure, ((upper,), (lower,)) = panels(2, 1, 8, 0.9 + 2 * min(3.0, 13.5 / lx), sharex=True)
-    images = (
-        draw_field(
-            upper, vorticity[0], lx, vorticity_limit(vorticity[:: len(rho) // 8 + 1]), VORTICITY_MAP
-        ),
-        draw_field(lower, rho[0], lx, 0.5, DENSITY_MAP),
-    )
-    for axes, image, label in zip((upper, lower), images, (r"$\omega$", r"$\rho$"), strict=True):
-        figure.colorbar(image, cax=axes.inset_axes((1.015, 0, 0.015, 1)), label=label)
-    lower.set_xlabel("$x$")
-    clock, canvas = upper.set_title(" "), FigureCanvasAgg(figure)
+def _background(lx: float, limit: float, size: tuple[int, int]) -> tuple[Any, list[Any]]:
+    """All that does not move, as RGB, and the pixels inside each panel's frame."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    (width, height), left = size, (_WIDTH - size[0]) // 2 + 20
+    figure, windows = style.blank(_WIDTH / _DPI, (2 * height + 200) / _DPI, _DPI), []
+    canvas = FigureCanvasAgg(figure)
+    rows = canvas.get_width_height()[1]
+    bars = (limit, VORTICITY_MAP, r"vorticity $\omega$"), (0.5, DENSITY_MAP, r"density $\rho$")
+    for n, bar in enumerate(bars):
+        top = 115 + n * (height + 25)
+        box = np.array([left - 1, rows - top - height, width + 1, height + 1]) / _DPI
+        style.channel(figure, box, lx, last=n == 1)
+        style.colour_bar(figure, (1.4 + 3.2 * n, rows / _DPI - 0.7, 2.4, 0.1), *bar)
+        windows.append(np.s_[top : top + height, left : left + width])
     canvas.draw()
-    background, frames = canvas.copy_from_bbox(figure.bbox), []
+    return np.asarray(canvas.buffer_rgba())[..., :3], windows
+
+
+def _render(snapshots: Snapshots, lx: float) -> Iterator[Image.Image]:
+    """Each frame is the background with the fields and the clock pasted in, as palette indices."""
+    from matplotlib.font_manager import findfont
+
+    vorticity, rho = snapshots.fields["vorticity"], snapshots.fields["rho"]
+    limit, height = style.vorticity_limit(vorticity[:: len(rho) // 8 + 1]), min(300, 1400 / lx)
+    size = max(1, round(height * lx / 2)), max(1, round(height))
+    rgb, windows = _background(lx, limit, size)
+    colours = b"".join(style.palette(name, _SHADES) for name in (VORTICITY_MAP, DENSITY_MAP))
+    colours += style.palette("gray", 256 - _GREY)
+    nearest = Image.fromarray(rgb).quantize(
+        palette=style.painted(rgb[:1, :1, 0], colours), dither=Image.Dither.NONE
+    )
+    grey = (rgb[..., 0] == rgb[..., 1]) & (rgb[..., 1] == rgb[..., 2])
+    background = np.where(grey, _GREY + rgb[..., 0] // 16, np.asarray(nearest))
+    font = ImageFont.truetype(str(findfont("DejaVu Sans")), 17)
     for t, *fields in zip(snapshots.t, vorticity, rho, strict=True):
-        canvas.restore_region(background)  # only the two images and the clock are drawn again
-        clock.set_text(f"t = {t:.1f}")
-        for image, field in zip(images, fields, strict=True):
-            image.set_data(field)
-        for artist in (*images, clock):
-            figure.draw_artist(artist)
-        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]))
-    return frames
-
-
-def _palette() -> Image.Image:
-    """A GIF's 256 colours: both maps at even steps, and greys for the text."""
-    shares = {VORTICITY_MAP: 130, DENSITY_MAP: 110, "gray": 16}
-    colours = [colormaps[name](np.linspace(0, 1, n), bytes=True) for name, n in shares.items()]
-    palette = Image.new("P", (1, 1))
-    palette.putpalette(np.concatenate(colours)[:, :3].tobytes())
-    return palette
+        frame, clock = background.copy(), Image.new("L", (rgb.shape[1], _CLOCK), 255)
+        ImageDraw.Draw(clock).text((_WIDTH / 2 - 15, 6), f"t = {t:.1f}", 0, font)
+        frame[:_CLOCK] = _GREY + np.asarray(clock) // 16
+        for n, (window, field, top) in enumerate(zip(windows, fields, (limit, 0.5), strict=True)):
+            frame[window] = n * _SHADES + style.shades(field, top, size, _SHADES)[::-1]
+        yield style.painted(frame, colours)
 
 
 def write(folder: Path, snapshots: Snapshots, lx: float) -> None:
-    frames, palette = _render(snapshots, lx), _palette()
-    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    first, *rest = frames = list(_render(snapshots, lx))
     with replacing(folder / "movie.gif") as temporary:
         first.save(
             temporary, save_all=True, append_images=rest, duration=1000 // _FRAMES_PER_SECOND,
@@ -70,7 +81,7 @@ def write(folder: Path, snapshots: Snapshots, lx: float) -> None:
     try:
         with replacing(folder / "movie.mp4") as temporary:
             command = [ffmpeg, *options.split(), str(temporary.resolve())]
-            pixels = b"".join(frame.tobytes() for frame in frames)
+            pixels = b"".join(frame.convert("RGB").tobytes() for frame in frames)
             subprocess.run(command, input=pixels, capture_output=True, check=True)
     except subprocess.CalledProcessError as error:
         reason = error.stderr.decode(errors="replace").strip()

@@ -1,13 +1,16 @@
 """The figures of one run."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from __future__ import annotations
 
-from matplotlib.figure import Figure
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from torchmix.io.arrays import Series
 from torchmix.plots.style import COLOURS, field_pairs, panels
 from torchmix.schemes.snapshots import Picture, Snapshots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MOST_OPTIMA = 8  # rows in the picture of a global search
 Phases = Mapping[str, Any]  # has the times A, B and C, each a float or None
@@ -56,7 +59,7 @@ def draw_energetics(upper: Any, lower: Any, series: Series, phases: Phases) -> N
     ):
         lower.plot(t, series[key] / scale, style, color=colour, label=label)
     lower.axhline(0, color="0.8", linewidth=0.6, zorder=0)
-    upper.set(ylabel="energy / $K_0$", xlim=(0, t[-1]))
+    upper.set(ylabel="energy / $K_0$", xlabel="$t$", xlim=(0, t[-1]))
     lower.set(ylabel="rate / $K_0$", xlabel="$t$", xlim=(0, t[-1]))
     for axes in (upper, lower):
         mark_phases(axes, phases, label=axes is upper)
@@ -64,20 +67,19 @@ def draw_energetics(upper: Any, lower: Any, series: Series, phases: Phases) -> N
 
 
 def energetics(series: Series, phases: Phases) -> Figure:
-    figure, axes = panels(2, 2, 11, 6, sharex=True)
+    figure, axes = panels(2, 2, 5.5, 3.1)
     draw_energetics(axes[0, 0], axes[1, 0], series, phases)
     for panel, key, label in zip(
         axes[:, 1], ("V", "eta_i"), ("scaled variance $V$", r"efficiency $\eta_i$"), strict=True
     ):
         panel.plot(series["t"], series[key], color=COLOURS[0])
-        panel.set_ylabel(label)
+        panel.set(xlabel="$t$", ylabel=label, xlim=(0, series["t"][-1]))
         mark_phases(panel, phases, label=key == "V")
-    axes[1, 1].set_xlabel("$t$")
     return figure
 
 
 def convergence(history: list[dict[str, float]], tol: float) -> Figure:
-    figure, ((cost, residual),) = panels(1, 2, 9, 3.2)
+    figure, ((cost, residual),) = panels(1, 2, 4.6, 3.2)
     cost.plot([row["J"] for row in history], ".-", color=COLOURS[0], markersize=3)
     cost.set(xlabel="iteration", ylabel="$J$")
     residuals = [max(row["residual"], 1e-30) for row in history]
@@ -85,4 +87,6 @@ def convergence(history: list[dict[str, float]], tol: float) -> Figure:
     residual.axhline(tol, color="0.4", linestyle="--", label="tolerance")
     residual.set(xlabel="iteration", ylabel="residual $r$")
     residual.legend()
+    if max(*residuals, tol) > 100 * min(*residuals, tol):  # the decades are enough
+        residual.minorticks_off()
     return figure

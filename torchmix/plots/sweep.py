@@ -1,16 +1,22 @@
 """Figures across runs. Each is drawn if the sweep has the runs for it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from itertools import cycle
 from math import nan
-from typing import Any
+from textwrap import fill
+from typing import TYPE_CHECKING, Any
 
-from matplotlib.figure import Figure
+import numpy as np
 
 from torchmix.io.sweep import Run
 from torchmix.physics import Physics
 from torchmix.plots.run import draw_energetics
-from torchmix.plots.style import COLOURS, field_pairs, panels
+from torchmix.plots.style import COLOURS, TITLE, field_pairs, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Runs that agree in these solve one problem, and only the best of them is drawn.
 _PROBLEM = ("objective", "index", *Physics.keys(), "t_end", "scheme")
@@ -85,7 +91,7 @@ class Comparison:
                 pen = pens[name] | ({"linestyle": "none", "marker": "D"} if sparse else {})
                 panel.plot(x, y, label=name, **{"marker": "o", "markersize": 4, **pen})
             panel.set(xlabel="Ri" if key == "ri" else key, ylabel=label)
-            panel.set_title("" if ri is None else f"Ri = {ri:g}")
+            panel.set_title("" if ri is None else f"Ri = {ri:g}", **TITLE)
         return _with_legend(figure)
 
     def _in_time(self, by_ri: dict[float, list[Run]], column: str, label: str) -> Figure:
@@ -103,29 +109,41 @@ class Comparison:
                 for marker, when in marks.items():
                     if when is not None and when <= t[-1]:
                         panel.plot(when, values[abs(t - when).argmin()], marker, color=pen["color"])
-            panel.set(xlabel="$t$", ylabel=label, title=f"Ri = {ri:g}")
+            panel.set(xlabel="$t$", ylabel=label)
+            panel.set_title(f"Ri = {ri:g}", **TITLE)
         return _with_legend(figure)
 
     def _energetics(self, runs: list[Run]) -> Figure:
-        figure, axes = panels(2, len(runs), 5 * len(runs), 6, sharex=True, sharey="row")
-        for (upper, lower), run in zip(axes.T, runs, strict=True):
+        titles, top = _titles(f"{self.label(run)}, Ri = {run['ri']:g}" for run in runs)
+        figure, axes = panels(2, len(runs), 5.2, 2.8 + top, top + 0.2)
+        for (upper, lower), run, title in zip(axes.T, runs, titles, strict=True):
+            upper.sharey(axes[0, 0])
+            lower.sharey(axes[1, 0])
             draw_energetics(upper, lower, run.series, run.summary)
-            upper.set_title(f"{self.label(run)}, Ri = {run['ri']:g}", pad=16)
+            upper.set_title(title, pad=16, **TITLE)
         return figure
 
     def _wavenumbers(self) -> Figure:
         groups = _groups(self._all, lambda run: f"{self.label(run)}, Ri = {run['ri']:g}")
         groups = {name: runs for name, runs in groups.items() if len(runs) > 1} or groups
-        figure, axes = _row_of_panels(len(groups))
-        for panel, (name, runs) in zip(axes, groups.items(), strict=False):
+        titles, top = _titles(groups)
+        figure, axes = _row_of_panels(len(groups), top)
+        for panel, title, runs in zip(axes, titles, groups.values(), strict=False):
             panel.plot([run["wavenumber"] for run in runs], [run["J"] for run in runs], "o")
-            panel.set(xlabel="wavenumber $m$", ylabel="$J$", title=name)
+            panel.set(xlabel="wavenumber $m$", ylabel="$J$")
+            panel.set_title(title, **TITLE)
             panel.xaxis.get_major_locator().set_params(integer=True)
         return figure
 
 
 def _short(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value).replace("/", "-")[:40]
+
+
+def _titles(names: Iterable[str]) -> tuple[list[str], float]:
+    """The names wrapped to a panel's width, and the inches that they need above it."""
+    titles = [fill(name, 46) for name in names]
+    return titles, 0.3 + 0.17 * max(title.count("\n") for title in titles)
 
 
 def _pens(names: Iterable[str]) -> dict[str, dict[str, str]]:
@@ -137,16 +155,22 @@ def _with_legend(figure: Figure) -> Figure:
     """One legend for all panels, above them, where it hides no curve."""
     lines = {str(line.get_label()): line for panel in figure.axes for line in panel.lines}
     named = [line for name, line in lines.items() if not name.startswith("_")]
-    columns = 2 * min(len(figure.axes), 3)
-    figure.legend(handles=named, loc="outside upper center", ncols=columns, fontsize="small")
+    width, height = figure.get_size_inches()
+    labels = [fill(str(line.get_label()), int(12 * width)) for line in named]
+    columns = max(1, int(width / (0.7 + 0.07 * max(map(len, labels)))))
+    legend = figure.legend(named, labels, loc="upper center", ncols=columns, fontsize="small")
+    taller = height + 0.1 + legend.get_window_extent().height / figure.dpi
+    figure.set_figheight(taller)
+    for panel in figure.axes:
+        panel.set_position(panel.get_position().bounds * np.array([1, height / taller] * 2))
     return figure
 
 
-def _row_of_panels(count: int) -> tuple[Figure, list[Any]]:
+def _row_of_panels(count: int, top: float = 0.3) -> tuple[Figure, list[Any]]:
     count = min(count, _MOST_PANELS)
     columns = min(count, 3)
     rows = -(-count // columns)
-    figure, axes = panels(rows, columns, 5.2 * columns, 3.8 * rows)
+    figure, axes = panels(rows, columns, 5.2, 3.5 + top, top)
     for unused in axes.flat[count:]:
         unused.set_visible(False)
     return figure, list(axes.flat[:count])

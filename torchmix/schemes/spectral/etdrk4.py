@@ -68,11 +68,13 @@ def weights(z: Tensor, dt: float, slope: bool = False) -> Tensor:
 
 
 def combine(row: Row, weights: Tensor, terms: list[Tensor]) -> Tensor:
-    total = None
-    for j, which in row:
-        term = terms[j] if which is None else weights[which, :, :, None, :, None] * terms[j]
-        total = term if total is None else total + term
-    assert total is not None
+    def weight(which: int | None) -> Tensor:
+        return weights.new_ones(()) if which is None else weights[which, :, :, None, :, None]
+
+    (j, which), *rest = row
+    total = weight(which) * terms[j]
+    for j, which in rest:
+        total.addcmul_(weight(which), terms[j])
     return total
 
 

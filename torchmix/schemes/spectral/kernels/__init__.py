@@ -33,4 +33,4 @@ def engine(operators: Operators) -> Any:
     """What makes an `etdrk4.Engine` from a batch size and the arguments of `Equations`."""
     from torchmix.schemes.spectral.kernels import arrays, stepper
 
-    return partial(stepper.Fused, arrays.tables(operators))
+    return partial(stepper.Fused, arrays.tables(operators), arrays.Records())

@@ -6,6 +6,8 @@ whose shape ends in "pair" end in (2, LANES): a complex vector, or the rows at y
 """
 
 import math
+import threading
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,8 @@ from torchmix.schemes.spectral.operators import LANES, Operators, padded
 from torchmix.support.lattice import fast_length
 
 GROUP = 8  # columns that go through the transforms in y together
+_KEPT_BYTES = 6e8
+_LOCK = threading.Lock()
 
 
 class Tables(NamedTuple):
@@ -49,6 +53,7 @@ class Work(NamedTuple):
     lifts: Any  # (slab, half, mode, pair): what buoyancy needs, which skips the grid
     plane: Any  # (z, field, half, kx, pair): one slab, transformed in z alone
     on_base_flow: Any  # (slab, z, pair)
+    steps_begun: Any  # (1,)
 
 
 class Scratch(NamedTuple):
@@ -74,6 +79,26 @@ def empty(shape: tuple[int, ...], dtype: Any) -> Any:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+class Records:
+    """Memory for records, which is used again once they are freed: fresh pages are slow."""
+
+    def __init__(self) -> None:
+        self._free: list[Any] = []
+
+    def take(self, shape: tuple[int, ...], dtype: Any) -> Any:
+        with _LOCK:
+            fits = [n for n, block in enumerate(self._free) if block.shape == shape]
+            if not fits:
+                self._free.clear()  # so that the peak is no higher for keeping them
+            block = self._free.pop(fits[0]) if fits else empty(shape, dtype)
+        weakref.finalize(lent := block[...], self._give_back, block).atexit = False
+        return lent
+
+    def _give_back(self, block: Any) -> None:
+        if sum(kept.nbytes for kept in [block, *self._free]) < _KEPT_BYTES:
+            self._free.append(block)
 
 
 def zeros(shape: tuple[int, ...], dtype: Any) -> Any:

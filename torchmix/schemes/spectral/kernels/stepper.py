@@ -17,15 +17,16 @@ _TINY = 5e-324
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since a fork loses the threads."""
-    return ThreadPoolExecutor(os.cpu_count(), "torchmix")
+def _thread(process: int, number: int) -> ThreadPoolExecutor:
+    """Each process has its own, since a fork loses them."""
+    return ThreadPoolExecutor(1, "torchmix")
 
 
 class Fused:
     def __init__(
         self,
         tables: arrays.Tables,
+        records: arrays.Records,
         batch: int,
         operators: Operators,
         ri: float,
@@ -48,6 +49,7 @@ class Fused:
             weights=weights.numpy(),
             base_flow=sides.reshape(2, -1, LANES).transpose(1, 0, 2).copy(),
             forced=places,
+            steps_begun=np.zeros(1, np.int64),
             buoyancy=np.array([-4 * x * z * ri], dtype),
             terms=arrays.empty((4, *self._shape), dtype),
             spectra=arrays.empty((slabs, spectra, 2, modes, 2, LANES), dtype),
@@ -59,11 +61,12 @@ class Fused:
         self._tasks = tasks.plan(tuple(tables.reach.tolist()), batch, slabs, kx, z)
         threads = min(torch.get_num_threads(), max(1, self._work.terms[0].nbytes // _SHARE))
         self._scratch = [arrays.scratch(tables) for _ in range(threads)]
+        self._records, self._steps = records, 0
         self._nothing = np.empty((0,) * 7, dtype)
         self._name, self._kernel = f"{fields}D {dtype}", None
 
     def new_record(self, steps: int, like: Tensor) -> Tensor:
-        return torch.from_numpy(arrays.empty((steps, *self._record), self._nothing.dtype))
+        return torch.from_numpy(self._records.take((steps, *self._record), self._nothing.dtype))
 
     def sweep(
         self,
@@ -87,25 +90,24 @@ class Fused:
 
     def _run(self, adjoint: bool, step: arrays.Step) -> None:
         counters, errors = np.zeros((2, 8), np.int64), []
-        shared = self._tasks, counters, adjoint, self._tables, self._work
-        kernel: Any = self._kernel or compiling.kernel(
-            self._name, (*shared, self._scratch[0], step)
-        )
+        shared = self._tasks, counters, adjoint, self._tables, self._work, step
+        self._steps += 1
+        kernel: Any = self._kernel or compiling.kernel(self._name, (*shared, self._scratch[0], 0))
         self._kernel = kernel
 
-        def work(scratch: arrays.Scratch) -> None:
+        def work(scratch: arrays.Scratch, following: int) -> None:
             flushing = _TINY * 1.0 == 0
             try:
                 torch.set_flush_denormal(True)  # for this thread: subnormals are very slow
-                kernel(*shared, scratch, step)
+                kernel(*shared, scratch, following)
             except Exception as error:  # a bounds check: the other threads must not wait for this
                 errors.append(error)
                 counters[:] = len(self._tasks)
             finally:
                 torch.set_flush_denormal(flushing)
 
-        for scratch in self._scratch[1:]:
-            _pool(os.getpid()).submit(work, scratch)
-        work(self._scratch[0])
+        for number, scratch in enumerate(self._scratch[1:]):
+            _thread(os.getpid(), number).submit(work, scratch, self._steps + 1)
+        work(self._scratch[0], 0)
         if errors:
             raise errors[0]

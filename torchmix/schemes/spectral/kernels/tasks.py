@@ -17,6 +17,7 @@ from torchmix.schemes.spectral.kernels.vector import Array, Index, cases, loop, 
 
 COLUMNS, ALONG_X, TO_PLANE, FROM_PLANE = range(4)
 TAKEN, DONE = 0, 1  # rows of the counters, a cache line apart
+_PATIENCE = 2500  # turns of `wait_for`: a few tenths of a millisecond
 _PIECES = 12  # of each part of a slab's work, in three dimensions
 
 
@@ -63,19 +64,33 @@ def _perform(
                     (lines.to_plane if job == TO_PLANE else lines.from_plane)(n)
 
 
-_take = traced(lambda counters: counters[TAKEN].count())
-_finish = traced(lambda counters: counters[DONE].count())
-_wait = traced(lambda counters, least: counters[DONE].wait_for(least))
+_count = traced(lambda counter: counter.count())
+_wait = traced(lambda counter, least: counter.wait_for(least))
+_linger = traced(lambda counter, least: counter.wait_for(least, _PATIENCE))
 
 
 def work_through(
-    tasks: Any, counters: Any, adjoint: bool, tables: Tables, work: Work, own: Scratch, step: Step
+    tasks: Any,
+    counters: Any,
+    adjoint: bool,
+    tables: Tables,
+    work: Work,
+    step: Step,
+    own: Scratch,
+    following: int,
 ) -> None:
-    """What each thread runs. It returns when every task is done."""
-    n = _take(counters)
+    """What each thread runs. The caller's returns when every task is done.
+
+    The others stay until the step numbered `following` has begun, if that is soon. Were they to
+    sleep, the system would often wake them on the caller's core.
+    """
+    if not following:
+        _count(work.steps_begun)
+    n = _count(counters[TAKEN])
     while n < len(tasks):
-        _wait(counters, tasks[n, 0])
+        _wait(counters[DONE], tasks[n, 0])
         _perform(tasks[n], adjoint, tables, work, own, step)
-        _finish(counters)
-        n = _take(counters)
-    _wait(counters, len(tasks))
+        _count(counters[DONE])
+        n = _count(counters[TAKEN])
+    _wait(counters[DONE], len(tasks))
+    _linger(work.steps_begun, following)

@@ -10,6 +10,7 @@ A `Vector` has `LANES` numbers. LLVM splits it to fit a processor with narrower 
 """
 
 import inspect
+import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from numba.extending import intrinsic
 from torchmix.schemes.spectral.operators import LANES
 from torchmix.support.symbols import ZERO
 
+_YIELD, _BUSY_TURNS = "SwitchToThread" if os.name == "nt" else "sched_yield", 1000
 _INT = ir.IntType(64)
 _now = SimpleNamespace()  # the code being emitted; Numba compiles one function at a time
 
@@ -242,15 +244,16 @@ class Array:
         """Add 1 to the first element, atomically and after earlier writes. Gives its old value."""
         return Index(_now.builder.atomic_rmw("add", self.pointer, _INT(1), "acq_rel"))
 
-    def wait_for(self, least: Index) -> None:
+    def wait_for(self, least: Index, patience: Any = 2**62) -> None:
         """Spin until other threads have counted the first element up to `least`."""
-        builder = _now.builder
-        spin, onward = builder.append_basic_block(), builder.append_basic_block()
-        builder.branch(spin)
-        builder.position_at_end(spin)
-        builder.cbranch(
-            Index(builder.load_atomic(self.pointer, "acquire", 8)) < least, spin, onward
-        )
+        builder, onward = _now.builder, _now.builder.append_basic_block()
+        kind = ir.FunctionType(ir.IntType(32), [])
+        for turn in loop(patience):
+            with when(Index(builder.load_atomic(self.pointer, "acquire", 8)) > least - 1):
+                builder.branch(onward)
+            with when(turn > _BUSY_TURNS):  # the thread that is awaited may need this very core
+                builder.call(cgutils.get_or_insert_function(builder.module, kind, _YIELD), [])
+        builder.branch(onward)
         builder.position_at_end(onward)
 
 

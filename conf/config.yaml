@@ -6,7 +6,9 @@ defaults:
   - override hydra/job_logging: disabled
 
 # --- What to do
-task: optimise        # optimise, simulate (evolve init), estimate (memory and time), gradcheck, or report
+task: optimise        # optimise, simulate (evolve init), stability, continuation, estimate, gradcheck, or report
+follow: null          # the key that task=continuation varies, such as ri or k0
+through: null         # its values, as in [0,0.1,0.2]
 t_end: 30.0           # the time that diagnostics run to
 resume: null          # a run folder to carry on, in place
 sweep: null           # the folder that task=report reads
@@ -60,7 +62,7 @@ seed: 0               # of the noise in the first guess
 starts: 1             # seeds to try on the coarsest grid; the best goes on
 
 # --- Starting from a file
-init: null            # a run folder, or a file (.npz, NetCDF, Dedalus, .mat, text table)
+init: null            # a run folder, a file (.npz, NetCDF, Dedalus, .mat, text table), or mode: the most unstable
 snapshot: null        # which time of init, counted from 0; null: the last
 subtract_base: null   # true if init includes the base flow; null: stop if it seems to
 init_height: null     # [bottom,top]: where the walls are, in the units of init; null: at -1 and 1

@@ -1,6 +1,7 @@
 """Optimal mixing of stratified plane Poiseuille flow by direct-adjoint looping."""
 
 from torchmix.analysis.evolution import simulate
+from torchmix.analysis.stability import stability
 from torchmix.dal.optimise import optimise
 from torchmix.dal.result import Result
 from torchmix.objectives.costs import Objective
@@ -24,4 +25,5 @@ __all__ = [
     "load",
     "optimise",
     "simulate",
+    "stability",
 ]

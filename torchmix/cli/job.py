@@ -3,8 +3,10 @@
 import logging
 import shlex
 import shutil
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +25,19 @@ from torchmix.io.sweep import FAILURE, SUMMARY
 from torchmix.solver import consistency, estimate
 from torchmix.support import machine
 from torchmix.support.errors import InputError, TorchmixError
+from torchmix.tasks import continuation, gradcheck, preparation, report, run, stability
 from torchmix.tasks import folder as folders
-from torchmix.tasks import gradcheck, preparation, report, run
 from torchmix.tasks.settings import Settings, is_null
 from torchmix.tasks.threads import Threads
 
 log = logging.getLogger(__name__)
 _UNSAVED = ("estimate", "gradcheck")
+_TASKS = {
+    "optimise": run.run,
+    "simulate": run.run,
+    "stability": stability.run,
+    "gradcheck": gradcheck.run,
+}
 
 
 @dataclass
@@ -121,43 +129,69 @@ def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) 
         settings = folders.carry_on(folder, saved, asdict(settings), "hydra.sweep.dir")
         if summary := folders.finished(folder, settings):
             log.info("Skipping %s: it is finished.", folder.name)
-            return sweep.score(summary["J"], summary["maximised"])
+            return sweep.score(
+                summary.get("J", summary.get("growth_rate")), summary.get("maximised")
+            )
+
+    @contextmanager
+    def entered(earlier: Iterable[logging.LogRecord] = ()) -> Iterator[None]:
+        with _inside(folder, earlier):
+            place.entered = True
+            try:
+                yield
+            except TorchmixError as error:
+                if not in_sweep:
+                    log.error("%s", error)
+                raise
+            except KeyboardInterrupt:
+                if not in_sweep and (folder / checkpoint.NAME).exists():
+                    log.info("To carry on: python -m torchmix resume=%s", shlex.quote(str(folder)))
+                raise
 
     workers = sweep.workers(hydra.launcher) if in_sweep else 1
-    threads = Threads(settings.threads, workers)
+    if settings.task != "continuation":
+        return sweep.score(*_perform(settings, folder, saved, workers, entered))
+
+    def leg(settings: Settings, own: Path, saved: dict[str, Any] | None) -> None:
+        _perform(settings, own, saved, workers, partial(_inside, own))
+
+    with entered():
+        last = continuation.run(settings, folder, leg)
+    return sweep.score(last["J"], last["maximised"])
+
+
+@contextmanager
+def _inside(folder: Path, earlier: Iterable[logging.LogRecord]) -> Iterator[None]:
+    with folders.locked(folder), console.logging_to(folder, earlier):
+        yield
+
+
+def _perform(
+    settings: Settings, folder: Path, saved: dict[str, Any] | None, workers: int, enter: Any
+) -> tuple[float | None, bool]:
+    """One task's result, and whether it is maximised. It writes only inside `enter(messages)`."""
+    hydra, threads = HydraConfig.get(), Threads(settings.threads, workers)
     custom = {key: _instantiate(key, v) for key, v in settings.targets().items()}
     problem = preparation.problem_for(settings, custom, workers)
-    with machine.threads(threads.choose(problem)), ExitStack() as stack:
+    with machine.threads(threads.choose(problem)):
         with console.remembering() as said:
+            here, typed = Path(hydra.runtime.cwd), {key_of(word) for word in hydra.overrides.task}
             problem, init, changes = preparation.starting_point(settings, problem, saved, here)
-            typed = {key_of(word) for word in hydra.overrides.task}
-            set_ = [k for k, v in vars(settings).items() if k in typed or v != getattr(Settings, k)]
-            consistency.warn(problem, set_)
+            given = [
+                k for k, v in vars(settings).items() if k in typed or v != getattr(Settings, k)
+            ]
+            consistency.warn(problem, given)
         if settings.task == "estimate":
             with machine.threads(threads.settled(problem)):
                 log.info("%s", estimate.line(problem))
-            return sweep.worst
-        stack.enter_context(folders.locked(folder))
-        place.entered = True
-        stack.enter_context(console.logging_to(folder, said))
-        job = run.Job(
-            settings, problem, init, changes, folder, saved, threads, show_bar=workers == 1
-        )
-        try:
-            if settings.task == "gradcheck":
-                return gradcheck.run(job)
-            _save_config(folder, settings)
-            cost = run.run(job)
+            return None, False
+        job = run.Job(settings, problem, init, changes, folder, saved, threads, workers == 1)
+        with enter(said):
+            if settings.task not in _UNSAVED:
+                _save_config(folder, settings)
+            result = _TASKS[settings.task](job)
             (folder / FAILURE).unlink(missing_ok=True)
-            return sweep.score(cost, problem.objective.maximise)
-        except TorchmixError as error:
-            if not in_sweep:
-                log.error("%s", error)
-            raise
-        except KeyboardInterrupt:
-            if not in_sweep and (folder / checkpoint.NAME).exists():
-                log.info("To carry on: python -m torchmix resume=%s", shlex.quote(str(folder)))
-            raise
+    return result, problem.objective.maximise and settings.task in ("optimise", "simulate")
 
 
 def _instantiate(key: str, node: dict[str, Any]) -> Any:

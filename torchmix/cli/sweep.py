@@ -38,8 +38,10 @@ class Sweep:
             count = self.jobs if kind == "LocalLauncher" else 1
         return max(1, min(count, self.jobs))
 
-    def score(self, cost: float, maximised: bool) -> float:
+    def score(self, cost: float | None, maximised: bool | None) -> float:
         """What the sweeper is told: J, or -J if it minimises and a larger J is better."""
+        if cost is None:
+            return self.worst
         return -cost if maximised and self.direction == "minimize" else cost
 
     @property

@@ -35,7 +35,9 @@ class Source(Keys):
     """Starting from a file."""
 
     init: str | None = key(
-        None, checks.text, "a run folder, or a file (.npz, NetCDF, Dedalus, .mat, text table)"
+        None,
+        checks.text,
+        "a run folder, a file (.npz, NetCDF, Dedalus, .mat, text table), or mode: the least stable",
     )
     snapshot: int | None = key(
         None, checks.whole(-(10**9), 10**9), "which time of init, counted from 0; null: the last"

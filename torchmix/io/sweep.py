@@ -11,6 +11,7 @@ from torchmix.schemes.snapshots import Picture
 from torchmix.support.errors import InputError
 
 SUMMARY, FAILURE = "summary.json", "failure.json"
+CONTINUATION = "continuation.csv"
 
 
 @dataclass
@@ -42,7 +43,8 @@ class Run:
 
 def run_folders(folder: Path) -> list[Path]:
     names = (SUMMARY, FAILURE, checkpoint.NAME)
-    return sorted({path.parent for name in names for path in folder.rglob(name)})
+    found = {path.parent for name in names for path in folder.rglob(name)}
+    return sorted(p for p in found if not (p / CONTINUATION).exists() or (p / FAILURE).exists())
 
 
 def survey(folder: Path) -> tuple[list[Run], dict[Path, str]]:
@@ -52,7 +54,8 @@ def survey(folder: Path) -> tuple[list[Run], dict[Path, str]]:
         try:
             if (found / SUMMARY).exists():  # a failure beside it was another job's
                 run = Run(found, read_json(found / SUMMARY))
-                run.series, run.pair()
+                if "J" in run.summary:  # task=stability has no flow
+                    run.series, run.pair()
                 runs.append(run)
             elif (found / FAILURE).exists():
                 failures[found] = read_json(found / FAILURE)["error"]

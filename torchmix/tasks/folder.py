@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 from torchmix.controls import CONTROLS
 from torchmix.io import arrays, checkpoint
 from torchmix.io.atomic import read_json, writing
-from torchmix.io.sweep import SUMMARY
+from torchmix.io.sweep import CONTINUATION, SUMMARY
 from torchmix.support.errors import InputError
 from torchmix.tasks.settings import Settings, with_defaults
 
@@ -35,7 +35,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 def holds_work(folder: Path) -> bool:
     """Whether a new run here would destroy something. One that made no iteration left nothing."""
-    if (folder / SUMMARY).exists() or (folder / arrays.SERIES).exists():
+    if any((folder / name).exists() for name in (SUMMARY, arrays.SERIES, CONTINUATION)):
         return True
     if not (folder / checkpoint.NAME).exists():
         return any((folder / kind.file).exists() for kind in CONTROLS.values())

@@ -22,7 +22,7 @@ class Run:
 
     Attributes:
         summary: summary.json.
-        series: the columns of timeseries.csv, as NumPy arrays.
+        series: the columns of timeseries.csv (eigenvalues.csv for task=stability), as NumPy arrays.
     """
 
     folder: Path
@@ -63,4 +63,6 @@ def load(folder: str | os.PathLike[str], **changes: Any) -> Run:
             f"{folder} has no {SUMMARY}: give the folder of one run, and if that was stopped, "
             "finish it with resume=."
         )
-    return Run(path, read_json(path / SUMMARY), arrays.read_series(path / arrays.SERIES), changes)
+    summary = read_json(path / SUMMARY)
+    table = arrays.SERIES if "J" in summary else arrays.EIGENVALUES
+    return Run(path, summary, arrays.read_series(path / table), changes)

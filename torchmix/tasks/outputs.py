@@ -68,7 +68,6 @@ def summarise(
     evolution: Evolution,
     found: Result | None,
 ) -> dict[str, Any]:
-    libraries = {name: metadata.version(name) for name in ("torch", "numpy", "hydra-core")}
     return {
         "objective": problem.objective.name,
         "maximised": problem.objective.maximise,
@@ -82,6 +81,13 @@ def summarise(
         "kernels": problem.kernels,
         **evolution.summary,
         "null_reasons": evolution.null_reasons,
+        **provenance(settings, problem),
+    }
+
+
+def provenance(settings: Settings, problem: Problem) -> dict[str, Any]:
+    libraries = {name: metadata.version(name) for name in ("torch", "numpy", "hydra-core")}
+    return {
         "settings": asdict(settings)
         | {"control": problem.physics.control}
         | vars(problem.grid)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmix.adjoint.schedule import MEMORY_GB
+from torchmix.analysis.stability import stability
 from torchmix.io import arrays
 from torchmix.io.importing import Source
 from torchmix.problem import Problem
@@ -33,7 +34,8 @@ def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Pro
     if torch.empty(0, dtype=problem.dtype, device=problem.device).is_meta:
         raise InputError("device=meta holds no values, so it cannot run a task: use device=cpu.")
     resolution.check_steps("t_end", settings.t_end, problem.grid.dt)
-    estimate.memory_gb(problem, gradient=settings.task != "simulate", workers=workers)
+    if settings.task != "stability":
+        estimate.memory_gb(problem, gradient=settings.task != "simulate", workers=workers)
     if settings.netcdf:
         arrays.check_netcdf()
     return problem
@@ -47,9 +49,15 @@ def starting_point(
         if settings.task == "simulate":
             raise InputError("task=simulate needs init=, a file or a run folder.")
         return problem, None, {}
+    if settings.task == "stability":
+        raise InputError("task=stability takes no init=: it is about base_flow and density.")
     if saved:
         changes = {"k0": saved["k0"], **saved.get("changes", {})}
         return (problem := problem.replace(**changes)), problem.scheme.cast(saved["init"]), changes
+    if settings.init == "mode":
+        if problem.space.end:
+            raise InputError(f"init=mode is an initial velocity: drop control={settings.control}.")
+        return problem, stability(problem).control, {}
     source = Source.among(vars(settings) | {"init": here / Path(settings.init).expanduser()})
     fields, changes = following.read(problem, source)
     if settings.task == "simulate":

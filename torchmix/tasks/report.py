@@ -38,8 +38,8 @@ def run(sweep: Path, *, figures: bool = True) -> None:
     with writing(folder):
         folder.mkdir(exist_ok=True)
     write_csv(folder / "runs.csv", rows)
-    if runs and figures:
-        for name, figure in Comparison(runs).figures():
+    if figures and (flows := [found for found in runs if "J" in found.summary]):
+        for name, figure in Comparison(flows).figures():
             style.save(figure, folder, name)
     for path, reason in failures.items():
         log.warning("%s failed: %s", path.relative_to(sweep), reason)

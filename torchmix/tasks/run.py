@@ -53,6 +53,12 @@ class Job:
     show_bar: bool
 
 
+def save_settings(folder: Path, settings: Settings) -> None:
+    """The checkpoint of a task that has no state of its own, so that `resume=` works."""
+    nothing = dict.fromkeys(("init", "k0", "loop", "rng", "wall_time"))
+    checkpoint.save(folder, settings=asdict(settings), **nothing)
+
+
 class _Run:
     def __init__(self, job: Job) -> None:
         self.job, self.settings = job, job.settings

@@ -3,16 +3,38 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from torchmix.controls import CONTROLS
 from torchmix.dal.options import Options
 from torchmix.io.importing import Source
 from torchmix.physics import Physics
 from torchmix.problem import KEYS, Problem
 from torchmix.solver.numerics import Goal, Numerics
 from torchmix.support import checks
+from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
 
-TASKS = ("optimise", "simulate", "estimate", "gradcheck", "report")
+TASKS = ("optimise", "simulate", "stability", "continuation", "estimate", "gradcheck", "report")
+FOLLOWED = (
+    "ri",
+    "re",
+    "pe",
+    "k0",
+    "horizon",
+    "forcing_rms",
+    "max_power",
+    "delta",
+    "shear_width",
+    "interface",
+    "index",
+)
 _STAND_INS = {"objective": "mixnorm", "density": "erf", "base_flow": "rest"}  # for a _target_
+
+
+def _values(name: str, values: Any) -> list[float]:
+    listed = values if isinstance(values, list | tuple) else []
+    if len(distinct := sorted({checks.number(name, v, signed=True) for v in listed})) < 2:
+        raise InputError(f"{name}={values} is not valid: give two values or more, as in [0,0.1].")
+    return distinct
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -22,8 +44,12 @@ class Task(Keys):
     task: str = key(
         "optimise",
         checks.one_of(TASKS),
-        "optimise, simulate (evolve init), estimate (memory and time), gradcheck, or report",
+        "optimise, simulate (evolve init), stability, continuation, estimate, gradcheck, or report",
     )
+    follow: str | None = key(
+        None, checks.one_of(FOLLOWED), "the key that task=continuation varies, such as ri or k0"
+    )
+    through: list[float] | None = key(None, _values, "its values, as in [0,0.1,0.2]")
     t_end: float = key(30.0, checks.number, "the time that diagnostics run to", "adjustable")
     resume: str | None = key(None, checks.text, "a run folder to carry on, in place", "machine")
     sweep: str | None = key(None, checks.text, "the folder that task=report reads", "machine")
@@ -60,6 +86,13 @@ class Settings(Source, Options, Numerics, Physics, Goal, Task):
         super().__post_init__()
 
     def _check_together(self) -> None:
+        if [bool(self.follow), bool(self.through)] != [self.task == "continuation"] * 2:
+            raise InputError(
+                "task=continuation, follow and through go together, as in "
+                "task=continuation follow=ri through=[0,0.1,0.2]"
+            )
+        if self.follow in CONTROLS[self.control].unused:
+            raise InputError(f"follow={self.follow} has no effect with control={self.control}.")
         self.problem(**{name: _STAND_INS[name] for name in self.targets()}, device="cpu")
 
     def targets(self) -> dict[str, dict[str, Any]]:

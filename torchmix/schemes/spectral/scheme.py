@@ -36,10 +36,13 @@ def _moments(tests: Tensor, *spectra: Tensor) -> Tensor:
     return torch.view_as_real(total).unflatten(1, (2, -1)).permute(1, 0, 3, 4, 2)
 
 
+def _decay(rates: Tensor, re: float, pe: float) -> Tensor:
+    return rates / rates.new_tensor([re, pe, re])[: len(rates), None, None, None]
+
+
 def _weights(rates: Tensor, like: Tensor, re: float, pe: float, dt: float, slope: bool) -> Tensor:
-    numbers = rates.new_tensor([re, pe, re])[: len(rates), None, None, None]
     with constants():
-        parts = (-dt * rates / numbers).split(64, 2)  # which stay in cache
+        parts = (-dt * _decay(rates, re, pe)).split(64, 2)  # which stay in cache
         table = torch.cat([etdrk4.weights(z, dt, slope).to(like.dtype) for z in parts], 3)
         return table.to(like.device)
 
@@ -72,6 +75,7 @@ class Spectral(Scheme):
         rates = self._padded(
             torch.stack([viscous[..., :half], diffusive, crossing][: 1 + self._velocities])
         )
+        self._rates = rates
         self._viscous = self.cast(rates[::2, :, None, :, None]) * self.metric
         self.laplacian = self.cast(diffusive.permute(2, 0, 1).flatten(0, 1))
         self._weights = lru_cache(2)(partial(_weights, rates, self.metric))
@@ -160,6 +164,10 @@ class Spectral(Scheme):
             torch.arange(0) if forced is None else forced,
         )
         return etdrk4.ETDRK4(engine, self.operators, table, self.metric, numbers)
+
+    def decay(self, numbers: Numbers) -> Tensor:
+        """The rate at which diffusion damps each (field, parity, mode, function)."""
+        return _decay(self._rates, numbers.re, numbers.pe)
 
     def pack(self, velocity: Tensor, density: Tensor) -> Tensor:
         psi, *chi = _from_coefficients(velocity, self._velocities)

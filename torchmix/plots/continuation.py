@@ -1,0 +1,27 @@
+"""The figure of `task=continuation`."""
+
+from math import nan
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from torchmix.plots.style import COLOURS, panels
+
+_SHOWN = {"J": "$J$", "V_end": "scaled variance $V$ at the end", "eta_c": r"efficiency $\eta_c$"}
+
+
+def figure(rows: list[dict[str, Any]], key: str) -> Figure:
+    """Both directions, with a line wherever they end on different branches."""
+    result, (axes,) = panels(1, 3, 12, 3.6)
+    turn = len(rows) // 2
+    for panel, (name, label) in zip(axes, _SHOWN.items(), strict=True):
+        for part, way, pen, colour in zip(
+            (rows[: turn + 1], rows[turn:]), ("up", "down"), (">-", "<--"), COLOURS, strict=False
+        ):
+            values = [nan if row[name] is None else row[name] for row in part]
+            panel.plot([row[key] for row in part], values, pen, color=colour, label=f"going {way}")
+        for n, value in enumerate({row[key] for row in rows if row["branches_differ"]}):
+            panel.axvline(value, color="0.85", zorder=0, label="" if n else "branches differ")
+        panel.set(xlabel=key, ylabel=label)
+    axes[0].legend(fontsize="small")
+    return result

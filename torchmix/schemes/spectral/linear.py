@@ -1,0 +1,42 @@
+"""The equations, linearised about a state that has no waves."""
+
+import torch
+from torch import Tensor
+
+from torchmix.physics import Numbers
+from torchmix.schemes.spectral.equations import Equations
+from torchmix.schemes.spectral.scheme import Spectral
+
+_SMALL = 2.0**-10
+_AT_ONCE = 2**19  # numbers in a batch of states
+
+
+def matrices(scheme: Spectral, numbers: Numbers, base: Tensor, modes: Tensor) -> Tensor:
+    """d(coefficients)/dt in the frame of the walls, as a complex matrix for each of `modes`.
+
+    The coefficients are a state's, in the order (field, parity, function). The solver's own terms
+    are quadratic, so a central difference of them is exact. About `base` no mode affects another,
+    so one difference gives a column of every matrix.
+    """
+    nothing = torch.arange(0)
+    equations = Equations(scheme.operators, numbers.ri, scheme.base_flow, nothing, nothing)
+    fields, _, _, count, _, functions = base.shape
+    units = torch.eye(2 * fields * functions, dtype=base.dtype).view(-1, fields, 2, functions)
+    columns = []
+    for part in units.split(max(1, _AT_ONCE // base.numel())):
+        change = base.new_zeros(fields, 2, len(part), count, 2, functions)
+        change[:, :, :, modes, 0] = _SMALL * part.permute(1, 2, 0, 3)[:, :, :, None]
+        rate = equations.tendency(base + change)[0] - equations.tendency(base - change)[0]
+        pairs = rate[:, :, :, modes].permute(3, 0, 1, 5, 2, 4).flatten(1, 3) / (2 * _SMALL)
+        columns.append(torch.view_as_complex(pairs.contiguous()))
+    decay = scheme.decay(numbers)[:, :, modes].permute(2, 0, 1, 3).flatten(1)
+    drift = 1j * scheme.lattice.kx[modes, None] * scheme.frame_speed
+    return torch.cat(columns, 2) - torch.diag_embed(decay + drift)
+
+
+def state(base: Tensor, mode: int, vector: Tensor) -> Tensor:
+    """The state, shaped like `base`, that has these coefficients in one mode."""
+    result = torch.zeros_like(base)
+    pairs = torch.view_as_real(vector.contiguous()).view(len(base), 2, -1, 2)
+    result[:, :, 0, mode] = pairs.transpose(2, 3)
+    return result

@@ -1,0 +1,44 @@
+"""`task=stability`: eigenvalues, their figure, and the leading mode."""
+
+import logging
+import time
+from contextlib import suppress
+
+from torchmix.analysis.stability import stability
+from torchmix.io import arrays
+from torchmix.io.atomic import write_json
+from torchmix.io.sweep import SUMMARY
+from torchmix.plots import stability as plots
+from torchmix.plots import style
+from torchmix.support.errors import InputError
+from torchmix.tasks import outputs
+from torchmix.tasks.run import Job, save_settings
+
+log = logging.getLogger(__name__)
+
+
+def run(job: Job) -> float | None:
+    """Returns the largest growth rate."""
+    began, folder = time.monotonic(), job.folder
+    save_settings(folder, job.settings)
+    found = stability(job.problem)
+    arrays.write_series(folder / arrays.EIGENVALUES, found.eigenvalues)
+    with suppress(InputError):
+        space = job.problem.replace(control="initial").space
+        space.write(folder / space.file, found.control)
+    if job.settings.figures:
+        style.save(plots.figure(found.eigenvalues, found.snapshots()), folder, "stability")
+    record = outputs.provenance(job.settings, job.problem)
+    record["settings"] |= {key: n for key, n in found.solved.grid.sizes.items() if key != "ny"}
+    why = "it moves with the resolution in y."
+    reasons = {name: why for name, value in found.summary.items() if value is None}
+    timing = {"null_reasons": reasons, "wall_time": time.monotonic() - began}
+    write_json(folder / SUMMARY, found.summary | record | timing)
+    if found.growth_rate is not None:
+        log.info(
+            "%s. The leading mode has kx = %g, kz = %g, growth rate %.8f and frequency %.8f.",
+            "Unstable" if found.growth_rate > 0 else "Stable",
+            *found.summary.values(),
+        )
+    log.info("The files are in %s", folder)
+    return found.growth_rate

@@ -32,6 +32,7 @@ def vorticity_limit(vorticity: Any) -> float:
 
 def shades(field: Any, limit: float, size: Any, count: int = 256) -> Any:
     """`field` at `size` (width, height), as indices of `count` colours between -+`limit`."""
+    field = field[0] if field.ndim == 3 else field  # in 3D, the plane z = 0
     smooth = Image.fromarray(np.float32(field / limit)).resize(size, Image.Resampling.BILINEAR)
     return ((np.asarray(smooth) + 1) * (count / 2)).clip(0, count - 1).astype(np.uint8)
 

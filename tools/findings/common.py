@@ -1,0 +1,61 @@
+"""What the scripts behind docs/findings share. Run them in the folder that holds outputs/."""
+
+import json
+import math
+from pathlib import Path
+
+import torch
+
+import torchmix
+from torchmix.io.atomic import replacing
+from torchmix.plots import style
+
+FIGURES = Path(__file__).parents[2] / "docs/figures"
+
+
+def runs(sweep):
+    """The finished runs of a preset."""
+    return [torchmix.load(path.parent) for path in sorted(Path(sweep).rglob("summary.json"))]
+
+
+def finer(problem, factor):
+    """The problem in float64, with `factor` times the modes along each axis and a step to suit."""
+    cell = {"nx": problem.cell[0], "ny": 1, "nz": problem.cell[1]}
+    sizes = {
+        key: 2 * cell[key] * math.ceil(factor * size / (2 * cell[key]))
+        for key, size in problem.grid.sizes.items()
+    }
+    return problem.replace(**sizes, dt=1 / math.ceil(factor / problem.dt), dtype="float64")
+
+
+@torch.no_grad()
+def measure(problem, control, t_end=30.0):
+    """J, the results of `simulate`, and the gain of P_B over diffusion by `t_end`."""
+    flow = torchmix.simulate(problem, control, t_end, check_step=False)
+    gain = flow.series["P_B"][-1] - flow.series["P_d"][-1]
+    return {"J": float(problem(control)), "gain": float(gain), **flow.summary}
+
+
+def remembered(path, compute):
+    """The JSON in `path`, computed the first time."""
+    if not (path := Path(path)).exists():
+        text = json.dumps(compute())
+        with replacing(path) as temporary:
+            temporary.write_text(text)
+    return json.loads(path.read_text())
+
+
+def confirmed(run, factor=4 / 3):
+    """`measure` of a run's control on a finer grid."""
+
+    def compute():
+        problem = finer(run.problem, factor)
+        control = problem.space.transfer(run.control[None], run.problem.space)[0]
+        return measure(problem, control, run.summary["settings"]["t_end"]) | problem.grid.sizes
+
+    return remembered(run.folder / "finer.json", compute)
+
+
+def publish(figure, name):
+    style.save(figure, FIGURES, name)
+    (FIGURES / f"{name}.pdf").unlink()

@@ -23,6 +23,7 @@ from fields import (
     X,
     Y,
     check,
+    dedalus_task,
 )
 from helpers import reference_velocity
 from hypothesis import given, settings
@@ -90,20 +91,6 @@ def test_matlab(tmp_path):
         file.write(b"MATLAB 7.3 MAT-file")
     for name in ("a.mat", "struct.mat", "v73.mat"):
         check(tmp_path / name)
-
-
-def dedalus_task(file, name, values, grids, on_grid=True):
-    """Two times of a task, laid out as Dedalus 3 does. `grids` has the last axes, by label."""
-    task = file.create_dataset(f"tasks/{name}", data=np.stack([values, 2 * values]))
-    task.attrs["grid_space"] = [on_grid] * len(grids)
-    task.dims[0].label = "t"
-    places = [0, *range(task.ndim - len(grids), task.ndim)]
-    for axis, (label, grid) in zip(places, {"t": np.arange(2.0), **grids}.items(), strict=True):
-        key = "sim_time" if label == "t" else f"{label}_hash_{len(grid)}"
-        scale = file.require_dataset(f"scales/{key}", grid.shape, float, data=grid)
-        scale.make_scale(label)
-        task.dims[axis].label = label
-        task.dims[axis].attach_scale(scale)
 
 
 @pytest.mark.parametrize("tasks", ["scalars", "other scales", "velocity", "u", "z first"])

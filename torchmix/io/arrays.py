@@ -16,6 +16,7 @@ from torchmix.support.errors import InputError
 
 Series = dict[str, NDArray[np.float64]]  # columns by name
 VELOCITY, SERIES, SNAPSHOTS, FIELDS = "optimum.npz", "timeseries.csv", "snapshots.npz", "fields.nc"
+FORCING = "forcing.npz"
 EIGENVALUES = "eigenvalues.csv"
 
 

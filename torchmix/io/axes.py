@@ -9,16 +9,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmix.io.contents import CENTRES, COMPONENT, FACES, Contents, ambiguity, named, real, role
+from torchmix.io.contents import (
+    CENTRES,
+    COMPONENT,
+    FACES,
+    TIMES,
+    Contents,
+    ambiguity,
+    named,
+    real,
+    role,
+)
 from torchmix.support.errors import InputError
 
 
 @dataclass(frozen=True)
 class Reading:
-    """An array without its axes of length 1. `grid` has their coordinates by role, in order."""
+    """An array without its axes of length 1. `grid` has their coordinates by role, in order.
+
+    `stored` has the roles as they were in the file, before any axis was taken away.
+    """
 
     values: Any
     grid: dict[str, Any]
+    stored: tuple[str, ...] = ()
 
     @property
     def times(self) -> int:
@@ -26,10 +40,13 @@ class Reading:
 
     def at(self, axis: str, index: int) -> "Reading":
         values = self.values.take(index, list(self.grid).index(axis))
-        return Reading(values, {key: points for key, points in self.grid.items() if key != axis})
+        grid = {key: points for key, points in self.grid.items() if key != axis}
+        return Reading(values, grid, self.stored)
 
     def along(self, axes: Sequence[str]) -> Any:
-        return self.values.transpose([list(self.grid).index(axis) for axis in axes])
+        """The values on these axes. One that it does not have gets the length 1."""
+        values = self.values.transpose([list(self.grid).index(a) for a in axes if a in self.grid])
+        return np.expand_dims(values, [n for n, axis in enumerate(axes) if axis not in self.grid])
 
 
 class _Axis(NamedTuple):
@@ -43,7 +60,7 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
     """The most plausible readings of an array, (y, x) before (x, y).
 
     Each entry of `needs` is a pattern that the role of one axis must match. `letter` is the
-    component, u, v or w, that coordinates of its own would be named after.
+    component, such as u or fx, that coordinates of its own would be named after.
     """
     values, array = real(contents, name), contents[name]
     options = []
@@ -58,7 +75,13 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
             options.append([_Axis(known, np.asarray(own, float) if numeric else own)])
             continue
         roles = [known] if known else ["z", "y", "x", "t", *{COMPONENT}.intersection(needs)]
-        options.append([a for r in roles if (a := _axis(contents, name, letter, r, size))])
+        found = (
+            _frames(contents, size)
+            if r == "t" and r not in needs
+            else _axis(contents, name, letter, r, size)
+            for r in roles
+        )
+        options.append([axis for axis in found if axis])
     fits = [
         axes
         for axes in itertools.product(*options)
@@ -69,13 +92,15 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
         lists = [
             f"{key} {a.values.shape}" for key, a in contents.items() if role(key.split("/")[-1])
         ]
+        wanted = [*{"t"}.intersection(needs), "[z]", *["y"] * ("x" in needs), "x"]
+        staggered = f" On a staggered grid, add x_{letter} and y_{letter}." * ("x" in needs)
         raise InputError(
             f"the shapes of {name} {values.shape} and its coordinates "
-            f"({', '.join(lists) or 'there are none'}) do not fit: save x and y, and {name} with "
-            f"shape (len(y), len(x)). On a staggered grid, add x_{letter} and y_{letter}."
+            f"({', '.join(lists) or 'there are none'}) do not fit: save {name} on the axes "
+            f"({', '.join(wanted)}), and a list of the points of each.{staggered}"
         )
     return [
-        Reading(values.squeeze(), {axis.role: axis.points for axis in axes})
+        Reading(values.squeeze(), {a.role: a.points for a in axes}, tuple(a.role for a in axes))
         for axes in _least(fits, _implausibility)
     ]
 
@@ -89,6 +114,14 @@ def at_time(reading: Reading, snapshot: int | None) -> Reading:
     return reading.at("t", -1 if snapshot is None else snapshot) if count > 1 else reading
 
 
+def unclear(orders: Sequence[Sequence[str]]) -> InputError:
+    choices = " or ".join(f"({', '.join(order)})" for order in orders)
+    return InputError(
+        f"its axes are ambiguous: they could be {choices}. Save only the coordinates that the "
+        "arrays lie on, and one time of a velocity; or use NetCDF, which names the axes."
+    )
+
+
 def _least(items: list[Any], key: Callable[[Any], Any]) -> list[Any]:
     best = min(map(key, items))
     return [item for item in items if key(item) == best]
@@ -100,23 +133,29 @@ def _implausibility(axes: Sequence[_Axis]) -> tuple[int, bool, bool]:
     return sum(axis.guessed for axis in axes), places != sorted(places), "t" in inner
 
 
+def lists_times(contents: Contents, size: int) -> bool:
+    return any(role(k.split("/")[-1]) == "t" and a.values.size == size for k, a in contents.items())
+
+
+def _frames(contents: Contents, size: int) -> _Axis:
+    """An axis of times whose values do not matter, and which the file need not list."""
+    return _Axis("t", np.arange(size), guessed=not lists_times(contents, size))
+
+
 def _axis(contents: Contents, name: str, letter: str, axis: str, size: int) -> _Axis | None:
     """The file's coordinate for this role and length, if it has one."""
     if axis == COMPONENT:
         return _Axis(axis, np.array(list("xyz"[:size]))) if size <= 3 else None
-    if axis == "t":
-        listed = any(
-            role(k.split("/")[-1]) == "t" and a.values.size == size for k, a in contents.items()
-        )
-        return _Axis(axis, np.arange(size), guessed=not listed)
-    lists = [key for key, array in contents.items() if array.rank]
+    lists = [key for key, array in contents.items() if array.values.size > 1]
     keys = named(lists, f"{axis}_?{letter}") or named(lists, f"{axis}({FACES}|{CENTRES})?")
+    if axis == "t":
+        keys = named(lists, TIMES)
     keys = [key for key in keys if size in contents[key].values.shape]
     group = name[: name.rfind("/") + 1]
     keys = [key for key in keys if key[: key.rfind("/") + 1] == group] or keys
     faces = named(keys, f"{axis}({FACES})")
     if 0 < len(faces) < len(keys):
-        normal = "xyz".index(axis) == "uvw".index(letter)
+        normal = letter in ("uvw"["xyz".index(axis)], f"f{axis}")
         keys = faces if normal else [key for key in keys if key not in faces]
         warnings.warn(
             f"init seems staggered, so {name} is taken to lie on {keys[0]}: if it does not, save "

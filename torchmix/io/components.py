@@ -1,53 +1,87 @@
-"""Which arrays of a file are the velocity in the channel's plane. Every guess is announced."""
+"""Which arrays of a file are the components of a velocity or a force. Every guess is announced."""
 
 import itertools
 import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from torchmix.io import axes
 from torchmix.io.axes import Reading
-from torchmix.io.contents import COMPONENT, Contents, ambiguity, named
+from torchmix.io.contents import COMPONENT, TIMES, Array, Contents, ambiguity, named
 from torchmix.support.errors import InputError
 
-_FAMILIES = (  # names of the components along x, y and z
-    ("u", "v", "w"),
-    ("u_?x", "u_?y", "u_?z"),
-    ("v_?x", "v_?y", "v_?z"),
-    ("u'", "v'", "w'"),
-    ("u0", "v0", "w0"),
-    ("vel(ocity)?_?x", "vel(ocity)?_?y", "vel(ocity)?_?z"),
+
+class Kind(NamedTuple):
+    """A vector field, and the names that it goes by."""
+
+    meaning: str
+    families: tuple[tuple[str, ...], ...]  # patterns along x, y and z; the first are plain names
+    whole: str  # of one array with an axis of components
+    needs: tuple[str, ...]  # its axes
+    advice: str
+
+    @property
+    def letters(self) -> dict[str, str]:
+        return dict(zip("xyz", self.families[0], strict=True))
+
+
+def _along(*stems: str) -> tuple[tuple[str, ...], ...]:
+    return tuple(tuple(stem + direction for direction in "xyz") for stem in stems)
+
+
+VELOCITY = Kind(
+    "velocity",
+    (
+        ("u", "v", "w"),
+        ("u'", "v'", "w'"),
+        ("u0", "v0", "w0"),
+        *_along("u_?", "v_?", "vel(ocity)?_?"),
+    ),
+    "u|u0|vel|velocity",
+    ("x", "[yz]"),
+    "x, y, u and v, and in 3D z and w",
 )
-_VECTORS = "u|u0|vel|velocity"
-_PLANE = ("x", "[yz]")
+FORCE = Kind(
+    "force",
+    _along("f", "f_", "force_?"),
+    "f|force",
+    ("t", "x", "[yz]"),
+    "t, x, y, fx and fy, and in 3D z and fz",
+)
 
 
-def find(contents: Contents) -> dict[str, str]:
+def find(contents: Contents, kind: Kind) -> dict[str, str]:
     """The name of the array for each direction; or, under COMPONENT, that of a whole vector."""
     fields = [name for name, array in contents.items() if array.rank >= 2 or array.fault]
     fields = fields or list(contents)
-    if "u" in fields and COMPONENT in contents["u"].axes:
-        return {COMPONENT: "u"}
+    plain = kind.families[0]
+    if plain[0] in fields and COMPONENT in contents[plain[0]].axes:
+        return {COMPONENT: plain[0]}
     sets = [
         names
-        for family in (_FAMILIES[:1] if "u" in fields else _FAMILIES)
+        for family in (kind.families[:1] if plain[0] in fields else kind.families)
         for names in _sets(fields, family)
     ]
-    vectors = [name for name in named(fields, _VECTORS) if contents[name].rank >= 3]
+    vectors = [name for name in named(fields, kind.whole) if _is_vector(contents[name])]
     sets = sets or [{COMPONENT: name} for name in vectors]
     if not sets:
-        raise _missing(contents, "v" if named(fields, "u") else "u")
+        raise missing(contents, plain[bool(named(fields, plain[0]))], kind)
 
     def exact(names: dict[str, str]) -> tuple[bool, ...]:
         """Whether all its names are plain; whether they are so inside a group."""
         leaves = {name.split("/")[-1] for name in names.values()}
-        return set(names.values()) <= set("uvw"), leaves <= set("uvw")
+        return set(names.values()) <= set(plain), leaves <= set(plain)
 
     best = [names for names in sets if exact(names) == max(map(exact, sets))]
     if len(best) > 1:
-        raise ambiguity("the velocity", [f"({', '.join(names.values())})" for names in best])
+        raise ambiguity(f"the {kind.meaning}", [f"({', '.join(names.values())})" for names in best])
     return best[0]
+
+
+def _is_vector(array: Array) -> bool:
+    return array.rank >= 3 and bool({2, 3}.intersection(array.values.shape))
 
 
 def _sets(fields: list[str], family: tuple[str, ...]) -> Iterator[dict[str, str]]:
@@ -68,67 +102,78 @@ def _sets(fields: list[str], family: tuple[str, ...]) -> Iterator[dict[str, str]
             yield {"x": first, **dict(zip(others, chosen, strict=True))}
 
 
-def _missing(contents: Contents, name: str) -> InputError:
+def missing(contents: Contents, name: str, kind: Kind) -> InputError:
     held = ", ".join(contents) or "nothing"
     return InputError(
-        f"it has no array named {name} on a grid (it holds {held}): save x, y, u and v."
+        f"it has no array named {name} on a grid (it holds {held}): save {kind.advice}."
     )
 
 
-def in_plane(contents: Contents, snapshot: int | None) -> list[tuple[Reading, Reading]]:
-    """Streamwise and wall-normal velocity at one time; twice if (y, x) could be (x, y)."""
-    names = find(contents)
+def vectors(contents: Contents, kind: Kind, spanwise: bool) -> list[dict[str, Reading]]:
+    """The components by direction, for each order that the file's axes could have.
+
+    With two coordinates, "y" is the wall-normal one; a third is kept if the channel is `spanwise`.
+    """
+    names, letters = find(contents, kind), kind.letters
     whole = names.get(COMPONENT)
-    if whole and not {2, 3}.intersection(contents[whole].values.shape):
-        raise _missing(contents, "v")
-    first = axes.readings(contents, whole or names["x"], "u", _PLANE + (COMPONENT,) * bool(whole))
-    normal = _normal([list(reading.grid) for reading in first])
-    directions = list(first[0].grid[COMPONENT] if whole else names)
-    across = normal if normal in directions else next(d for d in directions if d != "x")
-    if whole and contents[whole].rank == 3 and not any(contents[whole].axes):
-        times = [contents[name].values.size for name in named(contents, "t|times?")]
-        if len(directions) in times:  # these are the times of one component
-            raise _missing(contents, "v")
-    spanwise = [d for d in directions if d not in ("x", across)]
+    needs = kind.needs + (COMPONENT,) * bool(whole)
+    first = axes.readings(contents, whole or names["x"], letters["x"], needs)
+    deep = _is_deep([list(reading.grid) for reading in first], timed="t" in needs)
+    directions = list(names)
     if whole:
-        along, up = directions.index("x"), directions.index(across)
-        pairs = [(vector.at(COMPONENT, along), vector.at(COMPONENT, up)) for vector in first]
-        dropped = [first[0].at(COMPONENT, directions.index(d)).values for d in spanwise]
-    else:
-        second = axes.readings(contents, names[across], "w" if across == "z" else "v", _PLANE)
-        pairs = [(u, v) for u in first for v in second if _match(u, v, len(first) * len(second))]
-        dropped = [contents[names[d]].values for d in spanwise]
-    if not pairs:
+        count = max(len(reading.grid[COMPONENT]) for reading in first)
+        first = [reading for reading in first if len(reading.grid[COMPONENT]) == count]
+        labels = [str(label).lower() for label in first[0].grid[COMPONENT]]
+        directions = labels if "x" in labels and set(labels) <= set("xyz") else list("xyz"[:count])
+        times = [contents[name].values.size for name in named(contents, TIMES)]
+        if contents[whole].rank == 3 and not any(contents[whole].axes) and count in times:
+            raise missing(contents, letters["y"], kind)  # these are the times of one component
+    taken = {direction: direction for direction in sorted(directions)}
+    if not deep:
+        normal = "y" if "y" in first[0].grid else "z"
+        across = normal if normal in directions else next(d for d in directions if d != "x")
+        taken = {"x": "x", "y": across}
+        for third in set(directions) - {"x", across}:
+            part = (
+                first[0].at(COMPONENT, directions.index(third)) if whole else contents[names[third]]
+            )
+            if part.values.dtype.kind not in "fiu" or not np.nan_to_num(part.values).any():
+                continue
+            if spanwise:
+                taken["z"] = third
+            else:
+                warnings.warn(
+                    f"init lies in the x-{normal} plane, so {names.get(third, 'a component')} is "
+                    "dropped, though it is not zero. With lz= it is kept.",
+                    stacklevel=2,
+                )
+    if whole:
+        places = {ours: directions.index(theirs) for ours, theirs in taken.items()}
+        return [{d: vector.at(COMPONENT, n) for d, n in places.items()} for vector in first]
+    others = [axes.readings(contents, names[d], letters[d], needs) for d in [*taken.values()][1:]]
+    choices = list(itertools.product(first, *others))
+    matches = [parts for parts in choices if _match(parts, ordered=len(choices) > 1)]
+    if not matches:
         shapes = " and ".join(f"{name} {contents[name].values.shape}" for name in names.values())
         raise InputError(f"the shapes of {shapes} do not match: give them the same axes and times.")
-    if any(values.dtype.kind in "fiu" and np.nan_to_num(values).any() for values in dropped):
-        warnings.warn(
-            f"init lies in the x-{normal} plane, so {names.get(spanwise[0], 'a third component')} "
-            "is dropped, though it is not zero.",
-            stacklevel=2,
-        )
-    if snapshot is None and (count := pairs[0][0].times) > 1:
-        warnings.warn(
-            f"init holds {count} times, and the last is used: choose with snapshot=.", stacklevel=2
-        )
-    return [(axes.at_time(u, snapshot), axes.at_time(v, snapshot)) for u, v in pairs]
+    return [dict(zip(taken, parts, strict=True)) for parts in matches]
 
 
-def _normal(orders: list[list[str]]) -> str:
-    """The wall-normal axis, if the possible orders of axes differ at most by swapping it with x."""
-    if all({"y", "z"} <= set(order) for order in orders):
-        raise InputError("it is three-dimensional, and the channel is not: save one x-y plane.")
+def _is_deep(orders: list[list[str]], timed: bool) -> bool:
+    """Whether it has three coordinates. Orders that nothing could tell apart are refused."""
+    deep = all({"y", "z"} <= set(order) for order in orders)
     normal = "y" if "y" in orders[0] else "z"
-    if len({tuple("x" if axis == normal else axis for axis in order) for order in orders}) > 1:
-        choices = " or ".join(f"({', '.join(order)})" for order in orders)
-        raise InputError(
-            f"its axes are ambiguous: they could be {choices}. Save one time with only x and y, "
-            "or use NetCDF, which names the axes."
-        )
-    return normal
+    kinds = {
+        tuple(sorted(order) if deep or timed else ("x" if a == normal else a for a in order))
+        for order in orders
+    }
+    if len(kinds) > 1:
+        raise axes.unclear(orders)
+    return deep
 
 
-def _match(u: Reading, v: Reading, choices: int) -> bool:
+def _match(parts: tuple[Reading, ...], ordered: bool) -> bool:
     """The same axes and times; and, where there is a choice, in the same order."""
-    same = list(u.grid) == list(v.grid) if choices > 1 else u.grid.keys() == v.grid.keys()
-    return same and u.times == v.times
+    return (
+        len({(part.times, *(part.grid if ordered else sorted(part.grid))) for part in parts}) == 1
+    )

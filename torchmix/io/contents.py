@@ -13,6 +13,9 @@ from torchmix.support.errors import InputError
 COMPONENT = "component"  # the axis along which a vector's components lie
 FACES = r"f|_(f|faces?|edges?)"  # endings of the names of a staggered grid's coordinates
 CENTRES = r"[cm]|_(c|cent(er|re)s?)"
+TIMES = r"t|(sim_)?times?"  # names of a list of times
+WALLS = {"u_bottom": r"u_?(bot(tom)?|lower)", "u_top": r"u_?(top|upper)"}  # their speeds
+ANY_WALL = "|".join(WALLS.values())
 _SPACE = re.compile(r"n?([xyz])([cfghmtuvwq]|p1|_.+|[ᶜᶠᵃ]+)?")
 _TIME = re.compile(r"n?t|(\w+_)?times?(_\w+)?")
 

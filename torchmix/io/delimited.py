@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmix.io.contents import Array, Contents, role
+from torchmix.io.contents import ANY_WALL, Array, Contents, named, role
 from torchmix.support.errors import InputError
 
 _SEPARATORS = ("\t", ";", "|", " ", ",")
@@ -36,11 +36,16 @@ def columns(data: bytes) -> tuple[Contents, Any]:
     body = {
         n: s for n, s in enumerate(lines, 1) if s.strip() and not s.lstrip().startswith(_COMMENT)
     }
-    separator, width = _dialect(list(body.values())[:: len(body) // 300 + 1])
+    separator, width, least = _dialect(list(body.values())[:: len(body) // 300 + 1])
     rows = {n: _split(line, separator) for n, line in body.items()}
     pairs = pairwise(rows.items())  # a title may hold numbers too, but the header follows it
     first = next(
-        (n for (n, a), (_, b) in pairs if len(a) >= width and all(map(_is_data, (a, b)))), 0
+        (
+            n
+            for (n, a), (_, b) in pairs
+            if len(a) >= width and _is_data(a, least) and _is_data(b, least)
+        ),
+        0,
     )
     if not first:
         raise InputError("it has too few rows of numbers: save one for each point of the grid.")
@@ -116,21 +121,24 @@ def _count(row: list[str]) -> int:
     return sum(_number(cell) is not None for cell in row)
 
 
-def _is_data(row: list[str]) -> bool:
-    return _count(row) >= max(3, sum(map(bool, row)) / 2)
+def _is_data(row: list[str], least: int) -> bool:
+    return _count(row) >= max(least, sum(map(bool, row)) / 2)
 
 
-def _dialect(sample: list[str]) -> tuple[str, int]:
-    """The separator that finds the most numbers in the most even rows, and the usual row length."""
+def _dialect(sample: list[str], least: int = 3) -> tuple[str, int, int]:
+    """The separator that finds the most numbers in the most even rows, and the usual row length.
+
+    Third is how many numbers make a row of data: two only if no row has three.
+    """
     found = []
     for separator in _SEPARATORS:
-        if rows := [row for line in sample if _is_data(row := _split(line, separator))]:
+        if rows := [row for line in sample if _is_data(row := _split(line, separator), least)]:
             widths = Counter(map(len, rows))
             score = len(rows), -len(widths), sum(map(_count, rows))
             found.append((score, separator, widths.most_common(1)[0][0]))
-    if not found:
+    if not found and least == 2:
         raise InputError(_UNKNOWN)
-    return max(found, key=lambda entry: entry[0])[1:]
+    return (*max(found, key=lambda entry: entry[0])[1:], least) if found else _dialect(sample, 2)
 
 
 def _label(above: list[str], separator: str, cells: list[Any]) -> list[tuple[str, Any]]:
@@ -147,7 +155,8 @@ def _label(above: list[str], separator: str, cells: list[Any]) -> list[tuple[str
             labels = (
                 [w.strip('"') for w in _WORD.findall(line)] if mark == " " else _split(line, mark)
             )
-            if sum(bool(role(m[1])) for m in map(_LABEL.fullmatch, labels) if m) < 2:
+            words = [match[1] for match in map(_LABEL.fullmatch, labels) if match]
+            if sum(bool(role(word)) for word in words) + len(named(words, ANY_WALL)) < 2:
                 continue
             given = [label for label in labels if label]
             for names, under in ((labels, cells), (given, filled)):

@@ -1,15 +1,14 @@
 """The velocity in a file or run folder, as a perturbation in the channel's units."""
 
+import warnings
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch.nn.functional import pad
 
-from torchmix.io import layout, readers
-from torchmix.io.arrays import FIELDS, VELOCITY
-from torchmix.io.atomic import check_version
+from torchmix.io import axes, components, layout, opening, orientation
+from torchmix.io.contents import Contents
 from torchmix.io.velocity import Velocity
 from torchmix.physics import Physics
 from torchmix.support import checks
@@ -54,44 +53,87 @@ class Source(Keys):
 
 
 def read(source: Source, physics: Physics) -> list[Velocity]:
-    """The perturbation velocity in a file or run folder: each possible reading of it."""
-    file, subtract_base = Path(str(source.init)).expanduser(), source.subtract_base
-    file = file / VELOCITY if file.is_dir() else file
-    try:
-        if not file.is_file():
-            raise InputError(f"{file} does not exist: give a velocity file or a finished run.")
-        contents = readers.read(file)
-        if "format_version" in contents:  # one of ours
-            check_version(file, contents["format_version"].values.item(0))
-            if "u" not in contents:
-                raise InputError(
-                    f"this file of a run holds no velocity: give the run's folder for t = 0, or "
-                    f"its {FIELDS} (written with netcdf=true) and snapshot= for a later time."
-                )
-            if contents["u"].values.ndim == 2 and not contents["u"].axes:
-                contents["u"] = replace(contents["u"], axes=("y", "x"))
-            subtract_base = subtract_base or False
-        fields = layout.arrange(
-            contents, physics.lx, source.snapshot, source.init_height, source.init_speed
+    """The perturbation velocity in a file or run folder. Square 2D arrays have two readings."""
+    with opening.opened(source, "initial") as contents:
+        ours, units = opening.is_ours(contents), layout.Units(source.init_height, source.init_speed)
+        vectors = components.vectors(contents, components.VELOCITY, physics.lz is not None)
+        vectors = _at_time(vectors, contents, source.snapshot)
+        units.check(contents, components.find(contents, components.VELOCITY).values())
+
+        def build(vector: orientation.Vector) -> layout.Field:
+            return vector_field(vector, contents, components.VELOCITY, units, physics)
+
+        if deep := len(vectors[0]["x"].grid) == 3:
+            virtue = "is far nearer to divergence-free"
+            fields = [orientation.best(vectors, build, orientation.divergence, virtue, ours)]
+        else:
+            fields = [build(vector) for vector in vectors[: 1 if ours else None]]
+        subtract_base = bool(source.subtract_base) if ours else source.subtract_base
+        samples = (_sampled(field, source.init_speed or 1.0, deep) for field in fields)
+        return [_with_walls(_perturbation(field, physics, subtract_base)) for field in samples]
+
+
+def vector_field(
+    vector: orientation.Vector,
+    contents: Contents,
+    kind: components.Kind,
+    units: layout.Units,
+    physics: Physics,
+) -> layout.Field:
+    """One reading of a velocity or a force, in the channel's directions."""
+    parts, normal = orientation.upright(vector, units, sealed=kind is components.VELOCITY)
+    named = {kind.letters[direction]: part for direction, part in parts.items()}
+    field = layout.on_channel(named, normal, units, (physics.lx, physics.lz))
+    if {"y", "z"} <= vector["x"].grid.keys() and (absent := set("xyz") - set(vector)):
+        raise components.missing(contents, kind.letters[absent.pop()], kind)
+    return field
+
+
+def _at_time(
+    vectors: list[orientation.Vector], contents: Contents, snapshot: int | None
+) -> list[orientation.Vector]:
+    u = vectors[0]["x"]
+    if snapshot is None and u.times > 1:
+        # A third component is only kept in a 3D channel, where the third axis may well be z.
+        unnamed = not any(array.axes for array in contents.values())
+        if (
+            len(vectors[0]) == len(u.grid) == 3
+            and unnamed
+            and not axes.lists_times(contents, u.times)
+        ):
+            raise InputError(
+                f"its arrays have an axis of {u.times} points with no coordinate: save it as z, or "
+                "if it is time, pass snapshot=."
+            )
+        warnings.warn(
+            f"init holds {u.times} times, and the last is used: choose with snapshot=.",
+            stacklevel=2,
         )
-        return [_with_walls(_perturbation(field, physics, subtract_base)) for field in fields]
-    except InputError as error:
-        raise InputError(f"init={source.init}: {error}") from None
+    return [{d: axes.at_time(part, snapshot) for d, part in parts.items()} for parts in vectors]
+
+
+def _sampled(field: layout.Field, speed: float, deep: bool) -> Velocity:
+    lx, lz = field.lattice.lengths
+    lattice = field.lattice if deep else replace(field.lattice, lengths=(lx, None))
+    u, v, *w = lattice.samples(field.spectra / speed, lattice.points(2))
+    return Velocity(lx, field.y, u, v, w[0] if w else None, lz if deep else None)
 
 
 def _with_walls(field: Velocity) -> Velocity:
     """Add the no-slip walls if the samples stop short of them: extrapolation amplifies noise."""
     y = field.y
     below, above = int(y[0] + 1 > 0.3 * (y[1] - y[0])), int(1 - y[-1] > 0.3 * (y[-1] - y[-2]))
-    u, v = (pad(part, (0, 0, below, above)) for part in (field.u, field.v))
-    return replace(field, y=torch.cat([-y.new_ones(below), y, y.new_ones(above)]), u=u, v=v)
+    u, v, *w = pad(field.components, (0, 0, below, above))
+    y = torch.cat([-y.new_ones(below), y, y.new_ones(above)])
+    return replace(field, y=y, u=u, v=v, w=w[0] if w else None)
 
 
 def _perturbation(field: Velocity, physics: Physics, subtract_base: bool | None) -> Velocity:
     base = physics.velocity(field.y)
     if subtract_base:
         return replace(field, u=field.u - base[:, None])
-    share = torch.trapezoid(field.u.mean(1) * base, field.y) / torch.trapezoid(base**2, field.y)
+    mean = field.u.movedim(-2, 0).flatten(1).mean(1)
+    share = torch.trapezoid(mean * base, field.y) / torch.trapezoid(base**2, field.y)
     if subtract_base is None and share > 0.6:
         raise InputError(
             f"u seems to include the base flow (its mean is {share:.2f} U), and torchmix takes the "

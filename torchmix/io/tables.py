@@ -20,7 +20,7 @@ _JITTER = 5e-7  # coordinates that differ by this share of their range are one
 
 def read(path: Path) -> Contents:
     columns, lines = delimited.columns(path.read_bytes())
-    coordinates = named(columns, r"time|t|[xyz](_?[uvw])?")
+    coordinates = named(columns, r"time|t|[xyz](_?[uvw]|_f[xyz])?")
     fields = {name: array for name, array in columns.items() if name not in coordinates}
     fields = _without_masked(fields)
     # On a staggered grid, each row holds one component and leaves the others blank.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmix.controls import CONTROLS
 from torchmix.controls.forcing import Forcing
-from torchmix.io import forcings
+from torchmix.io import opening
 from torchmix.io.importing import Source
 from torchmix.support import checks
 from torchmix.support.errors import InputError
@@ -26,7 +26,7 @@ def _on_same_grid(problem: "Problem", changes: dict[str, Any]) -> "Problem":
 
 def read(problem: "Problem", source: Source) -> tuple[Any, dict[str, Any]]:
     """The fields of a file, whichever control it holds, and the arguments that follow them."""
-    held = forcings.held(source)
+    held = opening.held(source)
     if problem.physics.control not in (held, "initial"):
         raise InputError(
             f"init={source.init} holds control={held}, not control={problem.physics.control}: "

@@ -60,6 +60,7 @@ class Problem:
         consistency.check(self)
         self.grid = resolution.choose_grid(self.kind, self.physics, self.cell, vars(numerics))
         self.lattice = self.grid.lattice(self.physics, self.cell)
+        consistency.check_team(self)
         estimate.check_matrices(self)
         self.physics.check_repeats(self.wavenumber)
         self.steps = count_steps(self.physics.horizon, self.grid.dt)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from torchmix.support import machine
+from torchmix.support import machine, team
 from torchmix.support.errors import InputError
 
 MEMORY_GB = 2.0
@@ -34,7 +34,9 @@ def plan(
     stride = max(1, round(math.sqrt(steps / step)))  # minimises what follows
     least = math.ceil(steps / stride) + stride * step
     needed = least * state_gb
-    memory_gb = memory_gb or max(MEMORY_GB, min(1.01 * needed, 0.8 * machine.memory_gb()))
+    memory_gb = memory_gb or max(
+        MEMORY_GB / team.size(), min(1.01 * needed, 0.8 * machine.memory_gb())
+    )
     states = memory_gb / state_gb
     if steps * step <= states:
         return divide(range(steps), True)

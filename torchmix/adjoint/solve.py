@@ -17,7 +17,7 @@ from torchmix.adjoint import schedule
 from torchmix.adjoint.schedule import Segment
 from torchmix.physics import Numbers
 from torchmix.schemes.base import Inputs, Scheme, Slopes, Stepper
-from torchmix.support import modes
+from torchmix.support import modes, team
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +62,8 @@ def integrate(march: March, state: Tensor, inputs: Inputs) -> tuple[Tensor, Tens
         sizes = march.scheme.sizes(march.scheme.setup)
         size = sizes.record / sizes.state + _tape_size(march, state)
         size += 0 if inputs.source is None else 3 * inputs.source.nbytes / state.nbytes
-        segments = schedule.plan(march.steps, state.nbytes, size, march.memory_gb)
+        size, nbytes = map(max, zip(*team.everyones((size, state.nbytes)), strict=True))
+        segments = schedule.plan(march.steps, nbytes, size, march.memory_gb)
     else:
         segments = schedule.divide(range(march.steps), False)
 

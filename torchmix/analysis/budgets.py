@@ -11,6 +11,7 @@ from torchmix.io.arrays import Series
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.potential import Potential
 from torchmix.problem import Problem
+from torchmix.support import team
 
 _OPEN = 5e-3
 
@@ -46,7 +47,8 @@ class Budgets:
         u, v, rho, *_ = self.scheme.spectra(state) if spectra is None else spectra
 
         def mean(a: Tensor, b: Tensor) -> Tensor:
-            return ((a * b.conj()).real * self.scheme.multiplicity).sum(-1) @ self._weights
+            rows = ((a * b.conj()).real * self.scheme.multiplicity).sum(-1)
+            return team.total(rows @ self._weights)
 
         return {
             "K": self.scheme.kinetic_energy(state),
@@ -69,7 +71,7 @@ class Gauge(Budgets):
         self.potential = Potential(scheme)
         self._power = scheme.power(scheme.density_coefficients(start)).cpu().double()
         self._rates = scheme.laplacian.cpu().double() / problem.physics.numbers.pe
-        self._noise = torch.finfo(scheme.dtype).eps * float(self._power.sum().sqrt())
+        self._noise = torch.finfo(scheme.dtype).eps * float(team.total(self._power.sum()).sqrt())
         self.round_off = abs(self._ri) * self._noise / 2
 
     def measure(self, state: Tensor, diffused: Tensor, t: float) -> dict[str, float]:
@@ -78,7 +80,8 @@ class Gauge(Budgets):
         flow, layers = Flow(self.scheme, state, t, self._numbers), potential.layers(state)
         height = self._ri * potential.height
         variance = float(flow.sobolev(0))
-        unstirred = float((self._power * torch.exp(-2 * self._rates * t)).flatten()[1:].sum())
+        left = self._power * torch.exp(-2 * self._rates * t)
+        unstirred = float(team.total(left.flatten()[1:].sum()))
         visible = unstirred > (1e3 * self._noise) ** 2
         available = 0.0
         if self._ri:
@@ -98,8 +101,9 @@ class Gauge(Budgets):
             "P_d": diffused @ height,
             "D_rho": -(layers * self._rates[:, 0]) @ height,
             "D_d": -(diffused * self._rates[:, 0]) @ height,
-            "bulk_u": spectra[0, ..., 0].real @ self._weights,
+            "bulk_u": team.total(spectra[0, ..., 0].real @ self._weights),
         }
         if self.scheme.lattice.spanwise:
-            terms["K_3d"] = self.scheme.energies(state)[0].cpu()[self.scheme.lattice.kz != 0].sum()
+            energies = self.scheme.energies(state)[0].cpu()
+            terms["K_3d"] = team.total(energies[self.scheme.lattice.kz != 0].sum())
         return {name: float(value) + 0.0 for name, value in terms.items()}

@@ -89,16 +89,16 @@ class Audit:
         """Look at the step that ends at `t`, which stands for `steps` of them."""
         scheme, (_, (_, truer)) = self._problem.scheme, self._clock.run(before, t - dt, t, 2)
         misses = [
-            float(scheme.power(field(after - truer)).sum() / size) ** 0.5
+            float(scheme.mean_square(field(after - truer)) / size) ** 0.5
             for field in (scheme.velocity_coefficients, scheme.density_coefficients)
-            if (size := scheme.power(field(after)).sum()) > self._floor(after)
+            if (size := scheme.mean_square(field(after))) > self._floor(after)
         ]
         self._suspicion += steps * max(misses, default=0.0)
 
     def _floor(self, state: Tensor) -> Tensor:
         """The mean square below which a field is round-off."""
         scheme = self._problem.scheme
-        scale = scheme.power(scheme.density_coefficients(state)).sum()
+        scale = scheme.mean_square(scheme.density_coefficients(state))
         return (1e3 * torch.finfo(state.dtype).eps) ** 2 * scale
 
     def _norms(self, state: Tensor, t: float) -> list[float]:

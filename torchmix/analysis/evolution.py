@@ -19,7 +19,7 @@ from torchmix.io.arrays import Series
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
 from torchmix.schemes.snapshots import Camera, Snapshots
-from torchmix.support import checks, modes
+from torchmix.support import checks, modes, team
 from torchmix.support.errors import DivergenceError, InputError
 
 COLUMNS = (
@@ -88,7 +88,7 @@ def simulate(
     """
     problem, control = problem.following(control)
     t_end, batch = checks.number("t_end", t_end), problem.as_single(control).detach()
-    if not batch.isfinite().all():
+    if not team.finite(batch):
         raise InputError("The control holds NaN or infinity.")
     while True:
         resolution.check_steps("t_end", t_end, min(problem.grid.dt, 1))
@@ -135,7 +135,7 @@ def _evolve(
         return gauge.measure(state, diffused, t) | power
 
     rows, states, tails = [measure(start, 0.0)], {0.0: start}, torch.zeros(3)
-    kept = min(_KEPT_STATES, _KEPT_BYTES / start.nbytes)
+    kept = min(_KEPT_STATES, _KEPT_BYTES / sum(team.everyones(start.nbytes)))
     ones = potential.resting(torch.ones_like(diffused)[..., None])
 
     @cache
@@ -148,7 +148,7 @@ def _evolve(
         dt = (interval[1] - interval[0]) / steps
         for t, later in clock.run(state, *interval, steps):
             before, state, diffused = state, later, diffused * decay(dt)
-            if not state.square().sum().isfinite():
+            if not team.finite(state.square().sum()):
                 raise DivergenceError.at(t, problem.grid.dt)
             rows.append(measure(state, t))
             if progress:

@@ -12,6 +12,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from torchmix.support import team
+
 log = logging.getLogger("torchmix")
 LOG_FILE = "torchmix.log"
 
@@ -19,6 +21,7 @@ LOG_FILE = "torchmix.log"
 class _Terminal(logging.Handler):
     """Writes above the progress bar. Errors reach the terminal from `main`, once."""
 
+    @team.leading
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno == logging.WARNING:
             tqdm.write(f"Warning: {record.getMessage()}", file=sys.stderr)
@@ -35,6 +38,7 @@ class _LogFile(logging.Handler):
         self._path = path
         self.setFormatter(logging.Formatter("[%(asctime)s][%(levelname)s] %(message)s"))
 
+    @team.leading
     def emit(self, record: logging.LogRecord) -> None:
         with suppress(OSError), self._path.open("a", encoding="utf-8") as file:
             print(self.format(record), file=file)

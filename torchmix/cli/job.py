@@ -23,7 +23,7 @@ from torchmix.io import checkpoint
 from torchmix.io.atomic import replacing, write_json, writing
 from torchmix.io.sweep import FAILURE, SUMMARY
 from torchmix.solver import consistency, estimate
-from torchmix.support import machine
+from torchmix.support import machine, team
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks import continuation, gradcheck, preparation, report, run, stability
 from torchmix.tasks import folder as folders
@@ -32,6 +32,7 @@ from torchmix.tasks.threads import Threads
 
 log = logging.getLogger(__name__)
 _UNSAVED = ("estimate", "gradcheck")
+_SPLIT = ("optimise", "simulate", "estimate", "gradcheck")
 _TASKS = {
     "optimise": run.run,
     "simulate": run.run,
@@ -52,7 +53,7 @@ class _Place:
 def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
     """Returns the job's score. In a sweep a failure is recorded, so that the other jobs go on."""
     hydra = HydraConfig.get()
-    own, here = Path(hydra.runtime.output_dir), Path(hydra.runtime.cwd)
+    own, here = Path(team.everyones(hydra.runtime.output_dir)[0]), Path(hydra.runtime.cwd)
     given = {*from_file, *(key_of(word).split(".")[0] for word in hydra.overrides.task)}
     place = _Place(own)
     if not is_null(config.resume):
@@ -65,7 +66,7 @@ def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
             try:
                 return _dispatch(config, given, place, sweep)
             finally:
-                if own != here:
+                if own != here and team.leads():
                     _tidy(own)
         with sweep.turn(hydra.job.num, place.folder) as mark:
             try:
@@ -112,6 +113,11 @@ def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) 
         settings = folders.carry_on(place.source, saved, changes)
     else:
         settings = Settings(**values)
+    if team.size() > 1 and (settings.task not in _SPLIT or settings.init == "mode"):
+        raise InputError(
+            f"torchrun splits only task={', '.join(_SPLIT)}, and not init=mode. Use python -m "
+            "torchmix; the folder of task=stability then serves as init=."
+        )
     if settings.task == "report":
         if settings.sweep is None and not report.has_runs(folder):
             raise InputError("task=report needs sweep=FOLDER, the folder of a sweep.")
@@ -148,7 +154,7 @@ def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) 
                     log.info("To carry on: python -m torchmix resume=%s", shlex.quote(str(folder)))
                 raise
 
-    workers = sweep.workers(hydra.launcher) if in_sweep else 1
+    workers = sweep.workers(hydra.launcher) if in_sweep else team.neighbours()
     if settings.task != "continuation":
         return sweep.score(*_perform(settings, folder, saved, workers, entered))
 
@@ -185,7 +191,16 @@ def _perform(
             with machine.threads(threads.settled(problem)):
                 log.info("%s", estimate.line(problem))
             return None, False
-        job = run.Job(settings, problem, init, changes, folder, saved, threads, workers == 1)
+        job = run.Job(
+            settings,
+            problem,
+            init,
+            changes,
+            folder,
+            saved,
+            threads,
+            team.leads() and workers == team.neighbours(),
+        )
         with enter(said):
             if settings.task not in _UNSAVED:
                 _save_config(folder, settings)
@@ -206,6 +221,7 @@ def _instantiate(key: str, node: dict[str, Any]) -> Any:
         ) from None
 
 
+@team.leading
 def _save_config(folder: Path, settings: Settings) -> None:
     """Hydra's record of the job. config.yaml can be given to `config=` to repeat the run."""
     with writing(folder):

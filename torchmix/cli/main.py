@@ -3,12 +3,15 @@
 import io
 import os
 import re
+import signal
 import sys
+import traceback
 from dataclasses import make_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
+import torch.distributed as dist
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
@@ -16,6 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchmix.cli import arguments, console, job
 from torchmix.cli.sweep import SWEEP
+from torchmix.support import team
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks.settings import Settings
 
@@ -57,6 +61,12 @@ def _launch() -> None:
             return job.execute(config, sweep, from_file)
         except TorchmixError as error:  # Hydra would put a line of its own before the message
             sys.exit(f"Error: {error}")
+        except Exception as error:
+            if team.size() == 1:
+                raise
+            lost = isinstance(error, dist.DistError) or "gloo" in str(error).lower()
+            what = "Another process has stopped." if lost else traceback.format_exc().strip()
+            sys.exit(f"Error: {what}\nTo carry on, give resume= the run's folder.")
 
     try:
         hydra.main(str(CONF), name, version_base="1.3")(task)()
@@ -92,11 +102,27 @@ def main() -> None:
     if os.getcwd() not in sys.path:  # as under `python -m`, for a _target_ in this folder
         sys.path.append(os.getcwd())
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves errors to us
-    try:
-        with console.attached(), console.stopping_on_sigterm():
-            _launch()
-    except TorchmixError as error:
-        sys.exit(f"Error: {error}")
-    except KeyboardInterrupt as stop:
-        print(f"Stopped. {SWEEP.how_to_resume()}".strip(), file=sys.stderr)
-        sys.exit(getattr(stop, "exit_code", 130))
+    with team.joined(), console.stopping_on_sigterm():
+        try:
+            with console.attached():
+                _launch()
+        except TorchmixError as error:
+            _stop(f"Error: {error}", 1)
+        except KeyboardInterrupt as stop:
+            _stop(f"Stopped. {SWEEP.how_to_resume()}".strip(), getattr(stop, "exit_code", 130))
+        except SystemExit as stop:
+            if not isinstance(stop.code, str):
+                raise
+            _stop(stop.code, 1)
+
+
+def _stop(message: str, code: int) -> NoReturn:
+    """Of a team, the first process to stop says why."""
+    if team.size() == 1 and code == 1:
+        sys.exit(message)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # torchrun sends it as soon as one has gone
+    if team.first_to_stop():
+        print(message, file=sys.stderr, flush=True)
+    if team.size() > 1:
+        os._exit(code)  # at once: a collective may still be waiting
+    sys.exit(code)

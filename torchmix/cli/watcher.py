@@ -17,6 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchmix.cli.arguments import quoted
 from torchmix.cli.sweep import SWEEP, kind_of
+from torchmix.support import team
 from torchmix.tasks.settings import is_null
 
 log = logging.getLogger(__name__)
@@ -35,13 +36,16 @@ class Watcher(Callback):
             )
         if launcher != "BasicLauncher" or kind_of(hydra.sweeper) != "BasicSweeper":
             log.warning("Without -m this is one run, which uses no launcher or sweeper.")
-        if not is_null(config.resume) or (not is_null(config.sweep) and config.task == "report"):
+        reporting = not is_null(config.sweep) and config.task == "report"
+        if not is_null(config.resume) or reporting or not team.leads():
             hydra.run.dir = hydra.runtime.cwd  # the work is elsewhere: make no folder
         with _making("hydra.run.dir", hydra.run.dir):
             Path(str(hydra.run.dir)).mkdir(parents=True, exist_ok=True)
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         hydra = config.hydra
+        if team.size() > 1:
+            sys.exit("Error: torchrun splits one run. For a sweep, use python -m torchmix -m.")
         if kind_of(hydra.launcher) == "SlurmLauncher" and not all(
             map(shutil.which, ("sbatch", "srun"))
         ):

@@ -5,6 +5,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -17,6 +18,7 @@ from torchmix.optim import sphere
 from torchmix.physics import Physics
 from torchmix.schemes.base import Scheme
 from torchmix.schemes.snapshots import Picture, Snapshots
+from torchmix.support import team
 from torchmix.support.errors import InputError
 from torchmix.support.lattice import Lattice
 
@@ -91,6 +93,7 @@ class Control(ABC):
     unused: ClassVar[tuple[str, ...]]  # keys that mean nothing to it
     moves_walls: ClassVar[bool] = False
     modes: Tensor | None = None  # those that its `source` drives
+    reach = math.inf  # its largest wavenumber
     end = 0.0  # when it stops acting
 
     def __init__(self, scheme: Scheme, times: tuple[float, ...] = ()) -> None:
@@ -125,6 +128,14 @@ class Control(ABC):
         """Its fields at these times, if it acts after the start."""
         return None
 
+    def columns(self, share: tuple[int, int]) -> Any:
+        """A name for each column that the process with this `share` has, the same for any team."""
+        lattice = replace(self.scheme.lattice, share=share)
+        m, n = (waves[lattice.within(self.reach)] for waves in lattice.waves)
+        names = np.repeat(2 * (m * 2**20 + n), 2) + np.tile([0, 1], len(m))
+        names[:2] -= 2 * share[0]  # the others' stand-ins for the mean are not the leader's
+        return np.r_[names[0], names[2:], names[1:2][: 1 - self.shape[-1] % 2]]  # slack comes last
+
     def in_parts(self, function: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
         count = max(
             1, _AT_ONCE // (self.scheme.functions * self.scheme.modes * math.prod(self.shape[:-2]))
@@ -146,10 +157,14 @@ class Control(ABC):
     def summary(self, control: Tensor) -> dict[str, Any]:
         """What summary.json says of it. A dominant wavenumber is 0 only if there are no waves."""
         lattice, power, found = self.scheme.lattice, self.power(control).double().numpy(), {}
-        for name, waves in zip(
-            ("", "spanwise_")[: 1 + lattice.spanwise], lattice.waves, strict=False
+        for name, waves, everyones in zip(
+            ("", "spanwise_")[: 1 + lattice.spanwise],
+            lattice.waves,
+            lattice.unshared.waves,
+            strict=False,
         ):
-            shares = np.bincount(abs(waves), power)
+            most = int(abs(everyones).max()) + 1
+            shares = team.total(torch.from_numpy(np.bincount(abs(waves), power, most))).numpy()
             shares[0] = _NO_WAVES * shares.sum()
             found[f"dominant_{name}wavenumber"] = int(shares.argmax())
         return found

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmix.controls.forcing import Forcing, mix
 from torchmix.schemes.snapshots import Picture
+from torchmix.support import team
 
 
 class BodyForce(Forcing):
@@ -41,7 +42,7 @@ class BodyForce(Forcing):
         scheme, modes = self.scheme, self.modes
         weighted = self._in_frame(self._at(batch, t), t) * scheme.multiplicity[modes]
         forces = scheme.force_source(weighted.transpose(0, 1)[:, None])[:, 0].unbind()
-        return lambda state, n: (state[:, :, :, modes] * forces[n]).sum((0, 1, 3, 4, 5))
+        return lambda state, n: team.total((state[:, :, :, modes] * forces[n]).sum((0, 1, 3, 4, 5)))
 
     def picture(self, control: Tensor) -> Picture:
         shots = self.film(control, torch.linspace(0, self.end, 17), 65)

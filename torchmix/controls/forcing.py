@@ -36,7 +36,7 @@ from torchmix.io.forcings import Signal
 from torchmix.io.importing import Source
 from torchmix.physics import Physics
 from torchmix.schemes.snapshots import Snapshots
-from torchmix.support import checks
+from torchmix.support import checks, team
 from torchmix.support.errors import InputError
 from torchmix.support.interpolation import hermite, interpolate
 from torchmix.support.lattice import Lattice
@@ -79,8 +79,11 @@ class Forcing(Control):
 
     @cached_property
     def modes(self) -> Tensor:  # type: ignore[override]
-        lattice, largest = self.scheme.lattice, self.physics.forcing_k * (1 + 1e-9)
-        return torch.from_numpy(lattice.within(largest))
+        return torch.from_numpy(self.scheme.lattice.within(self.reach))
+
+    @property
+    def reach(self) -> float:  # type: ignore[override]
+        return self.physics.forcing_k * (1 + 1e-9)
 
     @property
     def end(self) -> float:  # type: ignore[override]
@@ -137,10 +140,10 @@ class Forcing(Control):
     def shrunk(self, control: Tensor, factor: float) -> Tensor:
         """A weaker or stronger forcing, on the same sphere: the slack takes up the rest."""
         forcing = control[..., :-1]
-        squares = 2 * self.energy, float(forcing.square().sum())
+        squares = 2 * self.energy, float(team.total(forcing.square().sum()))
         factor = min(factor, math.sqrt(squares[0] / squares[1]))
         control = pad(factor * forcing, (0, 1))
-        control[0, 0, -1] = math.sqrt(max(0.0, squares[0] - factor**2 * squares[1]))
+        control[0, 0, -1] = math.sqrt(max(0.0, squares[0] - factor**2 * squares[1])) * team.leads()
         return control
 
     def _spectra(self, batch: Tensor, y: Tensor) -> Tensor:
@@ -164,7 +167,7 @@ class Forcing(Control):
 
     def noise(self, seed: int) -> Tensor:
         lattice, generator = self.scheme.lattice, torch.Generator().manual_seed(seed)
-        drawn = replace(lattice, counts=_NOISE_MODES[lattice.spanwise])
+        drawn = replace(lattice.unshared, counts=_NOISE_MODES[lattice.spanwise])
         count, channels = min(self.shape[0], _NOISE_SINES), min(self.channels, 8)
         shape = _NOISE_SINES, 8, drawn.size
         amplitude = torch.randn(shape, generator=generator, dtype=torch.complex128)
@@ -189,14 +192,14 @@ class Forcing(Control):
         t = torch.linspace(0, min(self.end, self.physics.horizon), 2049, dtype=torch.float64)
         values, flat = self._in_time(t)[0], control.detach().cpu().double()
         flat = flat[..., : flat.shape[-1] - self._slack].flatten(1)
-        squares = ((values @ (flat @ flat.T)) * values).sum(1)
+        squares = ((values @ team.total(flat @ flat.T)) * values).sum(1)
         rms = math.sqrt(max(0.0, float(torch.trapezoid(squares, t))) / self.physics.horizon)
         return super().summary(control) | {"forcing_rms": rms}
 
     def film(self, control: Tensor, t: Any, rows: int = 33) -> Snapshots:
         """Over one cell in 3D, like the flow's. Walls have the one field `u`, at y = -1 and 1."""
         lattice = self.scheme.lattice
-        lattice = lattice if lattice.spanwise else lattice.whole
+        lattice = lattice.unshared if lattice.spanwise else lattice.whole
         signal = self._signal(control, torch.as_tensor(t, dtype=torch.float64), rows, lattice)
         points = signal.lattice.points(8, 16 if lattice.spanwise else 128)
         values = signal.lattice.samples(signal.spectra, points).float().numpy()
@@ -210,8 +213,8 @@ class Forcing(Control):
         """On the fewest modes of `cell` that hold it."""
         lattice, y = self.scheme.lattice, self._heights(rows)
         waves = (
-            abs(w[self.modes.numpy()]).max() // r
-            for w, r in zip(lattice.waves, cell.repeats, strict=True)
+            abs(w[lattice.unshared.within(self.reach)]).max() // r
+            for w, r in zip(lattice.unshared.waves, cell.repeats, strict=True)
         )
         along, across = (int(most) + 1 for most in waves)
         least = replace(cell, counts=(along, across))

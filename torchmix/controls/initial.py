@@ -76,7 +76,7 @@ class InitialVelocity(Control):
 
     def noise(self, seed: int) -> Tensor:
         lattice, generator = self.scheme.lattice, torch.Generator().manual_seed(seed)
-        drawn = replace(lattice, counts=_NOISE_MODES[lattice.spanwise])
+        drawn = replace(lattice.unshared, counts=_NOISE_MODES[lattice.spanwise])
         shape = 1 + lattice.spanwise, _NOISE_SINES, drawn.size
         amplitude = torch.randn(shape, generator=generator, dtype=torch.complex128)
         n = torch.arange(1, _NOISE_SINES + 1, dtype=torch.float64) * (math.pi / 2)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmix.controls.forcing import Forcing, mix
 from torchmix.schemes.snapshots import Picture
+from torchmix.support import team
 from torchmix.support.errors import InputError
 
 _AT_REST = 1e-3  # of its greatest speed
@@ -31,7 +32,7 @@ class SlidingWalls(Forcing):
         return spectra(nodes)[0]
 
     def _accept(self, channels: Tensor, t: Tensor, name: str) -> Tensor:
-        speeds = channels.detach().abs().flatten(1).amax(1)
+        speeds = team.total(channels.detach().abs().square().sum((1, 2))).sqrt()
         if speeds[0] > _AT_REST * speeds.max():
             raise InputError(
                 f"{name}: u_bottom and u_top do not start from rest, and no grid resolves a wall "

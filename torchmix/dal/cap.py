@@ -15,6 +15,7 @@ from torchmix.dal.descent import Descent
 from torchmix.optim import sphere
 from torchmix.problem import Problem
 from torchmix.solver.cost import Observer
+from torchmix.support import team
 
 _CLOSE = 1e-3  # of the cap
 _STIFFNESS = 8  # over the price
@@ -57,7 +58,8 @@ class Cap:
         costs, power = problem.evaluate(batch, observer, power=True)
         share = power / (problem.physics.max_power or 1)
         pull = (self.price + self.stiffness * (share - 1)).clamp(min=0)
-        norms = batch[..., :-1].flatten(1).norm(dim=1) * batch.flatten(1).norm(dim=1)
+        squares = team.total(batch.detach()[..., :-1].flatten(1).square().sum(1))
+        norms = (2 * problem.space.energy * squares).sqrt()
         penalty = (pull**2 - self.price**2) / (2 * self.stiffness)
         return sign * costs + penalty, (-2 * pull * share / norms).detach()
 

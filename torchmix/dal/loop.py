@@ -18,7 +18,7 @@ from torchmix.dal.plans import Planner, Stage
 from torchmix.problem import Problem
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
 from torchmix.solver import retry
-from torchmix.support import machine
+from torchmix.support import machine, team
 from torchmix.support.errors import DivergenceError
 
 _SAMPLES = 20  # intervals of [0, T] over which an iteration's energy terms are averaged
@@ -156,7 +156,7 @@ class Loop:
         batch = torch.stack([descent.control for descent in group])
         costs, gradients, frames = self._solve(problem, batch)
         for n, descent in enumerate(group):
-            if not descent.started and not math.isfinite(costs[n] + float(gradients[n].sum())):
+            if not descent.started and not (math.isfinite(costs[n]) and team.finite(gradients[n])):
                 error = problem.divergence(batch[n : n + 1])
                 if not isinstance(error, DivergenceError):
                     raise error
@@ -177,7 +177,7 @@ class Loop:
             return None
         member = min(moved, key=lambda n: group[n].cost)
         leader, problem = group[member], self.ladder[group[0].level]
-        if not torch.equal(leader.control, batch[member]):  # the search went back to a trial
+        if team.anyone(leader.control != batch[member]):  # the search went back to a trial
             member, frames = 0, self._solve(problem, leader.control[None])[2]
             self.gradients += 1
         values = {
@@ -214,7 +214,7 @@ class Loop:
             self._budgets[problem] = Budgets(problem)
         axis, t = problem.kind.batch_axis, torch.tensor([t for t, _ in frames])
         states = torch.cat([state.narrow(axis, member, 1) for _, state in frames], axis)
-        parts = states.split(max(1, _BATCH_BYTES // frames[0][1].nbytes), axis)
+        parts = states.split(max(1, _BATCH_BYTES // problem.kind.sizes(problem.setup).state), axis)
         terms = [self._budgets[problem].kinetic(part) for part in parts]
         return {
             name: float(torch.trapezoid(torch.cat([x[name] for x in terms]).cpu(), t) / t[-1])

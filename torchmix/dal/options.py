@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmix.optim import SphereCG, SphereLBFGS
 from torchmix.optim.base import SphereOptimizer
 from torchmix.optim.stock import Stock
-from torchmix.support import checks
+from torchmix.support import checks, team
 from torchmix.support.errors import InputError, suggestion
 from torchmix.support.keys import Keys, key
 
@@ -18,7 +18,8 @@ _HISTORY_BYTES = 2e8  # it is in every checkpoint
 
 
 def _lbfgs(tensors: list[Tensor]) -> SphereLBFGS:
-    return SphereLBFGS(tensors, min(100, max(5, int(_HISTORY_BYTES / (2 * tensors[0].nbytes)))))
+    pair = 2 * sum(team.everyones(tensors[0].nbytes))
+    return SphereLBFGS(tensors, min(100, max(5, int(_HISTORY_BYTES / pair))))
 
 
 OPTIMISERS: dict[str, Callable[[list[Tensor]], SphereOptimizer]] = {

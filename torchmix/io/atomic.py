@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from torchmix.support import team
 from torchmix.support.errors import InputError, TorchmixError
 
 FORMAT_VERSION = 1
@@ -48,6 +49,7 @@ def check_version(path: Path, version: Any) -> None:
         )
 
 
+@team.leading
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False)
     with replacing(path) as temporary:
@@ -63,6 +65,7 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
+@team.leading
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     """The format version is the last column, so that any CSV reader opens the file as it is."""
     rows = list(rows)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmix.schemes.base import Scheme
+from torchmix.support import exchange, team
 
 
 class Flow:
@@ -17,6 +18,7 @@ class Flow:
             base flow, and the vorticity is its spanwise part, dv/dx - du/dy.
         x, y, z: shaped to broadcast against those. With `wavenumber=m`, x spans lx / m.
         weights: each row's share of the volume, shape (len(y), 1). Rows are unevenly spaced.
+            Under torchrun a process has only some of the rows: `mean` covers them all.
         ri, re, pe: scalar tensors.
     """
 
@@ -48,11 +50,14 @@ class Flow:
 
     @cached_property
     def y(self) -> Tensor:
-        return self._scheme.cast(self._scheme.y)[:, None]
+        return self._rows(self._scheme.y)
 
     @cached_property
     def weights(self) -> Tensor:
-        return self._scheme.cast(self._scheme.weights)[:, None]
+        return self._rows(self._scheme.weights)
+
+    def _rows(self, values: Tensor) -> Tensor:
+        return self._scheme.cast(values[exchange.own(len(values))])[:, None]
 
     @cached_property
     def _fields(self) -> tuple[Tensor, ...]:
@@ -85,7 +90,7 @@ class Flow:
     def mean(self, field: Tensor) -> Tensor:
         """The volume mean of a field, of shape (batch,)."""
         planes = (field * self.weights).mean(-1).sum(-1)
-        return planes.mean(-1) if self._scheme.lattice.spanwise else planes
+        return team.total(planes.mean(-1)) if self._scheme.lattice.spanwise else planes
 
     def kinetic_energy(self) -> Tensor:
         """K = mean(u^2 + v^2 + w^2) / 2."""
@@ -95,4 +100,5 @@ class Flow:
         """The squared H^-index norm of rho about its mean: 0 is the variance, 1 the mix-norm."""
         power = self._scheme.power(self._scheme.density_coefficients(self._state))
         # The first coefficient is the mean, whose eigenvalue is zero.
-        return (power.flatten(1)[:, 1:] * self._scheme.laplacian.flatten()[1:] ** -index).sum(1)
+        weighted = power.flatten(1)[:, 1:] * self._scheme.laplacian.flatten()[1:] ** -index
+        return team.total(weighted.sum(1))

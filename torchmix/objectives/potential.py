@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmix.objectives.sorting import available_potential
 from torchmix.schemes.base import Scheme
+from torchmix.support import team
 
 
 class Potential:
@@ -23,7 +24,7 @@ class Potential:
         self.height = (
             scheme.project_density(lambda y: y[None, :, None] + 0j)[0, :, 0].real.cpu().double()
         )
-        spectrum = scheme.physics.density_on(scheme.lattice, scheme.y)[0]
+        spectrum = scheme.physics.density_on(scheme.lattice.unshared, scheme.y)[0]
         self._given = given = self._rows(spectrum)
         self._bounds = torch.stack([given.amin(), given.amax()])
         disorder = torch.maximum(given.diff(dim=0).amax(), given.diff(dim=1).abs().amax())
@@ -31,13 +32,14 @@ class Potential:
 
     def _rows(self, spectrum: Tensor) -> Tensor:
         """A field as (..., y, the points of a level)."""
-        lattice = self._scheme.lattice
+        lattice = self._scheme.lattice.unshared
         samples = lattice.samples(spectrum, lattice.points(2, 12 if lattice.spanwise else 48))
         return samples.movedim(-3, -2).flatten(-2) if lattice.spanwise else samples
 
     def layers(self, state: Tensor) -> Tensor:
         """The coefficients of the density's mean along the walls."""
-        return self._scheme.density_coefficients(state)[..., 0].real.cpu().double()
+        mean = self._scheme.density_coefficients(state)[..., 0].real.cpu().double()
+        return team.total(mean * team.leads())
 
     def resting(self, density: Tensor) -> Tensor:
         """The fluid at rest, with these real coefficients for its first modes of density."""
@@ -63,5 +65,6 @@ class Potential:
     def available(self, spectrum: Tensor, diffused: Tensor, smooth: bool = False) -> Tensor:
         """P_A of a density `spectrum`. `diffused` is the `layers` of pure diffusion by then."""
         profile = self._profiles @ diffused[0].cpu().double() if self.layered else None
-        rho = self._rows(spectrum.cpu().to(torch.complex128))
+        lattice = self._scheme.lattice  # every process of a team sorts the whole field
+        rho = self._rows(lattice.unshared.take(spectrum.cpu().to(torch.complex128), lattice))
         return available_potential(rho, self._scheme.y, self._bounds, profile, smooth)

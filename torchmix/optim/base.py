@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmix.optim import sphere
 from torchmix.optim.linesearch import LineSearch
+from torchmix.support import team
 
 
 class SphereOptimizer(torch.optim.Optimizer):
@@ -89,7 +90,7 @@ class SphereOptimizer(torch.optim.Optimizer):
         """Take the cost and gradient at the trial. True if that gave a new accepted point."""
         point = self.tensor.detach().flatten().clone()
         slope = torch.zeros_like(point) if gradient is None else gradient.detach().flatten().clone()
-        if not slope.isfinite().all():
+        if not team.finite(slope):
             cost = math.nan
         if "x" in self.memory:
             moved = self._judge(point, cost, slope)

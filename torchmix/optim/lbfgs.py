@@ -9,7 +9,11 @@ from torch import Tensor
 from torchmix.optim import sphere
 from torchmix.optim.base import LineSearchOptimizer, SphereOptimizer
 from torchmix.optim.linesearch import LineSearch
-from torchmix.support import machine
+from torchmix.support import machine, team
+
+
+def _dot(a: Tensor, b: Tensor) -> float:
+    return float(team.total(a.dot(b)))
 
 
 class SphereLBFGS(LineSearchOptimizer):
@@ -39,10 +43,10 @@ class SphereLBFGS(LineSearchOptimizer):
         normal, direction, used = x / sphere.norm(x), downhill.clone(), []
         with machine.threads(1):  # so that BLAS adds in one order
             for n in reversed(range(len(pairs))):
-                radial = torch.stack([vector.dot(normal) for vector in pairs[n]])
+                radial = team.total(torch.stack([vector.dot(normal) for vector in pairs[n]]))
                 s, y = pairs[n] = pairs[n].addcmul(radial[:, None], normal, value=-1)
-                if (sy := float(s.dot(y))) > 0:
-                    alpha = float(s.dot(direction)) / sy
+                if (sy := _dot(s, y)) > 0:
+                    alpha = _dot(s, direction) / sy
                     direction.sub_(y, alpha=alpha)
                     used.append((s, y, sy, alpha))
             if not used:
@@ -50,7 +54,7 @@ class SphereLBFGS(LineSearchOptimizer):
             _, y, sy, _ = used[0]
             direction *= sy / sphere.dot(y, y)
             for s, y, sy, alpha in reversed(used):
-                direction.add_(s, alpha=alpha - float(y.dot(direction)) / sy)
+                direction.add_(s, alpha=alpha - _dot(y, direction) / sy)
         return direction, math.atan(sphere.norm(direction) / sphere.norm(x))
 
     def _learn(self, x: Tensor, gradient: Tensor, search: LineSearch) -> None:

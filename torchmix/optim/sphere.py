@@ -1,9 +1,11 @@
-"""The geometry of the sphere |x| = radius, on flat vectors."""
+"""The geometry of the sphere |x| = radius, on flat vectors, which a `team` may divide."""
 
 import math
 
 import torch
 from torch import Tensor
+
+from torchmix.support import team
 
 _BLOCK = 4096
 
@@ -17,7 +19,7 @@ def total(values: Tensor) -> Tensor:
         rows = len(values) // _BLOCK
         blocks, rest = values[: rows * _BLOCK].view(rows, _BLOCK), values[rows * _BLOCK :]
         values = torch.cat([blocks.sum(1), rest])
-    return values.sum()
+    return team.total(values.sum())
 
 
 def dot(a: Tensor, b: Tensor) -> float:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmix.physics import Numbers, Physics
+from torchmix.support import team
 from torchmix.support.interpolation import Profile
 from torchmix.support.lattice import Lattice
 
@@ -36,7 +37,7 @@ class Grid:
 
     def lattice(self, physics: Physics, cell: tuple[int, int]) -> Lattice:
         counts = self.modes(cell[0]), math.ceil((self.nz or 1) / (2 * cell[1]))
-        return Lattice((physics.lx, physics.lz), counts, cell)
+        return Lattice((physics.lx, physics.lz), counts, cell, team.share())
 
 
 class Sizes(NamedTuple):
@@ -156,6 +157,9 @@ class Scheme(ABC):
         """Each coefficient's contribution to the mean square of its field."""
         return (coefficients.real.square() + coefficients.imag.square()) * self.multiplicity
 
+    def mean_square(self, coefficients: Tensor) -> Tensor:
+        return team.total(self.power(coefficients).sum())
+
     def at_rest(self, spectrum: Tensor, t: float) -> Tensor:
         """A spectrum at time `t`, moved from the solver's frame to that of the walls."""
         return spectrum * self.cast(torch.exp(-1j * t * self.lattice.kx * self.frame))
@@ -224,7 +228,7 @@ class Scheme(ABC):
         return self.power(self.velocity_coefficients(state)).sum(1) / 2
 
     def kinetic_energy(self, state: Tensor) -> Tensor:
-        return self.energies(state).sum(1)
+        return team.total(self.energies(state).sum(1))
 
     def stirred(self, velocity: Tensor) -> Tensor:
         """The state with these coefficients of velocity, and no density."""

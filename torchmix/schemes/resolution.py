@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmix.physics import Physics
 from torchmix.schemes.base import Grid, Scheme, count_steps
+from torchmix.support import team
 from torchmix.support.errors import InputError
 
 MIN_NX, MAX_NX = 4, 8192  # nz too; the least is for each repeat of the field
@@ -81,7 +82,7 @@ def coarse_grid(
     kind: type[Scheme], physics: Physics, cell: Cell, finest: Grid, share: tuple[float, float]
 ) -> Grid:
     """A continuation level: `share` of the default grid, and nowhere finer than `finest`."""
-    least = {"nx": 2 * _COARSEST_MODES * cell[0], "ny": _COARSEST_NY}
+    least = {"nx": 2 * _COARSEST_MODES * cell[0], "ny": max(_COARSEST_NY, team.size())}
     least["nz"] = 2 * _COARSEST_MODES * cell[1]
     for key, length in (("nx", physics.lx), ("nz", physics.lz or 0)):
         least[key] = max(least[key], _multiple(1.3 * physics.scales.k * length / math.pi, 4))
@@ -105,7 +106,8 @@ def spectral_tails(scheme: Scheme, state: Tensor) -> Tensor:
     for field in (scheme.velocity_coefficients(state), scheme.density_coefficients(state)):
         power = scheme.power(field).sum(0).cpu()
         parts = power[:, along], power[int(0.8 * len(power)) :], power[:, across]
-        tails.append(torch.stack([part.sum() for part in parts]) / power.sum().clamp(min=1e-30))
+        sums = team.total(torch.stack([part.sum() for part in (power, *parts)]))
+        tails.append(sums[1:] / sums[0].clamp(min=1e-30))
     tails[0][1] *= _BESIDE_LIFTS if scheme.setup.walls else 1
     return torch.maximum(*tails)
 

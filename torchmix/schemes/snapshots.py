@@ -52,7 +52,7 @@ class Camera:
 
     def __init__(self, scheme: Scheme, most_points: float = math.inf) -> None:
         self._scheme, lattice = scheme, scheme.lattice
-        lattice = lattice if lattice.spanwise else lattice.whole
+        lattice = lattice.unshared if lattice.spanwise else lattice.whole
         along, across = lattice.points(3, 32) if lattice.spanwise else lattice.points(4, 64)
         half = max(32, 3 * scheme.setup.ny // 4)
         share = min(1, most_points / (along * across * (2 * half + 1))) ** (

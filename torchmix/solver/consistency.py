@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchmix.controls import CONTROLS
+from torchmix.support import team
 from torchmix.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,6 +23,20 @@ def check(problem: "Problem") -> None:
         raise InputError(f"scheme={scheme} has no control={physics.control}: use scheme=spectral.")
     if not physics.lz and (problem.numerics.nz or problem.cell[1] > 1):
         raise InputError("nz and spanwise_wavenumber need a third dimension: give its span, lz=.")
+
+
+def check_team(problem: "Problem") -> None:
+    count, most = team.size(), min(problem.lattice.unshared.size, problem.grid.ny)
+    if count > 1 and not problem.physics.lz:
+        raise InputError(
+            "Only a 3D run is split between processes: a 2D one is too small to gain by it. Give "
+            "lz=, or use python -m torchmix, whose threads share the work."
+        )
+    if count > most:
+        raise InputError(
+            f"{count} processes are too many for {problem.grid} modes, since each needs a Fourier "
+            f"mode and a row of its own: start {most} at most, or raise nx, ny and nz."
+        )
 
 
 def unused(control: str, given: Iterable[str]) -> None:

@@ -11,6 +11,7 @@ from torchmix.controls import Control
 from torchmix.objectives.costs import Cost
 from torchmix.objectives.flow import Flow
 from torchmix.schemes.base import Inputs
+from torchmix.support import team
 from torchmix.support.errors import DivergenceError, InputError
 
 if TYPE_CHECKING:
@@ -66,18 +67,23 @@ def evaluate(
         cost = cost - value(objective.terminal, start, 0.0)
     if objective.per_energy:
         cost = cost / scheme.kinetic_energy(start)
-    return torch.stack([cost, integral[1]]) if power else cost
+    if team.size() > 1 and len({str(values) for values in team.everyones(cost.tolist())}) > 1:
+        raise InputError(
+            "objective differs between the processes, each of which has only some rows of a field: "
+            "reduce fields with flow.mean(...) alone."
+        )
+    return team.once(torch.stack([cost, integral[1]]) if power else cost)
 
 
 def divergence(problem: "Problem", batch: Tensor) -> Exception:
-    if not batch.isfinite().all():
+    if not team.finite(batch):
         return InputError("The control holds NaN or infinity.")
 
-    if problem.objective.per_energy and not batch.flatten(1).any(1).all():
+    if problem.objective.per_energy and not team.total(batch.flatten(1).square().sum(1)).all():
         return InputError("The control is zero, so it has no gain: use another objective.")
 
     def watch(step: int, state: Tensor) -> None:
-        if not state.square().sum().isfinite():
+        if not team.finite(state.square().sum()):
             raise DivergenceError.at(step * problem.dt, problem.dt)
 
     try:

@@ -8,7 +8,7 @@ import torch
 
 from torchmix.adjoint import schedule
 from torchmix.schemes.base import Slopes
-from torchmix.support import machine
+from torchmix.support import machine, team
 from torchmix.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -61,7 +61,8 @@ def seconds(problem: "Problem", gradient: bool = True) -> float:
             min(forward, middle - start),
             min(backward, time.perf_counter() - middle),
         )
-        if trial and (spent := spent + forward + backward) > 0.03:
+        spent += max(team.everyones(forward + backward)) * (trial > 0)
+        if spent > 0.03:
             break
     if not gradient:
         return problem.steps * forward
@@ -71,8 +72,9 @@ def seconds(problem: "Problem", gradient: bool = True) -> float:
 
 def line(problem: "Problem", gradient: bool = True) -> str:
     threads, memory = torch.get_num_threads(), memory_gb(problem, gradient)
+    each = f", in each of {team.size()} processes" * (team.size() > 1)
     return (
-        f"Grid {problem.grid}, dt = {problem.dt:.4g}: about {memory:.2g} GB of memory, and "
+        f"Grid {problem.grid}, dt = {problem.dt:.4g}: about {memory:.2g} GB of memory{each}, and "
         f"{seconds(problem, gradient):.2g} s for {'a gradient' if gradient else 'a solve to T'} "
         f"({problem.kernels} kernels, {threads} thread{'s' * (threads > 1)})."
     )

@@ -9,6 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.support import exchange, team
+
+_SPREAD = (
+    3242174889,
+    2447445413,
+)  # 2^32 over the plastic number, and over its square: an even spread
+
 
 def dealiased_points(modes: int) -> int:
     """The smallest fast FFT length on which products of two fields do not alias."""
@@ -35,11 +42,14 @@ class Lattice:
         lengths: of the whole channel. Its span is None in two dimensions.
         counts: the modes have 0 to count - 1 waves in the cell.
         repeats: how many cells fill the channel.
+        share: (rank, size). A process of a `team` has some of the modes, and its samples have some
+            of the rows. Each has a first mode, which for all but the leader stays zero.
     """
 
     lengths: tuple[float, float | None]
     counts: tuple[int, int]
     repeats: tuple[int, int] = (1, 1)
+    share: tuple[int, int] = (0, 1)
 
     @classmethod
     def of(cls, samples: Any, lengths: Any, repeats: tuple[int, int] = (1, 1)) -> "Lattice":
@@ -53,17 +63,46 @@ class Lattice:
 
     @property
     def size(self) -> int:
+        if self.share[1] > 1:
+            return len(self.waves[0])
         return self.counts[0] * (2 * self.counts[1] - 1) - self.counts[1] + 1
+
+    @cached_property
+    def unshared(self) -> "Lattice":
+        return replace(self, share=(0, 1))
+
+    @cached_property
+    def homes(self) -> tuple[Any, Any]:
+        """For each mode of `unshared`, the process that has it, and its place there.
+
+        The first depends on the wavenumber alone, and not on the sign of kz. So a control can be
+        reflected, or moved to another grid, without leaving its process.
+        """
+        m, n = self.unshared.waves
+        ranks = (m * _SPREAD[0] + abs(n) * _SPREAD[1]) % 2**32 * self.share[1] // 2**32
+        places = np.zeros_like(ranks)
+        for rank in range(self.share[1]):
+            places[ranks == rank] = np.arange((ranks == rank).sum()) + (rank > 0)
+        return ranks, places
+
+    @cached_property
+    def widest(self) -> int:
+        """The most modes that a process has."""
+        return int(self.homes[1].max()) + 1
 
     @property
     def whole(self) -> "Lattice":
         """A lattice as fine as this one, whose cell is the channel."""
         (along, across), (m, n) = self.counts, self.repeats
-        return replace(self, counts=(along * m, across * n), repeats=(1, 1))
+        return Lattice(self.lengths, (along * m, across * n))
 
     @cached_property
     def waves(self) -> tuple[Any, Any]:
         """How many waves each mode has over the whole channel, along x and along z."""
+        if self.share[1] > 1:
+            mine = self.homes[0] == self.share[0]
+            mine[0] = True
+            return self.unshared.waves[0][mine], self.unshared.waves[1][mine]
         along, across = self.counts
         m, n = np.meshgrid(np.arange(along), np.r_[:across, 1 - across : 0], indexing="ij")
         kept = (m > 0) | (n >= 0)
@@ -101,7 +140,11 @@ class Lattice:
         along, across = self.counts
         held = (off_m == 0) & (off_n == 0) & (m < along) & (abs(n) < across)
         width = 2 * across - 1
-        return (m * width + n % width - (m > 0) * (across - 1)) * held, sign * held
+        places = (m * width + n % width - (m > 0) * (across - 1)) * held
+        if self.share[1] > 1:
+            held &= self.homes[0][places] == self.share[0]
+            places = self.homes[1][places] * held
+        return places, sign * held
 
     def plane(self, points: int) -> tuple[Any, Any]:
         """`find` for the array (z, kx) that an FFT of `points` along z takes."""
@@ -109,8 +152,13 @@ class Lattice:
         return self.find(np.arange(self.counts[0]) * self.repeats[0], n * self.repeats[1])
 
     def take(self, spectrum: Tensor, source: "Lattice") -> Tensor:
-        """A spectrum on `source`, as one on these modes."""
-        return spectrum if source == self else _picked(spectrum, *source.find(*self.waves))
+        """A spectrum on `source`, as one on these modes. If only `source` is shared, it gathers."""
+        if source == self:
+            return spectrum
+        places, signs = source.find(*self.waves)
+        signs[0] *= self.share[0] == 0
+        picked = _picked(spectrum, places, signs)
+        return team.total(picked) if source.share[1] > self.share[1] else picked
 
     def mirrored(self, spectrum: Tensor) -> Tensor:
         """The field reflected in z."""
@@ -135,12 +183,17 @@ class Lattice:
 
     def samples(self, spectrum: Tensor, points: tuple[int, int]) -> Tensor:
         """The field at uniform points over the cell: at least 2 * counts - 1 of them."""
+        if self.share[1] > 1:
+            return self.unshared.samples(exchange.to_rows(spectrum, self), points)
         if not self.spanwise:
             return torch.fft.irfft(spectrum, n=points[0], norm="forward")
         plane = _picked(spectrum, *self.plane(points[1]))
         return torch.fft.irfft2(plane, s=points[::-1], norm="forward").movedim(-2, -3)
 
-    def spectrum(self, samples: Tensor) -> Tensor:
+    def spectrum(self, samples: Tensor, rows: int = 0) -> Tensor:
+        """The inverse of `samples`. A team must say how many `rows` it has in all."""
+        if self.share[1] > 1:
+            return exchange.to_modes(self.unshared.spectrum(samples), self, rows)
         along = torch.fft.rfft(samples, norm="forward")[..., : self.counts[0]]
         if not self.spanwise:
             return along

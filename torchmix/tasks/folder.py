@@ -12,6 +12,7 @@ from torchmix.controls import CONTROLS
 from torchmix.io import arrays, checkpoint
 from torchmix.io.atomic import read_json, writing
 from torchmix.io.sweep import CONTINUATION, SUMMARY
+from torchmix.support import team
 from torchmix.support.errors import InputError
 from torchmix.tasks.settings import Settings, with_defaults
 
@@ -19,6 +20,9 @@ from torchmix.tasks.settings import Settings, with_defaults
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Keep other processes out. The system frees the lock however this one ends."""
+    if not team.leads():
+        yield
+        return
     lock = FileLock(folder / ".lock")
     with writing(folder):
         try:

@@ -9,6 +9,8 @@ import torch
 
 from torchmix.controls.base import with_energy
 from torchmix.io.atomic import write_json
+from torchmix.optim import sphere
+from torchmix.support import team
 from torchmix.support.errors import TorchmixError
 from torchmix.tasks.run import Job
 
@@ -27,9 +29,9 @@ def run(job: Job) -> float:
     with torch.no_grad():
         # Noise alone can be nearly normal to the gradient, and a relative error then says little.
         direction = problem.random_control(seed + 1) / 2
-        if gradient.any():
+        if team.anyone(gradient):
             direction += with_energy(gradient, problem.space.energy)
-        slope = float((gradient * direction).sum())
+        slope = sphere.dot(gradient.flatten(), direction.flatten())
         ahead = [float(problem(control + h * direction) - cost) for h in _STEPS]
         behind = float(problem(control - _STEPS[-1] * direction) - cost)
     remainders = [abs(change - h * slope) for h, change in zip(_STEPS, ahead, strict=True)]

@@ -13,8 +13,9 @@ from torchmix.io.importing import Source
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
 from torchmix.solver import estimate, following
-from torchmix.support import machine
+from torchmix.support import machine, team
 from torchmix.support.errors import InputError
+from torchmix.tasks import shards
 from torchmix.tasks.settings import Settings
 
 
@@ -53,7 +54,11 @@ def starting_point(
         raise InputError("task=stability takes no init=: it is about base_flow and density.")
     if saved:
         changes = {"k0": saved["k0"], **saved.get("changes", {})}
-        return (problem := problem.replace(**changes)), problem.scheme.cast(saved["init"]), changes
+        return (
+            (problem := problem.replace(**changes)),
+            problem.scheme.cast(shards.init(saved, problem)),
+            changes,
+        )
     if settings.init == "mode":
         if problem.space.end:
             raise InputError(f"init=mode is an initial velocity: drop control={settings.control}.")
@@ -66,6 +71,6 @@ def starting_point(
     elif (held := changes.pop("control")) != settings.control:
         raise InputError(f"init={settings.init} holds a forcing: pass control={held}.")
     control = problem.space.project(fields, settings.init)
-    if settings.task != "simulate" and not control.any():
+    if settings.task != "simulate" and not team.anyone(control):
         raise InputError(f"init={settings.init} is zero everywhere, so it cannot be rescaled.")
     return problem, control, changes if settings.task == "simulate" else {}

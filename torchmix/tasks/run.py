@@ -20,8 +20,8 @@ from torchmix.io import checkpoint
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
 from torchmix.solver import estimate
-from torchmix.support import machine
-from torchmix.tasks import outputs
+from torchmix.support import machine, team
+from torchmix.tasks import outputs, shards
 from torchmix.tasks.settings import Settings
 from torchmix.tasks.threads import Threads
 
@@ -99,7 +99,7 @@ class _Run:
         shown = ""
         with self.bar(initial=len(loop.history), desc="optimising") as bar:
             for iteration in loop.run():
-                if time.monotonic() >= self._save_after:
+                if team.size() > 1 or time.monotonic() >= self._save_after:
                     self.save(loop)
                 number, values, problem = iteration.number, iteration.values, iteration.problem
                 board.iteration(number, values)
@@ -160,7 +160,7 @@ def run(job: Job) -> float:
         else None
     )
     if loop and job.saved:
-        loop.load_state_dict(job.saved["loop"])
+        loop.load_state_dict(shards.loop(job.saved, loop.ladder))
     state.save(loop)
     grid = problem.grid
     torch.set_num_threads(job.threads.choose(problem))

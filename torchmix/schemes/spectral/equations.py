@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchmix.schemes.spectral import etdrk4, fluxes
 from torchmix.schemes.spectral.operators import Operators
+from torchmix.support import exchange
 
 
 class Equations:
@@ -13,39 +14,43 @@ class Equations:
     def __init__(
         self, operators: Operators, ri: float, base_flow: Tensor, weights: Tensor, forced: Tensor
     ) -> None:
-        self._operators, self._ri, self._base_flow = operators, ri, base_flow[:, None]
+        self._operators, self._ri, self._base_flow = operators, ri, base_flow
         self._lattice, self._weights, self._forced = operators.lattice, weights, forced
         self._points = self._lattice.dealiased
 
-    def _to_grid(self, side: fluxes.Side, state: Tensor) -> tuple[Tensor, Tensor]:
+    def _outward(self, side: fluxes.Side, state: Tensor) -> tuple[Tensor, Tensor]:
         operators, count = self._operators, side.counts[self._lattice.spanwise]
         lift, *spectra = side.forward(operators.wave, *operators.profiles(state, side.orders))
-        return -self._ri * lift, self._lattice.samples(torch.stack(spectra[:count]), self._points)
+        return -self._ri * lift, torch.stack(spectra[:count])
 
-    def _from_grid(self, side: fluxes.Side, lift: Tensor, values: fluxes.Values) -> Tensor:
-        spectra = self._lattice.spectrum(torch.stack(values[: side.counts[self._lattice.spanwise]]))
+    def _spectra(self, side: fluxes.Side, values: fluxes.Values) -> Tensor:
+        count = side.counts[self._lattice.spanwise]
+        return self._lattice.spectrum(torch.stack(values[:count]), len(self._base_flow))
+
+    def _inward(self, side: fluxes.Side, lift: Tensor, spectra: Tensor) -> Tensor:
         profiles = side.transpose(self._operators.wave, lift, *spectra)
         return self._operators.on_profiles(profiles, side.orders)
 
     def tendency(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """d(state)/dt without diffusion, and the flow on the grid, which `adjoint` needs."""
-        lift, flow = self._to_grid(fluxes.FLOW, state)
-        flow[0] += self._base_flow
-        return self._from_grid(fluxes.TEST, lift, fluxes.fluxes(*flow)) * self._operators.free, flow
+        lift, spectra = self._outward(fluxes.FLOW, state)
+        spectra[0, ..., 0] += self._base_flow
+        flow = self._lattice.samples(spectra, self._points)
+        products = self._spectra(fluxes.TEST, fluxes.fluxes(*flow))
+        return self._inward(fluxes.TEST, lift, products) * self._operators.free, flow
 
     def adjoint(self, costate: Tensor, flow: Tensor, on_base_flow: Tensor | None) -> Tensor:
         """The transpose of `tendency`, linearised about `flow`."""
-        lift, strains = self._to_grid(fluxes.TEST, costate * self._operators.free)
-        on_flow = fluxes.on_fluxes(tuple(flow), tuple(strains))
+        lift, spectra = self._outward(fluxes.TEST, costate * self._operators.free)
+        strains = self._lattice.samples(spectra, self._points)
+        on_flow = self._spectra(fluxes.FLOW, fluxes.on_fluxes(tuple(flow), tuple(strains)))
         if on_base_flow is not None:
-            on_base_flow += (
-                on_flow[0].transpose(1, -2).flatten(2).mean(2).sum(0) * self._operators.weights
-            )
-        return self._from_grid(fluxes.FLOW, lift, on_flow)
+            on_base_flow += on_flow[0, ..., 0].real.sum(0) * self._operators.weights
+        return self._inward(fluxes.FLOW, lift, on_flow)
 
     def new_record(self, steps: int, like: Tensor) -> Tensor:
-        along, across = self._points
-        plane = (across,) * self._lattice.spanwise + (len(self._base_flow), along)
+        (along, across), rows = self._points, self._base_flow[exchange.own(len(self._base_flow))]
+        plane = (across,) * self._lattice.spanwise + (len(rows), along)
         return like.new_empty(steps, 4, len(like) + 1, like.shape[2], *plane)
 
     def sweep(

@@ -15,6 +15,7 @@ from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
 from torchmix.schemes.spectral.equations import Equations
 from torchmix.schemes.spectral.operators import Operators, padded
 from torchmix.schemes.spectral.walls import Walls
+from torchmix.support import team
 from torchmix.support.interpolation import Profile, apply_in_y
 from torchmix.support.lattice import dealiased_points, fast_length
 from torchmix.support.modes import constants
@@ -115,9 +116,13 @@ class Spectral(Scheme):
         lengths = map(
             fast_length if setup.fused else dealiased_points, lattice.counts[: fields - 1]
         )
-        on_grid = 2 * wide(math.ceil(1.5 * half)) * math.prod(lengths) * size
-        state = 4 * fields * lattice.size * wide(half) * size
-        stokes = 2 * lattice.size * wide(half) * wide(half + 1) * (8 + size)
+        processes, modes = (
+            lattice.share[1],
+            lattice.widest if lattice.share[1] > 1 else lattice.size,
+        )
+        on_grid = 2 * wide(math.ceil(1.5 * half / processes)) * math.prod(lengths) * size
+        state = 4 * fields * modes * wide(half) * size
+        stokes = 2 * modes * wide(half) * wide(half + 1) * (8 + size)
         stages = 50 * state + (0 if setup.fused else 12 * fields * on_grid)
         return Sizes(state, 4 * (fields + 1) * on_grid, stokes + stages + 1200 * setup.ny**2)
 
@@ -190,7 +195,7 @@ class Spectral(Scheme):
         total = (state[::2].square() * self._viscous).sum((0, 1, 3, 4, 5))
         if self._walls:
             total = total + self._walls.form(self._walls.enstrophy, state) @ self.multiplicity
-        return total
+        return team.total(total)
 
     def _source(self, fields: Tensor, leading: torch.Size) -> Tensor:
         """Rates of psi and chi, whose batch is (step, level, batch) flattened, as a source."""
@@ -208,7 +213,7 @@ class Spectral(Scheme):
 
     def wall_stress(self, state: Tensor) -> Tensor:
         assert self._walls
-        return self._walls.form(self._walls.shear, state) @ self.multiplicity
+        return team.total(self._walls.form(self._walls.shear, state) @ self.multiplicity)
 
     def _rule(self, y: Tensor, weights: Tensor) -> tuple[Tensor, list[Tensor]]:
         return y, [table[:2].mT.flatten(1, 2) * weights for table in self._bases(y)]

@@ -32,9 +32,9 @@ class Tables(NamedTuple):
     reach: Any  # (mode,): how many streamfunctions it uses
     free: Any  # (function,): 0 for those that a wall prescribes, else 1
     waves: Any  # (mode, 5): k, kx, kz, cos, sin
-    where: Any  # (kx, z): the mode that a line along z holds there, or -1
+    where: Any  # (kx, z, 2): the process and place of the mode that a line along z holds, or -1
     signs: Any  # (kx, z): -1 where it holds that mode's conjugate, else 1
-    owner: Any  # (kx, z): `where`, without the conjugates
+    owner: Any  # `where`, without the conjugates
     along: fft.Plan
     across: fft.Plan
     functions: int
@@ -45,11 +45,16 @@ class Work(NamedTuple):
     """What the threads of one stepper share."""
 
     weights: Any  # (weight, field, parity, mode, function)
-    base_flow: Any  # (slab of one member, pair)
+    base_flow: Any  # (slab, pair)
     forced: Any  # (mode,): its place in a source, or -1
     buoyancy: Any  # (1,): -Ri, scaled as the transforms scale a flux
     terms: Any  # (4, *state)
-    spectra: Any  # (slab, field, half, mode, pair): to the grid, and then from it
+    # Spectra (slab, field, half, mode, pair) on their way to the grid and back. The two in the
+    # middle have a first axis of processes. For one process, all four are the same memory.
+    sent: Any
+    arrived: Any
+    leaving: Any
+    returned: Any
     lifts: Any  # (slab, half, mode, pair): what buoyancy needs, which skips the grid
     plane: Any  # (z, field, half, kx, pair): one slab, transformed in z alone
     on_base_flow: Any  # (slab, z, pair)
@@ -123,7 +128,8 @@ def tables(operators: Operators) -> Tables:
         return array
 
     weights = operators.weights[:, None] / (2 * along * across)  # `lines` doubles what it gathers
-    where, signs = (part.T for part in lattice.plane(across))
+    where, signs = (part.T for part in lattice.unshared.plane(across))
+    where = np.stack(lattice.homes, 1)[where]
     used = (operators.stokes != 0).any(2).any(0).numpy()
     return Tables(
         values=tuple(aligned(upper(table).mT) for table in operators.bases),
@@ -132,9 +138,9 @@ def tables(operators: Operators) -> Tables:
         reach=used.shape[1] - used[:, ::-1].argmax(1),
         free=operators.free.numpy(),
         waves=aligned(torch.stack([lattice.k, lattice.kx, lattice.kz, *lattice.direction], 1)),
-        where=np.where(signs == 0, -1, where).copy("C"),
+        where=np.where(signs[..., None] == 0, -1, where).copy("C"),
         signs=signs.astype(dtype, "C"),
-        owner=np.where(signs == 1, where, -1).copy("C"),
+        owner=np.where(signs[..., None] == 1, where, -1).copy("C"),
         along=fft.plan(along, dtype),
         across=fft.plan(across, dtype),
         functions=operators.functions,

@@ -40,11 +40,13 @@ class Columns:
             self._evaluate()
             self._to_spectra()
 
-    def _each_spectrum(self) -> Iterator[tuple[fluxes.Wave, Any, Any, Any, Index]]:
+    def _each_spectrum(
+        self, spectra: Array, side: fluxes.Side
+    ) -> Iterator[tuple[fluxes.Wave, Any, Any, Any, Index]]:
         """For each vector of each column: its wave, spectra, lift, profiles, and their chunk."""
-        spectra, lifts = self.work.spectra.of_pairs(), self.work.lifts.of_pairs()
-        slabs = self.work.base_flow.shape[0]
-        count = fluxes.TEST.counts[self.fields - 2]
+        spectra, lifts = spectra.of_pairs(), self.work.lifts.of_pairs()
+        slabs = products.chunks(self.tables.rows)
+        count = side.counts[self.fields - 2]
         for chunk in loop(slabs):
             slab = self.member * slabs + chunk
             for half in loop(2):
@@ -63,16 +65,15 @@ class Columns:
 
     def _to_spectra(self) -> None:
         side = self.there
-        for wave, cells, lift, profiles, chunk in self._each_spectrum():
+        for wave, cells, lift, profiles, chunk in self._each_spectrum(self.work.sent, side):
             given = [row.get(chunk) for row in profiles[: sum(side.orders[: self.fields])]]
-            places = [lift, *cells[: side.counts[self.fields - 2]]]
-            for cell, value in zip(places, side.forward(wave, *given), strict=False):
+            for cell, value in zip([lift, *cells], side.forward(wave, *given), strict=False):
                 cell.put(value)
 
     def _from_spectra(self) -> None:
         side, buoyancy = self.back, self.work.buoyancy[0]
-        for wave, cells, lift, profiles, chunk in self._each_spectrum():
-            given = [cell.get() for cell in cells[: side.counts[self.fields - 2]]]
+        for wave, cells, lift, profiles, chunk in self._each_spectrum(self.work.returned, side):
+            given = [cell.get() for cell in cells]
             values = side.transpose(wave, lift.get() * buoyancy, *given)
             for row, value in zip(
                 profiles[: sum(side.orders[: self.fields])], values, strict=False

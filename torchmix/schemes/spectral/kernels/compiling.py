@@ -13,7 +13,7 @@ from numba.core import event
 from numba.core.registry import cpu_target
 
 from torchmix.schemes.spectral.kernels.tasks import work_through
-from torchmix.support import symbols
+from torchmix.support import symbols, team
 
 _LOCK = threading.Lock()
 _KERNELS: dict[str, Any] = {}
@@ -24,7 +24,7 @@ class _Notice(event.Listener):
         self._text = text
 
     def on_start(self, _: Any) -> None:
-        if self._text:
+        if self._text and team.leads():
             print(self._text, file=sys.stderr, flush=True)
         self._text = ""
 

@@ -48,10 +48,13 @@ class Lines:
         self.slab, self.spanwise = slab, len(tables.values) - 2
         self.there, self.back = (side.counts[self.spanwise] for side in fluxes.sides(adjoint))
         self.lines, self.plane = own.lines.of_pairs(), work.plane.of_pairs()
-        self.spectra = work.spectra.of_pairs()[slab]
+        self.arrived, self.leaving = work.arrived.of_pairs(), work.leaving.of_pairs()
 
     def along_x(self, stage: Index, z: Index) -> None:
-        spectra, plan = self.plane[z] if self.spanwise else self.spectra, self.tables.along
+        spectra, plan = (
+            self.plane[z] if self.spanwise else self.arrived[0, self.slab],
+            self.tables.along,
+        )
         points = plan.roots.shape[0]
         for field in loop(self.there):
             _spread(self.lines[field], spectra[field], points)
@@ -66,7 +69,7 @@ class Lines:
 
     def _fluxes(self, stage: Index, z: Index, points: Index) -> None:
         base_flow, record = self.work.base_flow.of_pairs(), self.step.record.of_pairs()
-        base_flow = base_flow[self.slab % base_flow.shape[0]].get()
+        base_flow = base_flow[self.slab].get()
         for x in loop(points):
             for side, speed in enumerate((base_flow.re, base_flow.im)):
                 flow = [self.lines[field, x, side].get() for field in range(self.there)]
@@ -97,8 +100,10 @@ class Lines:
             field, half = n // 2, n % 2
             for z in loop(plan.roots.shape[0]):
                 line[z].put(Complex(ZERO, ZERO))
-                with when((mode := tables.where[kx, z]) > -1):
-                    value = self.spectra[field, half, mode].get()
+                with when((process := tables.where[kx, z, 0]) > -1):
+                    value = self.arrived[
+                        process, self.slab, field, half, tables.where[kx, z, 1]
+                    ].get()
                     line[z].put(Complex(value.re, value.im * tables.signs[kx, z]))
             fft.synthesise(line, plan)
             for z in loop(plan.roots.shape[0]):
@@ -112,5 +117,6 @@ class Lines:
                 line[z].put(self.plane[z, field, half, kx].get())
             fft.analyse(line, plan)
             for z in loop(plan.roots.shape[0]):
-                with when((mode := tables.owner[kx, z]) > -1):
-                    self.spectra[field, half, mode].put(line[z].get())
+                with when((process := tables.owner[kx, z, 0]) > -1):
+                    mode = tables.owner[kx, z, 1]
+                    self.leaving[process, self.slab, field, half, mode].put(line[z].get())

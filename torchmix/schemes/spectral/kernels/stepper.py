@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.schemes.spectral import fluxes
 from torchmix.schemes.spectral.kernels import arrays, compiling, tasks
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
+from torchmix.support import exchange, team
 
 _SHARE = 10_000  # bytes of state that are worth a thread
 _TINY = 5e-324
@@ -20,6 +22,20 @@ _TINY = 5e-324
 def _thread(process: int, number: int) -> ThreadPoolExecutor:
     """Each process has its own, since a fork loses them."""
     return ThreadPoolExecutor(1, "torchmix")
+
+
+def _spectra(operators: Operators, slabs: int, own: int, dtype: Any) -> list[tuple[Any, Any]]:
+    """For the flow's side and the test field's: spectra divided by mode, and divided by slab."""
+    lattice = operators.lattice
+    shapes = [
+        (side.counts[lattice.spanwise], 2, lattice.widest, 2, LANES) for side in fluxes.sides(False)
+    ]
+    if team.size() == 1:
+        return [(spectra := arrays.empty((slabs, *shapes[1]), dtype), spectra[None])] * 2
+    return [
+        (arrays.zeros((slabs, *shape), dtype), arrays.zeros((team.size(), own, *shape), dtype))
+        for shape in shapes
+    ]
 
 
 class Fused:
@@ -36,34 +52,38 @@ class Fused:
     ) -> None:
         self._tables, dtype, rows = tables, tables.free.dtype, tables.rows
         fields, (modes, functions) = len(tables.values), tables.stokes.shape[1:3]
-        (kx, z), x = tables.where.shape, len(tables.along.roots)
-        slabs, spectra = batch * padded(rows) // LANES, 4 * (fields - 1)
+        (kx, z), x = tables.signs.shape, len(tables.along.roots)
         sides = np.zeros((2, padded(rows)), dtype)
         sides[:, :rows] = base_flow.numpy()[rows:], base_flow.numpy()[rows - 1 :: -1]
-        self._shape = fields, 2, batch, modes, 2, functions
-        self._record = 4, slabs, z, x, fields + 1, 2, LANES
-        self._shares = operators.weights / (x * z)
+        sides = np.tile(sides.reshape(2, -1, LANES).transpose(1, 0, 2), (batch, 1, 1))
+        slabs, own = len(sides), exchange.own(len(sides))
         places = np.full(modes, -1, np.int64)
         places[forced.numpy()] = range(len(forced))
-        self._work = arrays.Work(
-            weights=weights.numpy(),
-            base_flow=sides.reshape(2, -1, LANES).transpose(1, 0, 2).copy(),
-            forced=places,
-            steps_begun=np.zeros(1, np.int64),
-            buoyancy=np.array([-4 * x * z * ri], dtype),
-            terms=arrays.empty((4, *self._shape), dtype),
-            spectra=arrays.empty((slabs, spectra, 2, modes, 2, LANES), dtype),
-            lifts=arrays.empty((slabs, 2, modes, 2, LANES), dtype),
-            plane=arrays.empty((z, spectra, 2, kx, 2, LANES), dtype),
-            on_base_flow=arrays.zeros((slabs, z, 2, LANES), dtype),
-        )
-        self._terms = list(torch.from_numpy(self._work.terms))
-        self._tasks = tasks.plan(tuple(tables.reach.tolist()), batch, slabs, kx, z)
-        threads = min(torch.get_num_threads(), max(1, self._work.terms[0].nbytes // _SHARE))
+        self._on_base_flow = arrays.zeros((slabs, z, 2, LANES), dtype)
+        shared = {
+            "weights": weights.numpy(),
+            "base_flow": sides[own].copy(),
+            "forced": places,
+            "buoyancy": np.array([-4 * x * z * ri], dtype),
+            "terms": arrays.empty((4, fields, 2, batch, modes, 2, functions), dtype),
+            "lifts": arrays.empty((slabs, 2, modes, 2, LANES), dtype),
+            "plane": arrays.empty((z, fluxes.TEST.counts[fields - 2], 2, kx, 2, LANES), dtype),
+            "on_base_flow": self._on_base_flow[own],
+            "steps_begun": np.zeros(1, np.int64),
+        }
+        flow, test = _spectra(operators, slabs, len(sides[own]), dtype)
+        self._work = [  # forwards, and for the adjoint
+            arrays.Work(sent=a[0], arrived=a[1], leaving=b[1], returned=b[0], **shared)
+            for a, b in ((flow, test), (test, flow))
+        ]
+        self._terms = list(torch.from_numpy(shared["terms"]))
+        plan = tasks.plan(tuple(tables.reach.tolist()), batch, len(sides[own]), kx, z)
+        self._tasks = tasks.parts(plan) if team.size() > 1 else [plan]
+        threads = min(torch.get_num_threads(), max(1, self._terms[0].nbytes // _SHARE))
         self._scratch = [arrays.scratch(tables) for _ in range(threads)]
-        self._records, self._steps = records, 0
-        self._nothing = np.empty((0,) * 7, dtype)
-        self._name, self._kernel = f"{fields}D {dtype}", None
+        self._records, self._record = records, (4, len(sides[own]), z, x, fields + 1, 2, LANES)
+        self._shares, self._nothing = operators.weights / (x * z), np.empty((0,) * 7, dtype)
+        self._name, self._kernel, self._steps = f"{fields}D {dtype}", None, 0
 
     def new_record(self, steps: int, like: Tensor) -> Tensor:
         return torch.from_numpy(self._records.take((steps, *self._record), self._nothing.dtype))
@@ -79,18 +99,23 @@ class Fused:
         start = start.detach().contiguous()
         result = torch.empty_like(start)
         extras = (self._nothing if x is None else x.detach().numpy() for x in (record, source))
-        self._run(adjoint, arrays.Step(start.numpy(), result.numpy(), *extras))
+        step, work = arrays.Step(start.numpy(), result.numpy(), *extras), self._work[adjoint]
+        for n, part in enumerate(self._tasks):
+            if n:
+                sides = (work.sent, work.arrived) if n % 2 else (work.returned, work.leaving)
+                exchange.swap(torch.from_numpy(sides[0]), torch.from_numpy(sides[1]), n % 2 == 1)
+            self._run(part, adjoint, step)
         if on_base_flow is not None:
-            sums = torch.from_numpy(self._work.on_base_flow)
+            sums = torch.from_numpy(self._on_base_flow)
             slabs = sums.sum(1).unflatten(0, (start.shape[2], -1)).sum(0)
             upper, lower = slabs.transpose(0, 1).flatten(1)[:, : self._tables.rows]
             on_base_flow += torch.cat([lower.flip(0), upper]) * self._shares
             sums.zero_()
         return result, [start, *self._terms]
 
-    def _run(self, adjoint: bool, step: arrays.Step) -> None:
+    def _run(self, part: Any, adjoint: bool, step: arrays.Step) -> None:
         counters, errors = np.zeros((2, 8), np.int64), []
-        shared = self._tasks, counters, adjoint, self._tables, self._work, step
+        shared = part, counters, adjoint, self._tables, self._work[adjoint], step
         self._steps += 1
         kernel: Any = self._kernel or compiling.kernel(self._name, (*shared, self._scratch[0], 0))
         self._kernel = kernel
@@ -102,7 +127,7 @@ class Fused:
                 kernel(*shared, scratch, following)
             except Exception as error:  # a bounds check: the other threads must not wait for this
                 errors.append(error)
-                counters[:] = len(self._tasks)
+                counters[:] = len(part)
             finally:
                 torch.set_flush_denormal(flushing)
 

@@ -46,6 +46,15 @@ def plan(reach: tuple[int, ...], batch: int, slabs: int, kx: int, z: int) -> Any
     return np.array(tasks, np.int64)
 
 
+def parts(tasks: Any) -> list[Any]:
+    """The nine runs of tasks that a team's exchanges divide: columns, slabs, columns and so on."""
+    runs = 2 * tasks[:, 2] + (tasks[:, 1] != COLUMNS)
+    pieces = [tasks[runs == n] for n in range(9)]
+    for piece in pieces:
+        piece[:, 0] -= piece[:1, 0].copy()
+    return pieces
+
+
 @traced
 def _perform(
     task: Array, direction: Index, tables: Tables, work: Work, own: Scratch, step: Step

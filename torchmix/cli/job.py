@@ -158,8 +158,8 @@ def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) 
     if settings.task != "continuation":
         return sweep.score(*_perform(settings, folder, saved, workers, entered))
 
-    def leg(settings: Settings, own: Path, saved: dict[str, Any] | None) -> None:
-        _perform(settings, own, saved, workers, partial(_inside, own))
+    def leg(settings: Settings, own: Path, saved: Any, behind: continuation.Behind | None) -> None:
+        _perform(settings, own, saved, workers, partial(_inside, own), behind)
 
     with entered():
         last = continuation.run(settings, folder, leg)
@@ -173,7 +173,12 @@ def _inside(folder: Path, earlier: Iterable[logging.LogRecord]) -> Iterator[None
 
 
 def _perform(
-    settings: Settings, folder: Path, saved: dict[str, Any] | None, workers: int, enter: Any
+    settings: Settings,
+    folder: Path,
+    saved: dict[str, Any] | None,
+    workers: int,
+    enter: Any,
+    behind: continuation.Behind | None = None,
 ) -> tuple[float | None, bool]:
     """One task's result, and whether it is maximised. It writes only inside `enter(messages)`."""
     hydra, threads = HydraConfig.get(), Threads(settings.threads, workers)
@@ -201,6 +206,8 @@ def _perform(
             threads,
             team.leads() and workers == team.neighbours(),
         )
+        if behind and init is not None and not saved:
+            job.init, job.near = continuation.predicted(problem, init, behind), True
         with enter(said):
             if settings.task not in _UNSAVED:
                 _save_config(folder, settings)

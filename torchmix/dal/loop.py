@@ -55,13 +55,15 @@ class Iteration:
 class Loop:
     """A search that can be saved at any iteration, and then resumed bit for bit."""
 
-    def __init__(self, problem: Problem, options: Options, init: Tensor | None = None) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, init: Tensor | None = None, near: bool = False
+    ) -> None:
         self.options, self.ladder = options, Ladder(problem)
         self.sign = -1 if problem.objective.maximise else 1
         self.history: list[dict[str, float]] = []
         self.found: list[Descent] = []
         self.gradients, self.cap = 0, Cap()
-        self._stages = Planner(self.ladder, options, init).stages()
+        self._stages = Planner(self.ladder, options, init, near).stages()
         self._stage = -1
         self._descents: list[Descent] = []
         self._budgets: dict[Problem, Budgets] = {}

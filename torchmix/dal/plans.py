@@ -57,7 +57,9 @@ def _multiples(first: int, home: int, phase: float, size: int, most: int) -> lis
 
 
 class Planner:
-    def __init__(self, ladder: Ladder, options: Options, init: Tensor | None) -> None:
+    def __init__(self, ladder: Ladder, options: Options, init: Tensor | None, near: bool) -> None:
+        """`near` says that `init` is the optimum of a neighbouring problem."""
+        self._near = near
         self._ladder, self._options, self._init = ladder, options, init
         self._home, self._energy = ladder.problem.cell, ladder.problem.space.energy
         self._coarse_tol = max(options.tol, _COARSE_TOL)
@@ -77,7 +79,9 @@ class Planner:
 
     def _local(self) -> list[Stage]:
         tol, top, starts = self._settled_tol, self._ladder.top, self._options.starts
-        if self._init is not None:
+        if self._near:  # the coarsest grid's own optimum is further off than that
+            stages = [Stage("init", self._from_neighbour, tol, 0)]
+        elif self._init is not None:
             stages = [
                 Stage("init", lambda _: self._from_init(), tol, 0),
                 Stage("coarse", self._demote, tol, 600),
@@ -131,6 +135,9 @@ class Planner:
             log.info("init does not vary along z, and nor would the search: some noise is added.")
             init = init + _NUDGE * math.sqrt(energy(init)) * space.noise(self._options.seed)
         return [self._start("init", level, init)]
+
+    def _from_neighbour(self, _: list[Descent]) -> list[Descent]:
+        return [self._move(d, self._home, min(1, self._ladder.top)) for d in self._from_init()]
 
     def _move(self, descent: Descent, cell: Cell, rung: int) -> Descent:
         return descent.moved(self._ladder, Level.on(cell, rung), self._options.optimiser)

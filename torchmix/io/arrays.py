@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torchmix.io.atomic import FORMAT_VERSION, check_version, replacing, write_csv
 from torchmix.io.velocity import Velocity
 from torchmix.schemes.snapshots import Snapshots
+from torchmix.support import team
 from torchmix.support.errors import InputError
 
 Series = dict[str, NDArray[np.float64]]  # columns by name
@@ -30,6 +31,7 @@ def extra(module: str, name: str, purpose: str) -> ModuleType:
         ) from None
 
 
+@team.leading
 def _write_npz(path: Path, **arrays: Any) -> None:
     with replacing(path) as temporary:
         np.savez(temporary, format_version=FORMAT_VERSION, **arrays)
@@ -80,6 +82,7 @@ def check_netcdf() -> None:
             ) from None
 
 
+@team.leading
 def write_netcdf(path: Path, snapshots: Snapshots, attributes: dict[str, Any]) -> None:
     xarray = extra("xarray", "netcdf", "netcdf=true")
     meanings = {

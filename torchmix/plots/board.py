@@ -27,6 +27,7 @@ from torchmix.plots.style import (
     vorticity_limit,
 )
 from torchmix.schemes.snapshots import Picture, Snapshots
+from torchmix.support import team
 
 STEPS_PER_TIME = 100  # TensorBoard's steps are whole numbers
 _SHADES = 120  # of an image: more would only lengthen the file
@@ -50,6 +51,8 @@ class Board:
 
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
         self._lx = settings["lx"]
+        if not team.leads():
+            return
         earlier = list(folder.glob("events.out.tfevents.*"))
         self._path = folder / f"events.out.tfevents.{time.time():.6f}.torchmix"
         with writing(self._path):
@@ -64,9 +67,11 @@ class Board:
         for part in summary.hparams(plain, dict.fromkeys(f"6_result/{key}" for key in _RESULTS)):
             self._write(summary=part)
 
+    @team.leading
     def close(self) -> None:
         self._writer.close()
 
+    @team.leading
     def _write(self, **event: Any) -> None:
         with writing(self._path):
             self._writer.write(Event(wall_time=time.time(), **event).SerializeToString())

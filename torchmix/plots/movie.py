@@ -14,6 +14,7 @@ from torchmix.io.atomic import replacing
 from torchmix.plots import style
 from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP
 from torchmix.schemes.snapshots import Snapshots
+from torchmix.support import team
 
 _FRAMES_PER_SECOND, _DPI = 10, 100
 _SHADES, _GREY = 120, 240  # a GIF's 256 colours are 120 of each map, then 16 greys
@@ -64,6 +65,7 @@ def _render(snapshots: Snapshots, lx: float) -> Iterator[Image.Image]:
         yield style.painted(frame, colours)
 
 
+@team.leading
 def write(folder: Path, snapshots: Snapshots, lx: float) -> None:
     first, *rest = frames = list(_render(snapshots, lx))
     with replacing(folder / "movie.gif") as temporary:

@@ -16,6 +16,7 @@ from PIL import Image
 
 from torchmix.io.atomic import replacing
 from torchmix.schemes.snapshots import Picture
+from torchmix.support import team
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,6 +92,7 @@ def panels(
     return figure, axes
 
 
+@team.leading
 def save(figure: Figure, folder: Path, name: str) -> None:
     """As PNG and as PDF."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg

@@ -1,17 +1,23 @@
 """`task=continuation`: an optimum followed through the values of one key, there and back."""
 
 import logging
+import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from torch import Tensor
+
+from torchmix.controls.base import energy, with_energy
 from torchmix.io import checkpoint
 from torchmix.io.atomic import read_json, write_csv, writing
 from torchmix.io.importing import Source
 from torchmix.io.sweep import CONTINUATION, SUMMARY
 from torchmix.plots import continuation as plots
 from torchmix.plots import style
+from torchmix.problem import Problem
 from torchmix.tasks import folder as folders
 from torchmix.tasks import report
 from torchmix.tasks.run import save_settings
@@ -19,6 +25,7 @@ from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
 _APART = 1e-3  # relatively: two runs that converge to one optimum agree in J far better
+_ONE_BRANCH = 0.5  # half the squared distance between two controls of energy 1
 _KEPT = ("J", "V_end", "eta_c", "dominant_wavenumber", "gradients", "converged")
 
 
@@ -31,10 +38,25 @@ def legs(settings: Settings) -> Iterator[tuple[str, float, Settings]]:
             yield direction, value, Settings.among(vars(settings) | changes | {key: value})
 
 
-def run(
-    settings: Settings, folder: Path, start: Callable[[Settings, Path, dict[str, Any] | None], Any]
-) -> dict[str, Any]:
-    """`start` makes one run, from its checkpoint if it has one. Returns the last summary."""
+class Behind(NamedTuple):
+    """The run before the last, and how far the next step is, in units of the step between them."""
+
+    folder: Path
+    ratio: float
+
+
+def predicted(problem: Problem, last: Tensor, behind: Behind) -> Tensor:
+    """The secant through the last two optima, if they are on one branch."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # `last` has had the same ones
+        now, before = (
+            with_energy(x.detach(), 1.0) for x in (last, problem.load_control(behind.folder))
+        )
+    return now + behind.ratio * (now - before) if energy(now - before) < _ONE_BRANCH else now
+
+
+def run(settings: Settings, folder: Path, start: Callable[..., Any]) -> dict[str, Any]:
+    """Returns the last summary. `start(settings, folder, checkpoint, behind)` makes one run."""
     key, rows, last = str(settings.follow), list[dict[str, Any]](), None
     planned = list(legs(settings))  # a bad value is refused before any work
     with writing(folder):
@@ -49,7 +71,12 @@ def run(
             leg = folders.carry_on(own, saved, vars(leg) | {"init": saved["settings"]["init"]})
         if not (saved and folders.finished(own, leg)):
             log.info("Run %d of %d: %s=%g, going %s.", n + 1, len(planned), key, value, direction)
-            start(leg, own, saved)
+            behind = None
+            if last:
+                older = rows[-2:][0]
+                ratio = (value - rows[-1][key]) / (rows[-1][key] - older[key] or math.inf)
+                behind = Behind(folder / older["run"], min(max(ratio, 0), 1))
+            start(leg, own, saved, behind)
         summary, last = read_json(own / SUMMARY), own
         rows.append({"direction": direction, key: value, **{k: summary[k] for k in _KEPT}})
         rows[-1]["run"] = own.name

@@ -24,6 +24,7 @@ from torchmix.plots import run as plots
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
+from torchmix.support import team
 from torchmix.support.errors import DivergenceError
 from torchmix.tasks.settings import Settings
 
@@ -79,6 +80,7 @@ def summarise(
         **problem.space.summary(control),
         **_power(problem, control, found),
         "kernels": problem.kernels,
+        "processes": team.size(),
         **evolution.summary,
         "null_reasons": evolution.null_reasons,
         **provenance(settings, problem),

@@ -51,6 +51,7 @@ class Job:
     saved: dict[str, Any] | None
     threads: Threads
     show_bar: bool
+    near: bool = False  # whether `init` comes from the optima of neighbouring problems
 
 
 def save_settings(folder: Path, settings: Settings) -> None:
@@ -81,6 +82,7 @@ class _Run:
             self.job.folder,
             settings=asdict(self.settings),
             init=self.job.init,
+            near=self.job.near,
             changes=self.job.changes,
             k0=self.job.problem.physics.k0,
             loop=loop.state_dict() if loop else None,
@@ -153,9 +155,10 @@ class _Run:
 
 def run(job: Job) -> float:
     """Optimise or simulate, from the start or from the checkpoint. Returns J."""
+    job.near = near = job.saved.get("near", False) if job.saved else job.near
     state, problem, settings = _Run(job), job.problem, job.settings
     loop = (
-        Loop(problem, Options.among(vars(settings)), job.init)
+        Loop(problem, Options.among(vars(settings)), job.init, near)
         if settings.task == "optimise"
         else None
     )

@@ -151,7 +151,7 @@ def test_bad_forcings_are_named(tmp_path, changes, message):
 def test_the_wrong_control_is_named(tmp_path, monkeypatch):
     problem = torchmix.Problem(lx=LX, nx=8, ny=16, kernels="torch")
     path = save(tmp_path, "npz", GRID, WALLS)
-    with pytest.raises(InputError, match="a wall forcing, not an initial velocity.*control=wall"):
+    with pytest.raises(InputError, match=r"a wall forcing, not an initial velocity.*control=wall"):
         problem.load_control(path)
     with pytest.raises(InputError, match="a wall forcing, not a body force"):
         read(path, "force")

@@ -74,16 +74,9 @@ def test_the_task_and_a_start_from_its_mode(cli):
 
 
 def test_a_sweep_finds_the_boundary_and_is_not_repeated(cli):
-    words = (
-        "-m",
-        *WORDS,
-        "task=stability",
-        "delta=0.4",
-        "ri=0.5,6",
-        "figures=false",
-        "hydra.sweep.dir=s",
-    )
+    words = "-m", *WORDS, "task=stability", "delta=0.4", "ri=0.5,6", "hydra.sweep.dir=s"
     assert "2 finished and 0 failed" in cli(*words).text
+    assert Path("s/report/growth_vs_ri.png").exists()
     assert cli(*words).text.count("Skipping") == 2
     with Path("s/report/runs.csv").open() as file:
         signs = {row["ri"]: float(row["growth_rate"]) > 0 for row in csv.DictReader(file)}

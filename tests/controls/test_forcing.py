@@ -1,6 +1,7 @@
 """Sliding walls and body forces."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from helpers import (
     gradient,
     pushed,
     relative,
+    scalars,
     sliding,
     small,
     summary,
@@ -20,6 +22,7 @@ from helpers import (
 
 import torchmix
 from torchmix import InputError
+from torchmix.io import arrays
 from torchmix.support.interpolation import hermite
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run is under-resolved")
@@ -177,7 +180,9 @@ def test_the_command_resumes_and_its_optimum_simulates_on_a_finer_grid(cli, cont
     words = [*WORDS, f"control={control}", "tol=1e-3"]
     cli(*words, "hydra.run.dir=whole")
     cli(*words, "max_iters=2", "hydra.run.dir=cut")
-    cli("resume=cut", "max_iters=999")
+    cli("resume=cut", "max_iters=999", "figures=true")
+    assert Path("cut/forcing.png").exists() and "3_kinetic_vs_100t/input_power" in scalars("cut")
+    assert arrays.read_pair(Path("cut/snapshots.npz"), 1, 1)[0].name == control
     found = summary("whole")
     assert found["converged"] and summary("cut")["J"] == found["J"]
     assert found["forcing_rms"] == pytest.approx({"wall": 0.3, "force": 0.02}[control])

@@ -5,7 +5,10 @@ import pytest
 from matplotlib import colormaps
 from PIL import Image
 
-from torchmix.plots import movie, style
+import torchmix
+from torchmix.analysis.evolution import Evolution
+from torchmix.plots import movie, style, volume
+from torchmix.plots.surface import Surface
 from torchmix.schemes.snapshots import Picture, Snapshots
 
 QUARTERS = np.kron([[-1, -0.5], [0.25, 1]], np.ones((8, 8))).astype(np.float32)
@@ -37,6 +40,40 @@ def test_the_movie_shows_each_frame(tmp_path):
     with Image.open(tmp_path / "movie.gif") as gif:
         gif.seek(1)
         pixels = np.asarray(gif.convert("RGB"))
-    _, (upper, lower) = movie._background(14, 3, (700, 100))
+    _, (upper, lower) = movie._background(14, [(3, "gray", "")], (700, 100))
     assert_shows_quarters(pixels[upper], style.VORTICITY_MAP)
     assert_shows_quarters(pixels[lower], style.DENSITY_MAP)
+
+
+def test_a_3d_cell_is_shown_along_the_whole_channel_and_by_its_wavevectors():
+    problem = torchmix.Problem(lz=2, wavenumber=3, nx=24, ny=16, nz=8, kernels="torch")
+    control = problem.random_control()
+    shots = Evolution.start(problem, control).snapshots([0.0])
+    side = shots.side(problem.physics.lx)
+    assert side.cell[0] == pytest.approx(problem.physics.lx)
+    np.testing.assert_array_equal(side.fields["u"][..., -len(shots.x) :], shots.fields["u"][:, 0])
+    kx, kz, (energy,) = volume.energy_by_wavevector(shots)
+    assert (kx[1], kz[1]) == pytest.approx((1.5, np.pi))
+    lattice, power = problem.lattice, problem.space.power(control) / 2
+    wanted = power[(lattice.waves[0] == 3) & (abs(lattice.waves[1]) == 1)].sum()
+    assert (energy.sum(), energy[1, 1]) == pytest.approx((0.01, float(wanted)), rel=2e-2)
+
+
+def test_the_surface_is_at_the_height_of_the_interface():
+    x, y = np.arange(16) / 8, np.linspace(-1, 1, 41)
+    rho = np.float32([np.zeros((16, 1, 16)) + (height - y[:, None]) for height in (0, 0.5)])
+    surface = Surface(Snapshots(np.arange(2.0), x, y, {"rho": rho}, x), (260, 310))
+    for frame, rows in enumerate((100, 150)):  # at 100 pixels to a unit
+        assert np.isfinite(surface.brightness(frame)[:, 0]).sum() == pytest.approx(rows, abs=2)
+
+
+@pytest.mark.parametrize("control", ["wall", "force"])
+def test_the_movie_draws_the_forcing_while_it_acts(control):
+    problem = torchmix.Problem(
+        control=control, forcing_k=2, nx=16, ny=16, horizon=1, kernels="torch"
+    )
+    t, axis = np.array([0.5, 2]), np.linspace(-1, 1, 16)
+    calm = Snapshots(t, axis, axis, dict.fromkeys(("vorticity", "rho"), np.zeros((2, 16, 16))))
+    stirs = (problem.space.film(size * problem.random_control(), t) for size in (1, 0))
+    forced, unforced = (np.array(list(movie._render(calm, 14, stir)))[:, 115:] for stir in stirs)
+    assert [(a != b).any() for a, b in zip(forced, unforced, strict=True)] == [True, False]

@@ -168,7 +168,8 @@ def test_the_command_resumes_loads_and_searches_spanwise_wavenumbers(cli):
     text = cli(*WORDS, "hydra.run.dir=whole").text
     assert "Grid 8 x 16 x 6" in text and "GB of memory" in text
     cli(*WORDS, "max_iters=3", "hydra.run.dir=cut")
-    cli("resume=cut", "max_iters=5000")
+    cli("resume=cut", "max_iters=5000", "figures=true", "movie=true")
+    assert {"slices", "spectra", "interfaces"} < {path.stem for path in Path("cut").glob("*.png")}
     run = torchmix.load("cut")
     assert (
         run.summary["J"] == summary("whole")["J"] == pytest.approx(float(run.problem(run.control)))

@@ -45,7 +45,7 @@ class BodyForce(Forcing):
         return lambda state, n: team.total((state[:, :, :, modes] * forces[n]).sum((0, 1, 3, 4, 5)))
 
     def picture(self, control: Tensor) -> Picture:
-        shots = self.film(control, torch.linspace(0, self.end, 17), 65)
+        shots = self.film(control, torch.linspace(0, self.end, 17), 65).side(self.physics.lx)
         fy = shots.fields["fy"]
         n = int((fy**2).reshape(len(fy), -1).sum(1).argmax())
         return Picture(fy[n], "force", f"force $f_y$ at $t={shots.t[n]:.3g}$")

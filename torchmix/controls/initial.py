@@ -110,7 +110,7 @@ class InitialVelocity(Control):
         shots = Camera(self.scheme, PICTURE_POINTS).take(
             [(0.0, self.scheme.stirred(self.start(control.detach()[None])))]
         )
-        return Picture(shots.fields["vorticity"][0])
+        return Picture(shots.side(self.physics.lx).fields["vorticity"][0])
 
     def velocity(self, control: Tensor) -> Velocity:
         """Over the whole channel, on enough Chebyshev points for splines to recover it."""

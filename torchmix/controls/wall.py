@@ -68,9 +68,7 @@ class SlidingWalls(Forcing):
         return lambda state, _: self.scheme.wall_stress(state) / re
 
     def picture(self, control: Tensor) -> Picture:
-        shots = self.film(control, torch.linspace(0, self.end, 65))
-        u = shots.fields["u"]
+        u = self.film(control, torch.linspace(0, self.end, 65)).side(self.physics.lx).fields["u"]
         wall = int((u[..., 1, :] ** 2).sum() > (u[..., 0, :] ** 2).sum())
-        values = u[..., wall, :].swapaxes(0, -2)  # z comes first
         title = f"speed of the {('bottom', 'top')[wall]} wall"
-        return Picture(values, "wall", title, ("t", 0, self.end))
+        return Picture(u[:, wall], "wall", title, ("t", 0, self.end))

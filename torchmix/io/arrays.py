@@ -1,7 +1,9 @@
 """The arrays of a run folder: its velocity file, snapshots, time series and NetCDF fields."""
 
 import importlib
+import json
 import tempfile
+from dataclasses import astuple
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -11,7 +13,7 @@ from numpy.typing import NDArray
 
 from torchmix.io.atomic import FORMAT_VERSION, check_version, replacing, write_csv
 from torchmix.io.velocity import Velocity
-from torchmix.schemes.snapshots import Snapshots
+from torchmix.schemes.snapshots import Picture, Snapshots
 from torchmix.support import team
 from torchmix.support.errors import InputError
 
@@ -47,8 +49,10 @@ def _grid(snapshots: Snapshots) -> dict[str, Any]:
     return {axis: points for axis in "tzyx" if (points := getattr(snapshots, axis)) is not None}
 
 
-def write_snapshots(path: Path, snapshots: Snapshots) -> None:
-    shown = {name: snapshots.fields[name] for name in ("rho", "vorticity")}
+def write_snapshots(path: Path, snapshots: Snapshots, forcing: Picture | None = None) -> None:
+    shown: dict[str, Any] = {name: snapshots.fields[name] for name in ("rho", "vorticity")}
+    if forcing:  # for the report of a sweep
+        shown |= {"forcing": forcing.values, "legend": json.dumps(astuple(forcing)[1:])}
     _write_npz(path, **_grid(snapshots), **shown)
 
 
@@ -56,6 +60,17 @@ def read_snapshots(path: Path) -> dict[str, Any]:
     with np.load(path) as file:
         check_version(path, int(file["format_version"]))
         return dict(file)
+
+
+def read_pair(path: Path, t: float, lx: float) -> tuple[Picture, Any]:
+    """The control, and the density nearest to time `t`."""
+    file = read_snapshots(path)
+    fields = {name: file[name] for name in ("rho", "vorticity")}
+    fields = Snapshots(file["t"], file["x"], file["y"], fields, file.get("z")).side(lx).fields
+    rho = fields["rho"][abs(file["t"] - t).argmin()]
+    if "forcing" in file:
+        return Picture(file["forcing"], *json.loads(str(file["legend"]))), rho
+    return Picture(fields["vorticity"][0]), rho
 
 
 def write_series(path: Path, series: Series) -> None:

@@ -62,7 +62,7 @@ def on_channel(
 ) -> Field:
     """Components by name, whose axis `normal` crosses the channel. A wall has no such axis."""
     samples = [_scaled(reading, name, normal, units) for name, reading in parts.items()]
-    grids = [[y, *(axis and axis.points for axis in axes)] for y, axes, _ in samples]
+    grids: list[Any] = [[y, *(axis and axis.points for axis in axes)] for y, axes, _ in samples]
     shared = all(all(map(np.array_equal, grid, grids[0])) for grid in grids)
     groups = [samples] if shared else [[sample] for sample in samples]
     fields = []

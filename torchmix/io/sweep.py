@@ -35,10 +35,7 @@ class Run:
 
     def pair(self) -> tuple[Picture, Any]:
         """The control, and the density at the horizon."""
-        shots = arrays.read_snapshots(self.folder / arrays.SNAPSHOTS)
-        return Picture(shots["vorticity"][0]), shots["rho"][
-            abs(shots["t"] - self["horizon"]).argmin()
-        ]
+        return arrays.read_pair(self.folder / arrays.SNAPSHOTS, self["horizon"], self["lx"])
 
 
 def run_folders(folder: Path) -> list[Path]:

@@ -37,7 +37,7 @@ _ITERATION_TAGS = {
     "step": "1_optimisation/step_length",
 }
 _FLOW_GROUPS = {
-    "3_kinetic_vs_100t": ("K", "buoyancy_flux", "production", "dissipation"),
+    "3_kinetic_vs_100t": ("K", "K_3d", "buoyancy_flux", "production", "dissipation", "input_power"),
     "4_potential_vs_100t": ("P", "P_B", "P_A", "P_d", "D_rho", "mixing_rate"),
     "5_mixing_vs_100t": ("V", "variance", "mixnorm_sq", "eta_i", "flux_coefficient"),
 }
@@ -104,14 +104,14 @@ class Board:
 
     def iterate(self, number: int, picture: Picture, snapshots: Snapshots) -> None:
         """The control, and the last snapshot's density."""
-        self._images("7_iterates", picture, snapshots.fields["rho"][-1], number)
+        self._images("7_iterates", picture, snapshots.side(self._lx).fields["rho"][-1], number)
 
     def evolution(self, evolution: Evolution, snapshots: Snapshots) -> None:
-        series = evolution.series
+        series, snapshots = evolution.series, snapshots.side(self._lx)
         steps, rows = np.unique(np.rint(series["t"] * STEPS_PER_TIME), return_index=True)
         tags = {f"{group}/{name}": name for group, names in _FLOW_GROUPS.items() for name in names}
         for step, row in zip(steps, rows, strict=True):
-            values = {tag: float(series[name][row]) for tag, name in tags.items()}
+            values = {tag: float(series[name][row]) for tag, name in tags.items() if name in series}
             self._scalars({tag: v for tag, v in values.items() if not math.isnan(v)}, int(step))
         for step, n in zip(
             *np.unique(np.rint(snapshots.t * STEPS_PER_TIME), return_index=True), strict=True

@@ -1,18 +1,21 @@
 """The figure of `task=continuation`."""
 
-from math import nan
-from typing import Any
+from __future__ import annotations
 
-from matplotlib.figure import Figure
+from math import nan
+from typing import TYPE_CHECKING, Any
 
 from torchmix.plots.style import COLOURS, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SHOWN = {"J": "$J$", "V_end": "scaled variance $V$ at the end", "eta_c": r"efficiency $\eta_c$"}
 
 
 def figure(rows: list[dict[str, Any]], key: str) -> Figure:
     """Both directions, with a line wherever they end on different branches."""
-    result, (axes,) = panels(1, 3, 12, 3.6)
+    result, (axes,) = panels(1, 3, 4.4, 3.4)
     turn = len(rows) // 2
     for panel, (name, label) in zip(axes, _SHOWN.items(), strict=True):
         for part, way, pen, colour in zip(

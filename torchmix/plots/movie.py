@@ -1,4 +1,4 @@
-"""A movie of vorticity and density: GIF always, and MP4 where ffmpeg is found."""
+"""A movie of the flow and its forcing: GIF always, and MP4 where ffmpeg is found."""
 
 import shutil
 import subprocess
@@ -13,61 +13,105 @@ from PIL import Image, ImageDraw, ImageFont
 from torchmix.io.atomic import replacing
 from torchmix.plots import style
 from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP
+from torchmix.plots.surface import SURFACE_MAP, Surface
 from torchmix.schemes.snapshots import Snapshots
 from torchmix.support import team
 
 _FRAMES_PER_SECOND, _DPI = 10, 100
-_SHADES, _GREY = 120, 240  # a GIF's 256 colours are 120 of each map, then 16 greys
-_WIDTH, _CLOCK = 800, 30  # in pixels
+# A GIF's 256 colours are those of vorticity, of density and of the 3D surface, then greys.
+_SHADES, _SURFACE, _GREY = 104, 208, 240
+_WIDTH, _CLOCK, _WALL, _DEPTH = 800, 30, 9, 330  # in pixels
+_ARROWS_APART = 18
+Bar = tuple[float, str, str]
 
 
-def _background(lx: float, limit: float, size: tuple[int, int]) -> tuple[Any, list[Any]]:
+def _background(
+    lx: float, bars: list[Bar], size: tuple[int, int], below: int = 0
+) -> tuple[Any, list[Any]]:
     """All that does not move, as RGB, and the pixels inside each panel's frame."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     (width, height), left = size, (_WIDTH - size[0]) // 2 + 20
-    figure, windows = style.blank(_WIDTH / _DPI, (2 * height + 200) / _DPI, _DPI), []
+    figure, windows = style.blank(_WIDTH / _DPI, (2 * height + 200 + below) / _DPI, _DPI), []
     canvas = FigureCanvasAgg(figure)
     rows = canvas.get_width_height()[1]
-    bars = (limit, VORTICITY_MAP, r"vorticity $\omega$"), (0.5, DENSITY_MAP, r"density $\rho$")
-    for n, bar in enumerate(bars):
+    for n in range(2):
         top = 115 + n * (height + 25)
         box = np.array([left - 1, rows - top - height, width + 1, height + 1]) / _DPI
         style.channel(figure, box, lx, last=n == 1)
-        style.colour_bar(figure, (1.4 + 3.2 * n, rows / _DPI - 0.7, 2.4, 0.1), *bar)
         windows.append(np.s_[top : top + height, left : left + width])
+    pitch = 6.8 / len(bars)
+    for n, bar in enumerate(bars):
+        style.colour_bar(figure, (1.1 + pitch * n, rows / _DPI - 0.7, pitch - 0.7, 0.1), *bar)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3], windows
 
 
-def _render(snapshots: Snapshots, lx: float) -> Iterator[Image.Image]:
+def _with_walls(panel: Any, speeds: Any, limit: float) -> None:
+    """Paint the speeds (bottom, top) in strips along the panel's edges."""
+    for rows, speed in zip((np.s_[-_WALL:], np.s_[:_WALL]), speeds, strict=True):
+        panel[rows] = style.shades(speed[None], limit, (panel.shape[1], 1), _SHADES)
+
+
+def _with_arrows(panel: Any, force: Any, y: Any, limit: float) -> None:
+    """Draw (fx, fy), each on (y, x), as lines from dots. `limit` reaches the next dot."""
+    (height, width), image = panel.shape, Image.fromarray(panel)
+    draw, half = ImageDraw.Draw(image), _ARROWS_APART // 2
+    for row in range(half, height, _ARROWS_APART):
+        line = force[:, abs(y - (1 - 2 * row / height)).argmin()] * (_ARROWS_APART / limit)
+        for column in range(half, width, _ARROWS_APART):
+            fx, fy = line[:, round(column / width * line.shape[1]) % line.shape[1]]
+            draw.line((column, row, column + fx, row - fy), _GREY)
+            draw.rectangle((column - 1, row - 1, column, row), _GREY)
+    panel[:] = np.asarray(image)
+
+
+def _render(snapshots: Snapshots, lx: float, forcing: Snapshots | None) -> Iterator[Image.Image]:
     """Each frame is the background with the fields and the clock pasted in, as palette indices."""
     from matplotlib.font_manager import findfont
 
-    vorticity, rho = snapshots.fields["vorticity"], snapshots.fields["rho"]
+    vorticity, rho = (snapshots.side(lx).fields[name] for name in ("vorticity", "rho"))
     limit, height = style.vorticity_limit(vorticity[:: len(rho) // 8 + 1]), min(300, 1400 / lx)
     size = max(1, round(height * lx / 2)), max(1, round(height))
-    rgb, windows = _background(lx, limit, size)
+    surface = None if snapshots.z is None else Surface(snapshots, (_WIDTH - 40, _DEPTH))
+    where = " at $z=0$" if surface else ""
+    bars = [
+        (limit, VORTICITY_MAP, rf"vorticity $\omega${where}"),
+        (0.5, DENSITY_MAP, rf"density $\rho${where}"),
+    ]
+    pushes = np.stack(list(forcing.side(lx).fields.values())[:2], 1) if forcing else np.zeros(1)
+    most, walls = float(np.abs(pushes).max()) or 1.0, forcing and "u" in forcing.fields
+    bars += [(most, VORTICITY_MAP, "speed of the walls")] if walls else []
+    rgb, windows = _background(lx, bars, size, surface.size[1] + 10 if surface else 0)
     colours = b"".join(style.palette(name, _SHADES) for name in (VORTICITY_MAP, DENSITY_MAP))
-    colours += style.palette("gray", 256 - _GREY)
+    colours += style.palette(SURFACE_MAP, _GREY - _SURFACE) + style.palette("gray", 256 - _GREY)
     nearest = Image.fromarray(rgb).quantize(
         palette=style.painted(rgb[:1, :1, 0], colours), dither=Image.Dither.NONE
     )
     grey = (rgb[..., 0] == rgb[..., 1]) & (rgb[..., 1] == rgb[..., 2])
     background = np.where(grey, _GREY + rgb[..., 0] // 16, np.asarray(nearest))
     font = ImageFont.truetype(str(findfont("DejaVu Sans")), 17)
-    for t, *fields in zip(snapshots.t, vorticity, rho, strict=True):
+    for n, t in enumerate(snapshots.t):
         frame, clock = background.copy(), Image.new("L", (rgb.shape[1], _CLOCK), 255)
         ImageDraw.Draw(clock).text((_WIDTH / 2 - 15, 6), f"t = {t:.1f}", 0, font)
         frame[:_CLOCK] = _GREY + np.asarray(clock) // 16
-        for n, (window, field, top) in enumerate(zip(windows, fields, (limit, 0.5), strict=True)):
-            frame[window] = n * _SHADES + style.shades(field, top, size, _SHADES)[::-1]
+        upper, lower = (frame[window] for window in windows)
+        upper[:] = style.shades(vorticity[n], limit, size, _SHADES)[::-1]
+        lower[:] = _SHADES + style.shades(rho[n], 0.5, size, _SHADES)[::-1]
+        if walls:
+            _with_walls(lower, pushes[n, 0], most)
+        elif forcing and pushes[n].any():
+            _with_arrows(upper, pushes[n], forcing.y, most)
+        if surface:
+            solid = _SURFACE + surface.brightness(n) * (_GREY - _SURFACE - 1)
+            (rows, columns), left = solid.shape, (_WIDTH - surface.size[0]) // 2
+            frame[-rows - 5 : -5, left : left + columns] = np.nan_to_num(solid, nan=255)
         yield style.painted(frame, colours)
 
 
 @team.leading
-def write(folder: Path, snapshots: Snapshots, lx: float) -> None:
-    first, *rest = frames = list(_render(snapshots, lx))
+def write(folder: Path, snapshots: Snapshots, lx: float, forcing: Snapshots | None = None) -> None:
+    first, *rest = frames = list(_render(snapshots, lx, forcing))
     with replacing(folder / "movie.gif") as temporary:
         first.save(
             temporary, save_all=True, append_images=rest, duration=1000 // _FRAMES_PER_SECOND,

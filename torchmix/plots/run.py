@@ -41,6 +41,7 @@ def mark_phases(axes: Any, phases: Phases, *, label: bool) -> None:
 def draw_energetics(upper: Any, lower: Any, series: Series, phases: Phases) -> None:
     """One column of the paper's figure 5. Potential energies are measured from P(0)."""
     t, scale, datum = series["t"], series["K"][0] or 1.0, series["P"][0]
+    unit = " / $K_0$" if series["K"][0] else ""  # a forced flow starts with no energy
     upper.plot(t, series["K"] / scale, color=COLOURS[0], label="$K$")
     for key, colour, style in (
         ("P", COLOURS[1], "-"),
@@ -53,14 +54,14 @@ def draw_energetics(upper: Any, lower: Any, series: Series, phases: Phases) -> N
         "production": r"production $\mathcal{P}$",
         "dissipation": r"dissipation $\mathcal{D}$",
         "mixing_rate": r"mixing rate $\mathcal{M}$",
-    }
+    } | ({"input_power": "input power"} if "input_power" in series else {})
     for (key, label), colour, style in zip(
-        fluxes.items(), COLOURS, ("-", ":", "--", "-."), strict=False
+        fluxes.items(), COLOURS, ("-", ":", "--", "-.", "-"), strict=False
     ):
         lower.plot(t, series[key] / scale, style, color=colour, label=label)
     lower.axhline(0, color="0.8", linewidth=0.6, zorder=0)
-    upper.set(ylabel="energy / $K_0$", xlabel="$t$", xlim=(0, t[-1]))
-    lower.set(ylabel="rate / $K_0$", xlabel="$t$", xlim=(0, t[-1]))
+    upper.set(ylabel=f"energy{unit}", xlabel="$t$", xlim=(0, t[-1]))
+    lower.set(ylabel=f"rate{unit}", xlabel="$t$", xlim=(0, t[-1]))
     for axes in (upper, lower):
         mark_phases(axes, phases, label=axes is upper)
         axes.legend(fontsize="small")

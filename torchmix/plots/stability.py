@@ -1,16 +1,24 @@
-"""The figure of `task=stability`."""
+"""The figures of `task=stability`."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from torchmix.io.arrays import Series
-from torchmix.plots.style import COLOURS, VORTICITY_MAP, panels
+from torchmix.io.sweep import Run
+from torchmix.plots.style import COLOURS, VORTICITY_MAP, panels, show
 from torchmix.schemes.snapshots import Snapshots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def figure(eigenvalues: Series, mode: Snapshots) -> Figure:
     """Growth against wavenumber, the spectrum at the fastest one, and the leading mode."""
-    result, ((curves, spectrum), pictures) = panels(2, 2, 10, 6.4)
+    result, ((curves, spectrum), pictures) = panels(2, 2, 5.2, 3.4)
     kx, kz, growth = (eigenvalues[name] for name in ("kx", "kz", "growth_rate"))
     doubtful = eigenvalues["resolved"] == 0
     _, leaders = np.unique(np.stack([kz, kx], 1), axis=0, return_index=True)
@@ -34,15 +42,26 @@ def figure(eigenvalues: Series, mode: Snapshots) -> Figure:
         xlabel="frequency", title=f"the spectrum at $k_x$ = {kx[0]:.3g}, $k_z$ = {kz[0]:.3g}"
     )
     streaks = mode.z is not None and not kx[0]  # they do not vary along x
-    along = mode.z if streaks and mode.z is not None else mode.x
+    length = "$z$" if streaks else "$x$", 0, mode.cell[streaks]
     for axes, name in zip(pictures, ("u" if streaks else "vorticity", "rho"), strict=True):
         field = mode.fields[name][0]
         field = field if mode.z is None else field[:, :, 0].T if streaks else field[0]
-        limit = abs(field).max() or 1
-        axes.imshow(
-            field, origin="lower", extent=(0, along[1] * len(along), -1, 1), aspect="auto",
-            cmap=VORTICITY_MAP, vmin=-limit, vmax=limit,
-        )  # fmt: skip
-        title = f"the leading mode's {'density' if name == 'rho' else name}"
-        axes.set(xlabel="$z$" if streaks else "$x$", ylabel="$y$", title=title)
+        show(axes, field, abs(field).max() or 1, VORTICITY_MAP, length, ("$y$", -1, 1))
+        axes.set_title(f"the leading mode's {'density' if name == 'rho' else name}")
+    return result
+
+
+def boundary(runs: list[Run], key: str, others: list[str]) -> Figure:
+    """The largest growth rate against a swept key, with a line for each value of the `others`."""
+    result, ((axes,),) = panels(1, 1, 6, 4)
+    lines: dict[str, list[Run]] = {}
+    for run in sorted(runs, key=lambda run: run[key]):
+        lines.setdefault(", ".join(f"{name}={run[name]}" for name in others), []).append(run)
+    for (label, line), colour in zip(lines.items(), cycle(COLOURS)):
+        rates = np.array([run["growth_rate"] for run in line], float)
+        axes.plot([run[key] for run in line], rates, "o-", color=colour, label=label)
+    axes.axhline(0, color="0.7", linewidth=0.6)
+    axes.set(xlabel=key, ylabel="largest growth rate")
+    if others:
+        axes.legend(fontsize="small")
     return result

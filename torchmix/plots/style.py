@@ -33,7 +33,6 @@ def vorticity_limit(vorticity: Any) -> float:
 
 def shades(field: Any, limit: float, size: Any, count: int = 256) -> Any:
     """`field` at `size` (width, height), as indices of `count` colours between -+`limit`."""
-    field = field[0] if field.ndim == 3 else field  # in 3D, the plane z = 0
     smooth = Image.fromarray(np.float32(field / limit)).resize(size, Image.Resampling.BILINEAR)
     return ((np.asarray(smooth) + 1) * (count / 2)).clip(0, count - 1).astype(np.uint8)
 
@@ -62,6 +61,12 @@ class _Field(Artist):
         indices = shades(self._field, self._limit, tuple(np.maximum(high - low, 1)))
         pixels = np.array(painted(indices, self._colours).convert("RGBA"))
         renderer.draw_image(renderer.new_gc(), *low / scale, pixels)
+
+
+def show(axes: Any, field: Any, limit: float, colours: str, along: Any, up: Any) -> None:
+    """Fill the axes with a field. `along` and `up` are (label, first, last)."""
+    axes.add_artist(_Field(field, limit, colours))
+    axes.set(xlabel=along[0], xlim=along[1:], ylabel=up[0], ylim=up[1:])
 
 
 def blank(width: float, height: float, dpi: int = 150) -> Figure:
@@ -122,12 +127,14 @@ def channel(figure: Figure, box: Any, lx: float, axis: Any = Picture.axis, *, la
     return axes
 
 
-def colour_bar(figure: Figure, box: Any, limit: float, colours: str, label: str) -> None:
+def colour_bar(figure: Figure, box: Any, limit: Any, colours: str, label: str) -> None:
+    """From -`limit` to `limit`, or between a pair of limits."""
     axes = place(figure, *box)
     axes.add_artist(_Field(np.linspace(-1, 1, 256)[None], 1, colours))
-    axes.set(xlim=(-limit, limit))
+    even = not isinstance(limit, tuple)
+    axes.set(xlim=(-limit, limit) if even else limit)
     axes.yaxis.set_visible(False)
-    axes.locator_params(axis="x", nbins=4, symmetric=True)
+    axes.locator_params(axis="x", nbins=(4 if box[2] > 2 else 2) if even else 5, symmetric=even)
     axes.ticklabel_format(axis="x", scilimits=(-3, 4))
     axes.set_title(label, **TITLE)
 

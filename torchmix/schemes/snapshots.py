@@ -32,6 +32,19 @@ class Snapshots:
         fields = {name: values[::stride] for name, values in self.fields.items()}
         return replace(self, t=self.t[::stride], fields=fields)
 
+    @property
+    def cell(self) -> tuple[float, float]:
+        """The lengths that x and z span."""
+        return len(self.x) * self.x[1], 0.0 if self.z is None else len(self.z) * self.z[1]
+
+    def side(self, lx: float) -> "Snapshots":
+        """The plane z = 0, along the whole channel."""
+        if self.z is None:
+            return self
+        repeats = round(lx / self.cell[0])
+        fields = {name: np.tile(values[:, 0], repeats) for name, values in self.fields.items()}
+        return Snapshots(self.t, np.arange(repeats * len(self.x)) * self.x[1], self.y, fields)
+
     def ends(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """The first vorticity and the last density."""
         return self.fields["vorticity"][0], self.fields["rho"][-1]
@@ -39,7 +52,7 @@ class Snapshots:
 
 @dataclass(frozen=True)
 class Picture:
-    """A signed field on (another axis, x), by which a control is shown. In 3D z comes first."""
+    """A signed field on (another axis, x), by which a control is shown. In 3D it is at z = 0."""
 
     values: NDArray[np.float32]
     name: str = "vorticity"
@@ -58,7 +71,10 @@ class Camera:
         share = min(1, most_points / (along * across * (2 * half + 1))) ** (
             1 / (2 + lattice.spanwise)
         )
-        self._points = along, across = max(3, int(share * along)), max(1, int(share * across))
+        self._points = along, across = (
+            max(3, int(share * along)),
+            max(1 + lattice.spanwise, int(share * across)),
+        )
         counts = min(lattice.counts[0], (along + 1) // 2), min(lattice.counts[1], (across + 1) // 2)
         self._lattice = replace(lattice, counts=counts)
         self._y = torch.linspace(-1, 1, 2 * max(4, int(share * half)) + 1, dtype=torch.float64)

@@ -3,6 +3,7 @@
 import logging
 import platform
 import shlex
+from collections.abc import Iterator
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
@@ -19,7 +20,7 @@ from torchmix.dal.result import Result
 from torchmix.io import arrays
 from torchmix.io.atomic import write_csv, write_json
 from torchmix.io.sweep import SUMMARY
-from torchmix.plots import movie, style
+from torchmix.plots import forcing, movie, style, volume
 from torchmix.plots import run as plots
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
@@ -29,7 +30,7 @@ from torchmix.support.errors import DivergenceError
 from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
-_FRAMES = 61
+_FRAMES, _BOARD_STRIDE = 61, 4
 _FILE_POINTS, _NETCDF_BYTES = 2e6, 5e8  # of a field in snapshots.npz; of the whole of fields.nc
 _NORMS = ("mixnorm", "variance")
 
@@ -119,9 +120,13 @@ def write_evolution(
             moments[time] = f"{name} = "
     times = sorted(moments)
     stages = evolution.snapshots(times, _FILE_POINTS)
-    arrays.write_snapshots(folder / arrays.SNAPSHOTS, stages)
-    film = evolution.snapshots(np.linspace(0, settings.t_end, _FRAMES).tolist(), PICTURE_POINTS)
-    board.evolution(evolution, film.every(4))
+    space, lx = evolution.problem.space, settings.lx
+    arrays.write_snapshots(folder / arrays.SNAPSHOTS, stages, picture if space.end else None)
+    stride = 1 if settings.figures and settings.movie else _BOARD_STRIDE
+    film = evolution.snapshots(
+        np.linspace(0, settings.t_end, _FRAMES)[::stride].tolist(), PICTURE_POINTS
+    )
+    board.evolution(evolution, film.every(_BOARD_STRIDE // stride))
     if settings.netcdf:
         plain = {k: v for k, v in asdict(settings).items() if type(v) in (float, int, str)}
         count = min(_FRAMES, max(2, int(_NETCDF_BYTES / Camera(evolution.problem.scheme).bytes)))
@@ -132,13 +137,18 @@ def write_evolution(
     if not settings.figures:
         return
     labels = [f"t = {moments[t]}{t:.3g}" for t in times]
-    style.save(plots.optimum(picture, stages, times.index(horizon), settings.lx), folder, "optimum")
-    style.save(plots.stages(stages, labels, settings.lx), folder, "snapshots")
+    side = stages.side(lx)
+    style.save(plots.optimum(picture, side, times.index(horizon), lx), folder, "optimum")
+    style.save(plots.stages(side, labels, lx), folder, "snapshots")
+    for draw in (volume.slices, volume.spectra, volume.interfaces) if settings.lz else ():
+        style.save(draw(stages, labels), folder, draw.__name__)
+    if acting := space.film(evolution.control, np.linspace(0, space.end, 2 * _FRAMES)):
+        style.save(forcing.figure(acting, evolution.series, lx), folder, "forcing")
     style.save(plots.energetics(evolution.series, evolution.summary), folder, "energetics")
     if found:
         style.save(plots.convergence(found.history, settings.tol), folder, "convergence")
     if settings.movie:
-        movie.write(folder, film, settings.lx)
+        movie.write(folder, film, lx, space.film(evolution.control, film.t))
 
 
 def _write_optima(folder: Path, found: Result, figures: bool) -> None:
@@ -158,8 +168,10 @@ def _write_optima(folder: Path, found: Result, figures: bool) -> None:
         )
         problem.space.write(folder / name, optimum.control)
         if figures and rank <= plots.MOST_OPTIMA:
-            shots = Evolution.start(problem, optimum.control).snapshots(
-                [problem.physics.horizon], PICTURE_POINTS
+            shots = (
+                Evolution.start(problem, optimum.control)
+                .snapshots([problem.physics.horizon], PICTURE_POINTS)
+                .side(problem.physics.lx)
             )
             label = f"{rank}: m = {dominant}, J = {optimum.J:.4g}"
             pictures.append((label, problem.space.picture(optimum.control), shots.fields["rho"][0]))
@@ -171,6 +183,15 @@ def _write_optima(folder: Path, found: Result, figures: bool) -> None:
             folder,
             "optima",
         )
+
+
+def _power_lines(summary: dict[str, Any]) -> Iterator[str]:
+    if "mean_power" in summary:
+        yield "The forcing has r.m.s. {forcing_rms:.4g} and mean power {mean_power:.4g}.".format(
+            **summary
+        )
+    if "power_multiplier" in summary:
+        yield f"Each further unit of power would improve J by {summary['power_multiplier']:.4g}."
 
 
 def write_summary(folder: Path, summary: dict[str, Any], wall_time: float) -> None:
@@ -191,6 +212,7 @@ def write_summary(folder: Path, summary: dict[str, Any], wall_time: float) -> No
     lines = [
         outcome,
         f"Dominant wavenumber: m = {summary['dominant_wavenumber']} waves along x{across}.",
+        *_power_lines(summary),
         f"Variance left, over that of diffusion alone: V({summary['settings']['t_end']:g}) = "
         f"{shown('V_end', 3)}. Mixing efficiency: eta_c = {shown('eta_c', 3)}.",
         f"Times: K peaks at A = {shown('A', 2)}, lifting stops at B = {shown('B', 2)}, the layers "

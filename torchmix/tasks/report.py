@@ -6,7 +6,9 @@ from typing import Any
 
 from torchmix.io.atomic import write_csv, writing
 from torchmix.io.sweep import run_folders, survey
+from torchmix.physics import Physics
 from torchmix.plots import style
+from torchmix.plots.stability import boundary
 from torchmix.plots.sweep import Comparison
 from torchmix.support.errors import InputError
 from torchmix.tasks.settings import with_defaults
@@ -41,6 +43,12 @@ def run(sweep: Path, *, figures: bool = True) -> None:
     if figures and (flows := [found for found in runs if "J" in found.summary]):
         for name, figure in Comparison(flows).figures():
             style.save(figure, folder, name)
+    if figures and (linear := [found for found in runs if "growth_rate" in found.summary]):
+        varied = [key for key in Physics.keys() if len({str(run[key]) for run in linear}) > 1]
+        for key in varied:
+            if all(isinstance(run[key], float) for run in linear):
+                figure = boundary(linear, key, [other for other in varied if other != key])
+                style.save(figure, folder, f"growth_vs_{key}")
     for path, reason in failures.items():
         log.warning("%s failed: %s", path.relative_to(sweep), reason)
     log.info("%d finished and %d failed. The report is in %s", len(runs), len(failures), folder)

@@ -11,12 +11,12 @@ import argparse
 import subprocess
 
 import torch
-from benchmarks import commands, forward, gradients, memory
+from benchmarks import commands, forward, gradients, memory, processes
 from benchmarks.common import OUT, NotMeasured
 
 SECTIONS = {
     section.__name__: section
-    for module in (gradients, forward, memory, commands)
+    for module in (gradients, forward, memory, processes, commands)
     for section in module.SECTIONS
 }
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 import subprocess
 import sys
 import tempfile
@@ -49,5 +50,12 @@ def child(*command, **env):
     ).stdout
 
 
-def probe(python=sys.executable, **options):
-    return json.loads(child(python, HERE / "probe.py", json.dumps(options)))
+def probe(python=sys.executable, processes=1, **options):
+    launcher = []
+    if processes > 1:
+        with socket.socket() as free:
+            free.bind(("127.0.0.1", 0))
+            place = "--master-addr", "127.0.0.1", "--master-port", free.getsockname()[1]
+        launcher = ["-m", "torch.distributed.run", *place, "--nproc-per-node", processes]
+    command = python, *launcher, HERE / "probe.py", json.dumps(options)
+    return json.loads(child(*command, GLOO_SOCKET_IFNAME="lo"))

@@ -3,72 +3,82 @@
 import json
 from functools import cache, partial
 
-from helpers import FORWARD, reference_control, reference_problem
+from helpers import BEYOND, FORWARD, beyond, oblique_control, reference_control, reference_problem
 
 from benchmarks.common import HERE, NotMeasured, child, fastest, rival
 
-OURS = [  # nx, ny, dt, dtype
-    (48, 24, 1 / 4, "float32"), (64, 20, 1 / 4, "float32"), (72, 20, 1 / 4, "float32"),
-    (84, 24, 1 / 5, "float32"), (128, 48, 1 / 10, "float64"), (192, 80, 1 / 16, "float64"),
-]  # fmt: skip
-# nx, ny, stepper, dt, dealiasing, frame speed: the cheapest found. docs/speed.md has the others.
+OURS = {  # grid, dt, dtype
+    "paper_ri01": [
+        ("48x24", 1 / 4, "float32"), ("64x20", 1 / 4, "float32"), ("72x20", 1 / 4, "float32"),
+        ("84x24", 1 / 5, "float32"), ("128x48", 1 / 10, "float64"), ("192x80", 1 / 16, "float64"),
+    ],
+    "oblique": [("8x16x8", 2 / 5, "float32"), ("8x16x8", 1 / 3, "float32"), ("12x20x12", 1 / 4, "float32")],
+}  # fmt: skip
+# Grid, stepper, dt, dealiasing, frame speed: the cheapest found. docs/speed.md has the others.
 PEERS = {
-    ("Dedalus", 1e-3): [(96, 32, "RK222", 1 / 23, 1, 0)],
-    ("Dedalus in our moving frame", 1e-3): [(80, 32, "RK443", 1 / 5, 1.5, 2 / 3)],
-    ("Dedalus", 1e-5): [(128, 96, "RK443", 1 / 75, 1.5, 0)],
+    ("paper_ri01", "Dedalus", 1e-3): ("96x32", "RK222", 1 / 23, 1, 0),
+    ("paper_ri01", "Dedalus in our moving frame", 1e-3): ("80x32", "RK443", 1 / 5, 1.5, 2 / 3),
+    ("oblique", "Dedalus", 1e-3): ("8x20x8", "CNAB2", 1 / 23, 1, 0),
+    ("paper_ri01", "Dedalus", 1e-5): ("128x96", "RK443", 1 / 75, 1.5, 0),
 }
 
 
-def setup(**options):
-    problem = reference_problem(FORWARD["paper_ri01"], **options)
-    return problem, reference_control(FORWARD["paper_ri01"], problem)
+def setup(case, grid, **keys):
+    keys |= dict(zip(("nx", "ny", "nz"), map(int, grid.split("x")), strict=False))
+    if case == "oblique":
+        return (problem := beyond(case, **keys)), oblique_control(problem)
+    problem = reference_problem(FORWARD[case], **keys)
+    return problem, reference_control(FORWARD[case], problem)
 
 
 @cache
-def truth():
-    problem, control = setup(nx=256, ny=128, dt=0.025)
-    return 2 * float(problem(control))
+def truth(case):
+    if case == "oblique":
+        return {name: BEYOND[case]["rows"][-1][name] for name in ("K", "mixnorm_sq")}
+    problem, control = setup(case, "256x128", dt=0.025)
+    return {"mixnorm_sq": 2 * float(problem(control))}
 
 
-def cheapest(points, error):
-    """Of (seconds, error, settings)."""
-    if not (good := [point for point in points if point[1] <= error]):
-        raise NotMeasured(
-            f"no setting reached it; the best error was {min(p[1] for p in points):.1e}"
-        )
-    return min(good)
+def error(case, found):
+    return max(abs(found[name] / value - 1) for name, value in truth(case).items())
 
 
-def versus(theirs, ours, error):
-    (slow, _, their_way), (fast, _, our_way) = cheapest(theirs, error), cheapest(ours, error)
+def _ours(case, accuracy):
+    for grid, dt, dtype in OURS[case]:
+        problem, control = setup(case, grid, dt=dt, dtype=dtype)
+        energy = problem.replace(objective="gain")(control) * control.square().sum() / 2
+        if error(case, {"K": float(energy), "mixnorm_sq": 2 * float(problem(control))}) <= accuracy:
+            (seconds,) = fastest(partial(problem, control), rounds=40 if dt > 0.15 else 3)
+            yield seconds, f"{problem.grid}, dt = {dt:.3g}, {dtype}"
+
+
+def _measure(options, case, accuracy, settings):
+    command, runs, ours = (
+        (rival(options, "dedalus"), HERE / "dedalus_peer.py", case, *settings),
+        [],
+        [],
+    )
+    for _ in range(3 if accuracy > 1e-4 else 1):
+        runs.append(json.loads(child(*command, OMP_NUM_THREADS="1")))
+        ours += _ours(case, accuracy)
+    if error(case, runs[0]) > accuracy or not ours:
+        raise NotMeasured(f"{'Dedalus' if ours else 'torchmix'} does not reach that accuracy")
+    slow, (fast, our_way), (grid, stepper, dt, *_) = (
+        min(r["seconds"] for r in runs),
+        min(ours),
+        settings,
+    )
+    their_way = f"{grid.replace('x', ' x ')}, {stepper}, dt = {dt:.3g}"
     return f"**{slow / fast:.0f}**: {slow:.3g} s ({their_way}) over {fast:.3g} s ({our_way})"
 
 
-def _ours():
-    for nx, ny, dt, dtype in OURS:
-        problem, control = setup(nx=nx, ny=ny, dt=dt, dtype=dtype)
-        error = abs(2 * float(problem(control)) / truth() - 1)
-        (seconds,) = fastest(partial(problem, control), rounds=10 if nx < 100 else 2)
-        yield seconds, error, f"{nx} x {ny}, dt = {dt:.3g}, {dtype}"
-
-
-def _theirs(python, settings):
-    for nx, ny, stepper, dt, *rest in settings * (2 if settings[0][1] < 64 else 1):
-        command = python, HERE / "dedalus_peer.py", "paper_ri01", nx, ny, stepper, dt, *rest
-        run = json.loads(child(*command, OMP_NUM_THREADS="1"))
-        error = abs(run["mixnorm_sq"] / truth() - 1)
-        yield run["seconds"], error, f"{nx} x {ny}, {stepper}, dt = {dt:.3g}"
-
-
-def _rows(options, accuracy):
-    def measure(settings):
-        return versus(list(_theirs(rival(options, "dedalus"), settings)), list(_ours()), accuracy)
-
-    for (name, error), settings in PEERS.items():
-        if error == accuracy:
+def _rows(options, wanted):
+    for (case, name, accuracy), settings in PEERS.items():
+        if accuracy == wanted:
+            what = f"{'3D' if case == 'oblique' else '2D'} forward solve within {accuracy:.0e}"
             yield (
-                f"forward solve within {error:.0e}: {name} over torchmix",
-                partial(measure, settings),
+                f"{what}: {name} over torchmix",
+                partial(_measure, options, case, accuracy, settings),
             )
 
 

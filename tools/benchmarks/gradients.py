@@ -13,6 +13,8 @@ from torchmix.support import machine
 COARSE = {"nx": 96, "ny": 32, "dtype": "float32"}
 DEFAULT = {"nx": 192, "ny": 80, "horizon": 4}
 FINE = {"nx": 384, "ny": 192, "horizon": 0.5}
+DEEP = {"nx": 48, "ny": 32, "nz": 32, "lx": 3.14, "lz": 2, "horizon": 2, "dtype": "float32"}
+DEEPER = DEEP | {"nx": 64, "ny": 64, "nz": 48, "horizon": 0.25, "dtype": "float64"}
 
 
 def named(grid):
@@ -91,4 +93,21 @@ def adjoint(_):
         yield what, partial(compare, {"objective": objective}, {}, 4, **DEFAULT)
 
 
-SECTIONS = [released, kernels, adjoint]
+def three(_):
+    for what, slow, fast, grid in (
+        ("over J alone", {}, {"adjoint": False}, DEEP),
+        ("`kernels=torch` over `fused`", {"kernels": "torch"}, {}, DEEP),
+        ("one thread over two", {}, {"threads": 2}, DEEP),
+        ("one thread over two", {}, {"threads": 2}, DEEPER),
+    ):
+        yield f"a gradient at {named(grid)}: {what}", partial(compare, slow, fast, 5, **grid)
+
+
+def forcing(_):
+    for grid in (DEFAULT | {"dt": 1 / 32, "horizon": 2}, DEEP | {"dt": 1 / 32, "horizon": 1}):
+        for control in ("wall", "force"):
+            what = f"a gradient at {named(grid)}: `control={control}` over `initial`"
+            yield what, partial(compare, {"control": control, "forcing_rms": 0.02}, {}, **grid)
+
+
+SECTIONS = [released, kernels, adjoint, three, forcing]

@@ -15,4 +15,13 @@ def memory(_):
     yield "growth in memory from gradient 10 to gradient 110", steady
 
 
-SECTIONS = [memory]
+def large(_):
+    def measure():
+        keys = {"nx": 128, "ny": 96, "nz": 64, "lz": 4, "memory_gb": 4}
+        found = probe(repeats=1, threads=2, **keys)
+        return f"**{found['total_gb']:.2f} GB**, in {found['seconds']:.0f} s on two threads"
+
+    yield "peak memory of a gradient at 128 x 96 x 64 float64, T = 10, with `memory_gb=4`", measure
+
+
+SECTIONS = [memory, large]

@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 
 import torch
+from PIL import Image
 
 import torchmix
 from torchmix.io.atomic import replacing
@@ -56,6 +57,30 @@ def confirmed(run, factor=4 / 3):
     return remembered(run.folder / "finer.json", compute)
 
 
+def table(header, rows):
+    def shown(value):
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(map(shown, row)), "|")
+
+
+def drift(found, names):
+    """How far the finer grid moved each result at most, and which runs did not converge."""
+    for name in names:
+        moves = {
+            run.folder.name: abs(confirmed(run)[name] - run.summary[name])
+            / (abs(run.summary[name]) if name == "J" else 1)
+            for run in found
+            if run.summary[name] is not None
+        }
+        worst = sorted(moves, key=moves.get)[::-1][:3]
+        print(name, "moved by", ", ".join(f"{moves[key]:.1e} ({key})" for key in worst))
+    print("Not converged:", [run.folder.name for run in found if not run.summary["converged"]])
+
+
 def publish(figure, name):
     style.save(figure, FIGURES, name)
     (FIGURES / f"{name}.pdf").unlink()
+    with Image.open(FIGURES / f"{name}.png") as image:
+        image.quantize(dither=Image.Dither.NONE).save(FIGURES / f"{name}.png", optimize=True)

@@ -1,6 +1,7 @@
 # @package _global_
 # Is a Kelvin-Helmholtz billow the best mixer?  python -m torchmix -m preset=billows launcher=joblib
-# A case is [objective, k0, ri, lz, starts]. tools/findings/billows.py adds the modes, and draws all.
+# A case is [objective, k0, ri, lz, starts, bits].
+# tools/findings/billows.py adds the modes, and draws all.
 base_flow: tanh
 delta: 0.3
 lx: 3.141592653589793
@@ -10,7 +11,7 @@ ri: ${case[2]}
 lz: ${case[3]}
 starts: ${case[4]}
 ny: 64
-dtype: float32
+dtype: float${case[5]}
 tol: 3.0e-4
 max_iters: 400
 movie: false
@@ -23,8 +24,8 @@ hydra:
   sweeper:
     params:
       +case: >-
-        [mixnorm,1e-4,1,1.5,1], [gain,1e-12,1,null,3], [gain,1e-12,4,null,3],
-        [mixnorm,1e-4,1,null,3], [mixnorm,1e-2,1,null,3],
-        [mixnorm,1e-4,4,null,3], [mixnorm,1e-2,4,null,3],
-        [background,1e-4,1,null,3], [background,1e-2,1,null,3],
-        [background,1e-4,4,null,3], [background,1e-2,4,null,3]
+        [mixnorm,1e-4,1,1.5,1,32], [gain,1e-12,1,null,3,64], [gain,1e-12,4,null,3,64],
+        [mixnorm,1e-4,1,null,3,32], [mixnorm,1e-2,1,null,3,32],
+        [mixnorm,1e-4,4,null,3,32], [mixnorm,1e-2,4,null,3,32],
+        [background,1e-4,1,null,3,32], [background,1e-2,1,null,3,32],
+        [background,1e-4,4,null,3,32], [background,1e-2,4,null,3,32]

@@ -46,15 +46,16 @@ def remembered(path, compute):
     return json.loads(path.read_text())
 
 
-def confirmed(run, factor=4 / 3):
+def refined(problem, control, factor=4 / 3):
+    fine = finer(problem, factor)
+    return fine, fine.space.transfer(control[None], problem.space)[0]
+
+
+def confirmed(run):
     """`measure` of a run's control on a finer grid."""
-
-    def compute():
-        problem = finer(run.problem, factor)
-        control = problem.space.transfer(run.control[None], run.problem.space)[0]
-        return measure(problem, control, run.summary["settings"]["t_end"]) | problem.grid.sizes
-
-    return remembered(run.folder / "finer.json", compute)
+    return remembered(
+        run.folder / "finer.json", lambda: measure(*refined(run.problem, run.control))
+    )
 
 
 def table(header, rows):

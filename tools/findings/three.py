@@ -15,7 +15,7 @@ def case(run):
 
 
 def budget(run):
-    """Over [0, T]: energy drawn from the base flow, and dissipated, over k0; K_3d / K at 0 and T."""
+    """By T: the energy drawn from the base flow, and dissipated, over k0. K_3d / K at 0 and T."""
     series, early = run.series, run.series["t"] <= 10
     t, share = torch.tensor(series["t"][early]), series.get("K_3d", 0) / series["K"]
     drawn, lost = (

@@ -1,0 +1,59 @@
+"""docs/findings/billows.md, from `python -m torchmix -m preset=billows`."""
+
+from functools import partial
+from itertools import product
+
+from common import drift, measure, publish, refined, remembered, runs, table
+
+import torchmix
+from torchmix.controls.base import with_energy
+from torchmix.plots import style
+
+RESULTS, TIMES = ("V_end", "gain", "eta_c"), [0, 2, 4, 6, 10, 15]
+found = {
+    tuple(run.summary["settings"][key] for key in ("ri", "k0", "objective", "lz")): run
+    for run in runs("outputs/billows")
+}
+
+
+def starts(ri, k0):
+    """Each perturbation at the energy k0, with its problem."""
+    problem, linear = found[ri, k0, "mixnorm", None].problem, found[ri, 1e-12, "gain", None]
+    yield "leading mode", problem, torchmix.stability(problem).control.detach()
+    growing = problem.space.transfer(linear.control[None], linear.problem.space)[0]
+    yield "most growth", problem, with_energy(growing, k0)
+    for name, lz in (("mixnorm", None), ("background", None), ("mixnorm", 1.5)):
+        if run := found.get((ri, k0, name, lz)):
+            yield name + ", 3D" * bool(lz), run.problem, run.control
+
+
+def both_grids(problem, control):
+    return measure(problem, control), measure(*refined(problem, control))
+
+
+rows, moved = [], 0
+for ri, k0 in product((1, 4), (1e-4, 1e-2)):
+    for name, problem, control in starts(ri, k0):
+        path = f"outputs/billows/{name},ri={ri},k0={k0}.json"
+        own, fine = remembered(path, partial(both_grids, problem, control))
+        rows.append((ri, k0, name, *(fine[key] for key in RESULTS)))
+        moved = max(moved, *(abs((own[key] or 0) - (fine[key] or 0)) for key in RESULTS))
+table(["Ri", "`k0`", "start", "V(30)", "gain in P_B", "eta_c"], rows)
+print(f"The finer grid moved these by {moved:.1e} at most.")
+drift([run for key, run in found.items() if key[2] != "gain"], ["J"])
+
+for ri, k0 in ((1, 1e-4), (4, 1e-2)):
+    cases = list(starts(ri, k0))
+    figure = style.blank(1.75 * len(TIMES) + 0.4, 1.15 * len(cases) + 0.3)
+    for row, (name, problem, control) in enumerate(cases[::-1]):
+        flow = torchmix.simulate(problem, control, TIMES[-1], check_step=False)
+        fields = flow.snapshots(TIMES).side(problem.physics.lx).fields
+        for n, t in enumerate(TIMES):
+            axes = style.place(figure, 0.4 + 1.75 * n, 0.05 + 1.15 * row, 1.7, 1.08)
+            field = fields["rho" if t else "vorticity"][n]
+            scale = (0.5, style.DENSITY_MAP) if t else (abs(field).max(), style.VORTICITY_MAP)
+            style.show(axes, field, *scale, ("", 0, 1), ("" if t else name, 0, 1))
+            axes.set(xticks=[], yticks=[])
+            title = f"density, t = {t}" if t else "vorticity, t = 0"
+            axes.set_title(title * (row == len(cases) - 1), **style.TITLE)
+    publish(figure, f"billows_ri{ri}")

@@ -173,6 +173,8 @@ class Physics(Keys):
         """
         base_flow = self.velocity(torch.linspace(-1, 1, 201, dtype=torch.float64)).detach()
         (swirl, slip, frequency, _), k_z = self.scales, math.pi * nz / (self.lz or 1)
+        if self.lz:  # streaks grow with Re
+            swirl *= math.sqrt(max(1, self.numbers.re / 500))
         speed = float((base_flow - base_flow.mean()).abs().max()) + max(swirl, slip)
         return (
             speed * math.pi * nx / self.lx,

@@ -168,6 +168,15 @@ def test_an_optimum_owes_nothing_to_an_unstable_step(monkeypatch):
     assert result.converged and pytest.approx(truth, rel=3e-4) == result.J
 
 
+def test_a_descent_that_the_step_holds_back_gets_a_shorter_one(monkeypatch):
+    problem = small(k0=0.05, horizon=4, re=300, pe=300)
+    monkeypatch.setattr(problem.kind, "stable_step", staticmethod(lambda *_: 1 / 6))
+    monkeypatch.setattr("torchmix.dal.audit.is_due", lambda *_: False)
+    with pytest.warns(UserWarning, match="very near to the best so far"):
+        result = torchmix.optimise(problem.replace(dt=None), tol=1e-3, max_iters=80)
+    assert result.converged and result.problem.dt == 1 / 12
+
+
 def test_gradient_error_stalls_the_staggered_scheme_cleanly():
     with pytest.warns(UserWarning, match="stalled on gradient error"):
         result = torchmix.optimise(

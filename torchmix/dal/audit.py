@@ -1,16 +1,29 @@
 """Checking that an optimum owes nothing to the error of the time step.
 
-A descent can gain by exciting the step's own instability, short of a blow-up.
+A descent can gain by exciting the step's own instability, short of a blow-up. It can also be
+held back by it, if the better controls are those that blow up.
 """
 
 import torch
+from torch import Tensor
 
+from torchmix.controls.base import energy
 from torchmix.dal.cap import Cap
 from torchmix.dal.descent import Descent
 from torchmix.optim import sphere
 from torchmix.problem import Problem
+from torchmix.solver import retry
+from torchmix.support import team
 
 _EVERY, _ABOVE = 20, 1e-2  # iterations, and r: an unstable step keeps r large
+_NEAR = 0.05  # radians on the sphere
+
+
+def is_cornered(problem: Problem, descent: Descent, trial: Tensor, final: Tensor) -> bool:
+    """Whether the flow of a trial blew up so near to `descent` that the step bars its way."""
+    if not descent.started or not retry.allowed(problem) or team.finite(final.square().sum()):
+        return False
+    return energy(trial - descent.control) < _NEAR**2 * problem.space.energy
 
 
 def is_due(descent: Descent, iterations: int, finest: bool, tol: float) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -170,6 +171,11 @@ class Loop:
             if descent.optimiser.tell(costs[n], gradients[n]):
                 descent.iterations += stepping
                 moved.append(n)
+        finals = frames[-1][1].split(1, problem.kind.batch_axis)
+        if any(map(partial(audit.is_cornered, problem), group, batch, finals)):
+            error = DivergenceError("The flow blows up for controls very near to the best so far")
+            self._shorten_step(level, problem.with_shorter_step(error))
+            return [], batch, frames
         return moved, batch, frames
 
     def _advance(self, group: list[Descent], stage: Stage) -> Iteration | None:

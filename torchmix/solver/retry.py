@@ -13,6 +13,10 @@ if TYPE_CHECKING:
 RETRIES = 3
 
 
+def allowed(problem: "Problem") -> bool:
+    return problem._retries > 0
+
+
 def halved(problem: "Problem", times: int) -> "Problem":
     if not times:
         return problem
@@ -22,7 +26,7 @@ def halved(problem: "Problem", times: int) -> "Problem":
 
 
 def after_blow_up(problem: "Problem", error: DivergenceError) -> "Problem":
-    if problem._retries <= 0:
+    if not allowed(problem):
         raise error
     when = str(error).split(". ")[0]
     warnings.warn(f"{when}; trying again with dt = {problem.grid.dt / 2:.3g}.", stacklevel=3)
@@ -32,7 +36,7 @@ def after_blow_up(problem: "Problem", error: DivergenceError) -> "Problem":
 def after_error(problem: "Problem", complaint: str, dt: float) -> "Problem | None":
     """The problem to try when a step of `dt` was inaccurate; or None, and a warning."""
     error = DivergenceError(f"{complaint}. Try dt={dt / 2:.3g}.")
-    if problem._retries > 0:
+    if allowed(problem):
         return after_blow_up(problem, error)
     warnings.warn(str(error), stacklevel=3)
     return None

@@ -38,7 +38,7 @@ def run(job: Job) -> float | None:
         log.info(
             "%s. The leading mode has kx = %g, kz = %g, growth rate %.8f and frequency %.8f.",
             "Unstable" if found.growth_rate > 0 else "Stable",
-            *found.summary.values(),
+            *(round(value or 0, 8) + 0 for value in found.summary.values()),  # never -0
         )
     log.info("The files are in %s", folder)
     return found.growth_rate

@@ -27,7 +27,7 @@ _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _LAUNCHERS = ("joblib", "optuna", "ray", "submitit")  # and sweepers: each is also an extra
 _USAGE = """\
-torchmix finds the initial velocity that best mixes a stratified channel flow.
+torchmix finds the initial velocity, or the forcing, that best mixes a stratified channel flow.
 
   python -m torchmix objective=mixnorm ri=0.2            one run, in a new folder under outputs/
   python -m torchmix -m objective=mixnorm,energy ri=0,1  a sweep
@@ -36,7 +36,7 @@ torchmix finds the initial velocity that best mixes a stratified channel flow.
 
   hydra.run.dir=FOLDER, hydra.sweep.dir=FOLDER           move the output
   launcher=joblib|ray|slurm                              run a sweep (-m) in parallel
-  preset=paper|global|index                              ready-made sweeps
+  preset=NAME                                            a ready-made sweep: {presets}
   --hydra-help                                           Hydra's own flags
 
 The keys and their defaults:
@@ -45,7 +45,8 @@ The keys and their defaults:
 
 def _help() -> str:
     text = (CONF / "config.yaml").read_text(encoding="utf-8")
-    return f"{_USAGE}\n{text[text.index('# ---') : text.index(chr(10) + 'hydra:')]}"
+    usage = _USAGE.format(presets=", ".join(sorted(p.stem for p in CONF.glob("preset/*.yaml"))))
+    return f"{usage}\n{text[text.index('# ---') : text.index(chr(10) + 'hydra:')]}"
 
 
 def _launch() -> None:

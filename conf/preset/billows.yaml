@@ -24,8 +24,9 @@ hydra:
   sweeper:
     params:
       +case: >-
-        [mixnorm,1e-4,1,1.5,1,32], [gain,1e-12,1,null,3,64], [gain,1e-12,4,null,3,64],
-        [mixnorm,1e-4,1,null,3,32], [mixnorm,1e-2,1,null,3,32],
+        [mixnorm,1e-2,1,1.5,1,32], [mixnorm,1e-4,1,1.5,1,32],
+        [gain,1e-12,1,null,3,64], [gain,1e-12,4,null,3,64],
+        [mixnorm,1e-4,1,null,3,64], [mixnorm,1e-2,1,null,3,32],
         [mixnorm,1e-4,4,null,3,32], [mixnorm,1e-2,4,null,3,32],
         [background,1e-4,1,null,3,32], [background,1e-2,1,null,3,32],
         [background,1e-4,4,null,3,32], [background,1e-2,4,null,3,32]

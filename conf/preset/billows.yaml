@@ -13,7 +13,7 @@ starts: ${case[4]}
 ny: 64
 dtype: float${case[5]}
 tol: 3.0e-4
-max_iters: 400
+max_iters: 150  # only the strong 3D case, which is turbulent, needs more
 movie: false
 
 hydra:

@@ -1,12 +1,13 @@
 # @package _global_
 # Mixing against the energy put in:  python -m torchmix -m preset=forcing launcher=joblib
-# A case is [objective, control, forcing_rms, k0, wavenumber].
+# A case is [objective, control, forcing_rms, k0, wavenumber, max_power].
 # tools/findings/forcing.py adds the travelling waves, and confirms and draws them all.
 objective: ${case[0]}
 control: ${case[1]}
 forcing_rms: ${case[2]}
 k0: ${case[3]}
 wavenumber: ${case[4]}
+max_power: ${case[5]}
 dtype: float32
 tol: 3.0e-4
 movie: false
@@ -19,8 +20,10 @@ hydra:
   sweeper:
     params:
       +case: >-
-        [mixnorm,initial,null,0.0025,6], [mixnorm,initial,null,0.01,6], [mixnorm,initial,null,0.02,6],
-        [mixnorm,force,0.01,0.01,6], [mixnorm,force,0.02,0.01,6], [mixnorm,force,0.04,0.01,6],
-        [mixnorm,wall,0.2,0.01,4], [mixnorm,wall,0.25,0.01,4], [mixnorm,wall,0.3,0.01,4],
-        [energy,force,0.02,0.01,6], [energy,wall,0.3,0.01,4]
+        [mixnorm,initial,null,0.0025,6,null], [mixnorm,initial,null,0.01,6,null],
+        [mixnorm,initial,null,0.02,6,null], [mixnorm,force,0.01,0.01,6,null],
+        [mixnorm,force,0.02,0.01,6,null], [mixnorm,force,0.04,0.01,6,null],
+        [mixnorm,wall,0.2,0.01,4,null], [mixnorm,wall,0.25,0.01,4,null],
+        [mixnorm,wall,0.3,0.01,4,null], [energy,force,0.02,0.01,6,null],
+        [energy,wall,0.3,0.01,4,null], [mixnorm,force,0.06,0.01,6,1.37e-3]
       ri: 0,0.1,0.5

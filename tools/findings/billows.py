@@ -17,35 +17,38 @@ found = {
 
 
 def starts(ri, k0):
-    """Each perturbation at the energy k0, with its problem."""
+    """Each perturbation at the energy k0: its name, problem, control, and run if any."""
     problem, linear = found[ri, k0, "mixnorm", None].problem, found[ri, 1e-12, "gain", None]
-    yield "leading mode", problem, torchmix.stability(problem).control.detach()
+    problem = problem.replace(dt=None)
+    yield "leading mode", problem, torchmix.stability(problem).control.detach(), None
     growing = problem.space.transfer(linear.control[None], linear.problem.space)[0]
-    yield "most growth", problem, with_energy(growing, k0)
+    yield "most growth", problem, with_energy(growing, k0), None
     for name, lz in (("mixnorm", None), ("background", None), ("mixnorm", 1.5)):
         if run := found.get((ri, k0, name, lz)):
-            yield name + ", 3D" * bool(lz), run.problem, run.control
+            yield name + ", 3D" * bool(lz), run.problem, run.control, run
 
 
-def both_grids(problem, control):
+def both_grids(problem, control, run):
+    if run:
+        return run.summary | {"gain": run.series["P_B"][-1] - run.series["P_d"][-1]}, confirmed(run)
+    problem = problem.replace(dt=1 / 40)
     return measure(problem, control), measure(*refined(problem, control))
 
 
-rows, moved = [], 0
+rows = []
 for ri, k0 in product((1, 4), (1e-4, 1e-2)):
-    for name, problem, control in starts(ri, k0):
+    for name, *case in starts(ri, k0):
         path = f"outputs/billows/{name},ri={ri},k0={k0}.json"
-        own, fine = remembered(path, partial(both_grids, problem, control))
-        rows.append((ri, k0, name, *(fine[key] for key in RESULTS)))
-        moved = max(moved, *(abs((own[key] or 0) - (fine[key] or 0)) for key in RESULTS))
-table(["Ri", "`k0`", "start", "V(30)", "gain in P_B", "eta_c"], rows)
-print(f"The finer grid moved these by {moved:.1e} at most.")
+        own, fine = remembered(path, partial(both_grids, *case))
+        moved = max(abs((own[key] or 0) - (fine[key] or 0)) for key in RESULTS)
+        rows.append((ri, k0, name, *(fine[key] for key in ("J", *RESULTS)), moved))
+table(["Ri", "`k0`", "start", "J", "V(30)", "gain in P_B", "eta_c", "moved by"], rows)
 drift([run for key, run in found.items() if key[2] != "gain"], ["J"])
 
 for ri, k0 in ((1, 1e-4), (4, 1e-2)):
-    cases = list(starts(ri, k0))
+    cases = list(starts(ri, k0))[:4]
     figure = style.blank(1.75 * len(TIMES) + 0.4, 1.15 * len(cases) + 0.3)
-    for row, (name, problem, control) in enumerate(cases[::-1]):
+    for row, (name, problem, control, _) in enumerate(cases[::-1]):
         flow = torchmix.simulate(problem, control, TIMES[-1], check_step=False)
         fields = flow.snapshots(TIMES).side(problem.physics.lx).fields
         for n, t in enumerate(TIMES):

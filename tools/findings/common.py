@@ -20,13 +20,15 @@ def runs(sweep):
 
 
 def finer(problem, factor):
-    """The problem in float64, with `factor` times the modes along each axis and a step to suit."""
+    """The problem with `factor` times the modes along each axis, and a step to suit."""
     cell = {"nx": problem.cell[0], "ny": 1, "nz": problem.cell[1]}
     sizes = {
         key: 2 * cell[key] * math.ceil(factor * size / (2 * cell[key]))
         for key, size in problem.grid.sizes.items()
     }
-    return problem.replace(**sizes, dt=1 / math.ceil(factor / problem.dt), dtype="float64")
+    large = math.prod(sizes.values()) / math.prod(problem.cell) > 1.5e5
+    dt = 1 / math.ceil(factor / problem.dt)
+    return problem.replace(**sizes, dt=dt, dtype="float32" if large else "float64")
 
 
 @torch.no_grad()

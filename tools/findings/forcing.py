@@ -2,16 +2,18 @@
 
 import itertools
 import math
+from contextlib import suppress
 from functools import partial
 
 import torch
-from common import confirmed, drift, finer, measure, publish, remembered, runs, table
+from common import confirmed, drift, measure, publish, remembered, runs, table
 
 import torchmix
 from torchmix.plots import style
 from torchmix.plots.forcing import figure as forcing_figure
 
 RI, COMPARED = (0, 0.1, 0.5), {"wall": 0.3, "force": 0.02}
+STRONGEST = {"wall": 0.9, "force": 0.06}  # r.m.s. of a wave
 
 
 def key(run, name):
@@ -22,11 +24,11 @@ def energy(run):
     return run.summary["mean_power"] * 10 if "mean_power" in run.summary else key(run, "k0")
 
 
-def wave(control, k, speed, sign, size):
+def wave(control, k, speed, sign):
     """Both walls, in or out of phase; or a vertical force, even or odd in y."""
 
     def carrier(x, t):
-        return size * torch.sin(math.pi * t / 10) * torch.cos(k * (x - speed * t))
+        return torch.sin(math.pi * t / 10) * torch.cos(k * (x - speed * t))
 
     if control == "wall":
         return lambda x, t: (carrier(x, t), sign * carrier(x, t))
@@ -34,27 +36,30 @@ def wave(control, k, speed, sign, size):
 
 
 @torch.no_grad()
-def at_power(problem, power, *shape, size=None, rounds=3):
-    """J and the size of the wave that takes this power. Power is nearly quadratic in size."""
-    size = size or problem.physics.rms
-    for _ in range(rounds):
-        taken = float(problem.mean_power(wave(problem.physics.control, *shape, size)))
-        size *= min(3, math.sqrt(power / max(taken, 1e-12)))
-    return float(problem(wave(problem.physics.control, *shape, size))), size
+def at_power(problem, power, m, speed, sign):
+    """One wavelength of the channel, and the wave that takes this power there, if any does."""
+    control, lx = problem.physics.control, problem.physics.lx / m
+    cell = problem.replace(lx=lx, wavenumber=1, nx=problem.grid.nx // m)
+    cell, forcing = cell.following(wave(control, 2 * math.pi / lx, speed, sign))
+    unit, rms = forcing / cell.space.summary(forcing)["forcing_rms"], COMPARED[control]
+    for _ in range(8):
+        share = max(float(cell.mean_power(rms * unit)) / power, 1e-6)
+        if abs(share - 1) < 5e-3:
+            return cell, rms * unit
+        if (rms := rms / share**0.5) > STRONGEST[control]:
+            break
+    raise torchmix.DivergenceError("No wave of this shape takes that power.")
 
 
 def best_wave(run):
     """Scan the wavenumber, the speed and the symmetry on a coarse grid, then refine the speed."""
-    control, power, tried = key(run, "control"), run.summary["mean_power"], {}
-    coarse = run.problem.replace(nx=128, ny=48, dt=1 / 20)
+    power, tried = run.summary["mean_power"], {}
+    coarse = run.problem.replace(nx=120, ny=48, dt=1 / 20)
 
-    def attempt(m, speed, sign):
-        try:
-            tried[m, speed, sign] = at_power(
-                coarse.replace(wavenumber=m), power, m / 2, speed, sign
-            )
-        except torchmix.DivergenceError:
-            tried[m, speed, sign] = math.inf, 0
+    def attempt(*shape):
+        with suppress(torchmix.DivergenceError):
+            cell, forcing = at_power(coarse, power, *shape)
+            tried[shape] = float(cell(forcing))
 
     for shape in itertools.product((2, 4, 6, 8), (0.0, 0.2, 0.4, 0.6, 0.8, 1.0, 1.2), (1, -1)):
         attempt(*shape)
@@ -62,17 +67,12 @@ def best_wave(run):
         m, speed, sign = min(tried, key=tried.get)
         attempt(m, speed - step, sign)
         attempt(m, speed + step, sign)
-    m, speed, sign = min(tried, key=tried.get)
-    problem, shape = run.problem.replace(wavenumber=m), (m / 2, speed, sign)
-    cost, size = at_power(problem, power, *shape, size=tried[m, speed, sign][1])
-    fine, forcing = finer(problem, 4 / 3).following(wave(control, *shape, size))
-    facts = {"m": m, "speed": speed, "sign": sign, "coarser_J": cost}
-    return (
-        measure(fine, forcing)
-        | facts
-        | fine.space.summary(forcing)
-        | {"power": float(fine.mean_power(forcing))}
+    shape = min(tried, key=tried.get)
+    cell, forcing = at_power(
+        coarse.replace(nx=240, ny=96, dt=1 / 36, dtype="float64"), power, *shape
     )
+    facts = {"shape": shape, "coarser_J": tried[shape], "power": float(cell.mean_power(forcing))}
+    return measure(cell, forcing) | facts | cell.space.summary(forcing)
 
 
 found = sorted(
@@ -90,18 +90,21 @@ figure, (axes,) = style.panels(1, 3, 4, 3.5)
 for panel, ri in zip(axes, RI, strict=True):
     for control, colour in zip(("initial", "force", "wall"), style.COLOURS, strict=False):
         own = [run for run in found if (key(run, "ri"), key(run, "control")) == (ri, control)]
-        best = [run for run in own if key(run, "objective") == "mixnorm"]
+        best = [run for run in own if not (run.summary["maximised"] or key(run, "max_power"))]
         mixed = [1 - confirmed(run)["V_end"] for run in best]
         panel.semilogx([*map(energy, best)], mixed, "o-", color=colour, label=control)
         for run in own:
             if run.summary["maximised"]:
                 panel.plot(energy(run), 1 - confirmed(run)["V_end"], "x", color=colour)
+            elif key(run, "max_power"):
+                panel.plot(energy(run), 1 - confirmed(run)["V_end"], "s", color=colour)
             elif key(run, "forcing_rms") == COMPARED.get(control, math.nan):
                 simple = remembered(run.folder / "wave.json", partial(best_wave, run))
                 panel.plot(10 * simple["power"], 1 - simple["V_end"], "^", color=colour, mfc="none")
                 print(ri, control, simple)
     panel.set(xlabel="energy put in", ylabel="mixed: $1 - V(30)$", title=f"Ri = {ri:g}")
 axes[0].plot([], "k^", mfc="none", label="best wave")
+axes[0].plot([], "ks", label="capped power")
 axes[0].plot([], "kx", label="most energetic")
 axes[0].legend(fontsize="small")
 publish(figure, "forcing_vs_energy")

@@ -3,7 +3,7 @@
 from functools import partial
 from itertools import product
 
-from common import drift, measure, publish, refined, remembered, runs, table
+from common import confirmed, drift, measure, publish, refined, remembered, runs, table
 
 import torchmix
 from torchmix.controls.base import with_energy

@@ -5,6 +5,7 @@ import math
 from contextlib import suppress
 from functools import partial
 
+import numpy as np
 import torch
 from common import confirmed, drift, measure, publish, remembered, runs, table
 
@@ -92,21 +93,24 @@ for panel, ri in zip(axes, RI, strict=True):
         own = [run for run in found if (key(run, "ri"), key(run, "control")) == (ri, control)]
         best = [run for run in own if not (run.summary["maximised"] or key(run, "max_power"))]
         mixed = [1 - confirmed(run)["V_end"] for run in best]
-        panel.semilogx([*map(energy, best)], mixed, "o-", color=colour, label=control)
+        panel.plot([*map(energy, best)], mixed, "o-", color=colour, label=control)
         for run in own:
             if run.summary["maximised"]:
                 panel.plot(energy(run), 1 - confirmed(run)["V_end"], "x", color=colour)
             elif key(run, "max_power"):
                 panel.plot(energy(run), 1 - confirmed(run)["V_end"], "s", color=colour)
+                gross = run.series["input_power"].clip(0)[1:] @ np.diff(run.series["t"])
+                print(ri, f"capped: puts in {gross:.3g} before it takes any back")
             elif key(run, "forcing_rms") == COMPARED.get(control, math.nan):
                 simple = remembered(run.folder / "wave.json", partial(best_wave, run))
                 panel.plot(10 * simple["power"], 1 - simple["V_end"], "^", color=colour, mfc="none")
                 print(ri, control, simple)
     panel.set(xlabel="energy put in", ylabel="mixed: $1 - V(30)$", title=f"Ri = {ri:g}")
-axes[0].plot([], "k^", mfc="none", label="best wave")
-axes[0].plot([], "ks", label="capped power")
-axes[0].plot([], "kx", label="most energetic")
-axes[0].legend(fontsize="small")
+    panel.set(xlim=(0, 0.055), ylim=(0, 1.03))
+axes[2].plot([], "k^", mfc="none", label="best wave")
+axes[2].plot([], "ks", label="capped power")
+axes[2].plot([], "kx", label="most energetic")
+axes[2].legend(fontsize="small", ncols=2, loc="upper center")
 publish(figure, "forcing_vs_energy")
 
 for run in found:

@@ -203,7 +203,7 @@ class Lattice:
 
 
 def _picked(spectrum: Tensor, places: Any, signs: Any) -> Tensor:
-    if 2 * len(places) < spectrum.shape[-1]:
+    if places.ndim == 1 and 2 * len(places) < spectrum.shape[-1]:
         spectrum, places = spectrum[..., torch.from_numpy(places)], np.arange(len(places))
     size = spectrum.shape[-1]
     choices = torch.cat([spectrum, spectrum.conj(), torch.zeros_like(spectrum[..., :1])], -1)

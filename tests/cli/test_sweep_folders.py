@@ -43,7 +43,9 @@ def runs():
 )
 def test_swept_keys_complete_a_folders_name(cli, monkeypatch, words, names):
     found = []
-    monkeypatch.setattr("torchmix.tasks.run.run", lambda job: found.append(job.folder))
+    monkeypatch.setattr(
+        "torchmix.cli.job._TASKS", {"optimise": lambda job: found.append(job.folder)}
+    )
     cli("-m", "nx=64", "ny=16", "hydra.sweep.dir=s", *words.split())
     assert found == [Path("s", name).absolute() for name in names]
 

@@ -1,5 +1,7 @@
 """Forcings as other people save them."""
 
+from contextlib import nullcontext
+
 import h5py
 import numpy as np
 import pytest
@@ -165,12 +167,12 @@ def test_the_wrong_control_is_named(tmp_path, monkeypatch):
     assert {opening.held(Source(init=str(p))) for p in (path, tmp_path / "none")} == {"initial"}
 
 
-@pytest.mark.filterwarnings("ignore:.*divergence-free forces.*removed 33")  # its gradient part
 @pytest.mark.parametrize(("name", "control"), [("sliding", "wall"), ("pushed", "force")])
 def test_files_on_uneven_times_match_dedalus(tmp_path, name, control):
     t = 6 * np.linspace(0, 1, 61) ** 1.3
     path = save(tmp_path, "csv", *forcing(control, t))
-    series = torchmix.simulate(beyond(name, nx=64, ny=64, kernels="torch"), path, t_end=6).series
+    with pytest.warns(match="divergence-free forces") if control == "force" else nullcontext():
+        series = torchmix.simulate(beyond(name, nx=64, ny=64), path, t_end=6).series
     errors = worst_errors(series, BEYOND[name])
     assert errors.pop("input_power") < 5e-3
     assert max(errors.values()) < 1e-3

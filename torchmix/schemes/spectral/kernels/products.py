@@ -8,14 +8,25 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
+from numba.core.registry import cpu_target
+
 from torchmix.schemes.spectral.kernels.vector import LANES, Array, Total, cases, lane_sums, loop
 
-_WIDEST = 3  # chunks: with two rows, that is 12 sums, 3 factors and a spare in 16 registers
+_WIDEST = 3  # chunks
 Operands = Callable[[Any], tuple[list[Array], list[tuple[list[Array], Array]]]]
 
 
 def chunks(length: Any) -> Any:
     return (length + LANES - 1) // LANES
+
+
+def _room(array: Array) -> int:
+    """How many of its vectors fit in three quarters of the processor's registers."""
+    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
+    vector = LANES * (8 if str(array.element) == "double" else 4)  # bytes
+    if "+avx512f" in features:
+        return 24
+    return (384 if "+avx" in features or not triple.startswith("x86") else 192) // vector
 
 
 def multiply(operands: Operands, count: Any, depth: Any, width: Any) -> None:
@@ -24,11 +35,12 @@ def multiply(operands: Operands, count: Any, depth: Any, width: Any) -> None:
     `operands(n)` gives (out, [(rows, matrix), ...]), with one or two complex rows in each list.
     The products use `depth` rows of each matrix, and its columns up to `width`.
     """
-    total = chunks(width)
-    strips = (total + _WIDEST - 1) // _WIDEST
+    total, (out, _) = chunks(width), operands(0)
+    widest = max(1, min(_WIDEST, _room(out[0]) // (2 * len(out))))  # or the sums spill to memory
+    strips = (total + widest - 1) // widest
     for strip in loop(strips):  # outermost, so that a strip of the matrix stays in cache
         first = total * strip // strips
-        for wide in cases(total * (strip + 1) // strips - first, range(1, _WIDEST + 1)):
+        for wide in cases(total * (strip + 1) // strips - first, range(1, widest + 1)):
             for n in loop(count):
                 out, terms = operands(n)
                 places = list(product(range(len(out)), range(2), range(wide)))
@@ -45,14 +57,16 @@ def multiply(operands: Operands, count: Any, depth: Any, width: Any) -> None:
 
 def multiply_transposed(out: Array, row: Array, matrix: Array, depth: Any) -> None:
     """out = row @ matrix.T, over `depth` columns, with no transposed copy to fetch from memory."""
+    together = max(n for n in (1, 2, 4, LANES) if 2 * n <= _room(out))
     for chunk in loop(chunks(matrix.shape[0])):
         sums = [[Total(out.zero) for _ in range(LANES)] for _ in range(2)]
-        for k in loop(chunks(depth)):
-            parts = [row[part].get(k) for part in range(2)]
-            for lane in range(LANES):
-                factor = matrix[chunk * LANES + lane].get(k)
-                matrix[chunk * LANES + lane].prefetch(k + matrix.shape[1])
-                for part in range(2):
-                    sums[part][lane].add(parts[part] * factor)
+        for first in range(0, LANES, together):
+            for k in loop(chunks(depth)):
+                parts = [row[part].get(k) for part in range(2)]
+                for lane in range(first, first + together):
+                    factor = matrix[chunk * LANES + lane].get(k)
+                    matrix[chunk * LANES + lane].prefetch(k + matrix.shape[1])
+                    for part in range(2):
+                        sums[part][lane].add(parts[part] * factor)
         for part in range(2):
             out[part].put(lane_sums([total.sum for total in sums[part]]), chunk)

@@ -61,7 +61,8 @@ def test_each_mode_has_one_home_on_every_grid():
     assert finer.find(*parts[2].waves)[1][1:].all()
 
 
-@pytest.mark.parametrize("processes", [pytest.param(2, marks=pytest.mark.slow), 3])
+@pytest.mark.slow
+@pytest.mark.parametrize("processes", [2, 3])
 def test_cost_gradient_and_diagnostics_are_those_of_one_process(processes, tmp_path):
     finish(torchrun(processes, TESTS / "team_cases.py", tmp_path / "found.json"))
     found = json.loads((tmp_path / "found.json").read_text())
@@ -110,7 +111,7 @@ def test_whole_runs_agree_and_pass_from_three_processes_to_two(cli, words):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("lz=null nz=null", "Only a 3D run"),
+        pytest.param("lz=null nz=null", "Only a 3D run", marks=pytest.mark.slow),
         pytest.param("ri=-1", "ri=-1 is not valid", marks=pytest.mark.slow),
         pytest.param("rii=1", "Did you mean", marks=pytest.mark.slow),
         pytest.param("-m ri=0,1", "splits one run", marks=pytest.mark.slow),

@@ -30,14 +30,15 @@ def test_signals_and_a_kill_lose_nothing(cli):
     cli(*LONG, "hydra.run.dir=whole")
     checkpoint, words = Path("cut/checkpoint.pt"), [*LONG, "hydra.run.dir=cut"]
     for number, code in ((signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)):
+        earlier = set(Path("cut").glob("events.*"))
         # A shell's background jobs inherit an ignored SIGINT.
         process = start(
             *words, cwd=".", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
         )
-        seen = set()
-        while len(seen) < 5 and process.poll() is None:
+        # Each process starts an event file of its own, just before it iterates.
+        while set(Path("cut").glob("events.*")) <= earlier and process.poll() is None:
             time.sleep(0.005)
-            seen.add(checkpoint.exists() and checkpoint.stat().st_mtime_ns)
+        time.sleep(0.05)
         process.send_signal(number)
         text = process.communicate()[0]
         assert process.returncode == code and "Traceback" not in text

@@ -42,9 +42,8 @@ def linearised_eigenvalues(problem):
     size = 1e-8
     batch = torch.zeros(n, *problem.control_shape, dtype=torch.float64)
     batch[range(n), range(n), 1] = size
-    state = scheme.stepper(problem.physics.numbers, problem.dt, n).step(
-        problem.initial_state(batch)
-    )
+    stepper = scheme.stepper(problem.physics.numbers, problem.dt, n)
+    (state,) = stepper.run(problem.initial_state(batch), 1)
     jacobian = scheme.velocity_coefficients(state)[..., 1] / to_coefficients(batch)[0, 0, 1]
     rates = torch.linalg.eigvals(jacobian).log() / problem.dt
     return (rates - 1j * scheme.k[1] * scheme.frame_speed).numpy()

@@ -67,7 +67,7 @@ def test_the_gradient_against_differences_and_plain_autograd(objective):
     for n, weight in enumerate(time_weights(plain.steps, plain.dt)):
         flow = Flow(plain.scheme, state, n * plain.dt, plain.numbers())
         cost = cost + (weight * goal.running(flow) if goal.running else 0)
-        state = stepper.step(state)
+        (state,) = stepper.run(state, 1)
     cost = cost + (goal.terminal(flow) if goal.terminal else 0)
     cost = cost / (control.square().sum() / 2 if goal.per_energy else 1)
     assert relative(found, torch.autograd.grad(cost.sum(), control)[0]) < 1e-10

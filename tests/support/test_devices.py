@@ -57,7 +57,7 @@ def test_the_mock_refuses_what_a_device_refuses():
 @pytest.mark.parametrize("scheme", ["spectral", "staggered"])
 @pytest.mark.parametrize("objective", NAMES)
 def test_the_cost_and_its_gradient_are_those_of_the_cpu(dtype, scheme, objective):
-    host = small(objective, scheme=scheme, dtype=dtype, **BRIEF)
+    host = small(objective, scheme=scheme, dtype=dtype, kernels="torch", **BRIEF)
     problem, control = host.replace(device=DEVICE), host.random_control().detach()
     there, close = problem.random_control(), 1e4 * torch.finfo(host.dtype).eps
     assert problem(there).item() == pytest.approx(host(control).item(), rel=close)

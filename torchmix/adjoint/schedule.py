@@ -8,7 +8,6 @@ from torchmix.support.errors import InputError
 
 MEMORY_GB = 2.0
 _OVERHEAD = 1.25  # what a stored byte costs the process, given the gaps that the allocator leaves
-_LONGEST = 32  # steps in a segment, where memory does not decide it
 
 
 class Segment(NamedTuple):
@@ -18,7 +17,12 @@ class Segment(NamedTuple):
     recorded: bool
 
 
-def divide(steps: range, recorded: bool, stride: int = _LONGEST) -> list[Segment]:
+def usual_stride(state_bytes: int) -> int:
+    """The steps in a segment, where memory does not decide it. Each segment has a fixed cost."""
+    return max(32, min(256, 2**21 // state_bytes))
+
+
+def divide(steps: range, recorded: bool, stride: int) -> list[Segment]:
     return [Segment(steps[n : n + stride], recorded) for n in range(0, len(steps), stride)]
 
 
@@ -37,16 +41,16 @@ def plan(
     memory_gb = memory_gb or max(
         MEMORY_GB / team.size(), min(1.01 * needed, 0.8 * machine.memory_gb())
     )
-    states = memory_gb / state_gb
+    states, usual = memory_gb / state_gb, usual_stride(state_bytes)
     if steps * step <= states:
-        return divide(range(steps), True)
+        return divide(range(steps), True, usual)
     if least > states:
         raise InputError(
             f"memory_gb={memory_gb:g} cannot hold the checkpoints of {steps} steps on this grid: "
             f"give memory_gb={1.1 * needed:.2g} or more, or lower nx, ny, nz or horizon."
         )
     first = steps - int((states - least) / step)
-    return divide(range(first), False, stride) + divide(range(first, steps), True)
+    return divide(range(first), False, stride) + divide(range(first, steps), True, usual)
 
 
 def peak(segments: list[Segment], record_size: float) -> float:

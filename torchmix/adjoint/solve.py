@@ -5,8 +5,9 @@ states, so autograd sees whatever they close over, and hands back the adjoint's 
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise, starmap
 from typing import Any, NoReturn
 
 import torch
@@ -16,7 +17,7 @@ from torch.utils import checkpoint
 from torchmix.adjoint import schedule
 from torchmix.adjoint.schedule import Segment
 from torchmix.physics import Numbers
-from torchmix.schemes.base import Inputs, Scheme, Slopes, Stepper
+from torchmix.schemes.base import Inputs, Scheme, Slopes, Stepper, during
 from torchmix.support import modes, team
 
 
@@ -58,26 +59,26 @@ def integrate(march: March, state: Tensor, inputs: Inputs) -> tuple[Tensor, Tens
     weights, running = time_weights(march.steps, march.dt), march.running
     tensors = [tensor for tensor in (state, *inputs) if tensor is not None]
     wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    sizes = march.scheme.sizes(march.scheme.setup)
     if wanted:
-        sizes = march.scheme.sizes(march.scheme.setup)
         size = sizes.record / sizes.state + _tape_size(march, state)
         size += 0 if inputs.source is None else 3 * inputs.source.nbytes / state.nbytes
         size, nbytes = map(max, zip(*team.everyones((size, state.nbytes)), strict=True))
         segments = schedule.plan(march.steps, nbytes, size, march.memory_gb)
     else:
-        segments = schedule.divide(range(march.steps), False)
+        stride = schedule.usual_stride(march.batch * sizes.state)
+        segments = schedule.divide(range(march.steps), False, stride)
 
     def advance(march: March, segment: Segment, state: Tensor) -> tuple[Tensor, Tensor]:
         states = _Solve.apply(march, segment, state, *inputs[:2], march.source(segment.steps))[:-1]
-        part = state.new_zeros(())
-        if running:
-            for n, later in zip(segment.steps, states, strict=True):
-                part = part + weights[n + 1] * running(later, n + 1)
-        return states[-1], part
+        if not running:
+            return states[-1], state.new_zeros(0)
+        rates = [running(later, n + 1) for n, later in zip(segment.steps, states, strict=True)]
+        return states[-1], torch.stack(rates, -1)
 
     if march.observer:
         march.observer(0, state.detach())
-    integral = weights[0] * running(state, 0) if running else state.new_zeros(())
+    rates = [running(state, 0)[..., None]] if running else []
     for segment in segments:
         if (
             (running or inputs.source is not None)
@@ -88,8 +89,11 @@ def integrate(march: March, state: Tensor, inputs: Inputs) -> tuple[Tensor, Tens
             state, part = _replayed(advance, march, segment._replace(recorded=True), state)
         else:
             state, part = advance(march, segment, state)
-        integral = integral + part
-    return state, integral
+        rates.append(part)
+    if not running:
+        return state, state.new_zeros(())
+    whole = torch.cat(rates, -1)  # summed at once, so that the segments leave no trace in J
+    return state, (whole * whole.new_tensor(weights)).sum(-1)
 
 
 def _tape_size(march: March, state: Tensor) -> float:
@@ -116,7 +120,8 @@ def _replayed(
         final, part = advance(replace(march, observer=None) if first else march, segment, state)
         first.append(part.detach())
         slack = 1000 * torch.finfo(part.dtype).eps
-        if len(first) > 1 and not part.is_meta and not part.allclose(first[0], slack, 0, True):
+        again = len(first) > 1 and not part.is_meta
+        if again and (first[-1] - first[0]).abs().sum() > slack * first[0].abs().sum():
             raise RuntimeError(
                 "The running cost changed between J and its backward pass, which recomputes it to "
                 "stay within memory_gb. Call backward() before you change its parameters, and draw "
@@ -141,17 +146,6 @@ def _unsupported(ctx: Any = None, *_: Any) -> NoReturn:
     )
 
 
-def _run(
-    stepper: Stepper, steps: range, state: Tensor, source: Tensor | None, record: Tensor | None
-) -> Iterator[Tensor]:
-    for n in range(len(steps)):
-        yield (state := stepper.step(state, _at(record, n), _at(source, n)))
-
-
-def _at(values: Tensor | None, n: int) -> Tensor | None:
-    return None if values is None else values[n]
-
-
 class _Solve(modes.Mappable):
     """(march, segment, state, *inputs) to the states of the segment, and their record or None."""
 
@@ -160,7 +154,8 @@ class _Solve(modes.Mappable):
         inputs, steps = Inputs(*tensors), segment.steps
         stepper, states = march.stepper(inputs), deque[Tensor](maxlen=_returned(march, segment))
         record = stepper.new_record(len(steps), state) if segment.recorded else None
-        for n, later in zip(steps, _run(stepper, steps, state, inputs.source, record), strict=True):
+        run = stepper.run(state, len(steps), record, inputs.source)
+        for n, later in zip(steps, run, strict=True):
             states.append(later)
             if march.observer:
                 march.observer(n + 1, later)
@@ -193,7 +188,7 @@ class _Adjoint(modes.Mappable):
     @modes.eager
     def forward(march: March, segment: Segment, wanted: tuple[bool, ...], *tensors: Any) -> Any:
         count, steps, metric = _returned(march, segment), len(segment.steps), march.scheme.metric
-        on_states = [None] * (steps - count) + list(tensors[:count])
+        on_states: list[Any] = [None] * (steps - count) + list(tensors[:count])
         start, *rest = tensors[count:]
         inputs = Inputs(*rest[: len(wanted)])
         stepper = march.stepper(inputs)
@@ -201,16 +196,17 @@ class _Adjoint(modes.Mappable):
             *states, record = start, *saved
         else:
             record = stepper.new_record(steps, start)
-            states = [start, *_run(stepper, segment.steps, start, inputs.source, record)]
+            states = [start, *stepper.run(start, steps, record, inputs.source)]
         slopes = Slopes(
             *(start.new_zeros(x.shape) if w else None for x, w in zip(rest, wanted, strict=False))
         )
         costate = torch.zeros_like(start)
-        for n in reversed(range(steps)):
-            if (on_state := on_states[n]) is not None:
-                costate = costate.addcdiv(on_state, metric)
-            now = slopes._replace(source=_at(slopes.source, n))
-            costate = stepper.adjoint(costate, states[n], record[n], _at(inputs.source, n), now)
+        ends = [n + 1 for n, on_state in enumerate(on_states) if on_state is not None]
+        for part in reversed(list(starmap(slice, pairwise([0, *ends])))):
+            costate = costate.addcdiv(on_states[part.stop - 1], metric)
+            now = slopes._replace(source=during(part, slopes.source))
+            source = during(part, inputs.source)
+            costate = stepper.adjoint(costate, states[part], record[part], source, now)
         if slopes.source is not None:
             slopes.source.mul_(metric[march.forced])
         on_inputs = zip(slopes, rest, strict=False)

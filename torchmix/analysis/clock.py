@@ -56,8 +56,7 @@ class Clock:
         """The time and state after each of these equal steps."""
         times, stepper = np.linspace(start, end, steps + 1), self.stepper((end - start) / steps)
         source = self._space.source(self._batch, torch.from_numpy(times), self._re)
-        for n, t in enumerate(times[1:].tolist()):
-            yield t, (state := stepper.step(state, None, None if source is None else source[n]))
+        return zip(times[1:].tolist(), stepper.run(state, steps, None, source), strict=True)
 
     def steps(self, start: float, end: float) -> int:
         return count_steps(end - start, self._dt)

@@ -141,7 +141,7 @@ def _evolve(
     @cache
     def decay(dt: float) -> Tensor:
         """What a step does to each layer of a fluid at rest, with the scheme's own error."""
-        return potential.layers(clock.stepper(dt).step(ones))
+        return potential.layers(next(clock.stepper(dt).run(ones, 1)))
 
     for interval in pairwise(landings):
         steps = clock.steps(*interval)

@@ -3,6 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -82,26 +83,37 @@ class Slopes(NamedTuple):
 
 
 class Stepper(Protocol):
-    """One time step of fixed length, and its adjoint. Neither changes its arguments.
+    """Time steps of one length, and their adjoint. Neither changes its arguments.
 
-    It owns work arrays, so it serves one thread. It is cheap to make.
+    It owns work arrays, so it serves one thread. It is cheap to make. Records and sources have
+    the step on their first axis.
     """
 
     def new_record(self, steps: int, like: Tensor) -> Tensor:
-        """Room for the records of several steps from states such as `like`."""
+        """Room for the record of several steps from states such as `like`."""
 
-    def step(
-        self, state: Tensor, record: Tensor | None = None, source: Tensor | None = None
-    ) -> Tensor:
-        """The next state. It fills `record`, if given, with what `adjoint` will need.
+    def run(
+        self, state: Tensor, steps: int, record: Tensor | None = None, source: Tensor | None = None
+    ) -> Iterator[Tensor]:
+        """The state after each step. It fills `record`, if given, with what `adjoint` will need.
 
-        `source` has a level for the start, the middle and the end of the step.
+        `source` has a level for the start, the middle and the end of each step.
         """
 
     def adjoint(
-        self, costate: Tensor, state: Tensor, record: Tensor, source: Tensor | None, slopes: Slopes
+        self,
+        costate: Tensor,
+        states: Sequence[Tensor],
+        record: Tensor,
+        source: Tensor | None,
+        slopes: Slopes,
     ) -> Tensor:
-        """Carry `costate` back over the step from `state`, and add to `slopes`."""
+        """Carry `costate` back over the steps that began at `states`, and add to `slopes`."""
+
+
+def during(steps: slice, values: Tensor | None) -> Tensor | None:
+    """These steps of a record or a source, if there is one."""
+    return None if values is None else values[steps]
 
 
 class Scheme(ABC):

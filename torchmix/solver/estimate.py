@@ -51,12 +51,12 @@ def seconds(problem: "Problem", gradient: bool = True) -> float:
     """The time of a gradient, or of J alone, from that of a few steps on the present threads."""
     state = problem.initial_state(torch.zeros(1, *problem.control_shape))
     stepper = problem.scheme.stepper(problem.physics.numbers, problem.dt, 1)
-    record, forward, backward, spent = stepper.new_record(1, state)[0], math.inf, math.inf, 0.0
+    record, forward, backward, spent = stepper.new_record(1, state), math.inf, math.inf, 0.0
     for trial in range(8):  # the first may compile
         start = time.perf_counter()
-        float(stepper.step(state, record).flatten()[0])  # reading a value waits for the device
+        float(next(stepper.run(state, 1, record)).flatten()[0])  # reading waits for the device
         middle = time.perf_counter()
-        float(stepper.adjoint(state, state, record, None, Slopes()).flatten()[0])
+        float(stepper.adjoint(state, [state], record, None, Slopes()).flatten()[0])
         forward, backward = (
             min(forward, middle - start),
             min(backward, time.perf_counter() - middle),

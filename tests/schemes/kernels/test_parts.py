@@ -27,7 +27,9 @@ def test_vector_arithmetic(dtype):
         out, sums, x, choice = arguments
         a, b = x[0].get(), x[1].get()
         for sign in cases(choice, (-1, 1)):
-            out.put((a * b.conjugate() - a.times_i() * x[2, 0, 3]) * float(sign))
+            out[0].put((a * b - a * x[2, 0, 3]) * float(sign))
+        a, b = (x.of_pairs()[n].pair for n in range(2))
+        out.of_pairs()[1].pair = a.times_i() * x[2, 0, 3] - b.conjugate()
         total = Total(x.zero)
         for n in loop(1, x.shape[0]):
             total.add(x[n, 1].get())
@@ -35,16 +37,17 @@ def test_vector_arithmetic(dtype):
         sums[1].put(lane_sums([x[n, 0].get() for n in range(LANES)]))
 
     x = RANDOM.normal(size=(LANES, 2, LANES)).astype(dtype)
-    out, sums = np.zeros((2, 2, LANES), dtype)
+    *_, sums = out = np.zeros((3, 2, LANES), dtype)
     run(out, sums, x, -1)
     a, b = as_complex(x[:2])
-    assert as_complex(out) == pytest.approx(1j * a * x[2, 0, 3] - a * b.conj(), abs=1e-5)
+    assert as_complex(out[0]) == pytest.approx(a * x[2, 0, 3] - a * b, abs=1e-5)
+    assert as_complex(out[1]) == pytest.approx(1j * a * x[2, 0, 3] - b.conj(), abs=1e-5)
     assert sums == pytest.approx(np.stack([x[1:, 1].sum(0), x[:, 0].sum(1)]), abs=1e-5)
 
 
 def test_the_fft_is_numpys_in_another_order_and_comes_back():
-    there = compiled(lambda arguments: fft.synthesise(*arguments))
-    back = compiled(lambda arguments: fft.analyse(*arguments))
+    there = compiled(lambda arguments: fft.synthesise(arguments[0].of_pairs(), arguments[1]))
+    back = compiled(lambda arguments: fft.analyse(arguments[0].of_pairs(), arguments[1]))
     for points in (1, 2, 3, 4, 6, 8, 9, 24, 81, 288):
         plan, start = fft.plan(points, float), RANDOM.normal(size=(points, 2, LANES))
         line, wave = start.copy(), np.zeros_like(start)

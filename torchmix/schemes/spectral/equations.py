@@ -11,6 +11,8 @@ from torchmix.support import exchange
 class Equations:
     """An `etdrk4.Engine`. `base_flow` is U at the nodes, less the speed of the frame."""
 
+    stride = 1
+
     def __init__(
         self, operators: Operators, ri: float, base_flow: Tensor, weights: Tensor, forced: Tensor
     ) -> None:
@@ -57,6 +59,7 @@ class Equations:
         self,
         adjoint: bool,
         start: Tensor,
+        steps: int,
         record: Tensor | None,
         source: Tensor | None,
         on_base_flow: Tensor | None = None,
@@ -66,14 +69,14 @@ class Equations:
             stage = etdrk4.combine(rows[n], self._weights, terms)
             if adjoint:
                 assert record is not None
-                terms.append(self.adjoint(stage, record[3 - n], on_base_flow))
+                terms.append(self.adjoint(stage, record[0, 3 - n], on_base_flow))
                 if source is not None:
-                    source[etdrk4.LEVELS[3 - n]] += stage[:, :, :, forced]
+                    source[0, etdrk4.LEVELS[3 - n]] += stage[:, :, :, forced]
                 continue
             rate, flow = self.tendency(stage)
             terms.append(rate)
             if record is not None:
-                record[n] = flow
+                record[0, n] = flow
             if source is not None:
-                rate[:, :, :, forced] += source[etdrk4.LEVELS[n]]
-        return etdrk4.combine(rows[4], self._weights, terms), terms
+                rate[:, :, :, forced] += source[0, etdrk4.LEVELS[n]]
+        return etdrk4.combine(rows[4], self._weights, terms)[None], terms

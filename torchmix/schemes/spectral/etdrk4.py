@@ -9,7 +9,7 @@ a sweep too: it has the transpose of N, and the weights reflected in their antid
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Protocol
 
@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchmix.physics import Numbers
-from torchmix.schemes.base import Slopes
+from torchmix.schemes.base import Slopes, during
 from torchmix.schemes.spectral import fluxes
 from torchmix.schemes.spectral.operators import Operators
 
@@ -81,21 +81,28 @@ def combine(row: Row, weights: Tensor, terms: list[Tensor]) -> Tensor:
 class Engine(Protocol):
     """The arithmetic of a step: Torch's, or the kernels'."""
 
+    stride: int  # the most steps that one call may take
+
     def new_record(self, steps: int, like: Tensor) -> Tensor: ...
 
     def sweep(
         self,
         adjoint: bool,
         start: Tensor,
+        steps: int,
         record: Tensor | None,
         source: Tensor | None,
         on_base_flow: Tensor | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
-        """Y_4, and the terms T, which last until the next sweep.
+        """Y_4 of each step, stacked; and a lone step's terms T, which last until the next sweep.
 
-        Forwards it writes `record` and reads `source`. The adjoint reads `record`, and adds the
-        gradients to `source` and `on_base_flow`.
+        Forwards it writes `record` and reads `source`. The adjoint reads `record`, adds the
+        gradients to `source` and `on_base_flow`, and gives only its last Y_4.
         """
+
+
+def _strides(steps: int, stride: int) -> list[tuple[slice, int]]:
+    return [(slice(n, n + stride), min(stride, steps - n)) for n in range(0, steps, stride)]
 
 
 class ETDRK4:
@@ -112,21 +119,33 @@ class ETDRK4:
         self.engine, self._operators, self._table = engine, operators, table
         self._metric, self._numbers, self.new_record = metric, numbers, engine.new_record
 
-    def step(
-        self, state: Tensor, record: Tensor | None = None, source: Tensor | None = None
-    ) -> Tensor:
-        return self.engine.sweep(False, state, record, source)[0]
+    def run(
+        self, state: Tensor, steps: int, record: Tensor | None = None, source: Tensor | None = None
+    ) -> Iterator[Tensor]:
+        for part, count in _strides(steps, self.engine.stride):
+            extras = during(part, record), during(part, source)
+            states, _ = self.engine.sweep(False, state, count, *extras)
+            # As views, one state that is kept would keep them all.
+            yield from torch.unbind_copy(states) if count > 1 else states.unbind()
+            state = states[-1]
 
     def adjoint(
-        self, costate: Tensor, state: Tensor, record: Tensor, source: Tensor | None, slopes: Slopes
+        self,
+        costate: Tensor,
+        states: Sequence[Tensor],
+        record: Tensor,
+        source: Tensor | None,
+        slopes: Slopes,
     ) -> Tensor:
-        result, back = self.engine.sweep(True, costate, record, slopes.source, slopes.base_flow)
-        if slopes.numbers is not None:
-            back = [term.clone() for term in back]
-            slopes.numbers.add_(
-                self._slopes(self.engine.sweep(False, state, None, source)[1], back)
-            )
-        return result
+        sweep, stride = self.engine.sweep, self.engine.stride if slopes.numbers is None else 1
+        for part, count in reversed(_strides(len(states), stride)):
+            extras = record[part], during(part, slopes.source), slopes.base_flow
+            (costate,), back = sweep(True, costate, count, *extras)
+            if slopes.numbers is not None:
+                back = [term.clone() for term in back]
+                _, terms = sweep(False, states[part.start], 1, None, during(part, source))
+                slopes.numbers.add_(self._slopes(terms, back))
+        return costate
 
     def _slopes(self, terms: list[Tensor], back: list[Tensor]) -> Tensor:
         """This step's part of dJ/d(ri, re, pe). Ri enters through N; Re and Pe through z."""

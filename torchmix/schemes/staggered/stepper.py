@@ -5,7 +5,7 @@ on either side, with a projection after every part. Projection does not commute 
 no-slip walls, which leaves the scheme of order 1 in time, as any Chorin scheme is.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -53,20 +53,31 @@ class SplitStepper:
     def new_record(self, steps: int, like: Tensor) -> Tensor:
         return like.new_empty(steps, 2, *like.shape)
 
-    def step(
-        self, state: Tensor, record: Tensor | None = None, source: Tensor | None = None
-    ) -> Tensor:
-        start = self._diffuse(torch.view_as_complex(state))
-        end = self._runge_kutta(
-            lambda f, _: self._equations.tendency(f, self._numbers.ri, self._base_flow), start
-        )
-        if record is not None:
-            record.copy_(torch.view_as_real(torch.stack([start, end])))
-        return torch.view_as_real(self._diffuse(end))
+    def run(
+        self, state: Tensor, steps: int, record: Tensor | None = None, source: Tensor | None = None
+    ) -> Iterator[Tensor]:
+        for n in range(steps):
+            start = self._diffuse(torch.view_as_complex(state))
+            end = self._runge_kutta(
+                lambda f, _: self._equations.tendency(f, self._numbers.ri, self._base_flow), start
+            )
+            if record is not None:
+                record[n] = torch.view_as_real(torch.stack([start, end]))
+            yield (state := torch.view_as_real(self._diffuse(end)))
 
     def adjoint(
-        self, costate: Tensor, state: Tensor, record: Tensor, source: Tensor | None, slopes: Slopes
+        self,
+        costate: Tensor,
+        states: Sequence[Tensor],
+        record: Tensor,
+        source: Tensor | None,
+        slopes: Slopes,
     ) -> Tensor:
+        for one in reversed(record.unbind()):
+            costate = self._step_back(costate, one, slopes)
+        return costate
+
+    def _step_back(self, costate: Tensor, record: Tensor, slopes: Slopes) -> Tensor:
         equations, record = self._equations, torch.view_as_complex(record)
         start, end = (equations.direct_on_grid(fields, self._base_flow) for fields in record)
         direct = end, (start + end) / 2, start  # interpolated at the fractional step

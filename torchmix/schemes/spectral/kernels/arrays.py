@@ -58,7 +58,7 @@ class Work(NamedTuple):
     lifts: Any  # (slab, half, mode, pair): what buoyancy needs, which skips the grid
     plane: Any  # (z, field, half, kx, pair): one slab, transformed in z alone
     on_base_flow: Any  # (slab, z, pair)
-    steps_begun: Any  # (1,)
+    calls_begun: Any  # (1,)
 
 
 class Scratch(NamedTuple):
@@ -71,7 +71,10 @@ class Scratch(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The arguments of one step. States have shape (field, parity, member, mode, 2, function)."""
+    """The arguments of one step. States have shape (field, parity, member, mode, 2, function).
+
+    For several steps, all but `start` have the step as one more axis, the first.
+    """
 
     start: Any
     result: Any

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmix.schemes.spectral.kernels.vector import Array, Complex, cases, loop
+from torchmix.schemes.spectral.kernels.vector import Array, Pair, Vector, cases, loop
 
 _RADICES = (4, 2, 3)
 
@@ -28,7 +28,7 @@ def plan(points: int, dtype: Any) -> Plan:
     return Plan(np.array(passes, np.int64).reshape(-1, 3), roots.astype(dtype))
 
 
-def _butterfly(x: list[Complex]) -> list[Complex]:
+def _butterfly(x: list[Pair]) -> list[Pair]:
     """The sums of x[j] exp(2 pi i j k / len(x)), for each k."""
     if len(x) == 2:
         return [x[0] + x[1], x[0] - x[1]]
@@ -40,36 +40,39 @@ def _butterfly(x: list[Complex]) -> list[Complex]:
     return [a + c, b + d.times_i(), a - c, b - d.times_i()]
 
 
-def _pass(line: Array, plan: Plan, number: Any, inverse: bool) -> None:
+def _pass(line: Array, plan: Plan, number: Any, inverse: bool, later: Array | None = None) -> None:
     radix, part, groups = (plan.passes[number, n] for n in range(3))
 
-    def column(size: int, j: Any, turns: list[Complex]) -> None:
-        def turned(x: list[Complex]) -> list[Complex]:
-            return [x[0], *(a * b for a, b in zip(x[1:], turns, strict=True))] if turns else x
+    def column(size: int, j: Any, turns: list[tuple[Vector, Vector]]) -> None:
+        def turned(x: list[Pair]) -> list[Pair]:
+            parts = zip(x[1:], turns, strict=False)
+            return [x[0], *(a * cos + a.times_i() * sin for a, (cos, sin) in parts)] if turns else x
 
         for group in loop(groups):
             cells = [line[(group * size + n) * part + j] for n in range(size)]
-            x = [cell.get() for cell in cells]
+            x = [cell.pair for cell in cells]
+            if later:
+                later.prefetch(2 * (number * (plan.roots.shape[0] // 4) + j * groups + group), 2)
             if inverse:
                 first, *others = _butterfly(turned(x))
                 x = [first, *reversed(others)]
             else:
                 x = turned(_butterfly(x))
             for cell, value in zip(cells, x, strict=True):
-                cell.put(value)
+                cell.pair = value
 
     for size in cases(radix, _RADICES):
         column(size, 0, [])
         for j in loop(1, part):
             roots = [plan.roots[j * groups * n] for n in range(1, size)]
-            turns = [Complex(root[0], -root[1] if inverse else root[1]) for root in roots]
+            turns = [(root[0], -root[1] if inverse else root[1]) for root in roots]
             column(size, j, turns)
 
 
-def synthesise(line: Array, plan: Plan) -> None:
-    """From coefficients to values."""
+def synthesise(line: Array, plan: Plan, later: Array | None = None) -> None:
+    """From coefficients to values. Meanwhile it fetches about a line's worth, from `later` on."""
     for number in loop(plan.passes.shape[0]):
-        _pass(line, plan, number, inverse=False)
+        _pass(line, plan, number, inverse=False, later=later)
 
 
 def analyse(line: Array, plan: Plan) -> None:

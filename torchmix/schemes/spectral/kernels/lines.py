@@ -18,22 +18,20 @@ def _spread(line: Array, halves: Array, points: Index) -> None:
     even, odd = halves[0, 0, 0].get(), halves[1, 0, 0].get()
     line[0].put(Complex(even + odd, even - odd))
     for m in loop(1, modes):
-        even, odd = halves[0, m].get(), halves[1, m].get()
-        upper, lower = even + odd, even - odd
-        line[m].put(upper + lower.times_i())
-        line[points - m].put(upper.conjugate() + lower.conjugate().times_i())
+        even, odd = halves[0, m].pair, halves[1, m].pair
+        upper, lower = even + odd, (even - odd).times_i()
+        line[m].pair, line[points - m].pair = upper + lower, (upper - lower).conjugate()
     for m in loop(modes, points - modes + 1):
-        line[m].put(Complex(ZERO, ZERO))
+        line[m].pair = ZERO
 
 
 def _gather(halves: Array, line: Array, points: Index) -> None:
     """Four times the inverse of `_spread`."""
 
     def gather(m: Index | int, mirror: Index | int) -> None:
-        ahead, behind = line[m].get(), line[mirror].get().conjugate()
+        ahead, behind = line[m].pair, line[mirror].pair.conjugate()
         upper, lower = ahead + behind, (behind - ahead).times_i()
-        halves[0, m].put(upper + lower)
-        halves[1, m].put(upper - lower)
+        halves[0, m].pair, halves[1, m].pair = upper + lower, upper - lower
 
     gather(0, 0)
     for m in loop(1, halves.shape[1]):
@@ -56,11 +54,12 @@ class Lines:
             self.tables.along,
         )
         points = plan.roots.shape[0]
+        record = self.step.record.of_pairs()[3 - stage, self.slab, z] if self.adjoint else None
         for field in loop(self.there):
             _spread(self.lines[field], spectra[field], points)
-            fft.synthesise(self.lines[field], plan)
-        if self.adjoint:
-            self._on_fluxes(3 - stage, z, points)
+            fft.synthesise(self.lines[field], plan, record and record[points * field // self.there])
+        if record:
+            self._on_fluxes(record, z, points)
         else:
             self._fluxes(stage, z, points)
         for field in loop(self.back):
@@ -68,55 +67,49 @@ class Lines:
             _gather(spectra[field], self.lines[field], points)
 
     def _fluxes(self, stage: Index, z: Index, points: Index) -> None:
-        base_flow, record = self.work.base_flow.of_pairs(), self.step.record.of_pairs()
-        base_flow = base_flow[self.slab].get()
+        speed = self.work.base_flow.of_pairs()[self.slab].pair
         for x in loop(points):
-            for side, speed in enumerate((base_flow.re, base_flow.im)):
-                flow = [self.lines[field, x, side].get() for field in range(self.there)]
-                flow[0] += speed
-                with when(record.shape[0] > 0):
-                    for field, value in enumerate(flow):
-                        record[stage, self.slab, z, x, field, side].put(value)
-                for field, value in enumerate(fluxes.fluxes(*flow)[: self.back]):
-                    self.lines[field, x, side].put(value)
+            flow = [self.lines[field, x].pair for field in range(self.there)]
+            flow[0] += speed
+            with when(self.step.record.shape[0] > 0):
+                for field, value in enumerate(flow):
+                    self.step.record.of_pairs()[stage, self.slab, z, x, field].stream(value)
+            for field, value in enumerate(fluxes.fluxes(*flow)[: self.back]):
+                self.lines[field, x].pair = value
 
-    def _on_fluxes(self, stage: Index, z: Index, points: Index) -> None:
-        record = self.step.record.of_pairs()[stage, self.slab, z]
+    def _on_fluxes(self, record: Array, z: Index, points: Index) -> None:
         on_base_flow = self.work.on_base_flow.of_pairs()[self.slab, z]
-        totals = [Total(on_base_flow[side].get()) for side in range(2)]
+        total = Total(on_base_flow.pair)
         for x in loop(points):
-            for side, total in enumerate(totals):
-                flow = tuple(record[x, field, side].get() for field in range(self.back))
-                strains = tuple(self.lines[field, x, side].get() for field in range(self.there))
-                values = fluxes.on_fluxes(flow, strains)
-                total.add(values[0])
-                for field, value in enumerate(values[: self.back]):
-                    self.lines[field, x, side].put(value)
-        on_base_flow.put(Complex(*(total.sum for total in totals)))
+            flow = tuple(record[x, field].pair for field in range(self.back))
+            strains = tuple(self.lines[field, x].pair for field in range(self.there))
+            values = fluxes.on_fluxes(flow, strains)
+            total.add(values[0])
+            for field, value in enumerate(values[: self.back]):
+                self.lines[field, x].pair = value
+        on_base_flow.pair = total.sum
 
     def to_plane(self, kx: Index) -> None:
         line, plan, tables = self.lines[0], self.tables.across, self.tables
         for n in loop(2 * self.there):
             field, half = n // 2, n % 2
             for z in loop(plan.roots.shape[0]):
-                line[z].put(Complex(ZERO, ZERO))
+                line[z].pair = ZERO
                 with when((process := tables.where[kx, z, 0]) > -1):
-                    value = self.arrived[
-                        process, self.slab, field, half, tables.where[kx, z, 1]
-                    ].get()
-                    line[z].put(Complex(value.re, value.im * tables.signs[kx, z]))
+                    value = self.arrived[process, self.slab, field, half, tables.where[kx, z, 1]]
+                    line[z].put(Complex(value[0].get(), value[1].get() * tables.signs[kx, z]))
             fft.synthesise(line, plan)
             for z in loop(plan.roots.shape[0]):
-                self.plane[z, field, half, kx].put(line[z].get())
+                self.plane[z, field, half, kx].pair = line[z].pair
 
     def from_plane(self, kx: Index) -> None:
         line, plan, tables = self.lines[0], self.tables.across, self.tables
         for n in loop(2 * self.back):
             field, half = n // 2, n % 2
             for z in loop(plan.roots.shape[0]):
-                line[z].put(self.plane[z, field, half, kx].get())
+                line[z].pair = self.plane[z, field, half, kx].pair
             fft.analyse(line, plan)
             for z in loop(plan.roots.shape[0]):
                 with when((process := tables.owner[kx, z, 0]) > -1):
                     mode = tables.owner[kx, z, 1]
-                    self.leaving[process, self.slab, field, half, mode].put(line[z].get())
+                    self.leaving[process, self.slab, field, half, mode].pair = line[z].pair

@@ -23,10 +23,10 @@ def chunks(length: Any) -> Any:
 def _room(array: Array) -> int:
     """How many of its vectors fit in three quarters of the processor's registers."""
     triple, _, features = cpu_target.target_context.codegen().magic_tuple()
-    vector = LANES * (8 if str(array.element) == "double" else 4)  # bytes
     if "+avx512f" in features:
         return 24
-    return (384 if "+avx" in features or not triple.startswith("x86") else 192) // vector
+    room = 384 if "+avx" in features or not triple.startswith("x86") else 192  # bytes
+    return room // array.vector_bytes
 
 
 def multiply(operands: Operands, count: Any, depth: Any, width: Any) -> None:

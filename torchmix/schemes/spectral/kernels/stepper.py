@@ -15,6 +15,7 @@ from torchmix.schemes.spectral.operators import LANES, Operators, padded
 from torchmix.support import exchange, team
 
 _SHARE = 10_000  # bytes of state that are worth a thread
+_STRIDE_BYTES = 2**21  # of the states of one call: Python then costs little, and Ctrl-C is prompt
 _TINY = 5e-324
 
 
@@ -69,7 +70,7 @@ class Fused:
             "lifts": arrays.empty((slabs, 2, modes, 2, LANES), dtype),
             "plane": arrays.empty((z, fluxes.TEST.counts[fields - 2], 2, kx, 2, LANES), dtype),
             "on_base_flow": self._on_base_flow[own],
-            "steps_begun": np.zeros(1, np.int64),
+            "calls_begun": np.zeros(1, np.int64),
         }
         flow, test = _spectra(operators, slabs, len(sides[own]), dtype)
         self._work = [  # forwards, and for the adjoint
@@ -82,8 +83,11 @@ class Fused:
         threads = min(torch.get_num_threads(), max(1, self._terms[0].nbytes // _SHARE))
         self._scratch = [arrays.scratch(tables) for _ in range(threads)]
         self._records, self._record = records, (4, len(sides[own]), z, x, fields + 1, 2, LANES)
-        self._shares, self._nothing = operators.weights / (x * z), np.empty((0,) * 7, dtype)
-        self._name, self._kernel, self._steps = f"{fields}D {dtype}", None, 0
+        self.stride = 1 if team.size() > 1 else max(1, _STRIDE_BYTES // self._terms[0].nbytes)
+        self._shares = operators.weights / (x * z)
+        self._nothing = np.empty((self.stride, *[0] * 7), dtype)
+        self._name, self._calls = f"{fields}D {dtype}", 0
+        self._kernel: Any = None
 
     def new_record(self, steps: int, like: Tensor) -> Tensor:
         return torch.from_numpy(self._records.take((steps, *self._record), self._nothing.dtype))
@@ -92,13 +96,15 @@ class Fused:
         self,
         adjoint: bool,
         start: Tensor,
+        steps: int,
         record: Tensor | None,
         source: Tensor | None,
         on_base_flow: Tensor | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
         start = start.detach().contiguous()
-        result = torch.empty_like(start)
-        extras = (self._nothing if x is None else x.detach().numpy() for x in (record, source))
+        result = start.new_empty(1 if adjoint else steps, *start.shape)
+        nothing = self._nothing[:steps]
+        extras = (nothing if x is None else x.detach().numpy() for x in (record, source))
         step, work = arrays.Step(start.numpy(), result.numpy(), *extras), self._work[adjoint]
         for n, part in enumerate(self._tasks):
             if n:
@@ -114,25 +120,26 @@ class Fused:
         return result, [start, *self._terms]
 
     def _run(self, part: Any, adjoint: bool, step: arrays.Step) -> None:
-        counters, errors = np.zeros((2, 8), np.int64), []
-        shared = part, counters, adjoint, self._tables, self._work[adjoint], step
-        self._steps += 1
-        kernel: Any = self._kernel or compiling.kernel(self._name, (*shared, self._scratch[0], 0))
-        self._kernel = kernel
+        taken, done = np.zeros((len(step.record) * len(part), 1), np.int64), np.zeros(1, np.int64)
+        shared = part, taken, done, adjoint, self._tables, self._work[adjoint], step
+        self._calls = call = self._calls + 1
+        if self._kernel is None:
+            self._kernel = compiling.kernel(self._name, (*shared, self._scratch[0], 0, 0))
+        kernel, errors = self._kernel, []
 
-        def work(scratch: arrays.Scratch, following: int) -> None:
+        def work(thread: int) -> None:
             flushing = _TINY * 1.0 == 0
             try:
                 torch.set_flush_denormal(True)  # for this thread: subnormals are very slow
-                kernel(*shared, scratch, following)
+                kernel(*shared, self._scratch[thread], thread, call)
             except Exception as error:  # a bounds check: the other threads must not wait for this
                 errors.append(error)
-                counters[:] = len(part)
+                done[0] = len(taken)
             finally:
                 torch.set_flush_denormal(flushing)
 
-        for number, scratch in enumerate(self._scratch[1:]):
-            _thread(os.getpid(), number).submit(work, scratch, self._steps + 1)
-        work(self._scratch[0], 0)
+        for thread in range(1, len(self._scratch)):
+            _thread(os.getpid(), thread).submit(work, thread)
+        work(0)
         if errors:
             raise errors[0]

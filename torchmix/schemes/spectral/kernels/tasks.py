@@ -1,7 +1,8 @@
 """A time step as a list of tasks, which any number of threads work through together.
 
-Each thread takes the next task, and waits until those that it depends on are done. No task's result
-depends on who runs it, so the step is the same to the bit on any number of threads.
+The tasks of a *phase* are independent, and begin once all earlier ones are done. Threads take them
+from both ends, so that each meets the same data again, in its own cache. No task's result depends
+on who runs it, so the step is the same to the bit on any number of threads.
 """
 
 from functools import lru_cache
@@ -16,19 +17,18 @@ from torchmix.schemes.spectral.kernels.lines import Lines
 from torchmix.schemes.spectral.kernels.vector import Array, Index, cases, loop, traced
 
 COLUMNS, ALONG_X, TO_PLANE, FROM_PLANE = range(4)
-TAKEN, DONE = 0, 1  # rows of the counters, a cache line apart
+_BACK = 2**32  # one word counts the tasks taken from the front and, in these units, from the back
 _PATIENCE = 2500  # turns of `wait_for`: a few tenths of a millisecond
 _PIECES = 12  # of each part of a slab's work, in three dimensions
 
 
 @lru_cache(16)
 def plan(reach: tuple[int, ...], batch: int, slabs: int, kx: int, z: int) -> Any:
-    """Rows of (tasks to be done first, kind, stage, member or slab, start, stop, reach)."""
+    """Rows of (tasks in its phase, kind, stage, member or slab, start, stop, reach)."""
     tasks: list[tuple[int, ...]] = []
 
     def together(kind: int, stage: int, spans: list[tuple[int, ...]]) -> None:
-        before = len(tasks)
-        tasks.extend((before, kind, stage, *span, 0)[:7] for span in spans)
+        tasks.extend((len(spans), kind, stage, *span, 0)[:7] for span in spans)
 
     starts = range(0, len(reach), GROUP)
     spans = [(n, min(n + GROUP, len(reach)), max(reach[n : n + GROUP])) for n in starts]
@@ -49,18 +49,30 @@ def plan(reach: tuple[int, ...], batch: int, slabs: int, kx: int, z: int) -> Any
 def parts(tasks: Any) -> list[Any]:
     """The nine runs of tasks that a team's exchanges divide: columns, slabs, columns and so on."""
     runs = 2 * tasks[:, 2] + (tasks[:, 1] != COLUMNS)
-    pieces = [tasks[runs == n] for n in range(9)]
-    for piece in pieces:
-        piece[:, 0] -= piece[:1, 0].copy()
-    return pieces
+    return [tasks[runs == n] for n in range(9)]
+
+
+def _one(steps: Step, number: Index, adjoint: bool) -> Step:
+    """The step that is taken `number`-th. The adjoint goes back in time, and works in place."""
+    now = steps.record.shape[0] - 1 - number if adjoint else number
+    before, after = (0, 0) if adjoint else (number - number.at_most(1), number)
+    start = steps.result[before].unless(number.equals(0), steps.start)
+    return Step(start, steps.result[after], steps.record[now], steps.source[now])
 
 
 @traced
 def _perform(
-    task: Array, direction: Index, tables: Tables, work: Work, own: Scratch, step: Step
+    task: Array,
+    number: Index,
+    direction: Index,
+    tables: Tables,
+    work: Work,
+    own: Scratch,
+    steps: Step,
 ) -> None:
     kind, stage, slab, *span, reach = (task[n] for n in range(1, 7))
     for adjoint in map(bool, cases(direction, (0, 1))):
+        step = _one(steps, number, adjoint)
         for job in cases(kind, range(4 if len(tables.values) == 3 else 2)):
             if job == COLUMNS:
                 Columns(tables, work, own, step, adjoint, (slab, *span, reach)).advance(stage)
@@ -73,33 +85,41 @@ def _perform(
                     (lines.to_plane if job == TO_PLANE else lines.from_plane)(n)
 
 
-_count = traced(lambda counter: counter.count())
+_count = traced(lambda counter, amount: counter.count(amount))
 _wait = traced(lambda counter, least: counter.wait_for(least))
 _linger = traced(lambda counter, least: counter.wait_for(least, _PATIENCE))
 
 
 def work_through(
     tasks: Any,
-    counters: Any,
+    taken: Any,
+    done: Any,
     adjoint: bool,
     tables: Tables,
     work: Work,
-    step: Step,
+    steps: Step,
     own: Scratch,
-    following: int,
+    thread: int,
+    call: int,
 ) -> None:
-    """What each thread runs. The caller's returns when every task is done.
+    """What each thread runs. Number 0, the caller's, returns when every task is done.
 
-    The others stay until the step numbered `following` has begun, if that is soon. Were they to
-    sleep, the system would often wake them on the caller's core.
+    The others stay until the next call has begun, if that is soon. Were they to sleep, the system
+    would often wake them on the caller's core. `taken` has a word for each task of each step.
     """
-    if not following:
-        _count(work.steps_begun)
-    n = _count(counters[TAKEN])
-    while n < len(tasks):
-        _wait(counters[DONE], tasks[n, 0])
-        _perform(tasks[n], adjoint, tables, work, own, step)
-        _count(counters[DONE])
-        n = _count(counters[TAKEN])
-    _wait(counters[DONE], len(tasks))
-    _linger(work.steps_begun, following)
+    if not thread:
+        _count(work.calls_begun, 1)
+    before = 0
+    while before < len(taken):
+        number, first = divmod(before, len(tasks))
+        size = tasks[first, 0]
+        back, front = divmod(_count(taken[before], _BACK if thread % 2 else 1), _BACK)
+        if front + back >= size:
+            before += size
+            continue
+        task = tasks[first + (size - 1 - back if thread % 2 else front)]
+        _wait(done, before)
+        _perform(task, number, adjoint, tables, work, own, steps)
+        _count(done, 1)
+    _wait(done, len(taken))
+    _linger(work.calls_begun, call + 1 if thread else 0)

@@ -11,7 +11,7 @@ A `Vector` has `LANES` numbers. LLVM splits it to fit a processor with narrower 
 
 import inspect
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -27,6 +27,7 @@ from torchmix.support.symbols import ZERO
 
 _YIELD, _BUSY_TURNS = "SwitchToThread" if os.name == "nt" else "sched_yield", 1000
 _INT = ir.IntType(64)
+_LINE = 64  # bytes in a cache line
 _now = SimpleNamespace()  # the code being emitted; Numba compiles one function at a time
 
 
@@ -88,10 +89,12 @@ def cases(index: Index, options: Iterable[int]) -> Iterator[int]:
 def _floating(name: str) -> Callable[..., Any]:
     def method(self: "Vector", other: Any) -> Any:
         if isinstance(other, float):
-            other = Vector(self.value.type([other] * LANES))
+            other = Vector(self.value.type([other] * self.value.type.count))
         if not isinstance(other, Vector):
             return NotImplemented
-        return Vector(getattr(_now.builder, name)(self.value, other.value, flags=["contract"]))
+        if other.value.type.count < self.value.type.count:  # it acts on both halves of a `Pair`
+            other = other.pick(other, range(2 * LANES))
+        return type(self)(getattr(_now.builder, name)(self.value, other.value, flags=["contract"]))
 
     return method
 
@@ -105,13 +108,29 @@ class Vector:
     __add__, __sub__ = _floating("fadd"), _floating("fsub")
     __mul__ = __rmul__ = _floating("fmul")
 
-    def __neg__(self) -> "Vector":
-        return Vector(_now.builder.fneg(self.value))
+    def __neg__(self) -> Any:
+        return type(self)(_now.builder.fneg(self.value))
 
-    def pick(self, other: "Vector", lanes: Iterable[int]) -> "Vector":
+    def pick(self, other: "Vector", lanes: Sequence[int]) -> Any:
         """These lanes of the two vectors laid end to end."""
-        mask = ir.VectorType(ir.IntType(32), LANES)(list(lanes))
-        return Vector(_now.builder.shuffle_vector(self.value, other.value, mask))
+        mask = ir.VectorType(ir.IntType(32), len(lanes))(list(lanes))
+        return type(self)(_now.builder.shuffle_vector(self.value, other.value, mask))
+
+
+class Pair(Vector):
+    """Two vectors as one, which fills a wide register: real parts, then imaginary parts."""
+
+    def swapped(self) -> "Pair":
+        return self.pick(self, [*range(LANES, 2 * LANES), *range(LANES)])
+
+    def signed(self, first: float, second: float) -> "Pair":
+        return self * Vector(self.value.type([first] * LANES + [second] * LANES))
+
+    def times_i(self) -> "Pair":
+        return self.swapped().signed(-1.0, 1.0)
+
+    def conjugate(self) -> "Pair":
+        return self.signed(1.0, -1.0)
 
 
 def lane_sums(vectors: list[Vector]) -> Vector:
@@ -127,6 +146,7 @@ class Total:
     """A vector that a `loop` adds to. It stays in a register."""
 
     def __init__(self, start: Vector) -> None:
+        self._kind = type(start)
         self._slot = cgutils.alloca_once(_now.builder, start.value.type)
         _now.builder.store(start.value, self._slot)
 
@@ -135,7 +155,7 @@ class Total:
 
     @property
     def sum(self) -> Vector:
-        return Vector(_now.builder.load(self._slot))
+        return self._kind(_now.builder.load(self._slot))
 
 
 @dataclass(eq=False)
@@ -161,12 +181,6 @@ class Complex:
         return ZERO if other is ZERO else Complex(self.re * other, self.im * other)
 
     __rmul__ = __mul__
-
-    def times_i(self) -> "Complex":
-        return Complex(-self.im, self.re)
-
-    def conjugate(self) -> "Complex":
-        return Complex(self.re, -self.im)
 
 
 @dataclass(eq=False)
@@ -211,6 +225,10 @@ class Array:
     def zero(self) -> Vector:
         return Vector(ir.VectorType(self.element, LANES)(None))
 
+    @property
+    def vector_bytes(self) -> int:
+        return LANES * (8 if isinstance(self.element, ir.DoubleType) else 4)
+
     def of_pairs(self) -> "Array":
         """The same array, whose shape ends in (2, LANES), with the compiler told so."""
         if config.BOUNDSCHECK:
@@ -223,6 +241,26 @@ class Array:
             return Complex(self[0].get(chunk), self[1].get(chunk))
         return Vector(_now.builder.load(self._vector(chunk), align=4))
 
+    @property
+    def pair(self) -> Pair:
+        """All of an array of shape (2, LANES)."""
+        return Pair(_now.builder.load(self._pair(), align=4))
+
+    @pair.setter
+    def pair(self, value: Any) -> None:
+        place = self._pair()
+        _now.builder.store(place.type.pointee(None) if value is ZERO else value.value, place, 4)
+
+    def stream(self, value: Pair) -> None:
+        """Set `pair` past the cache, for what is not read soon. It must start a cache line."""
+        store = _now.builder.store(value.value, self._pair(), _LINE)
+        store.set_metadata("nontemporal", _now.builder.module.add_metadata([ir.IntType(32)(1)]))
+
+    def _pair(self) -> Any:
+        assert self.shape == [2, LANES]
+        kind = ir.VectorType(self.element, 2 * LANES)
+        return _now.builder.bitcast(self.pointer, kind.as_pointer())
+
     def put(self, value: Any, chunk: Any = 0) -> None:
         if isinstance(value, Complex):
             self[0].put(value.re, chunk)
@@ -231,18 +269,23 @@ class Array:
             value = self.zero if value is ZERO else value
             _now.builder.store(value.value, self._vector(chunk), align=4)
 
-    def prefetch(self, chunk: Any) -> None:
-        """Start to fetch a row's `chunk` from memory. It may lie past the end: nothing is read."""
-        builder, word = _now.builder, ir.IntType(32)
-        place = builder.gep(self.pointer, [_int(chunk * LANES)])
-        place = builder.bitcast(place, ir.IntType(8).as_pointer())
-        kind = ir.FunctionType(ir.VoidType(), [place.type, word, word, word])
+    def prefetch(self, chunk: Any, count: int = 1) -> None:
+        """Start to fetch `count` chunks from memory. They may lie past the end: nothing is read."""
+        builder, word, address = _now.builder, ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [place, word(0), word(2), word(1)])
+        for n in range(0, count, _LINE // self.vector_bytes):
+            place = builder.gep(self.pointer, [_int((chunk + n) * LANES)])
+            builder.call(function, [builder.bitcast(place, address), word(0), word(2), word(1)])
 
-    def count(self) -> Index:
-        """Add 1 to the first element, atomically and after earlier writes. Gives its old value."""
-        return Index(_now.builder.atomic_rmw("add", self.pointer, _INT(1), "acq_rel"))
+    def unless(self, condition: Any, other: "Array") -> "Array":
+        """This array, or another of its shape."""
+        pointer = _now.builder.select(condition, other.pointer, self.pointer)
+        return Array(pointer, self.shape, self.element)
+
+    def count(self, amount: Index) -> Index:
+        """Add to the first element, atomically and after earlier writes. Gives its old value."""
+        return Index(_now.builder.atomic_rmw("add", self.pointer, _int(amount), "acq_rel"))
 
     def wait_for(self, least: Index, patience: Any = 2**62) -> None:
         """Spin until other threads have counted the first element up to `least`."""

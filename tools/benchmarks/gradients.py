@@ -7,7 +7,7 @@ import torch
 from helpers import gradient
 
 import torchmix
-from benchmarks.common import fastest, probe, ratio, rival
+from benchmarks.common import child, fastest, probe, ratio, rival
 from torchmix.support import machine
 
 COARSE = {"nx": 96, "ny": 32, "dtype": "float32"}
@@ -15,6 +15,10 @@ DEFAULT = {"nx": 192, "ny": 80, "horizon": 4}
 FINE = {"nx": 384, "ny": 192, "horizon": 0.5}
 DEEP = {"nx": 48, "ny": 32, "nz": 32, "lx": 3.14, "lz": 2, "horizon": 2, "dtype": "float32"}
 DEEPER = DEEP | {"nx": 64, "ny": 64, "nz": 48, "horizon": 0.25, "dtype": "float64"}
+# NumPy's BLAS is the faster on some processors, and Torch's on others.
+_NUMPY_PRODUCT = """import numpy, timeit
+matrix = numpy.random.rand(1024, 1024).astype("{dtype}")
+print(min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=12)))"""
 
 
 def named(grid):
@@ -53,10 +57,12 @@ def _share_of_peak(grid):
     problem = torchmix.Problem(**grid)
     modes, half, rows = problem.lattice.size, grid["ny"] // 2, len(problem.scheme.y) // 2
     points = 3 * modes
-    products = 8 * modes * half * (8 * rows + 2 * half)
-    flops = products + 7 * rows * 5 * points * float(torch.tensor(points).log2())
+    in_y = 8 * modes * half * (8 * rows + 2 * half)
+    flops = in_y + 7 * rows * 5 * points * float(torch.tensor(points).log2())
     matrix = torch.randn(1024, 1024, dtype=problem.dtype)
     solve, product = fastest(solver(adjoint=False, **grid), lambda: matrix @ matrix, rounds=6)
+    script = _NUMPY_PRODUCT.format(dtype=grid.get("dtype", "float64"))
+    product = min(product, float(child(sys.executable, "-c", script, OMP_NUM_THREADS="1")))
     rate, peak = 4 * problem.steps * flops / solve / 1e9, 2 * 1024**3 / product / 1e9
     return f"**{rate / peak:.0%}**: {rate:.0f} of {peak:.0f} Gflop/s"
 

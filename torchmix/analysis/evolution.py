@@ -19,6 +19,7 @@ from torchmix.io.arrays import Series
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
 from torchmix.schemes.snapshots import Camera, Snapshots
+from torchmix.solver import retry
 from torchmix.support import checks, modes, team
 from torchmix.support.errors import DivergenceError, InputError
 
@@ -148,7 +149,7 @@ def _evolve(
         dt = (interval[1] - interval[0]) / steps
         for t, later in clock.run(state, *interval, steps):
             before, state, diffused = state, later, diffused * decay(dt)
-            if not team.finite(state.square().sum()):
+            if retry.blew_up(state):
                 raise DivergenceError.at(t, problem.grid.dt)
             rows.append(measure(state, t))
             if progress:

@@ -196,18 +196,11 @@ def _perform(
             with machine.threads(threads.settled(problem)):
                 log.info("%s", estimate.line(problem))
             return None, False
-        job = run.Job(
-            settings,
-            problem,
-            init,
-            changes,
-            folder,
-            saved,
-            threads,
-            team.leads() and workers == team.neighbours(),
-        )
+        near = bool(saved and saved.get("near"))
         if behind and init is not None and not saved:
-            job.init, job.near = continuation.predicted(problem, init, behind), True
+            init, near = continuation.predicted(problem, init, behind), True
+        show_bar = team.leads() and workers == team.neighbours()
+        job = run.Job(settings, problem, init, changes, folder, saved, threads, show_bar, near)
         with enter(said):
             if settings.task not in _UNSAVED:
                 _save_config(folder, settings)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -172,7 +171,8 @@ class Loop:
                 descent.iterations += stepping
                 moved.append(n)
         finals = frames[-1][1].split(1, problem.kind.batch_axis)
-        if any(map(partial(audit.is_cornered, problem), group, batch, finals)):
+        lost = [n for n, cost in enumerate(costs) if not math.isfinite(cost)]
+        if any(audit.is_cornered(problem, group[n], batch[n], finals[n]) for n in lost):
             error = DivergenceError("The flow blows up for controls very near to the best so far")
             self._shorten_step(level, problem.with_shorter_step(error))
             return [], batch, frames

@@ -1,5 +1,6 @@
 """The runs under a sweep folder."""
 
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -36,6 +37,18 @@ class Run:
     def pair(self) -> tuple[Picture, Any]:
         """The control, and the density at the horizon."""
         return arrays.read_pair(self.folder / arrays.SNAPSHOTS, self["horizon"], self["lx"])
+
+
+def grouped(runs: Iterable[Run], key: Callable[[Run], Hashable]) -> dict[Any, list[Run]]:
+    groups: dict[Any, list[Run]] = {}
+    for run in runs:
+        groups.setdefault(key(run), []).append(run)
+    return groups
+
+
+def varied(runs: list[Run], keys: Iterable[str]) -> list[str]:
+    """Those of `keys` in which the runs differ."""
+    return [key for key in keys if len({str(run[key]) for run in runs}) > 1]
 
 
 def run_folders(folder: Path) -> list[Path]:

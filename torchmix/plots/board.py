@@ -80,6 +80,7 @@ class Board:
         entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
         self._write(step=step, summary=Summary(value=entries))
 
+    @team.leading
     def _images(self, group: str, picture: Picture, rho: Any, step: int) -> None:
         for name, field, limit, colours in (
             (picture.name, picture.values, vorticity_limit(picture.values), VORTICITY_MAP),

@@ -12,11 +12,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def is_of_walls(forcing: Snapshots) -> bool:
+    """Walls have speeds, u and w, where a force has fx, fy and fz."""
+    return "u" in forcing.fields
+
+
 def figure(forcing: Snapshots, series: Series, lx: float) -> Figure:
     """Each wall's speed, or each component of a force at the height where it is strongest."""
     where = "" if forcing.z is None else ", $z=0$"
     fields = forcing.side(lx).fields
-    if "u" in fields:
+    if is_of_walls(forcing):
         shown = {f"{wall} wall": fields["u"][:, n] for n, wall in enumerate(("bottom", "top"))}
     else:
         rows = {name: (values**2).sum((0, 2)).argmax() for name, values in fields.items()}

@@ -12,6 +12,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from torchmix.io.atomic import replacing
 from torchmix.plots import style
+from torchmix.plots.forcing import is_of_walls
 from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP
 from torchmix.plots.surface import SURFACE_MAP, Surface
 from torchmix.schemes.snapshots import Snapshots
@@ -66,11 +67,39 @@ def _with_arrows(panel: Any, force: Any, y: Any, limit: float) -> None:
     panel[:] = np.asarray(image)
 
 
+def _palette() -> bytes:
+    colours = b"".join(style.palette(name, _SHADES) for name in (VORTICITY_MAP, DENSITY_MAP))
+    return (
+        colours + style.palette(SURFACE_MAP, _GREY - _SURFACE) + style.palette("gray", 256 - _GREY)
+    )
+
+
+def _indexed(rgb: Any, colours: bytes) -> Any:
+    """The nearest colours of the palette. Lettering stays grey."""
+    palette = style.painted(rgb[:1, :1, 0], colours)
+    nearest = Image.fromarray(rgb).quantize(palette=palette, dither=Image.Dither.NONE)
+    grey = (rgb[..., 0] == rgb[..., 1]) & (rgb[..., 1] == rgb[..., 2])
+    return np.where(grey, _GREY + rgb[..., 0] // 16, np.asarray(nearest))
+
+
+def _with_clock(frame: Any, t: float, font: Any) -> None:
+    clock = Image.new("L", (frame.shape[1], _CLOCK), 255)
+    ImageDraw.Draw(clock).text((_WIDTH / 2 - 15, 6), f"t = {t:.1f}", 0, font)
+    frame[:_CLOCK] = _GREY + np.asarray(clock) // 16
+
+
+def _with_surface(frame: Any, brightness: Any) -> None:
+    solid = _SURFACE + brightness * (_GREY - _SURFACE - 1)
+    (rows, columns), left = solid.shape, (_WIDTH - solid.shape[1]) // 2
+    frame[-rows - 5 : -5, left : left + columns] = np.nan_to_num(solid, nan=255)
+
+
 def _render(snapshots: Snapshots, lx: float, forcing: Snapshots | None) -> Iterator[Image.Image]:
     """Each frame is the background with the fields and the clock pasted in, as palette indices."""
     from matplotlib.font_manager import findfont
 
-    vorticity, rho = (snapshots.side(lx).fields[name] for name in ("vorticity", "rho"))
+    fields = snapshots.side(lx).fields
+    vorticity, rho = fields["vorticity"], fields["rho"]
     limit, height = style.vorticity_limit(vorticity[:: len(rho) // 8 + 1]), min(300, 1400 / lx)
     size = max(1, round(height * lx / 2)), max(1, round(height))
     surface = None if snapshots.z is None else Surface(snapshots, (_WIDTH - 40, _DEPTH))
@@ -80,21 +109,14 @@ def _render(snapshots: Snapshots, lx: float, forcing: Snapshots | None) -> Itera
         (0.5, DENSITY_MAP, rf"density $\rho${where}"),
     ]
     pushes = np.stack(list(forcing.side(lx).fields.values())[:2], 1) if forcing else np.zeros(1)
-    most, walls = float(np.abs(pushes).max()) or 1.0, forcing and "u" in forcing.fields
+    most, walls = float(np.abs(pushes).max()) or 1.0, forcing and is_of_walls(forcing)
     bars += [(most, VORTICITY_MAP, "speed of the walls")] if walls else []
     rgb, windows = _background(lx, bars, size, surface.size[1] + 10 if surface else 0)
-    colours = b"".join(style.palette(name, _SHADES) for name in (VORTICITY_MAP, DENSITY_MAP))
-    colours += style.palette(SURFACE_MAP, _GREY - _SURFACE) + style.palette("gray", 256 - _GREY)
-    nearest = Image.fromarray(rgb).quantize(
-        palette=style.painted(rgb[:1, :1, 0], colours), dither=Image.Dither.NONE
-    )
-    grey = (rgb[..., 0] == rgb[..., 1]) & (rgb[..., 1] == rgb[..., 2])
-    background = np.where(grey, _GREY + rgb[..., 0] // 16, np.asarray(nearest))
-    font = ImageFont.truetype(str(findfont("DejaVu Sans")), 17)
+    colours, font = _palette(), ImageFont.truetype(str(findfont("DejaVu Sans")), 17)
+    background = _indexed(rgb, colours)
     for n, t in enumerate(snapshots.t):
-        frame, clock = background.copy(), Image.new("L", (rgb.shape[1], _CLOCK), 255)
-        ImageDraw.Draw(clock).text((_WIDTH / 2 - 15, 6), f"t = {t:.1f}", 0, font)
-        frame[:_CLOCK] = _GREY + np.asarray(clock) // 16
+        frame = background.copy()
+        _with_clock(frame, t, font)
         upper, lower = (frame[window] for window in windows)
         upper[:] = style.shades(vorticity[n], limit, size, _SHADES)[::-1]
         lower[:] = _SHADES + style.shades(rho[n], 0.5, size, _SHADES)[::-1]
@@ -103,9 +125,7 @@ def _render(snapshots: Snapshots, lx: float, forcing: Snapshots | None) -> Itera
         elif forcing and pushes[n].any():
             _with_arrows(upper, pushes[n], forcing.y, most)
         if surface:
-            solid = _SURFACE + surface.brightness(n) * (_GREY - _SURFACE - 1)
-            (rows, columns), left = solid.shape, (_WIDTH - surface.size[0]) // 2
-            frame[-rows - 5 : -5, left : left + columns] = np.nan_to_num(solid, nan=255)
+            _with_surface(frame, surface.brightness(n))
         yield style.painted(frame, colours)
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchmix.io.arrays import Series
-from torchmix.io.sweep import Run
+from torchmix.io.sweep import Run, grouped
 from torchmix.plots.style import COLOURS, VORTICITY_MAP, panels, show
 from torchmix.schemes.snapshots import Snapshots
 
@@ -54,9 +54,8 @@ def figure(eigenvalues: Series, mode: Snapshots) -> Figure:
 def boundary(runs: list[Run], key: str, others: list[str]) -> Figure:
     """The largest growth rate against a swept key, with a line for each value of the `others`."""
     result, ((axes,),) = panels(1, 1, 6, 4)
-    lines: dict[str, list[Run]] = {}
-    for run in sorted(runs, key=lambda run: run[key]):
-        lines.setdefault(", ".join(f"{name}={run[name]}" for name in others), []).append(run)
+    runs = sorted(runs, key=lambda run: run[key])
+    lines = grouped(runs, lambda run: ", ".join(f"{name}={run[name]}" for name in others))
     for (label, line), colour in zip(lines.items(), cycle(COLOURS)):
         rates = np.array([run["growth_rate"] for run in line], float)
         axes.plot([run[key] for run in line], rates, "o-", color=colour, label=label)

@@ -127,14 +127,15 @@ def channel(figure: Figure, box: Any, lx: float, axis: Any = Picture.axis, *, la
     return axes
 
 
-def colour_bar(figure: Figure, box: Any, limit: Any, colours: str, label: str) -> None:
-    """From -`limit` to `limit`, or between a pair of limits."""
+def colour_bar(
+    figure: Figure, box: Any, limit: float, colours: str, label: str, centre: float = 0
+) -> None:
+    """It reaches `limit` to either side of `centre`."""
     axes = place(figure, *box)
     axes.add_artist(_Field(np.linspace(-1, 1, 256)[None], 1, colours))
-    even = not isinstance(limit, tuple)
-    axes.set(xlim=(-limit, limit) if even else limit)
+    axes.set(xlim=(centre - limit, centre + limit))
     axes.yaxis.set_visible(False)
-    axes.locator_params(axis="x", nbins=(4 if box[2] > 2 else 2) if even else 5, symmetric=even)
+    axes.locator_params(axis="x", nbins=4 if box[2] > 2 else 2, symmetric=not centre)
     axes.ticklabel_format(axis="x", scilimits=(-3, 4))
     axes.set_title(label, **TITLE)
 

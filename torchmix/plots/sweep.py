@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import cycle
 from math import nan
 from textwrap import fill
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchmix.io.sweep import Run
+from torchmix.io.sweep import Run, grouped, varied
 from torchmix.physics import Physics
 from torchmix.plots.run import draw_energetics
 from torchmix.plots.style import COLOURS, TITLE, field_pairs, panels
@@ -26,21 +26,14 @@ _PAPER_NAMES = {
 _MOST_PANELS = 12
 
 
-def _groups(runs: Iterable[Run], key: Callable[[Run], Hashable]) -> dict[Any, list[Run]]:
-    groups: dict[Any, list[Run]] = {}
-    for run in runs:
-        groups.setdefault(key(run), []).append(run)
-    return groups
-
-
 class Comparison:
     def __init__(self, runs: list[Run]) -> None:
-        rivals = _groups(runs, lambda run: tuple(str(run[key]) for key in _PROBLEM))
+        rivals = grouped(runs, lambda run: tuple(str(run[key]) for key in _PROBLEM))
         best = [min(group, key=lambda run: run.cost) for group in rivals.values()]
         self.runs = sorted(
             best, key=lambda run: (run["ri"], run["objective"], run["index"], run["horizon"])
         )
-        self.varied = [key for key in _PROBLEM if len({str(run[key]) for run in best}) > 1]
+        self.varied = varied(best, _PROBLEM)
         self._all = runs
 
     def label(self, run: Run, without: str = "") -> str:
@@ -49,7 +42,7 @@ class Comparison:
         return ", ".join([run["objective"], *(f"{key}={_short(run[key])}" for key in keys)])
 
     def figures(self) -> Iterator[tuple[str, Figure]]:
-        families = _groups(self.runs, self.label)
+        families = grouped(self.runs, self.label)
         for label, runs in list(families.items())[:_MOST_PANELS]:
             rows = [(f"Ri = {run['ri']:g}", *run.pair()) for run in runs]
             yield (
@@ -58,7 +51,7 @@ class Comparison:
             )
         yield "variance_vs_ri", self._against("ri", "V_end", self._final_variance())
         yield "efficiency_vs_ri", self._against("ri", "eta_c", r"cumulative efficiency $\eta_c$")
-        by_ri = _groups(self.runs, lambda run: run["ri"])
+        by_ri = grouped(self.runs, lambda run: run["ri"])
         richest = max(map(len, by_ri.values()))
         fullest = {ri: runs for ri, runs in by_ri.items() if len(runs) == richest}
         yield "variance_vs_time", self._in_time(fullest, "V", "scaled variance $V$")
@@ -77,12 +70,12 @@ class Comparison:
 
     def _against(self, key: str, result: str, label: str) -> Figure:
         """`result` against `key`: a line for each family, and a panel for each Ri if it is not."""
-        by_ri = _groups(self.runs, lambda run: None if key == "ri" else run["ri"])
+        by_ri = grouped(self.runs, lambda run: None if key == "ri" else run["ri"])
         useful = {ri: runs for ri, runs in by_ri.items() if len({run[key] for run in runs}) > 1}
         figure, axes = _row_of_panels(len(useful or by_ri))
         pens = _pens(self.label(run, key) for run in self.runs)
         for panel, (ri, runs) in zip(axes, (useful or by_ri).items(), strict=False):
-            lines = _groups(runs, lambda run: self.label(run, key))
+            lines = grouped(runs, lambda run: self.label(run, key))
             for name, line in lines.items():
                 line.sort(key=lambda run: run[key])
                 x = [run[key] for run in line]
@@ -124,7 +117,7 @@ class Comparison:
         return figure
 
     def _wavenumbers(self) -> Figure:
-        groups = _groups(self._all, lambda run: f"{self.label(run)}, Ri = {run['ri']:g}")
+        groups = grouped(self._all, lambda run: f"{self.label(run)}, Ri = {run['ri']:g}")
         groups = {name: runs for name, runs in groups.items() if len(runs) > 1} or groups
         titles, top = _titles(groups)
         figure, axes = _row_of_panels(len(groups), top)

@@ -75,7 +75,8 @@ def spectra(shots: Snapshots, labels: Sequence[str]) -> Figure:
         panel.set(xlabel="$k_x$", ylabel="$|k_z|$")
         panel.set_title(f"{label}: {share[1:].sum():.0%} of $K$ in 3D", **TITLE)
     box = figure.get_figwidth() / 2 - 0.8, 3.35, 2.4, 0.1
-    colour_bar(figure, box, (-_DECADES, 0), "magma", r"$\log_{10}$ of the share of $K$")
+    label = r"$\log_{10}$ of the share of $K$"
+    colour_bar(figure, box, _DECADES / 2, "magma", label, centre=-_DECADES / 2)
     return figure
 
 

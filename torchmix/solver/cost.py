@@ -11,6 +11,7 @@ from torchmix.controls import Control
 from torchmix.objectives.costs import Cost
 from torchmix.objectives.flow import Flow
 from torchmix.schemes.base import Inputs
+from torchmix.solver import retry
 from torchmix.support import team
 from torchmix.support.errors import DivergenceError, InputError
 
@@ -83,7 +84,7 @@ def divergence(problem: "Problem", batch: Tensor) -> Exception:
         return InputError("The control is zero, so it has no gain: use another objective.")
 
     def watch(step: int, state: Tensor) -> None:
-        if not team.finite(state.square().sum()):
+        if retry.blew_up(state):
             raise DivergenceError.at(step * problem.dt, problem.dt)
 
     try:

@@ -4,13 +4,20 @@ import warnings
 from typing import TYPE_CHECKING
 
 import torch
+from torch import Tensor
 
+from torchmix.support import team
 from torchmix.support.errors import DivergenceError
 
 if TYPE_CHECKING:
     from torchmix.problem import Problem
 
 RETRIES = 3
+
+
+def blew_up(state: Tensor) -> bool:
+    """Whether its energy is no longer a number."""
+    return not team.finite(state.square().sum())
 
 
 def allowed(problem: "Problem") -> bool:

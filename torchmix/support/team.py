@@ -18,9 +18,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 Writer = TypeVar("Writer", bound=Callable[..., None])
-_PATIENCE = timedelta(
-    minutes=10
-)  # for a machine that falls silent; a process that ends is seen at once
+_PATIENCE = timedelta(minutes=10)  # for a silent machine: a process that ends is seen at once
 _now = SimpleNamespace(share=(0, 1), store=None)
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchmix.io.atomic import write_csv, writing
-from torchmix.io.sweep import run_folders, survey
+from torchmix.io.sweep import run_folders, survey, varied
 from torchmix.physics import Physics
 from torchmix.plots import style
 from torchmix.plots.stability import boundary
@@ -44,10 +44,10 @@ def run(sweep: Path, *, figures: bool = True) -> None:
         for name, figure in Comparison(flows).figures():
             style.save(figure, folder, name)
     if figures and (linear := [found for found in runs if "growth_rate" in found.summary]):
-        varied = [key for key in Physics.keys() if len({str(run[key]) for run in linear}) > 1]
-        for key in varied:
+        keys = varied(linear, Physics.keys())
+        for key in keys:
             if all(isinstance(run[key], float) for run in linear):
-                figure = boundary(linear, key, [other for other in varied if other != key])
+                figure = boundary(linear, key, [other for other in keys if other != key])
                 style.save(figure, folder, f"growth_vs_{key}")
     for path, reason in failures.items():
         log.warning("%s failed: %s", path.relative_to(sweep), reason)

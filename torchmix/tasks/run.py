@@ -39,7 +39,7 @@ _STAGES = {
 }
 
 
-@dataclass
+@dataclass(frozen=True)
 class Job:
     """All that a task needs. `saved` is the checkpoint that it carries on from, if any."""
 
@@ -51,7 +51,7 @@ class Job:
     saved: dict[str, Any] | None
     threads: Threads
     show_bar: bool
-    near: bool = False  # whether `init` comes from the optima of neighbouring problems
+    near: bool  # whether `init` comes from the optima of neighbouring problems
 
 
 def save_settings(folder: Path, settings: Settings) -> None:
@@ -155,10 +155,9 @@ class _Run:
 
 def run(job: Job) -> float:
     """Optimise or simulate, from the start or from the checkpoint. Returns J."""
-    job.near = near = job.saved.get("near", False) if job.saved else job.near
     state, problem, settings = _Run(job), job.problem, job.settings
     loop = (
-        Loop(problem, Options.among(vars(settings)), job.init, near)
+        Loop(problem, Options.among(vars(settings)), job.init, job.near)
         if settings.task == "optimise"
         else None
     )

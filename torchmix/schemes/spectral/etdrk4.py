@@ -126,7 +126,7 @@ class ETDRK4:
             extras = during(part, record), during(part, source)
             states, _ = self.engine.sweep(False, state, count, *extras)
             # As views, one state that is kept would keep them all.
-            yield from torch.unbind_copy(states) if count > 1 else states.unbind()
+            yield from map(Tensor.clone, states.unbind()) if count > 1 else states.unbind()
             state = states[-1]
 
     def adjoint(

@@ -25,23 +25,19 @@ WORDS = [
 ]  # fmt: skip
 
 
-def torchrun(processes, *words):
+def meeting_place():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    place = ["--master-addr", "127.0.0.1", "--master-port", str(port)]
-    command = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        *place,
-        "--nproc-per-node",
-        str(processes),
-    ]
+        return ["--master-addr", "127.0.0.1", "--master-port", probe.getsockname()[1]]
+
+
+def torchrun(processes, *words, place=None):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", processes]
     env = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
     env["PYTHONPATH"] = os.pathsep.join([str(TESTS), str(TESTS.parent)])
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.Popen([*command, *map(str, words)], env=env, **pipes)
+    command = [*launcher, *(place or meeting_place()), *words]
+    return subprocess.Popen(list(map(str, command)), env=env, **pipes)
 
 
 def finish(process, ok=True):
@@ -108,15 +104,16 @@ def test_whole_runs_agree_and_pass_from_three_processes_to_two(cli, words):
     assert summary("s")["J"] == pytest.approx(summary("whole")["J"], rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        pytest.param("lz=null nz=null", "Only a 3D run", marks=pytest.mark.slow),
-        pytest.param("ri=-1", "ri=-1 is not valid", marks=pytest.mark.slow),
-        pytest.param("rii=1", "Did you mean", marks=pytest.mark.slow),
-        pytest.param("-m ri=0,1", "splits one run", marks=pytest.mark.slow),
-        pytest.param("objective._target_=team_cases.rows", "flow.mean", marks=pytest.mark.slow),
-        pytest.param("objective._target_=team_cases.fragile", "ZeroDiv", marks=pytest.mark.slow),
+        ("lz=null nz=null", "Only a 3D run"),
+        ("ri=-1", "ri=-1 is not valid"),
+        ("rii=1", "Did you mean"),
+        ("-m ri=0,1", "splits one run"),
+        ("objective._target_=team_cases.rows", "flow.mean"),
+        ("objective._target_=team_cases.fragile", "ZeroDiv"),
     ],
 )
 def test_a_fault_is_reported_once(cli, words, message):
@@ -131,16 +128,22 @@ def test_too_many_processes_are_refused(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_killed_process_stops_the_others_and_loses_an_iteration_at_most(cli):
+@pytest.mark.parametrize("machines", [1, 2])
+def test_a_killed_process_stops_the_others_and_loses_an_iteration_at_most(cli, machines):
+    """Each torchrun stands for a machine."""
     words = [*WORDS, "horizon=6", "tol=1e-12", "max_iters=30"]
     cli(*words, "hydra.run.dir=whole")
-    agent = torchrun(2, "-m", "torchmix", *words, "hydra.run.dir=cut")
+    words, place = ["-m", "torchmix", *words, "hydra.run.dir=cut"], meeting_place()
+    *_, agent = agents = [
+        torchrun(2 // machines, "--nnodes", machines, "--node-rank", rank, *words, place=place)
+        for rank in range(machines)
+    ]
     while len(scalars("cut").get("1_optimisation/J", [])) < 4:
         assert agent.poll() is None
         time.sleep(0.02)
     children = Path(f"/proc/{agent.pid}/task/{agent.pid}/children").read_text().split()
     os.kill(int(children[-1]), signal.SIGKILL)
-    text = agent.communicate(timeout=60)[0]
+    text = "".join(agent.communicate(timeout=60)[0] for agent in agents)
     assert text.count("Another process has stopped") + text.count("Stopped.") == 1
     saved = torch.load("cut/checkpoint.pt", weights_only=True)["loop"]["history"]
     assert len(saved) >= len(scalars("cut")["1_optimisation/J"])

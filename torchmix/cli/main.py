@@ -1,6 +1,5 @@
 """`python -m torchmix`."""
 
-import gc
 import io
 import os
 import re
@@ -104,7 +103,6 @@ def main() -> None:
     if os.getcwd() not in sys.path:  # as under `python -m`, for a _target_ in this folder
         sys.path.append(os.getcwd())
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves errors to us
-    gc.freeze()  # or the collector walks through all of Torch's modules, again and again
     with team.joined(), console.stopping_on_sigterm():
         try:
             with console.attached():

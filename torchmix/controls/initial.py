@@ -82,9 +82,7 @@ class InitialVelocity(Control):
         n = torch.arange(1, _NOISE_SINES + 1, dtype=torch.float64) * (math.pi / 2)
         amplitude = lattice.take(amplitude, drawn) * torch.exp(-((n[:, None] / 12) ** 2) / 2)
         amplitude *= smoothing(lattice)
-        amplitude[0] /= torch.hypot(
-            lattice.k, n[:, None]
-        )  # a streamfunction: its velocity is white
+        amplitude[0] /= torch.hypot(lattice.k, n[:, None])  # a streamfunction, of white velocity
         amplitude[..., 0] = _MEAN_NOISE * amplitude[..., 0].real
 
         def velocity(y: Tensor) -> Tensor:

@@ -11,10 +11,8 @@ from torch import Tensor
 
 from torchmix.support import exchange, team
 
-_SPREAD = (
-    3242174889,
-    2447445413,
-)  # 2^32 over the plastic number, and over its square: an even spread
+# 2^32 over the plastic number, and over its square: they spread modes evenly among processes.
+_SPREAD = 3242174889, 2447445413
 
 
 def dealiased_points(modes: int) -> int:

@@ -13,6 +13,7 @@ from helpers import QUICK, start, summary
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
+from torchmix.cli.job import _TASKS
 from torchmix.cli.main import CONF
 from torchmix.cli.sweep import Sweep
 from torchmix.tasks.settings import Settings
@@ -122,7 +123,7 @@ def test_presets_give_each_job_its_own_valid_settings(preset, jobs):
 @pytest.mark.parametrize(("preset", "jobs"), PRESETS)
 def test_presets_start_every_job(cli, monkeypatch, preset, jobs):
     folders = set()
-    monkeypatch.setattr("torchmix.tasks.run.run", lambda job: folders.add(job.folder))
+    monkeypatch.setitem(_TASKS, "optimise", lambda job: folders.add(job.folder) or 0.0)
     cli("-m", f"preset={preset}", "nx=64", "ny=16")
     assert len(folders) == jobs
 

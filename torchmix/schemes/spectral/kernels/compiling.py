@@ -57,8 +57,9 @@ def _compile(name: str, arguments: tuple[Any, ...]) -> Any:
                     kernel.recompile()  # empties the cache
                 kernel.compile(signature)
                 return kernel
-        print("They cannot be kept: set NUMBA_CACHE_DIR to a writable folder.", file=sys.stderr)
-        return numba.njit(signature, nogil=True)(function)
+        kernel = numba.njit(signature, nogil=True)(function)
+    print("The kernels cannot be kept: set NUMBA_CACHE_DIR to a writable folder.", file=sys.stderr)
+    return kernel
 
 
 def kernel(name: str, arguments: tuple[Any, ...]) -> Any:

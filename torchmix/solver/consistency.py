@@ -60,8 +60,9 @@ def warn(problem: "Problem", given: Iterable[str]) -> None:
             )
     faint = physics.scales.swirl < 1e4 * torch.finfo(problem.dtype).eps
     if faint and problem.objective.name in ("energy", "gain"):
+        precision = ", or use dtype=float64" * (problem.dtype != torch.float64)
         warnings.warn(
             "The perturbation is so weak that round-off in the base flow spoils its energy: raise "
-            "k0 or forcing_rms, or use dtype=float64.",
+            f"k0 or forcing_rms{precision}.",
             stacklevel=3,
         )

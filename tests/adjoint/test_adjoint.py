@@ -219,7 +219,7 @@ def test_nothing_synchronises_with_the_host(objective, options):
     assert gradient(problem, problem.random_control()).is_meta
 
 
-@pytest.mark.parametrize("objective", ["mixnorm", "energy"])
+@pytest.mark.parametrize("objective", ["mixnorm", pytest.param("energy", marks=pytest.mark.slow)])
 def test_staggered_gradient_converges(objective):
     spectral = small(objective, ny=64, dt=0.01, nx=24)
     exact = gradient(spectral, spectral.random_control())

@@ -70,14 +70,13 @@ def check_launcher(cli, *words, env=None):
     assert "ri=-1 is not valid" in Path("sweep", failed["run"], "torchmix.log").read_text()
 
 
-@pytest.mark.parametrize(
-    "launcher",  # submitit starts Torch afresh for every job
-    ["launcher=joblib", pytest.param("hydra/launcher=submitit_local", marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["launcher=joblib", "hydra/launcher=submitit_local"])
 def test_launchers_match_the_serial_sweep(cli, launcher):
     check_launcher(cli, launcher)
 
 
+@pytest.mark.slow
 def test_submitit_runs_a_job(cli):
     cli(*QUICK, "hydra.run.dir=serial")
     cli("-m", *QUICK, "hydra/launcher=submitit_local", "hydra.sweep.dir=sweep")

@@ -33,7 +33,8 @@ WORDS = [*QUICK, "forcing_modes=2", "forcing_k=5", "dt=0.05"]
 
 
 @pytest.mark.parametrize(
-    ("name", "control", "function"), [("sliding", "wall", sliding), ("pushed", "force", pushed)]
+    ("name", "control", "function"),
+    [pytest.param("sliding", "wall", sliding, marks=pytest.mark.slow), ("pushed", "force", pushed)],
 )
 def test_it_converges_to_dedalus(name, control, function):
     def error(**grid):

@@ -115,6 +115,7 @@ def test_staggered_scheme_is_second_order_in_y():
     assert -np.diff(np.log2(errors)) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_staggered_scheme_is_first_order_in_time():
     problems = [small(scheme="staggered", re=500, pe=500, dt=1 / n) for n in (80, 160, 320, 640)]
     states = [final_state(p, p.random_control()) for p in problems]

@@ -4,8 +4,9 @@ VENV ?= .venv
 TORCH ?= torch
 ARGS ?= objective=mixnorm ri=0.2
 BIN = $(VENV)/bin
+FLOORS = $(VENV)/floors/bin/python
 
-.PHONY: run test test-slow lint keys
+.PHONY: run test test-slow test-floors lint keys
 
 run: $(VENV)/.core
 	$(BIN)/python -m torchmix $(ARGS)
@@ -16,6 +17,14 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pip install -e ".[ray]"
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal -m slow
+
+# Every dependency at the oldest version that pyproject.toml allows. PYTHON= must be 3.10 or 3.11.
+test-floors:
+	$(PYTHON) -m venv $(VENV)/floors
+	$(FLOORS) -m pip install $$($(FLOORS) tools/floors.py) -e .
+	for kernels in fused torch; do \
+	    $(FLOORS) -m torchmix ri=0.2 wavenumber=7 horizon=2 t_end=2 kernels=$$kernels || exit; \
+	done
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -82,6 +82,9 @@ def prepare(words: list[str]) -> tuple[list[str], str, list[str]]:
         flag, _, value = word.partition("=")
         if flag in _FILE_FLAGS:
             where[_FILE_FLAGS[flag]] = value or next(remaining, "")
+        elif flag in ("--local-rank", "--local_rank"):  # the older launcher also sets LOCAL_RANK
+            if not (value or next(remaining, "")).isdecimal():
+                raise InputError(f"{flag} takes a whole number, and only a launcher need give it.")
         elif flag == "config":
             where["name"] = os.path.expanduser(value)
         elif word.startswith("-") or (

@@ -7,24 +7,20 @@ import signal
 import sys
 import traceback
 from dataclasses import make_dataclass
-from pathlib import Path
 from typing import Any, NoReturn
 
-import hydra
-import torch.distributed as dist
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchmix.cli import arguments, console, job
+from torchmix.cli import arguments, conf, console, job
+from torchmix.cli.conf import CONF
 from torchmix.cli.sweep import SWEEP
 from torchmix.support import team
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks.settings import Settings
 
-_PACKAGE = Path(__file__).parents[1]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _LAUNCHERS = ("joblib", "optuna", "ray", "submitit")  # and sweepers: each is also an extra
 _USAGE = """\
 torchmix finds the initial velocity, or the forcing, that best mixes a stratified channel flow.
@@ -44,8 +40,8 @@ The keys and their defaults:
 
 
 def _help() -> str:
-    text = (CONF / "config.yaml").read_text(encoding="utf-8")
-    usage = _USAGE.format(presets=", ".join(sorted(p.stem for p in CONF.glob("preset/*.yaml"))))
+    text = conf.primary()
+    usage = _USAGE.format(presets=", ".join(conf.names(CONF / "preset")))
     return f"{usage}\n{text[text.index('# ---') : text.index(chr(10) + 'hydra:')]}"
 
 
@@ -65,12 +61,13 @@ def _launch() -> None:
         except Exception as error:
             if team.size() == 1:
                 raise
-            lost = isinstance(error, dist.DistError) or "gloo" in str(error).lower()
-            what = "Another process has stopped." if lost else traceback.format_exc().strip()
+            what = traceback.format_exc().strip()
+            if team.lost(error):
+                what = f"Another process has stopped. Torch says: {error}"
             sys.exit(f"Error: {what}\nTo carry on, give resume= the run's folder.")
 
     try:
-        hydra.main(str(CONF), name, version_base="1.3")(task)()
+        conf.run(task, name)
     except MissingConfigException as error:
         if found := re.search(rf"hydra/(launcher|sweeper)/({'|'.join(_LAUNCHERS)})", str(error)):
             fix = f"run pip install '.[{found[2]}]' in the torchmix checkout"
@@ -93,6 +90,13 @@ def _launch() -> None:
 
 
 def main() -> None:
+    try:
+        _command()
+    except TorchmixError as error:  # before there is a team
+        sys.exit(f"Error: {error}")
+
+
+def _command() -> None:
     if {"-h", "--help"} & set(sys.argv[1:]):
         print(_help())
         return
@@ -103,6 +107,8 @@ def main() -> None:
     if os.getcwd() not in sys.path:  # as under `python -m`, for a _target_ in this folder
         sys.path.append(os.getcwd())
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves errors to us
+    # HDF5 fails where there is no flock, and a run's files are whole before they get their names.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     with team.joined(), console.stopping_on_sigterm():
         try:
             with console.attached():

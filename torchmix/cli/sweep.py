@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock
 from omegaconf import DictConfig
 
 from torchmix.cli.arguments import label
+from torchmix.io import locks
 from torchmix.io.atomic import writing
 from torchmix.support import machine
 from torchmix.tasks import report
@@ -59,7 +59,7 @@ class Sweep:
         with writing(self.ledger):
             self.ledger.mkdir(parents=True, exist_ok=True)
             mark.touch()
-        with FileLock(self.ledger / f"{self._name(folder)}.lock"):
+        with locks.holding(self.ledger / f"{self._name(folder)}.lock", wait=True):
             yield mark
 
     def aside(self, folder: Path) -> Path:

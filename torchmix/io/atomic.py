@@ -1,6 +1,7 @@
 """Writing files so that a crash or a full disk never leaves half of one."""
 
 import csv
+import errno
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,6 +13,7 @@ from torchmix.support import team
 from torchmix.support.errors import InputError, TorchmixError
 
 FORMAT_VERSION = 1
+_UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, 524)  # the last is Linux's own ENOTSUPP
 
 
 @contextmanager
@@ -34,7 +36,11 @@ def replacing(path: Path) -> Iterator[Path]:
         with writing(path):
             yield temporary
             with temporary.open("r+b") as file:
-                os.fsync(file.fileno())
+                try:
+                    os.fsync(file.fileno())
+                except OSError as error:
+                    if error.errno not in _UNSUPPORTED:
+                        raise
             temporary.replace(path)
     finally:
         with suppress(OSError):

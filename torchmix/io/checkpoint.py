@@ -46,19 +46,26 @@ def save(folder: Path, **parts: Any) -> None:
 
 
 def _read(path: Path, parts: set[str]) -> dict[str, Any]:
+    reason = ""
     try:
         with zipfile.ZipFile(path) as archive:  # torch.load does not verify checksums
             intact = archive.testzip() is None
         mapped = team.size() > 1  # so that a process reads only its own share
         content = torch.load(path, "cpu", weights_only=True, mmap=mapped) if intact else {}
         version = content["format_version"]
-    except Exception:  # a damaged archive or pickle can raise nearly anything
+    except PermissionError as error:
+        raise InputError(
+            f"{path} cannot be read ({error.strerror}): fix its permissions."
+        ) from None
+    except Exception as error:  # a damaged archive or pickle can raise nearly anything
         content, version = {}, FORMAT_VERSION
+        reason = f" The reader says: {type(error).__name__}: {str(error).strip()}".splitlines()[0]
     check_version(path, version)
     if not content.keys() >= parts:
         raise InputError(
             f"{path} is damaged, or is no torchmix checkpoint. Nothing was changed. If the folder "
             f"has an optimum.npz, start from that with init={path.parent}; otherwise start again."
+            + reason
         )
     return content
 

@@ -44,12 +44,12 @@ def device(name: str | torch.device, dtype: torch.dtype) -> torch.device:
     try:
         return torch.zeros(1, dtype=dtype, device=name).device
     except Exception as error:  # each backend fails with an exception of its own
-        reason = str(error).splitlines()[0].split(". ")[0][:160]
+        reason = (str(error).strip() or repr(error)).splitlines()[0][:300].rstrip(".")
     if dtype == torch.float64:
         device(name, torch.float32)
         raise InputError(
             f"device={name} has no float64: use dtype=float32, or device=cpu. "
-            "task=gradcheck always needs float64."
+            f"task=gradcheck always needs float64. Torch says: {reason}."
         )
     raise InputError(f"device={name} cannot be used here ({reason}): use device=cpu.")
 

@@ -4,11 +4,10 @@ All of them run the same code, each on its own Fourier modes. What decides a bra
 over the team, so that all take the same one.
 """
 
-import os
+import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from datetime import timedelta
 from functools import wraps
 from types import SimpleNamespace
 from typing import Any, TypeVar
@@ -17,8 +16,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchmix.support import meeting
+
 Writer = TypeVar("Writer", bound=Callable[..., None])
-_PATIENCE = timedelta(minutes=10)  # for a silent machine: a process that ends is seen at once
+_LOST = re.compile("connection (was )?(closed|reset)|broken pipe|socket closed", re.I)
 _now = SimpleNamespace(share=(0, 1), store=None)
 
 
@@ -37,28 +38,28 @@ def leads() -> bool:
 
 def neighbours() -> int:
     """How many of the team are on this machine."""
-    return int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if size() > 1 else 1
+    return meeting.number("LOCAL_WORLD_SIZE", 1, default=1) if size() > 1 else 1
 
 
 @contextmanager
 def joined() -> Iterator[None]:
     """Join the others, if torchrun has started several."""
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "LOCAL_RANK" not in os.environ:
+    if not meeting.called():
         yield
         return
-    backend = "gloo"
-    if torch.cuda.is_available():
-        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
-        backend = "cpu:gloo,cuda:nccl"
-    store, rank, count = next(dist.rendezvous("env://"))
-    _now.store = dist.PrefixStore(f"torchmix/{os.environ.get('TORCHELASTIC_RESTART_COUNT')}", store)
-    dist.init_process_group(backend, None, _PATIENCE, count, rank, _now.store)
+    _now.store, rank, count = meeting.meet()
     _now.share = rank, count
     try:
         yield
         dist.destroy_process_group()
     finally:
         _now.share = 0, 1
+
+
+def lost(error: Exception) -> bool:
+    """Whether `error` is only the sign that another process has ended."""
+    theirs = isinstance(error, dist.DistError) or "gloo" in str(error).lower()
+    return theirs and bool(_LOST.search(str(error)))
 
 
 def first_to_stop() -> bool:

@@ -1,40 +1,22 @@
 """Who may write to a run folder, and with which settings a run carries on."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from torchmix.controls import CONTROLS
-from torchmix.io import arrays, checkpoint
-from torchmix.io.atomic import read_json, writing
+from torchmix.io import arrays, checkpoint, locks
+from torchmix.io.atomic import read_json
 from torchmix.io.sweep import CONTINUATION, SUMMARY
 from torchmix.support import team
 from torchmix.support.errors import InputError
 from torchmix.tasks.settings import Settings, with_defaults
 
 
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keep other processes out. The system frees the lock however this one ends."""
-    if not team.leads():
-        yield
-        return
-    lock = FileLock(folder / ".lock")
-    with writing(folder):
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise InputError(
-                f"{folder} is in use by another run: wait for it, or stop it."
-            ) from None
-    try:
-        yield
-    finally:
-        lock.release()
+def locked(folder: Path) -> AbstractContextManager[None]:
+    """Keep other runs out. The lock is freed however this one ends."""
+    return locks.holding(folder / ".lock", wait=False) if team.leads() else nullcontext()
 
 
 def holds_work(folder: Path) -> bool:

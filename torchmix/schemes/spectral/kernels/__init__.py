@@ -7,6 +7,7 @@ import sys
 from functools import cache, partial
 from typing import Any
 
+from torchmix.schemes.spectral.kernels import sources  # noqa: F401 (it notes them at this moment)
 from torchmix.schemes.spectral.operators import Operators
 
 

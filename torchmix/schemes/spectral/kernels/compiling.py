@@ -1,10 +1,9 @@
 """Compiling the step once, and keeping it on disk."""
 
 import hashlib
+import os
 import sys
 import threading
-from contextlib import suppress
-from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -12,11 +11,17 @@ import numba
 from numba.core import event
 from numba.core.registry import cpu_target
 
+from torchmix.schemes.spectral.kernels import sources
 from torchmix.schemes.spectral.kernels.tasks import work_through
-from torchmix.support import symbols, team
+from torchmix.support import team
 
-_LOCK = threading.Lock()
+_LOADED = sources.digest()  # the kernels' own modules are imported later than the fluxes
 _KERNELS: dict[str, Any] = {}
+_LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a child would wait for ever for another thread's compiling
+    os.register_at_fork(
+        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
+    )
 
 
 class _Notice(event.Listener):
@@ -34,31 +39,45 @@ class _Notice(event.Listener):
 
 def fingerprint() -> str:
     """Of all that the machine code depends on. Numba itself watches one source file only."""
-    here = Path(__file__).parent
-    shared = [here.parent / f"{name}.py" for name in ("etdrk4", "fluxes", "operators")]
-    sources = [*sorted(here.glob("*.py")), *shared, Path(symbols.__file__)]
     machine = cpu_target.target_context.codegen().magic_tuple()
     setting = machine, numba.__version__, vars(numba.config)["BOUNDSCHECK"]
-    text = b"".join(path.read_bytes() for path in sources) + repr(setting).encode()
-    return hashlib.sha256(text).hexdigest()[:12]
+    return hashlib.sha256(repr((_LOADED, setting)).encode()).hexdigest()[:12]
+
+
+def _cached(function: Any, signature: tuple[Any, ...]) -> tuple[Any, str]:
+    """The kernel, if the cache gave it or it was compiled on the way; and why it is not kept."""
+    if not _LOADED or not sources.AT_IMPORT == _LOADED == sources.digest():
+        return None, "torchmix's files have changed since it was imported. Restart Python."
+    kernel = None
+    for damaged in (False, True):
+        try:
+            kernel = numba.njit(function, nogil=True, cache=True)
+            if damaged:
+                kernel.recompile()  # empties the cache
+            kernel.compile(signature)
+            return kernel, ""
+        except Exception as error:  # no folder can be written, or the cache cannot be read
+            reason = f"set NUMBA_CACHE_DIR to a writable folder. Numba says: {error}"
+            if kernel is not None and kernel.signatures:
+                return kernel, reason
+    return None, reason
 
 
 def _compile(name: str, arguments: tuple[Any, ...]) -> Any:
+    code = work_through.__code__
+    if archive := getattr(__spec__.loader, "archive", None):  # Numba needs a file that exists
+        code = code.replace(co_filename=os.path.abspath(archive))
     # Each variant has cache files of its own, so processes that write one at once write the same.
-    function = FunctionType(work_through.__code__, work_through.__globals__)
+    function = FunctionType(code, work_through.__globals__)
     function.__qualname__ = f"step_{name.replace(' ', '_')}_{fingerprint()}"
     signature = tuple(map(numba.typeof, arguments))
     notice = f"Compiling the {name} kernels for this processor: a few seconds, the first time only."
     with event.install_listener("numba:compile", _Notice(notice)):
-        for damaged in (False, True):
-            with suppress(Exception):  # no folder can be written, or the cache cannot be read
-                kernel = numba.njit(function, nogil=True, cache=True)
-                if damaged:
-                    kernel.recompile()  # empties the cache
-                kernel.compile(signature)
-                return kernel
-        kernel = numba.njit(signature, nogil=True)(function)
-    print("The kernels cannot be kept: set NUMBA_CACHE_DIR to a writable folder.", file=sys.stderr)
+        kernel, reason = _cached(function, signature)
+        if kernel is None:
+            kernel = numba.njit(signature, nogil=True)(function)
+    if reason:
+        print(f"The kernels cannot be kept: {reason}", file=sys.stderr)
     return kernel
 
 

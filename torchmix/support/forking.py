@@ -1,0 +1,37 @@
+"""Keeping a forked child from waiting for its parent's threads, which it does not have.
+
+GNU OpenMP, which runs Torch's threads on Linux, does not notice a fork. So its idle threads are
+ended just before one, and each side starts its own again. Where it is too old for that, the child
+keeps to one thread.
+"""
+
+import ctypes
+import os
+from contextlib import suppress
+from types import SimpleNamespace
+
+import torch
+
+_now = SimpleNamespace(ended=False, stranded=False)
+
+
+def _end_threads() -> None:
+    _now.ended = False
+    if not _now.stranded:
+        with suppress(OSError, AttributeError):  # the call is OpenMP 5's
+            _now.ended = ctypes.CDLL(torch._C.__file__).omp_pause_resource_all(1) == 0
+
+
+def _in_child() -> None:
+    _now.stranded = not _now.ended
+    limit_threads()
+
+
+def limit_threads() -> None:
+    """Go back to one thread, if more would hang."""
+    if _now.stranded and torch.get_num_threads() > 1:
+        torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_end_threads, after_in_child=_in_child)

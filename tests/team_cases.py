@@ -1,5 +1,6 @@
 """Problems that a team and a lone process must agree on. Under torchrun it writes its values."""
 
+import itertools
 import json
 import sys
 import warnings
@@ -25,6 +26,26 @@ def rows():
 
 def fragile():
     return lambda flow: flow.sobolev(1) * (1 // team.leads())
+
+
+def flaky():
+    """The second process fails once, after some iterations."""
+    calls = itertools.count()
+
+    def cost(flow):
+        if next(calls) == 6 and not team.leads() and not Path("failed").exists():
+            Path("failed").touch()
+            raise OSError("a passing fault")
+        return flow.mean(flow.rho**2)
+
+    return cost
+
+
+def refused():
+    def cost(flow):
+        raise torch.distributed.DistBackendError("NCCL error: Duplicate GPU detected")
+
+    return cost
 
 
 CASES = [

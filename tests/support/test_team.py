@@ -114,11 +114,27 @@ def test_whole_runs_agree_and_pass_from_three_processes_to_two(cli, words):
         ("-m ri=0,1", "splits one run"),
         ("objective._target_=team_cases.rows", "flow.mean"),
         ("objective._target_=team_cases.fragile", "ZeroDiv"),
+        ("objective._target_=team_cases.refused", "DistBackendError: NCCL error: Duplicate GPU"),
     ],
 )
 def test_a_fault_is_reported_once(cli, words, message):
     text = finish(torchrun(2, "-m", "torchmix", *WORDS, *words.split()), ok=False)
     assert text.count(message) == 1 and text.count("\nError: ") + text.startswith("Error: ") == 1
+
+
+@pytest.mark.slow
+def test_two_machines_restart_once_and_carry_on(cli):
+    words = [*WORDS, "objective._target_=team_cases.flaky", "tol=1e-12", "max_iters=9"]
+    cli(*words, "hydra.run.dir=whole")
+    place = ["--nnodes=2", "--max-restarts=1", "--rdzv-backend=c10d", "--local-addr=127.0.0.1"]
+    place.append(f"--rdzv-endpoint=127.0.0.1:{meeting_place()[-1]}")
+    words = ["-m", "torchmix", *words, "hydra.run.dir=cut"]
+    agents = [torchrun(1, f"--rdzv-conf=is_host={n}", *words, place=place) for n in (1, 0)]
+    assert "".join(map(finish, agents)).count("OSError: a passing fault") == 1
+    assert summary("cut")["J"] == pytest.approx(summary("whole")["J"], rel=1e-9)
+    before = Path("cut/summary.json").read_bytes()
+    assert "already holds a run" in finish(torchrun(2, "--max-restarts=1", *words), ok=False)
+    assert Path("cut/summary.json").read_bytes() == before
 
 
 def test_too_many_processes_are_refused(monkeypatch):

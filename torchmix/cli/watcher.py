@@ -17,6 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchmix.cli.arguments import quoted
 from torchmix.cli.sweep import SWEEP, kind_of
+from torchmix.io import checkpoint
 from torchmix.support import team
 from torchmix.tasks.settings import is_null
 
@@ -36,6 +37,8 @@ class Watcher(Callback):
             )
         if launcher != "BasicLauncher" or kind_of(hydra.sweeper) != "BasicSweeper":
             log.warning("Without -m this is one run, which uses no launcher or sweeper.")
+        if team.size() > 1 and is_null(config.resume):
+            config.resume = _interrupted(Path(str(hydra.run.dir)).absolute())
         reporting = not is_null(config.sweep) and config.task == "report"
         if not is_null(config.resume) or reporting or not team.leads():
             hydra.run.dir = hydra.runtime.cwd  # the work is elsewhere: make no folder
@@ -65,6 +68,14 @@ class Watcher(Callback):
             SWEEP.direction = found[0]
         _separate_folders(config, SWEEP.keys)
         SWEEP.figures = config.figures is not False
+
+
+def _interrupted(folder: Path) -> str | None:
+    """The run that this command began before torchrun restarted it, if it saved anything."""
+    taken = (folder / checkpoint.NAME).exists()  # by another command, if this is the first attempt
+    begun = team.at_first(ascii(sys.argv), "taken" if taken else str(folder))
+    saved = begun != "taken" and Path(begun, checkpoint.NAME).exists()
+    return begun if team.everyones(saved)[0] else None
 
 
 @contextmanager

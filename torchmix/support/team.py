@@ -92,6 +92,13 @@ def everyones(value: Any) -> list[Any]:
     return values
 
 
+def at_first(key: str, value: str) -> str:
+    """The `value` that the first process gave for `key`, before any restart by torchrun."""
+    if leads():
+        value = _now.store.underlying_store.compare_set(f"first/{key}", "", value).decode()
+    return everyones(value)[0]
+
+
 class _Total(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, part: Tensor) -> Tensor:

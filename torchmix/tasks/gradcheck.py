@@ -2,72 +2,171 @@
 
 import logging
 import math
+import sys
+import warnings
+from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median
 
 import torch
+from torch import Tensor
 
 from torchmix.controls.base import with_energy
 from torchmix.io.atomic import write_json
 from torchmix.optim import sphere
+from torchmix.physics import Physics
+from torchmix.problem import Problem
 from torchmix.support import team
-from torchmix.support.errors import TorchmixError
+from torchmix.support.errors import DivergenceError, TorchmixError
 from torchmix.tasks.run import Job
 
 log = logging.getLogger(__name__)
-_STEPS = [1e-2 / 4**n for n in range(5)]  # in units of the control's norm
+# Step n is 1e-2 / 4**n of the control's norm. Short ones pass between kinks and follow a violent
+# flow; long ones lift the effect of a weak control above the round-off in J.
+_TAYLOR, _SHORTER, _LONGER = range(5), range(5, 14), range(-1, -15, -1)
 _EXACT, _CONSISTENT = 1e-5, 0.1  # relative errors that pass
+_MARGIN = 10  # how far the true error of a difference may exceed its estimate
 
 
-def run(job: Job) -> float:
-    """Returns the relative error of the gradient along a random direction."""
-    problem, seed = job.problem.replace(dtype="float64"), job.settings.seed
-    start = problem.random_control(seed) if job.init is None else job.init.double()
-    control = with_energy(start.detach(), problem.space.energy).requires_grad_()
-    cost = problem(control)
-    (gradient,) = torch.autograd.grad(cost, control)
-    with torch.no_grad():
-        # Noise alone can be nearly normal to the gradient, and a relative error then says little.
-        direction = problem.random_control(seed + 1) / 2
-        if team.anyone(gradient):
-            direction += with_energy(gradient, problem.space.energy)
-        slope = sphere.dot(gradient.flatten(), direction.flatten())
-        ahead = [float(problem(control + h * direction) - cost) for h in _STEPS]
-        behind = float(problem(control - _STEPS[-1] * direction) - cost)
-    remainders = [abs(change - h * slope) for h, change in zip(_STEPS, ahead, strict=True)]
-    orders = [math.log(a / b, 4) if a and b else 0.0 for a, b in pairwise(remainders)]
-    difference = (ahead[-1] - behind) / (2 * _STEPS[-1])
-    error = abs(slope - difference) / (abs(difference) or 1.0)
-    exact = problem.kind.gradient_is_exact
-    passed = error < (_EXACT if exact else _CONSISTENT)
+def _step(n: int) -> float:
+    return 1e-2 / 4.0**n
 
+
+@dataclass
+class _Check:
+    """The adjoint's slope along one direction, and the surest of the central differences.
+
+    `uncertainty` is the relative error of that difference, as judged without the adjoint.
+    """
+
+    cost: float
+    slope: float
+    tolerance: float
+    remainders: list[float]
+    difference: float = 0.0
+    uncertainty: float = math.inf
+
+    @property
+    def error(self) -> float:
+        return abs(self.slope - self.difference) / (abs(self.difference) or 1.0)
+
+    @property
+    def passed(self) -> bool | None:
+        """None if the differences cannot tell."""
+        if self.error < self.tolerance and self.uncertainty < _MARGIN * _EXACT:
+            return True
+        return False if self.error > self.tolerance + _MARGIN * self.uncertainty else None
+
+    def consider(self, differences: dict[int, float], size: float) -> None:
+        """Take the one that its neighbours, and round-off, leave least in doubt.
+
+        J is rounded, and so is the sum of a base flow of size 1 and a control of this `size`.
+        """
+        for n, value in differences.items():
+            longer, shorter = (abs(differences.get(m, math.nan) - value) for m in (n - 1, n + 1))
+            if value and math.isfinite(longer + shorter):
+                scale = max(abs(self.cost / value) / _step(n), 1 / (size * min(_step(n), 1)))
+                doubt = max(max(longer / 4, shorter) / abs(value), sys.float_info.epsilon * scale)
+                if doubt < self.uncertainty:
+                    self.difference, self.uncertainty = value, doubt
+
+
+def _check(problem: Problem, start: Tensor, seed: int) -> _Check:
+    def sized(field: Tensor) -> Tensor:
+        largest = team.total(field.abs().amax())  # the squares of a weak gradient would underflow
+        return with_energy(field / largest, problem.space.energy) if largest else field
+
+    control = sized(start).requires_grad_()
+    while True:
+        try:
+            value = problem(control)
+            break
+        except DivergenceError as error:
+            problem = problem.with_shorter_step(error)
+    (gradient,) = torch.autograd.grad(value, control)
+    # Noise alone can be nearly normal to the gradient, and a relative error then says little.
+    direction = problem.random_control(seed + 1).detach() / 2 + sized(gradient)
+    cost, slope = float(value.detach()), sphere.dot(gradient.flatten(), direction.flatten())
+    check = _Check(cost, slope, _EXACT if problem.kind.gradient_is_exact else _CONSISTENT, [])
+    differences = {}
+    for steps in (_TAYLOR, _SHORTER, _LONGER):
+        for n in steps:
+            if steps is not _TAYLOR and (check.passed or check.uncertainty < _EXACT / _MARGIN):
+                return check
+            h = _step(n)
+            with torch.no_grad():
+                ahead, behind = (
+                    float(problem.evaluate(control + side * direction)) for side in (h, -h)
+                )
+            differences[n] = (ahead - behind) / (2 * h)
+            extrapolated = {  # free of the error in h^2
+                m: (16 * d - differences.get(m - 1, math.nan)) / 15 for m, d in differences.items()
+            }
+            for estimates in (differences, extrapolated):
+                check.consider(estimates, math.sqrt(problem.space.energy))
+            if steps is _TAYLOR:
+                check.remainders.append(abs(ahead - cost - h * slope))
+            elif steps is _LONGER and not math.isfinite(differences[n]):
+                break
+    return check
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _report(check: _Check, exact: bool) -> dict[str, object]:
+    """Log the Taylor test and the comparison, and return their figures."""
+    steps, remainders = [_step(n) for n in _TAYLOR], check.remainders
+    orders = [math.log(a / b, 4) if 0 < a * b < math.inf else 0.0 for a, b in pairwise(remainders)]
     lines = ["      step   Taylor remainder   order"]
-    for h, remainder, order in zip(_STEPS, remainders, [None, *orders], strict=True):
+    for h, remainder, order in zip(steps, remainders, [None, *orders], strict=True):
         lines.append(f"{h:10.2e}   {remainder:16.3e}   {'' if order is None else f'{order:5.2f}'}")
     lines.append(
-        f"Adjoint {slope:.9e}, central difference {difference:.9e}: relative error {error:.1e}."
+        f"Adjoint {check.slope:.9e}, central difference {check.difference:.9e} (good to "
+        f"{check.uncertainty:.0e}): relative error {check.error:.1e}."
     )
     lines.append(
-        "This scheme's gradient is exact, so the order is 2 until round-off."
+        "This scheme's gradient is exact, so the order is 2 until round-off or a kink in J."
         if exact
         else "This scheme's gradient is consistent, not exact: it integrates the continuous "
         "adjoint equations. The order falls to 1 at small steps, and the error shrinks as ny and "
         "dt are refined."
     )
     log.info("\n".join(lines))
-    write_json(
-        job.folder / "gradcheck.json",
-        {
-            "J": float(cost.detach()),
-            "adjoint": slope,
-            "difference": difference,
-            "relative_error": error,
-        }
-        | {"steps": _STEPS, "remainders": remainders, "order": median(orders)}
-        | {"exact": exact, "passed": passed},
+    return (
+        {"J": check.cost, "adjoint": check.slope, "difference": check.difference}
+        | {"relative_error": check.error, "uncertainty": _finite(check.uncertainty)}
+        | {"steps": steps, "remainders": list(map(_finite, remainders)), "order": median(orders)}
+        | {"exact": exact, "passed": check.passed}
     )
-    if not passed:
-        remedy = "is the objective smooth?" if exact else "raise ny and lower dt."
-        raise TorchmixError(f"The gradient is off by {error:.1e}: {remedy}")
-    log.info("Passed. The figures above are in %s", job.folder / "gradcheck.json")
-    return error
+
+
+def run(job: Job) -> float:
+    """Returns the relative error of the gradient along a random direction."""
+    problem, seed = job.problem.replace(dtype="float64"), job.settings.seed
+    start = (problem.random_control(seed) if job.init is None else job.init.double()).detach()
+    exact, path = problem.kind.gradient_is_exact, job.folder / "gradcheck.json"
+    check, where = _check(problem, start, seed), ""
+    record = _report(check, exact)
+    usual = problem.replace(k0=Physics().k0, forcing_rms=None, **problem.grid.sizes)
+    if check.passed is None and usual.space.energy != problem.space.energy:
+        warnings.warn(
+            "Round-off or roughness in J hides the gradient for a control of this size, so it is "
+            "not checked there. It is checked at the default k0 or forcing_rms instead.",
+            stacklevel=2,
+        )
+        check, where = _check(usual, start, seed), " at the default size only"
+        record["at_default_size"] = _report(check, exact)
+    write_json(path, record)
+    if check.passed is None:
+        raise TorchmixError(
+            "The gradient cannot be checked: round-off or roughness leaves the differences of J "
+            f"in doubt by {min(check.uncertainty, 1):.0e}. Is the objective smooth, in float64 and "
+            "free of a large constant, and does it depend on the control?"
+        )
+    if not check.passed:
+        remedy = "check the objective's backward pass." if exact else "raise ny and lower dt."
+        raise TorchmixError(f"The gradient is off by {check.error:.1e}: {remedy}")
+    log.info("Passed%s. The figures above are in %s", where, path)
+    return check.error

@@ -67,6 +67,7 @@ snapshot: null        # which time of init, counted from 0; null: the last
 subtract_base: null   # true if init includes the base flow; null: stop if it seems to
 init_height: null     # [bottom,top]: where the walls are, in the units of init; null: at -1 and 1
 init_speed: null      # the unit of velocity, in the units of init; null: 1
+init_names: null      # which array or column of init is which, and their axes: {u:U_mean,v:V_mean,axes:yx}
 
 hydra:
   job:

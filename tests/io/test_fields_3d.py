@@ -169,7 +169,7 @@ def test_a_2d_run_is_told_the_span(tmp_path, z):
         ({"y": Y + 1, "z": Z - 1}, "y runs from 0 to 2"),
         ({"w": None}, "no array named w"),
         ({"w": W[0]}, "do not match"),
-        ({"w": np.where(W.max() == W, np.nan, W)}, "w holds NaN.*x=.*y=.*z="),
+        ({"w": W * np.nan}, "w holds NaN.*Only 0"),
         ({"t": np.arange(6)}, "axes are ambiguous"),
     ],
 )

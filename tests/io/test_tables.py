@@ -123,8 +123,8 @@ def test_masks_and_flags(saved):
     with pytest.warns(UserWarning, match="flags 1 of its"):
         check(saved(text("x,y,u,v,mask", rows)), init_height=[-1, 1])
     rows[500, 2:4] = 0
-    with pytest.raises(InputError, match="masked or missing values at 1 of"):
-        PROBLEM.load_control(saved(text("x,y,u,v,mask", rows)), init_height=[-1, 1])
+    with pytest.warns(UserWarning, match="masked or missing values at 1 of"):
+        check(saved(text("x,y,u,v,mask", rows)), init_height=[-1, 1])
     rows[:, 2:4] = points(X, y, *reference_velocity(CASE, X, y))[:, 2:]
     with pytest.warns(UserWarning, match="8 rows beyond the walls"):
         check(saved(text("x,y,u,v", rows[:, :4])), init_height=[-1, 1])
@@ -159,8 +159,7 @@ BAD = {
     "line 100 has 5 values": edited("{},{},{},{},1"),
     "line 100 has no y": edited("{0},,{2},{3}"),
     "lines 100 and 101 are at the same point": edited("{0},{1},{2},{3}\n{0},{1},0,0"),
-    "missing values at 1 of 1560 points, such as x=1.047": edited(""),
-    "v holds NaN": edited("{},{},{},NaN"),
+    "declares 24 x 66 points.*24 x 65": text("VARIABLES=x,y,u,v\nZONE I=24, J=66", ROWS, " "),
     "not a rectangular grid": text("x,y,u,v", np.random.default_rng(0).random((99, 4))),
     "header names 4 columns.*semicolons": text("x,y,u,v", ROWS, style=".3f").replace(".", ","),
     "no line names the coordinates": text("b,a,c,d", ROWS),

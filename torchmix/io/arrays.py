@@ -1,17 +1,17 @@
 """The arrays of a run folder: its velocity file, snapshots, time series and NetCDF fields."""
 
-import importlib
 import json
 import tempfile
 from dataclasses import astuple
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchmix.io.atomic import FORMAT_VERSION, check_version, replacing, write_csv
+from torchmix.io.extras import extra
+from torchmix.io.signal import Signal
 from torchmix.io.velocity import Velocity
 from torchmix.schemes.snapshots import Picture, Snapshots
 from torchmix.support import team
@@ -23,14 +23,8 @@ FORCING = "forcing.npz"
 EIGENVALUES = "eigenvalues.csv"
 
 
-def extra(module: str, name: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra has it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise InputError(
-            f"{purpose} needs {module}: run pip install '.[{name}]' in the torchmix checkout."
-        ) from None
+def control_file(folder: Path) -> Path:
+    return folder / (FORCING if (folder / FORCING).exists() else VELOCITY)
 
 
 @team.leading
@@ -42,6 +36,17 @@ def _write_npz(path: Path, **arrays: Any) -> None:
 def write_velocity(path: Path, velocity: Velocity) -> None:
     names = "xyzuvw" if velocity.lz else "xyuv"
     _write_npz(path, **{name: getattr(velocity, name).numpy() for name in names})
+
+
+def write_forcing(path: Path, signal: Signal, names: tuple[str, ...]) -> None:
+    points = signal.lattice.points(2, 8)
+    values, (x, z) = signal.lattice.samples(signal.spectra, points), signal.lattice.axes(points)
+    if names == ("u",):
+        arrays = {"u_bottom": values[0, ..., 0, :], "u_top": values[0, ..., 1, :]}
+    else:
+        arrays = {"y": signal.y, **dict(zip(names, values, strict=False))}
+    arrays |= {"t": signal.t, "x": x} | ({"z": z} if signal.lattice.spanwise else {})
+    _write_npz(path, **{name: array.numpy() for name, array in arrays.items()})
 
 
 def _grid(snapshots: Snapshots) -> dict[str, Any]:

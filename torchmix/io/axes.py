@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchmix.io import naming
 from torchmix.io.contents import (
     CENTRES,
     COMPONENT,
     FACES,
     TIMES,
     Contents,
+    Unclear,
     ambiguity,
     named,
     real,
@@ -94,15 +96,27 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
         ]
         wanted = [*{"t"}.intersection(needs), "[z]", *["y"] * ("x" in needs), "x"]
         staggered = f" On a staggered grid, add x_{letter} and y_{letter}." * ("x" in needs)
-        raise InputError(
+        raise Unclear(
             f"the shapes of {name} {values.shape} and its coordinates "
             f"({', '.join(lists) or 'there are none'}) do not fit: save {name} on the axes "
-            f"({', '.join(wanted)}), and a list of the points of each.{staggered}"
+            f"({', '.join(wanted)}), and a list of the points of each.{staggered}",
+            **naming.likely(contents, (), [axis for axis in wanted if role(axis)])
+            or {"axes": "tzyx"[-values.squeeze().ndim :]},
         )
     return [
         Reading(values.squeeze(), {a.role: a.points for a in axes}, tuple(a.role for a in axes))
         for axes in _least(fits, _implausibility)
     ]
+
+
+def beside(contents: Contents, name: str, part: Reading) -> Reading:
+    """An array that goes with a component, read with its axes in the same order if it can be."""
+    options = readings(contents, name, name, [axis for axis in part.grid if axis != "t"][-2:])
+    options = [option for option in options if set(option.grid) <= {*part.grid, "t"}]
+    alike = [o for o in options if list(o.grid) == [a for a in part.stored if a in o.grid]]
+    if not alike and len(options) != 1:
+        raise InputError(f"{name} does not have the axes of the velocity: give it the same.")
+    return (alike or options)[0]
 
 
 def at_time(reading: Reading, snapshot: int | None) -> Reading:
@@ -114,12 +128,15 @@ def at_time(reading: Reading, snapshot: int | None) -> Reading:
     return reading.at("t", -1 if snapshot is None else snapshot) if count > 1 else reading
 
 
-def unclear(orders: Sequence[Sequence[str]]) -> InputError:
+def letters(order: Sequence[str]) -> str:
+    """The order as `init_names` takes it."""
+    return "".join(axis[0] for axis in order)
+
+
+def unclear(orders: Sequence[Sequence[str]]) -> Unclear:
     choices = " or ".join(f"({', '.join(order)})" for order in orders)
-    return InputError(
-        f"its axes are ambiguous: they could be {choices}. Save only the coordinates that the "
-        "arrays lie on, and one time of a velocity; or use NetCDF, which names the axes."
-    )
+    usual = min(orders, key=lambda order: ["tcyzx".index(axis[0]) for axis in order])
+    return Unclear(f"its axes are ambiguous: they could be {choices}.", axes=letters(usual))
 
 
 def _least(items: list[Any], key: Callable[[Any], Any]) -> list[Any]:
@@ -155,7 +172,7 @@ def _axis(contents: Contents, name: str, letter: str, axis: str, size: int) -> _
     keys = [key for key in keys if key[: key.rfind("/") + 1] == group] or keys
     faces = named(keys, f"{axis}({FACES})")
     if 0 < len(faces) < len(keys):
-        normal = letter in ("uvw"["xyz".index(axis)], f"f{axis}")
+        normal = axis != "t" and letter in ("uvw"["xyz".index(axis)], f"f{axis}")
         keys = faces if normal else [key for key in keys if key not in faces]
         warnings.warn(
             f"init seems staggered, so {name} is taken to lie on {keys[0]}: if it does not, save "

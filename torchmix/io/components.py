@@ -1,16 +1,19 @@
 """Which arrays of a file are the components of a velocity or a force. Every guess is announced."""
 
 import itertools
+import re
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from torchmix.io import axes
+from torchmix.io import axes, declared, naming
 from torchmix.io.axes import Reading
-from torchmix.io.contents import COMPONENT, TIMES, Array, Contents, ambiguity, named
+from torchmix.io.contents import COMPONENT, TIMES, Array, Contents, Unclear, ambiguity, named
 from torchmix.support.errors import InputError
+
+_STAGES = ("original", "filtered", "smoothed")  # of the treatment of a measured field
 
 
 class Kind(NamedTuple):
@@ -37,6 +40,7 @@ VELOCITY = Kind(
         ("u", "v", "w"),
         ("u'", "v'", "w'"),
         ("u0", "v0", "w0"),
+        *(tuple(f"{letter}_{stage}" for letter in "uvw") for stage in _STAGES),
         *_along("u_?", "v_?", "vel(ocity)?_?"),
     ),
     "u|u0|vel|velocity",
@@ -75,9 +79,26 @@ def find(contents: Contents, kind: Kind) -> dict[str, str]:
         return set(names.values()) <= set(plain), leaves <= set(plain)
 
     best = [names for names in sets if exact(names) == max(map(exact, sets))]
-    if len(best) > 1:
-        raise ambiguity(f"the {kind.meaning}", [f"({', '.join(names.values())})" for names in best])
+    if not all(_same(contents, best[0], names) for names in best[1:]):
+        choices = " or ".join(f"({', '.join(names.values())})" for names in best)
+        proposal = {kind.letters.get(d, plain[0]): name for d, name in best[0].items()}
+        raise Unclear(f"the {kind.meaning} is ambiguous: it could be {choices}.", **proposal)
     return best[0]
+
+
+def _same(contents: Contents, first: dict[str, str], second: dict[str, str]) -> bool:
+    """Whether two sets of arrays are stages of one field, and hold the same numbers."""
+
+    def key(name: str) -> tuple[object, ...]:
+        array = contents[name]
+        return (
+            re.sub("|".join(_STAGES), "", name),
+            array.axes,
+            array.values.shape,
+            array.values.tobytes(),
+        )
+
+    return [*map(key, first.values())] == [*map(key, second.values())]
 
 
 def _is_vector(array: Array) -> bool:
@@ -97,15 +118,16 @@ def _sets(fields: list[str], family: tuple[str, ...]) -> Iterator[dict[str, str]
             if (names := named(alike, pattern) or ([] if unlike else named(near, pattern)))
         }
         if not others and first == "u" and named(near, "[vw]"):
-            raise ambiguity("the streamwise velocity", named(near, "u"))
+            raise ambiguity("u", named(near, "u"))
         for chosen in itertools.product(*others.values()) if others else ():
             yield {"x": first, **dict(zip(others, chosen, strict=True))}
 
 
-def missing(contents: Contents, name: str, kind: Kind) -> InputError:
-    held = ", ".join(contents) or "nothing"
-    return InputError(
-        f"it has no array named {name} on a grid (it holds {held}): save {kind.advice}."
+def missing(contents: Contents, name: str, kind: Kind) -> Unclear:
+    parts = kind.families[0][: 2 + (name == kind.families[0][2])]
+    return Unclear(
+        f"it has no array named {name} on a grid: save {kind.advice}.",
+        **naming.likely(contents, parts, "txy" if "t" in kind.needs else "xy"),
     )
 
 
@@ -123,8 +145,14 @@ def vectors(contents: Contents, kind: Kind, spanwise: bool) -> list[dict[str, Re
     if whole:
         count = max(len(reading.grid[COMPONENT]) for reading in first)
         first = [reading for reading in first if len(reading.grid[COMPONENT]) == count]
-        labels = [str(label).lower() for label in first[0].grid[COMPONENT]]
-        directions = labels if "x" in labels and set(labels) <= set("xyz") else list("xyz"[:count])
+        labels = contents[whole].coordinates.get(COMPONENT, ())
+        directions = list(declared.directions(labels) or "xyz"[:count])
+        if len(directions) != count or (declared.words(labels) and not declared.directions(labels)):
+            raise Unclear(
+                f"{whole} has {count} components, which are declared as "
+                f"{', '.join(map(str, labels))}.",
+                components="xyz"[:count],
+            )
         times = [contents[name].values.size for name in named(contents, TIMES)]
         if contents[whole].rank == 3 and not any(contents[whole].axes) and count in times:
             raise missing(contents, letters["y"], kind)  # these are the times of one component

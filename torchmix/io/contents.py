@@ -20,6 +20,14 @@ _SPACE = re.compile(r"n?([xyz])([cfghmtuvwq]|p1|_.+|[ᶜᶠᵃ]+)?")
 _TIME = re.compile(r"n?t|(\w+_)?times?(_\w+)?")
 
 
+class Unclear(InputError):
+    """A refusal that the key `init_names` can settle. `names` is a proposal for it."""
+
+    def __init__(self, message: str, **names: str) -> None:
+        super().__init__(message)
+        self.names = names
+
+
 @dataclass(frozen=True)
 class Array:
     """One array of a file.
@@ -29,13 +37,17 @@ class Array:
         coordinates: by name of axis, where the file ties them to this array.
         unit: as the file states it.
         fault: why the values cannot be used. It is an error only if they are needed.
+        doubt: likewise, a contradiction in its declared orders, which the user may overrule.
+        aliases: what else a user may call it: a column's label and number.
     """
 
     values: Any
     axes: tuple[str, ...] = ()
     coordinates: dict[str, Any] = field(default_factory=dict)
     unit: str = ""
-    fault: str = ""
+    fault: InputError | None = None
+    doubt: Unclear | None = None
+    aliases: tuple[str, ...] = ()
 
     @property
     def rank(self) -> int:
@@ -60,18 +72,21 @@ def named(names: Collection[str], pattern: str) -> list[str]:
     return [name for name in names if re.fullmatch(pattern, name.split("/")[-1].lower())]
 
 
-def ambiguity(what: str, candidates: Collection[str]) -> InputError:
-    return InputError(
-        f"{what} is ambiguous: it could be {' or '.join(candidates)}. Keep only one, or give it "
-        "the plain lower-case name."
-    )
+def slug(name: str) -> str:
+    """The name as it can be typed without quotes."""
+    return re.sub(r"[^\w/]+", "_", name.replace("'", "p"), flags=re.ASCII).strip("_")
+
+
+def ambiguity(what: str, candidates: Collection[str]) -> Unclear:
+    message = f"{what} is ambiguous: it could be {' or '.join(candidates)}."
+    return Unclear(message, **{what: next(iter(candidates))})
 
 
 def real(contents: Contents, name: str) -> Any:
     """The values of an array that is needed, as float64."""
     array = contents[name]
-    if array.fault:
-        raise InputError(array.fault)
-    if array.values.dtype.kind not in "fiu" or array.values.size == 0:
+    if fault := array.fault or array.doubt:
+        raise fault
+    if array.values.dtype.kind not in "fiub" or array.values.size == 0:
         raise InputError(f"{name} is empty or not real: save real values on the grid.")
     return np.asarray(array.values, np.float64)

@@ -1,7 +1,6 @@
 """Columns of numbers out of text, as programs, spreadsheets and Windows save it."""
 
 import codecs
-import csv
 import math
 import re
 import warnings
@@ -11,33 +10,33 @@ from typing import Any
 
 import numpy as np
 
-from torchmix.io.contents import ANY_WALL, Array, Contents, named, role
+from torchmix.io import headers
+from torchmix.io.contents import Array, Contents
+from torchmix.io.headers import SEPARATORS, split
 from torchmix.support.errors import InputError
 
-_SEPARATORS = ("\t", ";", "|", " ", ",")
 _COMMENT = ("#", "%", "!", "//")
 _BLANK = ("", "na", "n/a", "#n/a", "null", "none", "-", "--")
-_WORD = re.compile(r'"[^"]*"|[^\s\[("]+(?:\s*[\[(][^\])]*[\])])?')  # x, "X mm" or x [mm]
-_TECPLOT = re.compile(r"\bvariables\s*=(.*?)(?:\bzone\b|\bdatasetauxdata\b|$)", re.I | re.S)
-_LABEL = re.compile(
-    r"(?:(?:velocity|position) )?(\w+?'?)\s*"
-    r"(?:[\[(](.*)[\])]|(/.+)|[ _]((?:[mcuµ]?m|px|pixels?|s)(?:[/_]\w+)?))?",
-    re.I,
-)
+_SETTING = re.compile(r"\s*[A-Za-z][\w .]*=")  # a line such as ZONE I=24
 _UNKNOWN = (
     "it is not .npz, NetCDF, HDF5, .mat or a text table of numbers: save x, y, u and v with "
     "numpy.savez, or as the columns of a CSV file."
 )
 
 
-def columns(data: bytes) -> tuple[Contents, Any]:
-    """The columns by name, and the line that each row is on."""
+def columns(data: bytes, guess: bool) -> tuple[Contents, Any, list[int]]:
+    """The columns by name, the line that each row is on, and the declared shape, if any.
+
+    If `guess`, four columns with no header are x, y, u and v.
+    """
     lines = re.split(r"\r\n|\r|\n", _decode(data))
     body = {
-        n: s for n, s in enumerate(lines, 1) if s.strip() and not s.lstrip().startswith(_COMMENT)
+        n: line
+        for n, line in enumerate(lines, 1)
+        if line.strip() and not line.lstrip().startswith(_COMMENT) and not _SETTING.match(line)
     }
     separator, width, least = _dialect(list(body.values())[:: len(body) // 300 + 1])
-    rows = {n: _split(line, separator) for n, line in body.items()}
+    rows = {n: split(line, separator) for n, line in body.items()}
     pairs = pairwise(rows.items())  # a title may hold numbers too, but the header follows it
     first = next(
         (
@@ -50,9 +49,7 @@ def columns(data: bytes) -> tuple[Contents, Any]:
     if not first:
         raise InputError("it has too few rows of numbers: save one for each point of the grid.")
     # Text among the rows is passed over: a lost point or a second frame shows on the grid.
-    rows = {
-        n: row for n, row in rows.items() if n >= first and any(_number(c) is not None for c in row)
-    }
+    rows = {n: row for n, row in rows.items() if n >= first and not _is_text(row, least)}
     for n, row in rows.items():
         if any(row[width:]) or (separator == " " and len(row) < width):
             raise InputError(
@@ -61,20 +58,18 @@ def columns(data: bytes) -> tuple[Contents, Any]:
             )
         row += [""] * (width - len(row))
     cells = list(zip(*rows.values(), strict=False))[:width]
-    cells_by_label = _label(lines[: first - 1], separator, cells)
+    above = lines[: first - 1]
     points = any("." in cell and _count([cell]) for column in cells for cell in column)
-    contents: Contents = {}
-    for label, column in cells_by_label:
-        match = _LABEL.fullmatch(label)
-        name, unit = (match[1], match[2] or match[3] or match[4] or "") if match else (label, "")
-        values, fault = _numbers(column, list(rows), label, points)
-        if name in contents:
-            fault = f"{name} is ambiguous: several columns have that name. Keep only one."
-        contents[name] = Array(values, unit=unit.strip(), fault=fault)
+    arrays = []
+    for n, (label, column) in enumerate(_label(above, separator, cells, guess), 1):
+        values, fault = _numbers(column, list(rows), label or f"column {n}", points)
+        unit, aliases = headers.name_and_unit(label)[1], (label, str(n))
+        arrays += [Array(values, unit=unit, fault=fault, aliases=aliases)] * bool(label)
+    contents = headers.by_name(arrays)
     if lines[0].startswith("#DaVis") and "u" in contents and "v" in contents:
         valid = (contents["u"].values != 0) | (contents["v"].values != 0)  # its mark for no vector
         contents.setdefault("isValid", Array(valid.astype(float)))
-    return contents, np.array(list(rows))
+    return contents, np.array(list(rows)), headers.shape("\n".join(above))
 
 
 def _decode(data: bytes) -> str:
@@ -97,16 +92,6 @@ def _decode(data: bytes) -> str:
     return text.translate(str.maketrans(unusual))
 
 
-def _split(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        return [cell.strip('"') for cell in line.split()]
-    if '"' in line:
-        return [
-            c.strip() for c in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        ]
-    return [cell.strip() for cell in line.split(separator)]
-
-
 def _number(cell: str) -> float | None:
     """With a decimal point or comma, and Fortran's D for E."""
     if cell.startswith(",") or cell.endswith(",") or "_" in cell:
@@ -125,14 +110,19 @@ def _is_data(row: list[str], least: int) -> bool:
     return _count(row) >= max(least, sum(map(bool, row)) / 2)
 
 
+def _is_text(row: list[str], least: int) -> bool:
+    worded = _number(row[0]) is None and row[0].lower() not in _BLANK
+    return not _count(row) or (worded and not _is_data(row, least))
+
+
 def _dialect(sample: list[str], least: int = 3) -> tuple[str, int, int]:
     """The separator that finds the most numbers in the most even rows, and the usual row length.
 
     Third is how many numbers make a row of data: two only if no row has three.
     """
     found = []
-    for separator in _SEPARATORS:
-        if rows := [row for line in sample if _is_data(row := _split(line, separator), least)]:
+    for separator in SEPARATORS:
+        if rows := [row for line in sample if _is_data(row := split(line, separator), least)]:
             widths = Counter(map(len, rows))
             score = len(rows), -len(widths), sum(map(_count, rows))
             found.append((score, separator, widths.most_common(1)[0][0]))
@@ -141,51 +131,53 @@ def _dialect(sample: list[str], least: int = 3) -> tuple[str, int, int]:
     return (*max(found, key=lambda entry: entry[0])[1:], least) if found else _dialect(sample, 2)
 
 
-def _label(above: list[str], separator: str, cells: list[Any]) -> list[tuple[str, Any]]:
-    """Each column with its label, from the last line above the numbers that names coordinates."""
-    text = "\n".join(above)
-    if tecplot := _TECPLOT.search(text):
-        if re.search(r"=\s*block\b", text, re.I):
-            raise InputError("it is in Tecplot's BLOCK format: export it in POINT format.")
-        above = [" ".join(tecplot[1].replace(",", " ").split())]
-    filled, misfit = [column for column in cells if any(column)], None
-    for line in reversed(above):
-        line = re.sub(r"^ *[#%!/]*( *(columns?|fields) *[:=])?", "", line, flags=re.I)
-        for mark in (separator, *_SEPARATORS):
-            labels = (
-                [w.strip('"') for w in _WORD.findall(line)] if mark == " " else _split(line, mark)
-            )
-            words = [match[1] for match in map(_LABEL.fullmatch, labels) if match]
-            if sum(bool(role(word)) for word in words) + len(named(words, ANY_WALL)) < 2:
-                continue
-            given = [label for label in labels if label]
-            for names, under in ((labels, cells), (given, filled)):
-                if len(names) == len(under):
-                    return [pair for pair in zip(names, under, strict=True) if pair[0]]
-            misfit = misfit or (given if len(given) >= 3 else None)
-    if misfit and not text.startswith("#DaVis"):
+def _label(
+    above: list[str], separator: str, cells: list[Any], guess: bool
+) -> list[tuple[str, Any]]:
+    """Each column with its label, from the last line above the numbers that names coordinates.
+
+    Failing that, any line with a word for each column will do; or else their numbers.
+    """
+    text, filled = "\n".join(above), [column for column in cells if any(column)]
+    misfit, other, davis = None, None, text.startswith("#DaVis")
+    for labels in headers.candidates(above, separator):
+        given, proper = [label for label in labels if label], headers.names_coordinates(labels)
+        for names, under in ((labels, cells), (given, filled)):
+            if len(names) == len(under) and proper:
+                return list(zip(names, under, strict=True))
+        if len(given) == len(filled) and not _count(given):
+            other = other or given
+        misfit = misfit or (given if proper and len(given) >= 3 else None)
+    if misfit and guess and not davis:
         raise InputError(
             f"its header names {len(misfit)} columns ({', '.join(misfit)}), but its rows hold "
-            f"{len(filled)}: name each column, and with decimal commas separate them by semicolons."
+            f"{len(filled)}: name each column, and with decimal commas separate them by "
+            "semicolons. Or give the columns' numbers, as in 'init_names={x:1,y:2,u:3,v:4}'"
         )
-    if len(filled) != 4 or re.search(r"^\W*\w+(\s*[\t;,|]\s*\w+){3}\W*\Z", text.strip(), re.M):
-        raise InputError(
-            f"no line names the coordinates among its {len(filled)} columns: put a header such as "
-            "'x y u v' above the numbers, with a name for each column."
-        )
-    if not text.startswith("#DaVis"):
-        warnings.warn("init has no header: its columns are read as x, y, u, v.", stacklevel=2)
-    return list(zip("xyuv", filled, strict=True))
+    listed = re.search(r"^\W*\w+(\s*[\t;,|]\s*\w+){3}\W*\Z", text.strip(), re.M)
+    if len(filled) == 4 and (davis or (guess and not listed)):
+        if not davis:
+            warnings.warn(
+                "init has no header: its columns are read as x, y, u, v. To say so, or otherwise, "
+                "pass 'init_names={x:1,y:2,u:3,v:4}'.",
+                stacklevel=2,
+            )
+        other = list("xyuv")
+    return list(zip(other or map(str, range(1, len(filled) + 1)), filled, strict=True))
 
 
-def _numbers(column: Any, lines: list[int], label: str, points: bool) -> tuple[Any, str]:
+def _numbers(
+    column: Any, lines: list[int], label: str, points: bool
+) -> tuple[Any, InputError | None]:
     """The values, and the first fault. Beside decimal `points`, a comma may mark thousands."""
-    values, fault = np.full(len(column), math.nan), ""
+    values, fault = np.full(len(column), math.nan), None
     for row, cell in enumerate(column):
         if (value := _number(cell)) is not None and not (points and "," in cell):
             values[row] = value
+        elif cell.lower() in ("true", "false"):
+            values[row] = cell.lower() == "true"
         elif not fault and cell.lower() not in _BLANK:
-            fault = (
+            fault = InputError(
                 f"line {lines[row]} has '{cell}' for {label}: write plain numbers, with one "
                 "decimal mark throughout and no thousands separators."
             )

@@ -3,60 +3,48 @@
 import itertools
 import logging
 import warnings
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmix.io import axes, components, layout, opening, orientation
-from torchmix.io.arrays import FORCING, _write_npz
-from torchmix.io.contents import ANY_WALL, TIMES, WALLS, Contents, ambiguity, named, real, role
+from torchmix.io import axes, components, holes, layout, naming, opening, orientation
+from torchmix.io.arrays import FORCING as FILE
+from torchmix.io.arrays import write_forcing as write
+from torchmix.io.contents import (
+    ANY_WALL,
+    TIMES,
+    WALLS,
+    Contents,
+    Unclear,
+    ambiguity,
+    named,
+    real,
+    role,
+)
 from torchmix.io.importing import Source, vector_field
+from torchmix.io.signal import Signal
+from torchmix.io.units import Units
 from torchmix.physics import Physics
 from torchmix.support.errors import InputError
 from torchmix.support.interpolation import apply_in_y, hermite
-from torchmix.support.lattice import Lattice
+
+__all__ = ["FILE", "Signal", "read", "write"]
 
 log = logging.getLogger(__name__)
-FILE = FORCING
 _AT_REST = 1e-3  # of its greatest size
 _AT_ZERO = 1e-7  # of its duration
 _SOLENOIDAL = 0.04  # a force need not be, so a larger divergence says nothing of its axes
 
 
-@dataclass(frozen=True)
-class Signal:
-    """`spectra` (component, t, y, mode) on `lattice`. t ascends from 0, and y ascends.
-
-    Walls have the one component u, at y = -1 and 1. A force has fx, fy and, in 3D, fz.
-    """
-
-    t: Tensor
-    y: Tensor
-    spectra: Tensor
-    lattice: Lattice
-
-
-def write(path: Path, signal: Signal, names: tuple[str, ...]) -> None:
-    points = signal.lattice.points(2, 8)
-    values, (x, z) = signal.lattice.samples(signal.spectra, points), signal.lattice.axes(points)
-    if names == ("u",):
-        arrays = {"u_bottom": values[0, ..., 0, :], "u_top": values[0, ..., 1, :]}
-    else:
-        arrays = {"y": signal.y, **dict(zip(names, values, strict=False))}
-    arrays |= {"t": signal.t, "x": x} | ({"z": z} if signal.lattice.spanwise else {})
-    _write_npz(path, **{name: array.numpy() for name, array in arrays.items()})
-
-
 def read(source: Source, physics: Physics, names: tuple[str, ...]) -> Signal:
     """The walls' speeds if `names` is ("u",), and otherwise the force."""
-    walls, units = names == ("u",), layout.Units(source.init_height, source.init_speed)
+    walls, units = names == ("u",), Units(source.init_height, source.init_speed)
+    given = naming.parsed(source.init_names)
     with opening.opened(source, "wall" if walls else "force") as contents:
         _check_times(contents)
-        signal = (_walls if walls else _force)(contents, units, physics)
+        signal = (_walls if walls else _force)(contents, units, physics, given)
         speed = units.speed or 1.0
         size = speed if walls else speed**2 / units.half
         signal = _from_zero(signal)
@@ -68,9 +56,10 @@ def _check_times(contents: Contents) -> None:
     for array in contents.values():
         lists += [points for axis, points in array.coordinates.items() if role(axis) == "t"]
     if not any(np.size(times) > 1 for times in lists):
-        raise InputError(
+        raise Unclear(
             "a forcing needs at least two times: save t, and the forcing at each. To hold it "
-            "steady, give it twice."
+            "steady, give it twice.",
+            **naming.likely(contents, (), "t") or {"t": "NAME"},
         )
 
 
@@ -87,12 +76,13 @@ def _signal(field: layout.Field, vector: orientation.Vector) -> Signal:
     return Signal(t, field.y, field.spectra[:, order], field.lattice)
 
 
-def _force(contents: Contents, units: layout.Units, physics: Physics) -> Signal:
+def _force(contents: Contents, units: Units, physics: Physics, given: naming.Names) -> Signal:
     kind, spanwise = components.FORCE, physics.lz is not None
     vectors = components.vectors(contents, kind, spanwise)
     units.check(contents, components.find(contents, kind).values())
 
     def build(vector: orientation.Vector) -> Signal:
+        vector = holes.marked(vector, contents, given)
         signal = _signal(vector_field(vector, contents, kind, units, physics), vector)
         absent = 2 + spanwise - len(signal.spectra)
         return replace(signal, spectra=pad(signal.spectra, (0, 0) * 3 + (0, absent)))
@@ -104,7 +94,7 @@ def _force(contents: Contents, units: layout.Units, physics: Physics) -> Signal:
     return orientation.best(vectors, build, misfit, "is divergence-free", opening.is_ours(contents))
 
 
-def _walls(contents: Contents, units: layout.Units, physics: Physics) -> Signal:
+def _walls(contents: Contents, units: Units, physics: Physics, given: naming.Names) -> Signal:
     names = _moving(contents)
     units.check(contents, names.values())
     choices = itertools.product(*(_wall_readings(contents, name) for name in names.values()))
@@ -121,6 +111,7 @@ def _walls(contents: Contents, units: layout.Units, physics: Physics) -> Signal:
         if len({part.times for part in vector.values()}) > 1:
             raise InputError("its walls have different times: save them at the same t.")
         normal = "z" if "y" in along else "y"
+        vector = holes.marked(vector, contents, given)
         field = layout.on_channel(vector, normal, units, (physics.lx, physics.lz))
         if normal == "z":
             warnings.warn("init has walls that extend along y, which is read as z.", stacklevel=2)

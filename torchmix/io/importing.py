@@ -7,13 +7,26 @@ from typing import Any
 import torch
 from torch.nn.functional import pad
 
-from torchmix.io import axes, components, layout, opening, orientation
-from torchmix.io.contents import Contents
+from torchmix.io import (
+    axes,
+    components,
+    density,
+    holes,
+    layout,
+    naming,
+    opening,
+    orientation,
+)
+from torchmix.io.contents import COMPONENT, Contents, Unclear
+from torchmix.io.units import Units
 from torchmix.io.velocity import Velocity
 from torchmix.physics import Physics
 from torchmix.support import checks
 from torchmix.support.errors import InputError
+from torchmix.support.interpolation import interpolate
 from torchmix.support.keys import Keys, key
+
+_SOLENOIDAL = 0.04  # a `divergence` that noise and coarse rows may explain
 
 
 def _walls(name: str, height: Any) -> list[float]:
@@ -50,40 +63,68 @@ class Source(Keys):
     init_speed: float | None = key(
         None, checks.number, "the unit of velocity, in the units of init; null: 1"
     )
+    init_names: list[str] | None = key(
+        None,
+        naming.check,
+        "which array or column of init is which, and their axes: {u:U_mean,v:V_mean,axes:yx}",
+    )
 
 
 def read(source: Source, physics: Physics) -> list[Velocity]:
     """The perturbation velocity in a file or run folder. Square 2D arrays have two readings."""
+    kind, given = components.VELOCITY, naming.parsed(source.init_names)
+    units, speed = Units(source.init_height, source.init_speed), source.init_speed or 1.0
+    moving = physics.velocity(torch.tensor([-1.0, 1.0], dtype=torch.float64)).tolist()
+    walls = {
+        "u": [speed * u * bool(source.subtract_base) for u in moving],
+        "v": [0, 0],
+        "w": [0, 0],
+    }
+
+    def readings(contents: Contents) -> list[orientation.Vector]:
+        vectors = components.vectors(contents, kind, physics.lz is not None)
+        vectors = [holes.marked(vector, contents, given) for vector in vectors]
+        return _at_time(vectors, contents, source.snapshot)
+
+    def build(vector: orientation.Vector) -> tuple[layout.Field, orientation.Vector]:
+        return vector_field(vector, contents, kind, units, physics, walls), vector
+
+    def misfit(built: tuple[layout.Field, orientation.Vector]) -> float:
+        return orientation.divergence(built[0])
+
     with opening.opened(source, "initial") as contents:
-        ours, units = opening.is_ours(contents), layout.Units(source.init_height, source.init_speed)
-        vectors = components.vectors(contents, components.VELOCITY, physics.lz is not None)
-        vectors = _at_time(vectors, contents, source.snapshot)
-        units.check(contents, components.find(contents, components.VELOCITY).values())
-
-        def build(vector: orientation.Vector) -> layout.Field:
-            return vector_field(vector, contents, components.VELOCITY, units, physics)
-
+        ours, vectors = opening.is_ours(contents), readings(contents)
+        units.check(contents, (names := components.find(contents, kind)).values())
         if deep := len(vectors[0]["x"].grid) == 3:
             virtue = "is far nearer to divergence-free"
-            fields = [orientation.best(vectors, build, orientation.divergence, virtue, ours)]
+            built = [orientation.best(vectors, build, misfit, virtue, ours)]
         else:
-            fields = [build(vector) for vector in vectors[: 1 if ours else None]]
+            built = [build(vector) for vector in vectors[: 1 if ours else None]]
+        if (whole := names.get(COMPONENT)) and min(map(misfit, built)) > _SOLENOIDAL:
+            orientation.check_components(
+                contents, whole, lambda c: min(misfit(build(v)) for v in readings(c))
+            )
         subtract_base = bool(source.subtract_base) if ours else source.subtract_base
-        samples = (_sampled(field, source.init_speed or 1.0, deep) for field in fields)
-        return [_with_walls(_perturbation(field, physics, subtract_base)) for field in samples]
+        velocities = []
+        for field, vector in built:
+            rho = density.beside(vector, contents, source.snapshot, units, physics)
+            velocity = _sampled(field, speed, deep, *rho)
+            velocities.append(_with_walls(_perturbation(velocity, physics, subtract_base)))
+        return velocities
 
 
 def vector_field(
     vector: orientation.Vector,
     contents: Contents,
     kind: components.Kind,
-    units: layout.Units,
+    units: Units,
     physics: Physics,
+    walls: dict[str, Any] | None = None,
 ) -> layout.Field:
     """One reading of a velocity or a force, in the channel's directions."""
     parts, normal = orientation.upright(vector, units, sealed=kind is components.VELOCITY)
     named = {kind.letters[direction]: part for direction, part in parts.items()}
-    field = layout.on_channel(named, normal, units, (physics.lx, physics.lz))
+    field = layout.on_channel(named, normal, units, (physics.lx, physics.lz), walls)
     if {"y", "z"} <= vector["x"].grid.keys() and (absent := set("xyz") - set(vector)):
         raise components.missing(contents, kind.letters[absent.pop()], kind)
     return field
@@ -101,9 +142,10 @@ def _at_time(
             and unnamed
             and not axes.lists_times(contents, u.times)
         ):
-            raise InputError(
+            raise Unclear(
                 f"its arrays have an axis of {u.times} points with no coordinate: save it as z, or "
-                "if it is time, pass snapshot=."
+                "if it is time, pass snapshot=.",
+                **naming.likely(contents, (), "z") or {"z": "NAME"},
             )
         warnings.warn(
             f"init holds {u.times} times, and the last is used: choose with snapshot=.",
@@ -112,11 +154,22 @@ def _at_time(
     return [{d: axes.at_time(part, snapshot) for d, part in parts.items()} for parts in vectors]
 
 
-def _sampled(field: layout.Field, speed: float, deep: bool) -> Velocity:
+def _sampled(
+    field: layout.Field,
+    speed: float,
+    deep: bool,
+    rho: layout.Field | None,
+    remarks: tuple[str, ...],
+) -> Velocity:
     lx, lz = field.lattice.lengths
     lattice = field.lattice if deep else replace(field.lattice, lengths=(lx, None))
     u, v, *w = lattice.samples(field.spectra / speed, lattice.points(2))
-    return Velocity(lx, field.y, u, v, w[0] if w else None, lz if deep else None)
+    velocity = Velocity(lx, field.y, u, v, w[0] if w else None, lz if deep else None, None, remarks)
+    if rho is None:
+        return velocity
+    spectra = rho.spectra if rho.y.equal(field.y) else interpolate(rho.spectra, rho.y, field.y)
+    spectra = field.lattice.take(spectra, rho.lattice)
+    return replace(velocity, rho=lattice.samples(spectra, lattice.points(2))[0])
 
 
 def _with_walls(field: Velocity) -> Velocity:
@@ -125,7 +178,12 @@ def _with_walls(field: Velocity) -> Velocity:
     below, above = int(y[0] + 1 > 0.3 * (y[1] - y[0])), int(1 - y[-1] > 0.3 * (y[-1] - y[-2]))
     u, v, *w = pad(field.components, (0, 0, below, above))
     y = torch.cat([-y.new_ones(below), y, y.new_ones(above)])
-    return replace(field, y=y, u=u, v=v, w=w[0] if w else None)
+    rho = (
+        field.rho
+        if field.rho is None or len(y) == len(field.y)
+        else interpolate(field.rho, field.y, y)
+    )
+    return replace(field, y=y, u=u, v=v, w=w[0] if w else None, rho=rho)
 
 
 def _perturbation(field: Velocity, physics: Physics, subtract_base: bool | None) -> Velocity:

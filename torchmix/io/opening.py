@@ -1,30 +1,38 @@
-"""Opening the file or run folder of `init`, and seeing which control it holds."""
+"""Opening the file or run folder of `init`, and seeing which control it holds.
+
+This is where the readers, which know no run folder, meet our own files.
+"""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 from weakref import WeakKeyDictionary
 
-from torchmix.io import components, readers
-from torchmix.io.arrays import FIELDS, FORCING, VELOCITY
+from torchmix.io import arrays, components, naming, readers
 from torchmix.io.atomic import check_version
-from torchmix.io.contents import ANY_WALL, Contents, named
+from torchmix.io.contents import ANY_WALL, Contents, Unclear, named
 from torchmix.support.errors import InputError
 
-if TYPE_CHECKING:
-    from torchmix.io.importing import Source
+
+class Source(Protocol):
+    @property
+    def init(self) -> str | None: ...
+
+    @property
+    def init_names(self) -> list[str] | None: ...
+
 
 _MEANINGS = {"initial": "an initial velocity", "wall": "a wall forcing", "force": "a body force"}
-_looked_at: "WeakKeyDictionary[Source, Contents]" = WeakKeyDictionary()  # by `held`, until `opened`
+_looked_at: WeakKeyDictionary[Source, Contents] = WeakKeyDictionary()  # by `held`, until `opened`
 
 
 def is_ours(contents: Contents) -> bool:
     return "format_version" in contents
 
 
-def held(source: "Source") -> str:
+def held(source: Source) -> str:
     """The control that it holds; "initial" if it holds none or cannot be read."""
     try:
         contents = _looked_at[source] = _contents(source)
@@ -34,40 +42,47 @@ def held(source: "Source") -> str:
 
 
 @contextmanager
-def opened(source: "Source", control: str) -> Iterator[Contents]:
+def opened(source: Source, control: str) -> Iterator[Contents]:
     """Its contents, which should hold this control. An error in the block names the file."""
     try:
         contents = _looked_at.pop(source, None) or _contents(source)
-        controls = _controls(contents)
-        if controls and control not in controls:
-            raise InputError(
-                f"it holds {_MEANINGS[controls[0]]}, not {_MEANINGS[control]}: pass "
-                f"control={controls[0]}."
-            )
-        for other in [other for other in controls if other != control]:
-            warnings.warn(f"init also holds {_MEANINGS[other]}, which is not used.", stacklevel=2)
-        if not controls and control != "initial":
-            wanted = components.FORCE.advice if control == "force" else "t, x, u_bottom and u_top"
-            raise InputError(
-                f"it holds {', '.join(contents)}, not {_MEANINGS[control]}: save {wanted}."
-            )
-        if not controls and is_ours(contents) and "u" not in contents:
-            raise InputError(
-                "this file of a run holds no velocity: give the run's folder for t = 0, or its "
-                f"{FIELDS} (written with netcdf=true) and snapshot= for a later time."
-            )
-        yield contents
+        with naming.explained(contents, naming.parsed(source.init_names)):
+            _check_holds(contents, control)
+            yield contents
     except InputError as error:
         raise InputError(f"init={source.init}: {error}") from None
 
 
-def _contents(source: "Source") -> Contents:
+def _check_holds(contents: Contents, control: str) -> None:
+    controls = _controls(contents)
+    if controls and control not in controls:
+        raise InputError(
+            f"it holds {_MEANINGS[controls[0]]}, not {_MEANINGS[control]}: pass "
+            f"control={controls[0]}."
+        )
+    for other in [other for other in controls if other != control]:
+        warnings.warn(f"init also holds {_MEANINGS[other]}, which is not used.", stacklevel=2)
+    if not controls and control != "initial":
+        wanted = components.FORCE.advice if control == "force" else "t, x, u_bottom and u_top"
+        parts, axes = (("fx", "fy"), "txy") if control == "force" else (("u_bottom", "u_top"), "tx")
+        raise Unclear(
+            f"it holds {', '.join(contents)}, not {_MEANINGS[control]}: save {wanted}.",
+            **naming.likely(contents, parts, axes),
+        )
+    if not controls and is_ours(contents) and "u" not in contents:
+        raise InputError(
+            "this file of a run holds no velocity: give the run's folder for t = 0, or its "
+            f"{arrays.FIELDS} (written with netcdf=true) and snapshot= for a later time."
+        )
+
+
+def _contents(source: Source) -> Contents:
     file = Path(str(source.init)).expanduser()
     if file.is_dir():
-        file /= FORCING if (file / FORCING).exists() else VELOCITY
+        file = arrays.control_file(file)
     if not file.is_file():
         raise InputError(f"{file} does not exist: give a velocity, a forcing or a finished run.")
-    contents = readers.read(file)
+    contents = readers.read(file, naming.parsed(source.init_names))
     if is_ours(contents):
         check_version(file, contents["format_version"].values.item(0))
     return contents

@@ -2,14 +2,17 @@
 
 import warnings
 from collections.abc import Callable
-from typing import TypeVar
+from contextlib import suppress
+from itertools import permutations
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
-from torchmix.io import layout, periods
-from torchmix.io.axes import Reading
-from torchmix.io.contents import COMPONENT
+from torchmix.io import declared, layout, periods
+from torchmix.io.axes import Reading, letters
+from torchmix.io.contents import COMPONENT, Contents, Unclear
+from torchmix.io.units import Units, slack, spans
 from torchmix.support.errors import InputError
 
 Built = TypeVar("Built")
@@ -19,7 +22,7 @@ _FAR = 4  # the ratio of misfits that tells two readings apart
 _EXACT = 1e-4  # a misfit that differences in y explain
 
 
-def upright(vector: Vector, units: layout.Units, sealed: bool) -> tuple[Vector, str]:
+def upright(vector: Vector, units: Units, sealed: bool) -> tuple[Vector, str]:
     """The components in the order (x, wall-normal, span), and the file's wall-normal axis.
 
     `sealed` says that the vector does not pass through the walls.
@@ -35,10 +38,10 @@ def upright(vector: Vector, units: layout.Units, sealed: bool) -> tuple[Vector, 
     def fitness(axis: str) -> tuple[bool, ...]:
         y = np.sort(units.heights(grid[axis]))
         return (
-            layout.spans(y[np.abs(y) < 1 + layout.slack(y)]),
+            spans(y[np.abs(y) < 1 + slack(y)]),
             periods.uniform(grid[layout.OTHER[axis]]),
             not leaky(axis),
-            layout.spans(y),
+            spans(y),
             abs(y[0] + y[-1]) < (y[1] - y[0]) / 4,
         )
 
@@ -60,7 +63,11 @@ def _leak(component: Reading, axis: str) -> float:
         [points.argmin(), points.argmax()], list(component.grid).index(axis)
     )
     with np.errstate(all="ignore"):
-        return float(np.sqrt(np.square(ends).mean() / np.square(component.values).mean()))
+        return float(np.sqrt(_mean_square(ends) / _mean_square(component.values)))
+
+
+def _mean_square(values: Any) -> Any:
+    return np.nansum(np.square(values)) / np.isfinite(values).sum()
 
 
 def divergence(field: layout.Field) -> float:
@@ -102,7 +109,28 @@ def best(
     if chosen or not usual or min(misfits[1:]) <= _FAR * misfits[0]:
         warnings.warn(
             f"init is ambiguous: its arrays have axes of equal length. They are read as "
-            f"({', '.join(axes)}){f', which {virtue}' if chosen else ''}.",
+            f"({', '.join(axes)}){f', which {virtue}' if chosen else ''}. To say so, or "
+            f"otherwise, pass 'init_names={{axes:{letters(axes)}}}'.",
             stacklevel=2,
         )
     return built
+
+
+def check_components(contents: Contents, name: str, misfit: Callable[[Contents], float]) -> None:
+    """Refuse unlabelled components if another order than x, y, z is far more like a flow."""
+    if declared.directions(contents[name].coordinates.get(COMPONENT, ())):
+        return
+    misfits = {}
+    for order in map("".join, (*permutations("xy"), *permutations("xz"), *permutations("xyz"))):
+        array = declared.ordered(contents[name], "", order)
+        with warnings.catch_warnings(), suppress(InputError):
+            warnings.simplefilter("ignore")
+            if array is not contents[name]:
+                misfits[order] = misfit(contents | {name: array})
+    usual, best = next(iter(misfits), ""), min(misfits, key=misfits.__getitem__, default="")
+    if best and _FAR * misfits[best] < misfits[usual]:
+        raise Unclear(
+            f"{name} does not label its components, and is far nearer to divergence-free with "
+            f"them in the order {best} than {usual}.",
+            components=best,
+        )

@@ -1,28 +1,32 @@
 """`Contents` of a text table: a row for each point of a grid, in any order."""
 
 import math
-import warnings
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchmix.io import delimited
-from torchmix.io.contents import Array, Contents, ambiguity, named, real
+from torchmix.io import delimited, naming
+from torchmix.io.contents import Array, Contents, Unclear, ambiguity, named, real
 from torchmix.support.errors import InputError
 
 _AXES = {"t": "t|time", "z": "z", "y": "y", "x": "x"}
-# Columns in which PIV programs mark a bad vector, and whether a positive value means bad.
-_FLAGS = {r"flags?|mask(ed)?|invalid|outlier": True, r"(is_?)?valid|chc|vector[ _]type.*": False}
 _JITTER = 5e-7  # coordinates that differ by this share of their range are one
 
 
-def read(path: Path) -> Contents:
-    columns, lines = delimited.columns(path.read_bytes())
-    coordinates = named(columns, r"time|t|[xyz](_?[uvw]|_f[xyz])?")
+def read(path: Path, names: naming.Names) -> Contents:
+    columns, lines, shape = delimited.columns(path.read_bytes(), guess=not set("xyzt") & set(names))
+    columns = naming.applied(columns, names)
+    coordinates = named(columns, r"time|t|[xyz](_?[uvw]|_f[xyz]|_rho)?")
+    if not coordinates:
+        with naming.explained(columns, names):
+            raise Unclear(
+                f"no line names the coordinates among its {len(columns)} columns.",
+                **naming.likely(columns, "uv"),
+            )
     fields = {name: array for name, array in columns.items() if name not in coordinates}
-    fields = _without_masked(fields)
     # On a staggered grid, each row holds one component and leaves the others blank.
     velocity = [np.isfinite(fields[name].values) for name in named(fields, "[uvw]")]
     velocity = [given for given in velocity if given.any()]
@@ -35,34 +39,18 @@ def read(path: Path) -> Contents:
             rows &= np.any([np.isfinite(a) for a in axes.values()] + [np.isfinite(array.values)], 0)
             grid = {axis: values[rows] for axis, values in axes.items()}
             contents[name] = _on_grid(replace(array, values=array.values[rows]), grid, lines[rows])
+            _check_shape(shape, contents[name].values.shape)
         except InputError as error:
-            contents[name] = replace(array, fault=array.fault or str(error))
+            contents[name] = replace(array, fault=array.fault or error)
     return contents
 
 
-def _without_masked(fields: Contents) -> Contents:
-    """A flagged vector of zero is no measurement. Any other has been kept or filled in."""
-    velocity = named(fields, r"[uvw]'?|[uv]_?[xyz]")
-    flags = {
-        name: (fields[name].values > 0) == positive_is_bad
-        for pattern, positive_is_bad in _FLAGS.items()
-        for name in named(fields, pattern)
-        if np.isfinite(fields[name].values).all()
-    }
-    if not (flags and velocity):
-        return fields
-    bad = np.any(list(flags.values()), 0)
-    absent = bad & np.all([np.nan_to_num(fields[name].values) == 0 for name in velocity], 0)
-    if kept := int((bad & ~absent).sum()):
-        warnings.warn(
-            f"init flags {kept} of its {len(bad)} vectors in column {' or '.join(flags)}. They are "
-            "used as they stand: replace them first if they are outliers.",
-            stacklevel=2,
+def _check_shape(stated: list[int], found: tuple[int, ...]) -> None:
+    if Counter(stated) - Counter(found):
+        raise InputError(
+            f"its header declares {' x '.join(map(str, stated))} points, but its rows lie on "
+            f"{' x '.join(map(str, found[::-1]))}: export it again whole, or correct the header."
         )
-    return fields | {
-        name: replace(fields[name], values=np.where(absent, np.nan, fields[name].values))
-        for name in velocity
-    }
 
 
 def _axes(columns: Contents, name: str) -> dict[str, Any]:
@@ -93,8 +81,9 @@ def _on_grid(column: Array, axes: dict[str, Any], lines: Any) -> Array:
     if math.prod(shape) > 4 * len(lines):
         counts = " and ".join(f"{len(points)} values of {axis}" for axis, points in grid.items())
         raise InputError(
-            f"its {len(lines)} rows, with {counts}, are not a rectangular grid: interpolate them "
-            "onto one, for instance with scipy.interpolate.griddata."
+            f"its {len(lines)} rows, with {counts}, are not a rectangular grid, or only "
+            f"{len(lines) / math.prod(shape):.0%} of one is left: interpolate them onto one, for "
+            "instance with scipy.interpolate.griddata."
         )
     flat = np.ravel_multi_index(indices, shape)
     if (counted := np.bincount(flat)).max() > 1:

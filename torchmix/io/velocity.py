@@ -14,6 +14,8 @@ class Velocity:
     """`u` and `v`, of shape (len(y), len(x)), at ascending `y` and uniform x in [0, lx).
 
     In 3D there is `w` too, and the shape is (len(z), len(y), len(x)), at uniform z in [0, lz).
+    `rho` is the density that a file holds beside them, at the same points and in its own units.
+    `rho_remarks` is for whoever uses it to warn of: its holes, or why it could not be read.
     """
 
     lx: float
@@ -22,6 +24,8 @@ class Velocity:
     v: Tensor
     w: Tensor | None = None
     lz: float | None = None
+    rho: Tensor | None = None
+    rho_remarks: tuple[str, ...] = ()
 
     @property
     def components(self) -> Tensor:

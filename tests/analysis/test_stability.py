@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from helpers import summary
 
 import torchmix
+from torchmix.analysis.waves import explore
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run is under-resolved")
 LAYER = {"base_flow": "tanh", "delta": 0.2, "ri": 0.5}
@@ -81,3 +83,60 @@ def test_a_sweep_finds_the_boundary_and_is_not_repeated(cli):
     with Path("s/report/runs.csv").open() as file:
         signs = {row["ri"]: float(row["growth_rate"]) > 0 for row in csv.DictReader(file)}
     assert signs == {"0.5": True, "6.0": False}
+
+
+def jet(y):
+    return torch.cosh(y / 0.05) ** -2
+
+
+JET = {"base_flow": jet, "ri": 0, "re": 2000, "pe": 200, "delta": 0.3, "lx": 1}
+# Convection, in a layer that is heavy on top.
+HEAVY = {"base_flow": "rest", "ri": 20}
+
+
+@pytest.mark.slow
+def test_the_fastest_wave_of_a_thin_jet():
+    found = torchmix.stability(torchmix.Problem(**JET))
+    assert (found.kx, found.growth_rate) == pytest.approx((6 * math.pi, 2.85852), abs=1e-4)
+
+
+def test_short_waves_are_found_or_named():
+    """Against a grid that lists them all. The shear is weak, so the density sets the scale."""
+    flow = HEAVY | {"density": lambda x, y: torch.tanh(y / 0.1) / 2, "lx": 1.5, "ny": 64}
+    flow |= {"re": 2e3, "pe": 2e3}
+    every = torchmix.stability(torchmix.Problem(**flow, nx=24))
+    found = torchmix.stability(torchmix.Problem(**flow))
+    assert every.kx > 20 and found.summary == pytest.approx(every.summary, abs=1e-8)
+    assert (found.control**2).sum() / 2 == pytest.approx(0.01)
+    needed = 2 * round(every.kx * 1.5 / (2 * math.pi)) + 2
+    with pytest.warns(UserWarning, match=f"give nx={needed}"):
+        assert torchmix.stability(torchmix.Problem(**flow, nx=6)).kx < 12
+
+
+def test_short_waves_across_the_span_are_found_or_named():
+    """Shear damps the rolls that vary along x, and leaves those across it as they are at rest."""
+    flow = HEAVY | {"density": lambda x, y: torch.tanh(y / 0.2) / 2, "re": 600, "pe": 600}
+    flow |= {"ri": 200, "ny": 40}
+    resting = torchmix.stability(torchmix.Problem(**flow, lx=0.9, nx=16))
+    flow |= {"base_flow": "couette", "lx": 0.05, "lz": 0.9, "nx": 4}
+    found = torchmix.stability(torchmix.Problem(**flow))
+    assert found.kx == 0 and found.kz == pytest.approx(resting.kx) and found.kz > 12
+    assert found.growth_rate == pytest.approx(resting.growth_rate, rel=1e-9)
+    with pytest.warns(UserWarning, match="give nz="):
+        torchmix.stability(torchmix.Problem(**flow, nz=4))
+
+
+@pytest.mark.parametrize("peak", [(37, 0), (0, 90), (55, 23)])
+def test_a_peak_beyond_stable_waves_is_climbed(peak):
+    def rate(wave):
+        return max(-0.01 * math.hypot(*wave), 1 - (math.dist(wave, peak) / 30) ** 2)
+
+    rates = {(1, 0): -0.01}
+    explore(rates, rate, lambda wave: math.hypot(*wave) < 300)
+    assert max(rates, key=rates.get) == peak and len(rates) < 200
+
+
+def test_a_layer_between_the_grid_points_is_not_passed_over():
+    flow = JET | {"base_flow": lambda y: jet(20 * (y - 0.013)), "re": 10, "pe": 10}
+    with pytest.warns(UserWarning, match="too thin for ny=24"):
+        torchmix.stability(torchmix.Problem(**flow, ny=16))

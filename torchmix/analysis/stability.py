@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.analysis.waves import Profiles, Wave, explore
 from torchmix.controls.base import from_coefficients, with_energy
 from torchmix.io.arrays import Series
 from torchmix.problem import Problem
+from torchmix.schemes.resolution import MAX_NX, MAX_NY
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
 from torchmix.schemes.spectral import linear
 from torchmix.schemes.spectral.scheme import Spectral
@@ -23,13 +25,13 @@ ANSWER = ("kx", "kz", "growth_rate", "frequency")
 _LISTED, _REFINED = 20, 10  # eigenvalues of each wavenumber: all, and those that call for finer ny
 _SETTLED = 2e-5  # how far an eigenvalue may move when ny grows by half
 _LADDER = (48, 72, 108, 160, 240, 360, 540, 810)
-_LARGEST_K = 12.0  # unless nx and nz are given
+_LARGEST_K = 12.0  # every wave up to it is listed, unless nx and nz are given
 _AT_ONCE = 2**23  # entries of the matrices that are held together
 
 
 @dataclass(frozen=True)
 class Stability:
-    """The leading modes of every wavenumber but zero.
+    """The leading modes of every long wave, and of the shorter ones that grow faster.
 
     A mode goes as exp(i kx x + i kz z + (growth_rate - i frequency) t).
 
@@ -38,7 +40,7 @@ class Stability:
             growth_rate, frequency; ny; change, which is how far the eigenvalue moved from the last
             coarser grid; and resolved, 1 if that was negligible.
         kx, kz, growth_rate, frequency: those of the first row; None if it is not resolved.
-        solved: the problem whose wavenumbers these are.
+        solved: a problem whose grid holds all these waves.
     """
 
     problem: Problem
@@ -83,6 +85,9 @@ class Stability:
                     f"The first {row} modes have density and no velocity, so the next is taken.",
                     stacklevel=3,
                 )
+            kx, kz = (self.eigenvalues[name][row] for name in ("kx", "kz"))
+            if needed := _lacking(self.problem, [_wave(self.problem, kx, kz)]):
+                raise InputError(f"The grid cannot hold the leading mode: give {_keys(needed)}.")
             velocity = from_coefficients(solved.scheme.velocity_coefficients(state))
             space = self.problem.replace(control="initial").space
             return with_energy(space.transfer(velocity, solved.space)[0], space.energy)
@@ -105,43 +110,71 @@ def _matrices(problem: Problem, chosen: Tensor) -> Iterator[Tensor]:
         yield from linear.matrices(scheme, problem.physics.numbers, base, part)
 
 
-def _linear(problem: Problem) -> Problem:
+def _units(problem: Problem) -> tuple[float, float]:
+    """The wavenumbers of the longest waves along x and z. In 2D the second is 0."""
+    (lx, lz), (m, n) = problem.lattice.lengths, problem.cell
+    return 2 * math.pi * m / lx, 2 * math.pi * n / lz if lz else 0.0
+
+
+def _wave(problem: Problem, kx: float, kz: float) -> Wave:
+    along, across = _units(problem)
+    return round(kx / along), round(abs(kz) / (across or 1))
+
+
+def _lacking(problem: Problem, waves: list[Wave]) -> dict[str, int]:
+    """The nx and nz that hold `waves`, where the problem's own do not."""
+    most = map(max, zip(*waves, strict=True))
+    axes = zip(("nx", "nz"), most, problem.lattice.counts, problem.cell, strict=True)
+    return {key: 2 * repeats * (n + 1) for key, n, count, repeats in axes if n >= count}
+
+
+def _keys(sizes: dict[str, int]) -> str:
+    return " ".join(f"{key}={size}" for key, size in sizes.items())
+
+
+def _linear(problem: Problem, profiles: Profiles) -> Problem:
     """The same flow in float64, without the short waves that only a nonlinear flow needs."""
-    physics, sizes = problem.physics, problem.grid.sizes
-    largest = max(_LARGEST_K, 2 / physics.shear_width if physics.base_flow == "tanh" else 0)
-    for key, length, repeats in zip(
-        ("nx", "nz"), problem.lattice.lengths, problem.cell, strict=True
-    ):
-        if length and not getattr(problem.numerics, key):
-            waves = max(1, int(largest * length / (2 * math.pi * repeats) + 1e-9))
-            sizes[key] = min(sizes[key], 2 * repeats * (waves + 1))
+    sizes, largest = problem.grid.sizes, max(_LARGEST_K, profiles.billows)
+    for key, unit, repeats in zip(("nx", "nz"), _units(problem), problem.cell, strict=True):
+        if unit and not getattr(problem.numerics, key):
+            sizes[key] = min(sizes[key], 2 * repeats * (max(1, int(largest / unit + 1e-9)) + 1))
     plain = {"scheme": "spectral", "kernels": "torch", "dtype": "float64", "device": "cpu"}
     return problem.replace(
-        objective="mixnorm", control="initial", dt=physics.horizon, **sizes | plain
+        objective="mixnorm", control="initial", dt=problem.physics.horizon, **sizes | plain
     )
 
 
-@modes.eager
-@torch.no_grad()
-def stability(problem: Problem) -> Stability:
-    """The eigenvalues of `problem`'s base flow and mean density, by the spectral scheme.
+def _ladder(problem: Problem, profiles: Profiles) -> list[int]:
+    """The grids in y, from the first that shows every layer of the profiles."""
+    if given := problem.numerics.ny:
+        ladder = [given, min(MAX_NY, 3 * given // 2)]
+    else:
+        first = next((ny for ny in _LADDER if profiles.seen_by(ny)), _LADDER[-2])
+        first, finest = min(first, _LADDER[-2]), max(240, problem.grid.ny, 3 * first)
+        ladder = [ny for ny in _LADDER if first <= ny < 1.5 * finest]
+    if not profiles.seen_by(ladder[-1]):
+        warnings.warn(
+            f"base_flow or density has a layer too thin for ny={ladder[-1]}, and its modes may be "
+            "missed: raise ny, or thicken the layer.",
+            stacklevel=3,
+        )
+    return ladder
 
-    Each is found on two grids in y: `ny` and half as many again, if `ny` was given, and otherwise
-    ever finer ones until it settles. It warns if the fastest-growing one does not.
+
+def _settle(
+    problem: Problem, chosen: Tensor, ladder: list[int], rival: float = -math.inf
+) -> list[Tensor]:
+    """For each chosen mode, rows of growth rate, frequency, ny and change.
+
+    A mode is refined until it settles, or plainly grows more slowly than `rival`.
     """
-    solved, given = _linear(problem), problem.numerics.ny
-    finest = max(240, problem.grid.ny)
-    ladder = (
-        (given, min(1024, 3 * given // 2)) if given else [n for n in _LADDER if n < 1.5 * finest]
-    )
-    lattice = solved.lattice
-    pending = torch.nonzero((lattice.k > 0) & (lattice.kz >= 0))[:, 0]  # -kz has the same ones
+    pending = chosen
     spectra: dict[int, Tensor] = {}
     rows: dict[int, Tensor] = {}
     for ny in ladder:
         unsettled = []
         for mode, matrix in zip(
-            pending.tolist(), _matrices(solved.replace(ny=ny), pending), strict=True
+            pending.tolist(), _matrices(problem.replace(ny=ny), pending), strict=True
         ):
             values = torch.linalg.eigvals(matrix)
             leading = values[values.real.argsort(descending=True, stable=True)[:_LISTED]]
@@ -149,32 +182,83 @@ def stability(problem: Problem) -> Stability:
             change = (leading[:, None] - before).abs().amin(1).nan_to_num(math.inf, math.inf)
             columns = leading.real, -leading.imag, torch.full_like(change, ny), change
             spectra[mode], rows[mode] = values, torch.stack(columns, 1)
-            unsettled.append(bool(change[:_REFINED].max() > _SETTLED))
+            beaten = leading[0].real + 3 * change[0] < rival
+            unsettled.append(bool(change[:_REFINED].max() > _SETTLED and not beaten))
         if not len(pending := pending[unsettled]):
             break
-    twins, _ = lattice.find(lattice.waves[0], abs(lattice.waves[1]))
-    ks = torch.stack([lattice.kx, lattice.kz], 1)
+    return [rows[mode] for mode in chosen.tolist()]
+
+
+def _shorter(
+    solved: Problem, profiles: Profiles, ladder: list[int], known: dict[Wave, Tensor]
+) -> dict[Wave, Tensor]:
+    """The rows of waves that grow faster than all those `known`, with the box's fastest."""
+    rates = {wave: float(rows[0, 0]) for wave, rows in known.items()}
+    found, best, (along, across) = {}, max(rates.values()), _units(solved)
+    density = solved.physics.density
+    density = density if isinstance(density, str) else profiles.mean_density
+    plain = solved.replace(
+        density=density, lz=None, nx=4, nz=None, wavenumber=1, spanwise_wavenumber=1
+    )
+
+    def possible(wave: Wave) -> bool:
+        if (wave[1] and not across) or max(_lacking(solved, [wave]).values(), default=0) > MAX_NX:
+            return False
+        return profiles.fastest_rate(wave[0] * along, wave[1] * across) > best
+
+    def rate(wave: Wave) -> float:
+        # Squire: a mode that can grow is that of a plane flow, the part of U along its wavevector.
+        k = math.hypot(wave[0] * along, wave[1] * across)
+        plane = plain.replace(
+            lx=2 * math.pi / k, base_flow=lambda y: solved.physics.velocity(y) * wave[0] * along / k
+        )
+        (found[wave],) = _settle(plane, torch.tensor([1]), ladder, max(rates.values()))
+        return float(found[wave][0, 0])
+
+    explore(rates, rate, possible)
+    return {wave: rows for wave, rows in found.items() if rates[wave] > best + _SETTLED}
+
+
+@modes.eager
+@torch.no_grad()
+def stability(problem: Problem) -> Stability:
+    """The eigenvalues of `problem`'s base flow and mean density, by the spectral scheme.
+
+    It finds the fastest-growing wave that the box holds, and warns if `nx` or `nz` was given and
+    leaves that out. Each eigenvalue is found on two grids in y: `ny` and half as many again, if
+    `ny` was given, and otherwise ever finer ones until it settles. It warns if the fastest-growing
+    one does not.
+    """
+    profiles = Profiles(problem.physics)
+    solved, ladder = _linear(problem, profiles), _ladder(problem, profiles)
+    lattice, (along, across) = solved.lattice, _units(solved)
+    chosen = torch.nonzero((lattice.k > 0) & (lattice.kz >= 0))[:, 0]  # -kz has the same ones
+    waves = (_wave(solved, float(lattice.kx[n]), float(lattice.kz[n])) for n in chosen)
+    rows = dict(zip(waves, _settle(solved, chosen, ladder), strict=True))
+    shorter = _shorter(solved, profiles, ladder, rows)
+    given = {key for key in ("nx", "nz") if getattr(problem.numerics, key)}
+    rows |= {wave: r for wave, r in shorter.items() if not given & _lacking(solved, [wave]).keys()}
+    fastest = max(shorter, key=lambda wave: float(shorter[wave][0, 0]), default=None)
+    if fastest and fastest not in rows:
+        warnings.warn(
+            f"A shorter wave than this grid holds, with kx = {fastest[0] * along:g} and kz = "
+            f"{fastest[1] * across:g}, has a larger growth rate, {shorter[fastest][0, 0]:.4g}: "
+            f"for that one, give {_keys(_lacking(solved, [fastest]))}.",
+            stacklevel=2,
+        )
     table = np.vstack([
-        np.hstack([np.tile(ks[mode].numpy(), (len(rows[twin]), 1)), rows[twin].numpy()])
-        for mode, twin in enumerate(twins.tolist()) if mode
+        np.hstack([np.tile((m * along, twin * across), (len(part), 1)), part.numpy()])
+        for (m, n), part in rows.items() for twin in ((n, -n) if m and n else (n,))
     ])  # fmt: skip
     table = table[np.argsort(-table[:, 2], kind="stable")]
     eigenvalues = dict(zip((*ANSWER, "ny", "change"), table.T, strict=True))
     eigenvalues["resolved"] = (eigenvalues["change"] <= _SETTLED).astype(int)
-    _warn(eigenvalues, solved)
-    answer = table[0, :4].tolist() if eigenvalues["resolved"][0] else [None] * 4
-    return Stability(problem, solved, eigenvalues, *answer)
-
-
-def _warn(eigenvalues: Series, solved: Problem) -> None:
-    first = {name: column[0] for name, column in eigenvalues.items()}
-    if not first["resolved"]:
+    answer = table[0, :4].tolist()
+    if not eigenvalues["resolved"][0]:
+        answer, (ny, change) = [None] * 4, table[0, 4:]
         warnings.warn(
-            f"The fastest-growing eigenvalue moved by {first['change']:.1e} on the way to "
-            f"ny={first['ny']:.0f}, so it is not reported. Try ny={first['ny']:.0f}, or a thicker "
-            "interface (delta).",
-            stacklevel=3,
+            f"The fastest-growing eigenvalue moved by {change:.1e} on the way to ny={ny:.0f}, so "
+            f"it is not reported. Try ny={ny:.0f}, or a thicker interface (delta).",
+            stacklevel=2,
         )
-    for key, name, count in zip(("nx", "nz"), ("kx", "kz"), solved.lattice.counts, strict=True):
-        if count > 2 and first["growth_rate"] > 0 and abs(first[name]) == eigenvalues[name].max():
-            warnings.warn(f"The shortest wave grows fastest: raise {key}.", stacklevel=3)
+    return Stability(problem, solved.replace(**_lacking(solved, list(rows))), eigenvalues, *answer)

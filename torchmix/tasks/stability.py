@@ -3,6 +3,7 @@
 import logging
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 from torchmix.analysis.stability import stability
 from torchmix.io import arrays
@@ -23,13 +24,14 @@ def run(job: Job) -> float | None:
     save_settings(folder, job.settings)
     found = stability(job.problem)
     arrays.write_series(folder / arrays.EIGENVALUES, found.eigenvalues)
-    with suppress(InputError):
-        space = job.problem.replace(control="initial").space
-        space.write(folder / space.file, found.control)
+    sizes = {key: n for key, n in found.solved.grid.sizes.items() if key != "ny"}
+    with suppress(InputError):  # no mode is resolved
+        holder = job.problem.replace(control="initial", **sizes)
+        holder.space.write(folder / holder.space.file, replace(found, problem=holder).control)
     if job.settings.figures:
         style.save(plots.figure(found.eigenvalues, found.snapshots()), folder, "stability")
     record = outputs.provenance(job.settings, job.problem)
-    record["settings"] |= {key: n for key, n in found.solved.grid.sizes.items() if key != "ny"}
+    record["settings"] |= sizes
     why = "it moves with the resolution in y."
     reasons = {name: why for name, value in found.summary.items() if value is None}
     timing = {"null_reasons": reasons, "wall_time": time.monotonic() - began}

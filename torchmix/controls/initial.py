@@ -111,11 +111,18 @@ class InitialVelocity(Control):
         return Picture(shots.side(self.physics.lx).fields["vorticity"][0])
 
     def velocity(self, control: Tensor) -> Velocity:
-        """Over the whole channel, on enough Chebyshev points for splines to recover it."""
+        """Over the whole channel, at heights from which local polynomials recover it.
+
+        They are Chebyshev points, or for a uniform mesh, uniform ones that include the centres
+        and faces of its cells: such a field is not smooth, and no interpolant would find them.
+        """
         scheme, whole = self.scheme, self.scheme.lattice.whole
         rows = max(257, 4 * scheme.setup.ny + 1)
         rows = rows if rows * whole.size < _LARGE else 2 * scheme.setup.ny + 1
         y = -torch.linspace(0, math.pi, rows, dtype=torch.float64).cos()
+        if torch.allclose(gaps := scheme.y.diff(), gaps[0]):
+            halves = 2 * len(scheme.y)
+            y = torch.linspace(-1, 1, halves * math.ceil((rows - 1) / halves) + 1, dtype=y.dtype)
         spectrum = whole.take(self._profile(control[None])(y)[:, 0], scheme.lattice)
         u, v, *w = whole.samples(spectrum, whole.points(2))
         return Velocity(self.physics.lx, y, u, v, w[0] if w else None, self.physics.lz)

@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from pathlib import Path
 
 import torch
 
@@ -9,7 +10,7 @@ import torchmix
 from torchmix.physics import Physics
 
 SMALL = {"re": 50, "pe": 50, "lx": 3.0, "delta": 0.3, "horizon": 0.5, "nx": 12, "ny": 16, "dt": 0.1}
-PROBLEMS = {
+FIRST = {
     "mixnorm": {},
     "variance": {"objective": "variance", "base_flow": "couette", "ri": 0.5, "nx": 13, "ny": 15},
     "energy": {"objective": "energy", "wavenumber": 2, "nx": 16, "k0": 0.02},
@@ -18,22 +19,46 @@ PROBLEMS = {
     "staggered": {"scheme": "staggered", "ri": 0.3},
     "staggered_energy": {"scheme": "staggered", "objective": "energy", "wavenumber": 2, "nx": 16},
 }
+FORCED = {"kernels": "torch", "forcing_modes": 2, "forcing_k": 4.5}
+SECOND = {
+    "plane": {"kernels": "torch", "ri": 0.3},
+    "gain": {"kernels": "torch", "objective": "gain", "base_flow": "couette"},
+    "three": {"kernels": "torch", "lz": 2.0, "nx": 6, "ny": 12, "nz": 6},
+    "wall": FORCED | {"control": "wall"},
+    "force": FORCED | {"control": "force", "objective": "variance"},
+    "staggered": {"kernels": "torch", "scheme": "staggered", "index": 2},
+}
+PROBLEMS = {"b6d47aa": FIRST, "0eb60a1": SECOND}  # by release
+DATA = {release: Path(__file__).parents[1] / "data/format_1" / release for release in PROBLEMS}
 
 
-def numbers(name):
+def numbers(release, name):
     """A seed's control, and the velocity, J and gradient of a control written entry by entry."""
-    problem = torchmix.Problem(**SMALL | PROBLEMS[name])
-    rows, columns = map(torch.arange, problem.control_shape)
+    problem = torchmix.Problem(**SMALL | PROBLEMS[release][name])
+    shape = torch.Size(problem.control_shape)
+    rows, columns = torch.arange(shape[:-1].numel()), torch.arange(shape[-1])
     ramp = (1 + rows[:, None] + 2 * columns).double()
-    control = ((ramp + rows[:, None] ** 2).sin() / ramp / 10).to(problem.dtype).requires_grad_()
-    cost, field = problem(control), problem.velocity(control.detach())
+    control = ((ramp + rows[:, None] ** 2).sin() / ramp / 10).to(problem.dtype).view(shape)
+    cost = problem(control.requires_grad_())
     cost.backward()
+    found = {"J": cost, "gradient": control.grad}
+    found |= {f"seed_{seed}": problem.random_control(seed) for seed in (0, 7)}
+    if release == "b6d47aa":
+        found |= samples(problem, control.detach())
+    elif problem.physics.control != "initial":
+        found["power"] = problem.mean_power(control)
+    return {key: value.detach().numpy() for key, value in found.items()}
+
+
+def samples(problem, control):
+    """From samples to a control, and back. The staggered scheme's heights now follow its mesh."""
     y, x = torch.linspace(-1, 1, 33).double()[:, None], torch.arange(8).double() * torch.pi / 4
     projected = problem.control_from((1 - y**2) * (y + x.cos()), (1 - y**2) ** 2 * x.sin())
-    found = {"J": cost, "gradient": control.grad, "control_from": projected}
-    found |= {f"seed_{seed}": problem.random_control(seed) for seed in (0, 7)}
-    found |= {"x": field.x, "y": field.y, "u": field.u[::8, ::3], "v": field.v[::8, ::3]}
-    return {key: value.detach().numpy() for key, value in found.items()}
+    field = problem.velocity(control)
+    found = {"control_from": projected, "x": field.x}
+    if problem.describe()["scheme"] == "spectral":
+        found |= {"y": field.y, "u": field.u[::8, ::3], "v": field.v[::8, ::3]}
+    return found
 
 
 def stepped(kind, problem):
@@ -50,7 +75,7 @@ def stepped(kind, problem):
     return optimiser
 
 
-def objects():
+def objects(release):
     """An instance of each public class, and of each class that the public functions hand out."""
     flows, iterations = [], []
     problem = torchmix.Problem(**SMALL)
@@ -60,7 +85,7 @@ def objects():
         warnings.simplefilter("ignore")
         result = torchmix.optimise(problem, search="global", tol=0.1, callback=iterations.append)
         evolution = torchmix.simulate(problem, control, t_end=1)
-    return {
+    found = {
         "Problem": problem,
         "Problem.grid": problem.grid,
         "Problem.describe()": problem.describe(),
@@ -81,6 +106,12 @@ def objects():
         "InputError": torchmix.InputError("text"),
         "DivergenceError": torchmix.DivergenceError("text"),
     }
+    if release != "b6d47aa":
+        modes, run = torchmix.stability(problem), torchmix.load(DATA["b6d47aa"] / "simulate")
+        found |= {"stability()": modes, "load()": run}
+        found |= {"stability().summary": modes.summary}
+        found |= {"stability().eigenvalues": modes.eigenvalues}
+    return found
 
 
 def parameters(function):

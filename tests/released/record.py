@@ -1,12 +1,13 @@
-"""How tests/data/format_1/b6d47aa was written. It needs that commit's torchmix on the path.
+"""How a release's folder in tests/data/format_1 was written. It needs that torchmix on the path.
 
-Usage: python record.py NEW_FOLDER
+Usage: python record.py RELEASE NEW_FOLDER
 """
 
 import inspect
 import io
 import json
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -42,13 +43,70 @@ FINISHED = {
     "staggered": "scheme=staggered lx=2 nx=8 ny=16 wavenumber=2 tol=0.5",
     "simulate": "task=simulate init=staggered lx=2 nx=8 ny=12",
 }
+TINY = "nx=6 ny=12 kernels=torch tol=1e-6"
+FORCED = f"{TINY} nx=8 forcing_modes=2 forcing_k=2.5"
+STOPPED = {  # each is kept both finished and half way
+    "three": f"{TINY} lz=2 nx=4 nz=4",
+    "wall": f"{FORCED} control=wall",
+    "force": f"{FORCED} control=force forcing_rms=0.2",
+    "capped": f"{FORCED} control=wall max_power=0.004",
+    "continuation": f"{TINY} task=continuation follow=ri through=[0.1,0.4]",
+}
+PAGES = {"b6d47aa": ["python"], "0eb60a1": ["python", "forcing", "stability"]}
+
+
+def torchmix_command(*words):
+    with patch.object(sys, "argv", ["torchmix", *words]):
+        main.main()
 
 
 def command(words, folder):
-    words = f"{BASE} {words} hydra.run.dir={folder}".split()
-    with patch.object(sys, "argv", ["torchmix", *words]):
-        main.main()
-    return json.loads(Path(folder, "summary.json").read_text())
+    torchmix_command(*f"{BASE} {words} hydra.run.dir={folder}".split())
+    return list(summaries(folder).values())[-1]
+
+
+def summaries(folder):
+    paths = sorted(Path(folder).rglob("summary.json"))
+    return {path.parent.relative_to(folder): json.loads(path.read_text()) for path in paths}
+
+
+def tidy(folder, *unwanted):
+    """Remove what names the machine, and files that match `unwanted`."""
+    for pattern in ("events.*", "torchmix.log", ".hydra", *unwanted):
+        for path in list(Path(folder).rglob(pattern)):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+    here = f"{Path.cwd()}/"
+    for path in Path(folder).rglob("summary.json"):
+        path.write_text(path.read_text().replace(here, ""))
+    for path in Path(folder).rglob(checkpoint.NAME):
+        saved = torch.load(path, weights_only=True)
+        if here in (init := saved["settings"]["init"] or ""):
+            saved["settings"]["init"] = init.replace(here, "")
+            torch.save(saved, path)
+
+
+def stopped(name, words):
+    """Keep a run, and its folder as it stood half way. Returns how the release went on from it."""
+    copies, save = [], checkpoint.save
+
+    def keep(folder, **parts):
+        save(folder, **parts)
+        if parts["loop"] and parts["loop"]["history"]:
+            copies.append(shutil.copytree(name, f"{scratch}/{len(copies)}"))
+
+    with tempfile.TemporaryDirectory() as scratch:
+        with patch.object(checkpoint, "save", keep), patch("torchmix.tasks.run._SAVING", 1e9):
+            command(words, name)
+        legs = len(summaries(name))  # a continuation stops in its middle run
+        copies = [c for c in copies if len(summaries(c)) == legs // 2]
+        shutil.copytree(copies[len(copies) // 2], f"{name}_half")
+        for folder in (name, f"{name}_half"):
+            tidy(folder, "snapshots.npz", "report", ".lock")
+        again = shutil.copytree(f"{name}_half", f"{scratch}/again")
+        torchmix_command(f"resume={again}")
+        ends = summaries(again)
+    assert all(end["converged"] for end in ends.values()), name
+    return {str(run): {key: end[key] for key in ("J", "V_end")} for run, end in ends.items()}
 
 
 def search(name, words):
@@ -101,12 +159,12 @@ def members(thing):
     bases = [base for base in type(thing).__mro__ if not base.__module__.startswith("torchmix")]
     names = set(dir(thing)) - {name for base in bases for name in dir(base)}
     names |= {"step", "__call__"} & set(dir(thing))
-    names -= {"sample", "start", "ends"}  # internal to classes that were never exported
+    names -= {"sample", "start", "ends", "rms"}  # internal to classes that were never exported
     found = {n: getattr(thing, n, None) for n in sorted(names) if n[0] != "_" or n == "__call__"}
     return {n: probes.parameters(v) if inspect.ismethod(v) else None for n, v in found.items()}
 
 
-def surface(root):
+def surface(release, root):
     public = {name: getattr(torchmix, name) for name in torchmix.__all__}
     public["Physics"] = probes.Physics
     config = yaml.safe_load((root / "conf/config.yaml").read_text())
@@ -116,26 +174,57 @@ def surface(root):
         "errors": {
             n: [base.__name__ for base in v.__mro__] for n, v in public.items() if "Error" in n
         },
-        "members": {name: members(thing) for name, thing in probes.objects().items()},
+        "members": {name: members(thing) for name, thing in probes.objects(release).items()},
         "keys": {k: v for k, v in config.items() if k not in ("defaults", "hydra")},
     }
 
 
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    root = Path(torchmix.__file__).parents[1]
-    Path(sys.argv[1], "checkpoints").mkdir(parents=True)
-    os.chdir(sys.argv[1])
-    shutil.copy(root / "docs/python.md", "python.txt")
-    Path("surface.json").write_text(json.dumps(surface(root)) + "\n")
-    values = {f"{n}/{k}": v for n in probes.PROBLEMS for k, v in probes.numbers(n).items()}
+def searches():
+    """The folders of b6d47aa. Returns J of each finished field, as read from its file."""
+    Path("checkpoints").mkdir()
+    values = {}
     for name, words in FINISHED.items():
         settings = command(words, name)["settings"]
         problem = torchmix.Problem(**{key: settings[key] for key in torchmix.Problem().describe()})
         values[f"loaded/{name}"] = problem(problem.load_control(name)).item()
-        for path in [*Path(name).glob("events.*"), Path(name, "torchmix.log")]:
-            path.unlink()  # they name the machine
-        shutil.rmtree(Path(name, ".hydra"))
-    np.savez_compressed("numbers.npz", **values)
+        tidy(name)
     ends = {k: v for name, words in SEARCHES.items() for k, v in search(name, words).items()}
     Path("checkpoints.json").write_text(json.dumps(ends, indent=1) + "\n")
+    return values
+
+
+def factorise(path):
+    """Replace a body force's 4 MB by its two sines in time and their fields."""
+    with np.load(path) as file:
+        arrays = dict(file)
+    fields = np.stack([arrays.pop("fx"), arrays.pop("fy")], 1)
+    sines = np.linalg.svd(fields.reshape(len(fields), -1), full_matrices=False)[0][:, :2]
+    np.savez(
+        path.with_name("factors.npz"),
+        sines=sines,
+        fields=np.tensordot(sines.T, fields, 1),
+        **arrays,
+    )
+    path.unlink()
+
+
+def runs():
+    """The folders of 0eb60a1."""
+    ends = {name: stopped(name, words) for name, words in STOPPED.items()}
+    factorise(Path("force/forcing.npz"))
+    Path("resumed.json").write_text(json.dumps(ends, indent=1) + "\n")
+    return {}
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    root, (release, destination) = Path(torchmix.__file__).parents[1], sys.argv[1:]
+    Path(destination).mkdir(parents=True)
+    os.chdir(destination)
+    text = "".join((root / f"docs/{page}.md").read_text() for page in PAGES[release])
+    Path("python.txt").write_text("\n".join(re.findall(r"```python\n.*?```\n", text, re.S)))
+    Path("surface.json").write_text(json.dumps(surface(release, root)) + "\n")
+    values = {"b6d47aa": searches, "0eb60a1": runs}[release]()
+    for name in probes.PROBLEMS[release]:
+        values |= {f"{name}/{key}": found for key, found in probes.numbers(release, name).items()}
+    np.savez_compressed("numbers.npz", **values)

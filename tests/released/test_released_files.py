@@ -1,19 +1,21 @@
-"""Folders and checkpoints that commit b6d47aa wrote still open and resume."""
+"""Folders and checkpoints that the releases wrote still open and resume."""
 
 import json
 import shutil
 from pathlib import Path
 
 import numpy as np
+import probes
 import pytest
 import torch
 from folders import table
-from helpers import DATA, summary
+from helpers import summary
 
 import torchmix
 from torchmix.dal.loop import Loop
 
-RELEASE = DATA / "format_1/b6d47aa"
+RELEASE, LATER = probes.DATA["b6d47aa"], probes.DATA["0eb60a1"]
+RESUMED = json.loads((LATER / "resumed.json").read_text())
 CHECKPOINTS = json.loads((RELEASE / "checkpoints.json").read_text())
 FAR = [name for name, released in CHECKPOINTS.items() if released["left"] > 20]  # iterations
 FINISHED = ("simulate", "staggered")
@@ -82,3 +84,40 @@ def test_finished_runs_are_reported(cli):
     assert "2 finished and 0 failed" in cli("task=report", "sweep=old", "figures=false").text
     costs = {row["run"]: float(row["J"]) for row in table("old")}
     assert costs == {name: summary(RELEASE / name)["J"] for name in FINISHED}
+
+
+def restored(name, folder):
+    """A copy of a later run, whose body force is multiplied out again."""
+    shutil.copytree(LATER / name, folder)
+    if (path := folder / "factors.npz").exists():
+        with np.load(path) as file:
+            arrays = dict(file)
+        fx, fy = np.tensordot(arrays.pop("sines"), arrays.pop("fields"), 1).swapaxes(0, 1)
+        np.savez(folder / "forcing.npz", fx=fx, fy=fy, **arrays)
+    return folder
+
+
+@pytest.mark.parametrize("name", RESUMED)
+def test_each_kind_of_run_opens_and_gives_its_cost(tmp_path, name):
+    folder = restored(name, tmp_path / "run")
+    for part in RESUMED[name]:
+        run = torchmix.load(folder / part)
+        assert float(run.problem(run.control)) == pytest.approx(run.summary["J"], rel=1e-9)
+        assert run.series["V"][-1] == run.summary["V_end"]
+
+
+@pytest.mark.parametrize("name", RESUMED)
+@pytest.mark.parametrize("state", ["_half", pytest.param("", marks=pytest.mark.slow)])
+def test_each_kind_of_run_resumes_to_the_same_end(cli, name, state):
+    def history(folder):
+        return torch.load(folder / "checkpoint.pt", weights_only=True)["loop"]["history"]
+
+    folder = restored(f"{name}{state}", Path("run"))
+    before = {part: history(folder / part) for part in RESUMED[name] if (folder / part).exists()}
+    cli("resume=run")
+    for part, released in RESUMED[name].items():
+        found, done = summary(folder / part), before.get(part, [])
+        assert found["converged"] and history(folder / part)[: len(done)] == done
+        assert found.keys() >= summary(LATER / name / part).keys()
+        for key, value in released.items():  # round-off may end a search elsewhere within tol
+            assert found[key] == pytest.approx(value, rel=1e-7)

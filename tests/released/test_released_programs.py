@@ -1,4 +1,4 @@
-"""Programs written against commit b6d47aa still run, and get the same numbers."""
+"""Programs written against each release still run, and get the same numbers."""
 
 import json
 import re
@@ -8,19 +8,32 @@ import probes
 import pytest
 import torch
 import yaml
-from helpers import DATA
 
 import torchmix
 from torchmix.physics import Physics
 
-RELEASE = DATA / "format_1/b6d47aa"
-SURFACE = json.loads((RELEASE / "surface.json").read_text())
-EXAMPLES = re.findall(r"```python\n(.*?)```", (RELEASE / "python.txt").read_text("utf-8"), re.S)
+SURFACES = {r: json.loads((path / "surface.json").read_text()) for r, path in probes.DATA.items()}
+EXAMPLES = {  # one that two releases share runs once
+    code: f"{release}-{n}"
+    for release, path in probes.DATA.items()
+    for n, code in enumerate(
+        re.findall(r"```python\n(.*?)```", (path / "python.txt").read_text("utf-8"), re.S)
+    )
+}
+
+
+def each(part):
+    return [(release, name) for release, surface in SURFACES.items() for name in surface[part]]
+
+
+@pytest.fixture(params=SURFACES)
+def surface(request):
+    return SURFACES[request.param]
 
 
 @pytest.fixture(scope="module")
 def objects():
-    return probes.objects()
+    return probes.objects(list(SURFACES)[-1])
 
 
 def assert_takes(function, released):
@@ -40,24 +53,32 @@ def assert_takes(function, released):
 
 
 @pytest.mark.filterwarnings("ignore:The run is under-resolved")
-@pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
-def test_example(example):
+@pytest.mark.parametrize(
+    "example",
+    [  # the later ones are near to today's, which test_docs.py runs
+        pytest.param(code, id=name, marks=[] if "b6d47aa" in name else [pytest.mark.slow])
+        for code, name in EXAMPLES.items()
+    ],
+)
+def test_example(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     assert "assert " in example
     exec(example, {"__name__": "example"})
 
 
-def test_names_are_still_exported():
-    assert set(SURFACE["all"]) <= set(torchmix.__all__) <= set(dir(torchmix))
+def test_names_are_still_exported(surface):
+    assert set(surface["all"]) <= set(torchmix.__all__) <= set(dir(torchmix))
 
 
-@pytest.mark.parametrize("name", SURFACE["calls"])
-def test_arguments(name):
-    assert_takes(Physics if name == "Physics" else getattr(torchmix, name), SURFACE["calls"][name])
+@pytest.mark.parametrize(("release", "name"), each("calls"))
+def test_arguments(release, name):
+    function = Physics if name == "Physics" else getattr(torchmix, name)
+    assert_takes(function, SURFACES[release]["calls"][name])
 
 
-@pytest.mark.parametrize("name", SURFACE["members"])
-def test_methods_and_attributes(objects, name):
-    thing, members = objects[name], SURFACE["members"][name]
+@pytest.mark.parametrize(("release", "name"), each("members"))
+def test_methods_and_attributes(objects, release, name):
+    thing, members = objects[name], SURFACES[release]["members"][name]
     has = thing.__contains__ if isinstance(thing, dict) else lambda member: hasattr(thing, member)
     assert [member for member in members if not has(member)] == []
     for member, released in members.items():
@@ -73,32 +94,35 @@ def test_control_from_takes_u_and_v_by_name(objects):
     assert torch.equal(problem.control_from(v=v, u=u), expected)
 
 
-def test_errors_are_caught_as_before():
-    for name, bases in SURFACE["errors"].items():
+def test_errors_are_caught_as_before(surface):
+    for name, bases in surface["errors"].items():
         assert {base.__name__ for base in getattr(torchmix, name).__mro__} >= set(bases)
 
 
-def test_every_key_keeps_its_default(cli):
+def test_every_key_keeps_its_default(cli, surface):
     shown = yaml.safe_load(cli("--cfg", "job").text)
-    assert {key: shown[key] for key in SURFACE["keys"]} == SURFACE["keys"]
+    assert {key: shown[key] for key in surface["keys"]} == surface["keys"]
 
 
-def test_keys_are_still_keyword_arguments_with_those_defaults():
-    keys = {key: SURFACE["keys"][key] for key in SURFACE["members"]["Problem.describe()"]}
+@pytest.mark.filterwarnings("ignore:.*unused with control=initial")
+def test_keys_are_still_keyword_arguments_with_those_defaults(surface):
+    keys = {key: surface["keys"][key] for key in surface["members"]["Problem.describe()"]}
     problem = torchmix.Problem(**keys, device="cpu", memory_gb=2.0)
     assert problem.describe() == torchmix.Problem().describe()
     assert problem.memory_gb == torchmix.Problem().memory_gb
     names = ("optimiser", "tol", "max_iters", "seed", "search", "starts")
     small = torchmix.Problem(**probes.SMALL | {"nx": 16, "ny": 24})
-    result = torchmix.optimise(small, **{name: SURFACE["keys"][name] for name in names})
+    result = torchmix.optimise(small, **{name: surface["keys"][name] for name in names})
     assert result.history == torchmix.optimise(small).history
 
 
-@pytest.mark.parametrize("name", probes.PROBLEMS)
-def test_seeds_layout_cost_and_gradient(name):
+@pytest.mark.parametrize(
+    ("release", "name"), [(r, name) for r, names in probes.PROBLEMS.items() for name in names]
+)
+def test_seeds_layout_cost_and_gradient(release, name):
     tolerance = 1e-4 if name == "float32" else 1e-9  # round-off may differ, and nothing else
-    with np.load(RELEASE / "numbers.npz") as recorded:
-        for key, found in probes.numbers(name).items():
+    with np.load(probes.DATA[release] / "numbers.npz") as recorded:
+        for key, found in probes.numbers(release, name).items():
             released = recorded[f"{name}/{key}"]
             assert (found.shape, found.dtype) == (released.shape, released.dtype), key
             assert np.abs(found - released).max() <= tolerance * np.abs(released).max(), key

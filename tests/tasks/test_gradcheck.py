@@ -35,7 +35,7 @@ def record():
     "words",
     [
         "k0=1e-10",
-        "k0=1e-18 objective=gain",
+        "k0=1e-15 objective=gain",
         "k0=30 dt=null horizon=0.2",
         "objective=background",
         f"control=force {FORCED} forcing_rms=1e-4",
@@ -61,6 +61,12 @@ def test_a_size_that_round_off_hides_is_not_said_to_pass(cli, words):
     text = cli(*WORDS, *words.split()).text
     assert "not checked there" in text and "Passed at the default size only" in text
     assert record()["passed"] is None and record()["at_default_size"]["passed"]
+
+
+@pytest.mark.slow
+def test_a_chaotic_flow_does_not_fail_an_exact_gradient(cli):
+    words = "re=500", "pe=500", "lx=12.57", "delta=0.2", "horizon=1", "k0=1e3", "dt=null"
+    assert "Passed at the default size only" in cli(*WORDS, *words).text
 
 
 def test_a_gradient_that_no_size_shows_is_not_passed(cli):

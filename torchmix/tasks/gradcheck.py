@@ -7,17 +7,20 @@ import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmix.controls.base import with_energy
 from torchmix.io.atomic import write_json
+from torchmix.io.sweep import CHECKED, GRADCHECK
 from torchmix.optim import sphere
 from torchmix.physics import Physics
 from torchmix.problem import Problem
 from torchmix.support import team
 from torchmix.support.errors import DivergenceError, TorchmixError
+from torchmix.tasks import outputs
 from torchmix.tasks.run import Job
 
 log = logging.getLogger(__name__)
@@ -26,6 +29,7 @@ log = logging.getLogger(__name__)
 _TAYLOR, _SHORTER, _LONGER = range(5), range(5, 14), range(-1, -15, -1)
 _EXACT, _CONSISTENT = 1e-5, 0.1  # relative errors that pass
 _MARGIN = 10  # how far the true error of a difference may exceed its estimate
+_SURE = 1e-3  # differences that agree less well than this may do so by chance, as in chaos
 
 
 def _step(n: int) -> float:
@@ -39,9 +43,10 @@ class _Check:
     `uncertainty` is the relative error of that difference, as judged without the adjoint.
     """
 
+    problem: Problem
+    control: Tensor
     cost: float
     slope: float
-    tolerance: float
     remainders: list[float]
     difference: float = 0.0
     uncertainty: float = math.inf
@@ -53,15 +58,18 @@ class _Check:
     @property
     def passed(self) -> bool | None:
         """None if the differences cannot tell."""
-        if self.error < self.tolerance and self.uncertainty < _MARGIN * _EXACT:
+        tolerance = _EXACT if self.problem.kind.gradient_is_exact else _CONSISTENT
+        if self.error < tolerance and self.uncertainty < _MARGIN * _EXACT:
             return True
-        return False if self.error > self.tolerance + _MARGIN * self.uncertainty else None
+        wrong = self.error > tolerance + _MARGIN * self.uncertainty
+        return False if wrong and self.uncertainty < _SURE else None
 
-    def consider(self, differences: dict[int, float], size: float) -> None:
+    def consider(self, differences: dict[int, float]) -> None:
         """Take the one that its neighbours, and round-off, leave least in doubt.
 
-        J is rounded, and so is the sum of a base flow of size 1 and a control of this `size`.
+        J is rounded, and so is the sum of a base flow of size 1 and a weak control.
         """
+        size = math.sqrt(self.problem.space.energy)
         for n, value in differences.items():
             longer, shorter = (abs(differences.get(m, math.nan) - value) for m in (n - 1, n + 1))
             if value and math.isfinite(longer + shorter):
@@ -87,7 +95,7 @@ def _check(problem: Problem, start: Tensor, seed: int) -> _Check:
     # Noise alone can be nearly normal to the gradient, and a relative error then says little.
     direction = problem.random_control(seed + 1).detach() / 2 + sized(gradient)
     cost, slope = float(value.detach()), sphere.dot(gradient.flatten(), direction.flatten())
-    check = _Check(cost, slope, _EXACT if problem.kind.gradient_is_exact else _CONSISTENT, [])
+    check = _Check(problem, control.detach(), cost, slope, [])
     differences = {}
     for steps in (_TAYLOR, _SHORTER, _LONGER):
         for n in steps:
@@ -102,8 +110,8 @@ def _check(problem: Problem, start: Tensor, seed: int) -> _Check:
             extrapolated = {  # free of the error in h^2
                 m: (16 * d - differences.get(m - 1, math.nan)) / 15 for m, d in differences.items()
             }
-            for estimates in (differences, extrapolated):
-                check.consider(estimates, math.sqrt(problem.space.energy))
+            check.consider(differences)
+            check.consider(extrapolated)
             if steps is _TAYLOR:
                 check.remainders.append(abs(ahead - cost - h * slope))
             elif steps is _LONGER and not math.isfinite(differences[n]):
@@ -115,7 +123,7 @@ def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _report(check: _Check, exact: bool) -> dict[str, object]:
+def _report(check: _Check, exact: bool) -> dict[str, Any]:
     """Log the Taylor test and the comparison, and return their figures."""
     steps, remainders = [_step(n) for n in _TAYLOR], check.remainders
     orders = [math.log(a / b, 4) if 0 < a * b < math.inf else 0.0 for a, b in pairwise(remainders)]
@@ -146,9 +154,11 @@ def run(job: Job) -> float:
     """Returns the relative error of the gradient along a random direction."""
     problem, seed = job.problem.replace(dtype="float64"), job.settings.seed
     start = (problem.random_control(seed) if job.init is None else job.init.double()).detach()
-    exact, path = problem.kind.gradient_is_exact, job.folder / "gradcheck.json"
+    exact, path = problem.kind.gradient_is_exact, job.folder / GRADCHECK
     check, where = _check(problem, start, seed), ""
-    record = _report(check, exact)
+    record = _report(check, exact) | outputs.provenance(job.settings, check.problem)
+    record["settings"]["dtype"] = "float64"
+    check.problem.space.write(job.folder / CHECKED, check.control)
     usual = problem.replace(k0=Physics().k0, forcing_rms=None, **problem.grid.sizes)
     if check.passed is None and usual.space.energy != problem.space.energy:
         warnings.warn(

@@ -38,7 +38,7 @@ control: initial      # what is varied: the initial velocity, each wall's speed 
 forcing_rms: null     # r.m.s. of the forcing over [0, T]; null: 0.3 for wall, 0.02 for force
 forcing_modes: 8      # the forcing is a sum of sin(j pi t / T), for j up to this
 forcing_k: 8.0        # the largest horizontal wavenumber in the forcing
-max_power: null       # a cap on the forcing's mean power; with it, forcing_rms is a cap too
+max_power: null       # a cap on the forcing's mean net power; with it, forcing_rms is a cap too
 
 # --- The discretisation
 scheme: spectral      # spectral, or staggered (the paper's)

@@ -295,7 +295,7 @@ def test_projection_says_what_it_removed(saved, caplog, monkeypatch):
         ({"y": Y + 1}, "y runs from 0 to 2"),
         ({"y": Y / 2}, "y runs from -0.5"),
         ({"u": 0 * U, "v": 1 + 0 * V}, "removed 100%"),
-        ({"u": np.where(Y[:, None] < 0.5, -9999, U)}, r"1152 of 1560 points. Only 408 \(26%\)"),
+        ({"u": np.where(Y[:, None] < 0.5, -9999, U)}, r"1128 of 1536 points. Only 408 \(27%\)"),
         ({"v": None, "U": U, "V": V}, "ambiguous: it could be u or U"),
         ({"u": None, "v": None, "ux": U, "uy": V, "U": U, "V": V}, r"\(U, V\) or \(ux, uy\)"),
         ({"u": np.stack([U, U]), "v": None, "t": [0, 1]}, "no array named v"),

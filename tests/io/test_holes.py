@@ -22,13 +22,13 @@ def holed(value, **more):
 
 
 def check_filled(path, **keys):
-    with pytest.warns(UserWarning, match="missing values at 12 of 1560"):
+    with pytest.warns(UserWarning, match="missing values at 12 of"):
         check(path, tolerance=FILLED, **keys)
 
 
 @pytest.mark.parametrize("kind", FORMATS)
 def test_every_format(tmp_path, kind):
-    for fields in (holed(np.nan), holed(-9999), holed(0, mask=1.0 * BAD)):
+    for fields in (holed(np.nan), holed(-9999), holed(-99), holed(0, mask=1.0 * BAD)):
         check_filled(save(tmp_path, kind, GRID, fields, "xy"))
 
 
@@ -43,8 +43,14 @@ def test_what_is_only_a_hole_if_the_user_says_so(tmp_path):
         PROBLEM.load_control(path := save(tmp_path, "npz", GRID, holed(0)))
     assert "12 vectors of exactly zero" in str(said[0].message)
     check_filled(path, init_names={"mask": "zeros"})
-    check_filled(save(tmp_path, "npz", GRID, holed(7, q=BAD)), init_names={"mask": "q"})
-    check_filled(save(tmp_path, "npz", GRID, holed(7, q=~BAD)), init_names={"valid": "q"})
+    check_filled(save(tmp_path, "npz", GRID, holed(-U, q=BAD)), init_names={"mask": "q"})
+    check_filled(save(tmp_path, "npz", GRID, holed(-U, q=~BAD)), init_names={"valid": "q"})
+
+
+def test_lists_of_points_in_any_format(tmp_path):
+    columns = dict(zip("xy", np.meshgrid(X, Y), strict=True)) | holed(0.5, flag=BAD)
+    np.savez(tmp_path / "a.npz", **{name: a.ravel() for name, a in columns.items()})
+    check_filled(tmp_path / "a.npz")
 
 
 def test_absent_rows_and_columns(tmp_path):
@@ -53,7 +59,8 @@ def test_absent_rows_and_columns(tmp_path):
     check_filled(path)
     path.write_text("\n".join([header, *(row for n, row in enumerate(rows) if n % 24 != 5)]))
     with pytest.warns(UserWarning, match="at 65 of 1560"):
-        check(path, tolerance=2 * FILLED)
+        # With six points a wave, the biharmonic fill of a column misses a sixth of its amplitude.
+        check(path, tolerance=(2 / 24) ** 0.5 / 6)
 
 
 def test_a_quadratic_is_filled_exactly():

@@ -124,7 +124,8 @@ def test_masks_and_flags(saved):
         check(saved(text("x,y,u,v,mask", rows)), init_height=[-1, 1])
     rows[500, 2:4] = 0
     with pytest.warns(UserWarning, match="masked or missing values at 1 of"):
-        check(saved(text("x,y,u,v,mask", rows)), init_height=[-1, 1])
+        # One point in 1512, filled to within a hundredth
+        check(saved(text("x,y,u,v,mask", rows)), tolerance=0.01 / 1512**0.5, init_height=[-1, 1])
     rows[:, 2:4] = points(X, y, *reference_velocity(CASE, X, y))[:, 2:]
     with pytest.warns(UserWarning, match="8 rows beyond the walls"):
         check(saved(text("x,y,u,v", rows[:, :4])), init_height=[-1, 1])

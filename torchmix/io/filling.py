@@ -27,7 +27,7 @@ def filled(values: Any, axes: list[Any]) -> Any:
         }
         sizes = {n: _roughness(values, n, *stencil) for n, stencil in stencils.items()}
         rough = max(sizes.values(), default=math.inf)
-        if not stencils or (order == 3 and rough > previous / 3):
+        if not stencils or (order == 3 and rough > previous / 2):
             break
         weights = {n: 1 / max(s / (rough or 1), 1 / _ANISOTROPY) for n, s in sizes.items()}
         terms = [_equations(result, holes, n, i, w * weights[n]) for n, (i, w) in stencils.items()]
@@ -60,7 +60,9 @@ def _equations(values: Any, holes: Any, axis: int, index: Any, weights: Any) -> 
     *others, row = np.nonzero(_differences(holes, axis, index, np.ones_like(weights)))
     where = (*(other[:, None] for other in others), index[row])
     residual = (np.moveaxis(values, axis, -1)[where] * weights[row]).sum(1)
-    return numbers[where].clip(0), weights[row] * (numbers[where] >= 0), residual
+    scale = np.where(holes.all(axis)[tuple(others)], 1 / _ANISOTROPY, 1) * np.ones(len(row))
+    weights = weights[row] * scale[:, None]  # a line with no data has little say
+    return numbers[where].clip(0), weights * (numbers[where] >= 0), residual * scale
 
 
 def _least_squares(terms: list[tuple[Any, ...]], count: int) -> Any:

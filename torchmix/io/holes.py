@@ -43,8 +43,9 @@ def marked(
         grids.setdefault((part.values.shape, *part.grid), []).append(direction)
     for group in grids.values():
         first, parts = vector[group[0]], np.stack([vector[d].values for d in group])
-        empty = ~np.nan_to_num(parts).any(0)
-        absent = empty & (mask.lower() == "zeros")
+        absent = _stand_ins(parts)
+        empty = absent | ~np.nan_to_num(parts).any(0)
+        absent |= empty & (mask.lower() == "zeros")
         for name in [] if mask.lower() in naming.NO_ARRAY else flags:
             try:
                 flag = axes.beside(contents, name, first).along(list(first.grid))
@@ -59,8 +60,10 @@ def marked(
                 absent |= ~(flag > 0) if name == "valid" else flag != 0
                 continue
             bad, what = _bad(name, flag, empty)
-            absent |= bad & empty
-            if kept := int((bad & ~empty).sum()):
+            flagged = parts[:, bad & ~empty]  # no measurements either, if a component is constant
+            constant = flagged.shape[1] > 1 and not np.ptp(flagged[:2], 1).all()
+            absent |= bad & (empty | constant)
+            if kept := int((bad & ~absent).sum()):
                 warnings.warn(
                     f"init flags {kept} of its {bad.size} vectors in {name}. They are used as "
                     f"they stand: to fill them in, pass {naming.typed(names | {what: name})}.",
@@ -71,6 +74,13 @@ def marked(
         for direction, values in zip(group, np.where(absent, np.nan, parts), strict=True):
             vector[direction] = replace(vector[direction], values=values)
     return vector
+
+
+def _stand_ins(parts: Any) -> Any:
+    """Where every component has one and the same value, which is far larger than any other."""
+    size = np.nan_to_num(np.abs(parts)).max(0)
+    top = (size == size.max()) & (np.ptp(parts, 0) == 0)
+    return top & (len(parts) > 1 and size.max() > 10 * size[~top].max(initial=0) > 0)
 
 
 def _bad(name: str, flag: Any, empty: Any) -> tuple[Any, str]:
@@ -91,14 +101,18 @@ def _bad(name: str, flag: Any, empty: Any) -> tuple[Any, str]:
 def _notice_zeros(parts: Any, along: int, names: naming.Names) -> None:
     """Warn of vectors of exactly zero, with no flag, to which the field jumps."""
     zero = (parts == 0).all(0)
-    if not zero.any():
-        return
-    edges = np.diff(zero, axis=along)
-    jumps = np.nan_to_num(np.abs(np.diff(parts, axis=along + 1))).max(0)
-    beside = (np.roll(edges, 1, along) | np.roll(edges, -1, along)) & ~edges & (jumps > 0)
-    if beside.any() and jumps[edges].mean() > 2 * jumps[beside].mean():
+    lines = zero.all(along, keepdims=True)  # a wall, or a time of rest
+
+    def jumps_along(axis: int) -> bool:
+        edges = np.diff(zero, axis=axis)
+        jumps = np.abs(np.diff(np.where(lines, np.nan, parts), axis=axis + 1)).max(0)
+        beside = (np.roll(edges, 1, axis) | np.roll(edges, -1, axis)) & ~edges & (jumps > 0)
+        into = jumps[edges & (jumps > 0)]
+        return bool(into.size and beside.any() and np.median(into) > 4 * np.median(jumps[beside]))
+
+    if (count := (zero & ~lines).sum()) and any(map(jumps_along, range(zero.ndim))):
         warnings.warn(
-            f"init has {(zero & ~zero.all(along, keepdims=True)).sum()} vectors of exactly zero "
+            f"init has {count} vectors of exactly zero "
             "amid others that are not. They are used as they stand: if they are holes, pass "
             f"{naming.typed(names | {'mask': 'zeros'})}.",
             stacklevel=2,

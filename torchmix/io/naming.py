@@ -74,11 +74,19 @@ def likely(contents: Contents, parts: Iterable[str], axes: Iterable[str] = "xy")
     known = {role(a.split("/")[-1]) for n, array in contents.items() for a in (n, *array.axes)}
     known |= {"y"} if "z" in known else set()
     free = [n for n, a in contents.items() if a.values.size > 1 and not role(n.split("/")[-1])]
-    wanted, names = [*(axis for axis in axes if axis not in known), *parts], Names()
+    wanted, names = [*sorted(set(axes) - known, key="xyzt".index), *parts], Names()
+    shape = max((a.values.squeeze().shape for a in contents.values()), key=len, default=())
+    places = {size: place for place, size in enumerate(shape[::-1])}
+    free.sort(key=lambda name: places.get(contents[name].values.size, len(shape)))  # x, then y
+
+    def suits(what: str, name: str) -> bool:
+        if role(what):
+            return not named([name], "[uvw]|f[xyz]")
+        return bool(contents[name].values.squeeze().ndim >= min(2, len(shape)))
+
     for pattern in ("{0}", r"{0}_.*|.*_{0}", "{0}.*", ".*{0}", ".*"):
         for what in [what for what in wanted if what not in names]:
-            rank = 0 if role(what) else max((contents[name].rank for name in free), default=0)
-            fits = [n for n in free if contents[n].rank >= min(rank, 2) and n not in names.values()]
+            fits = [n for n in free if n not in names.values() and suits(what, n)]
             if found := named(fits, pattern.format(what)):
                 names[what] = found[0]
     return {what: names.get(what, "NAME") for what in wanted}

@@ -33,7 +33,7 @@ def read(path: Path, names: naming.Names | None = None) -> Contents:
             return tables.read(path, names)
         else:
             raise InputError("it is empty: save x, y, u and v with numpy.savez, or as CSV.")
-        return naming.ordered(naming.applied(contents, names), names)
+        return naming.ordered(tables.if_columns(naming.applied(contents, names), names), names)
     except InputError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file

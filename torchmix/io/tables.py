@@ -18,7 +18,23 @@ _JITTER = 5e-7  # coordinates that differ by this share of their range are one
 
 def read(path: Path, names: naming.Names) -> Contents:
     columns, lines, shape = delimited.columns(path.read_bytes(), guess=not set("xyzt") & set(names))
-    columns = naming.applied(columns, names)
+    return _gridded(naming.applied(columns, names), lines, shape, names)
+
+
+def if_columns(contents: Contents, names: naming.Names) -> Contents:
+    """The arrays of any file on their grid, if they are lists with an entry for each point."""
+    lists = {n: replace(a, values=a.values.ravel()) for n, a in contents.items() if a.rank == 1}
+    x = [lists[name].values for name in named(lists, "x")]
+    if not x or len(np.unique(x[0])) > len(x[0]) / 2 or any(a.rank > 1 for a in contents.values()):
+        return contents
+    size = len(x[0])
+    columns = {
+        n: a for n, a in lists.items() if a.values.size == size and a.values.dtype.kind in "fiub"
+    }
+    return _gridded(columns, np.arange(1, size + 1), [], names)
+
+
+def _gridded(columns: Contents, lines: Any, shape: list[int], names: naming.Names) -> Contents:
     coordinates = named(columns, r"time|t|[xyz](_?[uvw]|_f[xyz]|_rho)?")
     if not coordinates:
         with naming.explained(columns, names):

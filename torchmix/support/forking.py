@@ -7,6 +7,8 @@ keeps to one thread.
 
 import ctypes
 import os
+import sys
+import warnings
 from contextlib import suppress
 from types import SimpleNamespace
 
@@ -22,16 +24,22 @@ def _end_threads() -> None:
             _now.ended = ctypes.CDLL(torch._C.__file__).omp_pause_resource_all(1) == 0
 
 
+def _keep_to_one(count: int) -> None:
+    if count > 1:
+        warnings.warn(
+            "This forked process keeps to one thread, since more can hang with this Torch: upgrade "
+            "Torch, or start processes with spawn or forkserver.",
+            stacklevel=2,
+        )
+
+
 def _in_child() -> None:
-    _now.stranded = not _now.ended
-    limit_threads()
-
-
-def limit_threads() -> None:
-    """Go back to one thread, if more would hang."""
-    if _now.stranded and torch.get_num_threads() > 1:
+    if not _now.ended and not _now.stranded:
+        _now.stranded = True
         torch.set_num_threads(1)
+        vars(torch)["set_num_threads"] = _keep_to_one
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_end_threads, after_in_child=_in_child)
+def make_safe() -> None:
+    if sys.platform == "linux":
+        os.register_at_fork(before=_end_threads, after_in_child=_in_child)

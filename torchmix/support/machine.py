@@ -10,7 +10,10 @@ from typing import Any
 
 import torch
 
+from torchmix.support import forking
 from torchmix.support.errors import InputError
+
+forking.make_safe()
 
 
 def cores() -> int:

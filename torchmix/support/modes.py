@@ -9,8 +9,6 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from torchmix.support import forking
-
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
@@ -19,7 +17,6 @@ def eager(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """Run `function` as written: in its own precision, and unseen by `torch.compile`."""
 
     def precise(*args: Any, **kwargs: Any) -> Value:
-        forking.limit_threads()
         with ExitStack() as stack:
             for device in ("cpu", "cuda", "mps", "xpu"):
                 if torch.is_autocast_enabled(device):

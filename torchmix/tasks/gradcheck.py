@@ -64,6 +64,11 @@ class _Check:
         wrong = self.error > tolerance + _MARGIN * self.uncertainty
         return False if wrong and self.uncertainty < _SURE else None
 
+    @property
+    def settled(self) -> bool:
+        """Whether more steps would add nothing."""
+        return min(self.uncertainty, self.error if self.passed else 1) < _EXACT / _MARGIN
+
     def consider(self, differences: dict[int, float]) -> None:
         """Take the one that its neighbours, and round-off, leave least in doubt.
 
@@ -99,7 +104,7 @@ def _check(problem: Problem, start: Tensor, seed: int) -> _Check:
     differences = {}
     for steps in (_TAYLOR, _SHORTER, _LONGER):
         for n in steps:
-            if steps is not _TAYLOR and (check.passed or check.uncertainty < _EXACT / _MARGIN):
+            if steps is not _TAYLOR and check.settled:
                 return check
             h = _step(n)
             with torch.no_grad():

@@ -111,3 +111,24 @@ def test_a_result_can_be_saved():
 def test_a_problem_cannot_be_changed(name):
     with pytest.raises(AttributeError, match="replace"):
         setattr(small(), name, 0.5)
+
+
+def test_what_is_printed_is_short():
+    problem = fresh(0)
+    assert eval(repr(problem), vars(torchmix)).describe() == problem.describe()
+    result = torchmix.optimise(problem, tol=0.1)
+    for thing in (result, torchmix.simulate(problem, result.control, 0.5)):
+        assert len(repr(thing)) < 1000
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"density": "linear", "interface": 0.2}, "interface are unused with density=linear"),
+        ({"shear_width": 0.3}, "shear_width is unused with base_flow=poiseuille"),
+        ({"objective": "energy", "index": 2}, "index is unused with objective=energy"),
+    ],
+)
+def test_a_key_without_effect_is_named(keys, message):
+    with pytest.warns(UserWarning, match=message):
+        small(**keys)

@@ -109,21 +109,24 @@ class Physics(Keys):
     )
     forcing_k: float = key(8.0, checks.fixed, "the largest horizontal wavenumber in the forcing")
     max_power: float | None = key(
-        None, checks.fixed, "a cap on the forcing's mean power; with it, forcing_rms is a cap too"
+        None,
+        checks.fixed,
+        "a cap on the forcing's mean net power; with it, forcing_rms is a cap too",
     )
 
     def _check_together(self) -> None:
         y = torch.linspace(-1, 1, 33, dtype=torch.float64)
         for name, sample in (("base_flow", self.velocity), ("density", self.density_spectrum)):
-            if not sample(y).isfinite().all():
+            if not checks.members(sample(y)).isfinite().all():
                 raise InputError(f"{name} is not finite everywhere in the channel: check it.")
 
     def check_repeats(self, wavenumber: int) -> None:
         """Refuse a `wavenumber` that would cut part of the initial density away."""
         if wavenumber == 1 or isinstance(self.density, str):
             return
-        size = self.density_spectrum(torch.linspace(-1, 1, 33, dtype=torch.float64)).detach().abs()
-        foreign = size[:, torch.arange(size.shape[1]) % wavenumber != 0]
+        y = torch.linspace(-1, 1, 33, dtype=torch.float64)
+        size = checks.members(self.density_spectrum(y)).abs()
+        foreign = size[..., torch.arange(size.shape[-1]) % wavenumber != 0]
         if foreign.numel() and foreign.max() > 1e-4 * size.max():
             raise InputError(
                 f"density does not repeat {wavenumber} times along the channel: use wavenumber=1."
@@ -171,11 +174,11 @@ class Physics(Keys):
 
         `k_y` is the grid's largest wall-normal wavenumber. The frame moves with the mean of U.
         """
-        base_flow = self.velocity(torch.linspace(-1, 1, 201, dtype=torch.float64)).detach()
+        base_flow = checks.members(self.velocity(torch.linspace(-1, 1, 201, dtype=torch.float64)))
         (swirl, slip, frequency, _), k_z = self.scales, math.pi * nz / (self.lz or 1)
         if self.lz:  # streaks grow with Re
             swirl *= math.sqrt(max(1, self.numbers.re / 500))
-        speed = float((base_flow - base_flow.mean()).abs().max()) + max(swirl, slip)
+        speed = float((base_flow - base_flow.mean(1, True)).abs().max()) + max(swirl, slip)
         return (
             speed * math.pi * nx / self.lx,
             2.5 * swirl * math.hypot(k_y, k_z),

@@ -73,6 +73,25 @@ class Problem:
             raise AttributeError(f"A Problem cannot be changed: use problem.replace({name}=...).")
         super().__setattr__(name, value)
 
+    def __repr__(self) -> str:
+        def shown(value: Any) -> str:
+            if isinstance(value, Tensor):
+                return f"<tensor of shape {tuple(value.shape)}>" if value.ndim else repr(value)
+            return (
+                getattr(value, "__name__", type(value).__name__) if callable(value) else repr(value)
+            )
+
+        usual = {
+            name: getattr(group, name)
+            for group in (Goal, Physics, Numerics)
+            for name in group.keys()
+        }
+        del usual["objective"]
+        keys = (
+            f"{k}={shown(v)}" for k, v in self.describe().items() if shown(v) != repr(usual.get(k))
+        )
+        return f"Problem({', '.join(keys)})"
+
     def replace(self, **changes: Any) -> "Problem":
         """The problem with some arguments changed."""
         problem = Problem.quiet(**{**self._arguments, **changes})
@@ -112,7 +131,8 @@ class Problem:
         return self._space(self.scheme)
 
     def _space(self, scheme: Scheme) -> Control:
-        return CONTROLS[self.physics.control](scheme, self._arguments.get("forcing_times", ()))
+        times = self._arguments.get("forcing_times", ())
+        return CONTROLS[self.physics.control](scheme, self.dt, times)
 
     def following(self, control: Any) -> tuple["Problem", Tensor]:
         """A forcing given as a function or a file, as a tensor, and the problem that takes it.
@@ -135,7 +155,7 @@ class Problem:
     def load_control(self, path: str | os.PathLike[str], **keys: Any) -> Tensor:
         """A file or run folder as a leaf that requires grad. It keeps its energy.
 
-        It takes the keys `snapshot`, `subtract_base`, `init_height` and `init_speed`.
+        It takes the keys `snapshot`, `subtract_base` and those that begin with `init_`.
         """
         fields, _ = self.space.read(Source(init=os.fspath(path), **keys), self.physics)
         return self.space.project(fields, path).clone().requires_grad_()
@@ -144,12 +164,16 @@ class Problem:
     def control_from(self, *samples: Any, **coordinates: Any) -> Tensor:
         """`control_from(u, v, w=None, *, x=, y=, z=)`: the control nearest to a velocity.
 
-        It is differentiable. Components have shape (len(y), len(x)), or (len(z), len(y), len(x)).
+        It is differentiable. Components have shape (len(y), len(x)), or (len(z), len(y), len(x)),
+        with or without a leading batch axis.
         By default `y` is uniform on [-1, 1], and `x` and `z` are uniform over one cell, from 0.
         Given, they are uniform over the channel, or over a period that fills it.
 
-        For a forcing it is `control_from(function)`, which is projected on the sines.
+        `control_from(function)` takes a velocity as a function of (x, y) or (x, y, z), or a
+        forcing, which is projected on the sines. A list of functions gives a batch.
         """
+        if len(samples) == 1 and isinstance(samples[0], list | tuple) and samples[0]:
+            return torch.stack(list(map(self.space.from_samples, samples[0])))
         return self.space.from_samples(*samples, **coordinates)
 
     @modes.eager

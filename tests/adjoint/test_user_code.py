@@ -176,3 +176,67 @@ def test_numpy_controls_work_and_batches_are_not_cut():
     for action in (problem.velocity, lambda batch: torchmix.simulate(problem, batch, 1)):
         with pytest.raises(InputError, match="batch of 2"):
             action(torch.stack([CONTROL, CONTROL]))
+
+
+@pytest.mark.parametrize("control", ["initial", "wall", "force"])
+def test_tensors_changed_before_backward_leave_the_old_gradient(control):
+    ri, re, a = leaf(0.3), leaf(50.0), leaf(1.0)
+    keys = {"control": control, "ri": ri, "re": re, "base_flow": lambda y: a * (1 - y**2)}
+    problem = small("energy", **keys, memory_gb=1e-3, dt=0.05)
+    leaves = problem.random_control(), ri, re, a
+    expected, cost = torch.autograd.grad(problem(leaves[0]), leaves), problem(leaves[0])
+    with torch.no_grad():
+        for tensor in leaves:
+            tensor.mul_(2)
+    for found, right in zip(torch.autograd.grad(cost, leaves), expected, strict=True):
+        assert relative(found, right) < 1e-12
+
+
+def test_a_change_that_leaves_the_cost_as_it_was_is_an_error_too():
+    weight = leaf(2.0)
+    objective = Objective(running=lambda flow: weight**2 * flow.mean(flow.u**2))
+    cost = small(objective, memory_gb=6e-4)(CONTROL.clone().requires_grad_())
+    with torch.no_grad():
+        weight.neg_()
+    with pytest.raises(RuntimeError, match="inplace operation"):
+        cost.backward()
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda a: small(ri=a)(CONTROL),
+        lambda a: small("energy", re=100 * a, pe=200 * a)(CONTROL),
+        lambda a: small(base_flow=lambda y: a * (1 - y**2))(CONTROL),
+        lambda a: small(density=lambda x, y: -torch.tanh(y / a))(CONTROL),
+        lambda a: small(control="wall")(
+            lambda x, t: (a * t * torch.cos(2 * torch.pi * x / 3), 0 * x)
+        ),
+    ],
+)
+def test_vmap_over_parameters(cost):
+    values = leaf([0.3, 0.5])
+    looped = torch.stack([cost(value) for value in values])
+    assert relative(func.vmap(cost)(values.detach()), looped.detach()) < 1e-12
+    expected = torch.autograd.grad(looped.sum(), values)[0]
+    assert relative(func.vmap(func.grad(cost))(values.detach()), expected) < 1e-10
+
+
+def test_vmap_over_a_fixed_key_is_refused():
+    with pytest.raises(InputError, match="k0 cannot"):
+        func.vmap(lambda k0: small(k0=k0)(CONTROL))(torch.tensor([0.1, 0.2]))
+
+
+@pytest.mark.parametrize(("own", "flows"), [(torch.float32, "float64"), (torch.float64, "float32")])
+def test_a_module_of_another_precision_in_a_cost(own, flows):
+    torch.manual_seed(0)
+    module = torch.nn.Linear(1, 1).to(own)
+
+    def cost(flow):
+        return flow.mean(module(flow.rho[..., None])[..., 0] ** 2)
+
+    small(Objective(terminal=cost, running=cost), dtype=flows)(CONTROL).backward()
+    found, module.bias.grad = module.bias.grad, None
+    module.double()
+    small(Objective(terminal=cost, running=cost))(CONTROL).backward()
+    assert relative(found, module.bias.grad) < 1e-5

@@ -42,10 +42,10 @@ class Evolution:
     """
 
     problem: Problem
-    series: Series
+    series: Series = field(repr=False)
     summary: dict[str, float | None]
-    _states: dict[float, Tensor]
-    control: Tensor
+    _states: dict[float, Tensor] = field(repr=False)
+    control: Tensor = field(repr=False)
     null_reasons: dict[str, str] = field(default_factory=dict)
 
     @classmethod
@@ -88,7 +88,7 @@ def simulate(
     given: then it raises, or warns.
     """
     problem, control = problem.following(control)
-    t_end, batch = checks.number("t_end", t_end), problem.as_single(control).detach()
+    t_end, batch = checks.number("t_end", t_end), problem.as_single(control).detach().clone()
     if not team.finite(batch):
         raise InputError("The control holds NaN or infinity.")
     while True:

@@ -32,6 +32,7 @@ from torchmix.tasks.threads import Threads
 
 log = logging.getLogger(__name__)
 _UNSAVED = ("estimate", "gradcheck")
+_CAPPED = ("optimise", "estimate")
 _SPLIT = ("optimise", "simulate", "estimate", "gradcheck")
 _TASKS = {
     "optimise": run.run,
@@ -187,18 +188,20 @@ def _perform(
     with machine.threads(threads.choose(problem)):
         with console.remembering() as said:
             here, typed = Path(hydra.runtime.cwd), {key_of(word) for word in hydra.overrides.task}
-            problem, init, changes = preparation.starting_point(settings, problem, saved, here)
+            near, init, changes = bool(saved and saved.get("near")), None, dict[str, Any]()
+            if behind and not saved:
+                init, near = continuation.predicted(problem, behind), True
+            else:
+                problem, init, changes = preparation.starting_point(settings, problem, saved, here)
             given = [
                 k for k, v in vars(settings).items() if k in typed or v != getattr(Settings, k)
             ]
-            consistency.warn(problem, given)
+            uncapped = {"max_power": f"task={settings.task}"}
+            consistency.warn(problem, given, {} if settings.task in _CAPPED else uncapped)
         if settings.task == "estimate":
             with machine.threads(threads.settled(problem)):
                 log.info("%s", estimate.line(problem))
             return None, False
-        near = bool(saved and saved.get("near"))
-        if behind and init is not None and not saved:
-            init, near = continuation.predicted(problem, init, behind), True
         show_bar = team.leads() and workers == team.neighbours()
         job = run.Job(settings, problem, init, changes, folder, saved, threads, show_bar, near)
         with enter(said):

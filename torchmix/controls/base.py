@@ -96,8 +96,8 @@ class Control(ABC):
     reach = math.inf  # its largest wavenumber
     end = 0.0  # when it stops acting
 
-    def __init__(self, scheme: Scheme, times: tuple[float, ...] = ()) -> None:
-        self.scheme, self.physics, self.times = scheme, scheme.physics, times
+    def __init__(self, scheme: Scheme, dt: float, times: tuple[float, ...] = ()) -> None:
+        self.scheme, self.physics, self.dt, self.times = scheme, scheme.physics, dt, times
 
     @property
     @abstractmethod

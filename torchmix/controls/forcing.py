@@ -14,7 +14,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmix.controls import sampling
 from torchmix.controls.base import (
     Control,
     from_coefficients,
@@ -46,6 +47,7 @@ _NOISE_SINES, _NOISE_MODES = 64, ((256, 1), (64, 16))  # in t; along x and z, in
 _FEWEST_TIMES = 129  # at which a forcing is sampled
 _NEGLIGIBLE = 1e-7  # a share of a file's mean square
 SAME_TIME = 1e-9
+_FASTEST = 2.0  # radians in a time step, of a forcing that the step can follow
 
 
 def mix(weights: Tensor, spectra: Tensor) -> Tensor:
@@ -59,6 +61,7 @@ class Forcing(Control):
     file = forcings.FILE
     unused = ("k0", "snapshot", "subtract_base")
     names: ClassVar[tuple[str, ...]]  # of its components, in files and figures
+    pinned: ClassVar[bool] = False  # whether it must start from zero
     spread: ClassVar[float]  # its mean square over the sum of the squares of its channels
 
     @property
@@ -248,20 +251,33 @@ class Forcing(Control):
             "forcing_modes": min(math.ceil(2 * frequency * physics.horizon / math.pi) + 1, 10**4),
         }
 
-    def _accept(self, channels: Tensor, t: Tensor, name: str) -> Tensor:
-        """Refuse, or warn of, what cannot be followed."""
-        return channels
+    def _check(self, spectra: Tensor, t: Tensor, name: str) -> None:
+        """Refuse, or warn of, values (component, t, ...) that cannot be followed."""
 
-    def _fitted(self, signal: Signal, name: str) -> Tensor:
+    def _time_axis(self, end: float) -> sampling.Axis:
+        steps, place = math.ceil(end / self.dt - SAME_TIME), partial(torch.mul, other=end)
+        kept = max(math.ceil(_FASTEST * steps / math.pi), 0 if self.times else 2 * self.shape[0])
+        count = max(_FEWEST_TIMES - 1, 2 * steps, 0 if self.times else 16 * self.shape[0])
+        return sampling.Axis("t", "lower dt", place, count, kept, pinned=self.pinned)
+
+    def followable(self, signal: Signal, name: str) -> Signal:
+        """A file's forcing, without what is too fast for the time step."""
+        self._check(signal.spectra, signal.t, name)
+        axis, spectra = self._time_axis(float(signal.t[-1])), signal.spectra.transpose(1, 2)
+        t, spectra = sampling.limited(name, axis, signal.t, spectra)
+        return replace(signal, t=t, spectra=spectra.transpose(1, 2))
+
+    def _fitted(self, signal: Signal) -> Tensor:
         def spectra(y: Tensor) -> Tensor:
             return interpolate(signal.spectra, signal.y, y)
 
         t, channels = signal.t, self._nearest(spectra, signal.lattice, signal.y)
         if self.times == tuple(t.tolist()):
-            return self._control(self._accept(channels, t, name))
+            return self._control(pad(channels[1:], (0, 0, 0, 0, 1, 0)) if self.pinned else channels)
         count, gaps = self.shape[0], t.diff()
         if abs(t[-1] / self.end - 1) > SAME_TIME or gaps.max() > self.end / (2 * count):
             dense = torch.linspace(0, self.end, 16 * count + 1, dtype=t.dtype)
+            dense = torch.cat([dense, t[t < self.end]]).unique()
             weights = hermite(t, dense.clamp(max=t[-1]))[0] * (dense <= t[-1])[:, None]
             t, channels = dense, mix(weights, channels[None])[0]
         root = (pad(t.diff(), (0, 1)) + pad(t.diff(), (1, 0))).sqrt()  # least squares over time
@@ -269,7 +285,10 @@ class Forcing(Control):
         return self._control(mix(fit, channels[None])[0])
 
     def project(self, fields: Signal, name: object) -> Tensor:
-        control = self._fitted(fields, f"init={name}")
+        across = sampling.across(self.scheme.setup.ny, 4)
+        y, spectra = sampling.limited(f"init={name}", across, fields.y, fields.spectra)
+        fields = replace(fields, y=y, spectra=spectra)
+        control = self._fitted(fields)
         kept = self._signal(control, fields.t, 0, self.scheme.lattice)
         given = interpolate(fields.spectra, fields.y, kept.y)
         missed = given - fields.lattice.take(kept.spectra, kept.lattice)[: len(given)]
@@ -285,42 +304,26 @@ class Forcing(Control):
 
     admissible: ClassVar[str]
 
-    def sampling_times(self, steps: int) -> tuple[float, ...]:
-        count = max(_FEWEST_TIMES, 2 * steps + 1)
-        return tuple(torch.linspace(0, self.physics.horizon, count, dtype=torch.float64).tolist())
+    def sampling_times(self) -> tuple[float, ...]:
+        return tuple(self._time_axis(self.physics.horizon).nodes().tolist())
 
-    def from_samples(self, function: Callable[..., Any]) -> Tensor:
+    def from_samples(self, function: Any) -> Tensor:
         if not callable(function):
             raise InputError("control_from takes a forcing as a function: see docs/forcing.md.")
-        lattice, times = self.scheme.lattice, self.times or self.sampling_times(8 * self.shape[0])
-        t, y, points = (
-            torch.tensor(times, dtype=torch.float64),
-            self._heights(0),
-            lattice.whole.points(2),
-        )
-        samples = self._sample(function, t, y, *lattice.whole.axes(points))
-        if not samples.isfinite().all():
-            raise InputError("The forcing function is not finite everywhere: check it.")
+        name, lattice, y = "The forcing function", self.scheme.lattice, self._heights(0)
+        walls, time = len(y) == 2, self._time_axis(self.end)
+        across = [] if walls else [sampling.across(self.scheme.setup.ny)]
+        names = ("u_bottom", "u_top") if walls else self.names[: 2 + lattice.spanwise]
+        *span, along = sampling.along_walls(lattice.whole)
+        samples = sampling.sample(name, function, names, [time, *span, *across, along])
+        samples = samples.movedim(0, -2)[None] if walls else samples
+        if self.times:
+            self._check(samples, time.nodes(), name)
         spectra = lattice.whole.spectrum(samples)
-        seen = lattice.whole.take(lattice.take(spectra.detach(), lattice.whole), lattice)
-        if (spectra.detach() - seen).norm() > 1e-3 * seen.norm():
+        given = checks.members(spectra)
+        seen = lattice.whole.take(lattice.take(given, lattice.whole), lattice)
+        if (given - seen).norm() > 1e-3 * seen.norm():
             warnings.warn(
-                "The forcing function does not repeat as wavenumber= says: the rest is dropped.",
-                stacklevel=4,
+                f"{name} does not repeat as wavenumber= says: the rest is dropped.", stacklevel=4
             )
-        return self._fitted(Signal(t, y, spectra, lattice.whole), "The forcing function")
-
-    def _sample(self, function: Any, t: Tensor, y: Tensor, x: Tensor, z: Tensor) -> Tensor:
-        """(component, t, [z], y, x)."""
-        deep, walls = self.scheme.lattice.spanwise, len(y) == 2
-        shape = len(t), *[len(z)] * deep, 1 if walls else len(y), len(x)
-        where = [x, *[y[:, None]] * (not walls), *[z[:, None, None]] * deep]
-        where = torch.broadcast_tensors(*where, t.view(-1, *[1] * (len(shape) - 1)))
-        parts = checks.call("The forcing function", function, *where)
-        names = ("u_bottom", "u_top") if walls else self.names[: 2 + deep]
-        if not isinstance(parts, list) and parts.ndim == len(shape) + 1:
-            parts = list(parts)
-        if not isinstance(parts, list) or len(parts) != len(names):
-            raise InputError(f"The forcing function must return ({', '.join(names)}).")
-        parts = [part.expand(shape) for part in parts]
-        return torch.cat(parts, -2)[None] if walls else torch.stack(parts)
+        return self._fitted(Signal(time.nodes(), y, spectra, lattice.whole))

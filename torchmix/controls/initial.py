@@ -12,10 +12,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.controls import samples
+from torchmix.controls import samples, sampling
 from torchmix.controls.base import (
     Control,
     from_coefficients,
@@ -131,10 +132,16 @@ class InitialVelocity(Control):
         arrays.write_velocity(path, self.velocity(control))
 
     def from_samples(
-        self, u: Any, v: Any, w: Any = None, *, x: Any = None, y: Any = None, z: Any = None
+        self, u: Any, v: Any = None, w: Any = None, *, x: Any = None, y: Any = None, z: Any = None
     ) -> Tensor:
-        parts = [u, v] if w is None else [u, v, w]
-        return self._nearest(*samples.velocity(parts, self.scheme.lattice, x, y, z))[0]
+        parts, lattice = [u, v] if w is None else [u, v, w], self.scheme.lattice
+        if callable(u):
+            *span, along = sampling.along_walls(lattice.whole)
+            axes = [*span, across := sampling.across(self.scheme.setup.ny), along]
+            parts = list(sampling.sample("The velocity function", u, "uvw"[: len(axes)], axes))
+            x, y, z = along.nodes(), across.nodes(), axes[0].nodes()
+        controls = self._nearest(*samples.velocity(parts, lattice, x, y, z))
+        return controls if np.ndim(parts[0]) > len(parts) else controls[0]
 
     @classmethod
     def read(cls, source: importing.Source, physics: Physics) -> tuple[Any, dict[str, Any]]:

@@ -44,12 +44,13 @@ def spectrum(samples: Tensor, cell: Lattice, x: Any, z: Any) -> tuple[Tensor, La
 
 
 def velocity(parts: list[Any], cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Profile, Lattice]:
-    """(u, v) or (u, v, w) as a `Profile` in a batch of one, and its modes."""
+    """(u, v) or (u, v, w) as a `Profile` of a batch, and its modes."""
     parts = [checks.tensor(*named).cpu().double() for named in zip("uvw", parts, strict=False)]
     shapes, axes = {tuple(part.shape) for part in parts}, 2 + cell.spanwise
+    batched = parts[0].ndim - 1 == len(parts) == axes
     if (
         len(shapes) > 1
-        or parts[0].ndim != len(parts)
+        or parts[0].ndim != len(parts) + batched
         or len(parts) > axes
         or parts[0].shape[-2] < 2
     ):
@@ -62,21 +63,21 @@ def velocity(parts: list[Any], cell: Lattice, x: Any, y: Any, z: Any) -> tuple[P
     gaps = nodes.diff()
     if gaps.min() <= 0 or ((nodes[[0, -1]] - uniform[[0, -1]]).abs() > gaps[[0, -1]]).any():
         raise InputError("y must cross the channel from -1 to 1, without repeats.")
-    values, lattice = spectrum(torch.stack(parts)[..., order, :], cell, x, z)
+    stacked = torch.stack(parts) if batched else torch.stack(parts)[:, None]
+    values, lattice = spectrum(stacked[..., order, :], cell, x, z)
     # Where the grid was assumed, does that of `Problem.velocity` fit far better?
     repeats = (1 if x is None else lattice.repeats[0], 1 if z is None else lattice.repeats[1])
     stored = -(math.pi / 2 * (uniform + 1)).cos() if y is None else nodes
     grids = (lattice, nodes), (Lattice(lattice.lengths, lattice.counts, repeats), stored)
     modes.inspect(partial(_refuse_misfit, *grids), values)
-    return lambda at: interpolate(values, nodes, at)[:, None], lattice
+    return lambda at: interpolate(values, nodes, at), lattice
 
 
 def _refuse_misfit(assumed: Any, rival: Any, values: Tensor) -> None:
     def divergence(lattice: Lattice, y: Tensor) -> Tensor:
         along = 1j * (lattice.kx * values[0] + lattice.kz * values[-1])
-        return (
-            ((along[1:] + along[:-1]) * y.diff()[:, None] / 2 + values[1].diff(dim=0)).abs().sum()
-        )
+        between = (along[:, 1:] + along[:, :-1]) * y.diff()[:, None] / 2
+        return (between + values[1].diff(dim=1)).abs().sum()
 
     noise = 1e-6 * values[1].abs().sum() + 1e-12 * values.abs().sum()
     if 10 * divergence(*rival) + noise < divergence(*assumed):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmix.controls.forcing import Forcing, mix
 from torchmix.schemes.snapshots import Picture
-from torchmix.support import team
+from torchmix.support import checks
 from torchmix.support.errors import InputError
 
 _AT_REST = 1e-3  # of its greatest speed
@@ -16,6 +16,7 @@ _AT_REST = 1e-3  # of its greatest speed
 
 class SlidingWalls(Forcing):
     names, spread, moves_walls = ("u",), 0.5, True
+    pinned = True
     admissible = "wall speeds that this problem allows"
 
     @property
@@ -31,20 +32,20 @@ class SlidingWalls(Forcing):
     def _from_spectra(self, spectra: Callable[[Tensor], Tensor], nodes: Tensor) -> Tensor:
         return spectra(nodes)[0]
 
-    def _accept(self, channels: Tensor, t: Tensor, name: str) -> Tensor:
-        speeds = team.total(channels.detach().abs().square().sum((1, 2))).sqrt()
-        if speeds[0] > _AT_REST * speeds.max():
+    def _check(self, spectra: Tensor, t: Tensor, name: str) -> None:
+        speeds = checks.members(spectra).abs().square().transpose(1, 2).flatten(2).sum(2).sqrt()
+        moving = (speeds > _AT_REST * speeds.amax(1, True)).any(0)
+        if moving[0]:
             raise InputError(
                 f"{name}: u_bottom and u_top do not start from rest, and no grid resolves a wall "
                 "that jumps into motion. Ramp them up from zero at t = 0."
             )
-        if speeds[-1] > _AT_REST * speeds.max() and t[-1] < self.physics.horizon * (1 - 1e-9):
+        if moving[-1] and t[-1] < self.physics.horizon * (1 - 1e-9):
             warnings.warn(
                 f"{name}: the walls still move at their last time, {t[-1]:.4g}. They are stopped "
                 "within one step, which is inaccurate: ramp them down, or lower horizon and t_end.",
                 stacklevel=2,
             )
-        return torch.cat([0 * channels[:1], channels[1:]])
 
     def source(self, batch: Tensor, t: Tensor, re: Tensor) -> Tensor | None:
         if not self._on(t[0]):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -41,9 +41,9 @@ class Iteration:
     values: dict[str, float]
     stage: str
     problem: Problem
-    control: Tensor
-    _frames: Frames
-    _member: int
+    control: Tensor = field(repr=False)
+    _frames: Frames = field(repr=False)
+    _member: int = field(repr=False)
 
     def snapshots(self) -> Snapshots:
         """The flow at t = 0 and at the horizon."""

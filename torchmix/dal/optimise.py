@@ -1,11 +1,11 @@
 """`optimise`: the search, from Python."""
 
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmix.controls.base import energy
@@ -14,6 +14,7 @@ from torchmix.dal.options import Options
 from torchmix.dal.result import Result, conclude
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
+from torchmix.solver import consistency
 from torchmix.support import modes
 from torchmix.support.errors import InputError
 
@@ -22,19 +23,24 @@ from torchmix.support.errors import InputError
 def optimise(
     problem: Problem,
     *,
-    init: Tensor | NDArray[Any] | None = None,
+    init: Any = None,
     callback: Callable[[Iteration], None] | None = None,
     **options: Any,
 ) -> Result:
     """Find the control that is best for `problem`, among those of the size that it allows.
 
     Args:
-        init: one control to start from, rescaled to that size. By default it is seeded noise.
+        init: a control, function or file to start from, rescaled to that size. By default it is
+            seeded noise.
         callback: called with each `Iteration`.
         **options: the keys of the search, in docs/keys.md.
     """
     checked = Options.from_keywords(options)
     with torch.inference_mode(False):  # the search needs gradients, whatever the caller's mode
+        if isinstance(init, str | os.PathLike):
+            init = problem.load_control(init)
+        init = problem.control_from(init) if callable(init) else init
+        consistency.warn_if_waveless(problem)
         start = None if init is None else problem.scheme.cast(problem.as_single(init)[0].detach())
         if start is not None and not 0 < energy(start) < math.inf:
             raise InputError("init is zero, NaN or infinite, so it cannot be rescaled to k0.")

@@ -166,8 +166,11 @@ class Planner:
     def _scan(self) -> list[Descent]:
         problem = self._ladder.problem
         physics, grid, (m, n) = problem.physics, problem.grid, self._home
-        along = _multiples(2, m, _SCAN_K * physics.lx, grid.nx, _SCAN_CELLS)
-        across = _multiples(1, n, _SCAN_KZ * (physics.lz or 0), grid.nz or 0, _SCAN_SPANS)
+        kx, kz = (
+            min(k, physics.scales.k or k) for k in (_SCAN_K, _SCAN_KZ)
+        )  # a forcing needs waves
+        along = _multiples(2, m, kx * physics.lx, grid.nx, _SCAN_CELLS)
+        across = _multiples(1, n, kz * (physics.lz or 0), grid.nz or 0, _SCAN_SPANS)
         return [d for cell in product(along, across) for d in self._noise(cell, _SCAN_SEEDS)]
 
     def _shortlist(self, descents: list[Descent]) -> list[Descent]:

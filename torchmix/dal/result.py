@@ -1,7 +1,7 @@
 """What a search returns."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -20,9 +20,10 @@ class Result:
         history: `Iteration.values` of each iteration.
         optima: the distinct optima that a global search met, best first.
         multiplier: with `max_power`, how much better J would be for each further unit of power.
+            It is None unless the search converged.
     """
 
-    control: Tensor
+    control: Tensor = field(repr=False)
     J: float
     residual: float
     converged: bool
@@ -30,8 +31,8 @@ class Result:
     gradients: int
     dominant_wavenumber: int
     problem: Problem
-    history: list[dict[str, float]]
-    optima: list[catalogue.Optimum]
+    history: list[dict[str, float]] = field(repr=False)
+    optima: list[catalogue.Optimum] = field(repr=False)
     multiplier: float | None = None
 
 
@@ -57,7 +58,8 @@ def conclude(loop: Loop) -> Result:
     if problem.space.end and (cap := problem.physics.max_power):
         with torch.no_grad():
             cost, power = problem.evaluate(best.control[None], power=True)[:, 0].tolist()
-        multiplier = max(0.0, loop.cap.price + loop.cap.stiffness * (power / cap - 1)) / cap
+        if converged:
+            multiplier = max(0.0, loop.cap.price + loop.cap.stiffness * (power / cap - 1)) / cap
     return Result(
         control=best.control.clone().requires_grad_(),
         J=cost,

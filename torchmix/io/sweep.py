@@ -13,6 +13,7 @@ from torchmix.support.errors import InputError
 
 SUMMARY, FAILURE = "summary.json", "failure.json"
 CONTINUATION = "continuation.csv"
+GRADCHECK, CHECKED = "gradcheck.json", "gradcheck.npz"  # its figures, and its control
 
 
 @dataclass

@@ -8,11 +8,15 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchmix.controls import CONTROLS
+from torchmix.physics import Physics
+from torchmix.solver.numerics import Goal
 from torchmix.support import team
 from torchmix.support.errors import InputError
 
 if TYPE_CHECKING:
     from torchmix.problem import Problem
+
+_SHAPES = ("interface", "delta", "shear_width")
 
 
 def check(problem: "Problem") -> None:
@@ -39,15 +43,55 @@ def check_team(problem: "Problem") -> None:
         )
 
 
-def unused(control: str, given: Iterable[str]) -> None:
-    if names := [name for name in given if name in CONTROLS[control].unused]:
-        verb = "are" if names[1:] else "is"
-        warnings.warn(f"{', '.join(names)} {verb} unused with control={control}.", stacklevel=4)
+def unused(physics: Physics, objective: object) -> dict[str, str]:
+    """The keys that have no effect, each with the setting that is the cause."""
+    found = dict.fromkeys(CONTROLS[physics.control].unused, f"control={physics.control}")
+    for name, owner, value, user in (
+        ("interface", "density", physics.density, "erf"),
+        ("shear_width", "base_flow", physics.base_flow, "tanh"),
+        ("index", "objective", objective, "mixnorm"),
+    ):
+        if not isinstance(value, str):
+            found[name] = f"your own {owner}"
+        elif value != user:
+            found[name] = f"{owner}={value}"
+    # For a density of the user's own, delta is the thinnest layer to be projected.
+    return found | (
+        {"delta": "density=linear"} if found.get("interface") == "density=linear" else {}
+    )
 
 
-def warn(problem: "Problem", given: Iterable[str]) -> None:
+def warn_if_waveless(problem: "Problem") -> None:
+    lattice, reach = problem.lattice, problem.physics.scales.k
+    keys = "wavenumber", "spanwise_wavenumber"
+    for axis, key, length, repeats in zip("xz", keys, lattice.lengths, problem.cell, strict=True):
+        if length and 0 < reach * (1 + 1e-9) < (least := 2 * math.pi * repeats / length):
+            warnings.warn(
+                f"forcing_k={reach:g} allows no wave along {axis}, so the forcing is uniform "
+                f"along it: give forcing_k >= {least * 1.001:.4g}, or lower {key}.",
+                stacklevel=3,
+            )
+
+
+def warn(problem: "Problem", given: Iterable[str], causes: dict[str, str] | None = None) -> None:
+    """`causes` adds to `unused`."""
     physics, lattice = problem.physics, problem.lattice
-    unused(physics.control, given)
+    causes = unused(physics, problem.objective.name) | (causes or {})
+    usual = {"index": Goal.index, **vars(Physics())}
+    shaping = {"index": problem.index} | {k: getattr(physics, k) for k in _SHAPES}
+    idle = [k for k in given if k in causes and not (k in shaping and shaping[k] == usual[k])]
+    for cause in dict.fromkeys(causes[name] for name in idle):
+        names = [name for name in idle if causes[name] == cause]
+        verb = "are" if names[1:] else "is"
+        warnings.warn(f"{', '.join(names)} {verb} unused with {cause}.", stacklevel=3)
+    if "forcing_times" not in problem._arguments:
+        warn_if_waveless(problem)
+        if physics.scales.frequency * problem.dt > math.pi:
+            warnings.warn(
+                f"dt={problem.dt:.3g} is too long to follow forcing_modes={physics.forcing_modes}: "
+                f"give dt <= {1 / physics.scales.frequency:.2g}, or lower forcing_modes.",
+                stacklevel=3,
+            )
     for key, length, count, repeats in zip(
         ("nx", "nz"), lattice.lengths, lattice.counts, lattice.repeats, strict=True
     ):

@@ -10,6 +10,7 @@ from torchmix.adjoint.solve import March, integrate
 from torchmix.controls import Control
 from torchmix.objectives.costs import Cost
 from torchmix.objectives.flow import Flow
+from torchmix.objectives.precision import InPrecision
 from torchmix.schemes.base import Inputs
 from torchmix.solver import retry
 from torchmix.support import team
@@ -25,6 +26,7 @@ def evaluate(
     problem: "Problem", space: Control, batch: Tensor, observer: Observer | None, power: bool
 ) -> Tensor:
     objective, scheme, horizon = problem.objective, space.scheme, problem.physics.horizon
+    batch = batch.clone()  # the backward pass may read it again, after the caller has changed it
     exact = problem.physics.number_tensor()
     numbers, times = (
         scheme.cast(exact),
@@ -33,9 +35,13 @@ def evaluate(
     meter = space.meter(batch, times, numbers[1]) if power else None
 
     def value(cost: Cost | None, state: Tensor, t: float) -> Tensor:
-        result = (
-            state.new_zeros(len(batch)) if cost is None else cost(Flow(scheme, state, t, numbers))
-        )
+        if cost is None:
+            return state.new_zeros(len(batch))
+        try:
+            result = cost(Flow(scheme, state, t, numbers))
+        except (RuntimeError, ValueError):  # rare, and the mode would slow every operation
+            with InPrecision(scheme.dtype):
+                result = cost(Flow(scheme, state, t, numbers))
         if not isinstance(result, Tensor) or result.numel() != len(batch):
             raise InputError(
                 "objective must return a tensor with one value for each flow in the batch: "

@@ -36,16 +36,29 @@ def read(problem: "Problem", source: Source) -> tuple[Any, dict[str, Any]]:
     return fields, {"control": held, **changes}
 
 
+def follow(problem: "Problem", fields: Any, name: object) -> tuple["Problem", Tensor]:
+    """What `read` gave as a control, and the problem that takes it."""
+    if isinstance(space := problem.space, Forcing):
+        fields = space.followable(fields, f"init={name}")
+        problem = _on_same_grid(problem, {"forcing_times": tuple(fields.t.tolist())})
+    return problem, problem.space.project(fields, name)
+
+
 def following(problem: "Problem", control: Any) -> tuple["Problem", Tensor]:
     if isinstance(control, str | os.PathLike):
         fields, changes = read(problem, Source(init=os.fspath(control)))
         changes.pop("k0", None)
-        problem = _on_same_grid(problem, changes)
-        return problem, problem.space.project(fields, control)
+        return follow(_on_same_grid(problem, changes), fields, control)
     if not callable(control):
         return problem, checks.tensor("The control", control)
-    if not isinstance(space := problem.space, Forcing):
-        raise InputError("A control that is a function needs control=wall or control=force.")
-    changes = {"forcing_times": space.sampling_times(problem.steps), "forcing_k": _EVERY_K}
+    if not isinstance(problem.space, Forcing):
+        raise InputError(
+            "A control that is a function needs control=wall or control=force. For an initial "
+            "velocity, use control_from(function)."
+        )
+    problem = _on_same_grid(problem, {"forcing_times": (0.0, problem.physics.horizon)})
+    space = problem.space
+    assert isinstance(space, Forcing)
+    changes = {"forcing_times": space.sampling_times(), "forcing_k": _EVERY_K}
     problem = _on_same_grid(problem, changes)
     return problem, problem.control_from(control)

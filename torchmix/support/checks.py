@@ -10,12 +10,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.support import modes
 from torchmix.support.errors import InputError, suggestion
 from torchmix.support.keys import Check
 
 
+def members(values: Tensor) -> Tensor:
+    """The plain values, on a new first axis that runs over the members of any `vmap`."""
+    found: list[Tensor] = []
+    modes.inspect(found.append, values)
+    with modes.constants():
+        return torch.stack(found) if found[1:] else found[0][None]
+
+
 def number(key: str, value: Any, *, zero: bool = False, signed: bool = False) -> float:
     """A finite float: positive, or non-negative with `zero`, or of any sign with `signed`."""
+    if isinstance(value, Tensor) and modes.transformed():
+        each = members(value)
+        with modes.constants():  # of several, the largest decides the default grid and step
+            return max(
+                (number(key, x.squeeze().tolist(), zero=zero, signed=signed) for x in each), key=abs
+            )
     try:
         plain = float(value.detach() if isinstance(value, Tensor) else value)
     except (TypeError, ValueError, RuntimeError, OverflowError):
@@ -87,8 +102,11 @@ def one_of(options: Collection[str], *others: Any) -> Check:
 
 def fixed(key: str, value: Any, **limits: bool) -> float:
     """A `number` that gets no gradient."""
-    if isinstance(value, Tensor) and value.requires_grad:
-        raise InputError(f"{key} cannot require grad: only ri, re, pe, density and base_flow can.")
+    if isinstance(value, Tensor) and (value.requires_grad or len(members(value)) > 1):
+        raise InputError(
+            f"{key} cannot require grad, or vary under vmap: only ri, re, pe, density and "
+            "base_flow can."
+        )
     return number(key, value, **limits)
 
 

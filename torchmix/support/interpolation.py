@@ -1,6 +1,7 @@
 """Resampling of fields: local polynomials across the channel, Fourier series along it."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -18,6 +19,11 @@ def interpolate(values: Tensor, nodes: Tensor, y: Tensor, width: int = 8) -> Ten
     near = nodes[stencil]
     factors = (y[:, None, None] - near[:, None, :]) / (near[:, :, None] - near[:, None, :])
     factors.diagonal(dim1=1, dim2=2).fill_(1)
+    if len(nodes) > 100 * width:  # the matrix would be nearly all zeros
+        weights = factors.prod(-1).to(values)
+        return reduce(
+            torch.add, (weights[:, n, None] * values[..., stencil[:, n], :] for n in range(width))
+        )
     matrix = y.new_zeros(len(y), len(nodes)).scatter_(1, stencil, factors.prod(-1))
     return apply_in_y(matrix, values)
 

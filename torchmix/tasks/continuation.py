@@ -39,19 +39,27 @@ def legs(settings: Settings) -> Iterator[tuple[str, float, Settings]]:
 
 
 class Behind(NamedTuple):
-    """The run before the last, and how far the next step is, in units of the step between them."""
+    """The last two runs, and how far the next step is, in units of the step between them."""
 
-    folder: Path
+    last: Path
+    older: Path
     ratio: float
 
 
-def predicted(problem: Problem, last: Tensor, behind: Behind) -> Tensor:
+def _optimum(problem: Problem, folder: Path) -> Tensor:
+    """At energy 1. A forcing is stretched from that run's horizon to this problem's."""
+    horizon = read_json(folder / SUMMARY)["settings"]["horizon"]
+    return with_energy(
+        problem.replace(horizon=horizon, **vars(problem.grid)).load_control(folder).detach(), 1.0
+    )
+
+
+def predicted(problem: Problem, behind: Behind) -> Tensor:
     """The secant through the last two optima, if they are on one branch."""
+    now = _optimum(problem, behind.last)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # `last` has had the same ones
-        now, before = (
-            with_energy(x.detach(), 1.0) for x in (last, problem.load_control(behind.folder))
-        )
+        warnings.simplefilter("ignore")  # the last has had the same ones
+        before = _optimum(problem, behind.older)
     return now + behind.ratio * (now - before) if energy(now - before) < _ONE_BRANCH else now
 
 
@@ -75,7 +83,7 @@ def run(settings: Settings, folder: Path, start: Callable[..., Any]) -> dict[str
             if last:
                 older = rows[-2:][0]
                 ratio = (value - rows[-1][key]) / (rows[-1][key] - older[key] or math.inf)
-                behind = Behind(folder / older["run"], min(max(ratio, 0), 1))
+                behind = Behind(last, folder / older["run"], min(max(ratio, 0), 1))
             start(leg, own, saved, behind)
         summary, last = read_json(own / SUMMARY), own
         rows.append({"direction": direction, key: value, **{k: summary[k] for k in _KEPT}})

@@ -1,7 +1,8 @@
 """Opening a finished run from Python."""
 
+import csv
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchmix.io import arrays
 from torchmix.io.atomic import read_json
-from torchmix.io.sweep import SUMMARY
+from torchmix.io.sweep import CHECKED, CONTINUATION, GRADCHECK, SUMMARY
 from torchmix.problem import KEYS, Problem
 from torchmix.support.errors import InputError
 from torchmix.tasks.settings import with_defaults
@@ -26,9 +27,9 @@ class Run:
     """
 
     folder: Path
-    summary: dict[str, Any]
-    series: arrays.Series
-    _changes: dict[str, Any]
+    summary: dict[str, Any] = field(repr=False)
+    series: arrays.Series = field(repr=False)
+    _changes: dict[str, Any] = field(repr=False)
 
     @property
     def problem(self) -> Problem:
@@ -49,15 +50,25 @@ class Run:
                     f"The run in {self.folder} has your own {name}, {value}: "
                     f"pass that object, as in load(folder, {name}=...)."
                 )
-        problem = Problem.quiet(**keys)
+        problem = Problem.quiet(
+            **keys | ({"control": "initial"} if "J" not in self.summary else {})
+        )
         if settings["task"] == "simulate":
             return problem.following(self.folder)
-        return problem, problem.load_control(self.folder).detach()
+        file = self.folder / CHECKED if settings["task"] == "gradcheck" else self.folder
+        return problem, problem.load_control(file).detach()
 
 
 def load(folder: str | os.PathLike[str], **changes: Any) -> Run:
-    """Open a run folder. `changes` are arguments of `Problem` that replace the run's own."""
+    """Open a run folder; of a continuation, its last run.
+
+    `changes` are arguments of `Problem` that replace the run's own.
+    """
     path = Path(folder).expanduser().absolute()
+    if (path / CONTINUATION).is_file() and (text := (path / CONTINUATION).read_text("utf-8")):
+        path /= list(csv.DictReader(text.splitlines()))[-1]["run"]
+    if not (path / SUMMARY).is_file() and (path / GRADCHECK).is_file():
+        return Run(path, read_json(path / GRADCHECK), {}, changes)
     if not (path / SUMMARY).is_file():
         raise InputError(
             f"{folder} has no {SUMMARY}: give the folder of one run, and if that was stopped, "

@@ -36,31 +36,30 @@ _NORMS = ("mixnorm", "variance")
 
 
 @torch.no_grad()
-def _cost(problem: Problem, control: Tensor, t_end: float) -> float:
-    """J, with the time step checked. `simulate` has done that only for norms, up to `t_end`."""
+def _cost(problem: Problem, control: Tensor, t_end: float) -> tuple[Problem, float]:
+    """J, and the problem whose time step gives it. `simulate` checks only norms, up to `t_end`."""
     while True:
         try:
             cost = float(problem(control))
             if t_end >= problem.physics.horizon and problem.objective.name in _NORMS:
-                return cost
+                return problem, cost
             truer = float(problem.replace(dt=problem.dt / 2)(control))
         except DivergenceError as error:
             problem = problem.with_shorter_step(error)
             continue
         miss = abs(cost - truer) / max(abs(cost), abs(truer), torch.finfo(problem.dtype).eps)
         if miss <= problem.kind.step_error:
-            return cost
+            return problem, cost
         if (shorter := shortened(problem, miss, "J", problem.dt)) is None:
-            return cost
+            return problem, cost
         problem = shorter
 
 
 @torch.no_grad()
-def _power(problem: Problem, control: Tensor, found: Result | None) -> dict[str, float]:
+def _power(problem: Problem, control: Tensor, found: Result | None) -> dict[str, Any]:
     power = {"mean_power": float(problem.mean_power(control))} if problem.space.end else {}
-    return power | (
-        {"power_multiplier": found.multiplier} if found and found.multiplier is not None else {}
-    )
+    capped = found and power and problem.physics.max_power
+    return power | ({"power_multiplier": found.multiplier} if found and capped else {})
 
 
 def summarise(
@@ -70,20 +69,23 @@ def summarise(
     evolution: Evolution,
     found: Result | None,
 ) -> dict[str, Any]:
+    problem, cost = (problem, found.J) if found else _cost(problem, control, settings.t_end)
+    power = _power(problem, control, found)
+    unpriced = {name: "the search has not converged." for name, x in power.items() if x is None}
     return {
         "objective": problem.objective.name,
         "maximised": problem.objective.maximise,
-        "J": found.J if found else _cost(problem, control, settings.t_end),
+        "J": cost,
         "residual": found.residual if found else None,
         "converged": found.converged if found else None,
         "iterations": found.iterations if found else 0,
         "gradients": found.gradients if found else 0,
         **problem.space.summary(control),
-        **_power(problem, control, found),
+        **power,
         "kernels": problem.kernels,
         "processes": team.size(),
         **evolution.summary,
-        "null_reasons": evolution.null_reasons,
+        "null_reasons": evolution.null_reasons | unpriced,
         **provenance(settings, problem),
     }
 
@@ -190,7 +192,7 @@ def _power_lines(summary: dict[str, Any]) -> Iterator[str]:
         yield "The forcing has r.m.s. {forcing_rms:.4g} and mean power {mean_power:.4g}.".format(
             **summary
         )
-    if "power_multiplier" in summary:
+    if summary.get("power_multiplier") is not None:
         yield f"Each further unit of power would improve J by {summary['power_multiplier']:.4g}."
 
 

@@ -68,9 +68,12 @@ def starting_point(
     if settings.task == "simulate":
         problem = problem.replace(**changes)
         estimate.memory_gb(problem, gradient=False)
-    elif (held := changes.pop("control")) != settings.control:
+        problem, control = following.follow(problem, fields, settings.init)
+        times = problem.space.times
+        return problem, control, changes | ({"forcing_times": times} if times else {})
+    if (held := changes.pop("control")) != settings.control:
         raise InputError(f"init={settings.init} holds a forcing: pass control={held}.")
     control = problem.space.project(fields, settings.init)
-    if settings.task != "simulate" and not team.anyone(control):
+    if not team.anyone(control):
         raise InputError(f"init={settings.init} is zero everywhere, so it cannot be rescaled.")
-    return problem, control, changes if settings.task == "simulate" else {}
+    return problem, control, {}

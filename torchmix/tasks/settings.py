@@ -3,11 +3,11 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from torchmix.controls import CONTROLS
 from torchmix.dal.options import Options
 from torchmix.io.importing import Source
 from torchmix.physics import Physics
 from torchmix.problem import KEYS, Problem
+from torchmix.solver import consistency
 from torchmix.solver.numerics import Goal, Numerics
 from torchmix.support import checks
 from torchmix.support.errors import InputError
@@ -91,8 +91,8 @@ class Settings(Source, Options, Numerics, Physics, Goal, Task):
                 "task=continuation, follow and through go together, as in "
                 "task=continuation follow=ri through=[0,0.1,0.2]"
             )
-        if self.follow in CONTROLS[self.control].unused:
-            raise InputError(f"follow={self.follow} has no effect with control={self.control}.")
+        if cause := consistency.unused(self, self.objective).get(str(self.follow)):
+            raise InputError(f"follow={self.follow} has no effect with {cause}.")
         self.problem(**{name: _STAND_INS[name] for name in self.targets()}, device="cpu")
 
     def targets(self) -> dict[str, dict[str, Any]]:

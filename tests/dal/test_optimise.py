@@ -43,7 +43,7 @@ def optimum(objective):
 @pytest.mark.parametrize("objective", ["mixnorm", "energy"])
 def test_every_optimiser_reaches_the_same_optimum(optimiser, objective):
     problem = small(objective, wavenumber=2)
-    result = torchmix.optimise(problem, optimiser=optimiser)
+    result = torchmix.optimise(problem, optimiser=optimiser, tol=2e-5)  # J is within about 7 r
     assert result.converged and result.dominant_wavenumber % 2 == 0
     assert (result.history[0]["J"] < result.J) == (objective == "energy")
     assert pytest.approx(optimum(objective), rel=1e-3) == result.J

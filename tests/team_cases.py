@@ -11,7 +11,7 @@ from helpers import gradient, small
 
 import torchmix
 from torchmix.optim import sphere
-from torchmix.support import team
+from torchmix.processes import team
 
 
 def spread(flow):

@@ -1,20 +1,21 @@
 """The flow to be mixed: parameters, base flow and initial density (paper, section 2.1)."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.grid.interpolation import interpolate, to_spectrum
+from torchmix.grid.lattice import Lattice
 from torchmix.support import checks
 from torchmix.support.errors import InputError
-from torchmix.support.interpolation import interpolate, to_spectrum
 from torchmix.support.keys import Keys, key
-from torchmix.support.lattice import Lattice
 
 BASE_FLOWS: dict[str, Callable[[Tensor, float], Tensor]] = {
     "poiseuille": lambda y, width: 1 - y**2,
@@ -35,24 +36,13 @@ class Numbers(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """What a control asks of the grid and the time step."""
+    """What the flow asks of the grid and the time step."""
 
     swirl: float  # the typical speed of the perturbation
     slip: float = 0.0  # the greatest speed of a wall
     frequency: float = 0.0  # of the forcing, at its highest
     k: float = 0.0  # likewise
-
-
-def _forced(physics: "Physics", swirl: float, slip: float = 0.0) -> Scales:
-    return Scales(swirl, slip, physics.forcing_modes * math.pi / physics.horizon, physics.forcing_k)
-
-
-_RMS = {"wall": 0.3, "force": 0.02}
-STIRRING: dict[str, Callable[["Physics"], Scales]] = {
-    "initial": lambda p: Scales(math.sqrt(2 * p.k0)),
-    "wall": lambda p: _forced(p, p.rms, 8 * p.rms),  # optima put all of it into one jet
-    "force": lambda p: _forced(p, min(0.7 * p.rms * p.horizon, math.sqrt(p.rms))),
-}
+    rms: float = 0.0  # of the forcing
 
 
 def _interface(name: str, value: Any) -> float:
@@ -98,7 +88,7 @@ class Physics(Keys):
     interface: float = key(0.0, _interface, "height of the erf interface")
     control: str = key(
         "initial",
-        checks.one_of(STIRRING),
+        checks.text,
         "what is varied: the initial velocity, each wall's speed along x (wall), or a body force",
     )
     forcing_rms: float | None = key(
@@ -161,13 +151,19 @@ class Physics(Keys):
         near, far = (self.velocity(y + n * step) - self.velocity(y - n * step) for n in (1, 2))
         return ((8 * near - far) / (12 * step)).detach()
 
-    @property
-    def rms(self) -> float:
-        return self.forcing_rms or _RMS[self.control]
+    @cached_property
+    def scales(self) -> Scales:
+        """Those of a perturbation of energy k0, unless it is `stirred` otherwise."""
+        return Scales(math.sqrt(2 * self.k0))
+
+    def stirred(self, scales: Scales) -> "Physics":
+        physics = copy.copy(self)
+        vars(physics)["scales"] = scales
+        return physics
 
     @property
-    def scales(self) -> Scales:
-        return STIRRING[self.control](self)
+    def rms(self) -> float:
+        return self.scales.rms
 
     def frequencies(self, nx: int, k_y: float, nz: int = 0) -> tuple[float, float, float]:
         """Estimates of the fastest advection along and across the channel, and of oscillations.
@@ -175,7 +171,7 @@ class Physics(Keys):
         `k_y` is the grid's largest wall-normal wavenumber. The frame moves with the mean of U.
         """
         base_flow = checks.members(self.velocity(torch.linspace(-1, 1, 201, dtype=torch.float64)))
-        (swirl, slip, frequency, _), k_z = self.scales, math.pi * nz / (self.lz or 1)
+        (swirl, slip, frequency, *_), k_z = self.scales, math.pi * nz / (self.lz or 1)
         if self.lz:  # streaks grow with Re
             swirl *= math.sqrt(max(1, self.numbers.re / 500))
         speed = float((base_flow - base_flow.mean(1, True)).abs().max()) + max(swirl, slip)

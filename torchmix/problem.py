@@ -1,26 +1,41 @@
 """`Problem`: the map from a control to J."""
 
+import copy
 import os
+import warnings
+from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.function import Observer
 from torchmix.adjoint.schedule import MEMORY_GB
 from torchmix.controls import CONTROLS, Control, InitialVelocity
-from torchmix.io.importing import Source
-from torchmix.io.velocity import Velocity
+from torchmix.importing import opening
+from torchmix.importing.source import Source
+from torchmix.importing.velocity import Velocity
 from torchmix.objectives import costs
 from torchmix.physics import Physics
-from torchmix.schemes import SCHEMES, resolution
-from torchmix.schemes.base import Scheme, Setup, count_steps
-from torchmix.solver import consistency, cost, estimate, following, retry
-from torchmix.solver.numerics import DTYPES, Goal, Numerics
-from torchmix.solver.workspace import Workspace
-from torchmix.support import checks, machine, modes
+from torchmix.schemes.base import Scheme
+from torchmix.solver import consistency
+from torchmix.solver.numerics import Goal, Numerics
+from torchmix.solver.solver import Solver
+from torchmix.storage.arrays import located
+from torchmix.support import checks, isolation
 from torchmix.support.errors import DivergenceError, InputError, suggestion
 
 KEYS = (*Goal.keys(), *Physics.keys(), *Numerics.keys())
+
+
+def _of_solver(path: str) -> Any:
+    return property(attrgetter(f"solver.{path}"))
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, Tensor) and value.ndim:
+        return f"<tensor of shape {tuple(value.shape)}>"
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else repr(value)
 
 
 class Problem:
@@ -33,9 +48,14 @@ class Problem:
     threads. Tensors and functions given to it are read anew at each call.
     """
 
+    physics, numerics, objective = map(_of_solver, ("physics", "numerics", "objective"))
+    kind, setup, dtype, device = map(_of_solver, ("kind", "setup", "dtype", "device"))
+    grid, lattice, steps, dt = map(_of_solver, ("grid", "lattice", "span.steps", "span.dt"))
+    wavenumber, cell = map(_of_solver, ("numerics.wavenumber", "numerics.cell"))
+
     def __init__(self, objective: str | costs.Objective | costs.Cost = "mixnorm", **keys: Any):
         self._build(objective=objective, **keys)
-        consistency.warn(self, [name for name, value in keys.items() if value is not None])
+        self.warn(keys)
 
     @classmethod
     def quiet(cls, **keys: Any) -> "Problem":
@@ -47,62 +67,49 @@ class Problem:
     def _build(self, **keys: Any) -> None:
         for name in keys.keys() - {*KEYS, "forcing_times"}:
             raise InputError(f"{name} is not an argument of Problem.{suggestion(name, KEYS)}")
-        self._arguments = keys
-        self.physics: Physics = Physics.among(keys)
-        self.numerics: Numerics = Numerics.among(keys)
-        goal, numerics = Goal.among(keys), self.numerics
-        self.index, self.wavenumber = goal.index, numerics.wavenumber
-        self.objective = costs.resolve(goal.objective, self.physics, goal.index)
-        self.dtype, self.kind = DTYPES[numerics.dtype], SCHEMES[numerics.scheme]
-        self.device = machine.device(keys.get("device", "cpu"), self.dtype)
-        self.memory_gb = numerics.memory_gb or MEMORY_GB
-        self.cell = self.wavenumber, numerics.spanwise_wavenumber
-        consistency.check(self)
-        self.grid = resolution.choose_grid(self.kind, self.physics, self.cell, vars(numerics))
-        self.lattice = self.grid.lattice(self.physics, self.cell)
-        consistency.check_team(self)
-        estimate.check_matrices(self)
-        self.physics.check_repeats(self.wavenumber)
-        self.steps = count_steps(self.physics.horizon, self.grid.dt)
-        self.dt = self.physics.horizon / self.steps
-        self._retries = retry.RETRIES if numerics.dt is None else 0
-        self._workspace = Workspace()
+        goal, physics, numerics = Goal.among(keys), Physics.among(keys), Numerics.among(keys)
+        vars(physics)["control"] = checks.choice("control", physics.control, CONTROLS)
+        control = CONTROLS[physics.control]
+        physics = physics.stirred(control.scales(physics))
+        objective = costs.resolve(goal.objective, physics, goal.index)
+        consistency.check(physics, numerics)
+        solver = Solver(physics, objective, numerics, keys.get("device", "cpu"), control.slides)
+        consistency.check_team(solver)
+        solver.memory_gb(gradient=False)
+        physics.check_repeats(numerics.wavenumber)
+        self._arguments, self.index, self.solver = keys, goal.index, solver
+
+    def warn(self, given: dict[str, Any]) -> None:
+        """Warn of those `given` keys that have no effect, and of a grid that limits the control."""
+        consistency.warn_of_unused(given, consistency.unused(self.physics, self.objective.name))
+        consistency.warn_of_limits(self.solver, "forcing_times" not in self._arguments)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if "_workspace" in vars(self) and name[0] != "_" and name.lower() in (*vars(self), *KEYS):
+        if "solver" in vars(self) and name[0] != "_" and name.lower() in (*dir(self), *KEYS):
             raise AttributeError(f"A Problem cannot be changed: use problem.replace({name}=...).")
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        def shown(value: Any) -> str:
-            if isinstance(value, Tensor):
-                return f"<tensor of shape {tuple(value.shape)}>" if value.ndim else repr(value)
-            return (
-                getattr(value, "__name__", type(value).__name__) if callable(value) else repr(value)
-            )
-
-        usual = {
-            name: getattr(group, name)
-            for group in (Goal, Physics, Numerics)
-            for name in group.keys()
-        }
-        del usual["objective"]
-        keys = (
-            f"{k}={shown(v)}" for k, v in self.describe().items() if shown(v) != repr(usual.get(k))
-        )
-        return f"Problem({', '.join(keys)})"
+        usual = vars(Physics) | vars(Numerics) | {"index": Goal.index}
+        keys = {name: _shown(value) for name, value in self.describe().items()}
+        changed = (f"{name}={text}" for name, text in keys.items() if text != repr(usual.get(name)))
+        return f"Problem({', '.join(changed)})"
 
     def replace(self, **changes: Any) -> "Problem":
         """The problem with some arguments changed."""
-        problem = Problem.quiet(**{**self._arguments, **changes})
-        problem._workspace = Workspace(self._workspace)
+        return Problem.quiet(**{**self._arguments, **changes})
+
+    def on_same_grid(self, **changes: Any) -> "Problem":
+        """`replace`, keeping the grid and step. A default step may still be halved."""
+        problem = self.replace(**changes | vars(self.grid))
+        problem.solver.retries = self.solver.retries
         return problem
 
     def describe(self) -> dict[str, Any]:
         """The arguments that decide J, in canonical form, with the resolution that was chosen."""
-        numerics = {name: getattr(self.numerics, name) for name in Numerics.keys("result")}
-        goal = {"objective": self.objective.name, "index": self.index}
-        return goal | vars(self.physics) | numerics | vars(self.grid)
+        groups = self.physics, self.numerics
+        keys = {name: getattr(group, name) for group in groups for name in group.keys("result")}
+        return {"objective": self.objective.name, "index": self.index} | keys | vars(self.grid)
 
     @property
     def kernels(self) -> str:
@@ -110,20 +117,13 @@ class Problem:
         return "fused" if self.numerics.fused else "torch"
 
     @property
-    def setup(self) -> Setup:
-        sizes = self.lattice, self.grid.ny, self.physics.delta
-        return Setup(
-            *sizes,
-            self.dtype,
-            self.device,
-            self.numerics.fused,
-            CONTROLS[self.physics.control].moves_walls,
-        )
+    def memory_gb(self) -> float:
+        return self.numerics.memory_gb or MEMORY_GB
 
     @property
     def scheme(self) -> Scheme:
         with torch.no_grad():
-            return self._workspace.scheme(self)
+            return self.solver.scheme
 
     @property
     def space(self) -> Control:
@@ -134,33 +134,51 @@ class Problem:
         times = self._arguments.get("forcing_times", ())
         return CONTROLS[self.physics.control](scheme, self.dt, times)
 
+    def read(self, source: Source) -> tuple[Any, dict[str, Any]]:
+        """The fields of a file or run folder, and the arguments that suit the control it holds."""
+        held = opening.held(source := located(source))
+        if CONTROLS[self.physics.control].read_as != "initial" or held == "initial":
+            held = self.physics.control
+        fields, changes = CONTROLS[held].read(source, self.physics)
+        return fields, {"control": held, **changes}
+
     def following(self, control: Any) -> tuple["Problem", Tensor]:
         """A forcing given as a function or a file, as a tensor, and the problem that takes it.
 
-        That problem follows the forcing as given, on this grid. Other controls pass unchanged.
+        That problem takes the forcing as given, on this grid. Other controls pass unchanged.
         """
-        return following.following(self, control)
+        if callable(control):
+            problem = self.on_same_grid(**self.space.for_function())
+            return problem, problem.control_from(control)
+        if not isinstance(control, str | os.PathLike):
+            return self, checks.tensor("The control", control)
+        fields, changes = self.read(Source(init=os.fspath(control)))
+        changes.pop("k0", None)
+        problem = self.on_same_grid(**changes)
+        fields, changes = problem.space.for_file(fields, control)
+        problem = problem.on_same_grid(**changes)
+        return problem, problem.space.project(fields, control)
 
     @property
     def control_shape(self) -> tuple[int, ...]:
         return self.space.shape
 
-    @modes.eager
+    @isolation.eager
     def random_control(self, seed: int = 0) -> Tensor:
         """Smooth noise of energy k0, or of r.m.s. `forcing_rms`, as a leaf that requires grad."""
         noise = self.space.noise(checks.integer("seed", seed, 0, 2**53))
         return (noise * self.space.energy**0.5).requires_grad_()
 
-    @modes.eager
+    @isolation.eager
     def load_control(self, path: str | os.PathLike[str], **keys: Any) -> Tensor:
         """A file or run folder as a leaf that requires grad. It keeps its energy.
 
         It takes the keys `snapshot`, `subtract_base` and those that begin with `init_`.
         """
-        fields, _ = self.space.read(Source(init=os.fspath(path), **keys), self.physics)
+        fields, _ = self.space.read(located(Source(init=os.fspath(path), **keys)), self.physics)
         return self.space.project(fields, path).clone().requires_grad_()
 
-    @modes.eager
+    @isolation.eager
     def control_from(self, *samples: Any, **coordinates: Any) -> Tensor:
         """`control_from(u, v, w=None, *, x=, y=, z=)`: the control nearest to a velocity.
 
@@ -176,7 +194,7 @@ class Problem:
             return torch.stack(list(map(self.space.from_samples, samples[0])))
         return self.space.from_samples(*samples, **coordinates)
 
-    @modes.eager
+    @isolation.eager
     def velocity(self, control: Tensor) -> Velocity:
         """A control as u, v (and w) over the whole channel, for output: they carry no gradient."""
         if not isinstance(space := self.space, InitialVelocity):
@@ -185,12 +203,12 @@ class Problem:
             )
         return space.velocity(self.as_single(control)[0])
 
-    @modes.eager
+    @isolation.eager
     def __call__(self, control: Any) -> Tensor:
         """J of a control, or of each in a batch. Raises `DivergenceError` if the flow blows up."""
         return self._checked(control, power=False)
 
-    @modes.eager
+    @isolation.eager
     def mean_power(self, control: Any) -> Tensor:
         """The mean over [0, T] of the power that a forcing puts in, differentiably."""
         return self._checked(control, power=True)[1]
@@ -199,32 +217,32 @@ class Problem:
         problem, control = self.following(control)
         batch = problem.as_batch(control)
         values = problem.evaluate(batch, power=power)
-        modes.inspect(problem._check_finite, values, batch)
+        isolation.inspect(problem._check_finite, values, batch)
         return values if control.ndim == batch.ndim else values[..., 0]
 
     def _check_finite(self, values: Tensor, batch: Tensor) -> None:
         if not values.is_meta and not values.isfinite().all():
             raise self.divergence(batch)
 
-    @modes.eager
+    @isolation.eager
     def evaluate(
-        self, batch: Tensor, observer: cost.Observer | None = None, *, power: bool = False
+        self, batch: Tensor, observer: Observer | None = None, *, power: bool = False
     ) -> Tensor:
         """J of each control in a batch, NaN where the flow blew up. `observer` sees each step.
 
         With `power`, J is stacked on the mean power.
         """
-        space = self._space(self._workspace.scheme(self))
-        return cost.evaluate(self, space, self.as_batch(batch), observer, power)
+        return self.solver.cost(
+            self._space(self.solver.scheme), self.as_batch(batch), observer, power
+        )
 
     def numbers(self) -> Tensor:
         """(ri, re, pe), differentiable in those that were given as tensors."""
         return self.scheme.cast(self.physics.number_tensor())
 
-    @modes.eager
+    @isolation.eager
     def initial_state(self, batch: Tensor) -> Tensor:
-        space = self.space
-        return space.scheme.pack(space.start(batch), self._workspace.density(space.scheme))
+        return self.solver.start(self.space, batch)
 
     def as_batch(self, control: Any) -> Tensor:
         """A control of the right shape, with a batch axis."""
@@ -246,19 +264,34 @@ class Problem:
 
     def divergence(self, batch: Tensor) -> Exception:
         """Why J is not finite for a batch. It integrates again, this time watching every step."""
-        return cost.divergence(self, batch)
+        return self.solver.divergence(self.space, batch)
 
     def check_budget(self) -> None:
         """Raise now if a gradient cannot be had within `memory_gb`."""
-        estimate.memory_gb(self)
+        self.solver.memory_gb()
 
     def try_step(self) -> None:
         """Raise now, not after the coarse levels, if a given `dt` is too long for this grid."""
-        retry.try_step(self)
+        if self.dt > self.kind.stable_step(self.physics, *self.grid.sizes.values()):
+            with torch.no_grad():
+                self(self.random_control())
+
+    def _around(self, solver: Solver) -> "Problem":
+        problem = copy.copy(self)
+        vars(problem).update(solver=solver, _arguments=self._arguments | {"dt": solver.grid.dt})
+        return problem
 
     def with_halved_step(self, times: int) -> "Problem":
-        return retry.halved(self, times)
+        return self._around(self.solver.halved(times)) if times else self
 
     def with_shorter_step(self, error: DivergenceError) -> "Problem":
         """The problem to try after a blow-up. Raises `error` if `dt` was given, or halved often."""
-        return retry.after_blow_up(self, error)
+        return self._around(self.solver.retried(error))
+
+    def with_truer_step(self, complaint: str, dt: float) -> "Problem | None":
+        """The problem to try when a step of `dt` was inaccurate; or None, and a warning."""
+        error = DivergenceError(f"{complaint}. Try dt={dt / 2:.3g}.")
+        if self.solver.retries > 0:
+            return self.with_shorter_step(error)
+        warnings.warn(str(error), stacklevel=3)
+        return None

@@ -9,10 +9,10 @@ from torch.multiprocessing.reductions import StorageWeakRef
 
 import torchmix
 from torchmix.adjoint import schedule
-from torchmix.adjoint.solve import time_weights
+from torchmix.adjoint.march import time_weights
+from torchmix.grid.interpolation import apply_in_y, to_samples
 from torchmix.objectives.flow import Flow
 from torchmix.schemes.spectral import etdrk4
-from torchmix.support.interpolation import apply_in_y, to_samples
 
 OBJECTIVES = ["mixnorm", "variance", "energy"]
 MIXED = torchmix.Objective(

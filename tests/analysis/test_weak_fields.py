@@ -149,7 +149,7 @@ def test_a_chosen_step_that_is_too_long_is_halved(monkeypatch):
 def test_the_step_is_checked_for_the_cost_in_the_summary():
     problem = small("energy", dt=0.5, ri=3, horizon=2)
     with pytest.warns(UserWarning, match="time step makes.* in J"):
-        outputs._cost(problem, problem.random_control(), 2)
+        outputs._cost(problem, problem.random_control())
 
 
 def test_simulate_takes_one_control_and_its_result_pickles():

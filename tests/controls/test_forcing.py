@@ -22,8 +22,8 @@ from helpers import (
 
 import torchmix
 from torchmix import InputError
-from torchmix.io import arrays
-from torchmix.support.interpolation import hermite
+from torchmix.grid.interpolation import hermite
+from torchmix.storage import arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run is under-resolved")
 each_control = pytest.mark.parametrize("control", ["wall", "force"])

@@ -48,7 +48,7 @@ def test_a_fine_wave_in_a_file_does_nothing(axis, tmp_path):
     y, x = torch.linspace(-1, 1, 33 if axis == "t" else 1501).double(), torch.arange(6) / 2
     at = torch.meshgrid(t, y, x.double(), indexing="ij")[::-1]
     fine = (
-        FINE["t"](*at) if axis == "t" else ramp(at[2]) * torch.sin(300 * at[1]) * (1 - at[1] ** 2)
+        FINE["t"](*at) if axis == "t" else ramp(at[2]) * torch.cos(300 * at[1]) * (1 - at[1] ** 2)
     )
     np.savez(path := tmp_path / "f.npz", t=t, y=y, x=x, fx=push(*at)[0] + fine, fy=0 * fine)
     with pytest.warns(UserWarning, match=f"detail in {axis} .* is cut"):
@@ -91,7 +91,7 @@ def test_noise_cannot_be_sampled():
 def test_a_forcing_without_waves_or_too_fast_for_the_step_is_named():
     with pytest.warns(UserWarning, match="forcing_k=2 allows no wave along x"):
         small(control="wall", forcing_k=2)
-    with pytest.warns(UserWarning, match="too long to follow forcing_modes=20"):
+    with pytest.warns(UserWarning, match="too long for forcing_modes=20"):
         small(control="force", forcing_modes=20, forcing_k=5)
 
 
@@ -100,9 +100,10 @@ def test_batches_and_functions_become_controls():
     control = problem.control_from(push)
     assert relative(problem.control_from([push, push])[1], control) < 1e-14
     options = {"tol": 10, "max_iters": 0}
-    assert pytest.approx(
-        torchmix.optimise(problem, init=control, **options).J, rel=1e-12
-    ) == torchmix.optimise(problem, init=push, **options).J
+    assert (
+        pytest.approx(torchmix.optimise(problem, init=control, **options).J, rel=1e-12)
+        == torchmix.optimise(problem, init=push, **options).J
+    )
 
     def roll(x, y):
         return -4 * y * (1 - y**2) * torch.sin(K * x), -K * (1 - y**2) ** 2 * torch.cos(K * x)

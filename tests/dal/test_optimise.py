@@ -10,7 +10,7 @@ import torch
 from helpers import gradient, small
 
 import torchmix
-from torchmix.controls.base import energy
+from torchmix.controls.searched import energy
 from torchmix.dal import catalogue
 from torchmix.dal.loop import Loop
 from torchmix.dal.options import OPTIMISERS, Options

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from torchmix import SphereCG, SphereLBFGS, keep_on_sphere
-from torchmix.controls.base import with_energy
+from torchmix.controls.searched import with_energy
 from torchmix.dal.options import OPTIMISERS
 from torchmix.optim import sphere
 from torchmix.support import machine

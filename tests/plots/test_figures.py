@@ -54,7 +54,7 @@ def test_a_3d_cell_is_shown_along_the_whole_channel_and_by_its_wavevectors():
     np.testing.assert_array_equal(side.fields["u"][..., -len(shots.x) :], shots.fields["u"][:, 0])
     kx, kz, (energy,) = volume.energy_by_wavevector(shots)
     assert (kx[1], kz[1]) == pytest.approx((1.5, np.pi))
-    lattice, power = problem.lattice, problem.space.power(control) / 2
+    lattice, power = problem.lattice, problem.space.squares(control) / 2
     wanted = power[(lattice.waves[0] == 3) & (abs(lattice.waves[1]) == 1)].sum()
     assert (energy.sum(), energy[1, 1]) == pytest.approx((0.01, float(wanted)), rel=2e-2)
 

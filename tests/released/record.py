@@ -18,11 +18,11 @@ import numpy as np
 import probes
 import torch
 import yaml
+from torchmix.io import checkpoint
 
 import torchmix
 from torchmix.cli import main
 from torchmix.dal.loop import Loop
-from torchmix.io import checkpoint
 
 BASE = "re=50 pe=50 lx=3 delta=0.3 horizon=0.4 t_end=0.5 nx=16 ny=24 dt=0.1 figures=false threads=1"
 ONE_GRID, GRIDS = "nx=8 ny=12", "re=300 pe=300 lx=2 nx=16 ny=48 wavenumber=2"

@@ -10,7 +10,7 @@ import torch
 from helpers import FORWARD, reference_control, reference_problem, relative, small
 
 import torchmix
-from torchmix.controls.base import to_coefficients
+from torchmix.controls.searched import to_coefficients
 
 
 def check_case(name, tolerance, **options):

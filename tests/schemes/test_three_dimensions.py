@@ -20,7 +20,7 @@ from helpers import (
 )
 
 import torchmix
-from torchmix.adjoint.solve import time_weights
+from torchmix.adjoint.march import time_weights
 from torchmix.dal import catalogue
 from torchmix.objectives.flow import Flow
 from torchmix.schemes.spectral import etdrk4

@@ -12,7 +12,7 @@ import torch
 from folders import contents
 from helpers import DATA, QUICK, scalars, small, start, summary
 
-from torchmix.io import arrays
+from torchmix.storage import arrays
 from torchmix.tasks.folder import locked
 
 LONG = [*QUICK, "nx=32", "ny=40", "horizon=3", "tol=1e-9"]  # a few seconds, over two levels

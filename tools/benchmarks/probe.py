@@ -56,7 +56,7 @@ def exchange_rate():
 
 
 if "LOCAL_RANK" in os.environ:  # under torchrun: the worst of each figure
-    from torchmix.support import team
+    from torchmix.processes import team
 
     with team.joined():
         reports = team.everyones(measure(**json.loads(sys.argv[1])) | {"rate": exchange_rate()})

@@ -6,8 +6,9 @@ from unittest.mock import patch
 
 import torchmix
 from benchmarks.common import probe, ratio
-from torchmix.solver import estimate
-from torchmix.support import machine, team
+from torchmix.processes import team
+from torchmix.support import machine
+from torchmix.tasks import estimate
 
 MAIN, TALL, STEPS, DT = (128, 64, 64), (48, 192, 48), 16, 1 / 64
 CHECKS = (96, 128, 48), (64, 64, 32)
@@ -36,7 +37,7 @@ def modelled(grid, processes, memory_gb=8, **more):
         patch.object(machine, "memory_gb", lambda: 1e6),
     ):
         problem = torchmix.Problem(memory_gb=memory_gb, **keys(grid), **more)
-        again = sum(len(s.steps) for s in estimate._segments(problem) if not s.recorded)
+        again = sum(len(s.steps) for s in problem.solver.segments() if not s.recorded)
         return problem.steps, 2 + again / problem.steps, estimate.memory_gb(problem)
 
 

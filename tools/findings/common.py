@@ -8,8 +8,8 @@ import torch
 from PIL import Image
 
 import torchmix
-from torchmix.io.atomic import replacing
 from torchmix.plots import style
+from torchmix.storage.atomic import replacing
 
 FIGURES = Path(__file__).parents[2] / "docs/figures"
 

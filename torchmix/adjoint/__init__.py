@@ -1,1 +1,1 @@
-"""The `autograd.Function`, and the schedule by which it keeps to a memory budget."""
+"""The one time loop, as an `autograd.Function` that keeps to a memory budget."""

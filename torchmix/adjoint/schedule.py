@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from torchmix.support import machine, team
+from torchmix.processes import team
+from torchmix.support import machine
 from torchmix.support.errors import InputError
 
 MEMORY_GB = 2.0

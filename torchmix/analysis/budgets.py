@@ -2,16 +2,21 @@
 
 import math
 import warnings
+from functools import cache
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.io.arrays import Series
+from torchmix.adjoint.function import Span
+from torchmix.analysis.clock import Clock
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.potential import Potential
 from torchmix.problem import Problem
-from torchmix.support import team
+from torchmix.processes import team
+from torchmix.schemes.base import Spanwise
+from torchmix.storage.arrays import Series
 
 _OPEN = 5e-3
 
@@ -59,28 +64,50 @@ class Budgets:
 
 
 class Gauge(Budgets):
-    """Measures one flow beside its initial density left to diffuse.
+    """An observer that measures one flow beside its initial density left to diffuse.
 
     Attributes:
         round_off: the error that one step can make in a potential energy.
     """
 
-    def __init__(self, problem: Problem, start: Tensor) -> None:
+    def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        scheme, self._ri = self.scheme, problem.physics.numbers.ri
-        self.potential = Potential(scheme)
-        self._power = scheme.power(scheme.density_coefficients(start)).cpu().double()
-        self._rates = scheme.laplacian.cpu().double() / problem.physics.numbers.pe
-        self._noise = torch.finfo(scheme.dtype).eps * float(team.total(self._power.sum()).sqrt())
-        self.round_off = abs(self._ri) * self._noise / 2
+        self._ri, self.potential = problem.physics.numbers.ri, Potential(self.scheme)
+        self._rates = self.scheme.laplacian.cpu().double() / problem.physics.numbers.pe
 
-    def measure(self, state: Tensor, diffused: Tensor, t: float) -> dict[str, float]:
+    def begin(self, clock: Clock) -> None:
+        scheme, self._clock, self._rows = self.scheme, clock, list[dict[str, float]]()
+        self._squares = scheme.squares(scheme.density_coefficients(clock.start)).cpu().double()
+        self._noise = torch.finfo(scheme.dtype).eps * float(team.total(self._squares.sum()).sqrt())
+        self.round_off = abs(self._ri) * self._noise / 2
+        self._diffused, self._decay = self.potential.layers(clock.start), cache(self._decay_in)
+
+    def _decay_in(self, dt: float) -> Tensor:
+        """What a step does to each layer of a fluid at rest, with the scheme's own error."""
+        ones = self.potential.resting(torch.ones_like(self._diffused)[..., None])
+        return self.potential.layers(self._clock.problem.solver.advance(ones, Span(0, dt, 1))[0])
+
+    def see(self, t: float, state: Tensor) -> None:
+        if t:
+            dt = next(span.dt for span in self._clock.spans if t <= span.end)
+            self._diffused = self._diffused * self._decay(dt)
+        row = self._measure(state, self._diffused, t)
+        if drive := self._clock.drive:
+            meter = drive.meter(torch.tensor([t], dtype=torch.float64), self._numbers)
+            row["input_power"] = float(meter(state, 0)) + 0.0
+        self._rows.append(row)
+
+    @property
+    def series(self) -> Series:
+        return {name: np.array([row[name] for row in self._rows]) for name in self._rows[0]}
+
+    def _measure(self, state: Tensor, diffused: Tensor, t: float) -> dict[str, float]:
         """A row of the time series. `diffused` is the `layers` of pure diffusion at time `t`."""
         potential, spectra = self.potential, self.scheme.spectra(state)
         flow, layers = Flow(self.scheme, state, t, self._numbers), potential.layers(state)
         height = self._ri * potential.height
         variance = float(flow.sobolev(0))
-        left = self._power * torch.exp(-2 * self._rates * t)
+        left = self._squares * torch.exp(-2 * self._rates * t)
         unstirred = float(team.total(left.flatten()[1:].sum()))
         visible = unstirred > (1e3 * self._noise) ** 2
         available = 0.0
@@ -104,6 +131,5 @@ class Gauge(Budgets):
             "bulk_u": team.total(spectra[0, ..., 0].real @ self._weights),
         }
         if self.scheme.lattice.spanwise:
-            energies = self.scheme.energies(state)[0].cpu()
-            terms["K_3d"] = team.total(energies[self.scheme.lattice.kz != 0].sum())
+            terms["K_3d"] = cast(Spanwise, self.scheme).spanwise_energy(state)
         return {name: float(value) + 0.0 for name, value in terms.items()}

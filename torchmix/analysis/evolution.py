@@ -1,11 +1,9 @@
-"""Evolve an initial velocity, and measure the flow at every step."""
+"""Evolve a control, and measure the flow at every step."""
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,14 +11,16 @@ import torch
 from torch import Tensor
 
 from torchmix.analysis import budgets, mixing
+from torchmix.analysis.accuracy import StepError, Tails
 from torchmix.analysis.budgets import Gauge
-from torchmix.analysis.clock import SAME_TIME, Audit, Clock, marks, shortened
-from torchmix.io.arrays import Series
+from torchmix.analysis.clock import SAME_TIME, Clock, Observer
+from torchmix.analysis.observers import Keeper
 from torchmix.problem import Problem
+from torchmix.processes import team
 from torchmix.schemes import resolution
 from torchmix.schemes.snapshots import Camera, Snapshots
-from torchmix.solver import retry
-from torchmix.support import checks, modes, team
+from torchmix.storage.arrays import Series
+from torchmix.support import checks, isolation
 from torchmix.support.errors import DivergenceError, InputError
 
 COLUMNS = (
@@ -28,7 +28,6 @@ COLUMNS = (
     "production", "dissipation", "D_rho", "mixing_rate", "eta_i", "flux_coefficient", "bulk_u",
     "K_3d", "input_power",  # where they apply
 )  # fmt: skip
-_KEPT_STATES, _KEPT_BYTES = 60, 3e8
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Evolution:
         control = control.detach()
         return cls(problem, {}, {}, {0.0: problem.initial_state(control[None]).detach()}, control)
 
-    @modes.eager
+    @isolation.eager
     @torch.no_grad()
     def snapshots(self, times: list[float], most_points: float = math.inf) -> Snapshots:
         """The fields at any `times`, on a grid that is coarsened to have `most_points` at most."""
@@ -67,12 +66,13 @@ class Evolution:
             state = states[start]
             if t > start * (1 + SAME_TIME):
                 resolution.check_steps("times", t - start, self.problem.grid.dt)
-                state = clock.advance(state, start, t)
+                state = clock.reach(state, start, t)
                 states = self._states | {t: state}
             yield t, state
 
 
-@modes.eager
+@isolation.eager
+@torch.no_grad()
 def simulate(
     problem: Problem,
     control: Any,
@@ -80,8 +80,11 @@ def simulate(
     *,
     progress: Callable[[float], object] | None = None,
     check_step: bool = True,
+    observers: Sequence[Observer] = (),
 ) -> Evolution:
     """Evolve one `control` to `t_end`. `progress` is called with t after each step.
+
+    `observers` watch the same pass.
 
     Warns if the flow was under-resolved, or if round-off hides a result. If the flow blows up, or
     `check_step` finds the time step too long, it tries again with half the step, unless `dt` was
@@ -93,86 +96,42 @@ def simulate(
         raise InputError("The control holds NaN or infinity.")
     while True:
         resolution.check_steps("t_end", t_end, min(problem.grid.dt, 1))
+        gauge, keeper, tails, accuracy = Gauge(problem), Keeper(progress), Tails(), StepError()
+        clock = Clock(problem, batch, t_end)
         try:
-            evolution, tails, error = _evolve(problem, batch, t_end, progress, check_step)
+            clock.run([gauge, keeper, tails, *[accuracy] * check_step, *observers])
         except DivergenceError as blow_up:
             problem = problem.with_shorter_step(blow_up)
             continue
-        step = np.diff(evolution.series["t"]).max()
-        shorter = shortened(problem, error, "K or a norm of rho", step) if error else None
-        if shorter is None:
+        if not (check_step and (error := accuracy.excess())):
+            break
+        complaint = f"The time step makes a relative error of {error:.1e} in K or a norm of rho"
+        if not (shorter := problem.with_truer_step(complaint, max(s.dt for s in clock.spans))):
             break
         problem = shorter
-    resolution.warn_if_unresolved(problem.grid, tails)
-    if problem.space.moves_walls:
+    series, summary = _results(gauge, bool(clock.drive))
+    summary["spectral_tail"] = float(tails.largest.max())
+    reasons = mixing.null_reasons(series, summary)
+    evolution = Evolution(problem, series, summary, keeper.states, batch[0], reasons)
+    resolution.warn_if_unresolved(problem.grid, tails.largest)
+    if problem.space.slides:
         budgets.warn_if_open(evolution.series, problem.grid.ny)
-    reasons = evolution.null_reasons
     for reason in dict.fromkeys(why for name, why in reasons.items() if name not in mixing.PHASES):
         names = ", ".join(name for name, why in reasons.items() if why == reason)
         warnings.warn(f"No value for {names}: {reason}", stacklevel=2)
     return evolution
 
 
-@torch.no_grad()
-def _evolve(
-    problem: Problem,
-    batch: Tensor,
-    t_end: float,
-    progress: Callable[[float], object] | None,
-    check_step: bool,
-) -> tuple[Evolution, Tensor, float | None]:
-    """The flow, its spectral tails, and the time step's error if that is too large."""
-    state = start = problem.initial_state(batch)
-    gauge, clock = Gauge(problem, start), Clock(problem, batch)
-    forced_until = problem.space.end
-    potential, audit = gauge.potential, Audit(problem, clock)
-    landings, diffused = (
-        marks(t_end, problem.physics.horizon, forced_until),
-        potential.layers(start),
-    )
-
-    def measure(state: Tensor, t: float) -> dict[str, float]:
-        power = {"input_power": clock.power(state, t) + 0.0} if forced_until else {}
-        return gauge.measure(state, diffused, t) | power
-
-    rows, states, tails = [measure(start, 0.0)], {0.0: start}, torch.zeros(3)
-    kept = min(_KEPT_STATES, _KEPT_BYTES / sum(team.everyones(start.nbytes)))
-    ones = potential.resting(torch.ones_like(diffused)[..., None])
-
-    @cache
-    def decay(dt: float) -> Tensor:
-        """What a step does to each layer of a fluid at rest, with the scheme's own error."""
-        return potential.layers(next(clock.stepper(dt).run(ones, 1)))
-
-    for interval in pairwise(landings):
-        steps = clock.steps(*interval)
-        dt = (interval[1] - interval[0]) / steps
-        for t, later in clock.run(state, *interval, steps):
-            before, state, diffused = state, later, diffused * decay(dt)
-            if retry.blew_up(state):
-                raise DivergenceError.at(t, problem.grid.dt)
-            rows.append(measure(state, t))
-            if progress:
-                progress(t)
-            if t >= len(states) * t_end / kept * (1 - SAME_TIME):
-                states[t] = state
-        if check_step:
-            audit.sample(before, state, t, dt, steps)
-        tails = tails.maximum(resolution.spectral_tails(problem.scheme, state).float())
-
-    series = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    norms = np.stack([series[name] for name in ("K", "variance", "mixnorm_sq")], 1)
-    error = audit.excess(start, landings, norms[np.isin(series["t"], landings)])
-    series |= mixing.rates(series, gauge.round_off, potential.layered)
+def _results(gauge: Gauge, forced: bool) -> tuple[Series, dict[str, float | None]]:
+    series = gauge.series
+    series |= mixing.rates(series, gauge.round_off, gauge.potential.layered)
     summary = {
         "V_end": None if np.isnan(series["V"][-1]) else float(series["V"][-1]),
         **mixing.efficiencies(series, gauge.round_off),
         **mixing.phases(series, gauge.round_off),
-        "spectral_tail": float(tails.max()),
     }
     columns = {name: series[name] for name in COLUMNS if name in series}
-    if forced_until:  # until a forcing has dissipated anything, it has mixed nothing either
+    if forced:  # until a forcing has dissipated anything, it has mixed nothing either
         for name in ("eta_i", "flux_coefficient"):
             columns[name][: np.isnan(columns[name]).argmin()] = 0
-    reasons = mixing.null_reasons(columns, summary)
-    return Evolution(problem, columns, summary, states, batch[0], reasons), tails, error
+    return columns, summary

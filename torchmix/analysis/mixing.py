@@ -7,7 +7,7 @@ first. `round_off` is the error of a potential energy in one step; it is zero wi
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmix.io.arrays import Series
+from torchmix.storage.arrays import Series
 
 Array = NDArray[np.float64]
 SETTLED = 0.03  # C is when |P - P_B| falls for good to this share of |P|

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from torchmix.analysis.waves import Profiles, Wave, explore
-from torchmix.controls.base import from_coefficients, with_energy
-from torchmix.io.arrays import Series
+from torchmix.controls.searched import from_coefficients, with_energy
 from torchmix.problem import Problem
 from torchmix.schemes.resolution import MAX_NX, MAX_NY
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
 from torchmix.schemes.spectral import linear
 from torchmix.schemes.spectral.scheme import Spectral
-from torchmix.support import machine, modes
+from torchmix.storage.arrays import Series
+from torchmix.support import isolation, machine
 from torchmix.support.errors import InputError
 
 ANSWER = ("kx", "kz", "growth_rate", "frequency")
@@ -60,7 +60,7 @@ class Stability:
         kx, kz, growth, frequency, ny = (self.eigenvalues[name][row] for name in (*ANSWER, "ny"))
         problem = self.solved.replace(ny=int(ny))
         mode = ((problem.lattice.kx - kx).abs() + (problem.lattice.kz - kz).abs()).argmin()
-        with machine.threads(1), modes.constants():
+        with machine.threads(1), isolation.constants():
             values, vectors = torch.linalg.eig(next(_matrices(problem, mode[None])))
         vector = vectors[:, (values - complex(growth, -frequency)).abs().argmin()]
         phase = vector[vector.abs().argmax()].sgn()  # the same under any LAPACK
@@ -219,7 +219,7 @@ def _shorter(
     return {wave: rows for wave, rows in found.items() if rates[wave] > best + _SETTLED}
 
 
-@modes.eager
+@isolation.eager
 @torch.no_grad()
 def stability(problem: Problem) -> Stability:
     """The eigenvalues of `problem`'s base flow and mean density, by the spectral scheme.

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmix.grid.interpolation import interpolate
 from torchmix.physics import Physics
-from torchmix.support.interpolation import interpolate
 
 Wave = tuple[int, int]  # how many wavelengths fill the cell, along x and along z
 _SAMPLES = 4097

@@ -12,7 +12,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchmix.support import team
+from torchmix.processes import team
 
 log = logging.getLogger("torchmix")
 LOG_FILE = "torchmix.log"

@@ -19,13 +19,14 @@ from omegaconf import DictConfig, OmegaConf
 from torchmix.cli import console
 from torchmix.cli.arguments import key_of
 from torchmix.cli.sweep import Sweep
-from torchmix.io import checkpoint
-from torchmix.io.atomic import replacing, write_json, writing
-from torchmix.io.sweep import FAILURE, SUMMARY
-from torchmix.solver import consistency, estimate
-from torchmix.support import machine, team
+from torchmix.processes import team
+from torchmix.solver import consistency
+from torchmix.storage import checkpoint
+from torchmix.storage.atomic import replacing, write_json, writing
+from torchmix.storage.sweep import FAILURE, SUMMARY
+from torchmix.support import machine
 from torchmix.support.errors import InputError, TorchmixError
-from torchmix.tasks import continuation, gradcheck, preparation, report, run, stability
+from torchmix.tasks import continuation, estimate, gradcheck, preparation, report, run, stability
 from torchmix.tasks import folder as folders
 from torchmix.tasks.settings import Settings, is_null
 from torchmix.tasks.threads import Threads
@@ -193,11 +194,12 @@ def _perform(
                 init, near = continuation.predicted(problem, behind), True
             else:
                 problem, init, changes = preparation.starting_point(settings, problem, saved, here)
-            given = [
-                k for k, v in vars(settings).items() if k in typed or v != getattr(Settings, k)
-            ]
-            uncapped = {"max_power": f"task={settings.task}"}
-            consistency.warn(problem, given, {} if settings.task in _CAPPED else uncapped)
+            given = {
+                k: v for k, v in vars(settings).items() if k in typed or v != getattr(Settings, k)
+            }
+            problem.warn(given)
+            if settings.task not in _CAPPED and problem.space.end:
+                consistency.warn_of_unused(given, {"max_power": f"task={settings.task}"})
         if settings.task == "estimate":
             with machine.threads(threads.settled(problem)):
                 log.info("%s", estimate.line(problem))

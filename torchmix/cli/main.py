@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchmix.cli import arguments, conf, console, job
 from torchmix.cli.conf import CONF
 from torchmix.cli.sweep import SWEEP
-from torchmix.support import team
+from torchmix.processes import team
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks.settings import Settings
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from torchmix.cli.arguments import label
-from torchmix.io import locks
-from torchmix.io.atomic import writing
+from torchmix.storage import locks
+from torchmix.storage.atomic import writing
 from torchmix.support import machine
 from torchmix.tasks import report
 

@@ -17,8 +17,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchmix.cli.arguments import quoted
 from torchmix.cli.sweep import SWEEP, kind_of
-from torchmix.io import checkpoint
-from torchmix.support import team
+from torchmix.processes import team
+from torchmix.storage import checkpoint
 from torchmix.tasks.settings import is_null
 
 log = logging.getLogger(__name__)

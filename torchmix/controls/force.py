@@ -1,34 +1,30 @@
 """A body force. Only its divergence-free part acts, so its channels are those of the velocity."""
 
-from collections.abc import Callable
+import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmix.controls.forcing import Forcing, mix
+from torchmix.controls.acting import Meter
+from torchmix.controls.forcing import Forcing
+from torchmix.controls.timed import mix
+from torchmix.physics import Physics
+from torchmix.processes import team
+from torchmix.schemes.base import Pushed
 from torchmix.schemes.snapshots import Picture
-from torchmix.support import team
 
 
 class BodyForce(Forcing):
-    names, spread = ("fx", "fy", "fz"), 1.0
+    names, read_as, needs, default_rms = ("fx", "fy", "fz"), "force", Pushed, 0.02
     admissible = "divergence-free forces that this problem allows"
+    scheme: Any
 
-    @property
-    def channels(self) -> int:
-        return self.scheme.functions
+    @staticmethod
+    def speeds(physics: Physics, rms: float) -> tuple[float, float]:
+        return min(0.7 * rms * physics.horizon, math.sqrt(rms)), 0.0
 
-    def _heights(self, rows: int) -> Tensor:
-        rows = rows or 2 * self.scheme.setup.ny + 1
-        return -torch.linspace(0, torch.pi, rows, dtype=torch.float64).cos()
-
-    def _to_spectra(self, channels: Tensor, y: Tensor) -> Tensor:
-        return self.scheme.velocity(self._widened(channels), y)[..., self.modes]
-
-    def _from_spectra(self, spectra: Callable[[Tensor], Tensor], nodes: Tensor) -> Tensor:
-        return self.scheme.project_velocity(spectra, self.scheme, self.modes)
-
-    def source(self, batch: Tensor, t: Tensor, re: Tensor) -> Tensor | None:
+    def source(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Tensor | None:
         # The share of each step that comes before the end
         shares = ((self.end - t[:-1]) / t.diff()).clamp(0, 1).round(decimals=8)
         if not shares[0]:
@@ -38,8 +34,8 @@ class BodyForce(Forcing):
         force = self._in_frame(mix(values, self._coefficients(batch)), levels)
         return self.scheme.force_source(force.unflatten(1, (-1, 3)).permute(1, 2, 0, 3, 4))
 
-    def meter(self, batch: Tensor, t: Tensor, re: Tensor) -> Callable[[Tensor, int], Tensor]:
-        scheme, modes = self.scheme, self.modes
+    def meter(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Meter:
+        scheme, modes = self.scheme, self.held
         weighted = self._in_frame(self._at(batch, t), t) * scheme.multiplicity[modes]
         forces = scheme.force_source(weighted.transpose(0, 1)[:, None])[:, 0].unbind()
         return lambda state, n: team.total((state[:, :, :, modes] * forces[n]).sum((0, 1, 3, 4, 5)))

@@ -1,14 +1,11 @@
 """The initial velocity as a control, whose kinetic energy is sum(control^2) / 2.
 
-It has shape (functions in y, 2 * modes - 1). Its columns are the mean, then the real and
-imaginary parts of each mode. In 3D the functions alternate between the flow in the plane of the
-wavevector and that across it.
+In 3D its channels alternate between the flow in the plane of the wavevector and that across it.
 """
 
 import math
 import warnings
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,24 +13,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.controls import samples, sampling
-from torchmix.controls.base import (
-    Control,
-    from_coefficients,
-    reflections,
-    report_loss,
-    smoothing,
-    to_coefficients,
-    with_energy,
-)
-from torchmix.io import arrays, importing
-from torchmix.io.velocity import Velocity
-from torchmix.physics import Physics
-from torchmix.schemes.base import Scheme
+from torchmix.controls import samples
+from torchmix.controls.base import Control, report_loss
+from torchmix.controls.searched import smoothing, with_energy
+from torchmix.grid import sampling
+from torchmix.importing import velocities
+from torchmix.importing.source import Source
+from torchmix.importing.velocity import Velocity
+from torchmix.physics import Physics, Scales
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
 from torchmix.schemes.spectral import fluxes
-from torchmix.support.interpolation import Profile
-from torchmix.support.lattice import Lattice
+from torchmix.storage import arrays
 
 _NOISE_SINES, _NOISE_MODES = 12, ((1024, 1), (192, 48))  # in y; along x and z, in 2D and in 3D
 _MEAN_NOISE = 0.5
@@ -41,39 +31,19 @@ _LARGE = 4e6  # coefficients in a file, beyond which it has fewer rows
 
 
 class InitialVelocity(Control):
-    file = arrays.VELOCITY
+    file, read_as = arrays.VELOCITY, "initial"
     unused = ("forcing_rms", "forcing_modes", "forcing_k", "max_power")
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.scheme.functions, 2 * self.scheme.modes - 1
+    @classmethod
+    def scales(cls, physics: Physics) -> Scales:
+        return physics.scales
 
     @property
     def energy(self) -> float:
         return self.physics.k0
 
     def start(self, batch: Tensor) -> Tensor:
-        return to_coefficients(self.scheme.cast(batch))
-
-    def _profile(self, batch: Tensor) -> Profile:
-        return partial(self.scheme.velocity, self.start(batch.detach()))
-
-    def _nearest(self, velocity: Profile, lattice: Lattice, source: Scheme | None = None) -> Tensor:
-        """The controls nearest to a batch of velocities on `lattice`."""
-        scheme = self.scheme
-
-        def profile(y: Tensor) -> Tensor:
-            parts = scheme.lattice.take(velocity(y), lattice)
-            flat = len(parts) < 2 + scheme.lattice.spanwise  # a 2D field in a 3D channel
-            return torch.cat([parts, torch.zeros_like(parts[:1])]) if flat else parts
-
-        return from_coefficients(scheme.project_velocity(profile, source))
-
-    def transfer(self, batch: Tensor, source: "InitialVelocity") -> Tensor:
-        scheme = source.scheme
-        return self.in_parts(
-            lambda part: self._nearest(source._profile(part), scheme.lattice, scheme), batch
-        )
+        return self._coefficients(batch)
 
     def noise(self, seed: int) -> Tensor:
         lattice, generator = self.scheme.lattice, torch.Generator().manual_seed(seed)
@@ -96,14 +66,7 @@ class InitialVelocity(Control):
             parts = fluxes.velocity(fluxes.Wave.of(lattice), psi, psi_y, *chi or [fluxes.ZERO])
             return torch.stack(parts[: 2 + lattice.spanwise])[:, None]
 
-        return with_energy(self._nearest(velocity, lattice)[0], 1.0)
-
-    def images(self, control: Tensor) -> list[Tensor]:
-        y = (torch.arange(48, dtype=torch.float64) + 0.5) / 24 - 1
-        return reflections(self._profile(control[None])(y)[:, 0], self.scheme.lattice)
-
-    def power(self, control: Tensor) -> Tensor:
-        return self.scheme.power(self.start(control.detach())).sum(0).cpu()
+        return with_energy(self._control(self._nearest(velocity, lattice))[0], 1.0)
 
     def picture(self, control: Tensor) -> Picture:
         shots = Camera(self.scheme, PICTURE_POINTS).take(
@@ -124,7 +87,7 @@ class InitialVelocity(Control):
         if torch.allclose(gaps := scheme.y.diff(), gaps[0]):
             halves = 2 * len(scheme.y)
             y = torch.linspace(-1, 1, halves * math.ceil((rows - 1) / halves) + 1, dtype=y.dtype)
-        spectrum = whole.take(self._profile(control[None])(y)[:, 0], scheme.lattice)
+        spectrum = whole.take(self._spectra(control[None], y)[:, 0], scheme.lattice)
         u, v, *w = whole.samples(spectrum, whole.points(2))
         return Velocity(self.physics.lx, y, u, v, w[0] if w else None, self.physics.lz)
 
@@ -140,19 +103,19 @@ class InitialVelocity(Control):
             axes = [*span, across := sampling.across(self.scheme.setup.ny), along]
             parts = list(sampling.sample("The velocity function", u, "uvw"[: len(axes)], axes))
             x, y, z = along.nodes(), across.nodes(), axes[0].nodes()
-        controls = self._nearest(*samples.velocity(parts, lattice, x, y, z))
+        controls = self._control(self._nearest(*samples.velocity(parts, lattice, x, y, z)))
         return controls if np.ndim(parts[0]) > len(parts) else controls[0]
 
     @classmethod
-    def read(cls, source: importing.Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
-        fields = importing.read(source, physics)
+    def read(cls, source: Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
+        fields = velocities.read(source, physics)
         return fields, {"k0": fields[0].energy} if fields[0].energy > 1.05 * physics.k0 else {}
 
     def _lossy(self, field: Velocity) -> tuple[Tensor, float]:
         """The nearest control, and the share of the energy in what it leaves out."""
-        scheme, batch = self.scheme, self._nearest(field.profile, field.lattice)
+        scheme, batch = self.scheme, self._control(self._nearest(field.profile, field.lattice))
         given = field.profile(scheme.y)
-        kept = field.lattice.take(self._profile(batch)(scheme.y), scheme.lattice)[: len(given)]
+        kept = field.lattice.take(self._spectra(batch, scheme.y), scheme.lattice)[: len(given)]
 
         def energy(spectrum: Tensor) -> float:
             power = spectrum.abs().square() * scheme.weights[:, None]

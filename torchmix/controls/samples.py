@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmix.support import checks, modes
+from torchmix.grid.interpolation import Profile, interpolate
+from torchmix.grid.lattice import Lattice
+from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError
-from torchmix.support.interpolation import Profile, interpolate
-from torchmix.support.lattice import Lattice
 
 
 def coordinate(key: str, values: Any, count: int) -> Tensor:
@@ -69,7 +69,7 @@ def velocity(parts: list[Any], cell: Lattice, x: Any, y: Any, z: Any) -> tuple[P
     repeats = (1 if x is None else lattice.repeats[0], 1 if z is None else lattice.repeats[1])
     stored = -(math.pi / 2 * (uniform + 1)).cos() if y is None else nodes
     grids = (lattice, nodes), (Lattice(lattice.lengths, lattice.counts, repeats), stored)
-    modes.inspect(partial(_refuse_misfit, *grids), values)
+    isolation.inspect(partial(_refuse_misfit, *grids), values)
     return lambda at: interpolate(values, nodes, at), lattice
 
 

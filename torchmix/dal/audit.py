@@ -7,12 +7,12 @@ held back by it, if the better controls are those that blow up.
 import torch
 from torch import Tensor
 
-from torchmix.controls.base import energy
+from torchmix.controls.searched import energy
 from torchmix.dal.cap import Cap
 from torchmix.dal.descent import Descent
 from torchmix.optim import sphere
 from torchmix.problem import Problem
-from torchmix.solver import retry
+from torchmix.solver.solver import blew_up
 
 _EVERY, _ABOVE = 20, 1e-2  # iterations, and r: an unstable step keeps r large
 _NEAR = 0.05  # radians on the sphere
@@ -20,7 +20,7 @@ _NEAR = 0.05  # radians on the sphere
 
 def is_cornered(problem: Problem, descent: Descent, trial: Tensor, final: Tensor) -> bool:
     """Whether the flow of a trial blew up so near to `descent` that the step bars its way."""
-    if not descent.started or not retry.allowed(problem) or not retry.blew_up(final):
+    if not descent.started or problem.solver.retries <= 0 or not blew_up(final):
         return False
     return energy(trial - descent.control) < _NEAR**2 * problem.space.energy
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.function import Observer
 from torchmix.controls.forcing import Forcing
 from torchmix.dal.descent import Descent
 from torchmix.optim import sphere
 from torchmix.problem import Problem
-from torchmix.solver.cost import Observer
-from torchmix.support import team
+from torchmix.processes import team
 
 _CLOSE = 1e-3  # of the cap
 _STIFFNESS = 8  # over the price

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder
+from torchmix.grid.lattice import Lattice
 from torchmix.problem import Problem
-from torchmix.support.lattice import Lattice
 
 _SAME_FIELD = 0.98  # correlation
 _SAME_COST = 0.01  # relative; coarse grids differ by less

@@ -16,9 +16,9 @@ from torchmix.dal.ladder import Ladder, Level
 from torchmix.dal.options import Options
 from torchmix.dal.plans import Planner, Stage
 from torchmix.problem import Problem
+from torchmix.processes import team
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
-from torchmix.solver import retry
-from torchmix.support import machine, team
+from torchmix.support import machine
 from torchmix.support.errors import DivergenceError
 
 _SAMPLES = 20  # intervals of [0, T] over which an iteration's energy terms are averaged
@@ -199,7 +199,7 @@ class Loop:
         finest = leader.level.rung == self.ladder.top
         due = audit.is_due(leader, len(self.history), finest, self.options.tol)
         fault = due and audit.complaint(problem, leader, finest, self.cap)
-        if fault and (shorter := retry.after_error(problem, fault, problem.dt)):
+        if fault and (shorter := problem.with_truer_step(fault, problem.dt)):
             self._shorten_step(leader.level, shorter)
         return Iteration(
             len(self.history) - 1,

@@ -8,18 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmix.controls.base import energy
+from torchmix.controls.searched import energy
 from torchmix.dal.loop import Iteration, Loop
 from torchmix.dal.options import Options
 from torchmix.dal.result import Result, conclude
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
 from torchmix.solver import consistency
-from torchmix.support import modes
+from torchmix.support import isolation
 from torchmix.support.errors import InputError
 
 
-@modes.eager
+@isolation.eager
 def optimise(
     problem: Problem,
     *,
@@ -40,7 +40,7 @@ def optimise(
         if isinstance(init, str | os.PathLike):
             init = problem.load_control(init)
         init = problem.control_from(init) if callable(init) else init
-        consistency.warn_if_waveless(problem)
+        consistency.warn_if_waveless(problem.solver)
         start = None if init is None else problem.scheme.cast(problem.as_single(init)[0].detach())
         if start is not None and not 0 < energy(start) < math.inf:
             raise InputError("init is zero, NaN or infinite, so it cannot be rescaled to k0.")

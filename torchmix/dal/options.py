@@ -10,7 +10,8 @@ from torch import Tensor
 from torchmix.optim import SphereCG, SphereLBFGS
 from torchmix.optim.base import SphereOptimizer
 from torchmix.optim.stock import Stock
-from torchmix.support import checks, team
+from torchmix.processes import team
+from torchmix.support import checks
 from torchmix.support.errors import InputError, suggestion
 from torchmix.support.keys import Keys, key
 

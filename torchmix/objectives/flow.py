@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchmix.processes import exchange, team
 from torchmix.schemes.base import Scheme
-from torchmix.support import exchange, team
 
 
 class Flow:
@@ -98,7 +98,7 @@ class Flow:
 
     def sobolev(self, index: float) -> Tensor:
         """The squared H^-index norm of rho about its mean: 0 is the variance, 1 the mix-norm."""
-        power = self._scheme.power(self._scheme.density_coefficients(self._state))
+        power = self._scheme.squares(self._scheme.density_coefficients(self._state))
         # The first coefficient is the mean, whose eigenvalue is zero.
         weighted = power.flatten(1)[:, 1:] * self._scheme.laplacian.flatten()[1:] ** -index
         return team.total(weighted.sum(1))

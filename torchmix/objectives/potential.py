@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmix.objectives.sorting import available_potential
+from torchmix.processes import team
 from torchmix.schemes.base import Scheme
-from torchmix.support import team
 
 
 class Potential:

@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.support import modes
-from torchmix.support.interpolation import interpolate
+from torchmix.grid.interpolation import interpolate
+from torchmix.support import isolation
 
 _FINE_ROWS = 512
 _STENCIL = 7  # rows in a derivative
@@ -128,7 +128,7 @@ def _integrate(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor, smooth: b
     return cells if share >= 1 else energy.lerp(cells, share**2 * (3 - 2 * share))
 
 
-class _Available(modes.Mappable):
+class _Available(isolation.Mappable):
     """`_integrate` and, if wanted, its gradients: `torch.func` cannot follow it into NumPy."""
 
     @staticmethod

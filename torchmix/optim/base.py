@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmix.optim import sphere
 from torchmix.optim.linesearch import LineSearch
-from torchmix.support import team
+from torchmix.processes import team
 
 
 class SphereOptimizer(torch.optim.Optimizer):

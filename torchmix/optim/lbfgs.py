@@ -9,7 +9,8 @@ from torch import Tensor
 from torchmix.optim import sphere
 from torchmix.optim.base import LineSearchOptimizer, SphereOptimizer
 from torchmix.optim.linesearch import LineSearch
-from torchmix.support import machine, team
+from torchmix.processes import team
+from torchmix.support import machine
 
 
 def _dot(a: Tensor, b: Tensor) -> float:

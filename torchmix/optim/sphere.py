@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmix.support import team
+from torchmix.processes import team
 
 _BLOCK = 4096
 

@@ -17,7 +17,6 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from torchmix.analysis.evolution import Evolution
-from torchmix.io.atomic import writing
 from torchmix.plots.style import (
     DENSITY_MAP,
     VORTICITY_MAP,
@@ -26,8 +25,9 @@ from torchmix.plots.style import (
     shades,
     vorticity_limit,
 )
+from torchmix.processes import team
 from torchmix.schemes.snapshots import Picture, Snapshots
-from torchmix.support import team
+from torchmix.storage.atomic import writing
 
 STEPS_PER_TIME = 100  # TensorBoard's steps are whole numbers
 _SHADES = 120  # of an image: more would only lengthen the file

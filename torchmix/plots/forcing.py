@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from torchmix.io.arrays import Series
 from torchmix.plots.style import COLOURS, TITLE, VORTICITY_MAP, panels, show
 from torchmix.schemes.snapshots import Snapshots
+from torchmix.storage.arrays import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

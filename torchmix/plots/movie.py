@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from torchmix.io.atomic import replacing
 from torchmix.plots import style
 from torchmix.plots.forcing import is_of_walls
 from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP
 from torchmix.plots.surface import SURFACE_MAP, Surface
+from torchmix.processes import team
 from torchmix.schemes.snapshots import Snapshots
-from torchmix.support import team
+from torchmix.storage.atomic import replacing
 
 _FRAMES_PER_SECOND, _DPI = 10, 100
 # A GIF's 256 colours are those of vorticity, of density and of the 3D surface, then greys.

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from torchmix.io.arrays import Series
 from torchmix.plots.style import COLOURS, field_pairs, panels
 from torchmix.schemes.snapshots import Picture, Snapshots
+from torchmix.storage.arrays import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchmix.io.arrays import Series
-from torchmix.io.sweep import Run, grouped
 from torchmix.plots.style import COLOURS, VORTICITY_MAP, panels, show
 from torchmix.schemes.snapshots import Snapshots
+from torchmix.storage.arrays import Series
+from torchmix.storage.sweep import Entry, grouped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +51,7 @@ def figure(eigenvalues: Series, mode: Snapshots) -> Figure:
     return result
 
 
-def boundary(runs: list[Run], key: str, others: list[str]) -> Figure:
+def boundary(runs: list[Entry], key: str, others: list[str]) -> Figure:
     """The largest growth rate against a swept key, with a line for each value of the `others`."""
     result, ((axes,),) = panels(1, 1, 6, 4)
     runs = sorted(runs, key=lambda run: run[key])

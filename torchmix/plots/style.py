@@ -14,9 +14,9 @@ from matplotlib import colormaps
 from matplotlib.artist import Artist
 from PIL import Image
 
-from torchmix.io.atomic import replacing
+from torchmix.processes import team
 from torchmix.schemes.snapshots import Picture
-from torchmix.support import team
+from torchmix.storage.atomic import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchmix.io.sweep import Run, grouped, varied
 from torchmix.physics import Physics
 from torchmix.plots.run import draw_energetics
 from torchmix.plots.style import COLOURS, TITLE, field_pairs, panels
+from torchmix.storage.sweep import Entry, grouped, varied
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +27,7 @@ _MOST_PANELS = 12
 
 
 class Comparison:
-    def __init__(self, runs: list[Run]) -> None:
+    def __init__(self, runs: list[Entry]) -> None:
         rivals = grouped(runs, lambda run: tuple(str(run[key]) for key in _PROBLEM))
         best = [min(group, key=lambda run: run.cost) for group in rivals.values()]
         self.runs = sorted(
@@ -36,7 +36,7 @@ class Comparison:
         self.varied = varied(best, _PROBLEM)
         self._all = runs
 
-    def label(self, run: Run, without: str = "") -> str:
+    def label(self, run: Entry, without: str = "") -> str:
         """The objective, and what tells this run from the others, apart from Ri and `without`."""
         keys = [key for key in self.varied if key not in ("objective", "ri", without)]
         return ", ".join([run["objective"], *(f"{key}={_short(run[key])}" for key in keys)])
@@ -87,7 +87,7 @@ class Comparison:
             panel.set_title("" if ri is None else f"Ri = {ri:g}", **TITLE)
         return _with_legend(figure)
 
-    def _in_time(self, by_ri: dict[float, list[Run]], column: str, label: str) -> Figure:
+    def _in_time(self, by_ri: dict[float, list[Entry]], column: str, label: str) -> Figure:
         """Circles mark each run's horizon on V(t); circles and squares mark A and B on eta_i(t)."""
         figure, axes = _row_of_panels(len(by_ri))
         pens = _pens(map(self.label, self.runs))
@@ -106,7 +106,7 @@ class Comparison:
             panel.set_title(f"Ri = {ri:g}", **TITLE)
         return _with_legend(figure)
 
-    def _energetics(self, runs: list[Run]) -> Figure:
+    def _energetics(self, runs: list[Entry]) -> Figure:
         titles, top = _titles(f"{self.label(run)}, Ri = {run['ri']:g}" for run in runs)
         figure, axes = panels(2, len(runs), 5.2, 2.8 + top, top + 0.2)
         for (upper, lower), run, title in zip(axes.T, runs, titles, strict=True):

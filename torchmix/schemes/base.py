@@ -5,15 +5,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
+from torchmix.grid.interpolation import Profile
+from torchmix.grid.lattice import Lattice
 from torchmix.physics import Numbers, Physics
-from torchmix.support import team
-from torchmix.support.interpolation import Profile
-from torchmix.support.lattice import Lattice
+from torchmix.processes import team
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Setup(NamedTuple):
     dtype: torch.dtype
     device: torch.device
     fused: bool
-    walls: bool  # whether they slide
+    sliding: bool  # whether the walls slide
 
 
 def count_steps(duration: float, dt: float) -> int:
@@ -120,14 +120,13 @@ class Scheme(ABC):
     """A discretisation, Fourier along the walls, of one periodic cell of the channel.
 
     A *state* is a real tensor, laid out as the scheme likes, that holds a batch of flows in a frame
-    moving at `frame_speed`. A *costate* is a gradient in the inner product sum(metric * a * b),
+    moving at the speed `frame`. A *costate* is a gradient in the inner product sum(metric * a * b),
     a multiple of the volume mean: the paper's adjoint fields. The metric holds powers of two, so
     that changing to it and back is exact. *Coefficients* are complex, of shape
     (batch, functions in y, modes), in bases that are orthonormal in the mean over y:
     divergence-free fields for the velocity, eigenfunctions of the Neumann Laplacian for density.
     """
 
-    general: ClassVar[bool] = False  # whether it has a third dimension, and takes a forcing
     batch_axis: ClassVar[int]  # of a state
     gradient_is_exact: ClassVar[bool]
     step_error: ClassVar[float]  # the relative error in J that a time step may make
@@ -149,28 +148,24 @@ class Scheme(ABC):
         # 1 for the mean and 2 for each other mode, which stands for its conjugate too
         self.multiplicity = self.cast(1.0 + (self.k > 0))
 
-    def following(self, physics: Physics) -> "Scheme":
+    def with_flow(self, physics: Physics) -> "Scheme":
         """This scheme, sharing its matrices, with the base flow as it is now: differentiably."""
         scheme, base_flow = copy.copy(self), physics.velocity(self.y)
         scheme.physics, scheme.frame = physics, self.weights @ base_flow
         scheme.base_flow = base_flow - scheme.frame
         return scheme
 
-    @property
-    def frame_speed(self) -> float:
-        return float(self.frame.detach())
-
     def cast(self, tensor: Tensor) -> Tensor:
         """`tensor`, contiguous, on this scheme's device and in its precision."""
         dtype = self.dtype.to_complex() if tensor.is_complex() else self.dtype
         return tensor.to(dtype).to(self.device).contiguous()
 
-    def power(self, coefficients: Tensor) -> Tensor:
+    def squares(self, coefficients: Tensor) -> Tensor:
         """Each coefficient's contribution to the mean square of its field."""
         return (coefficients.real.square() + coefficients.imag.square()) * self.multiplicity
 
     def mean_square(self, coefficients: Tensor) -> Tensor:
-        return team.total(self.power(coefficients).sum())
+        return team.total(self.squares(coefficients).sum())
 
     def at_rest(self, spectrum: Tensor, t: float) -> Tensor:
         """A spectrum at time `t`, moved from the solver's frame to that of the walls."""
@@ -237,7 +232,7 @@ class Scheme(ABC):
 
     def energies(self, state: Tensor) -> Tensor:
         """Each mode's part of mean(|u|^2) / 2, of shape (batch, modes)."""
-        return self.power(self.velocity_coefficients(state)).sum(1) / 2
+        return self.squares(self.velocity_coefficients(state)).sum(1) / 2
 
     def kinetic_energy(self, state: Tensor) -> Tensor:
         return team.total(self.energies(state).sum(1))
@@ -251,14 +246,32 @@ class Scheme(ABC):
         u, v, _, *w = self.spectra(self.stirred(coefficients), y).cpu().to(torch.complex128)
         return torch.stack([u, v, *w])
 
+
+# What a scheme may do besides. `solver/consistency.py` checks them against the keys.
+
+
+@runtime_checkable
+class Spanwise(Protocol):
+    """It has a third dimension."""
+
+    def spanwise_energy(self, state: Tensor) -> Tensor:
+        """The part of K that varies along z."""
+
+
+@runtime_checkable
+class Pushed(Protocol):
+    """It takes a body force."""
+
     def force_source(self, force: Tensor) -> Tensor:
         """The source for a force's coefficients, of shape (step, level, batch, function, mode)."""
-        raise NotImplementedError
+
+
+@runtime_checkable
+class Sliding(Protocol):
+    """Its walls can slide."""
 
     def wall_source(self, speed: Tensor, rate: Tensor, modes: Tensor, re: Tensor) -> Tensor:
         """The source for the walls' speed and its rate, (step, level, batch, wall, mode)."""
-        raise NotImplementedError
 
     def wall_stress(self, state: Tensor) -> Tensor:
         """The mean of u du/dy at the top wall less that at the bottom, over 2."""
-        raise NotImplementedError

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchmix.physics import Physics
+from torchmix.processes import team
 from torchmix.schemes.base import Grid, Scheme, count_steps
-from torchmix.support import team
 from torchmix.support.errors import InputError
 
 MIN_NX, MAX_NX = 4, 8192  # nz too; the least is for each repeat of the field
@@ -104,11 +104,11 @@ def spectral_tails(scheme: Scheme, state: Tensor) -> Tensor:
         )
     )
     for field in (scheme.velocity_coefficients(state), scheme.density_coefficients(state)):
-        power = scheme.power(field).sum(0).cpu()
+        power = scheme.squares(field).sum(0).cpu()
         parts = power[:, along], power[int(0.8 * len(power)) :], power[:, across]
         sums = team.total(torch.stack([part.sum() for part in (power, *parts)]))
         tails.append(sums[1:] / sums[0].clamp(min=1e-30))
-    tails[0][1] *= _BESIDE_LIFTS if scheme.setup.walls else 1
+    tails[0][1] *= _BESIDE_LIFTS if scheme.setup.sliding else 1
     return torch.maximum(*tails)
 
 

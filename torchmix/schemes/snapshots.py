@@ -28,6 +28,11 @@ class Snapshots:
     fields: dict[str, NDArray[np.float32]]
     z: NDArray[np.float64] | None = None
 
+    @classmethod
+    def joined(cls, parts: "list[Snapshots]") -> "Snapshots":
+        fields = {name: np.concatenate([p.fields[name] for p in parts]) for name in parts[0].fields}
+        return replace(parts[0], t=np.concatenate([part.t for part in parts]), fields=fields)
+
     def every(self, stride: int) -> "Snapshots":
         fields = {name: values[::stride] for name, values in self.fields.items()}
         return replace(self, t=self.t[::stride], fields=fields)
@@ -44,10 +49,6 @@ class Snapshots:
         repeats = round(lx / self.cell[0])
         fields = {name: np.tile(values[:, 0], repeats) for name, values in self.fields.items()}
         return Snapshots(self.t, np.arange(repeats * len(self.x)) * self.x[1], self.y, fields)
-
-    def ends(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-        """The first vorticity and the last density."""
-        return self.fields["vorticity"][0], self.fields["rho"][-1]
 
 
 @dataclass(frozen=True)

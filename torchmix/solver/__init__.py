@@ -1,1 +1,1 @@
-"""What a `Problem` does when it is called."""
+"""A `Solver`, built from plain data: it starts a flow, advances it, and gives J."""

@@ -2,43 +2,47 @@
 
 import math
 import warnings
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 
 from torchmix.controls import CONTROLS
 from torchmix.physics import Physics
-from torchmix.solver.numerics import Goal
-from torchmix.support import team
+from torchmix.processes import team
+from torchmix.schemes import SCHEMES
+from torchmix.schemes.base import Spanwise
+from torchmix.solver.numerics import Goal, Numerics
+from torchmix.solver.solver import Solver
 from torchmix.support.errors import InputError
-
-if TYPE_CHECKING:
-    from torchmix.problem import Problem
 
 _SHAPES = ("interface", "delta", "shear_width")
 
 
-def check(problem: "Problem") -> None:
-    physics, scheme = problem.physics, problem.numerics.scheme
-    if physics.lz and not problem.kind.general:
-        raise InputError(f"scheme={scheme} is 2D only: drop lz=, or use scheme=spectral.")
-    if physics.scales.k and not problem.kind.general:
-        raise InputError(f"scheme={scheme} has no control={physics.control}: use scheme=spectral.")
-    if not physics.lz and (problem.numerics.nz or problem.cell[1] > 1):
+def check(physics: Physics, numerics: Numerics) -> None:
+    needs: dict[str, Any] = {
+        "lz": physics.lz and Spanwise,
+        "control": CONTROLS[physics.control].needs,
+    }
+    for key, protocol in needs.items():
+        if protocol and not issubclass(SCHEMES[numerics.scheme], protocol):
+            raise InputError(
+                f"scheme={numerics.scheme} has no {key}={getattr(physics, key)}: drop {key}=, or "
+                "use scheme=spectral."
+            )
+    if not physics.lz and (numerics.nz or numerics.spanwise_wavenumber > 1):
         raise InputError("nz and spanwise_wavenumber need a third dimension: give its span, lz=.")
 
 
-def check_team(problem: "Problem") -> None:
-    count, most = team.size(), min(problem.lattice.unshared.size, problem.grid.ny)
-    if count > 1 and not problem.physics.lz:
+def check_team(solver: Solver) -> None:
+    count, most = team.size(), min(solver.lattice.unshared.size, solver.grid.ny)
+    if count > 1 and not solver.physics.lz:
         raise InputError(
             "Only a 3D run is split between processes: a 2D one is too small to gain by it. Give "
             "lz=, or use python -m torchmix, whose threads share the work."
         )
     if count > most:
         raise InputError(
-            f"{count} processes are too many for {problem.grid} modes, since each needs a Fourier "
+            f"{count} processes are too many for {solver.grid} modes, since each needs a Fourier "
             f"mode and a row of its own: start {most} at most, or raise nx, ny and nz."
         )
 
@@ -61,10 +65,12 @@ def unused(physics: Physics, objective: object) -> dict[str, str]:
     )
 
 
-def warn_if_waveless(problem: "Problem") -> None:
-    lattice, reach = problem.lattice, problem.physics.scales.k
+def warn_if_waveless(solver: Solver) -> None:
+    lattice, reach = solver.lattice, solver.physics.scales.k
     keys = "wavenumber", "spanwise_wavenumber"
-    for axis, key, length, repeats in zip("xz", keys, lattice.lengths, problem.cell, strict=True):
+    for axis, key, length, repeats in zip(
+        "xz", keys, lattice.lengths, lattice.repeats, strict=True
+    ):
         if length and 0 < reach * (1 + 1e-9) < (least := 2 * math.pi * repeats / length):
             warnings.warn(
                 f"forcing_k={reach:g} allows no wave along {axis}, so the forcing is uniform "
@@ -73,22 +79,24 @@ def warn_if_waveless(problem: "Problem") -> None:
             )
 
 
-def warn(problem: "Problem", given: Iterable[str], causes: dict[str, str] | None = None) -> None:
-    """`causes` adds to `unused`."""
-    physics, lattice = problem.physics, problem.lattice
-    causes = unused(physics, problem.objective.name) | (causes or {})
-    usual = {"index": Goal.index, **vars(Physics())}
-    shaping = {"index": problem.index} | {k: getattr(physics, k) for k in _SHAPES}
-    idle = [k for k in given if k in causes and not (k in shaping and shaping[k] == usual[k])]
+def warn_of_unused(given: dict[str, Any], causes: dict[str, str]) -> None:
+    """A shape's key that has its default is let pass, as in a list of all keys."""
+    usual = {"index": Goal.index} | {name: getattr(Physics, name) for name in _SHAPES}
+    idle = [k for k, v in given.items() if k in causes and v is not None and v != usual.get(k)]
     for cause in dict.fromkeys(causes[name] for name in idle):
         names = [name for name in idle if causes[name] == cause]
         verb = "are" if names[1:] else "is"
         warnings.warn(f"{', '.join(names)} {verb} unused with {cause}.", stacklevel=3)
-    if "forcing_times" not in problem._arguments:
-        warn_if_waveless(problem)
-        if physics.scales.frequency * problem.dt > math.pi:
+
+
+def warn_of_limits(solver: Solver, sines: bool = True) -> None:
+    """`sines` is false for a forcing that is taken as given."""
+    physics, lattice = solver.physics, solver.lattice
+    if sines:
+        warn_if_waveless(solver)
+        if physics.scales.frequency * solver.span.dt > math.pi:
             warnings.warn(
-                f"dt={problem.dt:.3g} is too long to follow forcing_modes={physics.forcing_modes}: "
+                f"dt={solver.span.dt:.3g} is too long for forcing_modes={physics.forcing_modes}: "
                 f"give dt <= {1 / physics.scales.frequency:.2g}, or lower forcing_modes.",
                 stacklevel=3,
             )
@@ -102,9 +110,9 @@ def warn(problem: "Problem", given: Iterable[str], causes: dict[str, str] | None
                 f"left out: give {key} >= {2 * (waves + 1) * repeats}, or lower forcing_k.",
                 stacklevel=3,
             )
-    faint = physics.scales.swirl < 1e4 * torch.finfo(problem.dtype).eps
-    if faint and problem.objective.name in ("energy", "gain"):
-        precision = ", or use dtype=float64" * (problem.dtype != torch.float64)
+    faint = physics.scales.swirl < 1e4 * torch.finfo(solver.dtype).eps
+    if faint and solver.objective.name in ("energy", "gain"):
+        precision = ", or use dtype=float64" * (solver.dtype != torch.float64)
         warnings.warn(
             "The perturbation is so weak that round-off in the base flow spoils its energy: raise "
             f"k0 or forcing_rms{precision}.",

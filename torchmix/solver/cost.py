@@ -1,101 +1,67 @@
-"""From a batch of controls to J."""
+"""From the states of a flow to J."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchmix.adjoint.solve import March, integrate
-from torchmix.controls import Control
-from torchmix.objectives.costs import Cost
+from torchmix.adjoint.function import Span
+from torchmix.objectives.costs import Cost, Objective
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.precision import InPrecision
-from torchmix.schemes.base import Inputs
-from torchmix.solver import retry
-from torchmix.support import team
-from torchmix.support.errors import DivergenceError, InputError
-
-if TYPE_CHECKING:
-    from torchmix.problem import Problem
-
-Observer = Callable[[int, Tensor], None]
+from torchmix.processes import team
+from torchmix.schemes.base import Scheme
+from torchmix.support.errors import InputError
 
 
-def evaluate(
-    problem: "Problem", space: Control, batch: Tensor, observer: Observer | None, power: bool
-) -> Tensor:
-    objective, scheme, horizon = problem.objective, space.scheme, problem.physics.horizon
-    batch = batch.clone()  # the backward pass may read it again, after the caller has changed it
-    exact = problem.physics.number_tensor()
-    numbers, times = (
-        scheme.cast(exact),
-        torch.arange(problem.steps + 1, dtype=exact.dtype) * problem.dt,
-    )
-    meter = space.meter(batch, times, numbers[1]) if power else None
+class Tally:
+    """The terms of J over `span`. With a `meter` of the input power, its mean is stacked on J."""
 
-    def value(cost: Cost | None, state: Tensor, t: float) -> Tensor:
+    def __init__(
+        self,
+        objective: Objective,
+        scheme: Scheme,
+        span: Span,
+        meter: Callable[[Tensor, int], Tensor] | None,
+    ) -> None:
+        self._objective, self._scheme, self._span, self._meter = objective, scheme, span, meter
+        self._numbers = scheme.cast(scheme.physics.number_tensor())
+        self.running = self._rate if meter or objective.running is not None else None
+
+    def _value(self, cost: Cost | None, state: Tensor, t: float) -> Tensor:
+        count = state.shape[self._scheme.batch_axis]
         if cost is None:
-            return state.new_zeros(len(batch))
+            return state.new_zeros(count)
+        flow = Flow(self._scheme, state, t, self._numbers)
         try:
-            result = cost(Flow(scheme, state, t, numbers))
-        except (RuntimeError, ValueError):  # rare, and the mode would slow every operation
-            with InPrecision(scheme.dtype):
-                result = cost(Flow(scheme, state, t, numbers))
-        if not isinstance(result, Tensor) or result.numel() != len(batch):
+            result = cost(flow)
+        except (RuntimeError, ValueError):  # rare, and this would slow every operation
+            with InPrecision(state.dtype):
+                result = cost(flow)
+        if not isinstance(result, Tensor) or result.numel() != count:
             raise InputError(
                 "objective must return a tensor with one value for each flow in the batch: "
                 "average with flow.mean(...)."
             )
-        return result.reshape(len(batch))
+        return result.reshape(count)
 
-    def running(state: Tensor, step: int) -> Tensor:
-        rate = value(objective.running, state, step * problem.dt)
-        return torch.stack([rate, meter(state, step) / horizon]) if meter else rate
+    def _rate(self, state: Tensor, step: int) -> Tensor:
+        span, meter = self._span, self._meter
+        rate = self._value(self._objective.running, state, span.time(step))
+        return torch.stack([rate, meter(state, step) / (span.end - span.start)]) if meter else rate
 
-    def source(steps: range) -> Tensor | None:
-        return space.source(batch, times[steps.start : steps.stop + 1], numbers[1])
-
-    march = March(
-        scheme=scheme,
-        steps=problem.steps,
-        dt=problem.dt,
-        batch=len(batch),
-        memory_gb=problem.numerics.memory_gb,
-        running=running if power or objective.running is not None else None,
-        source=source,
-        forced=space.modes,
-        observer=observer,
-    )
-    start = problem.initial_state(batch)
-    final, integral = integrate(march, start, Inputs(exact, scheme.base_flow, source(range(1))))
-    cost = (integral[0] if power else integral) + value(objective.terminal, final, horizon)
-    if objective.from_start:
-        cost = cost - value(objective.terminal, start, 0.0)
-    if objective.per_energy:
-        cost = cost / scheme.kinetic_energy(start)
-    if team.size() > 1 and len({str(values) for values in team.everyones(cost.tolist())}) > 1:
-        raise InputError(
-            "objective differs between the processes, each of which has only some rows of a field: "
-            "reduce fields with flow.mean(...) alone."
-        )
-    return team.once(torch.stack([cost, integral[1]]) if power else cost)
-
-
-def divergence(problem: "Problem", batch: Tensor) -> Exception:
-    if not team.finite(batch):
-        return InputError("The control holds NaN or infinity.")
-
-    if problem.objective.per_energy and not team.total(batch.flatten(1).square().sum(1)).all():
-        return InputError("The control is zero, so it has no gain: use another objective.")
-
-    def watch(step: int, state: Tensor) -> None:
-        if retry.blew_up(state):
-            raise DivergenceError.at(step * problem.dt, problem.dt)
-
-    try:
-        with torch.no_grad():
-            problem.evaluate(batch, watch)
-    except DivergenceError as error:
-        return error
-    return DivergenceError("objective or its gradient is not finite, though the flow is.")
+    def total(self, start: Tensor, final: Tensor, integral: Tensor) -> Tensor:
+        """`integral` is that of `running`."""
+        objective, span = self._objective, self._span
+        cost = self._value(objective.terminal, final, span.end)
+        cost = cost + (integral[0] if self._meter else integral)
+        if objective.from_start:
+            cost = cost - self._value(objective.terminal, start, span.start)
+        if objective.per_energy:
+            cost = cost / self._scheme.kinetic_energy(start)
+        if team.size() > 1 and len({str(values) for values in team.everyones(cost.tolist())}) > 1:
+            raise InputError(
+                "objective differs between the processes, each of which has only some rows of a "
+                "field: reduce fields with flow.mean(...) alone."
+            )
+        return team.once(torch.stack([cost, integral[1]]) if self._meter else cost)

@@ -1,4 +1,4 @@
-"""The keys of a `Problem` that are not those of the flow."""
+"""The keys of what is optimised, and of the discretisation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import torch
 
 from torchmix.objectives.costs import OBJECTIVES, Cost, Objective
 from torchmix.schemes import SCHEMES
-from torchmix.schemes.resolution import MAX_NX, MAX_NY, MIN_NX, MIN_NY
+from torchmix.schemes.resolution import MAX_NX, MAX_NY, MIN_NX, MIN_NY, Cell
 from torchmix.schemes.spectral import kernels
 from torchmix.support import checks
 from torchmix.support.errors import InputError
@@ -88,6 +88,10 @@ class Numerics(Keys):
         if self.scheme != "spectral":
             return f"scheme={self.scheme} has no such kernels"
         return "" if self.device.startswith("cpu") else f"device={self.device} is not a CPU"
+
+    @property
+    def cell(self) -> Cell:
+        return self.wavenumber, self.spanwise_wavenumber
 
     @property
     def fused(self) -> bool:

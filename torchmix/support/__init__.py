@@ -1,1 +1,1 @@
-"""Errors, checks, keys, the machine and interpolation. They know nothing of fluids."""
+"""Errors, checks, keys, the machine and Torch's global state. They know no grid."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.support import modes
+from torchmix.support import isolation
 from torchmix.support.errors import InputError, suggestion
 from torchmix.support.keys import Check
 
@@ -18,16 +18,16 @@ from torchmix.support.keys import Check
 def members(values: Tensor) -> Tensor:
     """The plain values, on a new first axis that runs over the members of any `vmap`."""
     found: list[Tensor] = []
-    modes.inspect(found.append, values)
-    with modes.constants():
+    isolation.inspect(found.append, values)
+    with isolation.constants():
         return torch.stack(found) if found[1:] else found[0][None]
 
 
 def number(key: str, value: Any, *, zero: bool = False, signed: bool = False) -> float:
     """A finite float: positive, or non-negative with `zero`, or of any sign with `signed`."""
-    if isinstance(value, Tensor) and modes.transformed():
+    if isinstance(value, Tensor) and isolation.transformed():
         each = members(value)
-        with modes.constants():  # of several, the largest decides the default grid and step
+        with isolation.constants():  # of several, the largest decides the default grid and step
             return max(
                 (number(key, x.squeeze().tolist(), zero=zero, signed=signed) for x in each), key=abs
             )

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchmix.controls.base import energy, with_energy
-from torchmix.io import checkpoint
-from torchmix.io.atomic import read_json, write_csv, writing
-from torchmix.io.importing import Source
-from torchmix.io.sweep import CONTINUATION, SUMMARY
+from torchmix.controls.searched import energy, with_energy
+from torchmix.importing.source import Source
 from torchmix.plots import continuation as plots
 from torchmix.plots import style
 from torchmix.problem import Problem
+from torchmix.storage import checkpoint
+from torchmix.storage.atomic import read_json, write_csv, writing
+from torchmix.storage.sweep import CONTINUATION, SUMMARY
 from torchmix.tasks import folder as folders
 from torchmix.tasks import report
 from torchmix.tasks.run import save_settings
@@ -49,9 +49,7 @@ class Behind(NamedTuple):
 def _optimum(problem: Problem, folder: Path) -> Tensor:
     """At energy 1. A forcing is stretched from that run's horizon to this problem's."""
     horizon = read_json(folder / SUMMARY)["settings"]["horizon"]
-    return with_energy(
-        problem.replace(horizon=horizon, **vars(problem.grid)).load_control(folder).detach(), 1.0
-    )
+    return with_energy(problem.on_same_grid(horizon=horizon).load_control(folder).detach(), 1.0)
 
 
 def predicted(problem: Problem, behind: Behind) -> Tensor:

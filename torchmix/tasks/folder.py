@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from torchmix.controls import CONTROLS
-from torchmix.io import arrays, checkpoint, locks
-from torchmix.io.atomic import read_json
-from torchmix.io.sweep import CONTINUATION, SUMMARY
-from torchmix.support import team
+from torchmix.processes import team
+from torchmix.storage import arrays, checkpoint, locks
+from torchmix.storage.atomic import read_json
+from torchmix.storage.sweep import CONTINUATION, SUMMARY
 from torchmix.support.errors import InputError
 from torchmix.tasks.settings import Settings, with_defaults
 

@@ -12,13 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmix.controls.base import with_energy
-from torchmix.io.atomic import write_json
-from torchmix.io.sweep import CHECKED, GRADCHECK
+from torchmix.controls.searched import with_energy
 from torchmix.optim import sphere
 from torchmix.physics import Physics
 from torchmix.problem import Problem
-from torchmix.support import team
+from torchmix.processes import team
+from torchmix.storage.atomic import write_json
+from torchmix.storage.sweep import CHECKED, GRADCHECK
 from torchmix.support.errors import DivergenceError, TorchmixError
 from torchmix.tasks import outputs
 from torchmix.tasks.run import Job

@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmix.io import arrays
-from torchmix.io.atomic import read_json
-from torchmix.io.sweep import CHECKED, CONTINUATION, GRADCHECK, SUMMARY
 from torchmix.problem import KEYS, Problem
+from torchmix.storage import arrays
+from torchmix.storage.atomic import read_json
+from torchmix.storage.sweep import CHECKED, CONTINUATION, GRADCHECK, SUMMARY
 from torchmix.support.errors import InputError
 from torchmix.tasks.settings import with_defaults
 

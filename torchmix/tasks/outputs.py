@@ -14,35 +14,49 @@ import torch
 from torch import Tensor
 
 import torchmix
-from torchmix.analysis.clock import shortened
+from torchmix.analysis.clock import Observer
 from torchmix.analysis.evolution import Evolution
+from torchmix.analysis.observers import Film, Score
 from torchmix.dal.result import Result
-from torchmix.io import arrays
-from torchmix.io.atomic import write_csv, write_json
-from torchmix.io.sweep import SUMMARY
 from torchmix.plots import forcing, movie, style, volume
 from torchmix.plots import run as plots
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
-from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
-from torchmix.support import team
+from torchmix.processes import team
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera
+from torchmix.storage import arrays
+from torchmix.storage.atomic import write_csv, write_json
+from torchmix.storage.sweep import SUMMARY
 from torchmix.support.errors import DivergenceError
 from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
 _FRAMES, _BOARD_STRIDE = 61, 4
 _FILE_POINTS, _NETCDF_BYTES = 2e6, 5e8  # of a field in snapshots.npz; of the whole of fields.nc
-_NORMS = ("mixnorm", "variance")
+_CHECKED = ("mixnorm", "variance", "energy", "gain")  # `simulate` checks the step for these
+
+
+class Watch:
+    """What a run's files need from the one pass of its flow, besides its `Evolution`."""
+
+    def __init__(self, settings: Settings, problem: Problem) -> None:
+        self.stride = 1 if settings.figures and settings.movie else _BOARD_STRIDE
+        self.score, self.film = (
+            Score(),
+            Film(max(2, (_FRAMES - 1) // self.stride + 1), PICTURE_POINTS, 0.25),
+        )
+        self.fields = Film(min(_FRAMES, max(2, int(_NETCDF_BYTES / Camera(problem.scheme).bytes))))
+        self.observers: list[Observer] = [self.score, self.film, *[self.fields] * settings.netcdf]
 
 
 @torch.no_grad()
-def _cost(problem: Problem, control: Tensor, t_end: float) -> tuple[Problem, float]:
-    """J, and the problem whose time step gives it. `simulate` checks only norms, up to `t_end`."""
+def _cost(problem: Problem, control: Tensor, known: float | None = None) -> tuple[Problem, float]:
+    """J, and the problem whose time step is short enough to give it."""
+    if known is not None and problem.objective.name in _CHECKED:
+        return problem, known
     while True:
         try:
-            cost = float(problem(control))
-            if t_end >= problem.physics.horizon and problem.objective.name in _NORMS:
-                return problem, cost
+            cost, known = float(problem(control)) if known is None else known, None
             truer = float(problem.replace(dt=problem.dt / 2)(control))
         except DivergenceError as error:
             problem = problem.with_shorter_step(error)
@@ -50,27 +64,24 @@ def _cost(problem: Problem, control: Tensor, t_end: float) -> tuple[Problem, flo
         miss = abs(cost - truer) / max(abs(cost), abs(truer), torch.finfo(problem.dtype).eps)
         if miss <= problem.kind.step_error:
             return problem, cost
-        if (shorter := shortened(problem, miss, "J", problem.dt)) is None:
+        complaint = f"The time step makes a relative error of {miss:.1e} in J"
+        if (shorter := problem.with_truer_step(complaint, problem.dt)) is None:
             return problem, cost
         problem = shorter
 
 
 @torch.no_grad()
-def _power(problem: Problem, control: Tensor, found: Result | None) -> dict[str, Any]:
-    power = {"mean_power": float(problem.mean_power(control))} if problem.space.end else {}
-    capped = found and power and problem.physics.max_power
-    return power | ({"power_multiplier": found.multiplier} if found and capped else {})
-
-
 def summarise(
-    settings: Settings,
-    problem: Problem,
-    control: Tensor,
-    evolution: Evolution,
-    found: Result | None,
+    settings: Settings, control: Tensor, evolution: Evolution, score: Score, found: Result | None
 ) -> dict[str, Any]:
-    problem, cost = (problem, found.J) if found else _cost(problem, control, settings.t_end)
-    power = _power(problem, control, found)
+    known, mean_power = score.values or (None, None)
+    problem, cost = (found.problem, found.J) if found else _cost(evolution.problem, control, known)
+    power: dict[str, Any] = {}
+    if problem.space.end:
+        stale = mean_power is None or problem is not evolution.problem
+        power["mean_power"] = float(problem.mean_power(control)) if stale else mean_power
+        if found and problem.physics.max_power:
+            power["power_multiplier"] = found.multiplier
     unpriced = {name: "the search has not converged." for name, x in power.items() if x is None}
     return {
         "objective": problem.objective.name,
@@ -109,7 +120,7 @@ def write_evolution(
     folder: Path,
     settings: Settings,
     evolution: Evolution,
-    picture: Picture,
+    watch: Watch,
     board: Board,
     found: Result | None,
 ) -> None:
@@ -123,17 +134,13 @@ def write_evolution(
     times = sorted(moments)
     stages = evolution.snapshots(times, _FILE_POINTS)
     space, lx = evolution.problem.space, settings.lx
+    picture = space.picture(evolution.control)
     arrays.write_snapshots(folder / arrays.SNAPSHOTS, stages, picture if space.end else None)
-    stride = 1 if settings.figures and settings.movie else _BOARD_STRIDE
-    film = evolution.snapshots(
-        np.linspace(0, settings.t_end, _FRAMES)[::stride].tolist(), PICTURE_POINTS
-    )
-    board.evolution(evolution, film.every(_BOARD_STRIDE // stride))
+    film = watch.film.snapshots
+    board.evolution(evolution, film.every(_BOARD_STRIDE // watch.stride))
     if settings.netcdf:
         plain = {k: v for k, v in asdict(settings).items() if type(v) in (float, int, str)}
-        count = min(_FRAMES, max(2, int(_NETCDF_BYTES / Camera(evolution.problem.scheme).bytes)))
-        fields = evolution.snapshots(np.linspace(0, settings.t_end, count).tolist())
-        arrays.write_netcdf(folder / arrays.FIELDS, fields, plain)
+        arrays.write_netcdf(folder / arrays.FIELDS, watch.fields.snapshots, plain)
     if found and found.optima:
         _write_optima(folder, found, settings.figures)
     if not settings.figures:

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchmix.adjoint.schedule import MEMORY_GB
 from torchmix.analysis.stability import stability
-from torchmix.io import arrays
-from torchmix.io.importing import Source
+from torchmix.importing.source import Source
 from torchmix.problem import Problem
+from torchmix.processes import team
 from torchmix.schemes import resolution
-from torchmix.solver import estimate, following
-from torchmix.support import machine, team
+from torchmix.storage import arrays
+from torchmix.support import machine
 from torchmix.support.errors import InputError
 from torchmix.tasks import shards
 from torchmix.tasks.settings import Settings
@@ -36,7 +36,7 @@ def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Pro
         raise InputError("device=meta holds no values, so it cannot run a task: use device=cpu.")
     resolution.check_steps("t_end", settings.t_end, problem.grid.dt)
     if settings.task != "stability":
-        estimate.memory_gb(problem, gradient=settings.task != "simulate", workers=workers)
+        problem.solver.memory_gb(settings.task != "simulate", workers)
     if settings.netcdf:
         arrays.check_netcdf()
     return problem
@@ -45,7 +45,7 @@ def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Pro
 def starting_point(
     settings: Settings, problem: Problem, saved: dict[str, Any] | None, here: Path
 ) -> tuple[Problem, Tensor | None, dict[str, Any]]:
-    """The control of `init`, if any. `simulate` follows it as given, with changed keys."""
+    """The control of `init`, if any. `simulate` takes it as given, with changed keys."""
     if settings.init is None:
         if settings.task == "simulate":
             raise InputError("task=simulate needs init=, a file or a run folder.")
@@ -64,13 +64,13 @@ def starting_point(
             raise InputError(f"init=mode is an initial velocity: drop control={settings.control}.")
         return problem, stability(problem).control, {}
     source = Source.among(vars(settings) | {"init": here / Path(settings.init).expanduser()})
-    fields, changes = following.read(problem, source)
+    fields, changes = problem.read(source)
     if settings.task == "simulate":
         problem = problem.replace(**changes)
-        estimate.memory_gb(problem, gradient=False)
-        problem, control = following.follow(problem, fields, settings.init)
-        times = problem.space.times
-        return problem, control, changes | ({"forcing_times": times} if times else {})
+        problem.solver.memory_gb(gradient=False)
+        fields, more = problem.space.for_file(fields, settings.init)
+        problem = problem.replace(**more)
+        return problem, problem.space.project(fields, settings.init), changes | more
     if (held := changes.pop("control")) != settings.control:
         raise InputError(f"init={settings.init} holds a forcing: pass control={held}.")
     control = problem.space.project(fields, settings.init)

@@ -4,12 +4,12 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from torchmix.io.atomic import write_csv, writing
-from torchmix.io.sweep import run_folders, survey, varied
 from torchmix.physics import Physics
 from torchmix.plots import style
 from torchmix.plots.stability import boundary
 from torchmix.plots.sweep import Comparison
+from torchmix.storage.atomic import write_csv, writing
+from torchmix.storage.sweep import run_folders, survey, varied
 from torchmix.support.errors import InputError
 from torchmix.tasks.settings import with_defaults
 

@@ -12,16 +12,16 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchmix.analysis.evolution import simulate
-from torchmix.controls.base import energy
+from torchmix.controls.searched import energy
 from torchmix.dal.loop import Loop
 from torchmix.dal.options import Options
 from torchmix.dal.result import Result, conclude
-from torchmix.io import checkpoint
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
-from torchmix.solver import estimate
-from torchmix.support import machine, team
-from torchmix.tasks import outputs, shards
+from torchmix.processes import team
+from torchmix.storage import checkpoint
+from torchmix.support import machine
+from torchmix.tasks import estimate, outputs, shards
 from torchmix.tasks.settings import Settings
 from torchmix.tasks.threads import Threads
 
@@ -46,7 +46,7 @@ class Job:
     settings: Settings
     problem: Problem
     init: Tensor | None
-    changes: dict[str, Any]  # to the problem's keys, by which it follows `init`
+    changes: dict[str, Any]  # to the problem's keys, by which it takes `init` as given
     folder: Path
     saved: dict[str, Any] | None
     threads: Threads
@@ -130,6 +130,7 @@ class _Run:
     ) -> float:
         """Evolve the field, write everything, and say where it is."""
         settings, folder = self.settings, self.job.folder
+        watch = outputs.Watch(settings, problem)
         torch.set_num_threads(self.job.threads.choose(problem))
         problem.space.write(folder / problem.space.file, control)
         with self.bar(
@@ -141,13 +142,10 @@ class _Run:
                 settings.t_end,
                 progress=lambda t: bar.update(t - bar.n),
                 check_step=not found,
+                observers=watch.observers,
             )
-        if found is None:
-            problem = evolution.problem
-        summary = outputs.summarise(settings, problem, control, evolution, found)
-        outputs.write_evolution(
-            folder, settings, evolution, problem.space.picture(control), board, found
-        )
+        summary = outputs.summarise(settings, control, evolution, watch.score, found)
+        outputs.write_evolution(folder, settings, evolution, watch, board, found)
         board.results(summary)
         outputs.write_summary(folder, summary, self.wall_time)
         return summary["J"]

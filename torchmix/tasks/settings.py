@@ -3,8 +3,9 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from torchmix.controls import CONTROLS
 from torchmix.dal.options import Options
-from torchmix.io.importing import Source
+from torchmix.importing.source import Source
 from torchmix.physics import Physics
 from torchmix.problem import KEYS, Problem
 from torchmix.solver import consistency
@@ -91,6 +92,7 @@ class Settings(Source, Options, Numerics, Physics, Goal, Task):
                 "task=continuation, follow and through go together, as in "
                 "task=continuation follow=ri through=[0,0.1,0.2]"
             )
+        vars(self)["control"] = checks.choice("control", self.control, CONTROLS)
         if cause := consistency.unused(self, self.objective).get(str(self.follow)):
             raise InputError(f"follow={self.follow} has no effect with {cause}.")
         self.problem(**{name: _STAND_INS[name] for name in self.targets()}, device="cpu")

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchmix.dal.ladder import Ladder, Level
-from torchmix.io import checkpoint
 from torchmix.problem import Problem
-from torchmix.support import team
+from torchmix.processes import team
+from torchmix.storage import checkpoint
 
 
 def _merged(total: Any, part: Any, problem: Problem, share: tuple[int, int]) -> Any:

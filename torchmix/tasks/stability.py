@@ -6,11 +6,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 from torchmix.analysis.stability import stability
-from torchmix.io import arrays
-from torchmix.io.atomic import write_json
-from torchmix.io.sweep import SUMMARY
 from torchmix.plots import stability as plots
 from torchmix.plots import style
+from torchmix.storage import arrays
+from torchmix.storage.atomic import write_json
+from torchmix.storage.sweep import SUMMARY
 from torchmix.support.errors import InputError
 from torchmix.tasks import outputs
 from torchmix.tasks.run import Job, save_settings

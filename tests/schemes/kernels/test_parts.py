@@ -4,9 +4,9 @@ import numba
 import numpy as np
 import pytest
 
+from torchmix.grid.lattice import fast_length
 from torchmix.schemes.spectral.kernels import fft, products
 from torchmix.schemes.spectral.kernels.vector import LANES, Total, cases, lane_sums, loop, traced
-from torchmix.support.lattice import fast_length
 
 RANDOM = np.random.default_rng(0)
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchmix.processes import exchange
 from torchmix.schemes.spectral import etdrk4, fluxes
 from torchmix.schemes.spectral.operators import Operators
-from torchmix.support import exchange
 
 
 class Equations:

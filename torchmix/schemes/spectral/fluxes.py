@@ -17,7 +17,7 @@ come last in every list. In two dimensions they are left off, and `ZERO` stands 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from torchmix.support.lattice import Lattice
+from torchmix.grid.lattice import Lattice
 from torchmix.support.symbols import ONE, ZERO
 
 Value = Any  # a tensor, a register, ZERO or ONE

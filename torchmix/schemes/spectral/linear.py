@@ -30,7 +30,7 @@ def matrices(scheme: Spectral, numbers: Numbers, base: Tensor, modes: Tensor) ->
         pairs = rate[:, :, :, modes].permute(3, 0, 1, 5, 2, 4).flatten(1, 3) / (2 * _SMALL)
         columns.append(torch.view_as_complex(pairs.contiguous()))
     decay = scheme.decay(numbers)[:, :, modes].permute(2, 0, 1, 3).flatten(1)
-    drift = 1j * scheme.lattice.kx[modes, None] * scheme.frame_speed
+    drift = 1j * scheme.lattice.kx[modes, None] * float(scheme.frame)
     return torch.cat(columns, 2) - torch.diag_embed(decay + drift)
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmix.grid.lattice import Lattice
 from torchmix.schemes.spectral.fluxes import Wave
-from torchmix.support.lattice import Lattice
 
 LANES = 8  # of the kernels' vectors. For them, axes of functions are padded to a multiple of it.
 

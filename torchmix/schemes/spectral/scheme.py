@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmix.grid.interpolation import Profile, apply_in_y
+from torchmix.grid.lattice import dealiased_points, fast_length
 from torchmix.physics import Numbers, Physics
+from torchmix.processes import team
 from torchmix.schemes.base import Scheme, Setup, Sizes
 from torchmix.schemes.spectral import etdrk4, fluxes, kernels
 from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
 from torchmix.schemes.spectral.equations import Equations
 from torchmix.schemes.spectral.operators import Operators, padded
 from torchmix.schemes.spectral.walls import Walls
-from torchmix.support import team
-from torchmix.support.interpolation import Profile, apply_in_y
-from torchmix.support.lattice import dealiased_points, fast_length
-from torchmix.support.modes import constants
+from torchmix.support.isolation import constants
 
 
 def _to_coefficients(fields: Tensor) -> Tensor:
@@ -51,7 +51,6 @@ def _weights(rates: Tensor, like: Tensor, re: float, pe: float, dt: float, slope
 class Spectral(Scheme):
     """`operators.py` gives the layout of a state."""
 
-    general = True
     batch_axis = 2
     gradient_is_exact = True
     step_error = 3e-4
@@ -63,11 +62,12 @@ class Spectral(Scheme):
         self._half = half = math.ceil(setup.ny / 2)
         self._velocities = 1 + self.lattice.spanwise  # psi, and chi
         self.functions = 2 * half * self._velocities
-        self.basis = basis(half, setup.walls)
+        self.basis = basis(half, setup.sliding)
         self.y, self.weights = quadrature(2 * math.ceil(1.5 * half))
         self.metric = self.multiplicity[:, None, None]
         self._widths = [
-            padded(n) if setup.fused else n for n in (half + setup.walls, half + setup.walls + 1)
+            padded(n) if setup.fused else n
+            for n in (half + setup.sliding, half + setup.sliding + 1)
         ]
 
         viscous, self._stokes = self.basis.stokes(self.k)
@@ -79,7 +79,7 @@ class Spectral(Scheme):
         self._rates = rates
         self._viscous = self.cast(rates[::2, :, None, :, None]) * self.metric
         self.laplacian = self.cast(diffusive.permute(2, 0, 1).flatten(0, 1))
-        self._weights = lru_cache(2)(partial(_weights, rates, self.metric))
+        self._weights = lru_cache(3)(partial(_weights, rates, self.metric))
 
         self.operators = Operators(
             lattice=self.lattice,
@@ -87,13 +87,13 @@ class Spectral(Scheme):
             stokes=self.cast(self._padded(self._padded(self._stokes, 1).mT).mT),
             bases=self._evaluate(self.y),
             weights=self.cast(self.weights),
-            functions=half + setup.walls,
+            functions=half + setup.sliding,
             free=self.cast(self._padded(torch.ones(half))),
         )
         self._engine = kernels.engine(self.operators) if setup.fused else None
         self._walls = (
             Walls(self.basis, self._stokes, self.lattice, lambda row: self.cast(self._padded(row)))
-            if setup.walls
+            if setup.sliding
             else None
         )
         self._elsewhere: list[tuple[Tensor, Sequence[Tensor]]] = []
@@ -159,7 +159,8 @@ class Spectral(Scheme):
         forced: Tensor | None = None,
     ) -> etdrk4.ETDRK4:
         base_flow = self.cast(self.base_flow if base_flow is None else base_flow)
-        table = partial(self._weights, numbers.re, numbers.pe, dt)
+        rounded = float(f"{dt:.14e}")  # so that steps between different times share their weights
+        table = partial(self._weights, numbers.re, numbers.pe, rounded)
         make = partial(self._engine, batch) if self._engine else Equations
         engine = make(
             self.operators,
@@ -190,6 +191,9 @@ class Spectral(Scheme):
         if self._walls:
             squares = squares + self._walls.form(self._walls.energy, state)
         return squares * self.multiplicity / 2
+
+    def spanwise_energy(self, state: Tensor) -> Tensor:
+        return team.total(self.energies(state) @ self.cast(self.lattice.kz != 0))
 
     def enstrophy(self, state: Tensor) -> Tensor:
         total = (state[::2].square() * self._viscous).sum((0, 1, 3, 4, 5))

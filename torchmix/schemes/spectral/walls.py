@@ -12,8 +12,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmix.grid.lattice import Lattice
 from torchmix.schemes.spectral.basis import Basis
-from torchmix.support.lattice import Lattice
 
 
 class Walls:

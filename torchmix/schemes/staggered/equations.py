@@ -7,9 +7,9 @@ like the direct equations, and not the transpose of their discretisation.
 import torch
 from torch import Tensor
 
+from torchmix.grid.interpolation import to_samples
+from torchmix.grid.lattice import dealiased_points
 from torchmix.schemes.staggered.mesh import Mesh
-from torchmix.support.interpolation import to_samples
-from torchmix.support.lattice import dealiased_points
 
 
 class Equations:

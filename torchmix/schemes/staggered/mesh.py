@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.support.interpolation import apply_in_y
+from torchmix.grid.interpolation import apply_in_y
 
 
 class Transform(NamedTuple):

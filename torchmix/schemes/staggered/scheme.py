@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torchmix.grid.interpolation import Profile, apply_in_y, interpolate
 from torchmix.physics import Numbers, Physics
 from torchmix.schemes.base import Scheme, Setup, Sizes
 from torchmix.schemes.staggered.equations import Equations
 from torchmix.schemes.staggered.mesh import Mesh
 from torchmix.schemes.staggered.stepper import SplitStepper
-from torchmix.support.interpolation import Profile, apply_in_y, interpolate
 
 
 class Staggered(Scheme):
@@ -91,7 +91,7 @@ class Staggered(Scheme):
     def enstrophy(self, state: Tensor) -> Tensor:
         fields = torch.view_as_complex(state[:2])
         parts = [
-            (self.power(apply_in_y(vectors, field)) * (values + self.equations.k**2)).sum((1, 2))
+            (self.squares(apply_in_y(vectors, field)) * (values + self.equations.k**2)).sum((1, 2))
             for (vectors, values), field in zip(
                 (self.mesh.no_slip, self.mesh.no_flow), fields, strict=True
             )

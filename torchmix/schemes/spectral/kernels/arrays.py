@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.grid.lattice import fast_length
 from torchmix.schemes.spectral.kernels import fft
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
-from torchmix.support.lattice import fast_length
 
 GROUP = 8  # columns that go through the transforms in y together
 _KEPT_BYTES = 6e8

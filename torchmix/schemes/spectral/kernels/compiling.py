@@ -11,9 +11,9 @@ import numba
 from numba.core import event
 from numba.core.registry import cpu_target
 
+from torchmix.processes import team
 from torchmix.schemes.spectral.kernels import sources
 from torchmix.schemes.spectral.kernels.tasks import work_through
-from torchmix.support import team
 
 _LOADED = sources.digest()  # the kernels' own modules are imported later than the fluxes
 _KERNELS: dict[str, Any] = {}

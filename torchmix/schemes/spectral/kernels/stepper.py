@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.processes import exchange, team
 from torchmix.schemes.spectral import fluxes
 from torchmix.schemes.spectral.kernels import arrays, compiling, tasks
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
-from torchmix.support import exchange, team
 
 _SHARE = 10_000  # bytes of state that are worth a thread
 _STRIDE_BYTES = 2**21  # of the states of one call: Python then costs little, and Ctrl-C is prompt

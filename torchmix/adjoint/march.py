@@ -1,0 +1,81 @@
+"""The time loop: every step that torchmix takes is in one of its segments."""
+
+import torch
+from torch import Tensor
+
+from torchmix.adjoint import schedule
+from torchmix.adjoint.function import March, Solve, Span
+from torchmix.adjoint.replay import replayed
+from torchmix.adjoint.schedule import Segment
+from torchmix.processes import team
+from torchmix.support import isolation
+
+
+def time_weights(steps: int, dt: float) -> list[float]:
+    """Gregory's fourth-order rule on the steps + 1 time levels; trapezoidal for one step."""
+    weights = [dt] * (steps + 1)
+    for n, correction in enumerate((-5 / 8, 1 / 6, -1 / 24) if steps > 1 else (-1 / 2,)):
+        weights[n] += correction * dt
+        weights[-1 - n] += correction * dt
+    return weights
+
+
+def integral(rates: Tensor, span: Span) -> Tensor:
+    """Of `rates` (..., time level), summed at once, so that the segments leave no trace in it."""
+    return (rates * rates.new_tensor(time_weights(span.steps, span.dt))).sum(-1)
+
+
+def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
+    """The final state, and the time integral of the running cost. Both are differentiable."""
+    running, base_flow = march.running, march.scheme.base_flow
+    source = march.source(range(1)) if torch.is_grad_enabled() else None
+    tensors = [tensor for tensor in (state, numbers, base_flow, source) if tensor is not None]
+    wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    replays = wanted and (running or source is not None) and not isolation.transformed()
+
+    def advance(march: March, segment: Segment, state: Tensor) -> tuple[Tensor, Tensor]:
+        *states, _ = Solve.apply(
+            march, segment, state, numbers, base_flow, march.source(segment.steps)
+        )
+        if not march.running:
+            return states[-1], state.new_zeros(0)
+        rates = map(march.running, states, (n + 1 for n in segment.steps))
+        return states[-1], torch.stack(list(rates), -1)
+
+    if march.observer:
+        march.observer(0, state.detach())
+    rates = [running(state, 0)[..., None]] if running else []
+    for segment in _recorded(march, state, source) if wanted else _unrecorded(march, state):
+        if replays and not segment.recorded:
+            state, part = replayed(advance, march, segment._replace(recorded=True), state)
+        else:
+            state, part = advance(march, segment, state)
+        rates.append(part)
+    return state, integral(torch.cat(rates, -1), march.span) if running else state.new_zeros(())
+
+
+def _unrecorded(march: March, state: Tensor) -> list[Segment]:
+    size = state.shape[march.scheme.batch_axis] * march.scheme.sizes(march.scheme.setup).state
+    return schedule.divide(range(march.span.steps), False, schedule.usual_stride(size))
+
+
+def _recorded(march: March, state: Tensor, source: Tensor | None) -> list[Segment]:
+    """The segments of a gradient. `source` is that of one step."""
+    sizes = march.scheme.sizes(march.scheme.setup)
+    size = sizes.record / sizes.state + _tape_size(march, state)
+    size += 0 if source is None else 3 * source.nbytes / state.nbytes
+    size, nbytes = map(max, zip(*team.everyones((size, state.nbytes)), strict=True))
+    return schedule.plan(march.span.steps, nbytes, size, march.memory_gb)
+
+
+def _tape_size(march: March, state: Tensor) -> float:
+    """What autograd keeps of one running cost, counted in states."""
+    if march.running is None or isolation.transformed():
+        return 0
+    sizes: list[int] = []
+    count = torch.autograd.graph.saved_tensors_hooks(
+        lambda x: sizes.append(x.nbytes * (x.grad_fn is not None)), lambda _: state
+    )
+    with torch.random.fork_rng(devices=[]), count:
+        march.running(state.detach().requires_grad_(), 0)
+    return sum(sizes) / state.nbytes

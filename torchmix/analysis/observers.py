@@ -1,0 +1,86 @@
+"""Observers that keep something of a pass: states, frames, or J."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmix.adjoint.march import integral
+from torchmix.analysis.clock import SAME_TIME, Clock
+from torchmix.processes import team
+from torchmix.schemes.snapshots import Camera, Snapshots
+
+_KEPT_STATES, _KEPT_BYTES = 60, 3e8
+
+
+class Keeper:
+    """States from which any time is soon reached, with those at the horizon and at the end."""
+
+    def __init__(self, progress: Callable[[float], object] | None) -> None:
+        self._progress = progress
+
+    def begin(self, clock: Clock) -> None:
+        count = min(_KEPT_STATES, _KEPT_BYTES / sum(team.everyones(clock.start.nbytes)))
+        self._gap = clock.landings[-1] / count * (1 - SAME_TIME)
+        self._always = clock.problem.physics.horizon, clock.landings[-1]
+        self.states: dict[float, Tensor] = {}
+
+    def see(self, t: float, state: Tensor) -> None:
+        if t >= len(self.states) * self._gap or t in self._always:
+            self.states[t] = state
+        if self._progress and t:
+            self._progress(t)
+
+
+class Film:
+    """Frames at even times over the pass, each as large as `most_points` allows.
+
+    A step that ends within `slack` of the frames' spacing serves as it is.
+    """
+
+    def __init__(self, count: int, most_points: float = math.inf, slack: float = 1e-9) -> None:
+        self._count, self._most_points, self._slack = count, most_points, slack
+
+    def begin(self, clock: Clock) -> None:
+        self._clock, self._camera = clock, Camera(clock.problem.scheme, self._most_points)
+        self._due = np.linspace(0, clock.landings[-1], self._count).tolist()
+        self._near = min(self._slack * self._due[1], 0.51 * max(span.dt for span in clock.spans))
+        self._frames, self._last = list[Snapshots](), (0.0, clock.start)
+
+    def see(self, t: float, state: Tensor) -> None:
+        (earlier, before), self._last = self._last, (t, state)
+        while self._due and self._due[0] <= t + self._near * (len(self._due) > 1):
+            when = self._due.pop(0)
+            between = when < t - self._near
+            frame = (when, self._clock.reach(before, earlier, when)) if between else (t, state)
+            self._frames.append(self._camera.take([frame]))
+
+    @property
+    def snapshots(self) -> Snapshots:
+        return Snapshots.joined(self._frames)
+
+
+class Score:
+    """J and the mean input power, if the pass takes the very steps that `Problem` does.
+
+    Attributes:
+        values: the two, or None.
+    """
+
+    values: Sequence[float] | None = None
+
+    def begin(self, clock: Clock) -> None:
+        self._span, self._start, self.values = clock.problem.solver.span, clock.start, None
+        before = [span for span in clock.spans if span.end <= self._span.end * (1 + SAME_TIME)]
+        self._same = all(math.isclose(span.dt, self._span.dt) for span in before)
+        self._same &= sum(span.steps for span in before) == self._span.steps
+        self._tally, self._rates = clock.problem.solver.tally(clock.drive, True), list[Tensor]()
+
+    def see(self, t: float, state: Tensor) -> None:
+        if self._same and self.values is None and self._tally.running:
+            self._rates.append(self._tally.running(state, len(self._rates)))
+            if len(self._rates) > self._span.steps:
+                whole = integral(torch.stack(self._rates, -1), self._span)
+                self.values = self._tally.total(self._start, state, whole)[:, 0].tolist()

@@ -1,0 +1,132 @@
+"""What the controls that act during the flow share: a forcing that starts from the laminar state.
+
+A control has shape (functions of t, channels, columns), and its norm is the r.m.s. of the forcing.
+The functions of t are sines. For a forcing that is taken as given, they are cubics that
+interpolate between its `times`.
+
+With `max_power` there is one more column, whose first entry is slack. It acts on nothing, and so
+turns the sphere of fixed r.m.s. into a ball.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmix.controls.acting import Drive, Meter
+from torchmix.controls.searched import Searched, smoothing, with_energy
+from torchmix.grid.interpolation import hermite
+from torchmix.physics import Physics, Scales
+from torchmix.processes import team
+
+_NOISE_SINES, _NOISE_MODES = 64, ((256, 1), (64, 16))  # in t; along x and z, in 2D and in 3D
+SAME_TIME = 1e-9  # times closer than this, relatively, are one
+
+
+def mix(weights: Tensor, spectra: Tensor) -> Tensor:
+    """Real `weights` (t, j) times complex `spectra` (batch, j, channels, modes)."""
+    pairs = torch.view_as_real(spectra.resolve_conj())
+    mixed = weights.to(pairs.dtype).to(pairs.device) @ pairs.flatten(2)
+    return torch.view_as_complex(mixed.unflatten(2, pairs.shape[2:]))
+
+
+class Timed(Searched):
+    """A subclass gives `default_rms` and the three methods that follow it."""
+
+    unused: ClassVar[tuple[str, ...]] = ("k0", "snapshot", "subtract_base")
+    default_rms: ClassVar[float]
+
+    @staticmethod
+    @abstractmethod
+    def speeds(physics: Physics, rms: float) -> tuple[float, float]:
+        """The `swirl` and `slip` of its `Scales`."""
+
+    @abstractmethod
+    def source(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Tensor | None:
+        """As in `Drive`."""
+
+    @abstractmethod
+    def meter(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Meter:
+        """As in `Drive`."""
+
+    @classmethod
+    def scales(cls, physics: Physics) -> Scales:
+        rms = physics.forcing_rms or cls.default_rms
+        frequency = physics.forcing_modes * math.pi / physics.horizon
+        return Scales(*cls.speeds(physics, rms), frequency, physics.forcing_k, rms)
+
+    def drive(self, batch: Tensor) -> Drive:
+        return Drive(self.held, partial(self.source, batch), partial(self.meter, batch))
+
+    def start(self, batch: Tensor) -> Tensor:
+        rest = torch.zeros(len(batch), self.scheme.functions, self.scheme.modes)
+        return self.scheme.cast(rest + 0j)
+
+    @property
+    def end(self) -> float:
+        return self.times[-1] if self.times else self.physics.horizon
+
+    @property
+    def _slack(self) -> int:
+        return int(self.physics.max_power is not None and not self.times)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.times) or self.physics.forcing_modes, *super().shape
+
+    @property
+    def energy(self) -> float:
+        return self.physics.rms**2 / 2
+
+    def _in_time(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The functions of t and their slopes, (len(t), count); past `end`, those at `end`."""
+        t = t.clamp(max=self.end)
+        if self.times:
+            return hermite(torch.tensor(self.times, dtype=t.dtype), t)
+        rates = torch.arange(1, self.shape[0] + 1, dtype=t.dtype) * (math.pi / self.end)
+        angles = t[:, None] * rates
+        return math.sqrt(2) * angles.sin(), math.sqrt(2) * rates * angles.cos()
+
+    def _on(self, t: Tensor) -> Tensor:
+        return t <= self.end * (1 + SAME_TIME)
+
+    def _in_frame(self, spectra: Tensor, t: Tensor) -> Tensor:
+        """Spectra (batch, t, channels, own modes), moved to the solver's frame."""
+        turn = t[:, None, None] * self.scheme.lattice.kx[self.held] * self.scheme.frame
+        return spectra * self.scheme.cast(torch.exp(1j * turn))
+
+    def _at(self, batch: Tensor, t: Tensor) -> Tensor:
+        """(batch, t, channels, own modes), in the frame of the walls."""
+        return mix(self._in_time(t)[0] * self._on(t)[:, None], self._coefficients(batch))
+
+    def shrunk(self, control: Tensor, factor: float) -> Tensor:
+        """A weaker or stronger forcing, on the same sphere: the slack takes up the rest."""
+        forcing = control[..., :-1]
+        squares = 2 * self.energy, float(team.total(forcing.square().sum()))
+        factor = min(factor, math.sqrt(squares[0] / squares[1]))
+        control = pad(factor * forcing, (0, 1))
+        control[0, 0, -1] = math.sqrt(max(0.0, squares[0] - factor**2 * squares[1])) * team.leads()
+        return control
+
+    def noise(self, seed: int) -> Tensor:
+        lattice, generator = self.scheme.lattice, torch.Generator().manual_seed(seed)
+        drawn = replace(lattice.unshared, counts=_NOISE_MODES[lattice.spanwise])
+        count, channels = min(self.shape[0], _NOISE_SINES), min(self.channels, 8)
+        shape = _NOISE_SINES, 8, drawn.size
+        amplitude = torch.randn(shape, generator=generator, dtype=torch.complex128)
+        amplitude = lattice.take(amplitude[:count, :channels], drawn) * smoothing(lattice)
+        padding = 0, 0, 0, self.channels - channels, 0, self.shape[0] - count
+        return with_energy(self._control(pad(amplitude[..., self.held], padding)), 1.0)
+
+    def summary(self, control: Tensor) -> dict[str, Any]:
+        t = torch.linspace(0, min(self.end, self.physics.horizon), 2049, dtype=torch.float64)
+        values, flat = self._in_time(t)[0], control.detach().cpu().double()
+        flat = flat[..., : flat.shape[-1] - self._slack].flatten(1)
+        squares = ((values @ team.total(flat @ flat.T)) * values).sum(1)
+        rms = math.sqrt(max(0.0, float(torch.trapezoid(squares, t))) / self.physics.horizon)
+        return super().summary(control) | {"forcing_rms": rms}

@@ -1,0 +1,1 @@
+"""Fourier modes, interpolation and sampling. They know nothing of fluids."""

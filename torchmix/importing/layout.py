@@ -1,0 +1,101 @@
+"""From components on a file's grid, in its units, to their Fourier modes on the channel."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmix.grid.interpolation import interpolate
+from torchmix.grid.lattice import Lattice
+from torchmix.importing import filling, holes, periods
+from torchmix.importing.axes import Reading
+from torchmix.importing.units import Units, between_walls, slack, unrounded
+from torchmix.support.errors import InputError
+
+OTHER = {"y": "z", "z": "y"}
+
+
+@dataclass(frozen=True)
+class Field:
+    """`spectra` (component, [t], y, mode) on `lattice`, at ascending `y`. Values are not scaled."""
+
+    y: Tensor
+    spectra: Tensor
+    lattice: Lattice
+
+
+def on_channel(
+    parts: dict[str, Reading],
+    normal: str,
+    units: Units,
+    lengths: periods.Lengths,
+    walls: dict[str, Any] | None = None,
+) -> Field:
+    """Components by name, whose axis `normal` crosses the channel. A wall has no such axis.
+
+    NaN is filled in, towards the values that each component has at the two `walls`, if given.
+    """
+    samples = {name: _scaled(reading, normal, units) for name, reading in parts.items()}
+    grids: list[Any] = [[y, *(a and a.points for a in axes)] for y, axes, _ in samples.values()]
+    shared = all(all(map(np.array_equal, grid, grids[0])) for grid in grids)
+    fields = []
+    for names in [list(parts)] if shared else [[name] for name in parts]:
+        y, axes, _ = samples[names[0]]
+        period, cell = periods.one_period(np.stack([samples[n][2] for n in names]), axes, lengths)
+        holes.count(period, names)
+        for name, values in zip(names, period, strict=True):
+            if np.isnan(values).any():
+                values[:] = _filled(values, parts[name].grid.get("t"), y, (walls or {}).get(name))
+        fields.append(Field(torch.from_numpy(y), *periods.spectrum(period, cell, lengths)))
+    return fields[0] if shared else _joined(fields)
+
+
+def _filled(values: Any, t: Any, y: Any, walls: Any) -> Any:
+    """One period ([t], z, y, x) without its holes."""
+    if t is not None:
+        distinct = t.dtype.kind in "fiu" and len(np.unique(t[np.isfinite(t)])) == len(t)
+        t = t if distinct else np.arange(len(t))  # and it is refused later
+        order = t.argsort()
+        return filling.filled(values[order], [t[order], None, y, None])[order.argsort()]
+    if walls is None:
+        return filling.filled(values, [None, y, None])
+    below, above = int(y[0] > slack(y) - 1), int(y[-1] < 1 - slack(y))
+    values = np.pad(values, ((0, 0), (below, above), (0, 0)), constant_values=np.nan)
+    for row, wall in zip((0, -1), walls, strict=True):
+        values[:, row] = np.nan_to_num(values[:, row], nan=wall)
+    whole = filling.filled(values, [None, np.r_[[-1] * below, y, [1] * above], None])
+    return whole[:, below : below + len(y)]
+
+
+def _joined(fields: list[Field]) -> Field:
+    """Components with grids of their own, on the y of the first unless another is finer."""
+    finest = max((field.y for field in fields), key=len)
+    y = finest if len(finest) > len(fields[0].y) + 1 else fields[0].y
+    along, across = map(max, zip(*(field.lattice.counts for field in fields), strict=True))
+    lattice = Lattice(fields[0].lattice.lengths, (along, across))
+    spectra = [lattice.take(interpolate(f.spectra, f.y, y), f.lattice) for f in fields]
+    return Field(y, torch.cat(spectra), lattice)
+
+
+def _scaled(
+    reading: Reading, normal: str, units: Units
+) -> tuple[Any, list[periods.Axis | None], Any]:
+    """Ascending y between the walls, x and z, in half-widths; and the values ([t], z, y, x)."""
+    grid, span = reading.grid, OTHER[normal]
+    order = [*{"t"}.intersection(grid), span, normal, "x"]
+    values = reading.along(order)
+    for axis in [axis for axis in order[-3:] if axis in grid]:
+        least = 4 if normal in grid and axis != span else 2
+        if len(grid[axis]) < least or not np.isfinite(grid[axis]).all():
+            raise InputError(f"{axis} must list at least {least} grid points, all finite.")
+    y, rows = np.zeros(1), np.zeros(1, int)
+    if normal in grid:
+        blank = np.moveaxis(np.isnan(values), -2, 0).reshape(len(grid[normal]), -1).all(1)
+        y, rows = between_walls(grid[normal], normal, blank, units)
+    axes = [
+        periods.Axis(axis, unrounded(grid[axis]) / units.half) if axis in grid else None
+        for axis in ("x", span)
+    ]
+    return y, axes, values[..., rows, :]

@@ -1,0 +1,90 @@
+"""Opening the file of `init`, and seeing which control it holds."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from weakref import WeakKeyDictionary
+
+from torchmix.importing import components, naming, readers
+from torchmix.importing.contents import ANY_WALL, Contents, Unclear, named
+from torchmix.importing.source import Source
+from torchmix.support.errors import InputError
+from torchmix.support.formats import check_version
+
+_MEANINGS = {"initial": "an initial velocity", "wall": "a wall forcing", "force": "a body force"}
+_looked_at: WeakKeyDictionary[Source, Contents] = WeakKeyDictionary()  # by `held`, until `opened`
+
+
+def is_ours(contents: Contents) -> bool:
+    return "format_version" in contents
+
+
+def held(source: Source) -> str:
+    """The control that it holds; "initial" if it holds none or cannot be read."""
+    try:
+        contents = _looked_at[source] = _contents(source)
+    except InputError:
+        return "initial"
+    return next(iter(_controls(contents)), "initial")
+
+
+@contextmanager
+def opened(source: Source, control: str) -> Iterator[Contents]:
+    """Its contents, which should hold this control. An error in the block names the file."""
+    try:
+        contents = _looked_at.pop(source, None) or _contents(source)
+        with naming.explained(contents, naming.parsed(source.init_names)):
+            _check_holds(contents, control)
+            yield contents
+    except InputError as error:
+        raise InputError(f"init={source.init}: {error}") from None
+
+
+def _check_holds(contents: Contents, control: str) -> None:
+    controls = _controls(contents)
+    if controls and control not in controls:
+        raise InputError(
+            f"it holds {_MEANINGS[controls[0]]}, not {_MEANINGS[control]}: pass "
+            f"control={controls[0]}."
+        )
+    for other in [other for other in controls if other != control]:
+        warnings.warn(f"init also holds {_MEANINGS[other]}, which is not used.", stacklevel=2)
+    if not controls and control != "initial":
+        wanted = components.FORCE.advice if control == "force" else "t, x, u_bottom and u_top"
+        parts, axes = (("fx", "fy"), "txy") if control == "force" else (("u_bottom", "u_top"), "tx")
+        raise Unclear(
+            f"it holds {', '.join(contents)}, not {_MEANINGS[control]}: save {wanted}.",
+            **naming.likely(contents, parts, axes),
+        )
+    if not controls and is_ours(contents) and "u" not in contents:
+        raise InputError(
+            "this file of a run holds no velocity: give the run's folder for t = 0, or its "
+            "fields.nc (written with netcdf=true) and snapshot= for a later time."
+        )
+
+
+def _contents(source: Source) -> Contents:
+    file = Path(str(source.init)).expanduser()
+    if not file.is_file():
+        raise InputError(f"{file} does not exist: give a velocity, a forcing or a finished run.")
+    contents = readers.read(file, naming.parsed(source.init_names))
+    if is_ours(contents):
+        check_version(file, contents["format_version"].values.item(0))
+    return contents
+
+
+def _controls(contents: Contents) -> list[str]:
+    """Those that it has arrays for, the velocity first."""
+    found = []
+    for control, kind in (("initial", components.VELOCITY), ("force", components.FORCE)):
+        with suppress(InputError):
+            if all(contents[name].rank > 1 for name in components.find(contents, kind).values()):
+                found.append(control)
+    if any(contents[name].values.size > 1 for name in named(contents, ANY_WALL)):
+        found.append("wall")
+    parts = "|".join(pattern for family in components.FORCE.families for pattern in family)
+    if found or named(contents, "u"):
+        return found
+    # A forcing with something missing, which its own reader can name
+    return [c for c, names in (("wall", ANY_WALL), ("force", parts)) if named(contents, names)]

@@ -1,0 +1,50 @@
+"""The keys that name a file, and say how to read it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torchmix.importing import naming
+from torchmix.support import checks
+from torchmix.support.errors import InputError
+from torchmix.support.keys import Keys, key
+
+
+def _walls(name: str, height: Any) -> list[float]:
+    try:
+        bottom, top = (checks.number(name, wall, signed=True) for wall in height)
+    except (TypeError, ValueError):
+        bottom = top = 0.0
+    if not bottom < top or isinstance(height, str):
+        raise InputError(
+            f"{name}={height} must be [bottom,top]: the file's y at the two walls, the "
+            "smaller first. If its y points down, save it with y and v upwards."
+        )
+    return [bottom, top]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Source(Keys):
+    """Starting from a file."""
+
+    init: str | None = key(
+        None,
+        checks.text,
+        "a run folder, a file (.npz, NetCDF, Dedalus, .mat, text table), or mode: the least stable",
+    )
+    snapshot: int | None = key(
+        None, checks.whole(-(10**9), 10**9), "which time of init, counted from 0; null: the last"
+    )
+    subtract_base: bool | None = key(
+        None, checks.flag, "true if init includes the base flow; null: stop if it seems to"
+    )
+    init_height: list[float] | None = key(
+        None, _walls, "[bottom,top]: where the walls are, in the units of init; null: at -1 and 1"
+    )
+    init_speed: float | None = key(
+        None, checks.number, "the unit of velocity, in the units of init; null: 1"
+    )
+    init_names: list[str] | None = key(
+        None,
+        naming.check,
+        "which array or column of init is which, and their axes: {u:U_mean,v:V_mean,axes:yx}",
+    )

@@ -1,0 +1,1 @@
+"""How the processes of one run meet, add up their parts, and exchange fields."""

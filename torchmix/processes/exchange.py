@@ -1,0 +1,52 @@
+"""The transposition between a team's two ways of dividing a field.
+
+For the transforms in y, each process has some Fourier modes and every row. For those along the
+walls, it has some rows and every mode. Each change from one to the other is one all-to-all.
+"""
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchmix.processes import team
+
+
+def _counts(rows: int) -> list[int]:
+    return [rows // team.size() + (rank < rows % team.size()) for rank in range(team.size())]
+
+
+def own(rows: int) -> slice:
+    """This process's rows, when it has every mode."""
+    counts, rank = _counts(rows), team.share()[0]
+    return slice(sum(counts[:rank]), sum(counts[: rank + 1]))
+
+
+def swap(by_mode: Tensor, by_row: Tensor, to_rows: bool) -> None:
+    """Fill one from the other. They are (row, ...) and (process, own row, ...), contiguous."""
+    sides = (
+        (by_mode, _counts(len(by_mode))),
+        (by_row.flatten(0, 1), [by_row.shape[1]] * team.size()),
+    )
+    (sent, sent_counts), (received, received_counts) = sides if to_rows else sides[::-1]
+    dist.all_to_all_single(received, sent, received_counts, sent_counts)
+
+
+class _Swap(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, rows: int, to_rows: bool) -> Tensor:
+        ctx.rows, ctx.to_rows, mine = rows, to_rows, own(rows)
+        if to_rows:
+            result = values.new_empty(team.size(), mine.stop - mine.start, *values.shape[1:])
+            swap(values.contiguous(), result, to_rows)
+        else:
+            swap(result := values.new_empty(rows, *values.shape[2:]), values.contiguous(), to_rows)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> Any:
+        return _Swap.apply(*seeds, ctx.rows, not ctx.to_rows), None, None
+
+
+swapped = _Swap.apply  # `swap`, differentiably: (values, the rows in all, to_rows)

@@ -1,0 +1,129 @@
+"""The processes that share one run under torchrun. A process that is alone pays nothing here.
+
+All of them run the same code, each on its own Fourier modes. What decides a branch is first summed
+over the team, so that all take the same one.
+"""
+
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from types import SimpleNamespace
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchmix.processes import meeting
+
+Writer = TypeVar("Writer", bound=Callable[..., None])
+_LOST = re.compile("connection (was )?(closed|reset)|broken pipe|socket closed", re.I)
+_now = SimpleNamespace(share=(0, 1), store=None)
+
+
+def share() -> tuple[int, int]:
+    """This process's rank, and how many there are."""
+    return _now.share
+
+
+def size() -> int:
+    return _now.share[1]
+
+
+def leads() -> bool:
+    return _now.share[0] == 0
+
+
+def neighbours() -> int:
+    """How many of the team are on this machine."""
+    return meeting.number("LOCAL_WORLD_SIZE", 1, default=1) if size() > 1 else 1
+
+
+@contextmanager
+def joined() -> Iterator[None]:
+    """Join the others, if torchrun has started several."""
+    if not meeting.called():
+        yield
+        return
+    _now.store, rank, count = meeting.meet()
+    _now.share = rank, count
+    try:
+        yield
+        dist.destroy_process_group()
+    finally:
+        _now.share = 0, 1
+
+
+def lost(error: Exception) -> bool:
+    """Whether `error` is only the sign that another process has ended."""
+    theirs = isinstance(error, dist.DistError) or "gloo" in str(error).lower()
+    return theirs and bool(_LOST.search(str(error)))
+
+
+def first_to_stop() -> bool:
+    """True in one process only, which then says why. The others give it time to."""
+    try:
+        if size() == 1 or _now.store.add("stopped", 1) == 1:
+            return True
+    except RuntimeError:  # the machine that kept the store is gone
+        return True
+    time.sleep(2)
+    return False
+
+
+def leading(write: Writer) -> Writer:
+    """Only the first process writes. `write` must not involve the others."""
+
+    @wraps(write)
+    def wrapper(*args: Any, **kwargs: Any) -> None:
+        if leads():
+            write(*args, **kwargs)
+
+    return wrapper  # type: ignore[return-value]
+
+
+def everyones(value: Any) -> list[Any]:
+    """Each process's `value`, by rank."""
+    values = [value] * size()
+    if size() > 1:
+        dist.all_gather_object(values, value)
+    return values
+
+
+def at_first(key: str, value: str) -> str:
+    """The `value` that the first process gave for `key`, before any restart by torchrun."""
+    if leads():
+        value = _now.store.underlying_store.compare_set(f"first/{key}", "", value).decode()
+    return everyones(value)[0]
+
+
+class _Total(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, part: Tensor) -> Tensor:
+        result = part.resolve_conj().clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(torch.view_as_real(result) if result.is_complex() else result)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> Tensor:
+        return _Total.forward(ctx, *seeds)
+
+
+def total(part: Tensor) -> Tensor:
+    """The sum over the team, differentiably."""
+    return part if size() == 1 else _Total.apply(part)
+
+
+def once(result: Tensor) -> Tensor:
+    """A result that all hold alike, to be differentiated as one, and not as the sum of them all."""
+    return result if size() == 1 else result.detach() + (result - result.detach()) / size()
+
+
+def anyone(flags: Tensor) -> bool:
+    return bool(total(flags.any().float()))
+
+
+def finite(values: Tensor) -> bool:
+    return not anyone(~values.isfinite())

@@ -1,0 +1,194 @@
+"""`Solver`: a flow on one grid."""
+
+import copy
+import threading
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from weakref import WeakValueDictionary
+
+import torch
+from torch import Tensor
+
+from torchmix.adjoint import schedule
+from torchmix.adjoint.function import March, Observer, Running, Span
+from torchmix.adjoint.march import integrate
+from torchmix.controls.acting import Acting, Drive
+from torchmix.objectives.costs import Objective
+from torchmix.physics import Physics
+from torchmix.processes import team
+from torchmix.schemes import SCHEMES, resolution
+from torchmix.schemes.base import Scheme, Setup, count_steps
+from torchmix.solver.cost import Tally
+from torchmix.solver.numerics import DTYPES, Numerics
+from torchmix.support import isolation, machine
+from torchmix.support.errors import DivergenceError, InputError
+
+_RETRIES = 3
+_BUILDING = threading.RLock()
+_SCHEMES: WeakValueDictionary[Any, Scheme] = WeakValueDictionary()  # shared by equal grids
+
+
+def blew_up(state: Tensor) -> bool:
+    """Whether its energy is no longer a number."""
+    return not team.finite(state.square().sum())
+
+
+class Solver:
+    """It keeps constants only, so what it was used for never changes what it returns.
+
+    Attributes:
+        span: the steps from 0 to the horizon.
+        retries: how many more times its step may be halved. One that the user gave is never.
+    """
+
+    def __init__(
+        self, physics: Physics, objective: Objective, numerics: Numerics, device: Any, sliding: bool
+    ) -> None:
+        self.physics, self.objective, self.numerics = physics, objective, numerics
+        self.kind, self.dtype = SCHEMES[numerics.scheme], DTYPES[numerics.dtype]
+        self.device, self._sliding = machine.device(device, self.dtype), sliding
+        self.grid = resolution.choose_grid(self.kind, physics, numerics.cell, vars(numerics))
+        self.lattice = self.grid.lattice(physics, numerics.cell)
+        self.span = self.between(0, physics.horizon)
+        self.retries = _RETRIES if numerics.dt is None else 0
+        self._kept: dict[str, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    @property
+    def setup(self) -> Setup:
+        sizes = self.lattice, self.grid.ny, self.physics.delta
+        return Setup(*sizes, self.dtype, self.device, self.numerics.fused, self._sliding)
+
+    @property
+    @isolation.eager
+    def scheme(self) -> Scheme:
+        """With the base flow as it is now, differentiably. Its matrices are made only once."""
+        if "scheme" not in self._kept:
+            key = self.kind, self.setup
+            # LAPACK rounds differently with each count of threads.
+            with _BUILDING, isolation.constants(), machine.threads(1):
+                scheme = _SCHEMES.get(key) or self.kind(self.setup)
+                self._kept["scheme"] = _SCHEMES.setdefault(key, scheme)
+        return self._kept["scheme"].with_flow(self.physics)
+
+    def _density(self, scheme: Scheme) -> Tensor:
+        """The coefficients of the initial density. A tensor or function is read at each call."""
+        profile = partial(self.physics.density_on, scheme.lattice)
+        if not isinstance(self.physics.density, str):
+            self.physics.check_repeats(self.numerics.wavenumber)
+            return scheme.project_density(profile)
+        if "density" not in self._kept:
+            with isolation.constants():
+                self._kept["density"] = scheme.project_density(profile)
+        return self._kept["density"]
+
+    def start(self, space: Acting, batch: Tensor) -> Tensor:
+        """The state at t = 0."""
+        return space.scheme.pack(space.start(batch), self._density(space.scheme))
+
+    def between(self, start: float, end: float, split: int = 1) -> Span:
+        """The fewest steps that the grid allows, each taken in `split` parts."""
+        return Span(start, end, split * count_steps(end - start, self.grid.dt))
+
+    def advance(
+        self,
+        state: Tensor,
+        span: Span,
+        drive: Drive | None = None,
+        *,
+        running: Running | None = None,
+        observer: Observer | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """From any state and time: the state after `span`, and the integral of `running`."""
+        scheme, numbers, times = self.scheme, self.physics.number_tensor(), span.times
+        cast = scheme.cast(numbers)
+
+        def source(steps: range) -> Tensor | None:
+            return drive.source(times[steps.start : steps.stop + 1], cast) if drive else None
+
+        march = March(
+            scheme=scheme,
+            span=span,
+            memory_gb=self.numerics.memory_gb,
+            running=running,
+            source=source,
+            forced=drive.forced if drive else None,
+            observer=observer,
+        )
+        return integrate(march, state, numbers)
+
+    def tally(self, drive: Drive | None, power: bool) -> Tally:
+        scheme = self.scheme
+        if not power:
+            return Tally(self.objective, scheme, self.span, None)
+        if not drive:
+            return Tally(
+                self.objective, scheme, self.span, lambda state, _: 0 * scheme.kinetic_energy(state)
+            )
+        meter = drive.meter(self.span.times, scheme.cast(self.physics.number_tensor()))
+        return Tally(self.objective, scheme, self.span, meter)
+
+    def cost(self, space: Acting, batch: Tensor, observer: Observer | None, power: bool) -> Tensor:
+        """J of each control, NaN where the flow blew up. With `power`, stacked on its mean."""
+        batch = batch.clone()  # the backward pass may read it, after the caller has changed it
+        start, drive = self.start(space, batch), space.drive(batch)
+        tally = self.tally(drive, power)
+        ends = self.advance(start, self.span, drive, running=tally.running, observer=observer)
+        return tally.total(start, *ends)
+
+    @torch.no_grad()
+    def divergence(self, space: Acting, batch: Tensor) -> Exception:
+        """Why J is not finite for a batch. It integrates again, this time watching every step."""
+        if not team.finite(batch):
+            return InputError("The control holds NaN or infinity.")
+        if self.objective.per_energy and not team.total(batch.flatten(1).square().sum(1)).all():
+            return InputError("The control is zero, so it has no gain: use another objective.")
+
+        def watch(step: int, state: Tensor) -> None:
+            if blew_up(state):
+                raise DivergenceError.at(self.span.time(step), self.span.dt)
+
+        try:
+            self.cost(space, batch, watch, False)
+        except DivergenceError as error:
+            return error
+        return DivergenceError("objective or its gradient is not finite, though the flow is.")
+
+    def halved(self, times: int) -> "Solver":
+        shorter, dt = copy.copy(self), self.grid.dt / 2**times
+        shorter.numerics, shorter.grid = replace(self.numerics, dt=dt), replace(self.grid, dt=dt)
+        shorter.span, shorter.retries = shorter.between(0, self.span.end), self.retries - times
+        shorter._kept = self._kept
+        return shorter
+
+    def retried(self, error: DivergenceError) -> "Solver":
+        """The solver to try after a step proved too long. With no retries left, it raises."""
+        if self.retries <= 0:
+            raise error
+        when = str(error).split(". ")[0]
+        warnings.warn(f"{when}; trying again with dt = {self.grid.dt / 2:.3g}.", stacklevel=3)
+        return self.halved(1)
+
+    def segments(self) -> list[schedule.Segment]:
+        """Those of a gradient. Raises if `memory_gb` cannot hold them."""
+        state, record, _ = self.kind.sizes(self.setup)
+        return schedule.plan(self.span.steps, state, record / state, self.numerics.memory_gb)
+
+    def memory_gb(self, gradient: bool = True, workers: int = 1) -> float:
+        """About what a solve holds at its peak. Raises if the machine has less for its workers."""
+        state, record, working = self.kind.sizes(self.setup)
+        stored = schedule.peak(self.segments(), record / state) * state if gradient else 0
+        needed, sizes = (stored + working) / 1e9, self.grid.sizes
+        if needed * workers > machine.memory_gb():
+            others = "horizon or the number of workers" if workers > 1 else "horizon"
+            raise InputError(
+                f"{', '.join(f'{key}={size}' for key, size in sizes.items())} need about "
+                f"{needed * workers:.0f} GB of memory and this machine has "
+                f"{machine.memory_gb():.0f} GB: lower {' or '.join(sizes)}, or {others}; or use "
+                "dtype=float32, or a wavenumber."
+            )
+        return needed

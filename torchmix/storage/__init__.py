@@ -1,0 +1,1 @@
+"""Our own files: run folders, checkpoints and sweeps."""

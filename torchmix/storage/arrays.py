@@ -1,0 +1,133 @@
+"""The arrays of a run folder: its velocity file, snapshots, time series and NetCDF fields."""
+
+import json
+import tempfile
+from dataclasses import astuple, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmix.importing.signal import Signal
+from torchmix.importing.source import Source
+from torchmix.importing.velocity import Velocity
+from torchmix.processes import team
+from torchmix.schemes.snapshots import Picture, Snapshots
+from torchmix.storage.atomic import replacing, write_csv
+from torchmix.support.errors import InputError
+from torchmix.support.extras import extra
+from torchmix.support.formats import FORMAT_VERSION, check_version
+
+Series = dict[str, NDArray[np.float64]]  # columns by name
+VELOCITY, SERIES, SNAPSHOTS, FIELDS = "optimum.npz", "timeseries.csv", "snapshots.npz", "fields.nc"
+FORCING = "forcing.npz"
+EIGENVALUES = "eigenvalues.csv"
+
+
+def located(source: Source) -> Source:
+    """With the file of a run's control in place of its folder."""
+    if not (folder := Path(str(source.init)).expanduser()).is_dir():
+        return source
+    return replace(
+        source, init=str(folder / (FORCING if (folder / FORCING).exists() else VELOCITY))
+    )
+
+
+@team.leading
+def _write_npz(path: Path, **arrays: Any) -> None:
+    with replacing(path) as temporary:
+        np.savez(temporary, format_version=FORMAT_VERSION, **arrays)
+
+
+def write_velocity(path: Path, velocity: Velocity) -> None:
+    names = "xyzuvw" if velocity.lz else "xyuv"
+    _write_npz(path, **{name: getattr(velocity, name).numpy() for name in names})
+
+
+def write_forcing(path: Path, signal: Signal, names: tuple[str, ...]) -> None:
+    points = signal.lattice.points(2, 8)
+    values, (x, z) = signal.lattice.samples(signal.spectra, points), signal.lattice.axes(points)
+    if names == ("u",):
+        arrays = {"u_bottom": values[0, ..., 0, :], "u_top": values[0, ..., 1, :]}
+    else:
+        arrays = {"y": signal.y, **dict(zip(names, values, strict=False))}
+    arrays |= {"t": signal.t, "x": x} | ({"z": z} if signal.lattice.spanwise else {})
+    _write_npz(path, **{name: array.numpy() for name, array in arrays.items()})
+
+
+def _grid(snapshots: Snapshots) -> dict[str, Any]:
+    """The coordinates, in the order of the fields' axes."""
+    return {axis: points for axis in "tzyx" if (points := getattr(snapshots, axis)) is not None}
+
+
+def write_snapshots(path: Path, snapshots: Snapshots, forcing: Picture | None = None) -> None:
+    shown: dict[str, Any] = {name: snapshots.fields[name] for name in ("rho", "vorticity")}
+    if forcing:  # for the report of a sweep
+        shown |= {"forcing": forcing.values, "legend": json.dumps(astuple(forcing)[1:])}
+    _write_npz(path, **_grid(snapshots), **shown)
+
+
+def read_snapshots(path: Path) -> dict[str, Any]:
+    with np.load(path) as file:
+        check_version(path, int(file["format_version"]))
+        return dict(file)
+
+
+def read_pair(path: Path, t: float, lx: float) -> tuple[Picture, Any]:
+    """The control, and the density nearest to time `t`."""
+    file = read_snapshots(path)
+    fields = {name: file[name] for name in ("rho", "vorticity")}
+    fields = Snapshots(file["t"], file["x"], file["y"], fields, file.get("z")).side(lx).fields
+    rho = fields["rho"][abs(file["t"] - t).argmin()]
+    if "forcing" in file:
+        return Picture(file["forcing"], *json.loads(str(file["legend"]))), rho
+    return Picture(fields["vorticity"][0]), rho
+
+
+def write_series(path: Path, series: Series) -> None:
+    columns = (values.tolist() for values in series.values())
+    write_csv(path, (dict(zip(series, row, strict=True)) for row in zip(*columns, strict=True)))
+
+
+def read_series(path: Path) -> Series:
+    table = np.atleast_1d(np.genfromtxt(path, delimiter=",", names=True))
+    check_version(path, table["format_version"][0])
+    return {name: table[name] for name in table.dtype.names or () if name != "format_version"}
+
+
+def check_netcdf() -> None:
+    """Refuse netcdf=true, before a run, if nothing that is installed can write the file."""
+    xarray = extra("xarray", "netcdf", "netcdf=true")
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            xarray.Dataset({"u": ("x", [0.0])}).to_netcdf(Path(folder) / FIELDS)
+        except (ImportError, ValueError):
+            raise InputError(
+                "netcdf=true needs a NetCDF backend for xarray, such as netCDF4: run "
+                "pip install '.[netcdf]' in the torchmix checkout."
+            ) from None
+
+
+@team.leading
+def write_netcdf(path: Path, snapshots: Snapshots, attributes: dict[str, Any]) -> None:
+    xarray = extra("xarray", "netcdf", "netcdf=true")
+    meanings = {
+        "u": "streamwise perturbation velocity",
+        "v": "wall-normal velocity",
+        "w": "spanwise velocity",
+        "rho": "density deviation",
+        "vorticity": "spanwise perturbation vorticity",
+    }
+    grid = _grid(snapshots)
+    dataset = xarray.Dataset(
+        {
+            name: (tuple(grid), values, {"long_name": meanings[name]})
+            for name, values in snapshots.fields.items()
+        },
+        # ParaView finds time by `axis`, but would take axes "X" and "Y" for longitude and latitude.
+        coords=grid | {"t": ("t", snapshots.t, {"axis": "T"})},
+        attrs={"format_version": FORMAT_VERSION, **attributes},
+    )
+    with replacing(path) as temporary:
+        dataset.to_netcdf(temporary)

@@ -1,0 +1,86 @@
+"""checkpoint.pt: all that a run needs to carry on. It holds CPU tensors, to open anywhere."""
+
+import io
+import uuid
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchmix.processes import team
+from torchmix.storage.atomic import replacing
+from torchmix.support import machine
+from torchmix.support.errors import InputError
+from torchmix.support.formats import FORMAT_VERSION, check_version
+
+NAME = "checkpoint.pt"
+_PARTS = {"settings", "init", "k0", "loop", "rng", "wall_time"}
+
+
+def _write(path: Path, content: dict[str, Any]) -> None:
+    # Through memory, because Torch reports a full disk as an internal error.
+    buffer = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION, **machine.moved(content, "cpu")}, buffer)
+    with replacing(path) as temporary:
+        temporary.write_bytes(buffer.getbuffer())
+
+
+def _shard(folder: Path, stamp: str, rank: int) -> Path:
+    return folder / f"checkpoint-{stamp}-{rank}.pt"
+
+
+def save(folder: Path, **parts: Any) -> None:
+    """A team writes a file for each process, which checkpoint.pt names once all are whole."""
+    (rank, count), stamp = team.share(), team.everyones(uuid.uuid4().hex[:8])[0]
+    if count > 1:
+        _write(_shard(folder, stamp, rank), {key: parts[key] for key in ("init", "loop")})
+        team.everyones("written")
+        loop = parts["loop"] and {"history": parts["loop"]["history"]}
+        parts |= {"init": None, "loop": loop, "shards": (stamp, count)}
+    if team.leads():
+        _write(folder / NAME, parts)
+        for old in folder.glob("checkpoint-????????-*.pt"):
+            if stamp not in old.name:
+                old.unlink()
+    team.everyones("saved")
+
+
+def _read(path: Path, parts: set[str]) -> dict[str, Any]:
+    reason = ""
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch.load does not verify checksums
+            intact = archive.testzip() is None
+        mapped = team.size() > 1  # so that a process reads only its own share
+        content = torch.load(path, "cpu", weights_only=True, mmap=mapped) if intact else {}
+        version = content["format_version"]
+    except PermissionError as error:
+        raise InputError(
+            f"{path} cannot be read ({error.strerror}): fix its permissions."
+        ) from None
+    except Exception as error:  # a damaged archive or pickle can raise nearly anything
+        content, version = {}, FORMAT_VERSION
+        reason = f" The reader says: {type(error).__name__}: {str(error).strip()}".splitlines()[0]
+    check_version(path, version)
+    if not content.keys() >= parts:
+        raise InputError(
+            f"{path} is damaged, or is no torchmix checkpoint. Nothing was changed. If the folder "
+            f"has an optimum.npz, start from that with init={path.parent}; otherwise start again."
+            + reason
+        )
+    return content
+
+
+def load(folder: Path) -> dict[str, Any]:
+    if not (folder / NAME).is_file():
+        raise InputError(f"resume={folder}: there is no {NAME} there. Give the folder of one run.")
+    return _read(folder / NAME, _PARTS) | {"folder": folder}
+
+
+def shards(saved: dict[str, Any]) -> Iterator[tuple[tuple[int, int], dict[str, Any]]]:
+    """The share of each process that wrote a checkpoint, and its `init` and `loop`."""
+    stamp, count = saved.get("shards", ("", 1))
+    for rank in range(count):
+        path = _shard(saved["folder"], stamp, rank)
+        yield (rank, count), _read(path, {"init", "loop"}) if stamp else saved

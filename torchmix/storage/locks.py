@@ -1,0 +1,98 @@
+"""A lock between processes that ends with its holder, on file systems with flock or without."""
+
+import hashlib
+import os
+import random
+import socket
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from torchmix.storage.atomic import writing
+from torchmix.support.errors import InputError
+
+_BEAT, _SILENCE = 5, 60  # seconds between a claim's renewals, and until it lapses without one
+
+
+def _system_lock(path: Path, held: ExitStack) -> bool:
+    """Whether the lock was free. Raises OSError where the file system has no locks."""
+    if sys.platform == "win32":
+        from filelock import FileLock, Timeout
+
+        with suppress(Timeout):
+            held.enter_context(FileLock(path, timeout=0))
+            return True
+        return False
+    import fcntl  # not filelock, whose versions differ in what they make of a refusal
+
+    file = held.enter_context(path.open("a"))
+    with suppress(BlockingIOError):
+        fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        held.callback(fcntl.flock, file.fileno(), fcntl.LOCK_UN)  # a forked child shares the file
+        return True
+    return False
+
+
+def _tag(text: str) -> str:
+    return hashlib.sha256(os.fsencode(text)).hexdigest()[:8]
+
+
+def _stands(claim: Path, now: float) -> bool:
+    """Whether a claim's process is alive. One that is not is removed."""
+    *_, host, process, _ = claim.name.split("-")
+    with suppress(FileNotFoundError, ProcessLookupError):
+        if host == _tag(socket.gethostname()) and os.name == "posix":
+            with suppress(PermissionError):  # another user's
+                os.kill(int(process), 0)
+        if now - claim.stat().st_mtime < _SILENCE:
+            return True
+    claim.unlink(missing_ok=True)
+    return False
+
+
+def _claim(path: Path, held: ExitStack) -> bool:
+    """Leave a file that names this process, and keep it fresh. True if no other stands."""
+    stem, ended = f".claim-{_tag(path.name)}", threading.Event()
+    own = path.with_name(f"{stem}-{_tag(socket.gethostname())}-{os.getpid()}-{uuid.uuid4().hex}")
+    own.touch()
+    held.callback(own.unlink, missing_ok=True)
+    now = own.stat().st_mtime  # by the file system's clock, which all machines share
+    if any(_stands(other, now) for other in path.parent.glob(f"{stem}-*") if other != own):
+        return False
+
+    def renew() -> None:
+        while not ended.wait(_BEAT):
+            with suppress(OSError):
+                os.utime(own)
+
+    threading.Thread(target=renew, daemon=True).start()
+    held.callback(ended.set)
+    return True
+
+
+@contextmanager
+def holding(path: Path, *, wait: bool) -> Iterator[None]:
+    """Hold the lock at `path`. If another process has it, `wait` for it or refuse."""
+    tries = 0
+    while True:
+        with ExitStack() as held:
+            with writing(path.parent):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                try:
+                    free, note = _system_lock(path, held), ""
+                except OSError:
+                    free = _claim(path, held)
+                    note = f" A run killed on another machine holds it for {_SILENCE} s more."
+            if free:
+                yield
+                return
+        tries += 1
+        if not wait and tries > 3:  # two that claim at one moment both withdraw
+            raise InputError(
+                f"{path.parent} is in use by another run: wait for it, or stop it.{note}"
+            )
+        time.sleep(random.SystemRandom().uniform(0.02, 0.1))

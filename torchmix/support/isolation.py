@@ -1,0 +1,75 @@
+"""Keeping Torch's global state (autocast, compiling, inference, torch.func) from the numerics."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+
+def eager(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Run `function` as written: in its own precision, and unseen by `torch.compile`."""
+
+    def precise(*args: Any, **kwargs: Any) -> Value:
+        with ExitStack() as stack:
+            for device in ("cpu", "cuda", "mps", "xpu"):
+                if torch.is_autocast_enabled(device):
+                    stack.enter_context(torch.autocast(device, enabled=False))
+            return function(*args, **kwargs)
+
+    @wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Value:
+        compiler_loaded = "torch._dynamo" in sys.modules  # loading it takes seconds
+        return (torch.compiler.disable(precise) if compiler_loaded else precise)(*args, **kwargs)
+
+    return wrapper
+
+
+@contextmanager
+def constants() -> Iterator[None]:
+    """Make tensors that outlive the call, and so must carry no trace of the caller's state."""
+    with torch._C._DisableFuncTorch(), torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def transformed() -> bool:
+    """Whether the caller is inside `torch.func.grad`, `vmap` or the like."""
+    return torch._C._are_functorch_transforms_active()
+
+
+class Mappable(torch.autograd.Function):
+    """A function that returns a tuple, and that `vmap` applies to each member in turn."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @classmethod
+    def vmap(cls, info: Any, dims: Any, *args: Any) -> Any:
+        def member(n: int) -> Iterator[Any]:
+            for arg, dim in zip(args, dims, strict=True):
+                yield arg.select(dim, n) if isinstance(dim, int) else arg
+
+        results = zip(*(cls.apply(*member(n)) for n in range(info.batch_size)), strict=True)
+        stacked = tuple(None if parts[0] is None else torch.stack(parts) for parts in results)
+        return stacked, tuple(None if part is None else 0 for part in stacked)
+
+
+class _Inspect(Mappable):
+    @staticmethod
+    def forward(check: Callable[..., None], *tensors: Tensor) -> tuple[()]:
+        check(*tensors)
+        return ()
+
+
+def inspect(check: Callable[..., None], *tensors: Tensor) -> None:
+    """Call `check` on the tensors' values, which `vmap` otherwise hides."""
+    (_Inspect.apply if transformed() else lambda f, *args: f(*args))(
+        check, *(tensor.detach() for tensor in tensors)
+    )

@@ -28,10 +28,10 @@ from fields import (
 from helpers import reference_velocity
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from torchmix.io import arrays as run_files
 
 from torchmix import InputError
 from torchmix.schemes.snapshots import Snapshots
+from torchmix.storage import arrays as run_files
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 GRIDS = {

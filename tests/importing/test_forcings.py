@@ -13,7 +13,7 @@ import torchmix
 from torchmix import InputError
 from torchmix.grid.interpolation import hermite
 from torchmix.grid.lattice import Lattice
-from torchmix.importing import forcings, opening, readers
+from torchmix.importing import forcings, opening, readers, velocities
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
 
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 LX, LZ = 2 * np.pi, 3.0
 T = np.array([0, 0.3, 1, 1.2, 2.5, 4, 6])
 X, Y, Z = np.arange(8) * LX / 8, np.linspace(-1, 1, 9), np.arange(5) * LZ / 5
-NAMES = {"wall": ("u",), "force": ("fx", "fy", "fz")}
+NAMES = {"wall": ("u",), "heating": ("rho",), "force": ("fx", "fy", "fz")}
 
 
 def forcing(control, t=T, x=X, y=Y, z=None):
@@ -31,8 +31,9 @@ def forcing(control, t=T, x=X, y=Y, z=None):
     meshes = map(torch.from_numpy, np.meshgrid(*grid.values(), indexing="ij"))
     at = dict(zip(grid, meshes, strict=True))
     wave = 1 if z is None else 1 + torch.sin(2 * np.pi * at["z"] / LZ + at["x"])
-    if control == "wall":
-        parts = dict(zip(("u_bottom", "u_top"), sliding(at["x"], at["t"]), strict=True))
+    if control != "force":
+        names = (f"{NAMES[control][0]}_{side}" for side in ("bottom", "top"))
+        parts = dict(zip(names, sliding(at["x"], at["t"]), strict=True))
     else:
         fx, fy = pushed(at["x"], at["y"], at["t"])
         parts = {"fx": fx, "fy": fy} | ({} if z is None else {"fz": fx * fy})
@@ -95,6 +96,23 @@ def test_walls_of_different_shapes(tmp_path):
         read(path)
 
 
+def test_a_heating_is_named_and_is_no_density(tmp_path):
+    path = save(tmp_path, "npz", GRID, {"hot": WALLS["u_bottom"]})
+    with pytest.raises(InputError, match="not a heating: save t, x, rho_bottom and rho_top"):
+        read(path, "heating")
+    check(
+        read(path, "heating", init_names={"rho_top": "hot"}),
+        [0 * T[:, None] * X, WALLS["u_bottom"]],
+    )
+    path = save(tmp_path, "npz", GRID, heating := forcing("heating")[1])
+    with pytest.raises(InputError, match="a heating, not a wall forcing: pass control=heating"):
+        read(path)
+    np.savez(path, **GRID, **heating, y=Y, u=Y[:, None] * 0 * X, v=Y[:, None] * 0 * X)
+    with pytest.warns(UserWarning, match="also holds a heating"):
+        (field,) = velocities.read(Source(init=str(path)), Physics(lx=LX))
+    assert field.rho is None and not field.rho_remarks
+
+
 def test_square_walls_start_from_rest(tmp_path):
     grid, parts = forcing("wall", t := np.linspace(0, 5, 8))
     check(read(save(tmp_path, "npz", grid, parts)), parts.values(), t)
@@ -105,7 +123,7 @@ def test_square_walls_start_from_rest(tmp_path):
 @pytest.mark.parametrize("control", NAMES)
 def test_units_periods_and_dimensions(tmp_path, control):
     grid, parts = forcing(control)
-    scales, size = {"t": 5 / 2, "x": 5, "y": 5}, 2 if control == "wall" else 4 / 5
+    scales, size = {"t": 5 / 2, "x": 5, "y": 5}, {"wall": 2, "heating": 1, "force": 4 / 5}[control]
     other = {k: scales[k] * a for k, a in grid.items()}, {k: size * a for k, a in parts.items()}
     signal = read(save(tmp_path, "npz", *other), control, init_height=[-5, 5], init_speed=2)
     check(signal, parts.values())

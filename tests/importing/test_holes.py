@@ -129,7 +129,7 @@ def test_a_density_never_spoils_a_velocity(tmp_path):
         return velocities.read(Source(init=str(tmp_path / "a.npz")), PROBLEM.physics)[0]
 
     assert read().rho is None
-    for rho in (U[:-1], U * np.nan, U + 0j):
+    for rho in (U[:-1], U * np.nan, U + 0j, Y):
         assert (field := read(rho=rho)).rho is None and field.rho_remarks
     field = read(Y[1:-1], U[1:-1], V[1:-1], Rho=Y[1:-1] + 0 * X[:, None])
     np.testing.assert_allclose(field.rho, Y[:, None] + 0 * field.x.numpy(), atol=1e-10)

@@ -14,8 +14,10 @@ COMPONENT = "component"  # the axis along which a vector's components lie
 FACES = r"f|_(f|faces?|edges?)"  # endings of the names of a staggered grid's coordinates
 CENTRES = r"[cm]|_(c|cent(er|re)s?)"
 TIMES = r"t|(sim_)?times?"  # names of a list of times
-WALLS = {"u_bottom": r"u[_ ]?(bot(tom)?|lower)", "u_top": r"u[_ ]?(top|upper)"}  # their speeds
-ANY_WALL = "|".join(WALLS.values())
+ON_WALLS = {"wall": "u", "heating": "rho"}  # what each of these controls sets at the walls
+SIDES = {"bottom": "[_ ]?(bot(tom)?|lower)", "top": "[_ ]?(top|upper)"}  # endings of its names
+ANY_SIDE = f"({'|'.join(SIDES.values())})"
+ANY_WALL = f"({'|'.join(ON_WALLS.values())}){ANY_SIDE}"
 _SPACE = re.compile(r"n?([xyz])([cfghmtuvwq]|p1|_.+|[ᶜᶠᵃ]+)?")
 _TIME = re.compile(r"n?t|(\w+_)?times?(_\w+)?")
 

@@ -22,7 +22,8 @@ def beside(
 
     It never warns or fails, since the velocity may be all that is wanted.
     """
-    found = [n for n in named(contents, _NAMES) if contents[n].rank > 1 or contents[n].fault]
+    found = [n for n in named(contents, _NAMES) if contents[n].values.size > 1]
+    found = [n for n in found if contents[n].rank > 1 or contents[n].fault] or found
     found = ["rho"] if "rho" in found else found
     if len(found) != 1:
         key = found and naming.typed({"rho": found[0]})

@@ -1,4 +1,4 @@
-"""Forcings in files: the speeds of the walls, or a body force, in the channel's units."""
+"""Forcings in files: the walls' speeds or densities, or a body force, in the channel's units."""
 
 import itertools
 import logging
@@ -13,8 +13,9 @@ from torchmix.grid.interpolation import apply_in_y, hermite
 from torchmix.importing import axes, components, holes, layout, naming, opening, orientation
 from torchmix.importing.contents import (
     ANY_WALL,
+    ON_WALLS,
+    SIDES,
     TIMES,
-    WALLS,
     Contents,
     Unclear,
     ambiguity,
@@ -36,14 +37,17 @@ _SOLENOIDAL = 0.04  # a force need not be, so a larger divergence says nothing o
 
 
 def read(source: Source, physics: Physics, names: tuple[str, ...]) -> Signal:
-    """The walls' speeds if `names` is ("u",), and otherwise the force."""
-    walls, units = names == ("u",), Units(source.init_height, source.init_speed)
-    given = naming.parsed(source.init_names)
-    with opening.opened(source, "wall" if walls else "force") as contents:
+    """What the walls have, if `names` is ("u",) or ("rho",), and otherwise the force."""
+    control = next((control for control in ON_WALLS if names == (ON_WALLS[control],)), "force")
+    units, given = Units(source.init_height, source.init_speed), naming.parsed(source.init_names)
+    with opening.opened(source, control) as contents:
         _check_times(contents)
-        signal = (_walls if walls else _force)(contents, units, physics, given)
+        if control == "force":
+            signal = _force(contents, units, physics, given)
+        else:
+            signal = _walls(contents, units, physics, given, names[0])
         speed = units.speed or 1.0
-        size = speed if walls else speed**2 / units.half
+        size = {"wall": speed, "heating": 1.0, "force": speed**2 / units.half}[control]
         signal = _from_zero(signal)
         return replace(signal, t=signal.t * (speed / units.half), spectra=signal.spectra / size)
 
@@ -91,15 +95,20 @@ def _force(contents: Contents, units: Units, physics: Physics, given: naming.Nam
     return orientation.best(vectors, build, misfit, "is divergence-free", opening.is_ours(contents))
 
 
-def _walls(contents: Contents, units: Units, physics: Physics, given: naming.Names) -> Signal:
-    names = _moving(contents)
+def _walls(
+    contents: Contents, units: Units, physics: Physics, given: naming.Names, letter: str
+) -> Signal:
+    walls = {f"{letter}_{side}": letter + ending for side, ending in SIDES.items()}
+    names = _forced(contents, walls)
     units.check(contents, names.values())
-    choices = itertools.product(*(_wall_readings(contents, name) for name in names.values()))
+    choices = itertools.product(
+        *(_wall_readings(contents, name, letter) for name in names.values())
+    )
     vectors = [
         dict(zip(names, parts, strict=True))
         for parts in choices  # walls of one shape have their axes in one order
         if len({part.stored for part in parts}) <= len({part.values.shape for part in parts})
-    ] or [{wall: _wall_readings(contents, name)[0] for wall, name in names.items()}]
+    ] or [{wall: _wall_readings(contents, name, letter)[0] for wall, name in names.items()}]
 
     def build(vector: orientation.Vector) -> Signal:
         along = {axis for part in vector.values() for axis in part.grid}
@@ -114,7 +123,7 @@ def _walls(contents: Contents, units: Units, physics: Physics, given: naming.Nam
             warnings.warn("init has walls that extend along y, which is read as z.", stacklevel=2)
         signal = _signal(field, vector)
         moving = dict(zip(vector, signal.spectra, strict=True))
-        both = [moving.get(wall, torch.zeros_like(signal.spectra[0])) for wall in WALLS]
+        both = [moving.get(wall, torch.zeros_like(signal.spectra[0])) for wall in walls]
         y = torch.tensor([-1.0, 1.0], dtype=torch.float64)
         return replace(signal, y=y, spectra=torch.cat(both, -2)[None])
 
@@ -125,10 +134,10 @@ def _walls(contents: Contents, units: Units, physics: Physics, given: naming.Nam
     return orientation.best(vectors, build, misfit, "starts from rest", ours)
 
 
-def _moving(contents: Contents) -> dict[str, str]:
+def _forced(contents: Contents, walls: dict[str, str]) -> dict[str, str]:
     """The array of each wall, unless it is absent or a plain zero."""
     names = {}
-    for wall, pattern in WALLS.items():
+    for wall, pattern in walls.items():
         found = [wall] if wall in contents else named(contents, pattern)
         if len(found) > 1:
             raise ambiguity(wall, found)
@@ -141,18 +150,20 @@ def _moving(contents: Contents) -> dict[str, str]:
                 if contents[name].values.size > 1 and not role(name.split("/")[-1])
             ]
             strays = [n for n in strays if not named([n], ANY_WALL)]
-            message = f"init has no {wall}, so that wall is at rest"
+            message = f"init has no {wall}, so that wall is not forced"
             if strays:  # one of them may be a misspelling
                 warnings.warn(f"{message}; {', '.join(strays)} is not used.", stacklevel=2)
             else:
                 log.info("%s.", message)
     if not names:
-        raise InputError("neither wall has a speed at each time: save u_bottom or u_top on (t, x).")
+        raise InputError(
+            f"neither wall has a value at each time: save {' or '.join(walls)} on (t, x)."
+        )
     return names
 
 
-def _wall_readings(contents: Contents, name: str) -> list[axes.Reading]:
-    readings = axes.readings(contents, name, "u", ("t",))
+def _wall_readings(contents: Contents, name: str, letter: str) -> list[axes.Reading]:
+    readings = axes.readings(contents, name, letter, ("t",))
     for axis in "xz":  # the file may list a y that the walls do not need
         readings = [reading for reading in readings if axis in reading.grid] or readings
     return readings

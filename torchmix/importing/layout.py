@@ -1,7 +1,8 @@
 """From components on a file's grid, in its units, to their Fourier modes on the channel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,16 +27,23 @@ class Field:
     lattice: Lattice
 
 
+class Walls(NamedTuple):
+    """What a velocity does at the walls."""
+
+    base: Callable[[Any], Any]  # of y: the part of the file's u that is no perturbation
+    slip: bool
+
+
 def on_channel(
     parts: dict[str, Reading],
     normal: str,
     units: Units,
     lengths: periods.Lengths,
-    walls: dict[str, Any] | None = None,
+    walls: Walls | None = None,
 ) -> Field:
     """Components by name, whose axis `normal` crosses the channel. A wall has no such axis.
 
-    NaN is filled in, towards the values that each component has at the two `walls`, if given.
+    NaN is filled in, and to suit the `walls` if these are a velocity's: x, wall-normal and span.
     """
     samples = {name: _scaled(reading, normal, units) for name, reading in parts.items()}
     grids: list[Any] = [[y, *(a and a.points for a in axes)] for y, axes, _ in samples.values()]
@@ -46,27 +54,38 @@ def on_channel(
         period, cell = periods.one_period(np.stack([samples[n][2] for n in names]), axes, lengths)
         holes.count(period, names)
         for name, values in zip(names, period, strict=True):
-            if np.isnan(values).any():
-                values[:] = _filled(values, parts[name].grid.get("t"), y, (walls or {}).get(name))
+            if walls and np.isnan(values).any():
+                values[:] = _filled_to_walls(values, y, walls, list(parts).index(name))
+            else:
+                values[:] = _filled(values, parts[name].grid.get("t"), y)
         fields.append(Field(torch.from_numpy(y), *periods.spectrum(period, cell, lengths)))
     return fields[0] if shared else _joined(fields)
 
 
-def _filled(values: Any, t: Any, y: Any, walls: Any) -> Any:
+def _filled(values: Any, t: Any, y: Any) -> Any:
     """One period ([t], z, y, x) without its holes."""
     if t is not None:
         distinct = t.dtype.kind in "fiu" and len(np.unique(t[np.isfinite(t)])) == len(t)
         t = t if distinct else np.arange(len(t))  # and it is refused later
         order = t.argsort()
         return filling.filled(values[order], [t[order], None, y, None])[order.argsort()]
-    if walls is None:
-        return filling.filled(values, [None, y, None])
+    return filling.filled(values, [None, y, None])
+
+
+def _filled_to_walls(values: Any, y: Any, walls: Walls, direction: int) -> Any:
+    """The same for a velocity, whose perturbation vanishes at a wall, or else has no shear."""
+    base = walls.base(y)[:, None] * (direction == 0)
     below, above = int(y[0] > slack(y) - 1), int(y[-1] < 1 - slack(y))
-    values = np.pad(values, ((0, 0), (below, above), (0, 0)), constant_values=np.nan)
-    for row, wall in zip((0, -1), walls, strict=True):
-        values[:, row] = np.nan_to_num(values[:, row], nan=wall)
-    whole = filling.filled(values, [None, np.r_[[-1] * below, y, [1] * above], None])
-    return whole[:, below : below + len(y)]
+    if walls.slip and direction != 1:  # it is mirrored in each wall
+        rows = np.arange(len(y))
+        lower, upper = rows[1 - below :][::-1], rows[: len(y) - 1 + above][::-1]
+        whole, below = (values - base)[:, np.r_[lower, rows, upper]], len(lower)
+        heights = np.r_[-2 - y[lower], y, 2 - y[upper]]
+    else:
+        whole = np.pad(values - base, ((0, 0), (below, above), (0, 0)))
+        whole[:, [0, -1]] = np.nan_to_num(whole[:, [0, -1]])
+        heights = np.r_[[-1] * below, y, [1] * above]
+    return _filled(whole, None, heights)[:, below : below + len(y)] + base
 
 
 def _joined(fields: list[Field]) -> Field:

@@ -7,11 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 from torchmix.importing import declared
-from torchmix.importing.contents import Contents, Unclear, named, role, slug
+from torchmix.importing.contents import ON_WALLS, SIDES, Contents, Unclear, named, role, slug
 from torchmix.support.errors import InputError
 
 Names = dict[str, str]  # by role
-_ARRAYS = (*"xyztuvw", "rho", "fx", "fy", "fz", "u_bottom", "u_top", "mask", "valid")
+_WALLS = [f"{letter}_{side}" for letter in ON_WALLS.values() for side in SIDES]
+_ARRAYS = (*"xyztuvw", "rho", "fx", "fy", "fz", *_WALLS, "mask", "valid")
 _ORDERS = {"axes": "tczyx", "components": "xyz"}
 _ROLES = (*_ARRAYS, *_ORDERS)
 NO_ARRAY = ("none", "zeros")  # what `mask` may be instead

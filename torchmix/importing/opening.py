@@ -7,12 +7,17 @@ from pathlib import Path
 from weakref import WeakKeyDictionary
 
 from torchmix.importing import components, naming, readers
-from torchmix.importing.contents import ANY_WALL, Contents, Unclear, named
+from torchmix.importing.contents import ANY_SIDE, ON_WALLS, SIDES, Contents, Unclear, named
 from torchmix.importing.source import Source
 from torchmix.support.errors import InputError
 from torchmix.support.formats import check_version
 
-_MEANINGS = {"initial": "an initial velocity", "wall": "a wall forcing", "force": "a body force"}
+_MEANINGS = {
+    "initial": "an initial velocity",
+    "wall": "a wall forcing",
+    "heating": "a heating",
+    "force": "a body force",
+}
 _looked_at: WeakKeyDictionary[Source, Contents] = WeakKeyDictionary()  # by `held`, until `opened`
 
 
@@ -51,8 +56,10 @@ def _check_holds(contents: Contents, control: str) -> None:
     for other in [other for other in controls if other != control]:
         warnings.warn(f"init also holds {_MEANINGS[other]}, which is not used.", stacklevel=2)
     if not controls and control != "initial":
-        wanted = components.FORCE.advice if control == "force" else "t, x, u_bottom and u_top"
-        parts, axes = (("fx", "fy"), "txy") if control == "force" else (("u_bottom", "u_top"), "tx")
+        parts, axes, wanted = ["fx", "fy"], "txy", components.FORCE.advice
+        if control in ON_WALLS:
+            parts, axes = [f"{ON_WALLS[control]}_{side}" for side in SIDES], "tx"
+            wanted = f"t, x, {' and '.join(parts)}"
         raise Unclear(
             f"it holds {', '.join(contents)}, not {_MEANINGS[control]}: save {wanted}.",
             **naming.likely(contents, parts, axes),
@@ -81,10 +88,10 @@ def _controls(contents: Contents) -> list[str]:
         with suppress(InputError):
             if all(contents[name].rank > 1 for name in components.find(contents, kind).values()):
                 found.append(control)
-    if any(contents[name].values.size > 1 for name in named(contents, ANY_WALL)):
-        found.append("wall")
-    parts = "|".join(pattern for family in components.FORCE.families for pattern in family)
+    begun = {control: named(contents, letter + ANY_SIDE) for control, letter in ON_WALLS.items()}
+    found += [c for c, names in begun.items() if any(contents[n].values.size > 1 for n in names)]
     if found or named(contents, "u"):
         return found
     # A forcing with something missing, which its own reader can name
-    return [c for c, names in (("wall", ANY_WALL), ("force", parts)) if named(contents, names)]
+    begun["force"] = named(contents, "|".join(map("|".join, components.FORCE.families)))
+    return [control for control, names in begun.items() if names]

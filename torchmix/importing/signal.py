@@ -11,7 +11,7 @@ from torchmix.grid.lattice import Lattice
 class Signal:
     """`spectra` (component, t, y, mode) on `lattice`. t ascends from 0, and y ascends.
 
-    Walls have the one component u, at y = -1 and 1. A force has fx, fy and, in 3D, fz.
+    Walls have the one component u or rho, at y = -1 and 1. A force has fx, fy and, in 3D, fz.
     """
 
     t: Tensor

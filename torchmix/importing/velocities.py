@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch.nn.functional import pad
+from torch import Tensor
 
 from torchmix.grid.interpolation import interpolate
 from torchmix.importing import (
@@ -32,12 +32,12 @@ def read(source: Source, physics: Physics) -> list[Velocity]:
     """The perturbation velocity in a file. Square 2D arrays have two readings."""
     kind, given = components.VELOCITY, naming.parsed(source.init_names)
     units, speed = Units(source.init_height, source.init_speed), source.init_speed or 1.0
-    moving = physics.velocity(torch.tensor([-1.0, 1.0], dtype=torch.float64)).tolist()
-    walls = {
-        "u": [speed * u * bool(source.subtract_base) for u in moving],
-        "v": [0, 0],
-        "w": [0, 0],
-    }
+
+    def base(y: Any) -> Any:
+        profile = physics.velocity(torch.from_numpy(y)).detach().numpy()
+        return profile * speed * bool(source.subtract_base)
+
+    walls = layout.Walls(base, getattr(physics, "walls", "no_slip") == "free_slip")
 
     def readings(contents: Contents) -> list[orientation.Vector]:
         vectors = components.vectors(contents, kind, physics.lz is not None)
@@ -67,7 +67,9 @@ def read(source: Source, physics: Physics) -> list[Velocity]:
         for field, vector in built:
             rho = density.beside(vector, contents, source.snapshot, units, physics)
             velocity = _sampled(field, speed, deep, *rho)
-            velocities.append(_with_walls(_perturbation(velocity, physics, subtract_base)))
+            velocities.append(
+                _with_walls(_perturbation(velocity, physics, subtract_base), walls.slip)
+            )
         return velocities
 
 
@@ -77,7 +79,7 @@ def vector_field(
     kind: components.Kind,
     units: Units,
     physics: Physics,
-    walls: dict[str, Any] | None = None,
+    walls: layout.Walls | None = None,
 ) -> layout.Field:
     """One reading of a velocity or a force, in the channel's directions."""
     parts, normal = orientation.upright(vector, units, sealed=kind is components.VELOCITY)
@@ -130,11 +132,12 @@ def _sampled(
     return replace(velocity, rho=lattice.samples(spectra, lattice.points(2))[0])
 
 
-def _with_walls(field: Velocity) -> Velocity:
-    """Add the no-slip walls if the samples stop short of them: extrapolation amplifies noise."""
-    y = field.y
+def _with_walls(field: Velocity, slip: bool) -> Velocity:
+    """Add the walls if the samples stop short of them: plain extrapolation amplifies noise."""
+    y, rows = field.y, [field.components]
     below, above = int(y[0] + 1 > 0.3 * (y[1] - y[0])), int(1 - y[-1] > 0.3 * (y[-1] - y[-2]))
-    u, v, *w = pad(field.components, (0, 0, below, above))
+    rows = [_at_wall(field, -1, slip)] * below + rows + [_at_wall(field, 1, slip)] * above
+    u, v, *w = torch.cat(rows, -2)
     y = torch.cat([-y.new_ones(below), y, y.new_ones(above)])
     rho = (
         field.rho
@@ -142,6 +145,15 @@ def _with_walls(field: Velocity) -> Velocity:
         else interpolate(field.rho, field.y, y)
     )
     return replace(field, y=y, u=u, v=v, w=w[0] if w else None, rho=rho)
+
+
+def _at_wall(field: Velocity, wall: int, slip: bool) -> Tensor:
+    """Zero; but with `slip`, u and w follow a cubic with no shear through the nearest rows."""
+    distances, rows = (field.y - wall).abs().topk(3, largest=False)
+    weights = torch.linalg.inv((distances[:, None] / distances[-1]) ** torch.tensor([0, 2, 3]))[:1]
+    row = slip * weights @ field.components[..., rows, :]
+    row[1] = 0
+    return row
 
 
 def _perturbation(field: Velocity, physics: Physics, subtract_base: bool | None) -> Velocity:

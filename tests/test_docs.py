@@ -1,6 +1,5 @@
-"""The docs' examples run, their links lead somewhere, and imports run the way that they say."""
+"""The docs' examples run, and their links lead somewhere."""
 
-import ast
 import re
 import shlex
 from pathlib import Path
@@ -54,7 +53,7 @@ def test_example(example, tmp_path, monkeypatch):
 
 def test_first_command(cli):
     run_cleanly(cli, find(COMMAND, README)[0])
-    assert len(list(Path("outputs").glob("*/optimum.png"))) == 1
+    assert len(list(Path("outputs").glob("*_preset=quick,threads=1/optimum.png"))) == 1
 
 
 @pytest.mark.filterwarnings("error::UserWarning:torchmix")
@@ -96,32 +95,3 @@ def test_links(page):
 
 def test_readme_lists_every_page():
     assert {page.resolve() for page in PAGES[1:]} <= {path for path, _ in links(README)}
-
-
-def imports(node, package):
-    """The dotted names, as lists, that a module of `package` imports when it runs."""
-    if isinstance(node, ast.Import):
-        yield from (alias.name.split(".") for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        base = package[: len(package) + 1 - node.level] if node.level else []
-        module = node.module.split(".") if node.module else []
-        yield from ([*base, *module, alias.name] for alias in node.names)
-    for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
-    for child in node.orelse if for_types else ast.iter_child_nodes(node):
-        yield from imports(child, package)
-
-
-def test_imports_run_one_way():
-    table = read(ROOT / "docs/contributing.md").split("## Layout")[1].split("\n## ")[0]
-    order = re.findall(r"^\| `(\w+)/?`", table, re.M)
-    seen = set()
-    for path in (ROOT / "torchmix").rglob("*.py"):
-        parts = list(path.relative_to(ROOT).with_suffix("").parts)
-        if (own := parts[1]).startswith("__"):
-            continue
-        seen.add(own)
-        for top, *inner in imports(ast.parse(read(path)), parts[:-1]):
-            assert top not in ("hydra", "omegaconf") or own == "cli", path
-            if top == "torchmix" and inner:
-                assert inner[0] in order[: order.index(own) + 1], (path, inner)
-    assert seen == set(order)

@@ -1,8 +1,8 @@
 """Measure the figures of docs/speed.md in one run, on an idle machine.
 
-    python tools/benchmark.py --released ITS/PYTHON --dedalus ITS/PYTHON [SECTION ...]
+    python tools/benchmark.py --dedalus ITS/PYTHON [SECTION ...]
 
-It prints a Markdown table, and writes it to outputs/benchmark. A row that needs a rival that was
+It prints a Markdown table, and writes it to outputs/benchmark. A row that needs Dedalus when it was
 not given, or that fails, says so. Rivals are timed in turn, several times over, and the fastest
 time of each counts, so that a noisy machine affects both alike.
 """
@@ -25,7 +25,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--released", help="the Python of an environment that has commit b6d47aa")
     parser.add_argument("--dedalus", help="the Python of an environment that has Dedalus 3")
     parser.add_argument("--every", type=int, default=1, help="time every n-th case of preset=paper")
     parser.add_argument("sections", nargs="*", help=f"any of: {' '.join(SECTIONS)} (default: all)")

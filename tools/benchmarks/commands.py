@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.common import HERE, child, ratio, rival
+from benchmarks.common import HERE, child
 
 _COMPILE = """import time, torchmix
 keys = dict(nx=4, ny=8, horizon=0.1, **{keys})
@@ -17,11 +17,11 @@ for p, control in zip(problems, controls): p(control).backward()
 print(time.perf_counter() - start)"""
 
 
-def run(python, *words):
+def run(*words):
     """The seconds that a command takes, and the summaries that it leaves."""
     with tempfile.TemporaryDirectory() as folder:
         start, places = time.perf_counter(), (f"hydra.{k}.dir={folder}" for k in ("run", "sweep"))
-        child(python, "-m", "torchmix", *words, *places)
+        child(sys.executable, "-m", "torchmix", *words, *places)
         paths = sorted(Path(folder).rglob("summary.json"))
         return time.perf_counter() - start, [json.loads(path.read_text()) for path in paths]
 
@@ -39,16 +39,12 @@ def compilation(_):
     yield "the first run's compilation, both precisions", measure
 
 
-def command(options):
+def command(_):
     def measure():
-        pythons, words = (
-            (rival(options, "released"), sys.executable),
-            ("objective=mixnorm", "ri=0.2"),
-        )
-        (slow, (old,)), (fast, (new,)) = (run(python, *words) for python in pythons)
-        return f"{ratio(slow, fast)}; {outcome(old)}, and now {outcome(new)}"
+        seconds, (summary,) = run("objective=mixnorm", "ri=0.2")
+        return f"**{seconds:.3g} s**: {outcome(summary)}"
 
-    yield "`objective=mixnorm ri=0.2`, figures and movie included: released over now", measure
+    yield "`objective=mixnorm ri=0.2`, figures and movie included", measure
 
 
 def paper(options):
@@ -57,14 +53,10 @@ def paper(options):
     cases = every[:: -options.every][::-1]
 
     def measure():
-        words = "-m", "preset=paper", "launcher=joblib", f"+case={','.join(cases)}"
-        pythons = rival(options, "released"), sys.executable
-        (slow, old), (fast, new) = (run(python, *words) for python in pythons)
-        change = max(abs(a["J"] / b["J"] - 1) for a, b in zip(new, old, strict=True))
-        return f"{ratio(slow, fast)}; J differs by at most {change:.0e}"
+        seconds, _ = run("-m", "preset=paper", "launcher=joblib", f"+case={','.join(cases)}")
+        return f"**{seconds:.3g} s**"
 
-    what = f"`preset=paper launcher=joblib`, {len(cases)} of its {len(every)} cases"
-    yield f"{what}: released over now", measure
+    yield f"`preset=paper launcher=joblib`, {len(cases)} of its {len(every)} cases", measure
 
 
 SECTIONS = [compilation, command, paper]

@@ -18,12 +18,6 @@ class NotMeasured(Exception):
     pass
 
 
-def rival(options, name):
-    if not (python := getattr(options, name)):
-        raise NotMeasured(f"give --{name}")
-    return os.path.abspath(python)
-
-
 def fastest(*rivals, rounds):
     best = [float("inf")] * len(rivals)
     for _ in range(rounds):
@@ -50,12 +44,12 @@ def child(*command, **env):
     ).stdout
 
 
-def probe(python=sys.executable, processes=1, **options):
+def probe(processes=1, **options):
     launcher = []
     if processes > 1:
         with socket.socket() as free:
             free.bind(("127.0.0.1", 0))
             place = "--master-addr", "127.0.0.1", "--master-port", free.getsockname()[1]
         launcher = ["-m", "torch.distributed.run", *place, "--nproc-per-node", processes]
-    command = python, *launcher, HERE / "probe.py", json.dumps(options)
+    command = sys.executable, *launcher, HERE / "probe.py", json.dumps(options)
     return json.loads(child(*command, GLOO_SOCKET_IFNAME="lo"))

@@ -1,11 +1,12 @@
 """A forward solve at equal accuracy, against Dedalus."""
 
 import json
+import os
 from functools import cache, partial
 
 from helpers import BEYOND, FORWARD, beyond, oblique_control, reference_control, reference_problem
 
-from benchmarks.common import HERE, NotMeasured, child, fastest, rival
+from benchmarks.common import HERE, NotMeasured, child, fastest
 
 OURS = {  # grid, dt, dtype
     "paper_ri01": [
@@ -53,8 +54,10 @@ def _ours(case, accuracy):
 
 
 def _measure(options, case, accuracy, settings):
+    if not options.dedalus:
+        raise NotMeasured("give --dedalus")
     command, runs, ours = (
-        (rival(options, "dedalus"), HERE / "dedalus_peer.py", case, *settings),
+        (os.path.abspath(options.dedalus), HERE / "dedalus_peer.py", case, *settings),
         [],
         [],
     )

@@ -7,7 +7,7 @@ import torch
 from helpers import gradient
 
 import torchmix
-from benchmarks.common import child, fastest, probe, ratio, rival
+from benchmarks.common import child, fastest, ratio
 from torchmix.support import machine
 
 COARSE = {"nx": 96, "ny": 32, "dtype": "float32"}
@@ -40,16 +40,6 @@ def solver(threads=1, adjoint=True, **keys):
 
 def compare(slow, fast, rounds=6, **shared):
     return ratio(*fastest(solver(**shared | slow), solver(**shared | fast), rounds=rounds))
-
-
-def released(options):
-    def measure(grid, repeats):
-        pythons = [rival(options, "released"), sys.executable] * 2
-        seconds = [probe(python, ri=0.2, repeats=repeats, **grid)["seconds"] for python in pythons]
-        return ratio(min(seconds[::2]), min(seconds[1::2]))
-
-    for grid, repeats in ((COARSE, 8), (DEFAULT, 3), (FINE, 2)):
-        yield f"a gradient at {named(grid)}: released over now", partial(measure, grid, repeats)
 
 
 def _share_of_peak(grid):
@@ -116,4 +106,4 @@ def forcing(_):
             yield what, partial(compare, {"control": control, "forcing_rms": 0.02}, {}, **grid)
 
 
-SECTIONS = [released, kernels, adjoint, three, forcing]
+SECTIONS = [kernels, adjoint, three, forcing]

@@ -14,6 +14,7 @@ from pathlib import Path
 import torch
 
 import torchmix
+from torchmix.processes import team
 
 
 def resident_gb(field: str) -> float:
@@ -56,8 +57,6 @@ def exchange_rate():
 
 
 if "LOCAL_RANK" in os.environ:  # under torchrun: the worst of each figure
-    from torchmix.processes import team
-
     with team.joined():
         reports = team.everyones(measure(**json.loads(sys.argv[1])) | {"rate": exchange_rate()})
         team.leading(print)(json.dumps({k: max(r[k] for r in reports) for k in reports[0]}))

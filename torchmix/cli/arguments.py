@@ -10,7 +10,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-from torchmix.cli import userconfig
+from torchmix.cli import conf, userconfig
 from torchmix.support.errors import InputError
 
 _PATHS = ("init", "resume", "sweep", "hydra.run.dir", "hydra.sweep.dir")
@@ -94,7 +94,9 @@ def prepare(words: list[str]) -> tuple[list[str], str, list[str]]:
         else:
             overrides.append(word)
     keys = {key_of(word) for word in overrides}
-    multirun = bool({"-m", "--multirun"} & set(flags) or {"preset", "hydra.mode"} & keys)
+    presets = {word.partition("=")[2] for word in overrides if key_of(word) == "preset"}
+    sweeps = {"-m", "--multirun"} & set(flags) or any(map(conf.is_sweep, presets))
+    multirun = bool(sweeps) or "hydra.mode" in keys
     overrides = [_override(word, multirun) for word in overrides]
     if not where:
         return [*flags, *overrides], "config", []
@@ -105,7 +107,7 @@ def prepare(words: list[str]) -> tuple[list[str], str, list[str]]:
 def label(overrides: Iterable[str], *only: str) -> str:
     """A folder name for a job's overrides, or `only` those keys. What is unsafe gets a hash."""
     overrides = [o for o in overrides if not only or key_of(o) in only]
-    parts = sorted(o.lstrip("+").replace("'", "") for o in overrides if key_of(o) not in _GROUPS)
+    parts = sorted(o.lstrip("+").replace("'", "") for o in overrides if key_of(o) != "launcher")
     whole = ",".join(parts) or "defaults"
     short = ",".join(re.sub(r"=.*[/\\](?=.)", "=", part) for part in parts) or whole
     safe = re.sub(r"[^\w=,.+-]", "_", short, flags=re.ASCII)[:_LONGEST_LABEL]

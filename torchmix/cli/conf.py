@@ -33,6 +33,12 @@ def names(folder: Any) -> list[str]:
     return sorted(name.removesuffix(".yaml") for name in files if name.endswith(".yaml"))
 
 
+def is_sweep(preset: str) -> bool:
+    """Any but one of our own single runs counts as one."""
+    file = CONF / "preset" / f"{preset}.yaml"
+    return not file.is_file() or b"MULTIRUN" in file.read_bytes()
+
+
 def _store(folder: Any, group: str | None = None) -> None:
     """Hand Hydra the files that it cannot open. Launchers pass its store on to their workers."""
     for name in names(folder):

@@ -25,6 +25,7 @@ _LAUNCHERS = ("joblib", "optuna", "ray", "submitit")  # and sweepers: each is al
 _USAGE = """\
 torchmix finds the initial velocity, or the forcing, that best mixes a stratified channel flow.
 
+  python -m torchmix preset=quick                        a first run, in seconds
   python -m torchmix objective=mixnorm ri=0.2            one run, in a new folder under outputs/
   python -m torchmix -m objective=mixnorm,energy ri=0,1  a sweep
   python -m torchmix resume=FOLDER                       carry on a run
@@ -32,7 +33,7 @@ torchmix finds the initial velocity, or the forcing, that best mixes a stratifie
 
   hydra.run.dir=FOLDER, hydra.sweep.dir=FOLDER           move the output
   launcher=joblib|ray|slurm                              run a sweep (-m) in parallel
-  preset=NAME                                            a ready-made sweep: {presets}
+  preset=NAME                                            ready-made keys: {presets}
   --hydra-help                                           Hydra's own flags
 
 The keys and their defaults:

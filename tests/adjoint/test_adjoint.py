@@ -37,7 +37,7 @@ def backpropagated_cost(problem, control):
         u, v = (psi_y * fields[0]).sum(1), -1j * k * (psi * fields[0]).sum(1)
         rho_k = apply_in_y(theta, fields[1])
         u, v, rho = to_samples(torch.stack([u, v, rho_k]), 4 * len(k))
-        u = u + (1 - y[:, None] ** 2) - scheme.frame_speed
+        u = u + (1 - y[:, None] ** 2) - scheme.frame
         products = torch.stack([u * u - v * v, u * v, u * rho, v * rho])
         a, b, c, d = weights * torch.fft.rfft(products, norm="forward")[..., : len(k)]
         lift = k**2 * b - 1j * k * numbers[0] * weights * rho_k

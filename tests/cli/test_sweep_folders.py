@@ -136,3 +136,7 @@ def test_a_read_only_working_folder(cli, monkeypatch):
     cli("resume=run", "max_iters=2")
     cli("task=report", "sweep=run", "figures=false")
     assert summary("run")["iterations"] == 2
+
+
+def test_a_preset_that_is_one_run_sweeps_only_when_told(cli):
+    assert "add -m for a sweep" in cli("preset=quick", "ri=0,1", ok=False).text

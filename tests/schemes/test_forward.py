@@ -46,7 +46,7 @@ def linearised_eigenvalues(problem):
     (state,) = stepper.run(problem.initial_state(batch), 1)
     jacobian = scheme.velocity_coefficients(state)[..., 1] / to_coefficients(batch)[0, 0, 1]
     rates = torch.linalg.eigvals(jacobian).log() / problem.dt
-    return (rates - 1j * scheme.k[1] * scheme.frame_speed).numpy()
+    return (rates - 1j * scheme.k[1] * scheme.frame).numpy()
 
 
 def test_orszag_eigenvalue():

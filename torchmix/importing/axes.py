@@ -2,8 +2,7 @@
 
 import itertools
 import re
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,6 +20,8 @@ from torchmix.importing.contents import (
     named,
     real,
     role,
+    sizeable,
+    warn,
 )
 from torchmix.support.errors import InputError
 
@@ -51,6 +52,9 @@ class Reading:
         return np.expand_dims(values, [n for n, axis in enumerate(axes) if axis not in self.grid])
 
 
+Vector = dict[str, Reading]  # by direction
+
+
 class _Axis(NamedTuple):
     role: str
     points: Any
@@ -77,12 +81,7 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
             options.append([_Axis(known, np.asarray(own, float) if numeric else own)])
             continue
         roles = [known] if known else ["z", "y", "x", "t", *{COMPONENT}.intersection(needs)]
-        found = (
-            _frames(contents, size)
-            if r == "t" and r not in needs
-            else _axis(contents, name, letter, r, size)
-            for r in roles
-        )
+        found = (_axis(contents, name, letter, r, size, r in needs) for r in roles)
         options.append([axis for axis in found if axis])
     fits = [
         axes
@@ -91,9 +90,7 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
         and all(any(re.fullmatch(need, axis.role) for axis in axes) for need in needs)
     ]
     if not fits:
-        lists = [
-            f"{key} {a.values.shape}" for key, a in contents.items() if role(key.split("/")[-1])
-        ]
+        lists = [f"{key} {a.values.shape}" for key, a in contents.items() if role(key)]
         wanted = [*{"t"}.intersection(needs), "[z]", *["y"] * ("x" in needs), "x"]
         staggered = f" On a staggered grid, add x_{letter} and y_{letter}." * ("x" in needs)
         raise Unclear(
@@ -103,10 +100,9 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
             **naming.likely(contents, (), [axis for axis in wanted if role(axis)])
             or {"axes": "tzyx"[-values.squeeze().ndim :]},
         )
-    return [
-        Reading(values.squeeze(), {a.role: a.points for a in axes}, tuple(a.role for a in axes))
-        for axes in _least(fits, _implausibility)
-    ]
+    least = min(map(_implausibility, fits))
+    grids = [{a.role: a.points for a in axes} for axes in fits if _implausibility(axes) == least]
+    return [Reading(values.squeeze(), grid, tuple(grid)) for grid in grids]
 
 
 def beside(contents: Contents, name: str, part: Reading) -> Reading:
@@ -133,17 +129,6 @@ def letters(order: Sequence[str]) -> str:
     return "".join(axis[0] for axis in order)
 
 
-def unclear(orders: Sequence[Sequence[str]]) -> Unclear:
-    choices = " or ".join(f"({', '.join(order)})" for order in orders)
-    usual = min(orders, key=lambda order: ["tcyzx".index(axis[0]) for axis in order])
-    return Unclear(f"its axes are ambiguous: they could be {choices}.", axes=letters(usual))
-
-
-def _least(items: list[Any], key: Callable[[Any], Any]) -> list[Any]:
-    best = min(map(key, items))
-    return [item for item in items if key(item) == best]
-
-
 def _implausibility(axes: Sequence[_Axis]) -> tuple[int, bool, bool]:
     places = [axis.place for axis in axes if axis.place is not None]
     inner = [axis.role for axis in axes if axis.role != COMPONENT][1:-1]
@@ -151,19 +136,18 @@ def _implausibility(axes: Sequence[_Axis]) -> tuple[int, bool, bool]:
 
 
 def lists_times(contents: Contents, size: int) -> bool:
-    return any(role(k.split("/")[-1]) == "t" and a.values.size == size for k, a in contents.items())
+    return any(role(k) == "t" and a.values.size == size for k, a in contents.items())
 
 
-def _frames(contents: Contents, size: int) -> _Axis:
-    """An axis of times whose values do not matter, and which the file need not list."""
-    return _Axis("t", np.arange(size), guessed=not lists_times(contents, size))
-
-
-def _axis(contents: Contents, name: str, letter: str, axis: str, size: int) -> _Axis | None:
+def _axis(
+    contents: Contents, name: str, letter: str, axis: str, size: int, needed: bool
+) -> _Axis | None:
     """The file's coordinate for this role and length, if it has one."""
+    if axis == "t" and not needed:  # its values do not matter, and the file need not list them
+        return _Axis("t", np.arange(size), guessed=not lists_times(contents, size))
     if axis == COMPONENT:
         return _Axis(axis, np.array(list("xyz"[:size]))) if size <= 3 else None
-    lists = [key for key, array in contents.items() if array.values.size > 1]
+    lists = sizeable(contents)
     keys = named(lists, f"{axis}_?{letter}") or named(lists, f"{axis}({FACES}|{CENTRES})?")
     if axis == "t":
         keys = named(lists, TIMES)
@@ -172,12 +156,11 @@ def _axis(contents: Contents, name: str, letter: str, axis: str, size: int) -> _
     keys = [key for key in keys if key[: key.rfind("/") + 1] == group] or keys
     faces = named(keys, f"{axis}({FACES})")
     if 0 < len(faces) < len(keys):
-        normal = axis != "t" and letter in ("uvw"["xyz".index(axis)], f"f{axis}")
+        normal = letter in ("uvw"["xyz".index(axis)], f"f{axis}")
         keys = faces if normal else [key for key in keys if key not in faces]
-        warnings.warn(
-            f"init seems staggered, so {name} is taken to lie on {keys[0]}: if it does not, save "
-            f"its coordinates as {axis}_{letter}.",
-            stacklevel=2,
+        warn(
+            f"seems staggered, so {name} is taken to lie on {keys[0]}: if it does not, save "
+            f"its coordinates as {axis}_{letter}."
         )
     found = {
         key: _line(contents, key, axis)
@@ -202,6 +185,5 @@ def _line(contents: Contents, key: str, axis: str) -> _Axis:
     place = int(spreads.argmax())
     if np.delete(spreads, place).max() > 1e-4 * spreads[place]:
         raise InputError(f"{key} is not a rectangular mesh: interpolate the field onto one.")
-    return _Axis(
-        axis, np.moveaxis(mesh, place, 0).reshape(mesh.shape[place], -1)[:, 0], False, place
-    )
+    points = np.moveaxis(mesh, place, 0).reshape(mesh.shape[place], -1)[:, 0]
+    return _Axis(axis, points, place=place)

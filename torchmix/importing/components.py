@@ -2,15 +2,24 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from torchmix.importing import axes, declared, naming
-from torchmix.importing.axes import Reading
-from torchmix.importing.contents import COMPONENT, TIMES, Array, Contents, Unclear, ambiguity, named
+from torchmix.importing.axes import Reading, Vector
+from torchmix.importing.contents import (
+    COMPONENT,
+    TIMES,
+    Array,
+    Contents,
+    Unclear,
+    ambiguity,
+    leaf,
+    named,
+    warn,
+)
 from torchmix.support.errors import InputError
 
 _STAGES = ("original", "filtered", "smoothed")  # of the treatment of a measured field
@@ -75,7 +84,7 @@ def find(contents: Contents, kind: Kind) -> dict[str, str]:
 
     def exact(names: dict[str, str]) -> tuple[bool, ...]:
         """Whether all its names are plain; whether they are so inside a group."""
-        leaves = {name.split("/")[-1] for name in names.values()}
+        leaves = {leaf(name) for name in names.values()}
         return set(names.values()) <= set(plain), leaves <= set(plain)
 
     best = [names for names in sets if exact(names) == max(map(exact, sets))]
@@ -90,13 +99,8 @@ def _same(contents: Contents, first: dict[str, str], second: dict[str, str]) -> 
     """Whether two sets of arrays are stages of one field, and hold the same numbers."""
 
     def key(name: str) -> tuple[object, ...]:
-        array = contents[name]
-        return (
-            re.sub("|".join(_STAGES), "", name),
-            array.axes,
-            array.values.shape,
-            array.values.tobytes(),
-        )
+        array, stem = contents[name], re.sub("|".join(_STAGES), "", name)
+        return stem, array.axes, array.values.shape, array.values.tobytes()
 
     return [*map(key, first.values())] == [*map(key, second.values())]
 
@@ -108,9 +112,9 @@ def _is_vector(array: Array) -> bool:
 def _sets(fields: list[str], family: tuple[str, ...]) -> Iterator[dict[str, str]]:
     """For each streamwise component, the others of its group: in its own case, if possible."""
     for first in named(fields, family[0]):
-        group, _, leaf = first.rpartition("/")
+        group = first.rpartition("/")[0]
         near = [name for name in fields if name.rpartition("/")[0] == group]
-        alike = [name for name in near if name.split("/")[-1].islower() == leaf.islower()]
+        alike = [name for name in near if leaf(name).islower() == leaf(first).islower()]
         unlike = named(near, family[0]) != [first]  # the other case belongs to another velocity
         others = {
             direction: names
@@ -131,7 +135,7 @@ def missing(contents: Contents, name: str, kind: Kind) -> Unclear:
     )
 
 
-def vectors(contents: Contents, kind: Kind, spanwise: bool) -> list[dict[str, Reading]]:
+def vectors(contents: Contents, kind: Kind, spanwise: bool) -> list[Vector]:
     """The components by direction, for each order that the file's axes could have.
 
     With two coordinates, "y" is the wall-normal one; a third is kept if the channel is `spanwise`.
@@ -170,10 +174,9 @@ def vectors(contents: Contents, kind: Kind, spanwise: bool) -> list[dict[str, Re
             if spanwise:
                 taken["z"] = third
             else:
-                warnings.warn(
-                    f"init lies in the x-{normal} plane, so {names.get(third, 'a component')} is "
-                    "dropped, though it is not zero. With lz= it is kept.",
-                    stacklevel=2,
+                warn(
+                    f"lies in the x-{normal} plane, so {names.get(third, 'a component')} is "
+                    "dropped, though it is not zero. With lz= it is kept."
                 )
     if whole:
         places = {ours: directions.index(theirs) for ours, theirs in taken.items()}
@@ -196,7 +199,9 @@ def _is_deep(orders: list[list[str]], timed: bool) -> bool:
         for order in orders
     }
     if len(kinds) > 1:
-        raise axes.unclear(orders)
+        choices = " or ".join(f"({', '.join(order)})" for order in orders)
+        usual = min(map(axes.letters, orders), key=lambda order: [*map("tcyzx".index, order)])
+        raise Unclear(f"its axes are ambiguous: they could be {choices}.", axes=usual)
     return deep
 
 

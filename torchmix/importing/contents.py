@@ -1,6 +1,7 @@
 """What every reader returns: arrays by name, with named axes and coordinates of their own."""
 
 import re
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import zip_longest
@@ -61,9 +62,18 @@ class Array:
 Contents = dict[str, Array]  # a name inside a struct or group is "outer/name"
 
 
+def warn(message: str) -> None:
+    """Say this of the file, which is the subject of the sentence."""
+    warnings.warn(f"init {message}", stacklevel=2)
+
+
+def leaf(name: str) -> str:
+    return name.rpartition("/")[2]
+
+
 def role(name: str) -> str:
     """Which of "t", "x", "y", "z" and COMPONENT an axis of this name is, or ""."""
-    name = name.lower()
+    name = leaf(name).lower()
     if match := _SPACE.fullmatch(name):
         return match[1]
     return "t" if _TIME.fullmatch(name) else name if name == COMPONENT else ""
@@ -71,12 +81,24 @@ def role(name: str) -> str:
 
 def named(names: Collection[str], pattern: str) -> list[str]:
     """The names that match a lower-case `pattern`, in any case and inside any group."""
-    return [name for name in names if re.fullmatch(pattern, name.split("/")[-1].lower())]
+    return [name for name in names if re.fullmatch(pattern, leaf(name).lower())]
+
+
+def sizeable(contents: Contents) -> list[str]:
+    """The names of the arrays that hold more than one value."""
+    return [name for name, array in contents.items() if array.values.size > 1]
 
 
 def slug(name: str) -> str:
     """The name as it can be typed without quotes."""
     return re.sub(r"[^\w/]+", "_", name.replace("'", "p"), flags=re.ASCII).strip("_")
+
+
+def only(what: str, found: list[str]) -> str:
+    """The one array that was found for `what`, or "" if there is none. Its plain name wins."""
+    if what not in found and len(found) > 1:
+        raise ambiguity(what, found)
+    return what if what in found else "".join(found)
 
 
 def ambiguity(what: str, candidates: Collection[str]) -> Unclear:

@@ -46,7 +46,7 @@ def decoded(name: str, array: Array, attributes: Mapping[str, Any]) -> Array:
     unit = np.ravel(attributes.get("units", "")).tolist() or [""]
     text = unit[0].decode("latin-1") if isinstance(unit[0], bytes) else str(unit[0])
     array = replace(array, values=values, unit=text)
-    if role(name.split("/")[-1]):
+    if role(name):
         return array
     for label, points in array.coordinates.items():
         if order := directions(points):
@@ -67,16 +67,13 @@ def decoded(name: str, array: Array, attributes: Mapping[str, Any]) -> Array:
 
 def clash(name: str, first: Sequence[str], second: Sequence[str]) -> Unclear | None:
     """The refusal of two declarations of an array's axes, if they disagree."""
-    if all("" in pair or len(set(pair)) == 1 for pair in zip(*_roles(first, second), strict=False)):
+    pairs = zip(map(role, first), map(role, second), strict=False)
+    if all(a == b or "" in (a, b) for a, b in pairs):
         return None
     return Unclear(
         f"{name} declares its axes both as ({', '.join(first)}) and as ({', '.join(second)}).",
         axes="".join(role(axis)[:1] for axis in first),
     )
-
-
-def _roles(*lists: Sequence[str]) -> list[list[str]]:
-    return [[role(axis) for axis in axes] for axes in lists]
 
 
 def ordered(array: Array, axes: Sequence[str], components: str) -> Array:

@@ -3,7 +3,6 @@
 import codecs
 import math
 import re
-import warnings
 from collections import Counter
 from itertools import pairwise
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchmix.importing import headers
-from torchmix.importing.contents import Array, Contents
+from torchmix.importing.contents import Array, Contents, warn
 from torchmix.importing.headers import SEPARATORS, split
 from torchmix.support.errors import InputError
 
@@ -157,10 +156,9 @@ def _label(
     listed = re.search(r"^\W*\w+(\s*[\t;,|]\s*\w+){3}\W*\Z", text.strip(), re.M)
     if len(filled) == 4 and (davis or (guess and not listed)):
         if not davis:
-            warnings.warn(
-                "init has no header: its columns are read as x, y, u, v. To say so, or otherwise, "
-                "pass 'init_names={x:1,y:2,u:3,v:4}'.",
-                stacklevel=2,
+            warn(
+                "has no header: its columns are read as x, y, u, v. To say so, or otherwise, "
+                "pass 'init_names={x:1,y:2,u:3,v:4}'."
             )
         other = list("xyuv")
     return list(zip(other or map(str, range(1, len(filled) + 1)), filled, strict=True))

@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,9 @@ import torch
 from torch.nn.functional import pad
 
 from torchmix.grid.interpolation import apply_in_y, hermite
-from torchmix.importing import axes, components, holes, layout, naming, opening, orientation
+from torchmix.importing import axes, components, holes, layout, naming, opening, orientation, units
+from torchmix.importing.axes import Vector
+from torchmix.importing.components import FORCE
 from torchmix.importing.contents import (
     ANY_WALL,
     ON_WALLS,
@@ -18,38 +19,33 @@ from torchmix.importing.contents import (
     TIMES,
     Contents,
     Unclear,
-    ambiguity,
     named,
+    only,
     real,
     role,
+    sizeable,
+    warn,
 )
+from torchmix.importing.opening import File
 from torchmix.importing.signal import Signal
 from torchmix.importing.source import Source
-from torchmix.importing.units import Units
-from torchmix.importing.velocities import vector_field
 from torchmix.physics import Physics
 from torchmix.support.errors import InputError
 
 log = logging.getLogger(__name__)
 _AT_REST = 1e-3  # of its greatest size
 _AT_ZERO = 1e-7  # of its duration
-_SOLENOIDAL = 0.04  # a force need not be, so a larger divergence says nothing of its axes
 
 
 def read(source: Source, physics: Physics, names: tuple[str, ...]) -> Signal:
     """What the walls have, if `names` is ("u",) or ("rho",), and otherwise the force."""
     control = next((control for control in ON_WALLS if names == (ON_WALLS[control],)), "force")
-    units, given = Units(source.init_height, source.init_speed), naming.parsed(source.init_names)
-    with opening.opened(source, control) as contents:
-        _check_times(contents)
-        if control == "force":
-            signal = _force(contents, units, physics, given)
-        else:
-            signal = _walls(contents, units, physics, given, names[0])
-        speed = units.speed or 1.0
-        size = {"wall": speed, "heating": 1.0, "force": speed**2 / units.half}[control]
-        signal = _from_zero(signal)
-        return replace(signal, t=signal.t * (speed / units.half), spectra=signal.spectra / size)
+    with opening.opened(source, control, physics) as file:
+        _check_times(file.contents)
+        signal = _from_zero(_force(file) if control == "force" else _walls(file, names[0]))
+    speed = source.init_speed or 1.0
+    size = {"wall": speed, "heating": 1.0, "force": speed**2 / file.half}[control]
+    return replace(signal, t=signal.t * (speed / file.half), spectra=signal.spectra / size)
 
 
 def _check_times(contents: Contents) -> None:
@@ -64,7 +60,7 @@ def _check_times(contents: Contents) -> None:
         )
 
 
-def _signal(field: layout.Field, vector: orientation.Vector) -> Signal:
+def _signal(field: layout.Field, vector: Vector) -> Signal:
     """With its times in order."""
     times, *others = (part.grid["t"] for part in vector.values())
     if times.dtype.kind not in "fiu" or not np.isfinite(times).all():
@@ -77,50 +73,47 @@ def _signal(field: layout.Field, vector: orientation.Vector) -> Signal:
     return Signal(t, field.y, field.spectra[:, order], field.lattice)
 
 
-def _force(contents: Contents, units: Units, physics: Physics, given: naming.Names) -> Signal:
-    kind, spanwise = components.FORCE, physics.lz is not None
-    vectors = components.vectors(contents, kind, spanwise)
-    units.check(contents, components.find(contents, kind).values())
+def _force(file: File) -> Signal:
+    spanwise = file.physics.lz is not None
+    vectors = components.vectors(file.contents, FORCE, spanwise)
+    units.check(file, components.find(file.contents, FORCE).values())
 
-    def build(vector: orientation.Vector) -> Signal:
-        vector = holes.marked(vector, contents, given)
-        signal = _signal(vector_field(vector, contents, kind, units, physics), vector)
+    def build(vector: Vector) -> Signal:
+        vector = holes.marked(vector, file.contents, file.names)
+        signal = _signal(orientation.upright(vector, FORCE, file)[0], vector)
         absent = 2 + spanwise - len(signal.spectra)
         return replace(signal, spectra=pad(signal.spectra, (0, 0) * 3 + (0, absent)))
 
-    def misfit(signal: Signal) -> float:
-        field = layout.Field(signal.y, signal.spectra, signal.lattice)
-        return min(_SOLENOIDAL, orientation.divergence(field))
+    def misfit(signal: Signal) -> float:  # a force may diverge, so more says nothing of its axes
+        return min(orientation.SOLENOIDAL, orientation.divergence(signal))
 
-    return orientation.best(vectors, build, misfit, "is divergence-free", opening.is_ours(contents))
+    return orientation.best(vectors, build, misfit, "is divergence-free", file)
 
 
-def _walls(
-    contents: Contents, units: Units, physics: Physics, given: naming.Names, letter: str
-) -> Signal:
+def _walls(file: File, letter: str) -> Signal:
     walls = {f"{letter}_{side}": letter + ending for side, ending in SIDES.items()}
-    names = _forced(contents, walls)
-    units.check(contents, names.values())
-    choices = itertools.product(
-        *(_wall_readings(contents, name, letter) for name in names.values())
-    )
-    vectors = [
-        dict(zip(names, parts, strict=True))
-        for parts in choices  # walls of one shape have their axes in one order
-        if len({part.stored for part in parts}) <= len({part.values.shape for part in parts})
-    ] or [{wall: _wall_readings(contents, name, letter)[0] for wall, name in names.items()}]
+    names = _forced(file.contents, walls)
+    units.check(file, names.values())
+    readings = [_wall_readings(file.contents, name, letter) for name in names.values()]
+    choices = [dict(zip(names, parts, strict=True)) for parts in itertools.product(*readings)]
+    vectors = [  # walls of one shape have their axes in one order
+        vector
+        for vector in choices
+        if len({a.stored for a in vector.values()})
+        <= len({a.values.shape for a in vector.values()})
+    ]
 
-    def build(vector: orientation.Vector) -> Signal:
+    def build(vector: Vector) -> Signal:
         along = {axis for part in vector.values() for axis in part.grid}
         if {"y", "z"} <= along:
             raise InputError("its walls extend along both y and z: save them on (t, [z], x).")
         if len({part.times for part in vector.values()}) > 1:
             raise InputError("its walls have different times: save them at the same t.")
         normal = "z" if "y" in along else "y"
-        vector = holes.marked(vector, contents, given)
-        field = layout.on_channel(vector, normal, units, (physics.lx, physics.lz))
+        vector = holes.marked(vector, file.contents, file.names)
+        field = layout.on_channel(vector, normal, file)
         if normal == "z":
-            warnings.warn("init has walls that extend along y, which is read as z.", stacklevel=2)
+            warn("has walls that extend along y, which is read as z.")
         signal = _signal(field, vector)
         moving = dict(zip(vector, signal.spectra, strict=True))
         both = [moving.get(wall, torch.zeros_like(signal.spectra[0])) for wall in walls]
@@ -130,31 +123,21 @@ def _walls(
     def misfit(signal: Signal) -> float:
         return float(not _starts_at_rest(signal))
 
-    ours = opening.is_ours(contents)
-    return orientation.best(vectors, build, misfit, "starts from rest", ours)
+    return orientation.best(vectors or choices[:1], build, misfit, "starts from rest", file)
 
 
 def _forced(contents: Contents, walls: dict[str, str]) -> dict[str, str]:
     """The array of each wall, unless it is absent or a plain zero."""
     names = {}
+    strays = [n for n in sizeable(contents) if not role(n) and not named([n], ANY_WALL)]
     for wall, pattern in walls.items():
-        found = [wall] if wall in contents else named(contents, pattern)
-        if len(found) > 1:
-            raise ambiguity(wall, found)
-        if found and (contents[found[0]].values.size > 1 or real(contents, found[0]).any()):
-            names[wall] = found[0]
-        elif not found:
-            strays = [
-                name
-                for name in contents
-                if contents[name].values.size > 1 and not role(name.split("/")[-1])
-            ]
-            strays = [n for n in strays if not named([n], ANY_WALL)]
-            message = f"init has no {wall}, so that wall is not forced"
-            if strays:  # one of them may be a misspelling
-                warnings.warn(f"{message}; {', '.join(strays)} is not used.", stacklevel=2)
-            else:
-                log.info("%s.", message)
+        name = only(wall, named(contents, pattern))
+        if not name and strays:  # one of them may be a misspelling
+            warn(f"has no {wall}, so that wall is not forced; {', '.join(strays)} is not used.")
+        elif not name:
+            log.info("init has no %s, so that wall is not forced.", wall)
+        elif contents[name].values.size > 1 or real(contents, name).any():
+            names[wall] = name
     if not names:
         raise InputError(
             f"neither wall has a value at each time: save {' or '.join(walls)} on (t, x)."

@@ -1,6 +1,5 @@
 """Where a file has no vector: fill values and flags become NaN, which is then counted."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from torchmix.importing import axes, naming
-from torchmix.importing.axes import Reading
-from torchmix.importing.contents import Contents, named
+from torchmix.importing.axes import Reading, Vector
+from torchmix.importing.contents import Contents, named, warn
 from torchmix.support.errors import InputError
 
 _FILL_VALUES = np.array([999, 999.9, 999.99, 999.999, 9999, 9999.9, 32767, 32768, 99999], "float32")
@@ -28,9 +27,7 @@ def blanked(part: Reading) -> Reading:
     return replace(part, values=np.where(marks | np.isnan(size), np.nan, part.values))
 
 
-def marked(
-    vector: dict[str, Reading], contents: Contents, names: naming.Names
-) -> dict[str, Reading]:
+def marked(vector: Vector, contents: Contents, names: naming.Names) -> Vector:
     """With NaN for a flagged vector of zero. Any other has been kept or filled in by its maker.
 
     Every vector that is marked by a flag which the user names is a hole.
@@ -54,7 +51,7 @@ def marked(
                 problem = f"{name} does not hold a number for each vector"
                 if chosen:
                     raise InputError(f"{problem}: give it the shape of the field.") from None
-                warnings.warn(f"init's {problem}, so it is not used.", stacklevel=2)
+                warn(f"has a flag that is not used: {problem}.")
                 continue
             if chosen:
                 absent |= ~(flag > 0) if name == "valid" else flag != 0
@@ -64,10 +61,9 @@ def marked(
             constant = flagged.shape[1] > 1 and not np.ptp(flagged[:2], 1).all()
             absent |= bad & (empty | constant)
             if kept := int((bad & ~absent).sum()):
-                warnings.warn(
-                    f"init flags {kept} of its {bad.size} vectors in {name}. They are used as "
-                    f"they stand: to fill them in, pass {naming.typed(names | {what: name})}.",
-                    stacklevel=2,
+                warn(
+                    f"flags {kept} of its {bad.size} vectors in {name}. They are used as "
+                    f"they stand: to fill them in, pass {naming.typed(names | {what: name})}."
                 )
         if not mask and len(group) > 1 and "x" in first.grid:
             _notice_zeros(np.where(absent, np.nan, parts), list(first.grid).index("x"), names)
@@ -111,11 +107,10 @@ def _notice_zeros(parts: Any, along: int, names: naming.Names) -> None:
         return bool(into.size and beside.any() and np.median(into) > 4 * np.median(jumps[beside]))
 
     if (count := (zero & ~lines).sum()) and any(map(jumps_along, range(zero.ndim))):
-        warnings.warn(
-            f"init has {count} vectors of exactly zero "
+        warn(
+            f"has {count} vectors of exactly zero "
             "amid others that are not. They are used as they stand: if they are holes, pass "
-            f"{naming.typed(names | {'mask': 'zeros'})}.",
-            stacklevel=2,
+            f"{naming.typed(names | {'mask': 'zeros'})}."
         )
 
 
@@ -131,8 +126,7 @@ def count(values: Any, names: Sequence[str]) -> None:
             )
     if (points := holes.any(0)).any():
         which = ", ".join(name for name, part in zip(names, holes, strict=True) if part.any())
-        warnings.warn(
-            f"init has NaN, masked or missing values at {points.sum()} of {points.size} points "
-            f"({which}): they are filled in smoothly.",
-            stacklevel=2,
+        warn(
+            f"has NaN, masked or missing values at {points.sum()} of {points.size} points "
+            f"({which}): they are filled in smoothly."
         )

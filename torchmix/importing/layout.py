@@ -1,7 +1,5 @@
 """From components on a file's grid, in its units, to their Fourier modes on the channel."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,16 +8,15 @@ from torch import Tensor
 
 from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
-from torchmix.importing import filling, holes, periods
+from torchmix.importing import filling, holes, periods, units
 from torchmix.importing.axes import Reading
-from torchmix.importing.units import Units, between_walls, slack, unrounded
+from torchmix.importing.opening import File
 from torchmix.support.errors import InputError
 
 OTHER = {"y": "z", "z": "y"}
 
 
-@dataclass(frozen=True)
-class Field:
+class Field(NamedTuple):
     """`spectra` (component, [t], y, mode) on `lattice`, at ascending `y`. Values are not scaled."""
 
     y: Tensor
@@ -27,57 +24,47 @@ class Field:
     lattice: Lattice
 
 
-class Walls(NamedTuple):
-    """What a velocity does at the walls."""
-
-    base: Callable[[Any], Any]  # of y: the part of the file's u that is no perturbation
-    slip: bool
-
-
-def on_channel(
-    parts: dict[str, Reading],
-    normal: str,
-    units: Units,
-    lengths: periods.Lengths,
-    walls: Walls | None = None,
-) -> Field:
+def on_channel(parts: dict[str, Reading], normal: str, file: File) -> Field:
     """Components by name, whose axis `normal` crosses the channel. A wall has no such axis.
 
-    NaN is filled in, and to suit the `walls` if these are a velocity's: x, wall-normal and span.
+    NaN is filled in. If u is among them they are a velocity's: along x, `normal` and the span.
     """
-    samples = {name: _scaled(reading, normal, units) for name, reading in parts.items()}
-    grids: list[Any] = [[y, *(a and a.points for a in axes)] for y, axes, _ in samples.values()]
+    samples = {name: _scaled(reading, normal, file) for name, reading in parts.items()}
+    grids = [[y, *axes.values()] for y, axes, _ in samples.values()]
     shared = all(all(map(np.array_equal, grid, grids[0])) for grid in grids)
-    fields = []
+    fields, lengths = [], (file.physics.lx, file.physics.lz)
     for names in [list(parts)] if shared else [[name] for name in parts]:
         y, axes, _ = samples[names[0]]
-        period, cell = periods.one_period(np.stack([samples[n][2] for n in names]), axes, lengths)
+        stacked = np.stack([samples[name][2] for name in names])
+        period, cell, phases = periods.one_period(stacked, axes, lengths)
         holes.count(period, names)
         for name, values in zip(names, period, strict=True):
-            if walls and np.isnan(values).any():
-                values[:] = _filled_to_walls(values, y, walls, list(parts).index(name))
+            if "u" in parts and np.isnan(values).any():
+                values[:] = _filled_to_walls(values, y, list(parts).index(name), file)
             else:
-                values[:] = _filled(values, parts[name].grid.get("t"), y)
-        fields.append(Field(torch.from_numpy(y), *periods.spectrum(period, cell, lengths)))
+                values[:] = _filled(values, y, parts[name].grid.get("t"))
+        modes = cell.spectrum(torch.tensor(period if cell.spanwise else period.squeeze(-3)))
+        fields.append(Field(torch.from_numpy(y), cell.whole.take(modes * phases, cell), cell.whole))
     return fields[0] if shared else _joined(fields)
 
 
-def _filled(values: Any, t: Any, y: Any) -> Any:
+def _filled(values: Any, y: Any, t: Any = None) -> Any:
     """One period ([t], z, y, x) without its holes."""
-    if t is not None:
-        distinct = t.dtype.kind in "fiu" and len(np.unique(t[np.isfinite(t)])) == len(t)
-        t = t if distinct else np.arange(len(t))  # and it is refused later
-        order = t.argsort()
-        return filling.filled(values[order], [t[order], None, y, None])[order.argsort()]
-    return filling.filled(values, [None, y, None])
+    if t is None:
+        return filling.filled(values, [None, y, None])
+    distinct = t.dtype.kind in "fiu" and len(np.unique(t[np.isfinite(t)])) == len(t)
+    t = t if distinct else np.arange(len(t))  # and it is refused later
+    order = t.argsort()
+    return filling.filled(values[order], [t[order], None, y, None])[order.argsort()]
 
 
-def _filled_to_walls(values: Any, y: Any, walls: Walls, direction: int) -> Any:
+def _filled_to_walls(values: Any, y: Any, direction: int, file: File) -> Any:
     """The same for a velocity, whose perturbation vanishes at a wall, or else has no shear."""
-    base = walls.base(y)[:, None] * (direction == 0)
-    below, above = int(y[0] > slack(y) - 1), int(y[-1] < 1 - slack(y))
-    if walls.slip and direction != 1:  # it is mirrored in each wall
-        rows = np.arange(len(y))
+    share = (file.source.init_speed or 1) * bool(file.source.subtract_base and direction == 0)
+    base = share * file.physics.velocity(torch.from_numpy(y)).detach().numpy()[:, None]
+    below, above = int(y[0] > units.slack(y) - 1), int(y[-1] < 1 - units.slack(y))
+    if getattr(file.physics, "walls", "no_slip") == "free_slip" and direction != 1:
+        rows = np.arange(len(y))  # are mirrored in each wall
         lower, upper = rows[1 - below :][::-1], rows[: len(y) - 1 + above][::-1]
         whole, below = (values - base)[:, np.r_[lower, rows, upper]], len(lower)
         heights = np.r_[-2 - y[lower], y, 2 - y[upper]]
@@ -85,7 +72,7 @@ def _filled_to_walls(values: Any, y: Any, walls: Walls, direction: int) -> Any:
         whole = np.pad(values - base, ((0, 0), (below, above), (0, 0)))
         whole[:, [0, -1]] = np.nan_to_num(whole[:, [0, -1]])
         heights = np.r_[[-1] * below, y, [1] * above]
-    return _filled(whole, None, heights)[:, below : below + len(y)] + base
+    return _filled(whole, heights)[:, below : below + len(y)] + base
 
 
 def _joined(fields: list[Field]) -> Field:
@@ -98,9 +85,7 @@ def _joined(fields: list[Field]) -> Field:
     return Field(y, torch.cat(spectra), lattice)
 
 
-def _scaled(
-    reading: Reading, normal: str, units: Units
-) -> tuple[Any, list[periods.Axis | None], Any]:
+def _scaled(reading: Reading, normal: str, file: File) -> tuple[Any, dict[str, Any], Any]:
     """Ascending y between the walls, x and z, in half-widths; and the values ([t], z, y, x)."""
     grid, span = reading.grid, OTHER[normal]
     order = [*{"t"}.intersection(grid), span, normal, "x"]
@@ -112,9 +97,6 @@ def _scaled(
     y, rows = np.zeros(1), np.zeros(1, int)
     if normal in grid:
         blank = np.moveaxis(np.isnan(values), -2, 0).reshape(len(grid[normal]), -1).all(1)
-        y, rows = between_walls(grid[normal], normal, blank, units)
-    axes = [
-        periods.Axis(axis, unrounded(grid[axis]) / units.half) if axis in grid else None
-        for axis in ("x", span)
-    ]
+        y, rows = units.between_walls(grid[normal], normal, blank, file)
+    axes = {a: units.unrounded(grid[a]) / file.half if a in grid else None for a in ("x", span)}
     return y, axes, values[..., rows, :]

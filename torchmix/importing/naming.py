@@ -7,7 +7,17 @@ from dataclasses import replace
 from typing import Any
 
 from torchmix.importing import declared
-from torchmix.importing.contents import ON_WALLS, SIDES, Contents, Unclear, named, role, slug
+from torchmix.importing.contents import (
+    ON_WALLS,
+    SIDES,
+    Contents,
+    Unclear,
+    leaf,
+    named,
+    role,
+    sizeable,
+    slug,
+)
 from torchmix.support.errors import InputError
 
 Names = dict[str, str]  # by role
@@ -72,9 +82,9 @@ def explained(contents: Contents, given: Names) -> Iterator[None]:
 
 def likely(contents: Contents, parts: Iterable[str], axes: Iterable[str] = "xy") -> Names:
     """A proposal for these components, and for those of `axes` that nothing is named after."""
-    known = {role(a.split("/")[-1]) for n, array in contents.items() for a in (n, *array.axes)}
+    known = {role(a) for n, array in contents.items() for a in (n, *array.axes)}
     known |= {"y"} if "z" in known else set()
-    free = [n for n, a in contents.items() if a.values.size > 1 and not role(n.split("/")[-1])]
+    free = [name for name in sizeable(contents) if not role(name)]
     wanted, names = [*sorted(set(axes) - known, key="xyzt".index), *parts], Names()
     shape = max((a.values.squeeze().shape for a in contents.values()), key=len, default=())
     places = {size: place for place, size in enumerate(shape[::-1])}
@@ -104,9 +114,9 @@ def applied(contents: Contents, names: Names) -> Contents:
     groups = {source.rpartition("/")[0] for source in roles} - {""}
     kept = {n: a for n, a in contents.items() if n not in roles}
     kept |= {  # the fellows of a named array come out of its struct with it
-        n.split("/")[-1]: kept.pop(n) for n in list(kept) if n.rpartition("/")[0] in groups
+        leaf(n): kept.pop(n) for n in list(kept) if n.rpartition("/")[0] in groups
     }
-    kept = {n: a for n, a in kept.items() if n.split("/")[-1].lower() not in sources}
+    kept = {n: a for n, a in kept.items() if leaf(n).lower() not in sources}
     kept |= {what: contents[source] for what, source in sources.items() if source in contents}
     for name, array in kept.items():
         axes = tuple(roles.get(axis, axis) for axis in array.axes)
@@ -119,7 +129,7 @@ def ordered(contents: Contents, names: Names) -> Contents:
     """With the orders that the user gives, in place of any that the file declares."""
     axes, parts = names.get("axes", ""), names.get("components", "")
     result = {
-        name: array if role(name.split("/")[-1]) else declared.ordered(array, axes, parts)
+        name: array if role(name) else declared.ordered(array, axes, parts)
         for name, array in contents.items()
     }
     if axes and not any(set(axes) - {"c"} <= set(map(role, a.axes)) for a in result.values()):
@@ -133,7 +143,7 @@ def _found(contents: Contents, what: str, name: str) -> str:
     aliases = every | {key: array.aliases for key, array in contents.items()}
     if name in aliases:
         return name
-    for fold in (slug, lambda text: slug(text.split("/")[-1]).lower()):
+    for fold in (slug, lambda text: slug(leaf(text)).lower()):
         found = [key for key, more in aliases.items() if fold(name) in map(fold, (key, *more))]
         if len(found) == 1:
             return found[0]

@@ -1,14 +1,15 @@
 """Opening the file of `init`, and seeing which control it holds."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
 from torchmix.importing import components, naming, readers
-from torchmix.importing.contents import ANY_SIDE, ON_WALLS, SIDES, Contents, Unclear, named
+from torchmix.importing.contents import ANY_SIDE, ON_WALLS, SIDES, Contents, Unclear, named, warn
 from torchmix.importing.source import Source
+from torchmix.physics import Physics
 from torchmix.support.errors import InputError
 from torchmix.support.formats import check_version
 
@@ -19,6 +20,22 @@ _MEANINGS = {
     "force": "a body force",
 }
 _looked_at: WeakKeyDictionary[Source, Contents] = WeakKeyDictionary()  # by `held`, until `opened`
+
+
+@dataclass(frozen=True)
+class File:
+    """What a file holds, what the user says of it, and the channel that it is read for."""
+
+    contents: Contents
+    source: Source
+    names: naming.Names
+    physics: Physics
+
+    @property
+    def half(self) -> float:
+        """The channel's half-width in the file's units."""
+        bottom, top = self.source.init_height or (-1, 1)
+        return (top - bottom) / 2
 
 
 def is_ours(contents: Contents) -> bool:
@@ -35,13 +52,13 @@ def held(source: Source) -> str:
 
 
 @contextmanager
-def opened(source: Source, control: str) -> Iterator[Contents]:
-    """Its contents, which should hold this control. An error in the block names the file."""
+def opened(source: Source, control: str, physics: Physics) -> Iterator[File]:
+    """The file, which should hold this control. An error in the block names it."""
     try:
         contents = _looked_at.pop(source, None) or _contents(source)
-        with naming.explained(contents, naming.parsed(source.init_names)):
+        with naming.explained(contents, names := naming.parsed(source.init_names)):
             _check_holds(contents, control)
-            yield contents
+            yield File(contents, source, names, physics)
     except InputError as error:
         raise InputError(f"init={source.init}: {error}") from None
 
@@ -54,7 +71,7 @@ def _check_holds(contents: Contents, control: str) -> None:
             f"control={controls[0]}."
         )
     for other in [other for other in controls if other != control]:
-        warnings.warn(f"init also holds {_MEANINGS[other]}, which is not used.", stacklevel=2)
+        warn(f"also holds {_MEANINGS[other]}, which is not used.")
     if not controls and control != "initial":
         parts, axes, wanted = ["fx", "fy"], "txy", components.FORCE.advice
         if control in ON_WALLS:

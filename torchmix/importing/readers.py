@@ -24,9 +24,9 @@ def read(path: Path, names: naming.Names | None = None) -> Contents:
         if head.startswith(b"PK\x03\x04") or head == b"PK":
             contents = _self_described(_npz(path))
         elif head.startswith(b"MATLAB") and b"MAT-file" in head:
-            contents = _self_described(_matlab_hdf5(path) if hdf5 else _matlab(path))
+            contents = _self_described(_matlab(path, hdf5))
         elif head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")) or (hdf5 and _is_netcdf(path)):
-            contents = _netcdf(path)
+            contents = _netcdf(path, classic=head[:4] in (b"CDF\x01", b"CDF\x02"))
         elif hdf5:
             contents = _hdf5(path)
         elif head:
@@ -52,21 +52,13 @@ def _is_netcdf(path: Path) -> bool:
 
 def _self_described(contents: Contents) -> Contents:
     """In a format without attributes, small arrays such as `fill_value` stand for them."""
-    small = [name for name, array in contents.items() if array.values.size <= 5]
-    stated = {name: contents[name].values for name in named(small, declared.DECLARATION)}
-    return {
-        name: declared.decoded(name, array, stated) if stated and _is_field(name, array) else array
-        for name, array in contents.items()
-    }
-
-
-def _is_field(name: str, array: Array) -> bool:
-    return array.rank > 1 and not role(name.split("/")[-1])
+    small = {name: array.values for name, array in contents.items() if array.values.size <= 5}
+    return {name: _decoded(name, array, {}, small) for name, array in contents.items()}
 
 
 def _decoded(name: str, array: Array, own: Any, shared: Any) -> Array:
     """By its `own` attributes; and a field by those of the file too."""
-    keys = named(list(shared), declared.DECLARATION) if _is_field(name, array) else []
+    keys = named(shared, declared.DECLARATION) if array.rank > 1 and not role(name) else []
     return declared.decoded(name, array, {key: shared[key] for key in keys} | dict(own))
 
 
@@ -83,11 +75,9 @@ def _npz(path: Path) -> Contents:
     return contents
 
 
-def _netcdf(path: Path) -> Contents:
+def _netcdf(path: Path, classic: bool) -> Contents:
     contents, xarray = {}, extra("xarray", "netcdf", "NetCDF")
     raw = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
-    with path.open("rb") as file:
-        classic = file.read(4) in (b"CDF\x01", b"CDF\x02")
     engine = "netcdf4" if find_spec("netCDF4") else "scipy" if classic else "h5netcdf"
     with xarray.open_dataset(path, engine=engine, **raw) as dataset:
         variables = dataset.variables
@@ -126,7 +116,9 @@ def _leaves(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield prefix + name.strip(), value
 
 
-def _matlab(path: Path) -> Contents:
+def _matlab(path: Path, hdf5: bool) -> Contents:
+    if hdf5:  # which it writes column-major
+        return {name: replace(a, values=a.values.T) for name, a in _hdf5(path).items()}
     variables = extra("scipy.io", "mat", "A .mat file").loadmat(path, simplify_cells=True)
     return {name: Array(_frames(value)) for name, value in _leaves(variables)}
 
@@ -139,10 +131,6 @@ def _frames(value: Any) -> Any:
         return np.stack(list(value))
     except (TypeError, ValueError):
         return np.asarray(None)
-
-
-def _matlab_hdf5(path: Path) -> Contents:
-    return {name: replace(a, values=a.values.T) for name, a in _hdf5(path).items()}  # column-major
 
 
 def _hdf5(path: Path) -> Contents:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchmix.importing import delimited, naming
-from torchmix.importing.contents import Array, Contents, Unclear, ambiguity, named, real
+from torchmix.importing.contents import Array, Contents, Unclear, named, only, real
 from torchmix.support.errors import InputError
 
 _AXES = {"t": "t|time", "z": "z", "y": "y", "x": "x"}
@@ -74,11 +74,8 @@ def _axes(columns: Contents, name: str) -> dict[str, Any]:
     axes = {}
     for axis, pattern in _AXES.items():
         own = named(columns, f"{axis}_?{name.lower()}") if name.isalnum() else []
-        found = own or named(columns, pattern)
-        if len(found := [axis] if axis in found else found) > 1:
-            raise ambiguity(axis, found)
-        if found:
-            axes[axis] = real(columns, found[0])
+        if found := only(axis, own or named(columns, pattern)):
+            axes[axis] = real(columns, found)
     return axes
 
 

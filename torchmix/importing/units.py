@@ -1,55 +1,41 @@
 """A file's units, and which of its rows lie between the walls."""
 
-import warnings
 from collections.abc import Collection
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from torchmix.importing.contents import Contents, named
+from torchmix.importing.contents import named, warn
+from torchmix.importing.opening import File
 from torchmix.support.errors import InputError
 
 _GHOSTS = 5  # the most rows beyond each wall that are taken for ghost cells unasked
 
 
-@dataclass(frozen=True)
-class Units:
-    """Where the file has the walls, and its unit of velocity; None if they were not given."""
-
-    height: list[float] | None
-    speed: float | None
-
-    @property
-    def half(self) -> float:
-        return (self.height[1] - self.height[0]) / 2 if self.height else 1.0
-
-    def heights(self, y: Any) -> Any:
-        return (unrounded(y) - (self.height[0] if self.height else -1.0)) / self.half - 1
-
-    def check(self, contents: Contents, components: Collection[str]) -> None:
-        for names in (named(contents, "[xyz]"), components):
-            units = {n: contents[n].unit for n in names if contents[n].unit not in ("", "-", "1")}
-            stated = ", ".join(f"{name} in {unit}" for name, unit in units.items())
-            if len(set(units.values())) > 1:
-                raise InputError(f"it has {stated}: save them in the same unit.")
-        if units and self.height and self.speed is None:
-            warnings.warn(
-                f"init has {stated}, which are not rescaled: pass init_speed=, the unit of "
-                "velocity.",
-                stacklevel=2,
-            )
+def check(file: File, components: Collection[str]) -> None:
+    """Compare the units that the file states."""
+    contents, source = file.contents, file.source
+    for names in (named(contents, "[xyz]"), components):
+        units = {n: contents[n].unit for n in names if contents[n].unit not in ("", "-", "1")}
+        stated = ", ".join(f"{name} in {unit}" for name, unit in units.items())
+        if len(set(units.values())) > 1:
+            raise InputError(f"it has {stated}: save them in the same unit.")
+    if units and source.init_height and source.init_speed is None:
+        warn(f"has {stated}, which are not rescaled: pass init_speed=, the unit of velocity.")
 
 
-def between_walls(given: Any, name: str, blank: Any, units: Units) -> tuple[Any, Any]:
+def heights(y: Any, file: File) -> Any:
+    return (unrounded(y) - (file.source.init_height or [-1.0])[0]) / file.half - 1
+
+
+def between_walls(given: Any, name: str, blank: Any, file: File) -> tuple[Any, Any]:
     """Ascending y between the walls, and which rows those are. `blank` rows hold no values."""
-    y = units.heights(given)
+    y, height = heights(given, file), file.source.init_height
     outside = np.abs(y) > 1 + slack(y)
     keep = ~outside & ~(blank & (np.abs(y) > 1 - slack(y)))  # a masked wall is no loss
     rows = np.flatnonzero(keep)[np.argsort(y[keep])]
     ghosts = (y[outside] < 0).sum() == (y[outside] > 0).sum() <= min(_GHOSTS, len(rows) / 4)
-    if not (units.height or ghosts or blank[outside].all()) or not spans(y[rows]):
-        height = units.height
+    if not (height or ghosts or blank[outside].all()) or not spans(y[rows]):
         walls = f"the walls of init_height=[{height[0]:g},{height[1]:g}]" if height else "-1 and 1"
         raise InputError(
             f"{name} runs from {given.min():.6g} to {given.max():.6g}, but must come within one "
@@ -58,17 +44,15 @@ def between_walls(given: Any, name: str, blank: Any, units: Units) -> tuple[Any,
             "velocity. If it covers only part of the channel, extend it to the walls."
         )
     if not blank[outside].all():
-        warnings.warn(
-            f"init has {outside.sum()} rows beyond the walls, which are dropped: if the walls are "
-            "elsewhere, say where with init_height=[bottom,top].",
-            stacklevel=2,
+        warn(
+            f"has {outside.sum()} rows beyond the walls, which are dropped: if the walls are "
+            "elsewhere, say where with init_height=[bottom,top]."
         )
     y, gaps = y[rows], np.diff(y[rows])
     if (wide := np.flatnonzero(gaps[1:-1] > 2.5 * np.maximum(gaps[:-2], gaps[2:]))).size:
-        warnings.warn(
-            f"init has no rows from y={y[wide[0] + 1]:.3g} to {y[wide[0] + 2]:.3g}: the gap is "
-            "filled by interpolation.",
-            stacklevel=2,
+        warn(
+            f"has no rows from y={y[wide[0] + 1]:.3g} to {y[wide[0] + 2]:.3g}: the gap is "
+            "filled by interpolation."
         )
     return y, rows
 

@@ -1,93 +1,54 @@
-"""The velocity in a file, as a perturbation in the channel's units."""
+"""The velocity in a file, as a perturbation in the channel's units, and the density beside it."""
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmix.grid.interpolation import interpolate
-from torchmix.importing import (
-    axes,
-    components,
-    density,
-    holes,
-    layout,
-    naming,
-    opening,
-    orientation,
-)
-from torchmix.importing.contents import COMPONENT, Contents, Unclear
+from torchmix.importing import axes, components, holes, layout, naming, opening, orientation, units
+from torchmix.importing.axes import Reading, Vector
+from torchmix.importing.components import VELOCITY
+from torchmix.importing.contents import COMPONENT, Contents, Unclear, named, sizeable, warn
+from torchmix.importing.layout import Field
+from torchmix.importing.opening import File
 from torchmix.importing.source import Source
-from torchmix.importing.units import Units
 from torchmix.importing.velocity import Velocity
 from torchmix.physics import Physics
 from torchmix.support.errors import InputError
 
-_SOLENOIDAL = 0.04  # a `divergence` that noise and coarse rows may explain
+_DENSITY = r"rho['0]?|dens(ity)?"
+Built = tuple[Field, str, Reading]  # a velocity, its file's wall-normal axis, and its u there
 
 
 def read(source: Source, physics: Physics) -> list[Velocity]:
     """The perturbation velocity in a file. Square 2D arrays have two readings."""
-    kind, given = components.VELOCITY, naming.parsed(source.init_names)
-    units, speed = Units(source.init_height, source.init_speed), source.init_speed or 1.0
 
-    def base(y: Any) -> Any:
-        profile = physics.velocity(torch.from_numpy(y)).detach().numpy()
-        return profile * speed * bool(source.subtract_base)
-
-    walls = layout.Walls(base, getattr(physics, "walls", "no_slip") == "free_slip")
-
-    def readings(contents: Contents) -> list[orientation.Vector]:
-        vectors = components.vectors(contents, kind, physics.lz is not None)
-        vectors = [holes.marked(vector, contents, given) for vector in vectors]
+    def readings(contents: Contents) -> list[Vector]:
+        vectors = components.vectors(contents, VELOCITY, physics.lz is not None)
+        vectors = [holes.marked(vector, contents, file.names) for vector in vectors]
         return _at_time(vectors, contents, source.snapshot)
 
-    def build(vector: orientation.Vector) -> tuple[layout.Field, orientation.Vector]:
-        return vector_field(vector, contents, kind, units, physics, walls), vector
+    def build(vector: Vector) -> Built:
+        return *orientation.upright(vector, VELOCITY, file), vector["x"]
 
-    def misfit(built: tuple[layout.Field, orientation.Vector]) -> float:
+    def misfit(built: Built) -> float:
         return orientation.divergence(built[0])
 
-    with opening.opened(source, "initial") as contents:
-        ours, vectors = opening.is_ours(contents), readings(contents)
-        units.check(contents, (names := components.find(contents, kind)).values())
-        if deep := len(vectors[0]["x"].grid) == 3:
+    with opening.opened(source, "initial", physics) as file:
+        vectors, names = readings(file.contents), components.find(file.contents, VELOCITY)
+        units.check(file, names.values())
+        if len(vectors[0]["x"].grid) == 3 or opening.is_ours(file.contents):
             virtue = "is far nearer to divergence-free"
-            built = [orientation.best(vectors, build, misfit, virtue, ours)]
+            built = [orientation.best(vectors, build, misfit, virtue, file)]
         else:
-            built = [build(vector) for vector in vectors[: 1 if ours else None]]
-        if (whole := names.get(COMPONENT)) and min(map(misfit, built)) > _SOLENOIDAL:
+            built = [build(vector) for vector in vectors]
+        if (whole := names.get(COMPONENT)) and min(map(misfit, built)) > orientation.SOLENOIDAL:
             orientation.check_components(
-                contents, whole, lambda c: min(misfit(build(v)) for v in readings(c))
+                file.contents, whole, lambda c: min(misfit(build(v)) for v in readings(c))
             )
-        subtract_base = bool(source.subtract_base) if ours else source.subtract_base
-        velocities = []
-        for field, vector in built:
-            rho = density.beside(vector, contents, source.snapshot, units, physics)
-            velocity = _sampled(field, speed, deep, *rho)
-            velocities.append(
-                _with_walls(_perturbation(velocity, physics, subtract_base), walls.slip)
-            )
-        return velocities
-
-
-def vector_field(
-    vector: orientation.Vector,
-    contents: Contents,
-    kind: components.Kind,
-    units: Units,
-    physics: Physics,
-    walls: layout.Walls | None = None,
-) -> layout.Field:
-    """One reading of a velocity or a force, in the channel's directions."""
-    parts, normal = orientation.upright(vector, units, sealed=kind is components.VELOCITY)
-    named = {kind.letters[direction]: part for direction, part in parts.items()}
-    field = layout.on_channel(named, normal, units, (physics.lx, physics.lz), walls)
-    if {"y", "z"} <= vector["x"].grid.keys() and (absent := set("xyz") - set(vector)):
-        raise components.missing(contents, kind.letters[absent.pop()], kind)
-    return field
+        return [_sampled(*reading, file) for reading in built]
 
 
 def _at_time(
@@ -107,64 +68,81 @@ def _at_time(
                 "if it is time, pass snapshot=.",
                 **naming.likely(contents, (), "z") or {"z": "NAME"},
             )
-        warnings.warn(
-            f"init holds {u.times} times, and the last is used: choose with snapshot=.",
-            stacklevel=2,
-        )
+        warn(f"holds {u.times} times, and the last is used: choose with snapshot=.")
     return [{d: axes.at_time(part, snapshot) for d, part in parts.items()} for parts in vectors]
 
 
-def _sampled(
-    field: layout.Field,
-    speed: float,
-    deep: bool,
-    rho: layout.Field | None,
-    remarks: tuple[str, ...],
-) -> Velocity:
-    lx, lz = field.lattice.lengths
-    lattice = field.lattice if deep else replace(field.lattice, lengths=(lx, None))
-    u, v, *w = lattice.samples(field.spectra / speed, lattice.points(2))
-    velocity = Velocity(lx, field.y, u, v, w[0] if w else None, lz if deep else None, None, remarks)
-    if rho is None:
-        return velocity
-    spectra = rho.spectra if rho.y.equal(field.y) else interpolate(rho.spectra, rho.y, field.y)
-    spectra = field.lattice.take(spectra, rho.lattice)
-    return replace(velocity, rho=lattice.samples(spectra, lattice.points(2))[0])
+def _sampled(field: Field, normal: str, along: Reading, file: File) -> Velocity:
+    slip = getattr(file.physics, "walls", "no_slip") == "free_slip"
+    y, spectra, modes = _with_walls(_perturbation(field, file), slip)
+    lx, lz = modes.lengths[0], modes.lengths[1] if len(along.grid) == 3 else None
+    lattice, (density, remarks) = replace(modes, lengths=(lx, lz)), _density(along, normal, file)
+    u, v, *w = lattice.samples(spectra, lattice.points(2))
+    rho = None
+    if density:
+        rho = interpolate(modes.take(density.spectra, density.lattice), density.y, y)
+        rho = lattice.samples(rho, lattice.points(2))[0]
+    return Velocity(lx, y, u, v, w[0] if w else None, lz, rho, remarks)
 
 
-def _with_walls(field: Velocity, slip: bool) -> Velocity:
-    """Add the walls if the samples stop short of them: plain extrapolation amplifies noise."""
-    y, rows = field.y, [field.components]
-    below, above = int(y[0] + 1 > 0.3 * (y[1] - y[0])), int(1 - y[-1] > 0.3 * (y[-1] - y[-2]))
-    rows = [_at_wall(field, -1, slip)] * below + rows + [_at_wall(field, 1, slip)] * above
-    u, v, *w = torch.cat(rows, -2)
-    y = torch.cat([-y.new_ones(below), y, y.new_ones(above)])
-    rho = (
-        field.rho
-        if field.rho is None or len(y) == len(field.y)
-        else interpolate(field.rho, field.y, y)
+def _perturbation(field: Field, file: File) -> Field:
+    base = file.physics.velocity(field.y)
+    spectra, subtract_base = (
+        field.spectra / (file.source.init_speed or 1),
+        file.source.subtract_base,
     )
-    return replace(field, y=y, u=u, v=v, w=w[0] if w else None, rho=rho)
-
-
-def _at_wall(field: Velocity, wall: int, slip: bool) -> Tensor:
-    """Zero; but with `slip`, u and w follow a cubic with no shear through the nearest rows."""
-    distances, rows = (field.y - wall).abs().topk(3, largest=False)
-    weights = torch.linalg.inv((distances[:, None] / distances[-1]) ** torch.tensor([0, 2, 3]))[:1]
-    row = slip * weights @ field.components[..., rows, :]
-    row[1] = 0
-    return row
-
-
-def _perturbation(field: Velocity, physics: Physics, subtract_base: bool | None) -> Velocity:
-    base = physics.velocity(field.y)
-    if subtract_base:
-        return replace(field, u=field.u - base[:, None])
-    mean = field.u.movedim(-2, 0).flatten(1).mean(1)
+    mean = spectra[0, :, 0].real
     share = torch.trapezoid(mean * base, field.y) / torch.trapezoid(base**2, field.y)
-    if subtract_base is None and share > 0.6:
+    if subtract_base is None and share > 0.6 and not opening.is_ours(file.contents):
         raise InputError(
             f"u seems to include the base flow (its mean is {share:.2f} U), and torchmix takes the "
             "perturbation. Pass subtract_base=true to remove U, or subtract_base=false to keep it."
         )
-    return field
+    if subtract_base:
+        if opening.is_ours(file.contents):
+            warn("is a run's own file, which has no base flow, but subtract_base=true removes U.")
+        spectra[0, :, 0] -= base
+    return field._replace(spectra=spectra)
+
+
+def _with_walls(field: Field, slip: bool) -> Field:
+    """Add the walls if the samples stop short of them: plain extrapolation amplifies noise."""
+    y = field.y
+    below, above = int(y[0] + 1 > 0.3 * (y[1] - y[0])), int(1 - y[-1] > 0.3 * (y[-1] - y[-2]))
+    rows = (
+        [_at_wall(field, -1, slip)] * below + [field.spectra] + [_at_wall(field, 1, slip)] * above
+    )
+    y = torch.cat([-y.new_ones(below), y, y.new_ones(above)])
+    return Field(y, torch.cat(rows, -2), field.lattice)
+
+
+def _at_wall(field: Field, wall: int, slip: bool) -> Tensor:
+    """Zero; but with `slip`, u and w follow a cubic with no shear through the nearest rows."""
+    distances, rows = (field.y - wall).abs().topk(3, largest=False)
+    weights = torch.linalg.inv((distances[:, None] / distances[-1]) ** torch.tensor([0, 2, 3]))[:1]
+    row = slip * weights.to(field.spectra) @ field.spectra[:, rows]
+    row[1] = 0
+    return row
+
+
+def _density(along: Reading, normal: str, file: File) -> tuple[Field | None, tuple[str, ...]]:
+    """The density that goes with this reading of u, and what its user should be told.
+
+    It never warns or fails, since the velocity may be all that is wanted.
+    """
+    contents = file.contents
+    found = named(sizeable(contents), _DENSITY)
+    found = [n for n in found if contents[n].rank > 1 or contents[n].fault] or found
+    found = ["rho"] if "rho" in found else found
+    if len(found) != 1:
+        key = found and naming.typed({"rho": found[0]})
+        return None, (f"the density could be {' or '.join(found)}: pass {key}.",) * bool(found)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        try:
+            rho = axes.beside(contents, found[0], along)
+            rho = holes.blanked(axes.at_time(rho, file.source.snapshot if rho.times > 1 else None))
+            field = layout.on_channel({"rho": rho}, normal, file)
+        except InputError as error:
+            return None, (str(error),)
+    return field, tuple(str(warning.message) for warning in said)

@@ -123,13 +123,22 @@ def test_three_dimensions_with_a_density(tmp_path):
     assert "at 1 of" in field.rho_remarks[-1]
 
 
+def test_a_density_that_is_zeroed_with_its_vector_is_filled(tmp_path):
+    rho = 2 + Y[:, None] + 0 * X
+    path = save(tmp_path, "csv", GRID, holed(0, mask=1.0 * BAD, rho=rho * ~BAD))
+    with pytest.warns(UserWarning, match="at 12 of"):
+        (field,) = velocities.read(Source(init=str(path)), PROBLEM.physics)
+    np.testing.assert_allclose(field.rho, rho, atol=1e-6)
+    assert "at 12 of" in field.rho_remarks[0]
+
+
 def test_a_density_never_spoils_a_velocity(tmp_path):
     def read(y=Y, u=U, v=V, **more):
         np.savez(tmp_path / "a.npz", x=X, y=y, u=u, v=v, **more)
         return velocities.read(Source(init=str(tmp_path / "a.npz")), PROBLEM.physics)[0]
 
     assert read().rho is None
-    for rho in (U[:-1], U * np.nan, U + 0j, Y):
+    for rho in (U[:-1], U * np.nan, U + 0j, Y, np.stack([U, V, U])):
         assert (field := read(rho=rho)).rho is None and field.rho_remarks
     field = read(Y[1:-1], U[1:-1], V[1:-1], Rho=Y[1:-1] + 0 * X[:, None])
     np.testing.assert_allclose(field.rho, Y[:, None] + 0 * field.x.numpy(), atol=1e-10)

@@ -49,6 +49,12 @@ def test_our_own_state_comes_back(tmp_path, deep, size, nx):
         np.testing.assert_allclose(getattr(field, name), values, atol=1e-12)
 
 
+def test_our_own_file_has_no_base_flow_to_subtract(tmp_path):
+    grid = {"x": np.arange(8) * L / 8, "y": np.linspace(-1, 1, 9)}
+    with pytest.warns(UserWarning, match="has no base flow"):
+        read(tmp_path, grid | state(**grid) | {"format_version": 1}, subtract_base=True)
+
+
 @pytest.mark.parametrize("deep", [False, True])
 def test_free_slip_walls_are_added_to_cell_centres(tmp_path, deep):
     x, y = np.arange(8) * L / 8, (np.arange(64) + 0.5) / 32 - 1

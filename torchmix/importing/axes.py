@@ -108,7 +108,7 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
 def beside(contents: Contents, name: str, part: Reading) -> Reading:
     """An array that goes with a component, read with its axes in the same order if it can be."""
     options = readings(contents, name, name, [axis for axis in part.grid if axis != "t"][-2:])
-    options = [option for option in options if set(option.grid) <= {*part.grid, "t"}]
+    options = [option for option in options if set(option.grid) <= set(part.stored)]
     alike = [o for o in options if list(o.grid) == [a for a in part.stored if a in o.grid]]
     if not alike and len(options) != 1:
         raise InputError(f"{name} does not have the axes of the velocity: give it the same.")

@@ -79,7 +79,7 @@ def _force(file: File) -> Signal:
     units.check(file, components.find(file.contents, FORCE).values())
 
     def build(vector: Vector) -> Signal:
-        vector = holes.marked(vector, file.contents, file.names)
+        vector = holes.marked(vector, file)
         signal = _signal(orientation.upright(vector, FORCE, file)[0], vector)
         absent = 2 + spanwise - len(signal.spectra)
         return replace(signal, spectra=pad(signal.spectra, (0, 0) * 3 + (0, absent)))
@@ -110,7 +110,7 @@ def _walls(file: File, letter: str) -> Signal:
         if len({part.times for part in vector.values()}) > 1:
             raise InputError("its walls have different times: save them at the same t.")
         normal = "z" if "y" in along else "y"
-        vector = holes.marked(vector, file.contents, file.names)
+        vector = holes.marked(vector, file)
         field = layout.on_channel(vector, normal, file)
         if normal == "z":
             warn("has walls that extend along y, which is read as z.")

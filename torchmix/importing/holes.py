@@ -8,7 +8,8 @@ import numpy as np
 
 from torchmix.importing import axes, naming
 from torchmix.importing.axes import Reading, Vector
-from torchmix.importing.contents import Contents, named, warn
+from torchmix.importing.contents import named, warn
+from torchmix.importing.opening import File
 from torchmix.support.errors import InputError
 
 _FILL_VALUES = np.array([999, 999.9, 999.99, 999.999, 9999, 9999.9, 32767, 32768, 99999], "float32")
@@ -27,12 +28,20 @@ def blanked(part: Reading) -> Reading:
     return replace(part, values=np.where(marks | np.isnan(size), np.nan, part.values))
 
 
-def marked(vector: Vector, contents: Contents, names: naming.Names) -> Vector:
+def shared(part: Reading, other: Reading) -> Reading:
+    """`blanked`, and with NaN for a zero at a hole of the other, if they have the same points."""
+    same = (part.values.shape, *part.grid) == (other.values.shape, *other.grid)
+    absent = same and (part.values == 0) & np.isnan(other.values)
+    return blanked(replace(part, values=np.where(absent, np.nan, part.values)))
+
+
+def marked(vector: Vector, file: File) -> Vector:
     """With NaN for a flagged vector of zero. Any other has been kept or filled in by its maker.
 
     Every vector that is marked by a flag which the user names is a hole.
     """
     vector = {direction: blanked(part) for direction, part in vector.items()}
+    contents, names = file.contents, file.names
     chosen, mask = named(names, "mask|valid"), names.get("mask", "")
     flags = chosen or [name for name in named(contents, _FLAGS) if contents[name].rank > 1]
     grids: dict[Any, list[str]] = {}

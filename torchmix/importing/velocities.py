@@ -27,7 +27,7 @@ def read(source: Source, physics: Physics) -> list[Velocity]:
 
     def readings(contents: Contents) -> list[Vector]:
         vectors = components.vectors(contents, VELOCITY, physics.lz is not None)
-        vectors = [holes.marked(vector, contents, file.names) for vector in vectors]
+        vectors = [holes.marked(vector, file) for vector in vectors]
         return _at_time(vectors, contents, source.snapshot)
 
     def build(vector: Vector) -> Built:
@@ -141,8 +141,8 @@ def _density(along: Reading, normal: str, file: File) -> tuple[Field | None, tup
         warnings.simplefilter("always")
         try:
             rho = axes.beside(contents, found[0], along)
-            rho = holes.blanked(axes.at_time(rho, file.source.snapshot if rho.times > 1 else None))
-            field = layout.on_channel({"rho": rho}, normal, file)
+            rho = axes.at_time(rho, file.source.snapshot if rho.times > 1 else None)
+            field = layout.on_channel({"rho": holes.shared(rho, along)}, normal, file)
         except InputError as error:
             return None, (str(error),)
     return field, tuple(str(warning.message) for warning in said)

@@ -18,13 +18,16 @@ netcdf: false         # save the fields over time as fields.nc (netcdf extra)
 threads: null         # null: the free cores, shared among a sweep's workers
 
 # --- What is optimised
-objective: mixnorm    # mixnorm or variance (minimised); energy, gain or background (maximised); or a _target_
+objective: mixnorm    # min: mixnorm, variance; max: energy, gain, background, dissipation, nusselt; a _target_
+sense: null           # min or max; null: the objective's own
 index: 1.0            # Sobolev index s >= 0 of mixnorm: J is half the squared H^-s norm of the density
 
 # --- The flow
-ri: 0.1               # bulk Richardson number
+ri: 0.1               # bulk Richardson number; negative: heated below
 re: 500.0             # Reynolds number
 pe: 500.0             # Peclet number
+ra: null              # Rayleigh number: it sets ri, and with base_flow=rest, re and pe too
+pr: null              # Prandtl number: it sets pe = pr * re
 horizon: 10.0         # the target time T, at which J is measured
 k0: 0.01              # kinetic energy density of the initial perturbation
 lx: 12.566370614359172  # channel length, 4 pi; the walls are at y = -1, 1
@@ -34,8 +37,11 @@ shear_width: 0.2      # half-width of base_flow=tanh
 density: erf          # initial density: erf, linear, or a _target_
 delta: 0.025          # thickness of the erf interface
 interface: 0.0        # height of the erf interface
-control: initial      # what is varied: the initial velocity, each wall's speed along x (wall), or a body force
-forcing_rms: null     # r.m.s. of the forcing over [0, T]; null: 0.3 for wall, 0.02 for force
+walls: no_slip        # no_slip or free_slip
+wall_density: no_flux  # no_flux, or fixed: each wall keeps the mean value that density has there
+base_state: null      # a file or run folder to start from, in place of the laminar state
+control: initial      # what is varied: initial (velocity), state (and density), wall (speeds), force or heating
+forcing_rms: null     # the forcing's r.m.s. over [0, T]; null: wall 0.3, force 0.02, heating 0.2
 forcing_modes: 8      # the forcing is a sum of sin(j pi t / T), for j up to this
 forcing_k: 8.0        # the largest horizontal wavenumber in the forcing
 max_power: null       # a cap on the forcing's mean net power; with it, forcing_rms is a cap too

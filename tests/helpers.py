@@ -14,6 +14,7 @@ import torchmix
 DATA = Path(__file__).parent / "data"
 FORWARD = json.loads((DATA / "forward.json").read_text())
 BEYOND = json.loads((DATA / "beyond.json").read_text())
+WALLS = json.loads((DATA / "walls.json").read_text())
 PHYSICS = ("ri", "re", "pe", "lx", "delta", "k0")
 # A viscous flow in a short channel, which a tiny grid resolves.
 SMALL = {"re": 50, "pe": 50, "lx": 3.0, "delta": 0.3, "horizon": 1.0, "nx": 16, "ny": 24, "dt": 0.1}
@@ -105,9 +106,9 @@ def beyond(name, **changes):
     return torchmix.Problem(**keys, horizon=case["t_end"], **changes)
 
 
-def oblique_velocity(x, y, z):
+def oblique_velocity(x, y, z, case=BEYOND["oblique"]):
     """u, v and w, of shape (len(z), len(y), len(x)), as tests/data/README.md defines them."""
-    case, (z, y, x) = BEYOND["oblique"], np.meshgrid(z, y, x, indexing="ij")
+    z, y, x = np.meshgrid(z, y, x, indexing="ij")
     e = 1 - y**2
     u, v, w = case["mean"][0] * e, 0 * e, case["mean"][1] * e * (1 - y)
     for m, n, a, b, s, phase in case["modes"]:

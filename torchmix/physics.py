@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -24,6 +25,8 @@ BASE_FLOWS: dict[str, Callable[[Tensor, float], Tensor]] = {
     "rest": lambda y, width: torch.zeros_like(y),
 }
 DENSITIES = ("erf", "linear")
+WALLS = torch.tensor([-1.0, 1.0], dtype=torch.float64, device="cpu")
+_FREE_FALL_RI = -0.5  # with which the free-fall speed is 1, if the walls' densities differ by 1
 _DENSITY_SAMPLES_IN_X = 2048
 
 
@@ -38,11 +41,19 @@ class Numbers(NamedTuple):
 class Scales(NamedTuple):
     """What the flow asks of the grid and the time step."""
 
-    swirl: float  # the typical speed of the perturbation
+    swirl: float  # the typical speed that the control drives
     slip: float = 0.0  # the greatest speed of a wall
     frequency: float = 0.0  # of the forcing, at its highest
     k: float = 0.0  # likewise
     rms: float = 0.0  # of the forcing
+    dye: float = 0.0  # the typical change that the control makes in the density
+    ambient: float = 0.0  # the typical speed without it, of convection or a base state
+    peak: float = 0.0  # the greatest such speed
+    detail: tuple[float, float, float] = (0, 0, 0)  # the nx, ny and nz that hold a base state
+
+    @property
+    def speed(self) -> float:
+        return math.hypot(self.swirl, self.ambient)
 
 
 def _interface(name: str, value: Any) -> float:
@@ -59,6 +70,11 @@ def _density(name: str, value: Any) -> Any:
     return checks.tensor(name, value)
 
 
+def _state(name: str, value: Any) -> Any:
+    """A name as text. `Problem` reads it, and checks anything else."""
+    return str(value) if isinstance(value, os.PathLike | int | float) else value
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Physics(Keys):
     """The flow.
@@ -68,9 +84,15 @@ class Physics(Keys):
     (ny,) or (ny, nx) at uniform y in [-1, 1] and uniform x in [0, lx).
     """
 
-    ri: float | Tensor = key(0.1, partial(checks.variable, zero=True), "bulk Richardson number")
+    ri: float | Tensor = key(
+        0.1, partial(checks.variable, signed=True), "bulk Richardson number; negative: heated below"
+    )
     re: float | Tensor = key(500.0, checks.variable, "Reynolds number")
     pe: float | Tensor = key(500.0, checks.variable, "Peclet number")
+    ra: float | None = key(
+        None, checks.fixed, "Rayleigh number: it sets ri, and with base_flow=rest, re and pe too"
+    )
+    pr: float | None = key(None, checks.fixed, "Prandtl number: it sets pe = pr * re")
     horizon: float = key(10.0, checks.fixed, "the target time T, at which J is measured")
     k0: float = key(0.01, checks.fixed, "kinetic energy density of the initial perturbation")
     lx: float = key(4 * math.pi, checks.fixed, "channel length, 4 pi; the walls are at y = -1, 1")
@@ -86,13 +108,24 @@ class Physics(Keys):
     )
     delta: float = key(0.025, checks.fixed, "thickness of the erf interface")
     interface: float = key(0.0, _interface, "height of the erf interface")
+    walls: str = key("no_slip", checks.one_of(("no_slip", "free_slip")), "no_slip or free_slip")
+    wall_density: str = key(
+        "no_flux",
+        checks.one_of(("no_flux", "fixed")),
+        "no_flux, or fixed: each wall keeps the mean value that density has there",
+    )
+    base_state: Any = key(
+        None, _state, "a file or run folder to start from, in place of the laminar state"
+    )
     control: str = key(
         "initial",
         checks.text,
-        "what is varied: the initial velocity, each wall's speed along x (wall), or a body force",
+        "what is varied: initial (velocity), state (and density), wall (speeds), force or heating",
     )
     forcing_rms: float | None = key(
-        None, checks.fixed, "r.m.s. of the forcing over [0, T]; null: 0.3 for wall, 0.02 for force"
+        None,
+        checks.fixed,
+        "the forcing's r.m.s. over [0, T]; null: wall 0.3, force 0.02, heating 0.2",
     )
     forcing_modes: int = key(
         8, checks.whole(1, 10**4), "the forcing is a sum of sin(j pi t / T), for j up to this"
@@ -109,15 +142,65 @@ class Physics(Keys):
         for name, sample in (("base_flow", self.velocity), ("density", self.density_spectrum)):
             if not checks.members(sample(y)).isfinite().all():
                 raise InputError(f"{name} is not finite everywhere in the channel: check it.")
+        for name, value in self._implied().items():
+            given, cause = getattr(self, name), "ra" if self.ra else "pr"
+            if given != getattr(Physics, name) and not math.isclose(given, value):
+                raise InputError(
+                    f"{cause}={getattr(self, cause):g} makes {name}={value:.6g}, which contradicts "
+                    f"{name}={given}: drop one of the two."
+                )
+            vars(self)[name] = value
 
-    def check_repeats(self, wavenumber: int) -> None:
-        """Refuse a `wavenumber` that would cut part of the initial density away."""
+    def _implied(self) -> dict[str, float]:
+        """Those of ri, re and pe that `ra` and `pr` decide."""
+        if not (self.ra or self.pr):
+            return {}
+        if any(isinstance(number, Tensor) for number in (self.ri, self.re, self.pe)):
+            raise InputError("ra and pr cannot go with tensors: give ri, re and pe in their place.")
+        ri, re, pe = self.numbers
+        pe = self.pr * re if self.pr else pe
+        if not self.ra:
+            return {"pe": pe}
+        if not (self.fixed and (drop := float(self.drop.detach()))):
+            raise InputError(
+                "ra needs walls of two fixed densities: add wall_density=fixed density=linear, or "
+                "use preset=benard."
+            )
+        if self.base_flow != "rest":
+            return {"ri": -self.ra / (8 * re * pe * drop), "pe": pe}
+        ri, pr = ri if ri * drop < 0 and ri != Physics.ri else _FREE_FALL_RI / drop, self.pr or 1
+        re = math.sqrt(-self.ra / (8 * ri * drop * pr))
+        return {"ri": ri, "re": re, "pe": pr * re}
+
+    @property
+    def fixed(self) -> bool:
+        return self.wall_density == "fixed"
+
+    @property
+    def at_walls(self) -> Tensor:
+        """The mean of `density` at the bottom and at the top."""
+        return self.density_spectrum(WALLS)[:, 0].real
+
+    @property
+    def drop(self) -> Tensor:
+        """D: the density at the bottom less that at the top."""
+        return -self.at_walls.diff()[0]
+
+    @property
+    def rayleigh(self) -> float:
+        return -8 * math.prod(self.numbers) * float(self.drop.detach()) + 0.0
+
+    def repeats(self, wavenumber: int) -> bool:
+        """Whether `density` repeats so many times along the channel."""
         if wavenumber == 1 or isinstance(self.density, str):
-            return
+            return True
         y = torch.linspace(-1, 1, 33, dtype=torch.float64)
         size = checks.members(self.density_spectrum(y)).abs()
         foreign = size[..., torch.arange(size.shape[-1]) % wavenumber != 0]
-        if foreign.numel() and foreign.max() > 1e-4 * size.max():
+        return not (foreign.numel() and foreign.max() > 1e-4 * size.max())
+
+    def check_repeats(self, wavenumber: int) -> None:
+        if not self.repeats(wavenumber):
             raise InputError(
                 f"density does not repeat {wavenumber} times along the channel: use wavenumber=1."
             )
@@ -156,6 +239,16 @@ class Physics(Keys):
         """Those of a perturbation of energy k0, unless it is `stirred` otherwise."""
         return Scales(math.sqrt(2 * self.k0))
 
+    @property
+    def free_fall(self) -> float:
+        """The speed at which buoyancy can overturn the layer; 0 if it cannot."""
+        ri = self.numbers.ri
+        if ri >= 0 and not self.fixed:
+            return 0.0
+        y = torch.linspace(-1, 1, 33, dtype=torch.float64)
+        weight = ri * checks.members(self.density_spectrum(y))[..., 0].real
+        return math.sqrt(2 * float((weight - weight.cummin(-1).values).max()))
+
     def stirred(self, scales: Scales) -> "Physics":
         physics = copy.copy(self)
         vars(physics)["scales"] = scales
@@ -175,6 +268,7 @@ class Physics(Keys):
         if self.lz:  # streaks grow with Re
             swirl *= math.sqrt(max(1, self.numbers.re / 500))
         speed = float((base_flow - base_flow.mean(1, True)).abs().max()) + max(swirl, slip)
+        speed, swirl = speed + self.scales.peak, math.hypot(swirl, self.scales.ambient)
         return (
             speed * math.pi * nx / self.lx,
             2.5 * swirl * math.hypot(k_y, k_z),
@@ -197,6 +291,11 @@ class Physics(Keys):
         return to_spectrum(values)
 
     def density_on(self, lattice: Lattice, y: Tensor) -> Tensor:
-        """The initial density as a `Profile` on `lattice`, in a batch of one."""
+        """`density` as a `Profile` on `lattice`, in a batch of one."""
         spectrum = self.density_spectrum(y)[None]
         return lattice.take(spectrum, Lattice((self.lx, None), (spectrum.shape[-1], 1)))
+
+    def start_on(self, lattice: Lattice, y: Tensor) -> Tensor:
+        """Likewise, the density that the flow starts from: that of `base_state`, if it has one."""
+        given = self.base_state and self.base_state.density_on(lattice, y)
+        return self.density_on(lattice, y) if given is None else given

@@ -20,12 +20,14 @@ from torchmix.physics import Physics
 from torchmix.schemes.base import Scheme
 from torchmix.solver import consistency
 from torchmix.solver.numerics import Goal, Numerics
+from torchmix.solver.origin import BaseState, with_ambient
 from torchmix.solver.solver import Solver
 from torchmix.storage.arrays import located
 from torchmix.support import checks, isolation
 from torchmix.support.errors import DivergenceError, InputError, suggestion
 
 KEYS = (*Goal.keys(), *Physics.keys(), *Numerics.keys())
+_READING = tuple(name for name in Source.keys() if name != "init")  # they apply to `base_state`
 
 
 def _of_solver(path: str) -> Any:
@@ -36,6 +38,18 @@ def _shown(value: Any) -> str:
     if isinstance(value, Tensor) and value.ndim:
         return f"<tensor of shape {tuple(value.shape)}>"
     return getattr(value, "__name__", type(value).__name__) if callable(value) else repr(value)
+
+
+def _base_state(physics: Physics, keys: dict[str, Any]) -> BaseState:
+    base = physics.base_state
+    if isinstance(base, str):
+        base = BaseState.read(Source.among(keys | {"init": base}), physics)
+    elif isinstance(base, Velocity):
+        base = BaseState("a field", base)
+    elif not isinstance(base, BaseState):
+        raise InputError("base_state is not valid: give a file or a run folder.")
+    base.check_fits(physics)
+    return base
 
 
 class Problem:
@@ -65,24 +79,31 @@ class Problem:
         return problem
 
     def _build(self, **keys: Any) -> None:
-        for name in keys.keys() - {*KEYS, "forcing_times"}:
+        for name in keys.keys() - {*KEYS, "forcing_times", *_READING * ("base_state" in keys)}:
             raise InputError(f"{name} is not an argument of Problem.{suggestion(name, KEYS)}")
         goal, physics, numerics = Goal.among(keys), Physics.among(keys), Numerics.among(keys)
         vars(physics)["control"] = checks.choice("control", physics.control, CONTROLS)
         control = CONTROLS[physics.control]
-        physics = physics.stirred(control.scales(physics))
-        objective = costs.resolve(goal.objective, physics, goal.index)
         consistency.check(physics, numerics)
+        if obstacle := control.obstacle(physics):
+            raise InputError(f"control={physics.control} cannot be used, as {obstacle}.")
+        if physics.base_state is not None:
+            vars(physics)["base_state"] = keys["base_state"] = _base_state(physics, keys)
+        physics = physics.stirred(with_ambient(control.scales(physics), physics))
+        objective = costs.resolve(goal.objective, physics, goal.index, goal.sense)
         solver = Solver(physics, objective, numerics, keys.get("device", "cpu"), control.slides)
         consistency.check_team(solver)
         solver.memory_gb(gradient=False)
-        physics.check_repeats(numerics.wavenumber)
+        consistency.check_start(solver)
         self._arguments, self.index, self.solver = keys, goal.index, solver
 
     def warn(self, given: dict[str, Any]) -> None:
         """Warn of those `given` keys that have no effect, and of a grid that limits the control."""
         consistency.warn_of_unused(given, consistency.unused(self.physics, self.objective.name))
         consistency.warn_of_limits(self.solver, "forcing_times" not in self._arguments)
+        if base := self.physics.base_state:
+            with torch.no_grad():
+                base.warn_if_projected(self.scheme, self.solver.origin())
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "solver" in vars(self) and name[0] != "_" and name.lower() in (*dir(self), *KEYS):
@@ -90,7 +111,7 @@ class Problem:
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        usual = vars(Physics) | vars(Numerics) | {"index": Goal.index}
+        usual = vars(Physics) | vars(Numerics) | {"index": Goal.index, "sense": None}
         keys = {name: _shown(value) for name, value in self.describe().items()}
         changed = (f"{name}={text}" for name, text in keys.items() if text != repr(usual.get(name)))
         return f"Problem({', '.join(changed)})"
@@ -109,7 +130,8 @@ class Problem:
         """The arguments that decide J, in canonical form, with the resolution that was chosen."""
         groups = self.physics, self.numerics
         keys = {name: getattr(group, name) for group in groups for name in group.keys("result")}
-        return {"objective": self.objective.name, "index": self.index} | keys | vars(self.grid)
+        goal = {"objective": self.objective.name, "index": self.index}
+        return goal | {"sense": self._arguments.get("sense")} | keys | vars(self.grid)
 
     @property
     def kernels(self) -> str:
@@ -145,8 +167,11 @@ class Problem:
     def following(self, control: Any) -> tuple["Problem", Tensor]:
         """A forcing given as a function or a file, as a tensor, and the problem that takes it.
 
-        That problem takes the forcing as given, on this grid. Other controls pass unchanged.
+        That problem takes the forcing as given, on this grid. None is no control at all, and
+        others pass unchanged.
         """
+        if control is None:
+            return self, self.scheme.cast(torch.zeros(self.control_shape))
         if callable(control):
             problem = self.on_same_grid(**self.space.for_function())
             return problem, problem.control_from(control)
@@ -180,7 +205,9 @@ class Problem:
 
     @isolation.eager
     def control_from(self, *samples: Any, **coordinates: Any) -> Tensor:
-        """`control_from(u, v, w=None, *, x=, y=, z=)`: the control nearest to a velocity.
+        """`control_from(u, v, w=None, *, rho=, x=, y=, z=)`: the control nearest to a velocity.
+
+        `rho`, for control=state, is the whole density, as samples or as a function.
 
         It is differentiable. Components have shape (len(y), len(x)), or (len(z), len(y), len(x)),
         with or without a leading batch axis.

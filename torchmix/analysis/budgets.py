@@ -50,11 +50,7 @@ class Budgets:
         """K and the three terms of dK/dt (equation 4.1)."""
         ri, re, _ = self._numbers
         u, v, rho, *_ = self.scheme.spectra(state) if spectra is None else spectra
-
-        def mean(a: Tensor, b: Tensor) -> Tensor:
-            rows = ((a * b.conj()).real * self.scheme.multiplicity).sum(-1)
-            return team.total(rows @ self._weights)
-
+        mean = self.scheme.covariance
         return {
             "K": self.scheme.kinetic_energy(state),
             "buoyancy_flux": -ri * mean(rho, v),
@@ -92,7 +88,7 @@ class Gauge(Budgets):
             dt = next(span.dt for span in self._clock.spans if t <= span.end)
             self._diffused = self._diffused * self._decay(dt)
         row = self._measure(state, self._diffused, t)
-        if drive := self._clock.drive:
+        if (drive := self._clock.drive) and drive.meter:
             meter = drive.meter(torch.tensor([t], dtype=torch.float64), self._numbers)
             row["input_power"] = float(meter(state, 0)) + 0.0
         self._rows.append(row)

@@ -15,6 +15,8 @@ from torchmix.analysis.accuracy import StepError, Tails
 from torchmix.analysis.budgets import Gauge
 from torchmix.analysis.clock import SAME_TIME, Clock, Observer
 from torchmix.analysis.observers import Keeper
+from torchmix.controls import samples
+from torchmix.importing.velocity import Velocity
 from torchmix.problem import Problem
 from torchmix.processes import team
 from torchmix.schemes import resolution
@@ -53,6 +55,11 @@ class Evolution:
         control = control.detach()
         return cls(problem, {}, {}, {0.0: problem.initial_state(control[None]).detach()}, control)
 
+    @property
+    def final(self) -> Velocity:
+        """The velocity and density at `t_end`. It serves as a `base_state`."""
+        return samples.of_state(self.problem.scheme, self._states[end := max(self._states)], end)
+
     @isolation.eager
     @torch.no_grad()
     def snapshots(self, times: list[float], most_points: float = math.inf) -> Snapshots:
@@ -72,10 +79,10 @@ class Evolution:
 
 
 @isolation.eager
-@torch.no_grad()
+@isolation.without_grad
 def simulate(
     problem: Problem,
-    control: Any,
+    control: Any = None,
     t_end: float = 30.0,
     *,
     progress: Callable[[float], object] | None = None,

@@ -5,13 +5,16 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchmix.analysis.waves import Profiles, Wave, explore
-from torchmix.controls.searched import from_coefficients, with_energy
+from torchmix.controls.initial import InitialVelocity
+from torchmix.controls.searched import with_energy
+from torchmix.grid.lattice import Lattice
 from torchmix.problem import Problem
 from torchmix.schemes.resolution import MAX_NX, MAX_NY
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
@@ -26,6 +29,7 @@ _LISTED, _REFINED = 20, 10  # eigenvalues of each wavenumber: all, and those tha
 _SETTLED = 2e-5  # how far an eigenvalue may move when ny grows by half
 _LADDER = (48, 72, 108, 160, 240, 360, 540, 810)
 _LARGEST_K = 12.0  # every wave up to it is listed, unless nx and nz are given
+_PARALLEL = 1e-6  # what a base state may have besides a mean along x
 _AT_ONCE = 2**23  # entries of the matrices that are held together
 
 
@@ -64,16 +68,24 @@ class Stability:
             values, vectors = torch.linalg.eig(next(_matrices(problem, mode[None])))
         vector = vectors[:, (values - complex(growth, -frequency)).abs().argmin()]
         phase = vector[vector.abs().argmax()].sgn()  # the same under any LAPACK
-        return problem, linear.state(_base(problem), int(mode), vector / phase)
+        return problem, linear.state(
+            cast(Spectral, problem.scheme), _base(problem), int(mode), vector / phase
+        )
 
     def snapshots(self) -> Snapshots:
         """The fields of the first row's mode, with its own density and not the mean."""
         problem, state = self._mode(0)
         return Camera(problem.scheme, PICTURE_POINTS).take([(0.0, state)])
 
+    @property
+    def holder(self) -> Problem:
+        """`problem`, with a control that can hold a mode."""
+        forced = self.problem.space.end
+        return self.problem.replace(control="initial") if forced else self.problem
+
     @cached_property
     def control(self) -> Tensor:
-        """The velocity of the fastest-growing mode, at energy k0, as a control of `problem`."""
+        """The fastest-growing mode at energy k0: its velocity and, for control=state, density."""
         for row, resolved in enumerate(self.eigenvalues["resolved"][: 10 * _LISTED]):
             if not resolved:
                 break
@@ -88,9 +100,9 @@ class Stability:
             kx, kz = (self.eigenvalues[name][row] for name in ("kx", "kz"))
             if needed := _lacking(self.problem, [_wave(self.problem, kx, kz)]):
                 raise InputError(f"The grid cannot hold the leading mode: give {_keys(needed)}.")
-            velocity = from_coefficients(solved.scheme.velocity_coefficients(state))
-            space = self.problem.replace(control="initial").space
-            return with_energy(space.transfer(velocity, solved.space)[0], space.energy)
+            space = self.holder.space
+            assert isinstance(space, InitialVelocity)
+            return with_energy(space.of_change(solved.scheme, state), space.energy)
         raise InputError(
             "init=mode found no leading mode that is resolved and has a velocity: raise ny, and "
             "see task=stability."
@@ -98,7 +110,7 @@ class Stability:
 
 
 def _base(problem: Problem) -> Tensor:
-    state = problem.initial_state(torch.zeros(1, *problem.control_shape))
+    state = problem.solver.origin()
     state[:, :, :, 1:] = 0
     return state
 
@@ -132,13 +144,44 @@ def _keys(sizes: dict[str, int]) -> str:
     return " ".join(f"{key}={size}" for key, size in sizes.items())
 
 
+def _parallel(problem: Problem) -> Problem:
+    """With the mean profiles of its `base_state`, if any, as its base flow and density."""
+    physics, mean = problem.physics, Lattice((problem.physics.lx, None), (1, 1))
+    if not (base := physics.base_state):
+        return problem
+    y = torch.linspace(-1, 1, 65, dtype=torch.float64)
+    if base.velocity_on(mean, y)[2:].abs().sum() > _PARALLEL * len(y):
+        raise InputError(
+            f"base_state={base.name} has a mean flow along z, which task=stability cannot take: "
+            "use objective=gain at a small k0."
+        )
+    if (waves := base.share(base.samples.lattice.k > 0)) > _PARALLEL:
+        warnings.warn(
+            "These are the modes of the mean of base_state along the walls. Its waves, "
+            f"{100 * waves:.2g}% of it, are left out: for the growth about all of it, use "
+            "objective=gain at a small k0.",
+            stacklevel=3,
+        )
+    return problem.replace(
+        **physics.numbers._asdict() | {"ra": None, "pr": None, "base_state": None},
+        base_flow=lambda y: physics.velocity(y) + base.velocity_on(mean, y)[0, 0, :, 0].real,
+        density=lambda x, y: physics.start_on(mean, y.flatten())[0].real,
+    )
+
+
 def _linear(problem: Problem, profiles: Profiles) -> Problem:
     """The same flow in float64, without the short waves that only a nonlinear flow needs."""
     sizes, largest = problem.grid.sizes, max(_LARGEST_K, profiles.billows)
     for key, unit, repeats in zip(("nx", "nz"), _units(problem), problem.cell, strict=True):
         if unit and not getattr(problem.numerics, key):
             sizes[key] = min(sizes[key], 2 * repeats * (max(1, int(largest / unit + 1e-9)) + 1))
-    plain = {"scheme": "spectral", "kernels": "torch", "dtype": "float64", "device": "cpu"}
+    plain: dict[str, Any] = {
+        "scheme": "spectral",
+        "kernels": "torch",
+        "dtype": "float64",
+        "device": "cpu",
+    }
+    plain |= problem.physics.numbers._asdict() | {"ra": None, "pr": None}
     return problem.replace(
         objective="mixnorm", control="initial", dt=problem.physics.horizon, **sizes | plain
     )
@@ -220,7 +263,7 @@ def _shorter(
 
 
 @isolation.eager
-@torch.no_grad()
+@isolation.without_grad
 def stability(problem: Problem) -> Stability:
     """The eigenvalues of `problem`'s base flow and mean density, by the spectral scheme.
 
@@ -229,8 +272,9 @@ def stability(problem: Problem) -> Stability:
     `ny` was given, and otherwise ever finer ones until it settles. It warns if the fastest-growing
     one does not.
     """
-    profiles = Profiles(problem.physics)
-    solved, ladder = _linear(problem, profiles), _ladder(problem, profiles)
+    parallel = _parallel(problem)
+    profiles = Profiles(parallel.physics)
+    solved, ladder = _linear(parallel, profiles), _ladder(parallel, profiles)
     lattice, (along, across) = solved.lattice, _units(solved)
     chosen = torch.nonzero((lattice.k > 0) & (lattice.kz >= 0))[:, 0]  # -kz has the same ones
     waves = (_wave(solved, float(lattice.kx[n]), float(lattice.kz[n])) for n in chosen)

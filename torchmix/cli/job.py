@@ -21,7 +21,7 @@ from torchmix.cli.arguments import key_of
 from torchmix.cli.sweep import Sweep
 from torchmix.processes import team
 from torchmix.solver import consistency
-from torchmix.storage import checkpoint
+from torchmix.storage import arrays, checkpoint
 from torchmix.storage.atomic import replacing, write_json, writing
 from torchmix.storage.sweep import FAILURE, SUMMARY
 from torchmix.support import machine
@@ -185,10 +185,12 @@ def _perform(
     """One task's result, and whether it is maximised. It writes only inside `enter(messages)`."""
     hydra, threads = HydraConfig.get(), Threads(settings.threads, workers)
     custom = {key: _instantiate(key, v) for key, v in settings.targets().items()}
-    problem = preparation.problem_for(settings, custom, workers)
+    here, typed = Path(hydra.runtime.cwd), {key_of(word) for word in hydra.overrides.task}
+    earlier = saved["folder"] if saved else behind and behind.last
+    with console.remembering() as first:
+        problem = preparation.problem_for(settings, custom, workers, here, earlier)
     with machine.threads(threads.choose(problem)):
         with console.remembering() as said:
-            here, typed = Path(hydra.runtime.cwd), {key_of(word) for word in hydra.overrides.task}
             near, init, changes = bool(saved and saved.get("near")), None, dict[str, Any]()
             if behind and not saved:
                 init, near = continuation.predicted(problem, behind), True
@@ -206,7 +208,9 @@ def _perform(
             return None, False
         show_bar = team.leads() and workers == team.neighbours()
         job = run.Job(settings, problem, init, changes, folder, saved, threads, show_bar, near)
-        with enter(said):
+        with enter([*first, *said]):
+            if base := problem.physics.base_state:
+                arrays.write_velocity(folder / arrays.BASE_STATE, base.samples)
             if settings.task not in _UNSAVED:
                 _save_config(folder, settings)
             result = _TASKS[settings.task](job)

@@ -18,12 +18,13 @@ class Drive(NamedTuple):
     Attributes:
         forced: the modes that it acts on.
         source: what it adds to d(state)/dt in the equal steps between the times, if anything.
-        meter: the power that it puts in, as a function of the state at `t`[n], and n.
+        meter: the power that it puts in, as a function of the state at `t`[n], and n; None if it
+            does no work on the fluid.
     """
 
     forced: Tensor
     source: Callable[[Tensor, Tensor], Tensor | None]
-    meter: Callable[[Tensor, Tensor], Meter]
+    meter: Callable[[Tensor, Tensor], Meter] | None
 
 
 class Acting(ABC):
@@ -37,6 +38,11 @@ class Acting(ABC):
         self.scheme, self.physics, self.dt, self.times = scheme, scheme.physics, dt, times
 
     @classmethod
+    def obstacle(cls, physics: Physics) -> str:
+        """Why it has no meaning in this flow, and the remedy; or ''."""
+        return ""
+
+    @classmethod
     @abstractmethod
     def scales(cls, physics: Physics) -> Scales:
         """The speeds and lengths that it drives, from which the default grid and step follow."""
@@ -44,6 +50,10 @@ class Acting(ABC):
     @abstractmethod
     def start(self, batch: Tensor) -> Tensor:
         """The coefficients of the velocity at t = 0."""
+
+    def dye(self, batch: Tensor) -> Tensor | None:
+        """The coefficients of what it adds to the density at t = 0."""
+        return None
 
     def drive(self, batch: Tensor) -> Drive | None:
         return None

@@ -55,7 +55,7 @@ class Control(Searched):
     def for_function(self) -> dict[str, Any]:
         """The arguments of `Problem` with which it takes a function as given."""
         raise InputError(
-            "A control that is a function needs control=wall or control=force. For an initial "
+            "A control that is a function needs control=wall, force or heating. For an initial "
             "velocity, use control_from(function)."
         )
 

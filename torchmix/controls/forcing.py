@@ -37,13 +37,18 @@ class Forcing(Timed, Control):
     admissible: ClassVar[str]  # what it is projected on, in words
     pinned: ClassVar[bool] = False  # whether it must start from zero
 
+    @property
+    def arrays(self) -> tuple[str, ...]:
+        """The names of what a user's function gives."""
+        return self.names[: 2 + self.scheme.lattice.spanwise]
+
     def heights(self, rows: int = 0) -> Tensor:
         """The y at which it is sampled, if it may have about this many `rows`."""
         rows = rows or 2 * self.scheme.setup.ny + 1
         return -torch.linspace(0, torch.pi, rows, dtype=torch.float64).cos()
 
     def film(self, control: Tensor, t: Any, rows: int = 33) -> Snapshots:
-        """Over one cell in 3D, like the flow's. Walls have the one field `u`, at y = -1 and 1."""
+        """Over one cell in 3D, like the flow's. Walls have one field, at y = -1 and 1."""
         lattice = self.scheme.lattice
         lattice = lattice.unshared if lattice.spanwise else lattice.whole
         signal = self._signal(control, torch.as_tensor(t, dtype=torch.float64), rows, lattice)
@@ -153,9 +158,8 @@ class Forcing(Timed, Control):
         name, lattice, y = "The forcing function", self.scheme.lattice, self.heights()
         walls, time = len(y) == 2, self._time_axis(self.end, 0 if self.times else self.shape[0])
         across = [] if walls else [sampling.across(self.scheme.setup.ny)]
-        names = ("u_bottom", "u_top") if walls else self.names[: 2 + lattice.spanwise]
         *span, along = sampling.along_walls(lattice.whole)
-        samples = sampling.sample(name, function, names, [time, *span, *across, along])
+        samples = sampling.sample(name, function, self.arrays, [time, *span, *across, along])
         samples = samples.movedim(0, -2)[None] if walls else samples
         if self.times:
             self._check(samples, time.nodes(), name)

@@ -5,6 +5,7 @@ In 3D its channels alternate between the flow in the plane of the wavevector and
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,22 +13,27 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmix.controls import samples
 from torchmix.controls.base import Control, report_loss
 from torchmix.controls.searched import smoothing, with_energy
 from torchmix.grid import sampling
+from torchmix.grid.interpolation import Profile
+from torchmix.grid.lattice import Lattice
 from torchmix.importing import velocities
 from torchmix.importing.source import Source
 from torchmix.importing.velocity import Velocity
 from torchmix.physics import Physics, Scales
+from torchmix.schemes.base import Scheme
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
 from torchmix.schemes.spectral import fluxes
 from torchmix.storage import arrays
+from torchmix.support.errors import InputError
 
 _NOISE_SINES, _NOISE_MODES = 12, ((1024, 1), (192, 48))  # in y; along x and z, in 2D and in 3D
 _MEAN_NOISE = 0.5
-_LARGE = 4e6  # coefficients in a file, beyond which it has fewer rows
+_ROUND_OFF = 1e-28  # a mean square: what is left of a density when it is taken from itself
 
 
 class InitialVelocity(Control):
@@ -46,6 +52,9 @@ class InitialVelocity(Control):
         return self._coefficients(batch)
 
     def noise(self, seed: int) -> Tensor:
+        return with_energy(self._control(self.from_spectra(self._noise(seed), None))[0], 1.0)
+
+    def _noise(self, seed: int) -> Profile:
         lattice, generator = self.scheme.lattice, torch.Generator().manual_seed(seed)
         drawn = replace(lattice.unshared, counts=_NOISE_MODES[lattice.spanwise])
         shape = 1 + lattice.spanwise, _NOISE_SINES, drawn.size
@@ -66,7 +75,7 @@ class InitialVelocity(Control):
             parts = fluxes.velocity(fluxes.Wave.of(lattice), psi, psi_y, *chi or [fluxes.ZERO])
             return torch.stack(parts[: 2 + lattice.spanwise])[:, None]
 
-        return with_energy(self._control(self._nearest(velocity, lattice))[0], 1.0)
+        return velocity
 
     def picture(self, control: Tensor) -> Picture:
         shots = Camera(self.scheme, PICTURE_POINTS).take(
@@ -75,53 +84,86 @@ class InitialVelocity(Control):
         return Picture(shots.side(self.physics.lx).fields["vorticity"][0])
 
     def velocity(self, control: Tensor) -> Velocity:
-        """Over the whole channel, at heights from which local polynomials recover it.
+        return samples.exported(self.scheme, lambda y: self._spectra(control[None], y)[:, 0])
 
-        They are Chebyshev points, or for a uniform mesh, uniform ones that include the centres
-        and faces of its cells: such a field is not smooth, and no interpolant would find them.
-        """
-        scheme, whole = self.scheme, self.scheme.lattice.whole
-        rows = max(257, 4 * scheme.setup.ny + 1)
-        rows = rows if rows * whole.size < _LARGE else 2 * scheme.setup.ny + 1
-        y = -torch.linspace(0, math.pi, rows, dtype=torch.float64).cos()
-        if torch.allclose(gaps := scheme.y.diff(), gaps[0]):
-            halves = 2 * len(scheme.y)
-            y = torch.linspace(-1, 1, halves * math.ceil((rows - 1) / halves) + 1, dtype=y.dtype)
-        spectrum = whole.take(self._spectra(control[None], y)[:, 0], scheme.lattice)
-        u, v, *w = whole.samples(spectrum, whole.points(2))
-        return Velocity(self.physics.lx, y, u, v, w[0] if w else None, self.physics.lz)
+    def of_change(self, source: Scheme, state: Tensor) -> Tensor:
+        """The control nearest to a change in the state of another scheme."""
+
+        def spectra(y: Tensor) -> Tensor:
+            u, v, rho, *w = source.spectra(state, y).cpu().to(torch.complex128)
+            return torch.stack([u, v, *w, *self._beside(rho)])
+
+        return self._control(self._nearest(spectra, source.lattice, source))[0]
+
+    def _beside(self, rho: Tensor) -> list[Tensor]:
+        """The components that a change of density adds to its spectra."""
+        return []
 
     def write(self, path: Path, control: Tensor) -> None:
         arrays.write_velocity(path, self.velocity(control))
 
+    def _sampled(self, function: Any, what: str, names: Sequence[str]) -> tuple[Any, ...]:
+        """A function's values, and their x, y and z."""
+        *span, along = sampling.along_walls(self.scheme.lattice.whole)
+        axes = [*span, across := sampling.across(self.scheme.setup.ny), along]
+        values = sampling.sample(f"The {what} function", function, names, axes)
+        return list(values), along.nodes(), across.nodes(), axes[0].nodes()
+
+    def _given(self, parts: list[Any], rho: Any, where: list[Any]) -> tuple[Profile, Lattice]:
+        if rho is not None:
+            raise InputError(
+                "rho= needs control=state. For a fixed density, pass density= instead."
+            )
+        if callable(parts[0]):
+            parts, *where = self._sampled(parts[0], "velocity", "uvw" if self.physics.lz else "uv")
+        return samples.velocity(parts, self.scheme.lattice, *where)
+
     def from_samples(
-        self, u: Any, v: Any = None, w: Any = None, *, x: Any = None, y: Any = None, z: Any = None
+        self,
+        u: Any,
+        v: Any = None,
+        w: Any = None,
+        *,
+        rho: Any = None,
+        x: Any = None,
+        y: Any = None,
+        z: Any = None,
     ) -> Tensor:
-        parts, lattice = [u, v] if w is None else [u, v, w], self.scheme.lattice
-        if callable(u):
-            *span, along = sampling.along_walls(lattice.whole)
-            axes = [*span, across := sampling.across(self.scheme.setup.ny), along]
-            parts = list(sampling.sample("The velocity function", u, "uvw"[: len(axes)], axes))
-            x, y, z = along.nodes(), across.nodes(), axes[0].nodes()
-        controls = self._control(self._nearest(*samples.velocity(parts, lattice, x, y, z)))
-        return controls if np.ndim(parts[0]) > len(parts) else controls[0]
+        parts = [u, v] if w is None else [u, v, w]
+        controls = self._control(self._nearest(*self._given(parts, rho, [x, y, z])))
+        return (
+            controls
+            if len(controls) > 1 or (not callable(u) and np.ndim(u) > len(parts))
+            else controls[0]
+        )
+
+    @classmethod
+    def _profile(cls, physics: Physics, field: Velocity) -> Profile:
+        """Its spectra, on the field's own lattice."""
+        return field.profile
 
     @classmethod
     def read(cls, source: Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
         fields = velocities.read(source, physics)
-        return fields, {"k0": fields[0].energy} if fields[0].energy > 1.05 * physics.k0 else {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # `project` gives them
+            y = fields[0].y
+            rows = pad(y.diff(), (1, 0)) + pad(y.diff(), (0, 1))
+            size = samples.mean_square(cls._profile(physics, fields[0])(y), rows / 4) / 2
+        return fields, {"k0": size} if size > 1.05 * physics.k0 else {}
 
     def _lossy(self, field: Velocity) -> tuple[Tensor, float]:
         """The nearest control, and the share of the energy in what it leaves out."""
-        scheme, batch = self.scheme, self._control(self._nearest(field.profile, field.lattice))
-        given = field.profile(scheme.y)
-        kept = field.lattice.take(self._spectra(batch, scheme.y), scheme.lattice)[: len(given)]
-
-        def energy(spectrum: Tensor) -> float:
-            power = spectrum.abs().square() * scheme.weights[:, None]
-            return float(2 * power.sum() - power[..., 0].sum())
-
-        return batch[0], energy(given - kept) / energy(given) if given.any() else 0.0
+        scheme, profile = self.scheme, self._profile(self.physics, field)
+        batch = self._control(self._nearest(profile, field.lattice))
+        given, kept = (
+            profile(scheme.y),
+            field.lattice.take(self._spectra(batch, scheme.y), scheme.lattice),
+        )
+        if field.w is None and self.physics.lz:
+            kept = torch.cat([kept[:2], kept[3:]])
+        lost, whole = (samples.mean_square(x, scheme.weights) for x in (given - kept, given))
+        return batch[0], lost / whole if whole > _ROUND_OFF * (field.rho is not None) else 0.0
 
     def project(self, fields: list[Velocity], name: object) -> Tensor:
         results = [self._lossy(field) for field in fields]
@@ -133,6 +175,6 @@ class InitialVelocity(Control):
                 stacklevel=3,
             )
         control, removed = results[flipped]
-        onto = "this grid's divergence-free, no-slip fields"
+        onto = f"this grid's divergence-free, {self.physics.walls.replace('_', '-')} fields"
         report_loss(name, onto, "energy", removed, "nx, ny, nz and wavenumber")
         return control

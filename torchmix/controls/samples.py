@@ -1,4 +1,4 @@
-"""Samples given from Python, on a grid that is checked, as differentiable spectra."""
+"""Samples: those given from Python, as differentiable spectra, and those that files get."""
 
 import math
 from functools import partial
@@ -9,8 +9,39 @@ from torch import Tensor
 
 from torchmix.grid.interpolation import Profile, interpolate
 from torchmix.grid.lattice import Lattice
+from torchmix.importing.velocity import Velocity
+from torchmix.schemes.base import Scheme
 from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError
+
+_LARGE = 4e6  # coefficients in a file, beyond which it has fewer rows
+
+
+def exported(scheme: Scheme, spectra: Profile) -> Velocity:
+    """(u, v, [w], [rho]) over the whole channel, at heights from which polynomials recover them.
+
+    They are Chebyshev points, or for a uniform mesh, uniform ones that include the centres and
+    faces of its cells: such a field is not smooth, and no interpolant would find them.
+    """
+    whole, rows = scheme.lattice.whole, max(257, 4 * scheme.setup.ny + 1)
+    rows = rows if rows * whole.size < _LARGE else 2 * scheme.setup.ny + 1
+    y = -torch.linspace(0, math.pi, rows, dtype=torch.float64).cos()
+    if torch.allclose(gaps := scheme.y.diff(), gaps[0]):
+        halves = 2 * len(scheme.y)
+        y = torch.linspace(-1, 1, halves * math.ceil((rows - 1) / halves) + 1, dtype=y.dtype)
+    u, v, *rest = whole.samples(whole.take(spectra(y), scheme.lattice), whole.points(2))
+    w = rest.pop(0) if whole.spanwise else None
+    return Velocity(whole.lengths[0], y, u, v, w, whole.lengths[1], rest[0] if rest else None)
+
+
+def of_state(scheme: Scheme, state: Tensor, t: float) -> Velocity:
+    """One flow at time `t`, at rest relative to the walls."""
+
+    def spectra(y: Tensor) -> Tensor:
+        u, v, rho, *w = scheme.at_rest(scheme.spectra(state.detach(), y), t).detach()[:, 0]
+        return torch.stack([u, v, *w, rho]).cpu().to(torch.complex128)
+
+    return exported(scheme, spectra)
 
 
 def coordinate(key: str, values: Any, count: int) -> Tensor:
@@ -43,6 +74,33 @@ def spectrum(samples: Tensor, cell: Lattice, x: Any, z: Any) -> tuple[Tensor, La
     return lattice.spectrum(samples) * phase, lattice
 
 
+def _heights(y: Any, count: int) -> tuple[Tensor, Tensor]:
+    """Ascending, and the order of the rows that they have."""
+    uniform = torch.linspace(-1, 1, count, dtype=torch.float64)
+    nodes, order = (uniform if y is None else coordinate("y", y, count)).sort()
+    gaps = nodes.diff()
+    if gaps.min() <= 0 or ((nodes[[0, -1]] - uniform[[0, -1]]).abs() > gaps[[0, -1]]).any():
+        raise InputError("y must cross the channel from -1 to 1, without repeats.")
+    return nodes, order
+
+
+def scalar(rho: Any, cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Tensor, Lattice, Tensor]:
+    """The spectra of a batch of densities, their modes, and their heights."""
+    rho, axes = checks.tensor("rho", rho).cpu().double(), 2 + cell.spanwise
+    if rho.ndim - axes not in (0, 1) or rho.shape[-2] < 2:
+        raise InputError(
+            f"rho has shape {tuple(rho.shape)}: give it on ({'z, ' * cell.spanwise}y, x)."
+        )
+    nodes, order = _heights(y, rho.shape[-2])
+    return *spectrum(rho.reshape(-1, *rho.shape[-axes:])[..., order, :], cell, x, z), nodes
+
+
+def mean_square(spectra: Tensor, weights: Tensor) -> float:
+    """Of whole `spectra` (..., y, modes), whose rows have these shares of the volume."""
+    power = spectra.abs().square() * weights[:, None]
+    return float(2 * power.sum() - power[..., 0].sum())
+
+
 def velocity(parts: list[Any], cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Profile, Lattice]:
     """(u, v) or (u, v, w) as a `Profile` of a batch, and its modes."""
     parts = [checks.tensor(*named).cpu().double() for named in zip("uvw", parts, strict=False)]
@@ -59,10 +117,7 @@ def velocity(parts: list[Any], cell: Lattice, x: Any, y: Any, z: Any) -> tuple[P
     if len(parts) == 2:
         cell = Lattice((cell.lengths[0], None), cell.counts, (cell.repeats[0], 1))
     uniform = torch.linspace(-1, 1, parts[0].shape[-2], dtype=torch.float64)
-    nodes, order = (uniform if y is None else coordinate("y", y, len(uniform))).sort()
-    gaps = nodes.diff()
-    if gaps.min() <= 0 or ((nodes[[0, -1]] - uniform[[0, -1]]).abs() > gaps[[0, -1]]).any():
-        raise InputError("y must cross the channel from -1 to 1, without repeats.")
+    nodes, order = _heights(y, len(uniform))
     stacked = torch.stack(parts) if batched else torch.stack(parts)[:, None]
     values, lattice = spectrum(stacked[..., order, :], cell, x, z)
     # Where the grid was assumed, does that of `Problem.velocity` fit far better?

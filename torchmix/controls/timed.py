@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmix.controls.acting import Drive, Meter
+from torchmix.controls.acting import Drive
 from torchmix.controls.searched import Searched, smoothing, with_energy
 from torchmix.grid.interpolation import hermite
 from torchmix.physics import Physics, Scales
@@ -36,10 +36,11 @@ def mix(weights: Tensor, spectra: Tensor) -> Tensor:
 
 
 class Timed(Searched):
-    """A subclass gives `default_rms` and the three methods that follow it."""
+    """A subclass gives `default_rms`, `speeds`, `source` and, if it does work, `meter`."""
 
     unused: ClassVar[tuple[str, ...]] = ("k0", "snapshot", "subtract_base")
     default_rms: ClassVar[float]
+    meter: Any = None  # (batch, t, numbers), as in `Drive`
 
     @staticmethod
     @abstractmethod
@@ -50,10 +51,6 @@ class Timed(Searched):
     def source(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Tensor | None:
         """As in `Drive`."""
 
-    @abstractmethod
-    def meter(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Meter:
-        """As in `Drive`."""
-
     @classmethod
     def scales(cls, physics: Physics) -> Scales:
         rms = physics.forcing_rms or cls.default_rms
@@ -61,7 +58,9 @@ class Timed(Searched):
         return Scales(*cls.speeds(physics, rms), frequency, physics.forcing_k, rms)
 
     def drive(self, batch: Tensor) -> Drive:
-        return Drive(self.held, partial(self.source, batch), partial(self.meter, batch))
+        return Drive(
+            self.held, partial(self.source, batch), self.meter and partial(self.meter, batch)
+        )
 
     def start(self, batch: Tensor) -> Tensor:
         rest = torch.zeros(len(batch), self.scheme.functions, self.scheme.modes)

@@ -1,7 +1,9 @@
-"""Each wall slides along x at its own speed. The two channels are the bottom and the top wall."""
+"""Forcings at the walls: their speeds along x, or their densities. The channels are the walls."""
 
+import math
 import warnings
-from typing import Any
+from abc import abstractmethod
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,31 +12,34 @@ from torchmix.controls.acting import Meter
 from torchmix.controls.forcing import Forcing
 from torchmix.controls.timed import mix
 from torchmix.grid.interpolation import Profile
-from torchmix.physics import Physics
-from torchmix.schemes.base import Scheme, Sliding
+from torchmix.physics import WALLS, Physics, Scales
+from torchmix.schemes.base import Scheme, Sliding, Walled
 from torchmix.schemes.snapshots import Picture
 from torchmix.support import checks
 from torchmix.support.errors import InputError
 
-_AT_REST = 1e-3  # of its greatest speed
+_AT_REST = 1e-3  # of its greatest size
 
 
-class SlidingWalls(Forcing):
-    names, read_as, needs, default_rms = ("u",), "wall", Sliding, 0.3
-    spread, slides, pinned = 0.5, True, True
-    admissible = "wall speeds that this problem allows"
+class AtWalls(Forcing):
+    spread, pinned = 0.5, True
+    quantity: ClassVar[str]
     scheme: Any
 
-    @staticmethod
-    def speeds(physics: Physics, rms: float) -> tuple[float, float]:
-        return rms, 8 * rms  # optima put all of it into one jet
+    @abstractmethod
+    def _source(self, value: Tensor, rate: Tensor, numbers: Tensor) -> Tensor:
+        """For values and their rates, each (step, level, batch, wall, mode)."""
+
+    @property
+    def arrays(self) -> tuple[str, ...]:
+        return f"{self.names[0]}_bottom", f"{self.names[0]}_top"
 
     @property
     def channels(self) -> int:
         return 2
 
     def heights(self, rows: int = 0) -> Tensor:
-        return torch.tensor([-1.0, 1.0], dtype=torch.float64)
+        return WALLS
 
     def to_spectra(self, channels: Tensor, y: Tensor) -> Tensor:
         return channels[None].cpu().to(torch.complex128)
@@ -47,12 +52,12 @@ class SlidingWalls(Forcing):
         moving = (speeds > _AT_REST * speeds.amax(1, True)).any(0)
         if moving[0]:
             raise InputError(
-                f"{name}: u_bottom and u_top do not start from rest, and no grid resolves a wall "
-                "that jumps into motion. Ramp them up from zero at t = 0."
+                f"{name}: {' and '.join(self.arrays)} do not start from rest, and no grid "
+                "resolves a wall that jumps. Ramp them up from zero at t = 0."
             )
         if moving[-1] and t[-1] < self.physics.horizon * (1 - 1e-9):
             warnings.warn(
-                f"{name}: the walls still move at their last time, {t[-1]:.4g}. They are stopped "
+                f"{name}: the walls still act at their last time, {t[-1]:.4g}. They are stopped "
                 "within one step, which is inaccurate: ramp them down, or lower horizon and t_end.",
                 stacklevel=2,
             )
@@ -73,13 +78,52 @@ class SlidingWalls(Forcing):
         speeds = before, (before + after) / 2 + dt * (first - last) / 8, after
         rates = first, 1.5 * mean - (first + last) / 4, last
         speed, rate = (torch.stack(x).permute(2, 0, 1, 3, 4) for x in (speeds, rates))
-        return scheme.wall_source(speed, rate, self.held, numbers[1])
+        return self._source(speed, rate, numbers)
+
+    def picture(self, control: Tensor) -> Picture:
+        shots = self.film(control, torch.linspace(0, self.end, 65)).side(self.physics.lx)
+        (values,) = shots.fields.values()
+        wall = int((values[..., 1, :] ** 2).sum() > (values[..., 0, :] ** 2).sum())
+        title = f"{self.quantity} of the {('bottom', 'top')[wall]} wall"
+        return Picture(values[:, wall], self.read_as, title, ("t", 0, self.end))
+
+
+class SlidingWalls(AtWalls):
+    names, read_as, needs, default_rms, slides = ("u",), "wall", Sliding, 0.3, True
+    quantity, admissible = "speed", "wall speeds that this problem allows"
+
+    @classmethod
+    def obstacle(cls, physics: Physics) -> str:
+        return "a free-slip wall drags no fluid: use walls=no_slip" * (physics.walls != "no_slip")
+
+    @staticmethod
+    def speeds(physics: Physics, rms: float) -> tuple[float, float]:
+        return rms, 8 * rms  # optima put all of it into one jet
+
+    def _source(self, value: Tensor, rate: Tensor, numbers: Tensor) -> Tensor:
+        return self.scheme.wall_source(value, rate, self.held, numbers[1])
 
     def meter(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Meter:
         return lambda state, _: self.scheme.wall_stress(state) / numbers[1]
 
-    def picture(self, control: Tensor) -> Picture:
-        u = self.film(control, torch.linspace(0, self.end, 65)).side(self.physics.lx).fields["u"]
-        wall = int((u[..., 1, :] ** 2).sum() > (u[..., 0, :] ** 2).sum())
-        title = f"speed of the {('bottom', 'top')[wall]} wall"
-        return Picture(u[:, wall], "wall", title, ("t", 0, self.end))
+
+class Heating(AtWalls):
+    names, read_as, needs, default_rms, directions = ("rho",), "heating", Walled, 0.2, "y"
+    quantity, admissible = "heating", "heating that this problem allows"
+
+    @classmethod
+    def obstacle(cls, physics: Physics) -> str:
+        if physics.max_power:
+            return "it does no work for max_power to cap: drop that, and limit forcing_rms"
+        return "" if physics.fixed else "it changes the walls' values: add wall_density=fixed"
+
+    @staticmethod
+    def speeds(physics: Physics, rms: float) -> tuple[float, float]:
+        return min(rms, 0.7 * math.sqrt(max(abs(physics.numbers.ri), 0.01) * rms)), 0.0
+
+    @classmethod
+    def scales(cls, physics: Physics) -> Scales:
+        return (scales := super().scales(physics))._replace(dye=scales.rms)
+
+    def _source(self, value: Tensor, rate: Tensor, numbers: Tensor) -> Tensor:
+        return self.scheme.heat_source(value, rate, self.held, numbers[2])

@@ -171,7 +171,8 @@ class Planner:
         )  # a forcing needs waves
         along = _multiples(2, m, kx * physics.lx, grid.nx, _SCAN_CELLS)
         across = _multiples(1, n, kz * (physics.lz or 0), grid.nz or 0, _SCAN_SPANS)
-        return [d for cell in product(along, across) for d in self._noise(cell, _SCAN_SEEDS)]
+        cells = [cell for cell in product(along, across) if problem.solver.repeats(cell)]
+        return [d for cell in cells or [self._home] for d in self._noise(cell, _SCAN_SEEDS)]
 
     def _shortlist(self, descents: list[Descent]) -> list[Descent]:
         """The better third, and the best seed of each of the six best cells."""

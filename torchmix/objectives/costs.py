@@ -10,6 +10,8 @@ from torch import Tensor
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.potential import Potential
 from torchmix.physics import Physics
+from torchmix.processes import team
+from torchmix.support import checks
 from torchmix.support.errors import InputError
 
 Cost = Callable[[Flow], Tensor]
@@ -28,6 +30,8 @@ class Objective:
         per_energy: divide J by K(0).
         maximise: whether larger is better.
         name: how summaries and figures call it.
+        departure: `terminal` sees only the difference that the control makes to the flow, and
+            `per_energy` divides by its value at t = 0.
     """
 
     terminal: Cost | None = None
@@ -36,6 +40,7 @@ class Objective:
     per_energy: bool = False
     maximise: bool = False
     name: str = "custom"
+    departure: bool = False
 
     def __post_init__(self) -> None:
         costs = [cost for cost in (self.terminal, self.running) if cost is not None]
@@ -52,11 +57,23 @@ def _half_norm(index: float, flow: Flow) -> Tensor:
 
 
 def _energy(physics: Physics, index: float) -> Objective:
-    return Objective(running=partial(_mean_energy, physics.horizon), maximise=True)
+    return _time_mean(Flow.kinetic_energy, physics)
 
 
-def _mean_energy(horizon: float, flow: Flow) -> Tensor:
-    return flow.kinetic_energy() / horizon
+def _time_mean(cost: Cost, physics: Physics) -> Objective:
+    return Objective(running=partial(_share, cost, physics.horizon), maximise=True)
+
+
+def _share(cost: Cost, horizon: float, flow: Flow) -> Tensor:
+    return cost(flow) / horizon
+
+
+def _nusselt(physics: Physics, index: float) -> Objective:
+    if not (physics.fixed and checks.members(physics.drop).all()):
+        raise InputError(
+            "objective=nusselt needs walls of two fixed densities: add wall_density=fixed."
+        )
+    return _time_mean(Flow.nusselt, physics)
 
 
 def _gain(physics: Physics, index: float) -> Objective:
@@ -64,12 +81,20 @@ def _gain(physics: Physics, index: float) -> Objective:
         raise InputError(
             f"objective=gain needs K(0), which control={physics.control} lacks: use energy."
         )
-    return Objective(terminal=Flow.kinetic_energy, per_energy=True, maximise=True)
+    energy = _total_energy if physics.scales.dye else Flow.kinetic_energy
+    departure = bool(physics.scales.dye or physics.base_state)
+    return Objective(terminal=energy, per_energy=True, maximise=True, departure=departure)
+
+
+def _total_energy(flow: Flow) -> Tensor:
+    squares = flow._scheme.squares(flow._scheme.density_coefficients(flow._state))
+    return flow.kinetic_energy() + flow.ri.abs() * team.total(squares.sum((1, 2)))
 
 
 def _background(physics: Physics, index: float) -> Objective:
-    if physics.numbers.ri == 0:
-        raise InputError("objective=background is zero for every field at ri=0: give ri > 0.")
+    if (ri := physics.numbers.ri) <= 0:
+        what = "has no meaning" if ri else "is zero for every field"
+        raise InputError(f"objective=background {what} at ri={ri:g}: give ri > 0.")
     return Objective(terminal=_sorted_energy, from_start=True, maximise=True)
 
 
@@ -93,13 +118,19 @@ OBJECTIVES: dict[str, Callable[[Physics, float], Objective]] = {
     "energy": _energy,
     "gain": _gain,
     "background": _background,
+    "dissipation": lambda physics, index: _time_mean(Flow.dissipation, physics),
+    "nusselt": _nusselt,
 }
 
 
-def resolve(objective: str | Objective | Cost, physics: Physics, index: float) -> Objective:
+def resolve(
+    objective: str | Objective | Cost, physics: Physics, index: float, sense: str | None = None
+) -> Objective:
     """The `Objective` that a name stands for. A bare function is a terminal cost to minimise."""
     if isinstance(objective, str):
-        return replace(OBJECTIVES[objective](physics, index), name=objective)
-    if isinstance(objective, Objective):
-        return objective
-    return Objective(terminal=objective, name=getattr(objective, "__name__", "custom"))
+        objective = replace(OBJECTIVES[objective](physics, index), name=objective)
+    elif not isinstance(objective, Objective):
+        objective = Objective(terminal=objective, name=getattr(objective, "__name__", "custom"))
+    if objective.departure and not (physics.base_state or physics.scales.dye):
+        raise InputError("An objective's departure needs a base_state, or control=state.")
+    return replace(objective, maximise=sense == "max") if sense else objective

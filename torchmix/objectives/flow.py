@@ -96,6 +96,15 @@ class Flow:
         """K = mean(u^2 + v^2 + w^2) / 2."""
         return self._scheme.kinetic_energy(self._state)
 
+    def dissipation(self) -> Tensor:
+        """mean(grad u : grad u) / Re."""
+        return self._scheme.enstrophy(self._state) / self.re
+
+    def nusselt(self) -> Tensor:
+        """1 + 2 Pe mean(v rho) / D, where D is the density of the bottom wall less the top's."""
+        scheme = self._scheme
+        return 1 + 2 * self.pe * scheme.transport(self._state) / scheme.cast(scheme.physics.drop)
+
     def sobolev(self, index: float) -> Tensor:
         """The squared H^-index norm of rho about its mean: 0 is the variance, 1 the mix-norm."""
         power = self._scheme.squares(self._scheme.density_coefficients(self._state))

@@ -49,6 +49,14 @@ class Sizes(NamedTuple):
     working: float
 
 
+class Boundary(NamedTuple):
+    """How the walls differ from ones at rest, with no slip and no flux."""
+
+    sliding: bool = False
+    free_slip: bool = False
+    fixed: bool = False  # their density
+
+
 class Setup(NamedTuple):
     """All that a scheme's matrices depend on."""
 
@@ -58,7 +66,7 @@ class Setup(NamedTuple):
     dtype: torch.dtype
     device: torch.device
     fused: bool
-    sliding: bool  # whether the walls slide
+    boundary: Boundary
 
 
 def count_steps(duration: float, dt: float) -> int:
@@ -124,7 +132,8 @@ class Scheme(ABC):
     a multiple of the volume mean: the paper's adjoint fields. The metric holds powers of two, so
     that changing to it and back is exact. *Coefficients* are complex, of shape
     (batch, functions in y, modes), in bases that are orthonormal in the mean over y:
-    divergence-free fields for the velocity, eigenfunctions of the Neumann Laplacian for density.
+    divergence-free fields for the velocity, and for density, whatever the walls, eigenfunctions
+    of the Neumann Laplacian.
     """
 
     batch_axis: ClassVar[int]  # of a state
@@ -197,8 +206,8 @@ class Scheme(ABC):
         """`forced` has the modes that its sources drive."""
 
     @abstractmethod
-    def pack(self, velocity: Tensor, density: Tensor) -> Tensor:
-        """The state with these coefficients."""
+    def pack(self, velocity: Tensor, density: Tensor, walls: Tensor | None = None) -> Tensor:
+        """The state nearest to these coefficients. Fixed `walls` have these two values, or 0."""
 
     @abstractmethod
     def velocity_coefficients(self, state: Tensor) -> Tensor: ...
@@ -216,7 +225,7 @@ class Scheme(ABC):
         """
 
     @abstractmethod
-    def project_density(self, density: Profile) -> Tensor: ...
+    def project_density(self, density: Profile, source: "Scheme | None" = None) -> Tensor: ...
 
     @abstractmethod
     def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:
@@ -236,6 +245,15 @@ class Scheme(ABC):
 
     def kinetic_energy(self, state: Tensor) -> Tensor:
         return team.total(self.energies(state).sum(1))
+
+    def covariance(self, a: Tensor, b: Tensor) -> Tensor:
+        """The mean of the product of two fields, from their spectra at the nodes."""
+        rows = ((a * b.conj()).real * self.multiplicity).sum(-1)
+        return team.total(rows @ self.cast(self.weights))
+
+    def transport(self, state: Tensor) -> Tensor:
+        """mean(v rho)."""
+        return self.covariance(*self.spectra(state)[1:3])
 
     def stirred(self, velocity: Tensor) -> Tensor:
         """The state with these coefficients of velocity, and no density."""
@@ -264,6 +282,20 @@ class Pushed(Protocol):
 
     def force_source(self, force: Tensor) -> Tensor:
         """The source for a force's coefficients, of shape (step, level, batch, function, mode)."""
+
+
+@runtime_checkable
+class Walled(Protocol):
+    """It has every kind of `Boundary`, and can disturb the density between them."""
+
+    def disturbances(self) -> Tensor:
+        """Orthonormal columns of coefficients: the changes of density that the walls allow."""
+
+    def diffused(self, state: Tensor, t: float, pe: Tensor) -> Tensor:
+        """The density of `state` after diffusing for a time, in a fluid at rest."""
+
+    def heat_source(self, value: Tensor, rate: Tensor, modes: Tensor, pe: Tensor) -> Tensor:
+        """The source for the walls' density and its rate, (step, level, batch, wall, mode)."""
 
 
 @runtime_checkable

@@ -34,7 +34,7 @@ def _with_step(kind: type[Scheme], physics: Physics, sizes: dict[str, Any]) -> G
 def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str, int]:
     """nx, ny and, in 3D, nz. Filaments thin as (strain / diffusivity)^-1/2."""
     (_, re, pe), scales = physics.numbers, physics.scales
-    strain = scales.swirl / math.sqrt(2 * 0.01)  # over that of the paper
+    strain = scales.speed / math.sqrt(2 * 0.01)  # over that of the paper
     nx, ny = kind.default_grid(physics, max(0.5, math.sqrt(max(1, strain) * max(re, pe) / 500)))
     sizes = {"nx": max(_multiple(nx, 4), 16 * cell[0]), "ny": _multiple(ny, 4)}
     if physics.lz:  # here it pays to notice that a weak field makes no short waves
@@ -44,10 +44,12 @@ def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str,
     for key, length in (("nx", physics.lx), ("nz", physics.lz)):
         if length:  # the forcing's shortest waves, and their first harmonics
             sizes[key] = max(sizes[key], _multiple(2 * scales.k * length / math.pi, 4))
-    if scales.slip:  # the thinnest Stokes layer
-        thickness = math.sqrt(2 / (re * (scales.frequency + scales.k * scales.slip)))
-        sizes["ny"] = max(sizes["ny"], _multiple(8 / math.sqrt(thickness), 4))
-    return sizes
+    for driven, peclet, speed in ((scales.slip, re, scales.slip), (scales.dye, pe, 1)):
+        if driven and scales.k:  # the thinnest Stokes layer
+            thickness = math.sqrt(2 / (peclet * (scales.frequency + scales.k * speed)))
+            sizes["ny"] = max(sizes["ny"], _multiple(8 / math.sqrt(thickness), 4))
+    least = dict(zip(("nx", "ny", "nz"), scales.detail, strict=True))
+    return {key: max(size, _multiple(least[key], 4)) for key, size in sizes.items()}
 
 
 def choose_grid(kind: type[Scheme], physics: Physics, cell: Cell, given: dict[str, Any]) -> Grid:
@@ -108,7 +110,7 @@ def spectral_tails(scheme: Scheme, state: Tensor) -> Tensor:
         parts = power[:, along], power[int(0.8 * len(power)) :], power[:, across]
         sums = team.total(torch.stack([part.sum() for part in (power, *parts)]))
         tails.append(sums[1:] / sums[0].clamp(min=1e-30))
-    tails[0][1] *= _BESIDE_LIFTS if scheme.setup.sliding else 1
+    tails[0][1] *= _BESIDE_LIFTS if scheme.setup.boundary.sliding else 1
     return torch.maximum(*tails)
 
 

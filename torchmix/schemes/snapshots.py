@@ -59,6 +59,7 @@ class Picture:
     name: str = "vorticity"
     title: str = r"vorticity $\omega$ at $t=0$"
     axis: tuple[str, float, float] = ("y", -1, 1)
+    beside: "Picture | None" = None  # its other part
 
 
 class Camera:

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 
 from torchmix.controls import CONTROLS
+from torchmix.importing.source import Source
 from torchmix.physics import Physics
 from torchmix.processes import team
 from torchmix.schemes import SCHEMES
-from torchmix.schemes.base import Spanwise
+from torchmix.schemes.base import Spanwise, Walled
 from torchmix.solver.numerics import Goal, Numerics
 from torchmix.solver.solver import Solver
 from torchmix.support.errors import InputError
@@ -21,6 +22,8 @@ _SHAPES = ("interface", "delta", "shear_width")
 def check(physics: Physics, numerics: Numerics) -> None:
     needs: dict[str, Any] = {
         "lz": physics.lz and Spanwise,
+        "walls": physics.walls != Physics.walls and Walled,
+        "wall_density": physics.fixed and Walled,
         "control": CONTROLS[physics.control].needs,
     }
     for key, protocol in needs.items():
@@ -31,6 +34,16 @@ def check(physics: Physics, numerics: Numerics) -> None:
             )
     if not physics.lz and (numerics.nz or numerics.spanwise_wavenumber > 1):
         raise InputError("nz and spanwise_wavenumber need a third dimension: give its span, lz=.")
+
+
+def check_start(solver: Solver) -> None:
+    physics, cell = solver.physics, solver.numerics.cell
+    physics.check_repeats(cell[0])
+    if not solver.repeats(cell):
+        raise InputError(
+            f"base_state={physics.base_state.name} does not repeat as wavenumber={cell[0]} and "
+            f"spanwise_wavenumber={cell[1]} say: drop them."
+        )
 
 
 def check_team(solver: Solver) -> None:
@@ -50,6 +63,10 @@ def check_team(solver: Solver) -> None:
 def unused(physics: Physics, objective: object) -> dict[str, str]:
     """The keys that have no effect, each with the setting that is the cause."""
     found = dict.fromkeys(CONTROLS[physics.control].unused, f"control={physics.control}")
+    if physics.base_state:  # they say how to read it
+        found = {name: cause for name, cause in found.items() if name not in Source.keys()}
+    if physics.ra and physics.base_flow == "rest":
+        found |= dict.fromkeys(("re", "pe"), "ra, which sets them")
     for name, owner, value, user in (
         ("interface", "density", physics.density, "erf"),
         ("shear_width", "base_flow", physics.base_flow, "tanh"),

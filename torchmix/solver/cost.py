@@ -15,7 +15,10 @@ from torchmix.support.errors import InputError
 
 
 class Tally:
-    """The terms of J over `span`. With a `meter` of the input power, its mean is stacked on J."""
+    """The terms of J over `span`. With a `meter` of the input power, its mean is stacked on J.
+
+    `undisturbed` are the first and last states that an objective's `departure` is taken from.
+    """
 
     def __init__(
         self,
@@ -23,7 +26,9 @@ class Tally:
         scheme: Scheme,
         span: Span,
         meter: Callable[[Tensor, int], Tensor] | None,
+        undisturbed: tuple[Tensor, Tensor] | None,
     ) -> None:
+        self._undisturbed = undisturbed
         self._objective, self._scheme, self._span, self._meter = objective, scheme, span, meter
         self._numbers = scheme.cast(scheme.physics.number_tensor())
         self.running = self._rate if meter or objective.running is not None else None
@@ -53,11 +58,15 @@ class Tally:
     def total(self, start: Tensor, final: Tensor, integral: Tensor) -> Tensor:
         """`integral` is that of `running`."""
         objective, span = self._objective, self._span
+        if self._undisturbed:
+            start, final = start - self._undisturbed[0], final - self._undisturbed[1]
         cost = self._value(objective.terminal, final, span.end)
         cost = cost + (integral[0] if self._meter else integral)
         if objective.from_start:
             cost = cost - self._value(objective.terminal, start, span.start)
-        if objective.per_energy:
+        if objective.per_energy and objective.departure:
+            cost = cost / self._value(objective.terminal, start, span.start)
+        elif objective.per_energy:
             cost = cost / self._scheme.kinetic_energy(start)
         if team.size() > 1 and len({str(values) for values in team.everyones(cost.tolist())}) > 1:
             raise InputError(

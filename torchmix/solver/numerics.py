@@ -29,7 +29,10 @@ class Goal(Keys):
     objective: str | Objective | Cost = key(
         "mixnorm",
         checks.one_of(OBJECTIVES, Objective, Callable, dict),
-        "mixnorm or variance (minimised); energy, gain or background (maximised); or a _target_",
+        "min: mixnorm, variance; max: energy, gain, background, dissipation, nusselt; a _target_",
+    )
+    sense: str | None = key(
+        None, checks.one_of(("min", "max")), "min or max; null: the objective's own"
     )
     index: float = key(
         1.0,

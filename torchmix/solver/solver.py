@@ -5,7 +5,7 @@ import threading
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 from weakref import WeakValueDictionary
 
 import torch
@@ -19,7 +19,7 @@ from torchmix.objectives.costs import Objective
 from torchmix.physics import Physics
 from torchmix.processes import team
 from torchmix.schemes import SCHEMES, resolution
-from torchmix.schemes.base import Scheme, Setup, count_steps
+from torchmix.schemes.base import Boundary, Scheme, Setup, Walled, count_steps
 from torchmix.solver.cost import Tally
 from torchmix.solver.numerics import DTYPES, Numerics
 from torchmix.support import isolation, machine
@@ -33,6 +33,10 @@ _SCHEMES: WeakValueDictionary[Any, Scheme] = WeakValueDictionary()  # shared by 
 def blew_up(state: Tensor) -> bool:
     """Whether its energy is no longer a number."""
     return not team.finite(state.square().sum())
+
+
+def _no_power(scheme: Scheme, state: Tensor, step: int) -> Tensor:
+    return 0 * scheme.kinetic_energy(state)
 
 
 class Solver:
@@ -61,7 +65,8 @@ class Solver:
     @property
     def setup(self) -> Setup:
         sizes = self.lattice, self.grid.ny, self.physics.delta
-        return Setup(*sizes, self.dtype, self.device, self.numerics.fused, self._sliding)
+        boundary = Boundary(self._sliding, self.physics.walls == "free_slip", self.physics.fixed)
+        return Setup(*sizes, self.dtype, self.device, self.numerics.fused, boundary)
 
     @property
     @isolation.eager
@@ -75,20 +80,46 @@ class Solver:
                 self._kept["scheme"] = _SCHEMES.setdefault(key, scheme)
         return self._kept["scheme"].with_flow(self.physics)
 
-    def _density(self, scheme: Scheme) -> Tensor:
-        """The coefficients of the initial density. A tensor or function is read at each call."""
-        profile = partial(self.physics.density_on, scheme.lattice)
-        if not isinstance(self.physics.density, str):
-            self.physics.check_repeats(self.numerics.wavenumber)
-            return scheme.project_density(profile)
-        if "density" not in self._kept:
+    def _projected(self, name: str, project: Any, profile: Any, lasting: bool = True) -> Tensor:
+        if not lasting:
+            return project(partial(profile, self.lattice))
+        if name not in self._kept:
             with isolation.constants():
-                self._kept["density"] = scheme.project_density(profile)
-        return self._kept["density"]
+                self._kept[name] = project(partial(profile, self.lattice))
+        return self._kept[name]
+
+    def _state(self, scheme: Scheme, velocity: Tensor, dye: Tensor | None = None) -> Tensor:
+        """The start, with these coefficients on top. A function is read at each call."""
+        physics, lasting = self.physics, isinstance(self.physics.density, str)
+        if not lasting:
+            physics.check_repeats(self.numerics.wavenumber)
+        density = self._projected("density", scheme.project_density, physics.start_on, lasting)
+        if base := physics.base_state:
+            velocity = velocity + self._projected("flow", scheme.project_velocity, base.velocity_on)
+        walls = physics.at_walls if physics.fixed else None
+        return scheme.pack(velocity, density if dye is None else density + dye, walls)
+
+    def origin(self) -> Tensor:
+        """The state at t = 0, without a control."""
+        scheme = self.scheme
+        return self._state(scheme, scheme.cast(torch.zeros(1, scheme.functions, scheme.modes) + 0j))
 
     def start(self, space: Acting, batch: Tensor) -> Tensor:
         """The state at t = 0."""
-        return space.scheme.pack(space.start(batch), self._density(space.scheme))
+        return self._state(space.scheme, space.start(batch), space.dye(batch))
+
+    def _undisturbed(self) -> tuple[Tensor, Tensor]:
+        """The states at 0 and at the horizon that a control's effect is measured from."""
+        origin, scheme = self.origin(), self.scheme
+        if self.physics.base_state:
+            return origin, self.advance(origin, self.span)[0]
+        pe = scheme.cast(self.physics.number_tensor())[2]
+        return origin, cast(Walled, scheme).diffused(origin, self.span.end, pe)
+
+    def repeats(self, cell: resolution.Cell) -> bool:
+        """Whether the flow at t = 0 repeats so many times."""
+        base = self.physics.base_state
+        return self.physics.repeats(cell[0]) and (not base or base.repeats(cell))
 
     def between(self, start: float, end: float, split: int = 1) -> Span:
         """The fewest steps that the grid allows, each taken in `split` parts."""
@@ -105,10 +136,10 @@ class Solver:
     ) -> tuple[Tensor, Tensor]:
         """From any state and time: the state after `span`, and the integral of `running`."""
         scheme, numbers, times = self.scheme, self.physics.number_tensor(), span.times
-        cast = scheme.cast(numbers)
+        rounded = scheme.cast(numbers)
 
         def source(steps: range) -> Tensor | None:
-            return drive.source(times[steps.start : steps.stop + 1], cast) if drive else None
+            return drive.source(times[steps.start : steps.stop + 1], rounded) if drive else None
 
         march = March(
             scheme=scheme,
@@ -122,15 +153,13 @@ class Solver:
         return integrate(march, state, numbers)
 
     def tally(self, drive: Drive | None, power: bool) -> Tally:
-        scheme = self.scheme
-        if not power:
-            return Tally(self.objective, scheme, self.span, None)
-        if not drive:
-            return Tally(
-                self.objective, scheme, self.span, lambda state, _: 0 * scheme.kinetic_energy(state)
-            )
-        meter = drive.meter(self.span.times, scheme.cast(self.physics.number_tensor()))
-        return Tally(self.objective, scheme, self.span, meter)
+        scheme, meter = self.scheme, None
+        if power and drive and drive.meter:
+            meter = drive.meter(self.span.times, scheme.cast(self.physics.number_tensor()))
+        elif power:
+            meter = partial(_no_power, scheme)
+        undisturbed = self._undisturbed() if self.objective.departure else None
+        return Tally(self.objective, scheme, self.span, meter, undisturbed)
 
     def cost(self, space: Acting, batch: Tensor, observer: Observer | None, power: bool) -> Tensor:
         """J of each control, NaN where the flow blew up. With `power`, stacked on its mean."""

@@ -2,11 +2,13 @@
 
 import json
 import tempfile
+import zipfile
 from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from torchmix.importing.signal import Signal
@@ -21,7 +23,7 @@ from torchmix.support.formats import FORMAT_VERSION, check_version
 
 Series = dict[str, NDArray[np.float64]]  # columns by name
 VELOCITY, SERIES, SNAPSHOTS, FIELDS = "optimum.npz", "timeseries.csv", "snapshots.npz", "fields.nc"
-FORCING = "forcing.npz"
+FORCING, FINAL, BASE_STATE = "forcing.npz", "final.npz", "base_state.npz"
 EIGENVALUES = "eigenvalues.csv"
 
 
@@ -34,6 +36,14 @@ def located(source: Source) -> Source:
     )
 
 
+def is_ours(path: Path) -> bool:
+    """Whether it is a run folder, or an .npz file of one."""
+    if not zipfile.is_zipfile(path):
+        return path.is_dir()
+    with zipfile.ZipFile(path) as file:
+        return "format_version.npy" in file.namelist()
+
+
 @team.leading
 def _write_npz(path: Path, **arrays: Any) -> None:
     with replacing(path) as temporary:
@@ -41,15 +51,28 @@ def _write_npz(path: Path, **arrays: Any) -> None:
 
 
 def write_velocity(path: Path, velocity: Velocity) -> None:
-    names = "xyzuvw" if velocity.lz else "xyuv"
-    _write_npz(path, **{name: getattr(velocity, name).numpy() for name in names})
+    parts = {name: getattr(velocity, name) for name in (*"xyzuvw", "rho")}
+    _write_npz(path, **{name: part.numpy() for name, part in parts.items() if part is not None})
+
+
+def read_velocity(path: Path, lx: float, lz: float | None) -> Velocity:
+    """To the bit what `write_velocity` was given."""
+    try:
+        file = read_snapshots(path)
+        y, u, v = (torch.from_numpy(file[name]) for name in "yuv")
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is missing or damaged ({error}): restore it.") from None
+    w, rho = (torch.from_numpy(file[name]) if name in file else None for name in ("w", "rho"))
+    return Velocity(lx, y, u, v, w, None if w is None else lz, rho)
 
 
 def write_forcing(path: Path, signal: Signal, names: tuple[str, ...]) -> None:
     points = signal.lattice.points(2, 8)
     values, (x, z) = signal.lattice.samples(signal.spectra, points), signal.lattice.axes(points)
-    if names == ("u",):
-        arrays = {"u_bottom": values[0, ..., 0, :], "u_top": values[0, ..., 1, :]}
+    if len(names) == 1:
+        arrays = dict(
+            zip((f"{names[0]}_bottom", f"{names[0]}_top"), values[0].unbind(-2), strict=True)
+        )
     else:
         arrays = {"y": signal.y, **dict(zip(names, values, strict=False))}
     arrays |= {"t": signal.t, "x": x} | ({"z": z} if signal.lattice.spanwise else {})
@@ -64,7 +87,7 @@ def _grid(snapshots: Snapshots) -> dict[str, Any]:
 def write_snapshots(path: Path, snapshots: Snapshots, forcing: Picture | None = None) -> None:
     shown: dict[str, Any] = {name: snapshots.fields[name] for name in ("rho", "vorticity")}
     if forcing:  # for the report of a sweep
-        shown |= {"forcing": forcing.values, "legend": json.dumps(astuple(forcing)[1:])}
+        shown |= {"forcing": forcing.values, "legend": json.dumps(astuple(forcing)[1:4])}
     _write_npz(path, **_grid(snapshots), **shown)
 
 

@@ -31,6 +31,17 @@ def eager(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     return wrapper
 
 
+def without_grad(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """As `torch.no_grad()`, but a warning then points into torchmix, where filters look for it."""
+
+    @wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Value:
+        with torch.no_grad():
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
 @contextmanager
 def constants() -> Iterator[None]:
     """Make tensors that outlive the call, and so must carry no trace of the caller's state."""

@@ -40,7 +40,7 @@ def carry_on(
         raise InputError(f"The run in {folder} has unknown keys ({unknown}): upgrade torchmix.")
     old = Settings(**with_defaults(saved["settings"]))
     new = replace(old, **changes)
-    if not isinstance(old.base_flow, dict) and not isinstance(old.density, dict):
+    if not (old.targets().keys() - {"objective"} or old.base_state):
         chosen = vars(old.problem(objective="mixnorm", device="cpu").grid)
         for name, value in chosen.items():  # naming the chosen resolution changes nothing
             if getattr(old, name) is None and getattr(new, name) == value:

@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from torchmix.problem import KEYS, Problem
+from torchmix.solver.origin import BaseState
 from torchmix.storage import arrays
 from torchmix.storage.atomic import read_json
 from torchmix.storage.sweep import CHECKED, CONTINUATION, GRADCHECK, SUMMARY
@@ -50,9 +51,12 @@ class Run:
                     f"The run in {self.folder} has your own {name}, {value}: "
                     f"pass that object, as in load(folder, {name}=...)."
                 )
-        problem = Problem.quiet(
-            **keys | ({"control": "initial"} if "J" not in self.summary else {})
-        )
+        if settings["base_state"] and "base_state" not in self._changes:
+            copy = arrays.read_velocity(self.folder / arrays.BASE_STATE, keys["lx"], keys["lz"])
+            keys["base_state"] = BaseState(settings["base_state"], copy)
+        problem = Problem.quiet(**keys)
+        if "J" not in self.summary and problem.space.end:  # it holds a mode
+            problem = problem.replace(control="initial")
         if settings["task"] == "simulate":
             return problem.following(self.folder)
         file = self.folder / CHECKED if settings["task"] == "gradcheck" else self.folder

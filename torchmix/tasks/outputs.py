@@ -77,7 +77,7 @@ def summarise(
     known, mean_power = score.values or (None, None)
     problem, cost = (found.problem, found.J) if found else _cost(evolution.problem, control, known)
     power: dict[str, Any] = {}
-    if problem.space.end:
+    if "input_power" in evolution.series:
         stale = mean_power is None or problem is not evolution.problem
         power["mean_power"] = float(problem.mean_power(control)) if stale else mean_power
         if found and problem.physics.max_power:
@@ -106,6 +106,7 @@ def provenance(settings: Settings, problem: Problem) -> dict[str, Any]:
     return {
         "settings": asdict(settings)
         | {"control": problem.physics.control}
+        | problem.physics.numbers._asdict()
         | vars(problem.grid)
         | {"dt": problem.dt, "threads": torch.get_num_threads()},
         "versions": {
@@ -125,6 +126,7 @@ def write_evolution(
     found: Result | None,
 ) -> None:
     arrays.write_series(folder / arrays.SERIES, evolution.series)
+    arrays.write_velocity(folder / arrays.FINAL, evolution.final)
     # An optimum is shown at its horizon even if the diagnostics end sooner.
     horizon = settings.horizon if found else min(settings.horizon, settings.t_end)
     moments = {0.0: "", settings.t_end: "", horizon: "T = " if horizon == settings.horizon else ""}

@@ -12,6 +12,7 @@ from torchmix.importing.source import Source
 from torchmix.problem import Problem
 from torchmix.processes import team
 from torchmix.schemes import resolution
+from torchmix.solver.origin import BaseState
 from torchmix.storage import arrays
 from torchmix.support import machine
 from torchmix.support.errors import InputError
@@ -19,7 +20,30 @@ from torchmix.tasks import shards
 from torchmix.tasks.settings import Settings
 
 
-def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Problem:
+def _source(settings: Settings, name: str, here: Path) -> Source:
+    """The file of `init` or `base_state`. Of two, our own takes no keys on how to read it."""
+    path = here / Path(getattr(settings, name)).expanduser()
+    if settings.init and settings.base_state and arrays.is_ours(path):
+        return Source(init=str(path))
+    return Source.among(vars(settings) | {"init": path})
+
+
+def _with_base_state(
+    settings: Settings, problem: Problem, here: Path, earlier: Path | None
+) -> Problem:
+    """`earlier` is a run with the same one, whose copy then serves in place of the file."""
+    if not settings.base_state:
+        return problem
+    if earlier:
+        samples = arrays.read_velocity(earlier / arrays.BASE_STATE, settings.lx, settings.lz)
+    else:
+        samples = BaseState.read(_source(settings, "base_state", here), problem.physics).samples
+    return problem.replace(base_state=BaseState(settings.base_state, samples))
+
+
+def problem_for(
+    settings: Settings, custom: dict[str, Any], workers: int, here: Path, earlier: Path | None
+) -> Problem:
     """The problem, with `custom` objects in place of `_target_`s, and one worker's memory."""
     if settings.memory_gb is None:
         share = machine.memory_gb() / (2 * workers)
@@ -32,6 +56,7 @@ def problem_for(settings: Settings, custom: dict[str, Any], workers: int) -> Pro
     else:
         memory_gb = settings.memory_gb / workers
     problem = settings.problem(**custom, memory_gb=memory_gb)
+    problem = _with_base_state(settings, problem, here, earlier)
     if torch.empty(0, dtype=problem.dtype, device=problem.device).is_meta:
         raise InputError("device=meta holds no values, so it cannot run a task: use device=cpu.")
     resolution.check_steps("t_end", settings.t_end, problem.grid.dt)
@@ -47,9 +72,13 @@ def starting_point(
 ) -> tuple[Problem, Tensor | None, dict[str, Any]]:
     """The control of `init`, if any. `simulate` takes it as given, with changed keys."""
     if settings.init is None:
-        if settings.task == "simulate":
-            raise InputError("task=simulate needs init=, a file or a run folder.")
-        return problem, None, {}
+        if settings.task != "simulate":
+            return problem, None, {}
+        if not settings.base_state or problem.objective.per_energy:
+            other = "" if settings.base_state else ", or base_state="
+            raise InputError(f"task=simulate needs init=, a file or a run folder{other}.")
+        problem = problem.replace(control="initial")
+        return *problem.following(None), {"control": "initial"}
     if settings.task == "stability":
         raise InputError("task=stability takes no init=: it is about base_flow and density.")
     if saved:
@@ -63,8 +92,7 @@ def starting_point(
         if problem.space.end:
             raise InputError(f"init=mode is an initial velocity: drop control={settings.control}.")
         return problem, stability(problem).control, {}
-    source = Source.among(vars(settings) | {"init": here / Path(settings.init).expanduser()})
-    fields, changes = problem.read(source)
+    fields, changes = problem.read(_source(settings, "init", here))
     if settings.task == "simulate":
         problem = problem.replace(**changes)
         problem.solver.memory_gb(gradient=False)

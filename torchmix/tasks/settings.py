@@ -19,6 +19,8 @@ FOLLOWED = (
     "ri",
     "re",
     "pe",
+    "ra",
+    "pr",
     "k0",
     "horizon",
     "forcing_rms",
@@ -101,7 +103,9 @@ class Settings(Source, Options, Numerics, Physics, Goal, Task):
         return {name: value for name, value in vars(self).items() if isinstance(value, dict)}
 
     def problem(self, **changes: Any) -> Problem:
-        return Problem.quiet(**{name: getattr(self, name) for name in KEYS} | changes)
+        """Without its `base_state`, unless that is among the `changes`."""
+        keys = {name: getattr(self, name) for name in KEYS} | {"base_state": None}
+        return Problem.quiet(**keys | changes)
 
     def differences(self, other: "Settings") -> str:
         """In words, where `other` asks for another result; '' if it does not."""

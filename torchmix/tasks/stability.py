@@ -26,7 +26,7 @@ def run(job: Job) -> float | None:
     arrays.write_series(folder / arrays.EIGENVALUES, found.eigenvalues)
     sizes = {key: n for key, n in found.solved.grid.sizes.items() if key != "ny"}
     with suppress(InputError):  # no mode is resolved
-        holder = job.problem.replace(control="initial", **sizes)
+        holder = found.holder.replace(**sizes)
         holder.space.write(folder / holder.space.file, replace(found, problem=holder).control)
     if job.settings.figures:
         style.save(plots.figure(found.eigenvalues, found.snapshots()), folder, "stability")

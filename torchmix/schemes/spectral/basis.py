@@ -14,6 +14,8 @@ from numpy.polynomial import legendre
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmix.schemes.base import Boundary
+
 STRETCH = 0.4
 
 
@@ -63,17 +65,33 @@ def _eigenfunctions(stiffness: Tensor, mass: Tensor, at_wall: Tensor) -> tuple[T
     return 1 / times, vectors * (at_wall @ vectors).sign() / times.sqrt()[..., None, :]
 
 
+def _vanishing(count: int, clamped: bool) -> Tensor:
+    """Shen's (1994) sums of Legendre polynomials that vanish at the walls, with their slopes too
+    if `clamped`. They are its `count` columns."""
+    j = torch.arange(count)
+    series = torch.zeros(count + 4, count, dtype=torch.float64)
+    series[j, j] = 1
+    series[j + 2, j] = -(4 * j + 10).double() / (2 * j + 7) if clamped else -1
+    series[j + 4, j] = (2 * j + 3).double() / (2 * j + 7) * clamped
+    return series
+
+
 class Basis:
     """`half` functions of each parity for density, and one more for the streamfunction.
 
     Density functions are eigenfunctions of the weak Laplacian, so no flux at the walls is its
-    natural condition. Streamfunctions are clamped, except the last odd one: only its slope
-    vanishes at the walls, so it carries the net flux of the streamwise mean. Sliding `walls` add
-    one more of each parity, (y^2 - 1) / 2 and y, whose slopes there do not vanish.
+    natural condition. Streamfunctions vanish at the walls, except the last odd one, which carries
+    the net flux of the streamwise mean. Without slip their slopes vanish too; with it, no shear is
+    the natural condition. Sliding walls add one more of each parity, (y^2 - 1) / 2 and y.
+
+    Attributes:
+        density_rates: the decay rates of the density functions at Pe = 1, (2, half).
+        own, own_rates: the functions that a state's density has, as columns in terms of those, and
+            their rates. Between fixed walls they vanish there, but for the last: the lifts 1 and y.
     """
 
-    def __init__(self, half: int, walls: bool) -> None:
-        self.half = half
+    def __init__(self, half: int, boundary: Boundary) -> None:
+        self.half, self._slips = half, boundary.free_slip
         y, weights = quadrature(2 * half + 32)
         wall = torch.ones(1, dtype=torch.float64)
 
@@ -88,13 +106,16 @@ class Basis:
         self._density = series @ vectors
         self.density_rates = shifted - 1
         self.density_rates[0, 0] = 0
+        self.own, self.own_rates = None, self.density_rates
+        if boundary.fixed:
+            series = _by_parity(_vanishing(2 * half - 2, clamped=False))
+            value, slope, _ = _evaluate(series, y)
+            rates, vectors = _eigenfunctions(gram(slope), gram(value), _evaluate(series, wall)[1])
+            own = torch.cat([value @ vectors, torch.stack([y**0, y])[..., None]], -1)
+            self.own = self.density(y)[0].mT @ (weights[:, None] * own)
+            self.own_rates = pad(rates, (0, 1))
 
-        # Shen's (1994) clamped combinations of three Legendre polynomials.
-        j = torch.arange(2 * half + 2)
-        series = torch.zeros(len(j) + 4, len(j), dtype=torch.float64)
-        series[j, j] = 1
-        series[j + 2, j] = -(4 * j + 10).double() / (2 * j + 7)
-        series[j + 4, j] = (2 * j + 3).double() / (2 * j + 7)
+        series = _vanishing(2 * half + 2, clamped=not self._slips)
         series[:, -1] = 0
         series[1, -1], series[3, -1] = 6, -1  # proportional to s - s^3 / 3
         series = _by_parity(series)
@@ -102,7 +123,7 @@ class Basis:
         factor = torch.linalg.cholesky(gram(_evaluate(series, y)[1]))
         self._stream = torch.linalg.solve_triangular(factor.mT, series, upper=True, left=False)
         self._flux = factor[1, -1]  # the function that carries the flux, before that change
-        if walls:
+        if boundary.sliding:
             y_of_s = legendre.poly2leg([0, 1 - STRETCH, 0, STRETCH])
             extra = torch.zeros(2, series.shape[1], 1, dtype=torch.float64)
             extra[0, :7, 0] = torch.from_numpy(
@@ -130,7 +151,7 @@ class Basis:
         """
         n = self.half
         values, slopes, curvatures = self._grams[:, :, None, : n + 1, : n + 1]
-        at_wall = self._at_wall[2, :, None, :, : n + 1]
+        at_wall = self._at_wall[2 - self._slips, :, None, :, : n + 1]
         distinct, which = k[1:].unique(return_inverse=True)
         # The mean has a function too many, and drops its fastest eigenfunction. That would spoil
         # the shear at a sliding wall, so there it drops its last clamped polynomial instead.
@@ -141,9 +162,12 @@ class Basis:
         if walls:
             kept = kept[..., :n]
             kept[1, 0, :, -1] = self._flux
+        shift = float(self._slips)  # a uniform flow then does not decay
         rates, vectors = _eigenfunctions(
-            kept.mT @ curvatures @ kept, kept.mT @ slopes @ kept, at_wall @ kept
+            kept.mT @ (curvatures + shift * slopes) @ kept, kept.mT @ slopes @ kept, at_wall @ kept
         )
+        rates = rates - shift
+        rates[1, :, 0] *= 1 - shift
         parts = [(rates[..., :n], kept @ vectors[..., :n])]
         for k2 in (distinct[:, None, None] ** 2).split(64):
             mass = slopes + k2 * values
@@ -186,5 +210,5 @@ class Basis:
 
 
 @lru_cache(maxsize=8)
-def basis(half: int, walls: bool = False) -> Basis:
-    return Basis(half, walls)
+def basis(half: int, boundary: Boundary) -> Basis:
+    return Basis(half, boundary)

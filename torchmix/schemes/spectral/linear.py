@@ -14,9 +14,9 @@ _AT_ONCE = 2**19  # numbers in a batch of states
 def matrices(scheme: Spectral, numbers: Numbers, base: Tensor, modes: Tensor) -> Tensor:
     """d(coefficients)/dt in the frame of the walls, as a complex matrix for each of `modes`.
 
-    The coefficients are a state's, in the order (field, parity, function). The solver's own terms
-    are quadratic, so a central difference of them is exact. About `base` no mode affects another,
-    so one difference gives a column of every matrix.
+    The coefficients are those of a state that no wall prescribes, in the order (field, parity,
+    function). The solver's own terms are quadratic, so a central difference of them is exact. About
+    `base` no mode affects another, so one difference gives a column of every matrix.
     """
     nothing = torch.arange(0)
     equations = Equations(scheme.operators, numbers.ri, scheme.base_flow, nothing, nothing)
@@ -31,12 +31,18 @@ def matrices(scheme: Spectral, numbers: Numbers, base: Tensor, modes: Tensor) ->
         columns.append(torch.view_as_complex(pairs.contiguous()))
     decay = scheme.decay(numbers)[:, :, modes].permute(2, 0, 1, 3).flatten(1)
     drift = 1j * scheme.lattice.kx[modes, None] * float(scheme.frame)
-    return torch.cat(columns, 2) - torch.diag_embed(decay + drift)
+    free = _free(scheme)
+    return (torch.cat(columns, 2) - torch.diag_embed(decay + drift))[:, free][..., free]
 
 
-def state(base: Tensor, mode: int, vector: Tensor) -> Tensor:
+def _free(scheme: Spectral) -> Tensor:
+    return scheme.operators.free.expand(-1, 2, -1, -1, -1, -1).flatten() > 0
+
+
+def state(scheme: Spectral, base: Tensor, mode: int, vector: Tensor) -> Tensor:
     """The state, shaped like `base`, that has these coefficients in one mode."""
-    result = torch.zeros_like(base)
-    pairs = torch.view_as_real(vector.contiguous()).view(len(base), 2, -1, 2)
+    result, free = torch.zeros_like(base), _free(scheme)
+    vector = vector.new_zeros(len(free)).masked_scatter(free, vector)
+    pairs = torch.view_as_real(vector).view(len(base), 2, -1, 2)
     result[:, :, 0, mode] = pairs.transpose(2, 3)
     return result

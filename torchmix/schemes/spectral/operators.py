@@ -30,7 +30,7 @@ class Operators:
     bases: tuple[Tensor, ...]  # for each field: (derivative, y, parity * its functions)
     weights: Tensor  # (y,): each row's share of the volume
     functions: int  # of each parity, without padding
-    free: Tensor  # (function,): 1, or 0 for padding and for a function that a wall prescribes
+    free: Tensor  # for a state: 1, or 0 for padding and for a function that a wall prescribes
 
     def profiles(
         self, state: Tensor, orders: Sequence[int], bases: Sequence[Tensor] | None = None

@@ -17,7 +17,7 @@ from torchmix.schemes.spectral import etdrk4, fluxes, kernels
 from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
 from torchmix.schemes.spectral.equations import Equations
 from torchmix.schemes.spectral.operators import Operators, padded
-from torchmix.schemes.spectral.walls import Walls
+from torchmix.schemes.spectral.walls import Walls, halves, heaters
 from torchmix.support.isolation import constants
 
 
@@ -62,23 +62,24 @@ class Spectral(Scheme):
         self._half = half = math.ceil(setup.ny / 2)
         self._velocities = 1 + self.lattice.spanwise  # psi, and chi
         self.functions = 2 * half * self._velocities
-        self.basis = basis(half, setup.sliding)
+        self.basis, sliding = basis(half, setup.boundary), setup.boundary.sliding
         self.y, self.weights = quadrature(2 * math.ceil(1.5 * half))
         self.metric = self.multiplicity[:, None, None]
         self._widths = [
-            padded(n) if setup.fused else n
-            for n in (half + setup.sliding, half + setup.sliding + 1)
+            padded(n) if setup.fused else n for n in (half + sliding, half + sliding + 1)
         ]
 
         viscous, self._stokes = self.basis.stokes(self.k)
-        diffusive = self.basis.density_rates[:, None] + self.k[:, None] ** 2
+        free = self._padded(torch.ones(1 + self._velocities, half))
+        free[1, half - 1] = not setup.boundary.fixed
+        diffusive = (self.basis.own_rates[:, None] + self.k[:, None] ** 2) * free[1, :half]
         crossing = viscous[:, :1, :half].flip(0) + self.k[:, None] ** 2
         rates = self._padded(
             torch.stack([viscous[..., :half], diffusive, crossing][: 1 + self._velocities])
         )
         self._rates = rates
         self._viscous = self.cast(rates[::2, :, None, :, None]) * self.metric
-        self.laplacian = self.cast(diffusive.permute(2, 0, 1).flatten(0, 1))
+        self.laplacian = self.cast(self.basis.density_rates.T.reshape(-1, 1) + self.k**2)
         self._weights = lru_cache(3)(partial(_weights, rates, self.metric))
 
         self.operators = Operators(
@@ -87,15 +88,14 @@ class Spectral(Scheme):
             stokes=self.cast(self._padded(self._padded(self._stokes, 1).mT).mT),
             bases=self._evaluate(self.y),
             weights=self.cast(self.weights),
-            functions=half + setup.sliding,
-            free=self.cast(self._padded(torch.ones(half))),
+            functions=half + sliding,
+            free=self.cast(free)[:, None, None, None, None],
         )
         self._engine = kernels.engine(self.operators) if setup.fused else None
-        self._walls = (
-            Walls(self.basis, self._stokes, self.lattice, lambda row: self.cast(self._padded(row)))
-            if setup.sliding
-            else None
-        )
+        self._walls = Walls(self.basis, self._stokes, self.lattice, self._fit) if sliding else None
+        self._own = own = self.basis.own
+        if own is not None:
+            self._own, self._heaters = self.cast(own.mT), heaters(own, self.lattice, self._fit)
         self._elsewhere: list[tuple[Tensor, Sequence[Tensor]]] = []
         # Nodes fine enough for the thin interface, and the weighted bases on them
         panels = max(half, min(math.ceil(1.5 / setup.delta), 1000), 32)
@@ -129,6 +129,9 @@ class Spectral(Scheme):
     def _padded(self, values: Tensor, stream: int = 0) -> Tensor:
         return pad(values, (0, self._widths[stream] - values.shape[-1]))
 
+    def _fit(self, rows: Tensor) -> Tensor:
+        return self.cast(self._padded(rows))
+
     def _bases(self, y: Tensor) -> list[Tensor]:
         """For each field, (derivative, parity, y, function). Those of chi are the mean u's."""
         stream = self.basis.stream(y)
@@ -136,7 +139,9 @@ class Spectral(Scheme):
         return [stream, self.basis.density(y), crossing][: 1 + self._velocities]
 
     def _evaluate(self, y: Tensor) -> tuple[Tensor, ...]:
-        tables = (self._padded(table, n == 0) for n, table in enumerate(self._bases(y)))
+        bases = self._bases(y)
+        bases[1] = bases[1] if self.basis.own is None else bases[1] @ self.basis.own
+        tables = (self._padded(table, n == 0) for n, table in enumerate(bases))
         return tuple(self.cast(table.transpose(1, 2).flatten(2)) for table in tables)
 
     def _at(self, y: Tensor | None) -> Sequence[Tensor]:
@@ -175,16 +180,40 @@ class Spectral(Scheme):
         """The rate at which diffusion damps each (field, parity, mode, function)."""
         return _decay(self._rates, numbers.re, numbers.pe)
 
-    def pack(self, velocity: Tensor, density: Tensor) -> Tensor:
-        psi, *chi = _from_coefficients(velocity, self._velocities)
-        fields = torch.broadcast_tensors(psi, _from_coefficients(density, 1)[0], *chi)
-        return self._padded(torch.stack(fields)).contiguous()
+    def pack(self, velocity: Tensor, density: Tensor, walls: Tensor | None = None) -> Tensor:
+        (psi, *chi), (rho,) = (
+            _from_coefficients(velocity, self._velocities),
+            _from_coefficients(density, 1),
+        )
+        if self._own is not None:
+            lifted, own = torch.zeros_like(rho[:, :1, :, :, :1]), self._own[:, None, None]
+            if walls is not None:  # they are the real part of the mean
+                mean = self.cast(halves(walls[None, :, None]) * team.leads())
+                lifted = pad(mean[..., None, None], (0, 0, 0, 1, 0, self.modes - 1))
+            rest = (rho - lifted * own[..., -1:, :]).flatten(1, 3) @ self._own[:, :-1].mT
+            rest = rest.unflatten(1, rho.shape[1:4])
+            rho = torch.cat([rest, lifted.expand_as(rest[..., :1])], -1)
+        return self._padded(torch.stack(torch.broadcast_tensors(psi, rho, *chi))).contiguous()
 
     def velocity_coefficients(self, state: Tensor) -> Tensor:
         return _to_coefficients(state[::2, ..., : self._half])
 
     def density_coefficients(self, state: Tensor) -> Tensor:
-        return _to_coefficients(state[1:2, ..., : self._half])
+        rho = state[1, ..., : self._half]
+        if self._own is not None:
+            rho = (rho.flatten(1, 3) @ self._own).view_as(rho)
+        return _to_coefficients(rho[None])
+
+    def disturbances(self) -> Tensor:
+        if self.basis.own is None:
+            return torch.eye(2 * self._half, dtype=torch.float64)
+        return torch.einsum(
+            "pij,pq->ipjq", self.basis.own[..., :-1], torch.eye(2).double()
+        ).reshape(2 * self._half, -1)
+
+    def diffused(self, state: Tensor, t: float, pe: Tensor) -> Tensor:
+        rho = state[1] * torch.exp(-t * self.cast(self._rates[1, :, None, :, None]) / pe)
+        return pad(rho[None], (0, 0) * 5 + (1, len(state) - 2))
 
     def energies(self, state: Tensor) -> Tensor:
         squares = state[::2].square().sum((0, 1, 4, 5))
@@ -215,6 +244,12 @@ class Spectral(Scheme):
         fields = self._walls.source(speed.flatten(0, 2), rate.flatten(0, 2), modes, re)
         return self._source(fields, speed.shape[:3])
 
+    def heat_source(self, value: Tensor, rate: Tensor, modes: Tensor, pe: Tensor) -> Tensor:
+        amplitudes = (halves(part.flatten(0, 2))[None] for part in (value, rate))
+        rho = self._heaters.source(next(amplitudes), next(amplitudes), modes, pe)
+        rho = rho.unflatten(2, value.shape[:3]).permute(2, 3, 0, 1, 4, 5, 6, 7)
+        return pad(rho, (0, 0) * 5 + (1, self._velocities - 1)).contiguous()
+
     def wall_stress(self, state: Tensor) -> Tensor:
         assert self._walls
         return team.total(self._walls.form(self._walls.shear, state) @ self.multiplicity)
@@ -222,12 +257,15 @@ class Spectral(Scheme):
     def _rule(self, y: Tensor, weights: Tensor) -> tuple[Tensor, list[Tensor]]:
         return y, [table[:2].mT.flatten(1, 2) * weights for table in self._bases(y)]
 
+    def _rule_for(self, source: Scheme | None) -> tuple[Tensor, list[Tensor]]:
+        if isinstance(source, Spectral):  # polynomials, which a far shorter rule integrates
+            return self._rule(*quadrature(self._half + source._half + 32))
+        return self._fine
+
     def project_velocity(
         self, velocity: Profile, source: Scheme | None = None, modes: Tensor | None = None
     ) -> Tensor:
-        y, tests = self._fine
-        if isinstance(source, Spectral):  # polynomials, which a far shorter rule integrates
-            y, tests = self._rule(*quadrature(self._half + source._half + 32))
+        y, tests = self._rule_for(source)
         u, v, w = (*velocity(y), fluxes.ZERO)[:3]
         kept = slice(None) if modes is None else modes
         wave, stokes = fluxes.Wave.of(self.lattice, lambda part: part[kept]), self._stokes[:, kept]
@@ -236,8 +274,8 @@ class Spectral(Scheme):
         fields += [_moments(tests[2], chi)] if chi is not fluxes.ZERO else []
         return self.cast(_to_coefficients(torch.stack(fields)[..., : self._half]))
 
-    def project_density(self, density: Profile) -> Tensor:
-        y, tests = self._fine
+    def project_density(self, density: Profile, source: Scheme | None = None) -> Tensor:
+        y, tests = self._rule_for(source)
         return self.cast(_to_coefficients(_moments(tests[1], density(y))[None]))
 
     def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:

@@ -1,10 +1,10 @@
-"""Walls that slide: one more function of each parity, a *lift*, which has unit speed at y = 1.
+"""Walls whose speed or density is prescribed, by *lifts*: functions that are 1 at y = 1.
 
-A lift's amplitude is the last function of a state. Nothing in the equations changes it: a source
+A lift's amplitude is the last function of its field. Nothing in the equations changes it: a source
 drives it at the rate of the wall. The other functions then lose what they share with the lift.
 
 Lifts of psi solve the steady Stokes problem of their wavenumber, so viscosity does not couple them
-to the eigenfunctions. Those of chi are the mean's, 1 and y, and leave a term in k^2.
+to the eigenfunctions. Those of chi and of rho are 1 and y, and leave a term in k^2.
 """
 
 from collections.abc import Callable
@@ -15,14 +15,45 @@ from torch import Tensor
 from torchmix.grid.lattice import Lattice
 from torchmix.schemes.spectral.basis import Basis
 
+Fit = Callable[[Tensor], Tensor]  # pads and casts rows (..., parity, mode, function)
+
+
+def halves(walls: Tensor) -> Tensor:
+    """From (batch, wall, mode) to the amplitudes of 1 and y, as (parity, batch, mode)."""
+    bottom, top = walls.unbind(1)
+    return torch.stack([top + bottom, top - bottom]) / 2
+
+
+class Lifts:
+    """`overlap` is that of each function with its lift, and `k2` the rate of the lift's decay."""
+
+    def __init__(self, overlap: Tensor, k2: Tensor, fit: Fit) -> None:
+        lost = torch.cat([-overlap[..., :-1], torch.zeros_like(overlap[..., -1:])], -1)
+        self._driven, self._dragged = lost.clone(), fit(lost * k2) if k2.any() else None
+        self._driven[..., -1] = 1
+        self._driven = fit(self._driven)
+
+    def source(self, value: Tensor, rate: Tensor, modes: Tensor, peclet: Tensor) -> Tensor:
+        """The rates of the fields, for complex amplitudes (field, parity, batch, mode)."""
+
+        def spread(amplitudes: Tensor, rows: Tensor) -> Tensor:
+            return torch.view_as_real(amplitudes)[..., None] * rows[:, :, None, modes, None]
+
+        total = spread(rate, self._driven)
+        return total if self._dragged is None else total + spread(value / peclet, self._dragged)
+
+
+def heaters(own: Tensor, lattice: Lattice, fit: Fit) -> Lifts:
+    """Those of the density, whose functions are `Basis.own`."""
+    overlap = (own.mT @ own[..., -1:]).mT.expand(-1, lattice.size, -1)
+    return Lifts(overlap[None], lattice.k[:, None] ** 2, fit)
+
 
 class Walls:
-    """Its rows are (velocity field, parity, mode, function), and multiply a state."""
+    """Sliding walls. Its rows are (velocity field, parity, mode, function), to multiply a state."""
 
-    def __init__(
-        self, basis: Basis, stokes: Tensor, lattice: Lattice, fit: Callable[[Tensor], Tensor]
-    ) -> None:
-        """`stokes` ends with the lifts. `fit` pads and casts a row."""
+    def __init__(self, basis: Basis, stokes: Tensor, lattice: Lattice, fit: Fit) -> None:
+        """`stokes` ends with the lifts."""
         k2, self._slot = lattice.k[:, None] ** 2, basis.half
         self._lattice, fields = lattice, 1 + lattice.spanwise
 
@@ -37,8 +68,7 @@ class Walls:
         curvature = basis.stream(torch.ones(1, dtype=torch.float64))[2, :, None]
         self.energy, self.enstrophy = fit(energy - lift), fit(stiffness)
         self.shear = fit(with_chi((stokes * curvature).sum(-1)))
-        self._driven = fit(lift - (1 - lift) * overlap)
-        self._dragged = fit(-(1 - lift) * overlap * k2 * torch.arange(fields).view(-1, 1, 1, 1))
+        self._lifts = Lifts(overlap, k2 * torch.arange(fields).view(-1, 1, 1, 1), fit)
 
     def form(self, row: Tensor, state: Tensor) -> Tensor:
         """The lifts' amplitudes times (`row` . `state`), of shape (batch, mode)."""
@@ -51,11 +81,7 @@ class Walls:
         cos, sin = (part[modes].to(re.dtype).to(re.device) for part in self._lattice.direction)
 
         def amplitudes(walls: Tensor) -> Tensor:
-            bottom, top = walls.unbind(1)
-            halves = torch.stack([top - bottom, top + bottom]) / 2  # psi has the other parity to u
-            fields = torch.stack([cos * halves, -sin * halves.flip(0)][: len(self._driven)])
-            return torch.view_as_real(fields)[..., None]
+            u = halves(walls)  # psi has the other parity
+            return torch.stack([cos * u.flip(0), -sin * u][: len(self.energy)])
 
-        driven, dragged = (row[:, :, None, modes, None] for row in (self._driven, self._dragged))
-        total = amplitudes(rate) * driven
-        return total + amplitudes(speed / re) * dragged if self._lattice.spanwise else total
+        return self._lifts.source(amplitudes(speed), amplitudes(rate), modes, re)

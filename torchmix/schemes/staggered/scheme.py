@@ -63,7 +63,7 @@ class Staggered(Scheme):
         base_flow = self.cast(self.base_flow if base_flow is None else base_flow)
         return SplitStepper(self.equations, self.metric, numbers, dt, base_flow[:, None])
 
-    def pack(self, velocity: Tensor, density: Tensor) -> Tensor:
+    def pack(self, velocity: Tensor, density: Tensor, walls: Tensor | None = None) -> Tensor:
         mesh = self.mesh
         psi = apply_in_y(mesh.no_flow.vectors.T, velocity / self._speed)
         mean = apply_in_y(mesh.no_slip.vectors[:-1].T, velocity)
@@ -104,7 +104,7 @@ class Staggered(Scheme):
         u, v = velocity(self.mesh.centres)[0], velocity(self.mesh.faces)[1]
         return self._coefficients(self.cast(u), self.cast(v))
 
-    def project_density(self, density: Profile) -> Tensor:
+    def project_density(self, density: Profile, source: Scheme | None = None) -> Tensor:
         # Cell averages keep the mass of an interface thinner than a cell.
         offsets = (torch.arange(4) - 1.5) * self.mesh.dy / 4
         averages = density((self.y[:, None] + offsets).flatten()).unflatten(-2, (-1, 4)).mean(-2)

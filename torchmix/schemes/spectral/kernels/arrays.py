@@ -30,7 +30,7 @@ class Tables(NamedTuple):
     tests: Any  # (derivative, parity, row, function): weighted, for coming back from the grid
     stokes: Any  # (parity, mode, function, streamfunction)
     reach: Any  # (mode,): how many streamfunctions it uses
-    free: Any  # (function,): 0 for those that a wall prescribes, else 1
+    free: Any  # (field, function): 0 for those that a wall prescribes, else 1
     waves: Any  # (mode, 5): k, kx, kz, cos, sin
     where: Any  # (kx, z, 2): the process and place of the mode that a line along z holds, or -1
     signs: Any  # (kx, z): -1 where it holds that mode's conjugate, else 1
@@ -139,7 +139,7 @@ def tables(operators: Operators) -> Tables:
         tests=tuple(aligned(upper(table * weights)) for table in operators.bases),
         stokes=operators.stokes.numpy(),
         reach=used.shape[1] - used[:, ::-1].argmax(1),
-        free=operators.free.numpy(),
+        free=operators.free.flatten(1).numpy(),
         waves=aligned(torch.stack([lattice.k, lattice.kx, lattice.kz, *lattice.direction], 1)),
         where=np.where(signs[..., None] == 0, -1, where).copy("C"),
         signs=signs.astype(dtype, "C"),

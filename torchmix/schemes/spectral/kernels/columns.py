@@ -136,7 +136,7 @@ class Columns:
         level = etdrk4.LEVELS[(3 - stage if self.adjoint else stage - 1) % 4]
         forced = step.source.shape[0] * (place + 1) > 0
         for chunk in loop(products.chunks(self.tables.functions)):
-            free = self.tables.free.get(chunk)
+            free = self.tables.free[field].get(chunk)
             if stage:
                 terms[-1].put(row.get(chunk) if self.adjoint else row.get(chunk) * free, chunk)
             if stage and not self.adjoint:

@@ -1,0 +1,136 @@
+"""The initial velocity and density together: sum(control^2) / 2 = K + |Ri| <rho'^2>.
+
+The channels of the velocity come first. The others are those of rho', times sqrt(2 |Ri|), and so
+is the last component of its spectra.
+"""
+
+import math
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmix.controls import samples
+from torchmix.controls.initial import InitialVelocity
+from torchmix.controls.searched import energy, with_energy
+from torchmix.grid.interpolation import Profile, apply_in_y, interpolate
+from torchmix.grid.lattice import Lattice
+from torchmix.importing.velocity import Velocity
+from torchmix.physics import Physics, Scales
+from torchmix.schemes.base import Scheme, Walled
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
+
+_OTHER_SEEDS = 2**40
+
+
+def _weight(physics: Physics) -> Tensor:
+    return (2 * physics.number_tensor()[0].abs()).sqrt()
+
+
+def _departure(physics: Physics, rho: Tensor, y: Tensor, lattice: Lattice) -> Tensor:
+    """From the spectra of a whole density to those of a control."""
+    return _weight(physics) * (rho - physics.start_on(lattice, y))
+
+
+class InitialState(InitialVelocity):
+    needs = Walled
+    scheme: Any
+
+    @classmethod
+    def obstacle(cls, physics: Physics) -> str:
+        return "" if physics.numbers.ri else "at ri=0 density costs no energy: give another ri"
+
+    @classmethod
+    def scales(cls, physics: Physics) -> Scales:
+        return physics.scales._replace(dye=math.sqrt(physics.k0 / abs(physics.numbers.ri)))
+
+    @property
+    def directions(self) -> str:  # type: ignore[override]
+        return "xyzy" if self.physics.lz else "xyy"
+
+    @cached_property
+    def _allowed(self) -> Tensor:
+        return self.scheme.disturbances()
+
+    @property
+    def channels(self) -> int:
+        return self.scheme.functions + self._allowed.shape[1]
+
+    def start(self, batch: Tensor) -> Tensor:
+        return self._coefficients(batch[..., : self.scheme.functions, :])
+
+    def dye(self, batch: Tensor) -> Tensor:
+        channels = self._coefficients(batch[..., self.scheme.functions :, :])
+        return apply_in_y(self._allowed / _weight(self.physics), channels)
+
+    def to_spectra(self, channels: Tensor, y: Tensor) -> Tensor:
+        scheme, count = self.scheme, self.scheme.functions
+        state = scheme.pack(channels[:, :count], apply_in_y(self._allowed, channels[:, count:]))
+        u, v, rho, *w = scheme.spectra(state, y).cpu().to(torch.complex128)
+        return torch.stack([u, v, *w, rho])
+
+    def from_spectra(self, spectra: Profile, source: Scheme | None) -> Tensor:
+        velocity = super().from_spectra(lambda y: spectra(y)[:-1], source)
+        density = self.scheme.project_density(lambda y: spectra(y)[-1], source)
+        return torch.cat([velocity, apply_in_y(self._allowed.T, density)], 1)
+
+    def _beside(self, rho: Tensor) -> list[Tensor]:
+        return [_weight(self.physics) * rho]
+
+    def noise(self, seed: int) -> Tensor:
+        """Its density is the u of another seed's velocity."""
+        velocity, other = self._noise(seed), self._noise(seed + _OTHER_SEEDS)
+        channels = self.from_spectra(lambda y: torch.cat([velocity(y), other(y)[:1]]), None)
+        return with_energy(self._control(channels)[0], 1.0)
+
+    def picture(self, control: Tensor) -> Picture:
+        batch = control.detach()[None]
+        state = self.scheme.pack(self.start(batch), self.dye(batch).detach())
+        fields = (
+            Camera(self.scheme, PICTURE_POINTS).take([(0.0, state)]).side(self.physics.lx).fields
+        )
+        beside = Picture(fields["rho"][0], "departure", r"density departure $\rho'$ at $t=0$")
+        return Picture(fields["vorticity"][0], beside=beside)
+
+    def summary(self, control: Tensor) -> dict[str, Any]:
+        share = energy(control[self.scheme.functions :]) / (energy(control) or 1)
+        return super().summary(control) | {"density_share": share}
+
+    @torch.no_grad()
+    def velocity(self, control: Tensor) -> Velocity:
+        field = super().velocity(control)
+        assert field.rho is not None
+        lattice = field.lattice
+        start = lattice.samples(self.physics.start_on(lattice, field.y)[0], lattice.points(2))
+        return replace(field, rho=field.rho / _weight(self.physics) + start)
+
+    @classmethod
+    @torch.no_grad()
+    def _profile(cls, physics: Physics, field: Velocity) -> Profile:
+        for remark in field.rho_remarks:
+            warnings.warn(f"init: {remark}", stacklevel=2)
+        lattice = field.lattice
+        spectra = pad(lattice.spectrum(field.components)[:, None], (0, 0) * 3 + (0, 1))
+        if field.rho is not None:
+            spectra[-1] = _departure(physics, lattice.spectrum(field.rho), field.y, lattice)
+        return lambda y: interpolate(spectra, field.y, y)
+
+    def _given(self, parts: list[Any], rho: Any, where: list[Any]) -> tuple[Profile, Lattice]:
+        velocity, lattice = super()._given(parts, None, where)
+        if rho is None:
+            return lambda y: pad(velocity(y), (0, 0) * 3 + (0, 1)), lattice
+        x, y, z = where
+        if callable(rho):
+            (rho,), x, y, z = self._sampled(lambda *at, own=rho: (own(*at),), "density", ["rho"])
+        spectra, own, nodes = samples.scalar(rho, self.scheme.lattice, x, y, z)
+        spectra, mine = _departure(self.physics, spectra, nodes, own), self.scheme.lattice.unshared
+
+        def profile(y: Tensor) -> Tensor:
+            parts = *mine.take(velocity(y), lattice), mine.take(interpolate(spectra, nodes, y), own)
+            return torch.stack(torch.broadcast_tensors(*parts))
+
+        return profile, mine

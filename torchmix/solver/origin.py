@@ -1,0 +1,169 @@
+"""The flow before any control acts: the laminar state or a base state, and what it will become."""
+
+import math
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmix.controls.samples import mean_square
+from torchmix.grid.interpolation import apply_in_y, interpolate
+from torchmix.grid.lattice import Lattice
+from torchmix.importing import orientation, velocities
+from torchmix.importing.layout import Field
+from torchmix.importing.source import Source
+from torchmix.importing.velocity import Velocity
+from torchmix.physics import WALLS, Physics, Scales
+from torchmix.schemes.base import Scheme
+from torchmix.storage import arrays
+from torchmix.support.errors import InputError
+
+_CONVECTION = {"no_slip": (0.3, 0.6), "free_slip": (0.6, 1.0)}  # typical and peak, of free fall
+_TAIL = 1e-5  # the share of a base state's spectrum that the default grid's top fifth may hold
+_ROWS = 512
+_OFF_WALL, _LOST = 1e-3, 1e-4  # worth a warning: of a field's largest value; of its mean square
+
+
+@dataclass(frozen=True, eq=False)
+class BaseState:
+    """A velocity, and perhaps a density, that has been read: it no longer needs its file."""
+
+    name: str
+    samples: Velocity = field(repr=False)
+
+    @classmethod
+    def read(cls, source: Source, physics: Physics) -> "BaseState":
+        """`source.init` is the file, or a run folder."""
+        name, path = str(source.init), Path(str(source.init)).expanduser()
+        if path.is_dir() and not (path := path / arrays.FINAL).is_file():
+            raise InputError(
+                f"base_state={name} has no {arrays.FINAL}: give a finished run. To write one for a "
+                f"run of an earlier release, repeat it with task=simulate init={name}."
+            )
+        try:
+            fields = velocities.read(replace(source, init=str(path)), physics)
+        except InputError as error:
+            raise InputError(str(error).replace("init=", "base_state=", 1)) from None
+        if fields[1:]:
+            warnings.warn(
+                f"base_state={name} has square arrays, and is read in the order of axes that is "
+                "nearer to divergence-free: name them with init_names to be sure.",
+                stacklevel=2,
+            )
+        best = (
+            min(
+                fields,
+                key=lambda v: orientation.divergence(Field(v.y, v.profile(v.y)[:, 0], v.lattice)),
+            )
+            if fields[1:]
+            else fields[0]
+        )
+        for remark in best.rho_remarks:
+            warnings.warn(f"base_state={name}: {remark}", stacklevel=2)
+        return cls(name, best)
+
+    @cached_property
+    def _spectra(self) -> list[Tensor]:
+        """Of the velocity, and of the density if there is one: (component, y, mode)."""
+        samples = self.samples
+        parts = [samples.components] + ([] if samples.rho is None else [samples.rho[None]])
+        return [samples.lattice.spectrum(part) for part in parts]
+
+    def _on(self, n: int, lattice: Lattice, y: Tensor) -> Tensor:
+        return interpolate(lattice.take(self._spectra[n], self.samples.lattice), self.samples.y, y)
+
+    def velocity_on(self, lattice: Lattice, y: Tensor) -> Tensor:
+        return self._on(0, lattice, y)[:, None]
+
+    def density_on(self, lattice: Lattice, y: Tensor) -> Tensor | None:
+        return None if self.samples.rho is None else self._on(1, lattice, y)
+
+    @cached_property
+    def _powers(self) -> list[Tensor]:
+        """For each part, the share of its variance in each Chebyshev polynomial and mode."""
+        y, powers = torch.linspace(0, math.pi, _ROWS + 1, dtype=torch.float64).cos(), []
+        waves = torch.cos(torch.arange(_ROWS // 2)[:, None] * y.acos())
+        waves[:, [0, -1]] /= 2
+        series = waves @ interpolate(
+            torch.eye(len(self.samples.y), dtype=y.dtype), self.samples.y, y
+        )
+        for spectra in self._spectra:
+            power = apply_in_y(series, spectra).abs().square().sum(0)
+            floor, power[0, 0] = 1e-20 * power[0, 0] + 1e-300, 0
+            powers.append(power / (power.sum() + floor))
+        return powers
+
+    def share(self, modes: Any) -> float:
+        """The largest share of its energy or variance that is in these modes of its samples."""
+        return max(float(power[:, torch.as_tensor(modes)].sum()) for power in self._powers)
+
+    @cached_property
+    def scales(self) -> dict[str, Any]:
+        """Its `ambient`, `peak` and `detail`."""
+
+        def needed(waves: Tensor, axis: int) -> float:
+            tails = (torch.bincount(waves, p.sum(axis)).flip(0).cumsum(0) for p in self._powers)
+            return max(float((tail > _TAIL).sum()) for tail in tails) / 0.8
+
+        along, across = (
+            2 * needed(torch.from_numpy(abs(w)), 0) for w in self.samples.lattice.waves
+        )
+        rows = min(0.8 * needed(torch.arange(_ROWS // 2), 1), len(self.samples.y))
+        return {
+            "ambient": math.sqrt(2 * self.samples.energy),
+            "peak": float(self.samples.components[0].abs().max()),
+            "detail": (along, rows, across),
+        }
+
+    def check_fits(self, physics: Physics) -> None:
+        lx, lz = self.samples.lx, self.samples.lz
+        if not math.isclose(lx, physics.lx) or (lz and not math.isclose(lz, physics.lz or 0)):
+            raise InputError(f"base_state={self.name} needs lx={lx:.8g} and lz={lz}: give those.")
+
+    def repeats(self, cell: tuple[int, int]) -> bool:
+        m, n = self.samples.lattice.waves
+        return self.share((m % cell[0] != 0) | (n % cell[1] != 0)) < _LOST**2
+
+    def warn_if_projected(self, scheme: Scheme, state: Tensor) -> None:
+        """Say how far `state`, which was made from it, is from it."""
+        lattice, weights = self.samples.lattice, pad(scheme.weights, (0, 2))
+        y = torch.cat([scheme.y, WALLS])
+        u, v, rho, *w = lattice.take(
+            scheme.spectra(state, y)[:, 0].cpu().to(torch.complex128), scheme.lattice
+        )
+        kept = torch.stack([u, v, *w][: len(self._spectra[0])]), rho[None]
+        physics, points = scheme.physics, lattice.points(2)
+        for n, (what, size) in enumerate(
+            [("velocity", "energy"), ("density", "variance")][: len(self._spectra)]
+        ):
+            given = self._on(n, lattice, y)
+            missed = given - kept[n]
+            given[..., 0] -= n * (given[..., 0] * weights).sum()
+            lost = mean_square(missed, weights) / (mean_square(given, weights) + 1e-20)
+            held = physics.fixed if n else True  # otherwise the walls have no value to keep
+            off = held * float(lattice.samples(missed[:, -2:], points).abs().max())
+            if (
+                lost > _LOST
+                or off > _OFF_WALL * float(lattice.samples(given, points).abs().max()) + 1e-6
+            ):
+                keys = f"wall_density={physics.wall_density}" if n else f"walls={physics.walls}"
+                warnings.warn(
+                    f"base_state={self.name} does not fit {keys} on this grid, so its {what} is "
+                    f"projected. That removes {100 * lost:.3g}% of its {size}"
+                    + f", and changes it by up to {off:.3g} at the walls" * held
+                    + ": check the field, those keys, and nx, ny and nz.",
+                    stacklevel=4,
+                )
+
+
+def with_ambient(scales: Scales, physics: Physics) -> Scales:
+    """A control's scales, with those of the flow that develops without it."""
+    ambient, peak = (share * physics.free_fall for share in _CONVECTION[physics.walls])
+    if base := physics.base_state:
+        scales = scales._replace(**base.scales)
+    return scales._replace(ambient=max(ambient, scales.ambient), peak=max(peak, scales.peak))

@@ -22,8 +22,7 @@ def state(x, y, z=None):
 
 def read(tmp_path, arrays, walls="no_slip", **keys):
     np.savez(tmp_path / "a.npz", **arrays)
-    physics = Physics(lx=L, lz=L if "z" in arrays else None)
-    vars(physics)["walls"] = walls
+    physics = Physics(lx=L, lz=L if "z" in arrays else None, walls=walls)
     (field,) = velocities.read(Source(init=str(tmp_path / "a.npz"), **keys), physics)
     assert not field.rho_remarks
     return field

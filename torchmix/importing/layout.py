@@ -63,7 +63,7 @@ def _filled_to_walls(values: Any, y: Any, direction: int, file: File) -> Any:
     share = (file.source.init_speed or 1) * bool(file.source.subtract_base and direction == 0)
     base = share * file.physics.velocity(torch.from_numpy(y)).detach().numpy()[:, None]
     below, above = int(y[0] > units.slack(y) - 1), int(y[-1] < 1 - units.slack(y))
-    if getattr(file.physics, "walls", "no_slip") == "free_slip" and direction != 1:
+    if file.physics.walls == "free_slip" and direction != 1:
         rows = np.arange(len(y))  # are mirrored in each wall
         lower, upper = rows[1 - below :][::-1], rows[: len(y) - 1 + above][::-1]
         whole, below = (values - base)[:, np.r_[lower, rows, upper]], len(lower)

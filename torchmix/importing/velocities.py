@@ -73,7 +73,7 @@ def _at_time(
 
 
 def _sampled(field: Field, normal: str, along: Reading, file: File) -> Velocity:
-    slip = getattr(file.physics, "walls", "no_slip") == "free_slip"
+    slip = file.physics.walls == "free_slip"
     y, spectra, modes = _with_walls(_perturbation(field, file), slip)
     lx, lz = modes.lengths[0], modes.lengths[1] if len(along.grid) == 3 else None
     lattice, (density, remarks) = replace(modes, lengths=(lx, lz)), _density(along, normal, file)

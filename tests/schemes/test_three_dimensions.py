@@ -188,7 +188,7 @@ def test_an_estimate_is_one_line_and_leaves_nothing(cli, words):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("lz=2 scheme=staggered", "2D only"),
+        ("lz=2 scheme=staggered", "has no lz=2.0: drop lz=, or use scheme=spectral"),
         ("nz=8", "lz="),
         ("lz=2 nz=8 spanwise_wavenumber=4", "nz >= 16"),
         ("lz=2 nx=4096 ny=512 nz=1024", "lower nx or ny or nz"),

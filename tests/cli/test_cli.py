@@ -133,7 +133,7 @@ def test_gradcheck(cli, scheme, verdict):
     ("words", "message"),
     [
         ("re=0", "re=0 is not valid"),
-        ("ri=-1", "ri=-1 is not valid"),
+        ("ri=inf", "ri=inf is not valid"),
         ("pe=nan", "pe=nan"),
         ("k0=inf", "k0=inf"),
         ("tol=abc", "tol=abc"),

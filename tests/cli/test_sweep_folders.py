@@ -61,7 +61,7 @@ def test_a_failed_job_leaves_a_finished_run_alone(cli):
     words = [*SWEEP, "hydra.sweep.subdir=run"]
     cli(*words)
     before = contents("s/run")
-    for change, message in (("seed=1", "seed=1 (the run has 0)"), ("ri=-1", "ri=-1 is not")):
+    for change, message in (("seed=1", "seed=1 (the run has 0)"), ("ri=inf", "ri=inf is not")):
         assert message in cli(*words, change, ok=False).text
         assert [row["status"] for row in table("s")] == ["finished", "failed"]
     with locked(Path("s/run")):
@@ -71,7 +71,7 @@ def test_a_failed_job_leaves_a_finished_run_alone(cli):
 
 
 def test_a_sweep_answers_only_for_its_own_jobs(cli):
-    cli(*SWEEP, "ri=-1", ok=False)
+    cli(*SWEEP, "ri=inf", ok=False)
     assert "1 finished and 1 failed" in cli(*SWEEP, "ri=1").text
 
 
@@ -99,10 +99,10 @@ def test_optuna_finds_the_best_past_repeats_and_failures(cli, objective, directi
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
     study = ["hydra/sweeper=optuna", "hydra/sweeper/sampler=grid", "hydra.sweeper.n_jobs=1"]
     words = [*study, f"hydra.sweeper.direction={direction}", f"objective={objective}"]
-    words.append("ri=-1,0,0.5,0.50")
+    words.append("ri=inf,0,0.5,0.50")
     text = cli(*SWEEP, *words, ok=False).text
     costs = {summary(run)["settings"]["ri"]: summary(run)["J"] for run in runs()}
-    assert len(costs) == 2 and "Skipping" in text and "ri=-1 is not valid" in text
+    assert len(costs) == 2 and "Skipping" in text and "ri=inf is not valid" in text
     found = yaml.safe_load(Path("s/optimization_results.yaml").read_text())
     assert found["best_params"] == {"ri": best(costs, key=costs.get)}
     assert found["best_value"] == sign * best(costs.values())

@@ -18,7 +18,7 @@ from torchmix.cli.main import CONF
 from torchmix.cli.sweep import Sweep
 from torchmix.tasks.settings import Settings
 
-SWEEP = ["-m", *QUICK, "t_end=1", "ri=0.1,-1,0.3", "hydra.sweep.dir=sweep"]  # the second must fail
+SWEEP = ["-m", *QUICK, "t_end=1", "ri=0.1,inf,0.3", "hydra.sweep.dir=sweep"]  # the second must fail
 PRESETS = [("paper", 35), ("global", 18), ("index", 48)]  # and their numbers of jobs
 
 
@@ -66,8 +66,8 @@ def check_launcher(cli, *words, env=None):
     assert process.returncode == 1 and "Traceback" not in text, text
     assert costs("sweep") == costs("serial") and len(costs("sweep")) == 2
     (failed,) = (row for row in table("sweep") if row["status"] == "failed")
-    assert "ri=-1 is not valid" in failed["error"]
-    assert "ri=-1 is not valid" in Path("sweep", failed["run"], "torchmix.log").read_text()
+    assert "ri=inf is not valid" in failed["error"]
+    assert "ri=inf is not valid" in Path("sweep", failed["run"], "torchmix.log").read_text()
 
 
 @pytest.mark.slow

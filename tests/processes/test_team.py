@@ -109,7 +109,7 @@ def test_whole_runs_agree_and_pass_from_three_processes_to_two(cli, words):
     ("words", "message"),
     [
         ("lz=null nz=null", "Only a 3D run"),
-        ("ri=-1", "ri=-1 is not valid"),
+        ("ri=inf", "ri=inf is not valid"),
         ("rii=1", "Did you mean"),
         ("-m ri=0,1", "splits one run"),
         ("objective._target_=team_cases.rows", "flow.mean"),

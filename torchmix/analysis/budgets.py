@@ -126,6 +126,8 @@ class Gauge(Budgets):
             "D_d": -(diffused * self._rates[:, 0]) @ height,
             "bulk_u": team.total(spectra[0, ..., 0].real @ self._weights),
         }
+        if self.scheme.physics.fixed:
+            terms["nusselt"] = flow.nusselt() if self.scheme.physics.drop else torch.nan
         if self.scheme.lattice.spanwise:
             terms["K_3d"] = cast(Spanwise, self.scheme).spanwise_energy(state)
         return {name: float(value) + 0.0 for name, value in terms.items()}

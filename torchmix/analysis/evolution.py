@@ -28,7 +28,7 @@ from torchmix.support.errors import DivergenceError, InputError
 COLUMNS = (
     "t", "K", "variance", "mixnorm_sq", "V", "P", "P_B", "P_A", "P_d", "buoyancy_flux",
     "production", "dissipation", "D_rho", "mixing_rate", "eta_i", "flux_coefficient", "bulk_u",
-    "K_3d", "input_power",  # where they apply
+    "K_3d", "input_power", "nusselt",  # where they apply
 )  # fmt: skip
 
 
@@ -38,7 +38,8 @@ class Evolution:
 
     Attributes:
         series: the columns of timeseries.csv, as NumPy arrays.
-        summary: V_end, eta_c, eta_c_integral, flux_coefficient, A, B, C, spectral_tail.
+        summary: V_end, eta_c, eta_c_integral, flux_coefficient, A, B, C, spectral_tail; and
+            between walls of fixed density Ra, Nu and Nu_late.
         null_reasons: why a result is None, or a column holds NaN, by its name.
     """
 
@@ -137,6 +138,8 @@ def _results(gauge: Gauge, forced: bool) -> tuple[Series, dict[str, float | None
         **mixing.efficiencies(series, gauge.round_off),
         **mixing.phases(series, gauge.round_off),
     }
+    if "nusselt" in series:
+        summary |= {"Ra": gauge.scheme.physics.rayleigh, **mixing.transport(series)}
     columns = {name: series[name] for name in COLUMNS if name in series}
     if forced:  # until a forcing has dissipated anything, it has mixed nothing either
         for name in ("eta_i", "flux_coefficient"):

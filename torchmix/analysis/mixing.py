@@ -64,6 +64,18 @@ def efficiencies(series: Series, round_off: float) -> dict[str, float | None]:
     return {name: None if np.isnan(value) else float(value) for name, value in found.items()}
 
 
+def transport(series: Series) -> dict[str, float | None]:
+    """The time mean of the Nusselt number over the run, and over its second half."""
+
+    def since(start: float) -> float | None:
+        t = np.r_[start, series["t"][series["t"] > start]]
+        values = np.asarray(np.interp(t, series["t"], series["nusselt"]))
+        mean = _integral(t, values) / (t[-1] - start)
+        return None if np.isnan(mean) else float(mean)
+
+    return {"Nu": since(0.0), "Nu_late": since(series["t"][-1] / 2)}
+
+
 def _vertex(t: Array, values: Array, n: int) -> float:
     """The time of the peak of the parabola through samples n - 1, n and n + 1."""
     span = t[n + 1] - t[n - 1]

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from torchmix.objectives.flow import Flow
-from torchmix.objectives.potential import Potential
+from torchmix.objectives.potential import background_energy
 from torchmix.physics import Physics
 from torchmix.processes import team
 from torchmix.support import checks
@@ -95,21 +94,7 @@ def _background(physics: Physics, index: float) -> Objective:
     if (ri := physics.numbers.ri) <= 0:
         what = "has no meaning" if ri else "is zero for every field"
         raise InputError(f"objective=background {what} at ri={ri:g}: give ri > 0.")
-    return Objective(terminal=_sorted_energy, from_start=True, maximise=True)
-
-
-def _sorted_energy(flow: Flow) -> Tensor:
-    """P_B as in the time series."""
-    scheme, state = flow._scheme, flow._state
-    potential = Potential(scheme)
-    if flow.t:
-        spectrum = scheme.physics.density_spectrum
-        start = scheme.project_density(lambda y: spectrum(y)[None, :, :1])[..., 0].real
-        diffused = start * torch.exp(-scheme.laplacian[:, 0] / flow.pe * flow.t)
-        available = potential.available(scheme.spectra(state)[2], diffused, smooth=True)
-    else:
-        available = potential.initially_available()
-    return flow.ri * scheme.cast(potential.layers(state) @ potential.height - available)
+    return Objective(terminal=background_energy, from_start=True, maximise=True)
 
 
 OBJECTIVES: dict[str, Callable[[Physics, float], Objective]] = {

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchmix.objectives.flow import Flow
 from torchmix.objectives.sorting import available_potential
 from torchmix.processes import team
 from torchmix.schemes.base import Scheme
@@ -68,3 +69,17 @@ class Potential:
         lattice = self._scheme.lattice  # every process of a team sorts the whole field
         rho = self._rows(lattice.unshared.take(spectrum.cpu().to(torch.complex128), lattice))
         return available_potential(rho, self._scheme.y, self._bounds, profile, smooth)
+
+
+def background_energy(flow: Flow) -> Tensor:
+    """P_B as in the time series."""
+    scheme, state = flow._scheme, flow._state
+    potential = Potential(scheme)
+    if flow.t:
+        spectrum = scheme.physics.density_spectrum
+        start = scheme.project_density(lambda y: spectrum(y)[None, :, :1])[..., 0].real
+        diffused = start * torch.exp(-scheme.laplacian[:, 0] / flow.pe * flow.t)
+        available = potential.available(scheme.spectra(state)[2], diffused, smooth=True)
+    else:
+        available = potential.initially_available()
+    return flow.ri * scheme.cast(potential.layers(state) @ potential.height - available)

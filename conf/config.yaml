@@ -68,7 +68,7 @@ seed: 0               # of the noise in the first guess
 starts: 1             # seeds to try on the coarsest grid; the best goes on
 
 # --- Starting from a file
-init: null            # a run folder, a file (.npz, NetCDF, Dedalus, .mat, text table), or mode: the least stable
+init: null            # a run folder, a file (.npz, NetCDF, Dedalus, .mat, text), noise, or mode (least stable)
 snapshot: null        # which time of init, counted from 0; null: the last
 subtract_base: null   # true if init includes the base flow; null: stop if it seems to
 init_height: null     # [bottom,top]: where the walls are, in the units of init; null: at -1 and 1

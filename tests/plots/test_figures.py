@@ -40,7 +40,7 @@ def test_the_movie_shows_each_frame(tmp_path):
     with Image.open(tmp_path / "movie.gif") as gif:
         gif.seek(1)
         pixels = np.asarray(gif.convert("RGB"))
-    _, (upper, lower) = movie._background(14, [(3, "gray", "")], (700, 100))
+    _, (upper, lower) = movie._background(14, [(style.Scale(3), "")], (700, 100))
     assert_shows_quarters(pixels[upper], style.VORTICITY_MAP)
     assert_shows_quarters(pixels[lower], style.DENSITY_MAP)
 

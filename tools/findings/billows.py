@@ -55,7 +55,7 @@ for ri, k0 in ((1, 1e-4), (4, 1e-2)):
             axes = style.place(figure, 0.4 + 1.75 * n, 0.05 + 1.15 * row, 1.7, 1.08)
             field = fields["rho" if t else "vorticity"][n]
             scale = (0.5, style.DENSITY_MAP) if t else (abs(field).max(), style.VORTICITY_MAP)
-            style.show(axes, field, *scale, ("", 0, 1), ("" if t else name, 0, 1))
+            style.show(axes, field, style.Scale(*scale), ("", 0, 1), ("" if t else name, 0, 1))
             axes.set(xticks=[], yticks=[])
             title = f"density, t = {t}" if t else "vorticity, t = 0"
             axes.set_title(title * (row == len(cases) - 1), **style.TITLE)

@@ -13,7 +13,8 @@ from hydra.errors import HydraException
 from torchmix.cli import conf, userconfig
 from torchmix.support.errors import InputError
 
-_PATHS = ("init", "resume", "sweep", "hydra.run.dir", "hydra.sweep.dir")
+_INPUTS = ("init", "base_state", "resume")  # paths that a sweep may vary
+_PATHS = (*_INPUTS, "sweep", "hydra.run.dir", "hydra.sweep.dir")
 _GROUPS = ("launcher", "preset")
 _FILE_FLAGS = {
     "-cn": "name", "--config-name": "name", "-cp": "folder", "--config-path": "folder",
@@ -55,7 +56,7 @@ def _override(word: str, multirun: bool) -> str:
         name = name.replace(root, userconfig.known_key(root), 1)
         key = key_of(name)
     if key in _PATHS:
-        value = _paths(value, multirun and key in ("init", "resume"))
+        value = _paths(value, multirun and key in _INPUTS)
     elif root in ("objective", "base_flow", "density") and "." in key:
         name = f"++{key}"  # a _target_ and its arguments take the place of a name
     try:

@@ -93,7 +93,7 @@ class InitialState(InitialVelocity):
         fields = (
             Camera(self.scheme, PICTURE_POINTS).take([(0.0, state)]).side(self.physics.lx).fields
         )
-        beside = Picture(fields["rho"][0], "departure", r"density departure $\rho'$ at $t=0$")
+        beside = Picture(fields["rho"][0], "departure", r"departure $\rho'$ at $t=0$")
         return Picture(fields["vorticity"][0], beside=beside)
 
     def summary(self, control: Tensor) -> dict[str, Any]:

@@ -29,7 +29,7 @@ class Source(Keys):
     init: str | None = key(
         None,
         checks.text,
-        "a run folder, a file (.npz, NetCDF, Dedalus, .mat, text table), or mode: the least stable",
+        "a run folder, a file (.npz, NetCDF, Dedalus, .mat, text), noise, or mode (least stable)",
     )
     snapshot: int | None = key(
         None, checks.whole(-(10**9), 10**9), "which time of init, counted from 0; null: the last"

@@ -17,14 +17,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from torchmix.analysis.evolution import Evolution
-from torchmix.plots.style import (
-    DENSITY_MAP,
-    VORTICITY_MAP,
-    painted,
-    palette,
-    shades,
-    vorticity_limit,
-)
+from torchmix.plots.style import Scale, name_of_rho, painted, palette, shades, vorticity_limit
 from torchmix.processes import team
 from torchmix.schemes.snapshots import Picture, Snapshots
 from torchmix.storage.atomic import writing
@@ -39,18 +32,20 @@ _ITERATION_TAGS = {
 _FLOW_GROUPS = {
     "3_kinetic_vs_100t": ("K", "K_3d", "buoyancy_flux", "production", "dissipation", "input_power"),
     "4_potential_vs_100t": ("P", "P_B", "P_A", "P_d", "D_rho", "mixing_rate"),
-    "5_mixing_vs_100t": ("V", "variance", "mixnorm_sq", "eta_i", "flux_coefficient"),
+    "5_mixing_vs_100t": ("V", "variance", "mixnorm_sq", "eta_i", "flux_coefficient", "nusselt"),
 }
 # The HParams table opens with the first five names in the alphabet, so the others get a prefix.
 _LEADING = ("horizon", "objective", "pe", "re", "ri", "wavenumber")
 _RESULTS = ("J", "residual", "V_end", "eta_c", "eta_c_integral", "A", "B", "C")
+_OF_FIXED_WALLS = ("Ra", "Nu", "Nu_late")
 
 
 class Board:
     """One event file. It replaces the folder's earlier ones, so that no step is there twice."""
 
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
-        self._lx = settings["lx"]
+        self._lx, self._ri = settings["lx"], settings["ri"]
+        self._results = _RESULTS + _OF_FIXED_WALLS * (settings["wall_density"] == "fixed")
         if not team.leads():
             return
         earlier = list(folder.glob("events.out.tfevents.*"))
@@ -64,7 +59,8 @@ class Board:
             key if key in _LEADING else f"with/{key}": v if isinstance(v, int | float) else str(v)
             for key, v in settings.items()
         }
-        for part in summary.hparams(plain, dict.fromkeys(f"6_result/{key}" for key in _RESULTS)):
+        metrics = dict.fromkeys(f"6_result/{key}" for key in self._results)
+        for part in summary.hparams(plain, metrics):
             self._write(summary=part)
 
     @team.leading
@@ -81,15 +77,15 @@ class Board:
         self._write(step=step, summary=Summary(value=entries))
 
     @team.leading
-    def _images(self, group: str, picture: Picture, rho: Any, step: int) -> None:
-        for name, field, limit, colours in (
-            (picture.name, picture.values, vorticity_limit(picture.values), VORTICITY_MAP),
-            ("density", rho, 0.5, DENSITY_MAP),
+    def _images(self, group: str, picture: Picture, rho: Any, colours: Scale, step: int) -> None:
+        for name, field, scale in (
+            *((p.name, p.values, Scale(vorticity_limit(p.values))) for p in picture.parts),
+            (name_of_rho(self._ri), rho, colours),
         ):
             height, png = len(field), io.BytesIO()
             width = int(np.clip(height * self._lx / 2, 16, 4096))
-            indices = shades(field, limit, (width, height), _SHADES)[::-1]
-            painted(indices, palette(colours, _SHADES)).save(png, "png", compress_level=4)
+            indices = shades(field, scale, (width, height), _SHADES)[::-1]
+            painted(indices, palette(scale.colours, _SHADES)).save(png, "png", compress_level=4)
             image = Summary.Image(
                 height=height, width=width, colorspace=3, encoded_image_string=png.getvalue()
             )
@@ -105,7 +101,8 @@ class Board:
 
     def iterate(self, number: int, picture: Picture, snapshots: Snapshots) -> None:
         """The control, and the last snapshot's density."""
-        self._images("7_iterates", picture, snapshots.side(self._lx).fields["rho"][-1], number)
+        rho = snapshots.side(self._lx).fields["rho"]
+        self._images("7_iterates", picture, rho[-1], Scale.of_rho(rho, self._ri), number)
 
     def evolution(self, evolution: Evolution, snapshots: Snapshots) -> None:
         series, snapshots = evolution.series, snapshots.side(self._lx)
@@ -114,12 +111,13 @@ class Board:
         for step, row in zip(steps, rows, strict=True):
             values = {tag: float(series[name][row]) for tag, name in tags.items() if name in series}
             self._scalars({tag: v for tag, v in values.items() if not math.isnan(v)}, int(step))
+        colours = Scale.of_rho(snapshots.fields["rho"], self._ri)
         for step, n in zip(
             *np.unique(np.rint(snapshots.t * STEPS_PER_TIME), return_index=True), strict=True
         ):
             vorticity, rho = (snapshots.fields[name][n] for name in ("vorticity", "rho"))
-            self._images("8_fields_vs_100t", Picture(vorticity), rho, int(step))
+            self._images("8_fields_vs_100t", Picture(vorticity), rho, colours, int(step))
 
     def results(self, values: dict[str, Any]) -> None:
-        known = [key for key in _RESULTS if values.get(key) is not None]
+        known = [key for key in self._results if values.get(key) is not None]
         self._scalars({f"6_result/{key}": values[key] for key in known}, 0)

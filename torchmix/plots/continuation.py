@@ -5,19 +5,25 @@ from __future__ import annotations
 from math import nan
 from typing import TYPE_CHECKING, Any
 
-from torchmix.plots.style import COLOURS, panels
+from torchmix.plots.style import COLOURS, known, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHOWN = {"J": "$J$", "V_end": "scaled variance $V$ at the end", "eta_c": r"efficiency $\eta_c$"}
+_SHOWN = {
+    "J": "$J$",
+    "V_end": "scaled variance $V$ at the end",
+    "eta_c": r"efficiency $\eta_c$",
+    "Nu_late": "Nu, late in the run",
+}
 
 
 def figure(rows: list[dict[str, Any]], key: str) -> Figure:
     """Both directions, with a line wherever they end on different branches."""
-    result, (axes,) = panels(1, 3, 4.4, 3.4)
+    shown = {name: text for name, text in _SHOWN.items() if any(known(r, name) for r in rows)}
+    result, (axes,) = panels(1, len(shown), 4.4, 3.4)
     turn = len(rows) // 2
-    for panel, (name, label) in zip(axes, _SHOWN.items(), strict=True):
+    for panel, (name, label) in zip(axes, shown.items(), strict=True):
         for part, way, pen, colour in zip(
             (rows[: turn + 1], rows[turn:]), ("up", "down"), (">-", "<--"), COLOURS, strict=False
         ):

@@ -11,8 +11,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from torchmix.plots import style
-from torchmix.plots.forcing import is_of_walls
-from torchmix.plots.style import DENSITY_MAP, VORTICITY_MAP
+from torchmix.plots.forcing import at_walls
+from torchmix.plots.style import VORTICITY_MAP, Scale
 from torchmix.plots.surface import SURFACE_MAP, Surface
 from torchmix.processes import team
 from torchmix.schemes.snapshots import Snapshots
@@ -23,7 +23,7 @@ _FRAMES_PER_SECOND, _DPI = 10, 100
 _SHADES, _SURFACE, _GREY = 104, 208, 240
 _WIDTH, _CLOCK, _WALL, _DEPTH = 800, 30, 9, 330  # in pixels
 _ARROWS_APART = 18
-Bar = tuple[float, str, str]
+Bar = tuple[Scale, str]
 
 
 def _background(
@@ -48,10 +48,10 @@ def _background(
     return np.asarray(canvas.buffer_rgba())[..., :3], windows
 
 
-def _with_walls(panel: Any, speeds: Any, limit: float) -> None:
-    """Paint the speeds (bottom, top) in strips along the panel's edges."""
-    for rows, speed in zip((np.s_[-_WALL:], np.s_[:_WALL]), speeds, strict=True):
-        panel[rows] = style.shades(speed[None], limit, (panel.shape[1], 1), _SHADES)
+def _with_walls(panel: Any, values: Any, limit: float) -> None:
+    """Paint the values (bottom, top) in strips along the panel's edges."""
+    for rows, wall in zip((np.s_[-_WALL:], np.s_[:_WALL]), values, strict=True):
+        panel[rows] = style.shades(wall[None], Scale(limit), (panel.shape[1], 1), _SHADES)
 
 
 def _with_arrows(panel: Any, force: Any, y: Any, limit: float) -> None:
@@ -67,8 +67,8 @@ def _with_arrows(panel: Any, force: Any, y: Any, limit: float) -> None:
     panel[:] = np.asarray(image)
 
 
-def _palette() -> bytes:
-    colours = b"".join(style.palette(name, _SHADES) for name in (VORTICITY_MAP, DENSITY_MAP))
+def _palette(of_rho: str) -> bytes:
+    colours = b"".join(style.palette(name, _SHADES) for name in (VORTICITY_MAP, of_rho))
     return (
         colours + style.palette(SURFACE_MAP, _GREY - _SURFACE) + style.palette("gray", 256 - _GREY)
     )
@@ -94,32 +94,35 @@ def _with_surface(frame: Any, brightness: Any) -> None:
     frame[-rows - 5 : -5, left : left + columns] = np.nan_to_num(solid, nan=255)
 
 
-def _render(snapshots: Snapshots, lx: float, forcing: Snapshots | None) -> Iterator[Image.Image]:
+def _render(
+    snapshots: Snapshots, lx: float, forcing: Snapshots | None, ri: float = 0
+) -> Iterator[Image.Image]:
     """Each frame is the background with the fields and the clock pasted in, as palette indices."""
     from matplotlib.font_manager import findfont
 
     fields = snapshots.side(lx).fields
     vorticity, rho = fields["vorticity"], fields["rho"]
-    limit, height = style.vorticity_limit(vorticity[:: len(rho) // 8 + 1]), min(300, 1400 / lx)
+    some, height = np.s_[:: len(rho) // 8 + 1], min(300, 1400 / lx)
+    swirl, dye = Scale(style.vorticity_limit(vorticity[some])), Scale.of_rho(rho[some], ri)
     size = max(1, round(height * lx / 2)), max(1, round(height))
     surface = None if snapshots.z is None else Surface(snapshots, (_WIDTH - 40, _DEPTH))
     where = " at $z=0$" if surface else ""
     bars = [
-        (limit, VORTICITY_MAP, rf"vorticity $\omega${where}"),
-        (0.5, DENSITY_MAP, rf"density $\rho${where}"),
+        (swirl, rf"vorticity $\omega${where}"),
+        (dye, rf"{style.name_of_rho(ri)} $\rho${where}"),
     ]
     pushes = np.stack(list(forcing.side(lx).fields.values())[:2], 1) if forcing else np.zeros(1)
-    most, walls = float(np.abs(pushes).max()) or 1.0, forcing and is_of_walls(forcing)
-    bars += [(most, VORTICITY_MAP, "speed of the walls")] if walls else []
+    most, walls = float(np.abs(pushes).max()) or 1.0, forcing and at_walls(forcing)
+    bars += [(Scale(most), f"{walls} of the walls")] if walls else []
     rgb, windows = _background(lx, bars, size, surface.size[1] + 10 if surface else 0)
-    colours, font = _palette(), ImageFont.truetype(str(findfont("DejaVu Sans")), 17)
+    colours, font = _palette(dye.colours), ImageFont.truetype(str(findfont("DejaVu Sans")), 17)
     background = _indexed(rgb, colours)
     for n, t in enumerate(snapshots.t):
         frame = background.copy()
         _with_clock(frame, t, font)
         upper, lower = (frame[window] for window in windows)
-        upper[:] = style.shades(vorticity[n], limit, size, _SHADES)[::-1]
-        lower[:] = _SHADES + style.shades(rho[n], 0.5, size, _SHADES)[::-1]
+        upper[:] = style.shades(vorticity[n], swirl, size, _SHADES)[::-1]
+        lower[:] = _SHADES + style.shades(rho[n], dye, size, _SHADES)[::-1]
         if walls:
             _with_walls(lower, pushes[n, 0], most)
         elif forcing and pushes[n].any():
@@ -130,8 +133,10 @@ def _render(snapshots: Snapshots, lx: float, forcing: Snapshots | None) -> Itera
 
 
 @team.leading
-def write(folder: Path, snapshots: Snapshots, lx: float, forcing: Snapshots | None = None) -> None:
-    first, *rest = frames = list(_render(snapshots, lx, forcing))
+def write(
+    folder: Path, snapshots: Snapshots, lx: float, forcing: Snapshots | None = None, ri: float = 0
+) -> None:
+    first, *rest = frames = list(_render(snapshots, lx, forcing, ri))
     with replacing(folder / "movie.gif") as temporary:
         first.save(
             temporary, save_all=True, append_images=rest, duration=1000 // _FRAMES_PER_SECOND,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from torchmix.plots.style import COLOURS, field_pairs, panels
+from torchmix.plots.style import COLOURS, field_pairs, known, panels
 from torchmix.schemes.snapshots import Picture, Snapshots
 from torchmix.storage.arrays import Series
 
@@ -13,19 +13,26 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_OPTIMA = 8  # rows in the picture of a global search
+_SEED = 1e-3  # a start with less than this share of the greatest K is no unit for it
+CURVES = {
+    "nusselt": "Nusselt number Nu",
+    "V": "scaled variance $V$",
+    "eta_i": r"efficiency $\eta_i$",
+}
 Phases = Mapping[str, Any]  # has the times A, B and C, each a float or None
 
 
-def optimum(picture: Picture, snapshots: Snapshots, frame: int, lx: float) -> Figure:
+def optimum(picture: Picture, snapshots: Snapshots, frame: int, lx: float, ri: float) -> Figure:
     """The control beside the density of one frame."""
-    return field_pairs([("", picture, snapshots.fields["rho"][frame])], lx, snapshots.t[frame])
+    return field_pairs([("", picture, snapshots.fields["rho"][frame])], lx, snapshots.t[frame], ri)
 
 
-def stages(snapshots: Snapshots, labels: Sequence[str], lx: float) -> Figure:
+def stages(snapshots: Snapshots, labels: Sequence[str], lx: float, ri: float) -> Figure:
     """The paper's figures 6 and 7."""
     title = r"vorticity $\omega/\omega_c$"
     pictures = (Picture(values, title=title) for values in snapshots.fields["vorticity"])
-    return field_pairs(list(zip(labels, pictures, snapshots.fields["rho"], strict=True)), lx, None)
+    rows = list(zip(labels, pictures, snapshots.fields["rho"], strict=True))
+    return field_pairs(rows, lx, None, ri)
 
 
 def mark_phases(axes: Any, phases: Phases, *, label: bool) -> None:
@@ -40,25 +47,29 @@ def mark_phases(axes: Any, phases: Phases, *, label: bool) -> None:
 
 def draw_energetics(upper: Any, lower: Any, series: Series, phases: Phases) -> None:
     """One column of the paper's figure 5. Potential energies are measured from P(0)."""
-    t, scale, datum = series["t"], series["K"][0] or 1.0, series["P"][0]
-    unit = " / $K_0$" if series["K"][0] else ""  # a forced flow starts with no energy
-    upper.plot(t, series["K"] / scale, color=COLOURS[0], label="$K$")
+    t, kinetic, datum = series["t"], series["K"], series["P"][0]
+    scale, unit = (kinetic[0], " / $K_0$") if kinetic[0] > _SEED * kinetic.max() else (1.0, "")
+    upper.plot(t, kinetic / scale, color=COLOURS[0], label="$K$")
     for key, colour, style in (
         ("P", COLOURS[1], "-"),
         ("P_B", COLOURS[2], "--"),
         ("P_d", "0.3", ":"),
     ):
-        upper.plot(t, (series[key] - datum) / scale, style, color=colour, label=f"${key}-P(0)$")
+        if known(series, key):
+            name = f"${key}-P(0)$"
+            upper.plot(t, (series[key] - datum) / scale, style, color=colour, label=name)
     fluxes = {
         "buoyancy_flux": r"buoyancy flux $\mathcal{B}$",
         "production": r"production $\mathcal{P}$",
         "dissipation": r"dissipation $\mathcal{D}$",
         "mixing_rate": r"mixing rate $\mathcal{M}$",
-    } | ({"input_power": "input power"} if "input_power" in series else {})
+        "input_power": "input power",
+    }
     for (key, label), colour, style in zip(
         fluxes.items(), COLOURS, ("-", ":", "--", "-.", "-"), strict=False
     ):
-        lower.plot(t, series[key] / scale, style, color=colour, label=label)
+        if known(series, key):
+            lower.plot(t, series[key] / scale, style, color=colour, label=label)
     lower.axhline(0, color="0.8", linewidth=0.6, zorder=0)
     upper.set(ylabel=f"energy{unit}", xlabel="$t$", xlim=(0, t[-1]))
     lower.set(ylabel=f"rate{unit}", xlabel="$t$", xlim=(0, t[-1]))
@@ -68,14 +79,17 @@ def draw_energetics(upper: Any, lower: Any, series: Series, phases: Phases) -> N
 
 
 def energetics(series: Series, phases: Phases) -> Figure:
-    figure, axes = panels(2, 2, 5.5, 3.1)
-    draw_energetics(axes[0, 0], axes[1, 0], series, phases)
-    for panel, key, label in zip(
-        axes[:, 1], ("V", "eta_i"), ("scaled variance $V$", r"efficiency $\eta_i$"), strict=True
-    ):
+    """The budgets, and beside them each of the `CURVES` that the flow has."""
+    curves = [key for key in CURVES if known(series, key)]
+    figure, axes = panels(2, 1 + (len(curves) + 1) // 2, 5.5, 3.1)
+    upper, lower, *others = axes.T.flat
+    draw_energetics(upper, lower, series, phases)
+    for n, (panel, key) in enumerate(zip(others, curves, strict=False)):
         panel.plot(series["t"], series[key], color=COLOURS[0])
-        panel.set(xlabel="$t$", ylabel=label, xlim=(0, series["t"][-1]))
-        mark_phases(panel, phases, label=key == "V")
+        panel.set(xlabel="$t$", ylabel=CURVES[key], xlim=(0, series["t"][-1]))
+        mark_phases(panel, phases, label=n % 2 == 0)
+    for unused in others[len(curves) :]:
+        unused.set_visible(False)
     return figure
 
 

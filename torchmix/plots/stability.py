@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchmix.plots.style import COLOURS, VORTICITY_MAP, panels, show
+from torchmix.plots.style import COLOURS, Scale, name_of_rho, panels, show
 from torchmix.schemes.snapshots import Snapshots
 from torchmix.storage.arrays import Series
 from torchmix.storage.sweep import Entry, grouped
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def figure(eigenvalues: Series, mode: Snapshots) -> Figure:
+def figure(eigenvalues: Series, mode: Snapshots, ri: float) -> Figure:
     """Growth against wavenumber, the spectrum at the fastest one, and the leading mode."""
     result, ((curves, spectrum), pictures) = panels(2, 2, 5.2, 3.4)
     kx, kz, growth = (eigenvalues[name] for name in ("kx", "kz", "growth_rate"))
@@ -46,8 +46,8 @@ def figure(eigenvalues: Series, mode: Snapshots) -> Figure:
     for axes, name in zip(pictures, ("u" if streaks else "vorticity", "rho"), strict=True):
         field = mode.fields[name][0]
         field = field if mode.z is None else field[:, :, 0].T if streaks else field[0]
-        show(axes, field, abs(field).max() or 1, VORTICITY_MAP, length, ("$y$", -1, 1))
-        axes.set_title(f"the leading mode's {'density' if name == 'rho' else name}")
+        show(axes, field, Scale(abs(field).max() or 1), length, ("$y$", -1, 1))
+        axes.set_title(f"the leading mode's {name_of_rho(ri) if name == 'rho' else name}")
     return result
 
 

@@ -5,9 +5,9 @@ Axes are placed by arithmetic, in inches: a layout engine would cost more than t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -21,7 +21,7 @@ from torchmix.storage.atomic import replacing
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-VORTICITY_MAP, DENSITY_MAP = "RdBu_r", "viridis"
+VORTICITY_MAP, DENSITY_MAP, TEMPERATURE_MAP = "RdBu_r", "viridis", "inferno"
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe-Ito
 TITLE: dict[str, Any] = {"y": 1.0, "fontsize": "medium"}  # a given y spares the search for one
 
@@ -31,9 +31,37 @@ def vorticity_limit(vorticity: Any) -> float:
     return float(np.percentile(np.abs(vorticity), 99.5)) or 1.0
 
 
-def shades(field: Any, limit: float, size: Any, count: int = 256) -> Any:
-    """`field` at `size` (width, height), as indices of `count` colours between -+`limit`."""
-    smooth = Image.fromarray(np.float32(field / limit)).resize(size, Image.Resampling.BILINEAR)
+def name_of_rho(ri: float) -> str:
+    return "temperature" if ri < 0 else "density"
+
+
+class Scale(NamedTuple):
+    """The colours of a field. They reach `limit` to either side of `centre`."""
+
+    limit: float
+    colours: str = VORTICITY_MAP
+    centre: float = 0.0
+
+    @classmethod
+    def of_rho(cls, frames: Iterable[Any], ri: float) -> Scale:
+        """One for all the frames, in round numbers. Slight overshoots do not set it."""
+        ends = np.array([np.percentile(frame, (0.5, 99.5)) for frame in frames], float)
+        low, high = ends.min(), ends.max()
+        half = max((high - low) / 2, 1e-5 * abs(high)) or 0.5
+        digits = 1 - int(np.floor(np.log10(half)))
+        colours = TEMPERATURE_MAP if ri < 0 else DENSITY_MAP
+        return cls(round(half, digits), colours, round((low + high) / 2, digits))
+
+
+def known(results: Mapping[str, Any], name: str) -> bool:
+    """Whether a result or a column is there, and not null throughout."""
+    return not np.isnan(np.array(results.get(name), float)).all()
+
+
+def shades(field: Any, scale: Scale, size: Any, count: int = 256) -> Any:
+    """`field` at `size` (width, height), as indices of `count` colours."""
+    scaled = np.float32((field - scale.centre) / scale.limit)
+    smooth = Image.fromarray(scaled).resize(size, Image.Resampling.BILINEAR)
     return ((np.asarray(smooth) + 1) * (count / 2)).clip(0, count - 1).astype(np.uint8)
 
 
@@ -50,22 +78,22 @@ def painted(indices: Any, colours: bytes) -> Image.Image:
 class _Field(Artist):
     """Fills its axes, like `imshow` but several times as fast."""
 
-    def __init__(self, field: Any, limit: float, colours: str) -> None:
+    def __init__(self, field: Any, scale: Scale) -> None:
         super().__init__()
-        self._field, self._limit, self._colours = field, limit, palette(colours)
+        self._field, self._scale, self._colours = field, scale, palette(scale.colours)
 
     def draw(self, renderer: Any) -> None:
         scale, box = renderer.get_image_magnification(), self.get_clip_box()
         assert box is not None
         low, high = np.rint(box.get_points() * scale).astype(int)
-        indices = shades(self._field, self._limit, tuple(np.maximum(high - low, 1)))
+        indices = shades(self._field, self._scale, tuple(np.maximum(high - low, 1)))
         pixels = np.array(painted(indices, self._colours).convert("RGBA"))
         renderer.draw_image(renderer.new_gc(), *low / scale, pixels)
 
 
-def show(axes: Any, field: Any, limit: float, colours: str, along: Any, up: Any) -> None:
+def show(axes: Any, field: Any, scale: Scale, along: Any, up: Any) -> None:
     """Fill the axes with a field. `along` and `up` are (label, first, last)."""
-    axes.add_artist(_Field(field, limit, colours))
+    axes.add_artist(_Field(field, scale))
     axes.set(xlabel=along[0], xlim=along[1:], ylabel=up[0], ylim=up[1:])
 
 
@@ -127,12 +155,9 @@ def channel(figure: Figure, box: Any, lx: float, axis: Any = Picture.axis, *, la
     return axes
 
 
-def colour_bar(
-    figure: Figure, box: Any, limit: float, colours: str, label: str, centre: float = 0
-) -> None:
-    """It reaches `limit` to either side of `centre`."""
-    axes = place(figure, *box)
-    axes.add_artist(_Field(np.linspace(-1, 1, 256)[None], 1, colours))
+def colour_bar(figure: Figure, box: Any, scale: Scale, label: str) -> None:
+    axes, (limit, colours, centre) = place(figure, *box), scale
+    axes.add_artist(_Field(np.linspace(-1, 1, 256)[None], Scale(1, colours)))
     axes.set(xlim=(centre - limit, centre + limit))
     axes.yaxis.set_visible(False)
     axes.locator_params(axis="x", nbins=4 if box[2] > 2 else 2, symmetric=not centre)
@@ -140,32 +165,39 @@ def colour_bar(
     axes.set_title(label, **TITLE)
 
 
-def field_pairs(rows: Sequence[tuple[str, Picture, Any]], lx: float, t: float | None) -> Figure:
-    """One row for each (label, picture, density at `t`).
+def field_pairs(
+    rows: Sequence[tuple[str, Picture, Any]], lx: float, t: float | None, ri: float = 0
+) -> Figure:
+    """One row for each (label, picture, rho at `t`), with a column for each part of the picture.
 
     With no `t` the rows are times, and each picture is shown over its own colour limit.
     """
+    labels, pictures, rhos = zip(*rows, strict=True)
+    title = rf"{name_of_rho(ri)} $\rho$" + (f" at $t={t:g}$" if t else "")
+    columns = [
+        *zip(*(picture.parts for picture in pictures), strict=False),
+        [Picture(rho, title=title) for rho in rhos],
+    ]
     height = min(3.0, 10 / lx)
     width = height * lx / 2
-    column, pitch = max(2.5, width), height + 0.33
-    top = 0.5 + len(rows) * pitch - (0 if rows[0][0] else 0.15)
-    figure, centres = blank(2 * column + 1.5, top + 0.7), (0.6 + column / 2, 1.3 + 1.5 * column)
-    limits = [vorticity_limit(picture.values) for _, picture, _ in rows]
-    for n, ((label, picture, rho), limit) in enumerate(zip(rows[::-1], limits[::-1], strict=True)):
-        left, right = (
-            channel(figure, (x - width / 2, 0.5 + n * pitch, width, height), lx, axis, last=n == 0)
-            for x, axis in zip(centres, (picture.axis, Picture.axis), strict=True)
-        )
-        left.add_artist(_Field(picture.values, max(limits) if t else limit, VORTICITY_MAP))
-        right.add_artist(_Field(rho, 0.5, DENSITY_MAP))
-        edge = column / width / 2
-        left.set_title(label, loc="left", x=0.5 - edge, pad=3, **TITLE)
-        if not t:
-            left.set_title(rf"$\omega_c$ = {limit:.2g}", loc="right", x=0.5 + edge, pad=3, **TITLE)
-    bars = (
-        (max(limits) if t else 1.0, VORTICITY_MAP, rows[-1][1].title),
-        (0.5, DENSITY_MAP, r"density $\rho$" + (f" at $t={t:g}$" if t else "")),
-    )
-    for x, bar in zip(centres, bars, strict=True):
-        colour_bar(figure, (x - 1.2, top + 0.27, 2.4, 0.1), *bar)
+    room, pitch = max(2.5, width), height + 0.33
+    top = 0.5 + len(rows) * pitch - (0 if labels[0] else 0.15)
+    figure, edge = blank(len(columns) * (room + 0.7) + 0.1, top + 0.7), room / width / 2
+    bars = []
+    for n, column in enumerate(columns):
+        x, limits = 0.6 + room / 2 + n * (room + 0.7), [vorticity_limit(p.values) for p in column]
+        scale = Scale.of_rho(rhos, ri) if column is columns[-1] else Scale(max(limits))
+        own = not (t or n)
+        for row, (picture, label, limit) in enumerate(zip(column, labels, limits, strict=True)):
+            below = len(rows) - 1 - row
+            box = x - width / 2, 0.5 + below * pitch, width, height
+            axes = channel(figure, box, lx, picture.axis, last=not below)
+            axes.add_artist(_Field(picture.values, Scale(limit) if own else scale))
+            axes.set_title("" if n else label, loc="left", x=0.5 - edge, pad=3, **TITLE)
+            if own:
+                size = rf"$\omega_c$ = {limit:.2g}"
+                axes.set_title(size, loc="right", x=0.5 + edge, pad=3, **TITLE)
+        bars.append(((x - 1.2, top + 0.27, 2.4, 0.1), Scale(1) if own else scale, column[-1].title))
+    for bar in bars:
+        colour_bar(figure, *bar)
     return figure

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchmix.physics import Physics
-from torchmix.plots.run import draw_energetics
-from torchmix.plots.style import COLOURS, TITLE, field_pairs, panels
+from torchmix.plots.run import CURVES, draw_energetics
+from torchmix.plots.style import COLOURS, TITLE, field_pairs, known, panels
 from torchmix.storage.sweep import Entry, grouped, varied
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Runs that agree in these solve one problem, and only the best of them is drawn.
-_PROBLEM = ("objective", "index", *Physics.keys(), "t_end", "scheme")
+_PROBLEM = ("objective", "sense", "index", *Physics.keys(), "t_end", "scheme")
 _PAPER_NAMES = {
     ("variance", 30): "LTV", ("variance", 10): "ITV", ("mixnorm", 10): "ITM", ("energy", 10): "ITE",
 }  # fmt: skip
@@ -27,87 +27,96 @@ _MOST_PANELS = 12
 
 
 class Comparison:
+    """It sets the runs out by its `lead`: ra, if each was given one, and otherwise ri."""
+
     def __init__(self, runs: list[Entry]) -> None:
         rivals = grouped(runs, lambda run: tuple(str(run[key]) for key in _PROBLEM))
         best = [min(group, key=lambda run: run.cost) for group in rivals.values()]
+        self.lead = "ra" if all(run["ra"] for run in runs) else "ri"
         self.runs = sorted(
-            best, key=lambda run: (run["ri"], run["objective"], run["index"], run["horizon"])
+            best, key=lambda run: (run[self.lead], run["objective"], run["index"], run["horizon"])
         )
         self.varied = varied(best, _PROBLEM)
         self._all = runs
 
     def label(self, run: Entry, without: str = "") -> str:
-        """The objective, and what tells this run from the others, apart from Ri and `without`."""
-        keys = [key for key in self.varied if key not in ("objective", "ri", without)]
+        """The objective, and what tells this run from the others, besides `lead` and `without`."""
+        keys = [key for key in self.varied if key not in ("objective", self.lead, without)]
         return ", ".join([run["objective"], *(f"{key}={_short(run[key])}" for key in keys)])
+
+    def _at(self, run: Entry) -> str:
+        return f"{self.lead.title()} = {run[self.lead]:g}"
 
     def figures(self) -> Iterator[tuple[str, Figure]]:
         families = grouped(self.runs, self.label)
         for label, runs in list(families.items())[:_MOST_PANELS]:
-            rows = [(f"Ri = {run['ri']:g}", *run.pair()) for run in runs]
+            rows, ri = [(self._at(run), *run.pair()) for run in runs], max(r["ri"] for r in runs)
             yield (
                 f"optima_{label.replace(', ', '_')}",
-                field_pairs(rows, runs[0]["lx"], runs[0]["horizon"]),
+                field_pairs(rows, runs[0]["lx"], runs[0]["horizon"], ri),
             )
-        yield "variance_vs_ri", self._against("ri", "V_end", self._final_variance())
-        yield "efficiency_vs_ri", self._against("ri", "eta_c", r"cumulative efficiency $\eta_c$")
-        by_ri = grouped(self.runs, lambda run: run["ri"])
-        richest = max(map(len, by_ri.values()))
-        fullest = {ri: runs for ri, runs in by_ri.items() if len(runs) == richest}
-        yield "variance_vs_time", self._in_time(fullest, "V", "scaled variance $V$")
-        yield "efficiency_vs_time", self._in_time(fullest, "eta_i", r"efficiency $\eta_i$")
-        for ri, runs in list(fullest.items())[:_MOST_PANELS]:
-            yield f"energetics_ri={ri:g}", self._energetics(runs[:4])
-        for key in self.varied:
-            if key != "ri" and all(isinstance(run[key], float) for run in self.runs):
-                yield f"variance_vs_{key}", self._against(key, "V_end", self._final_variance())
+        alike = grouped(self.runs, self._at)
+        richest = max(map(len, alike.values()))
+        fullest = {at: runs for at, runs in alike.items() if len(runs) == richest}
+        numbers = [k for k in self.varied if all(isinstance(run[k], float) for run in self.runs)]
+        when = "t_{end}" if "t_end" in self.varied else f"{self.runs[0]['t_end']:g}"
+        for name, result, label, column, keys in (
+            ("variance", "V_end", f"scaled variance $V({when})$", "V", numbers),
+            ("efficiency", "eta_c", r"cumulative efficiency $\eta_c$", "eta_i", []),
+            ("nusselt", "Nu_late", "Nu, late in the run", "nusselt", numbers),
+        ):
+            if any(known(run.summary, result) for run in self.runs):
+                for key in dict.fromkeys([self.lead, *keys]):
+                    yield f"{name}_vs_{key}", self._against(key, result, label)
+            if any(known(run.series, column) for runs in fullest.values() for run in runs):
+                yield f"{name}_vs_time", self._in_time(fullest, column)
+        for runs in list(fullest.values())[:_MOST_PANELS]:
+            yield f"energetics_{self.lead}={runs[0][self.lead]:g}", self._energetics(runs[:4])
         if len({run["wavenumber"] for run in self._all}) > 1:
             yield "cost_vs_wavenumber", self._wavenumbers()
 
-    def _final_variance(self) -> str:
-        when = "t_{end}" if "t_end" in self.varied else f"{self.runs[0]['t_end']:g}"
-        return f"scaled variance $V({when})$"
-
     def _against(self, key: str, result: str, label: str) -> Figure:
-        """`result` against `key`: a line for each family, and a panel for each Ri if it is not."""
-        by_ri = grouped(self.runs, lambda run: None if key == "ri" else run["ri"])
-        useful = {ri: runs for ri, runs in by_ri.items() if len({run[key] for run in runs}) > 1}
-        figure, axes = _row_of_panels(len(useful or by_ri))
+        """`result` against `key`: a line for each family, and a panel for each Ri or Ra."""
+        alike = grouped(self.runs, lambda run: "" if key == self.lead else self._at(run))
+        useful = {at: runs for at, runs in alike.items() if len({run[key] for run in runs}) > 1}
+        figure, axes = _row_of_panels(len(useful or alike))
         pens = _pens(self.label(run, key) for run in self.runs)
-        for panel, (ri, runs) in zip(axes, (useful or by_ri).items(), strict=False):
+        for panel, (at, runs) in zip(axes, (useful or alike).items(), strict=False):
             lines = grouped(runs, lambda run: self.label(run, key))
             for name, line in lines.items():
                 line.sort(key=lambda run: run[key])
                 x = [run[key] for run in line]
-                y = [nan if run[result] is None else run[result] for run in line]
+                y = [run[result] if known(run.summary, result) else nan for run in line]
                 sparse = 2 * len(line) < max(map(len, lines.values()))  # joining would mislead
                 pen = pens[name] | ({"linestyle": "none", "marker": "D"} if sparse else {})
                 panel.plot(x, y, label=name, **{"marker": "o", "markersize": 4, **pen})
-            panel.set(xlabel="Ri" if key == "ri" else key, ylabel=label)
-            panel.set_title("" if ri is None else f"Ri = {ri:g}", **TITLE)
+            panel.set(xlabel=key.title() if key == self.lead else key, ylabel=label)
+            panel.set_title(at, **TITLE)
         return _with_legend(figure)
 
-    def _in_time(self, by_ri: dict[float, list[Entry]], column: str, label: str) -> Figure:
-        """Circles mark each run's horizon on V(t); circles and squares mark A and B on eta_i(t)."""
-        figure, axes = _row_of_panels(len(by_ri))
+    def _in_time(self, alike: dict[str, list[Entry]], column: str) -> Figure:
+        """Circles mark each run's horizon, but on eta_i(t), circles and squares mark A and B."""
+        figure, axes = _row_of_panels(len(alike))
         pens = _pens(map(self.label, self.runs))
-        for panel, (ri, runs) in zip(axes, by_ri.items(), strict=False):
-            for run in runs:
+        for panel, (at, runs) in zip(axes, alike.items(), strict=False):
+            for run in (run for run in runs if known(run.series, column)):
                 t, values, name = run.series["t"], run.series[column], self.label(run)
                 pen, code = pens[name], _PAPER_NAMES.get((run["objective"], run["horizon"]))
                 if code and run["index"] == 1:
                     name = f"{code}: {name}"
                 panel.plot(t, values, label=name, **pen)
-                marks = {"o": run["horizon"]} if column == "V" else {"o": run["A"], "s": run["B"]}
+                marks = (
+                    {"o": run["horizon"]} if column != "eta_i" else {"o": run["A"], "s": run["B"]}
+                )
                 for marker, when in marks.items():
                     if when is not None and when <= t[-1]:
                         panel.plot(when, values[abs(t - when).argmin()], marker, color=pen["color"])
-            panel.set(xlabel="$t$", ylabel=label)
-            panel.set_title(f"Ri = {ri:g}", **TITLE)
+            panel.set(xlabel="$t$", ylabel=CURVES[column])
+            panel.set_title(at, **TITLE)
         return _with_legend(figure)
 
     def _energetics(self, runs: list[Entry]) -> Figure:
-        titles, top = _titles(f"{self.label(run)}, Ri = {run['ri']:g}" for run in runs)
+        titles, top = _titles(f"{self.label(run)}, {self._at(run)}" for run in runs)
         figure, axes = panels(2, len(runs), 5.2, 2.8 + top, top + 0.2)
         for (upper, lower), run, title in zip(axes.T, runs, titles, strict=True):
             upper.sharey(axes[0, 0])
@@ -117,7 +126,7 @@ class Comparison:
         return figure
 
     def _wavenumbers(self) -> Figure:
-        groups = grouped(self._all, lambda run: f"{self.label(run)}, Ri = {run['ri']:g}")
+        groups = grouped(self._all, lambda run: f"{self.label(run)}, {self._at(run)}")
         groups = {name: runs for name, runs in groups.items() if len(runs) > 1} or groups
         titles, top = _titles(groups)
         figure, axes = _row_of_panels(len(groups), top)

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchmix.plots.style import (
-    DENSITY_MAP,
     TITLE,
-    VORTICITY_MAP,
+    Scale,
     blank,
     colour_bar,
     panels,
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 _DECADES, _WORTH_SHOWING = 5, 1e-4  # of the energy's colours; the share that sets the axes
 
 
-def slices(shots: Snapshots, labels: Sequence[str]) -> Figure:
+def slices(shots: Snapshots, labels: Sequence[str], ri: float) -> Figure:
     """A row for each time, over one cell."""
     (lx, lz), fields, middle = shots.cell, shots.fields, len(shots.y) // 2
     x, y, z = ("$x$", 0, lx), ("$y$", -1, 1), ("$z$", 0, lz)
@@ -38,10 +37,11 @@ def slices(shots: Snapshots, labels: Sequence[str]) -> Figure:
         (fields["v"][:, :, middle], x, z, "$v$ at $y=0$"),
     )
     figure, axes = panels(len(labels), 4, 3.1, 2.5)
+    dye = Scale.of_rho(fields["rho"], ri)
     for n, (frames, along, up, title) in enumerate(columns):
         for panel, field, label in zip(axes[:, n], frames, labels, strict=True):
-            limit = 0.5 if n < 2 else vorticity_limit(field)
-            show(panel, field, limit, DENSITY_MAP if n < 2 else VORTICITY_MAP, along, up)
+            limit = vorticity_limit(field)
+            show(panel, field, dye if n < 2 else Scale(limit), along, up)
             scale = f", $\\pm${limit:.2g}" if n > 1 and field.any() else ""
             panel.set_title(f"{label}: {title}" if n == 0 else title + scale, **TITLE)
     return figure
@@ -76,7 +76,7 @@ def spectra(shots: Snapshots, labels: Sequence[str]) -> Figure:
         panel.set_title(f"{label}: {share[1:].sum():.0%} of $K$ in 3D", **TITLE)
     box = figure.get_figwidth() / 2 - 0.8, 3.35, 2.4, 0.1
     label = r"$\log_{10}$ of the share of $K$"
-    colour_bar(figure, box, _DECADES / 2, "magma", label, centre=-_DECADES / 2)
+    colour_bar(figure, box, Scale(_DECADES / 2, "magma", -_DECADES / 2), label)
     return figure
 
 

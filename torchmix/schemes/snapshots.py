@@ -61,6 +61,10 @@ class Picture:
     axis: tuple[str, float, float] = ("y", -1, 1)
     beside: "Picture | None" = None  # its other part
 
+    @property
+    def parts(self) -> "list[Picture]":
+        return [self, *(self.beside.parts if self.beside else ())]
+
 
 class Camera:
     """With `most_points`, it thins its grid alike along each axis, and drops finer modes."""

@@ -3,7 +3,7 @@
 import json
 import tempfile
 import zipfile
-from dataclasses import astuple, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ Series = dict[str, NDArray[np.float64]]  # columns by name
 VELOCITY, SERIES, SNAPSHOTS, FIELDS = "optimum.npz", "timeseries.csv", "snapshots.npz", "fields.nc"
 FORCING, FINAL, BASE_STATE = "forcing.npz", "final.npz", "base_state.npz"
 EIGENVALUES = "eigenvalues.csv"
+_PARTS = ("forcing", "legend"), ("beside", "beside_legend")  # of a picture, in snapshots.npz
 
 
 def located(source: Source) -> Source:
@@ -84,10 +85,11 @@ def _grid(snapshots: Snapshots) -> dict[str, Any]:
     return {axis: points for axis in "tzyx" if (points := getattr(snapshots, axis)) is not None}
 
 
-def write_snapshots(path: Path, snapshots: Snapshots, forcing: Picture | None = None) -> None:
+def write_snapshots(path: Path, snapshots: Snapshots, control: Picture | None = None) -> None:
+    """`control` is for the report of a sweep, where the first vorticity does not show it."""
     shown: dict[str, Any] = {name: snapshots.fields[name] for name in ("rho", "vorticity")}
-    if forcing:  # for the report of a sweep
-        shown |= {"forcing": forcing.values, "legend": json.dumps(astuple(forcing)[1:4])}
+    for (values, legend), part in zip(_PARTS, control.parts if control else (), strict=False):
+        shown |= {values: part.values, legend: json.dumps([part.name, part.title, part.axis])}
     _write_npz(path, **_grid(snapshots), **shown)
 
 
@@ -103,9 +105,10 @@ def read_pair(path: Path, t: float, lx: float) -> tuple[Picture, Any]:
     fields = {name: file[name] for name in ("rho", "vorticity")}
     fields = Snapshots(file["t"], file["x"], file["y"], fields, file.get("z")).side(lx).fields
     rho = fields["rho"][abs(file["t"] - t).argmin()]
-    if "forcing" in file:
-        return Picture(file["forcing"], *json.loads(str(file["legend"]))), rho
-    return Picture(fields["vorticity"][0]), rho
+    picture = None
+    for values, legend in (names for names in _PARTS[::-1] if names[0] in file):
+        picture = replace(Picture(file[values], *json.loads(str(file[legend]))), beside=picture)
+    return picture or Picture(fields["vorticity"][0]), rho
 
 
 def write_series(path: Path, series: Series) -> None:

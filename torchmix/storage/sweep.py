@@ -47,9 +47,16 @@ def grouped(runs: Iterable[Entry], key: Callable[[Entry], Hashable]) -> dict[Any
     return groups
 
 
+def implied(settings: dict[str, Any]) -> set[str]:
+    """Those of a summary's ri, re and pe that were not given, but follow from its ra and pr."""
+    of_ra = {"re", "pe"} if settings["base_flow"] == "rest" else {"ri"}
+    return (of_ra if settings["ra"] else set()) | ({"pe"} if settings["pr"] else set())
+
+
 def varied(runs: list[Entry], keys: Iterable[str]) -> list[str]:
-    """Those of `keys` in which the runs differ."""
-    return [key for key in keys if len({str(run[key]) for run in runs}) > 1]
+    """Those of `keys` in which the runs were told to differ."""
+    following = set.intersection(*(implied(run["settings"]) for run in runs))
+    return [k for k in keys if k not in following and len({str(run[k]) for run in runs}) > 1]
 
 
 def run_folders(folder: Path) -> list[Path]:

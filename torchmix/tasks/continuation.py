@@ -26,7 +26,7 @@ from torchmix.tasks.settings import Settings
 log = logging.getLogger(__name__)
 _APART = 1e-3  # relatively: two runs that converge to one optimum agree in J far better
 _ONE_BRANCH = 0.5  # half the squared distance between two controls of energy 1
-_KEPT = ("J", "V_end", "eta_c", "dominant_wavenumber", "gradients", "converged")
+_KEPT = ("J", "V_end", "eta_c", "Nu", "Nu_late", "dominant_wavenumber", "gradients", "converged")
 
 
 def legs(settings: Settings) -> Iterator[tuple[str, float, Settings]]:
@@ -84,8 +84,8 @@ def run(settings: Settings, folder: Path, start: Callable[..., Any]) -> dict[str
                 behind = Behind(last, folder / older["run"], min(max(ratio, 0), 1))
             start(leg, own, saved, behind)
         summary, last = read_json(own / SUMMARY), own
-        rows.append({"direction": direction, key: value, **{k: summary[k] for k in _KEPT}})
-        rows[-1]["run"] = own.name
+        kept = {name: summary[name] for name in _KEPT if name in summary}
+        rows.append({"direction": direction, key: value, **kept, "run": own.name})
     _compare(rows, key)
     write_csv(folder / CONTINUATION, rows)
     if settings.figures:

@@ -13,7 +13,7 @@ from torchmix.problem import KEYS, Problem
 from torchmix.solver.origin import BaseState
 from torchmix.storage import arrays
 from torchmix.storage.atomic import read_json
-from torchmix.storage.sweep import CHECKED, CONTINUATION, GRADCHECK, SUMMARY
+from torchmix.storage.sweep import CHECKED, CONTINUATION, GRADCHECK, SUMMARY, implied
 from torchmix.support.errors import InputError
 from torchmix.tasks.settings import with_defaults
 
@@ -44,7 +44,12 @@ class Run:
     @cached_property
     def _solved(self) -> tuple[Problem, Tensor]:
         settings = with_defaults(self.summary["settings"]) | {"device": "cpu", "memory_gb": None}
-        keys: dict[str, Any] = {name: settings[name] for name in KEYS} | self._changes
+        if self._changes.keys() & {"ri", "re", "pe"} and not self._changes.keys() & {"ra", "pr"}:
+            settings |= {"ra": None, "pr": None}
+        keys: dict[str, Any] = {
+            name: settings[name] for name in KEYS if name not in implied(settings)
+        }
+        keys |= self._changes
         for name, value in keys.items():
             if isinstance(value, dict):  # opening a folder never runs code that it names
                 raise InputError(

@@ -3,7 +3,6 @@
 import logging
 import platform
 import shlex
-from collections.abc import Iterator
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
@@ -23,11 +22,12 @@ from torchmix.plots import run as plots
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
 from torchmix.processes import team
-from torchmix.schemes.snapshots import PICTURE_POINTS, Camera
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
 from torchmix.storage import arrays
 from torchmix.storage.atomic import write_csv, write_json
 from torchmix.storage.sweep import SUMMARY
 from torchmix.support.errors import DivergenceError
+from torchmix.tasks import closing
 from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -101,13 +101,17 @@ def summarise(
     }
 
 
+def resolved(settings: Settings, problem: Problem) -> dict[str, Any]:
+    """The settings, with the values that the problem chose or that follow from others."""
+    physics = problem.physics
+    chosen = {"control": physics.control} | physics.numbers._asdict() | vars(problem.grid)
+    return asdict(settings) | chosen
+
+
 def provenance(settings: Settings, problem: Problem) -> dict[str, Any]:
     libraries = {name: metadata.version(name) for name in ("torch", "numpy", "hydra-core")}
     return {
-        "settings": asdict(settings)
-        | {"control": problem.physics.control}
-        | problem.physics.numbers._asdict()
-        | vars(problem.grid)
+        "settings": resolved(settings, problem)
         | {"dt": problem.dt, "threads": torch.get_num_threads()},
         "versions": {
             "torchmix": torchmix.__version__,
@@ -135,31 +139,36 @@ def write_evolution(
             moments[time] = f"{name} = "
     times = sorted(moments)
     stages = evolution.snapshots(times, _FILE_POINTS)
-    space, lx = evolution.problem.space, settings.lx
-    picture = space.picture(evolution.control)
-    arrays.write_snapshots(folder / arrays.SNAPSHOTS, stages, picture if space.end else None)
+    space, lx, ri = evolution.problem.space, settings.lx, evolution.problem.physics.numbers.ri
+    side, picture = stages.side(lx), space.picture(evolution.control)
+    if settings.base_state and not team.anyone(evolution.control):
+        picture = Picture(side.fields["vorticity"][0])
+    hidden = space.end or picture.beside or settings.base_state
+    arrays.write_snapshots(folder / arrays.SNAPSHOTS, stages, picture if hidden else None)
     film = watch.film.snapshots
     board.evolution(evolution, film.every(_BOARD_STRIDE // watch.stride))
     if settings.netcdf:
-        plain = {k: v for k, v in asdict(settings).items() if type(v) in (float, int, str)}
+        used = resolved(settings, evolution.problem)
+        plain = {k: v for k, v in used.items() if type(v) in (float, int, str)}
         arrays.write_netcdf(folder / arrays.FIELDS, watch.fields.snapshots, plain)
     if found and found.optima:
         _write_optima(folder, found, settings.figures)
     if not settings.figures:
         return
     labels = [f"t = {moments[t]}{t:.3g}" for t in times]
-    side = stages.side(lx)
-    style.save(plots.optimum(picture, side, times.index(horizon), lx), folder, "optimum")
-    style.save(plots.stages(side, labels, lx), folder, "snapshots")
-    for draw in (volume.slices, volume.spectra, volume.interfaces) if settings.lz else ():
-        style.save(draw(stages, labels), folder, draw.__name__)
+    style.save(plots.optimum(picture, side, times.index(horizon), lx, ri), folder, "optimum")
+    style.save(plots.stages(side, labels, lx, ri), folder, "snapshots")
+    if settings.lz:
+        style.save(volume.slices(stages, labels, ri), folder, "slices")
+        for draw in (volume.spectra, volume.interfaces):
+            style.save(draw(stages, labels), folder, draw.__name__)
     if acting := space.film(evolution.control, np.linspace(0, space.end, 2 * _FRAMES)):
         style.save(forcing.figure(acting, evolution.series, lx), folder, "forcing")
     style.save(plots.energetics(evolution.series, evolution.summary), folder, "energetics")
     if found:
         style.save(plots.convergence(found.history, settings.tol), folder, "convergence")
     if settings.movie:
-        movie.write(folder, film, lx, space.film(evolution.control, film.t))
+        movie.write(folder, film, lx, space.film(evolution.control, film.t), ri)
 
 
 def _write_optima(folder: Path, found: Result, figures: bool) -> None:
@@ -190,44 +199,16 @@ def _write_optima(folder: Path, found: Result, figures: bool) -> None:
     if figures:
         physics = found.problem.physics
         style.save(
-            style.field_pairs(pictures, physics.lx, physics.horizon),
+            style.field_pairs(pictures, physics.lx, physics.horizon, physics.numbers.ri),
             folder,
             "optima",
         )
 
 
-def _power_lines(summary: dict[str, Any]) -> Iterator[str]:
-    if "mean_power" in summary:
-        yield "The forcing has r.m.s. {forcing_rms:.4g} and mean power {mean_power:.4g}.".format(
-            **summary
-        )
-    if summary.get("power_multiplier") is not None:
-        yield f"Each further unit of power would improve J by {summary['power_multiplier']:.4g}."
-
-
 def write_summary(folder: Path, summary: dict[str, Any], wall_time: float) -> None:
     write_json(folder / SUMMARY, summary | {"wall_time": wall_time})
-
-    def shown(name: str, digits: int) -> str:
-        return "none" if summary[name] is None else f"{summary[name]:.{digits}f}"
-
-    outcome = f"J = {summary['J']:.6e}"
-    if summary["residual"] is not None:
-        verdict = "converged" if summary["converged"] else "NOT converged"
-        outcome += (
-            f", residual r = {summary['residual']:.1e}, {verdict}"
-            f" after {summary['iterations']} iterations ({summary['gradients']} gradients)"
-        )
-    spanwise = summary.get("dominant_spanwise_wavenumber")
-    across = "" if spanwise is None else f", and n = {spanwise} along z"
     lines = [
-        outcome,
-        f"Dominant wavenumber: m = {summary['dominant_wavenumber']} waves along x{across}.",
-        *_power_lines(summary),
-        f"Variance left, over that of diffusion alone: V({summary['settings']['t_end']:g}) = "
-        f"{shown('V_end', 3)}. Mixing efficiency: eta_c = {shown('eta_c', 3)}.",
-        f"Times: K peaks at A = {shown('A', 2)}, lifting stops at B = {shown('B', 2)}, the layers "
-        f"settle at C = {shown('C', 2)}.",
+        *closing.lines(summary),
         f"Finished in {wall_time:.0f} s. The files are in {folder}",
         f"To see the curves: tensorboard --logdir {shlex.quote(str(folder))}",
     ]

@@ -1,5 +1,6 @@
 """All that can be checked and read before a run touches its folder."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from torchmix.support import machine
 from torchmix.support.errors import InputError
 from torchmix.tasks import shards
 from torchmix.tasks.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 def _source(settings: Settings, name: str, here: Path) -> Source:
@@ -70,13 +73,19 @@ def problem_for(
 def starting_point(
     settings: Settings, problem: Problem, saved: dict[str, Any] | None, here: Path
 ) -> tuple[Problem, Tensor | None, dict[str, Any]]:
-    """The control of `init`, if any. `simulate` takes it as given, with changed keys."""
-    if settings.init is None:
+    """The control of `init`, if any. `simulate` takes it as given, with changed keys.
+
+    A layer that can overturn needs none: it starts from noise.
+    """
+    if settings.init in (None, "noise"):
         if settings.task != "simulate":
             return problem, None, {}
+        if settings.init or (problem.physics.free_fall and not settings.base_state):
+            log.info("Starting from noise, with seed=%d.", settings.seed)
+            return problem, problem.random_control(settings.seed).detach(), {}
         if not settings.base_state or problem.objective.per_energy:
-            other = "" if settings.base_state else ", or base_state="
-            raise InputError(f"task=simulate needs init=, a file or a run folder{other}.")
+            other = "" if settings.base_state else "; or base_state="
+            raise InputError(f"task=simulate needs init=, a file, a run folder or noise{other}.")
         problem = problem.replace(control="initial")
         return *problem.following(None), {"control": "initial"}
     if settings.task == "stability":

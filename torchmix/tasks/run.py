@@ -162,10 +162,9 @@ def run(job: Job) -> float:
     if loop and job.saved:
         loop.load_state_dict(shards.loop(job.saved, loop.ladder))
     state.save(loop)
-    grid = problem.grid
     torch.set_num_threads(job.threads.choose(problem))
     log.info("Running in %s\n%s", job.folder, estimate.line(problem, gradient=bool(loop)))
-    with closing(Board(job.folder, asdict(settings) | vars(grid))) as board:
+    with closing(Board(job.folder, outputs.resolved(settings, problem))) as board:
         if loop:
             result = state.search(loop, board)
             return state.finish(result.problem, result.control, board, result)
@@ -176,5 +175,6 @@ def run(job: Job) -> float:
             if rms is None
             else f"size, an r.m.s. of {rms:.6g}"
         )
-        log.info("The field keeps its %s.", size)
+        if team.anyone(job.init):
+            log.info("The field keeps its %s.", size)
         return state.finish(problem, job.init, board, None)

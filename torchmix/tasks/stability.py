@@ -29,7 +29,8 @@ def run(job: Job) -> float | None:
         holder = found.holder.replace(**sizes)
         holder.space.write(folder / holder.space.file, replace(found, problem=holder).control)
     if job.settings.figures:
-        style.save(plots.figure(found.eigenvalues, found.snapshots()), folder, "stability")
+        figure = plots.figure(found.eigenvalues, found.snapshots(), job.problem.physics.numbers.ri)
+        style.save(figure, folder, "stability")
     record = outputs.provenance(job.settings, job.problem)
     record["settings"] |= sizes
     why = "it moves with the resolution in y."

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmix.adjoint.function import Observer
 from torchmix.adjoint.schedule import MEMORY_GB
+from torchmix.adjoint.sweeps import Observer
 from torchmix.controls import CONTROLS, Control, InitialVelocity
 from torchmix.importing import opening
 from torchmix.importing.source import Source

@@ -183,15 +183,13 @@ def test_no_grad_stores_nothing_and_backward_frees_all():
 
 
 @pytest.mark.parametrize("memory_gb", [2, 4e-4])
-def test_second_backward_works_and_double_backward_raises(memory_gb):
+def test_second_backward_works(memory_gb):
     problem = small("energy", memory_gb=memory_gb)
     control = problem.random_control()
     cost = problem(control)
     (first,) = torch.autograd.grad(cost, control, retain_graph=True)
     problem(problem.random_control(1))  # reuses the work arrays in between
     assert torch.equal(first, torch.autograd.grad(cost, control, retain_graph=True)[0])
-    with pytest.raises(RuntimeError, match="double backward"):
-        torch.autograd.grad(cost, control, create_graph=True)
 
 
 @pytest.mark.parametrize("scheme", ["spectral", "staggered"])

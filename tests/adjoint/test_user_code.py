@@ -123,20 +123,6 @@ def test_inside_torch_compile():
     assert relative(gradient(compiled, CONTROL), 2 * gradient(problem, CONTROL)) < 1e-13
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
-@pytest.mark.parametrize(
-    "derivative",
-    [
-        lambda p: func.jvp(p, (CONTROL,), (CONTROL,)),
-        lambda p: func.grad(lambda c: func.grad(p)(c).sum())(CONTROL),
-        lambda p: torch.autograd.functional.hvp(p, CONTROL, CONTROL),
-    ],
-)
-def test_other_derivatives_are_refused_in_one_message(derivative):
-    with pytest.raises(RuntimeError, match="no forward mode and no double backward"):
-        derivative(small())
-
-
 def test_a_float32_module_as_density():
     class Layers(torch.nn.Linear):
         def forward(self, x, y):

@@ -1,145 +1,175 @@
 """The solver as a `torch.autograd.Function`, whose backward pass integrates the adjoint.
 
 The function covers a segment of steps, and returns their states. Costs are ordinary Torch on those
-states, so autograd sees whatever they close over, and hands back the adjoint's forcing.
+states, so autograd sees whatever they close over, and hands back the adjoint's forcing. The adjoint
+is such a function too, which gives second derivatives. `sweeps.py` has the arithmetic.
 """
 
-from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from itertools import pairwise, starmap
-from typing import Any, NamedTuple, NoReturn
+from dataclasses import replace
+from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmix.adjoint.schedule import Segment
-from torchmix.physics import Numbers
-from torchmix.schemes.base import Inputs, Scheme, Slopes, Stepper, during
+from torchmix.adjoint.sweeps import Sweeps, Tensors
+from torchmix.schemes.base import Second, Smooth
 from torchmix.support import isolation
+from torchmix.support.errors import InputError
 
-Observer = Callable[[int, Tensor], None]  # sees (step, state), forwards only
-Running = Callable[[Tensor, int], Tensor]  # a rate, of (state, step)
-
-
-class Span(NamedTuple):
-    """Equal steps between two times."""
-
-    start: float
-    end: float
-    steps: int
-
-    @property
-    def dt(self) -> float:
-        return (self.end - self.start) / self.steps
-
-    @property
-    def times(self) -> Tensor:
-        return torch.linspace(self.start, self.end, self.steps + 1, dtype=torch.float64)
-
-    def time(self, step: int) -> float:
-        return self.end if step == self.steps else self.start + step * self.dt
+_POINT = 4  # tensors: the first state and the `Inputs`
+_THIRD = (
+    "torchmix gives first and second derivatives, but no third ones, and no forward mode of "
+    "forward mode: for a Hessian, use reverse mode at least once, as torch.func.hessian does."
+)
 
 
-@dataclass(frozen=True, kw_only=True)
-class March:
-    """All that is not differentiated in an integration."""
+def _split(tensors: Tensors, *sizes: int) -> list[list[Any]]:
+    """Groups of these sizes, and the rest."""
+    rest = iter(tensors)
+    return [*(list(islice(rest, size)) for size in sizes), list(rest)]
 
-    scheme: Scheme
-    span: Span
-    memory_gb: float | None
-    running: Running | None
-    source: Callable[[range], Tensor | None]  # for these steps
-    forced: Tensor | None  # the modes that it drives
-    observer: Observer | None
 
-    def stepper(self, inputs: Inputs, state: Tensor) -> Stepper:
-        numbers, batch = Numbers(*inputs.numbers.tolist()), state.shape[self.scheme.batch_axis]
-        return self.scheme.stepper(
-            numbers, self.span.dt, batch, inputs.base_flow.detach(), self.forced
+def _second(
+    sweeps: Sweeps, point: Tensors, on_states: Tensors, change: Tensors, more: Tensors = ()
+) -> list[list[Any]]:
+    """`Sweeps.second`, as the change in the states and that in the gradient."""
+    if not isinstance(sweeps.march.scheme, Smooth):
+        raise InputError(
+            "scheme=staggered has no exact gradient, and so no forward mode and no second "
+            "derivatives: use scheme=spectral."
         )
-
-
-def _returned(march: March, segment: Segment) -> int:
-    """How many of a segment's last states leave it."""
-    return len(segment.steps) if march.running or segment.recorded else 1
-
-
-def _unsupported(ctx: Any = None, *_: Any) -> NoReturn:
-    raise RuntimeError(
-        "torchmix gives first derivatives by its adjoint alone: it has no forward mode and no "
-        "double backward. Use backward() or torch.func.grad, without create_graph=True; for "
-        "Hessian products, take differences of two gradients."
-    )
+    nothing = [None] * sweeps.returned
+    if on_states:
+        point, on_states = (isolation.last(_THIRD, *part) for part in (point, on_states))
+    tensors = *point, *change, *(on_states or nothing), *(more or nothing)
+    return _split(_Second.apply(sweeps, *tensors), sweeps.returned)
 
 
 class Solve(isolation.Mappable):
-    """(march, segment, state, *inputs) to the states of the segment, and their record or None."""
+    """(sweeps, *point) to the states of the segment, and their record or None.
+
+    What a second derivative sends back to the record is a `Second.on_record`. That merges its
+    adjoint with the one that autograd runs through the solve anyway.
+    """
 
     @staticmethod
-    def forward(march: March, segment: Segment, state: Tensor, *tensors: Any) -> Any:
-        inputs, steps = Inputs(*tensors), segment.steps
-        stepper, states = (
-            march.stepper(inputs, state),
-            deque[Tensor](maxlen=_returned(march, segment)),
-        )
-        record = stepper.new_record(len(steps), state) if segment.recorded else None
-        run = stepper.run(state, len(steps), record, inputs.source)
-        for n, later in zip(steps, run, strict=True):
-            states.append(later)
-            if march.observer:
-                march.observer(n + 1, later)
-        return *states, record
+    def forward(sweeps: Sweeps, *point: Any) -> Any:
+        return sweeps.flow(point)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        march, ctx.segment, *tensors = inputs
-        ctx.march, ctx.transformed = replace(march, observer=None), isolation.transformed()
+        sweeps, *point = inputs
+        ctx.sweeps = replace(sweeps, march=replace(sweeps.march, observer=None))
+        ctx.transformed, ctx.recorded = isolation.transformed(), sweeps.segment.recorded
         ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(*output[-1:] * ctx.segment.recorded)
-        ctx.save_for_backward(*tensors, *(output if ctx.segment.recorded else ()))
+        if ctx.recorded and isolation.forward_mode():
+            ctx.mark_non_differentiable(output[-1])
+        ctx.save_for_backward(*point, *(output if ctx.recorded else ()))
+        ctx.save_for_forward(*point)
 
     @staticmethod
-    def backward(ctx: Any, *on_outputs: Tensor | None) -> Any:
-        if torch.is_grad_enabled() and not ctx.transformed:  # torch.func always builds a graph
-            _unsupported()
-        on_states = on_outputs[:-1]
-        wanted = ctx.needs_input_grad[3:]
-        adjoint = _Adjoint.apply if ctx.transformed else _Adjoint.forward
-        return None, None, *adjoint(ctx.march, ctx.segment, wanted, *on_states, *ctx.saved_tensors)
+    def backward(ctx: Any, *on_outputs: Any) -> Any:
+        sweeps, (*on_states, on_record) = (
+            replace(ctx.sweeps, wanted=ctx.needs_input_grad[2:]),
+            on_outputs,
+        )
+        point, flow = _split(ctx.saved_tensors, _POINT)
+        watched = ctx.transformed or isolation.forward_mode()
+        if not (watched or torch.is_grad_enabled()):
+            second = None if on_record is None else Second(None, on_record)
+            return None, *_Adjoint.forward(sweeps, second, *point, *on_states, *flow)[:-1]
+        keeps = ctx.recorded and not (
+            watched or sweeps.segment.fleeting or sweeps.wanted[0]
+        )
+        second = Second() if keeps and isinstance(sweeps.march.scheme, Smooth) else None
+        flow = [part.detach() if part is not flow[-1] or not second else part for part in flow]
+        return None, *_Adjoint.apply(sweeps, second, *point, *on_states, *flow)[:-1]
 
-    jvp = staticmethod(_unsupported)
+    @staticmethod
+    def jvp(ctx: Any, _: None, *change: Any) -> Any:
+        sweeps = replace(ctx.sweeps, wanted=(False,) * (_POINT - 1))
+        return *_second(sweeps, ctx.saved_tensors, (), change)[0], None
 
 
 class _Adjoint(isolation.Mappable):
-    """From gradients in a segment's states, and what `Solve` saved, to those in its inputs."""
+    """(sweeps, second, *point, *on_states, *flow) to the gradient in the point, and the strains.
+
+    It keeps the strains if `second` is given and empty.
+    """
 
     @staticmethod
     @isolation.eager
-    def forward(march: March, segment: Segment, wanted: tuple[bool, ...], *tensors: Any) -> Any:
-        count, steps, metric = _returned(march, segment), len(segment.steps), march.scheme.metric
-        on_states: list[Any] = [None] * (steps - count) + list(tensors[:count])
-        start, *rest = tensors[count:]
-        inputs = Inputs(*rest[: len(wanted)])
-        stepper = march.stepper(inputs, start)
-        if saved := rest[len(wanted) :]:
-            *states, record = start, *saved
-        else:
-            record = stepper.new_record(steps, start)
-            states = [start, *stepper.run(start, steps, record, inputs.source)]
-        slopes = Slopes(
-            *(start.new_zeros(x.shape) if w else None for x, w in zip(rest, wanted, strict=False))
-        )
-        costate = torch.zeros_like(start)
-        ends = [n + 1 for n, on_state in enumerate(on_states) if on_state is not None]
-        for part in reversed(list(starmap(slice, pairwise([0, *ends])))):
-            costate = costate.addcdiv(on_states[part.stop - 1], metric)
-            now = slopes._replace(source=during(part, slopes.source))
-            source = during(part, inputs.source)
-            costate = stepper.adjoint(costate, states[part], record[part], source, now)
-        if slopes.source is not None:
-            slopes.source.mul_(metric[march.forced])
-        on_inputs = zip(slopes, rest, strict=False)
-        return costate * metric, *(s if s is None else s.to(x.device).to(x) for s, x in on_inputs)
+    def forward(sweeps: Sweeps, second: Second | None, *tensors: Any) -> Any:
+        point, on_states, flow = _split(tensors, _POINT, sweeps.returned)
+        if second and second.on_record is None:
+            second = Second(sweeps.new_strains(point, flow[-1]))
+        gradient = sweeps.adjoint(point, flow or sweeps.recorded(point), on_states, second)
+        return *gradient, second and second.strains
 
-    backward = jvp = staticmethod(_unsupported)
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.sweeps, second, *tensors = inputs
+        own = tensors[: _POINT + ctx.sweeps.returned]
+        ctx.rest = [None] * (len(tensors) - len(own))
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(*output[-1:] * bool(second))
+        ctx.save_for_backward(*own, *(tensors[-1], output[-1]) * bool(second))
+        ctx.save_for_forward(*own)
+
+    @staticmethod
+    @isolation.eager
+    def backward(ctx: Any, *change: Any) -> Any:
+        point, on_states, kept = _split(ctx.saved_tensors, _POINT, ctx.sweeps.returned)
+        if kept and not (torch.is_grad_enabled() or isolation.transformed()):
+            states, on_record = ctx.sweeps.tangent(point, change, *kept)
+            gradient, rest = [None] * _POINT, [*ctx.rest[1:], on_record]
+        else:
+            (states, gradient), rest = _second(ctx.sweeps, point, on_states, change[:-1]), ctx.rest
+        return None, None, *gradient, *_where(on_states, states), *rest
+
+    @staticmethod
+    def jvp(ctx: Any, *changes: Any) -> Any:
+        sizes = _POINT, ctx.sweeps.returned
+        (point, on_states, _), (change, more, _) = (
+            _split(ctx.saved_tensors, *sizes),
+            _split(changes[2:], *sizes),
+        )
+        return *_second(ctx.sweeps, point, on_states, change, more)[1], None
+
+
+def _where(inputs: Tensors, gradients: Tensors) -> list[Tensor | None]:
+    return [None if x is None else slope for x, slope in zip(inputs, gradients, strict=True)]
+
+
+class _Second(isolation.Mappable):
+    """(sweeps, *point, *change, *on_states, *more) to `Sweeps.second`."""
+
+    @staticmethod
+    @isolation.eager
+    def forward(sweeps: Sweeps, *tensors: Any) -> Any:
+        point, change, on_states, more = _split(tensors, _POINT, _POINT, sweeps.returned)
+        return tuple(sweeps.second(point, on_states, change, more))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.sweeps, *tensors = inputs
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Any) -> Any:
+        count, needs = ctx.sweeps.returned, ctx.needs_input_grad[1:]
+        point, change, on_states, more = _split(ctx.saved_tensors, _POINT, _POINT, count)
+        (on_tangent, on_gradient), on_point = _split(seeds, count), [None] * _POINT
+        if any(needs[:_POINT]) and all(x is None for x in on_states):  # of forward mode
+            on_point = _second(
+                replace(ctx.sweeps, wanted=needs[1:_POINT]), point, on_tangent, change
+            )[1]
+        sweeps = replace(ctx.sweeps, wanted=needs[_POINT + 1 : 2 * _POINT])
+        on_more, on_change = _second(sweeps, point, on_states, on_gradient, on_tangent)
+        return None, *on_point, *_where(change, on_change), *[None] * count, *_where(more, on_more)
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Any) -> Any:
+        raise RuntimeError(_THIRD)

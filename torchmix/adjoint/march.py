@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchmix.adjoint import schedule
-from torchmix.adjoint.function import March, Solve, Span
+from torchmix.adjoint.function import Solve
 from torchmix.adjoint.replay import replayed
 from torchmix.adjoint.schedule import Segment
+from torchmix.adjoint.sweeps import March, Span, Sweeps
 from torchmix.processes import team
 from torchmix.support import isolation
 
@@ -34,9 +35,8 @@ def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Ten
     replays = wanted and (running or source is not None) and not isolation.transformed()
 
     def advance(march: March, segment: Segment, state: Tensor) -> tuple[Tensor, Tensor]:
-        *states, _ = Solve.apply(
-            march, segment, state, numbers, base_flow, march.source(segment.steps)
-        )
+        source = march.source(segment.steps)
+        *states, _ = Solve.apply(Sweeps(march, segment), state, numbers, base_flow, source)
         if not march.running:
             return states[-1], state.new_zeros(0)
         rates = map(march.running, states, (n + 1 for n in segment.steps))
@@ -47,7 +47,7 @@ def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Ten
     rates = [running(state, 0)[..., None]] if running else []
     for segment in _recorded(march, state, source) if wanted else _unrecorded(march, state):
         if replays and not segment.recorded:
-            state, part = replayed(advance, march, segment._replace(recorded=True), state)
+            state, part = replayed(advance, march, Segment(segment.steps, True, True), state)
         else:
             state, part = advance(march, segment, state)
         rates.append(part)

@@ -11,8 +11,8 @@ from torch.utils import checkpoint
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torchmix.adjoint.function import March
 from torchmix.adjoint.schedule import Segment
+from torchmix.adjoint.sweeps import March
 from torchmix.support import isolation
 
 

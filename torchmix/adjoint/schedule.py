@@ -12,10 +12,14 @@ _OVERHEAD = 1.25  # what a stored byte costs the process, given the gaps that th
 
 
 class Segment(NamedTuple):
-    """Consecutive steps. Unless `recorded`, the backward pass recomputes them from their start."""
+    """Consecutive steps. Unless `recorded`, the backward pass recomputes them from their start.
+
+    A `fleeting` record lasts only for the backward pass that made it again.
+    """
 
     steps: range
     recorded: bool
+    fleeting: bool = False
 
 
 def usual_stride(state_bytes: int) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.adjoint.function import Span
+from torchmix.adjoint.sweeps import Span
 from torchmix.analysis.clock import Clock
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.potential import Potential

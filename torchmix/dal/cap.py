@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmix.adjoint.function import Observer
+from torchmix.adjoint.sweeps import Observer
 from torchmix.controls.forcing import Forcing
 from torchmix.dal.descent import Descent
 from torchmix.optim import sphere

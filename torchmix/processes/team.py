@@ -108,7 +108,7 @@ class _Total(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor) -> Tensor:
-        return _Total.forward(ctx, *seeds)
+        return _Total.apply(*seeds)
 
 
 def total(part: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -90,6 +90,22 @@ class Slopes(NamedTuple):
     source: Tensor | None = None
 
 
+class Second(NamedTuple):
+    """What a second derivative keeps on the grid besides the record, laid out likewise.
+
+    Attributes:
+        strains: those of the costate. The adjoint writes them, and the tangent reads them.
+        on_record: the change in the adjoint's terms that the tangent's flow makes. The tangent
+            writes it, and the adjoint adds it.
+    """
+
+    strains: Tensor | None = None
+    on_record: Tensor | None = None
+
+    def during(self, steps: slice) -> "Second":
+        return Second(*(during(steps, part) for part in self))
+
+
 class Stepper(Protocol):
     """Time steps of one length, and their adjoint. Neither changes its arguments.
 
@@ -115,8 +131,26 @@ class Stepper(Protocol):
         record: Tensor,
         source: Tensor | None,
         slopes: Slopes,
+        second: Second | None = None,
     ) -> Tensor:
         """Carry `costate` back over the steps that began at `states`, and add to `slopes`."""
+
+
+class Linearised(Stepper, Protocol):
+    """That of a scheme whose gradient is exact."""
+
+    def new_strains(self, record: Tensor) -> Tensor: ...
+
+    def run(
+        self,
+        state: Tensor,
+        steps: int,
+        record: Tensor | None = None,
+        source: Tensor | None = None,
+        second: Second | None = None,
+    ) -> Iterator[Tensor]:
+        """With `second`, it steps the tangent about `record`. The state, the source and the
+        stepper's base flow are then changes in those."""
 
 
 def during(steps: slice, values: Tensor | None) -> Tensor | None:
@@ -266,6 +300,14 @@ class Scheme(ABC):
 
 
 # What a scheme may do besides. `solver/consistency.py` checks them against the keys.
+
+
+@runtime_checkable
+class Smooth(Protocol):
+    """It has second derivatives: its steppers are `Linearised`."""
+
+    def plain_step(self, dt: float, forced: Tensor | None, state: Tensor, *inputs: Any) -> Tensor:
+        """One step in plain Torch, which autograd can differentiate in the `Inputs` too."""
 
 
 @runtime_checkable

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmix.adjoint.function import Span
+from torchmix.adjoint.sweeps import Span
 from torchmix.objectives.costs import Cost, Objective
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.precision import InPrecision

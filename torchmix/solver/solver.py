@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchmix.adjoint import schedule
-from torchmix.adjoint.function import March, Observer, Running, Span
 from torchmix.adjoint.march import integrate
+from torchmix.adjoint.sweeps import March, Observer, Running, Span
 from torchmix.controls.acting import Acting, Drive
 from torchmix.objectives.costs import Objective
 from torchmix.physics import Physics

@@ -54,6 +54,11 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def forward_mode() -> bool:
+    """Whether the caller is inside `torch.func.jvp`, or a dual level."""
+    return torch.autograd.forward_ad._current_level >= 0
+
+
 class Mappable(torch.autograd.Function):
     """A function that returns a tuple, and that `vmap` applies to each member in turn."""
 
@@ -70,6 +75,27 @@ class Mappable(torch.autograd.Function):
         results = zip(*(cls.apply(*member(n)) for n in range(info.batch_size)), strict=True)
         stacked = tuple(None if parts[0] is None else torch.stack(parts) for parts in results)
         return stacked, tuple(None if part is None else 0 for part in stacked)
+
+
+class _Last(Mappable):
+    @staticmethod
+    def forward(reason: str, *tensors: Any) -> Any:
+        return tuple(x if x is None else x.view_as(x) for x in tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.reason = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> Any:
+        raise RuntimeError(ctx.reason)
+
+    jvp = backward
+
+
+def last(reason: str, *tensors: Any) -> Any:
+    """The tensors, which raise `reason` if a derivative is taken through them."""
+    return _Last.apply(reason, *tensors)
 
 
 class _Inspect(Mappable):

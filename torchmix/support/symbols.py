@@ -1,5 +1,6 @@
-"""Exact 0 and 1, which drop out of arithmetic instead of costing an operation."""
+"""Exact 0 and 1, which drop out of arithmetic; and pairs, which carry a derivative through it."""
 
+from dataclasses import dataclass
 from typing import Any
 
 
@@ -32,3 +33,22 @@ class _One:
 
 ZERO: Any = _Zero()
 ONE: Any = _One()
+
+
+@dataclass
+class Dual:
+    """A value and its rate of change."""
+
+    value: Any
+    slope: Any
+
+    def __sub__(self, other: "Dual") -> "Dual":
+        return Dual(self.value - other.value, self.slope - other.slope)
+
+    def __neg__(self) -> "Dual":
+        return Dual(-self.value, -self.slope)
+
+    def __mul__(self, other: Any) -> Any:
+        if other is ZERO:
+            return ZERO
+        return Dual(self.value * other.value, self.value * other.slope + self.slope * other.value)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchmix.physics import Numbers
-from torchmix.schemes.base import Slopes, during
+from torchmix.schemes.base import Second, Slopes, during
 from torchmix.schemes.spectral import fluxes
 from torchmix.schemes.spectral.operators import Operators
 
@@ -42,13 +42,14 @@ def sums(adjoint: bool) -> list[Row]:
 
 def _phi(z: Tensor) -> Tensor:
     """phi_0 ... phi_4, where phi_n(z) = sum_j z^j / (j + n)!, without cancellation near 0."""
-    series = [torch.zeros_like(z)]
+    series, small = [torch.zeros_like(z)], z.abs() < 1
+    near, far = z * small, z.where(~small, -1)  # each form is finite, and so are its derivatives
     for n in reversed(range(22)):
-        series = [(z * series[0]).add_(1 / math.factorial(n)), *series[:4]]
-    closed = [z.exp()]
+        series = [(near * series[0]).add_(1 / math.factorial(n)), *series[:4]]
+    closed = [far.exp()]
     for n in range(4):
-        closed.append((closed[n] - 1 / math.factorial(n)) / z)
-    return torch.where(z.abs() < 1, torch.stack(series), torch.stack(closed))
+        closed.append((closed[n] - 1 / math.factorial(n)) / far)
+    return torch.where(small, torch.stack(series), torch.stack(closed))
 
 
 def _phi_slope(z: Tensor) -> Tensor:
@@ -85,6 +86,8 @@ class Engine(Protocol):
 
     def new_record(self, steps: int, like: Tensor) -> Tensor: ...
 
+    def new_strains(self, record: Tensor) -> Tensor: ...
+
     def sweep(
         self,
         adjoint: bool,
@@ -93,11 +96,13 @@ class Engine(Protocol):
         record: Tensor | None,
         source: Tensor | None,
         on_base_flow: Tensor | None = None,
+        second: Second | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
         """Y_4 of each step, stacked; and a lone step's terms T, which last until the next sweep.
 
         Forwards it writes `record` and reads `source`. The adjoint reads `record`, adds the
-        gradients to `source` and `on_base_flow`, and gives only its last Y_4.
+        gradients to `source` and `on_base_flow`, and gives only its last Y_4. With `second`, the
+        sweep forwards is the tangent, which reads `record`.
         """
 
 
@@ -106,7 +111,7 @@ def _strides(steps: int, stride: int) -> list[tuple[slice, int]]:
 
 
 class ETDRK4:
-    """A `Stepper` whose adjoint is the exact transpose of its step. `table(slope)` is `weights`."""
+    """A `Linearised` stepper, whose adjoint is its exact transpose. `table(slope)` is `weights`."""
 
     def __init__(
         self,
@@ -118,12 +123,23 @@ class ETDRK4:
     ) -> None:
         self.engine, self._operators, self._table = engine, operators, table
         self._metric, self._numbers, self.new_record = metric, numbers, engine.new_record
+        self.new_strains = engine.new_strains
 
     def run(
-        self, state: Tensor, steps: int, record: Tensor | None = None, source: Tensor | None = None
+        self,
+        state: Tensor,
+        steps: int,
+        record: Tensor | None = None,
+        source: Tensor | None = None,
+        second: Second | None = None,
     ) -> Iterator[Tensor]:
         for part, count in _strides(steps, self.engine.stride):
-            extras = during(part, record), during(part, source)
+            extras = (
+                during(part, record),
+                during(part, source),
+                None,
+                second and second.during(part),
+            )
             states, _ = self.engine.sweep(False, state, count, *extras)
             # As views, one state that is kept would keep them all.
             yield from map(Tensor.clone, states.unbind()) if count > 1 else states.unbind()
@@ -136,11 +152,12 @@ class ETDRK4:
         record: Tensor,
         source: Tensor | None,
         slopes: Slopes,
+        second: Second | None = None,
     ) -> Tensor:
         sweep, stride = self.engine.sweep, self.engine.stride if slopes.numbers is None else 1
         for part, count in reversed(_strides(len(states), stride)):
             extras = record[part], during(part, slopes.source), slopes.base_flow
-            (costate,), back = sweep(True, costate, count, *extras)
+            (costate,), back = sweep(True, costate, count, *extras, second and second.during(part))
             if slopes.numbers is not None:
                 back = [term.clone() for term in back]
                 _, terms = sweep(False, states[part.start], 1, None, during(part, source))

@@ -18,7 +18,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torchmix.grid.lattice import Lattice
-from torchmix.support.symbols import ONE, ZERO
+from torchmix.support.symbols import ONE, ZERO, Dual
 
 Value = Any  # a tensor, a register, ZERO or ONE
 Values = tuple[Value, ...]
@@ -63,8 +63,13 @@ def fluxes(u: Value, v: Value, rho: Value, w: Value = ZERO) -> Values:
     return u * u - vv, u * v, u * rho, v * rho, w * w - vv, w * v, w * rho, u * w
 
 
+def tangent_fluxes(flow: Values, change: Values) -> Values:
+    """`fluxes`, linearised about `flow`."""
+    return tuple(getattr(flux, "slope", ZERO) for flux in fluxes(*map(Dual, flow, change)))
+
+
 def on_fluxes(flow: Values, strains: Values) -> Values:
-    """The transpose of `fluxes`, linearised about `flow`."""
+    """The transpose of `tangent_fluxes`. It is linear in `flow`, so it is its own tangent."""
     u, v, rho, w = (*flow, ZERO)[:4]
     xx, xy, xr, yr, zz, zy, zr, xz = (*strains, ZERO, ZERO, ZERO, ZERO)[:8]
     return (

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,8 +38,8 @@ def _moments(tests: Tensor, *spectra: Tensor) -> Tensor:
     return torch.view_as_real(total).unflatten(1, (2, -1)).permute(1, 0, 3, 4, 2)
 
 
-def _decay(rates: Tensor, re: float, pe: float) -> Tensor:
-    return rates / rates.new_tensor([re, pe, re])[: len(rates), None, None, None]
+def _decay(rates: Tensor, re: float | Tensor, pe: float | Tensor) -> Tensor:
+    return torch.stack([rate / number for rate, number in zip(rates, (re, pe, re), strict=False)])
 
 
 def _weights(rates: Tensor, like: Tensor, re: float, pe: float, dt: float, slope: bool) -> Tensor:
@@ -175,6 +176,13 @@ class Spectral(Scheme):
             torch.arange(0) if forced is None else forced,
         )
         return etdrk4.ETDRK4(engine, self.operators, table, self.metric, numbers)
+
+    def plain_step(self, dt: float, forced: Tensor | None, state: Tensor, *inputs: Any) -> Tensor:
+        (ri, re, pe), base_flow, source = inputs
+        table = self.cast(etdrk4.weights(-dt * _decay(self._rates, re, pe), dt))
+        forced = torch.arange(0) if forced is None else forced
+        engine = Equations(self.operators, self.cast(ri), self.cast(base_flow), table, forced)
+        return engine.sweep(False, state, 1, None, source)[0][0]
 
     def decay(self, numbers: Numbers) -> Tensor:
         """The rate at which diffusion damps each (field, parity, mode, function)."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmix.physics import Numbers
-from torchmix.schemes.base import Slopes
+from torchmix.schemes.base import Second, Slopes
 from torchmix.schemes.staggered.equations import Equations
 
 
@@ -72,6 +72,7 @@ class SplitStepper:
         record: Tensor,
         source: Tensor | None,
         slopes: Slopes,
+        second: Second | None = None,
     ) -> Tensor:
         for one in reversed(record.unbind()):
             costate = self._step_back(costate, one, slopes)

@@ -80,6 +80,7 @@ class Step(NamedTuple):
     result: Any
     record: Any  # (4 or 0, slab, z, x, field, pair): the flow on the grid at each stage
     source: Any  # (3 or 0, field, parity, member, forced mode, 2, function), or its gradient
+    second: tuple[Any, ...]  # a `Second`, laid out as `record`; () in the first-order kernels
 
 
 def empty(shape: tuple[int, ...], dtype: Any) -> Any:

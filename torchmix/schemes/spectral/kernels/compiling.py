@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import sys
 import threading
 from types import FunctionType
@@ -69,7 +70,7 @@ def _compile(name: str, arguments: tuple[Any, ...]) -> Any:
         code = code.replace(co_filename=os.path.abspath(archive))
     # Each variant has cache files of its own, so processes that write one at once write the same.
     function = FunctionType(code, work_through.__globals__)
-    function.__qualname__ = f"step_{name.replace(' ', '_')}_{fingerprint()}"
+    function.__qualname__ = f"step_{re.sub('[ -]', '_', name)}_{fingerprint()}"
     signature = tuple(map(numba.typeof, arguments))
     notice = f"Compiling the {name} kernels for this processor: a few seconds, the first time only."
     with event.install_listener("numba:compile", _Notice(notice)):
@@ -83,7 +84,7 @@ def _compile(name: str, arguments: tuple[Any, ...]) -> Any:
 
 def kernel(name: str, arguments: tuple[Any, ...]) -> Any:
     """`work_through` for arguments like these, which `name` describes."""
-    with _LOCK:
-        if name not in _KERNELS:
-            _KERNELS[name] = _compile(name, arguments)
-        return _KERNELS[name]
+    if name not in _KERNELS:
+        with _LOCK:
+            _KERNELS[name] = _KERNELS.get(name) or _compile(name, arguments)
+    return _KERNELS[name]

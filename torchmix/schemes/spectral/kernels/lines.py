@@ -5,6 +5,8 @@ one line go to the grid and back while they are in cache. In three dimensions th
 z come before and after that, and pass through `Work.plane`.
 """
 
+from collections.abc import Iterator
+
 from torchmix.schemes.spectral import fluxes
 from torchmix.schemes.spectral.kernels import fft
 from torchmix.schemes.spectral.kernels.arrays import Scratch, Step, Tables, Work
@@ -38,6 +40,15 @@ def _gather(halves: Array, line: Array, points: Index) -> None:
         gather(m, points - m)
 
 
+def _read(fields: Array, count: int, *where: Index) -> fluxes.Values:
+    return tuple(fields[(field, *where)].pair for field in range(count))
+
+
+def _stream(fields: Array, values: fluxes.Values) -> None:
+    for field, value in enumerate(values):
+        fields[field].stream(value)
+
+
 class Lines:
     def __init__(
         self, tables: Tables, work: Work, own: Scratch, step: Step, adjoint: bool, slab: Index
@@ -54,39 +65,59 @@ class Lines:
             self.tables.along,
         )
         points = plan.roots.shape[0]
-        record = self.step.record.of_pairs()[3 - stage, self.slab, z] if self.adjoint else None
+        stage, reads = 3 - stage if self.adjoint else stage, self.adjoint or self.step.second
+        record = self.step.record.of_pairs()[stage, self.slab, z] if reads else None
         for field in loop(self.there):
             _spread(self.lines[field], spectra[field], points)
             fft.synthesise(self.lines[field], plan, record and record[points * field // self.there])
-        if record:
-            self._on_fluxes(record, z, points)
+        if record and self.adjoint:
+            self._on_fluxes(record, stage, z, points)
         else:
-            self._fluxes(stage, z, points)
+            self._fluxes(record, stage, z, points)
         for field in loop(self.back):
             fft.analyse(self.lines[field], plan)
             _gather(spectra[field], self.lines[field], points)
 
-    def _fluxes(self, stage: Index, z: Index, points: Index) -> None:
+    def _kept(self, array: Array, *point: Index) -> Iterator[Array]:
+        """The fields at a (stage, z, x) of an array like the record, unless it is empty."""
+        with when(array.shape[0] > 0):
+            yield array.of_pairs()[point[0], self.slab, point[1], point[2]]
+
+    def _fluxes(self, about: Array | None, stage: Index, z: Index, points: Index) -> None:
+        """The fluxes, or their tangent `about` a record."""
         speed = self.work.base_flow.of_pairs()[self.slab].pair
         for x in loop(points):
-            flow = [self.lines[field, x].pair for field in range(self.there)]
-            flow[0] += speed
-            with when(self.step.record.shape[0] > 0):
-                for field, value in enumerate(flow):
-                    self.step.record.of_pairs()[stage, self.slab, z, x, field].stream(value)
-            for field, value in enumerate(fluxes.fluxes(*flow)[: self.back]):
+            first, *others = _read(self.lines, self.there, x)
+            flow = first + speed, *others
+            if about:
+                values = fluxes.tangent_fluxes(_read(about[x], self.there), flow)
+                strains, on_record = self.step.second
+                for kept in self._kept(on_record, stage, z, x):
+                    given = _read(strains.of_pairs()[stage, self.slab, z, x], self.back)
+                    _stream(kept, fluxes.on_fluxes(flow, given)[: self.there])
+            else:
+                values = fluxes.fluxes(*flow)
+                for kept in self._kept(self.step.record, stage, z, x):
+                    _stream(kept, flow)
+            for field, value in enumerate(values[: self.back]):
                 self.lines[field, x].pair = value
 
-    def _on_fluxes(self, record: Array, z: Index, points: Index) -> None:
+    def _on_fluxes(self, record: Array, stage: Index, z: Index, points: Index) -> None:
         on_base_flow = self.work.on_base_flow.of_pairs()[self.slab, z]
         total = Total(on_base_flow.pair)
         for x in loop(points):
-            flow = tuple(record[x, field].pair for field in range(self.back))
-            strains = tuple(self.lines[field, x].pair for field in range(self.there))
-            values = fluxes.on_fluxes(flow, strains)
+            strains = _read(self.lines, self.there, x)
+            values = fluxes.on_fluxes(_read(record[x], self.back), strains)[: self.back]
             total.add(values[0])
-            for field, value in enumerate(values[: self.back]):
+            for field, value in enumerate(values):
                 self.lines[field, x].pair = value
+            if self.step.second:
+                for kept in self._kept(self.step.second[0], stage, z, x):
+                    _stream(kept, strains)
+                for kept in self._kept(self.step.second[1], stage, z, x):
+                    total.add(kept[0].pair)
+                    for field, value in enumerate(values):
+                        self.lines[field, x].pair = value + kept[field].pair
         on_base_flow.pair = total.sum
 
     def to_plane(self, kx: Index) -> None:

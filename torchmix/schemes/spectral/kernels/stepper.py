@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmix.processes import exchange, team
+from torchmix.schemes.base import Second
 from torchmix.schemes.spectral import fluxes
 from torchmix.schemes.spectral.kernels import arrays, compiling, tasks
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
@@ -87,10 +88,13 @@ class Fused:
         self._shares = operators.weights / (x * z)
         self._nothing = np.empty((self.stride, *[0] * 7), dtype)
         self._name, self._calls = f"{fields}D {dtype}", 0
-        self._kernel: Any = None
 
     def new_record(self, steps: int, like: Tensor) -> Tensor:
         return torch.from_numpy(self._records.take((steps, *self._record), self._nothing.dtype))
+
+    def new_strains(self, record: Tensor) -> Tensor:
+        shape = *record.shape[:5], fluxes.TEST.counts[len(self._tables.values) - 2], 2, LANES
+        return torch.from_numpy(self._records.take(shape, self._nothing.dtype))
 
     def sweep(
         self,
@@ -100,12 +104,15 @@ class Fused:
         record: Tensor | None,
         source: Tensor | None,
         on_base_flow: Tensor | None = None,
+        second: Second | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
         start = start.detach().contiguous()
         result = start.new_empty(1 if adjoint else steps, *start.shape)
         nothing = self._nothing[:steps]
-        extras = (nothing if x is None else x.detach().numpy() for x in (record, source))
-        step, work = arrays.Step(start.numpy(), result.numpy(), *extras), self._work[adjoint]
+        given = record, source, *(second or ())
+        extras = tuple(nothing if x is None else x.detach().numpy() for x in given)
+        step = arrays.Step(start.numpy(), result.numpy(), extras[0], extras[1], extras[2:])
+        work = self._work[adjoint]
         for n, part in enumerate(self._tasks):
             if n:
                 sides = (work.sent, work.arrived) if n % 2 else (work.returned, work.leaving)
@@ -123,9 +130,8 @@ class Fused:
         taken, done = np.zeros((len(step.record) * len(part), 1), np.int64), np.zeros(1, np.int64)
         shared = part, taken, done, adjoint, self._tables, self._work[adjoint], step
         self._calls = call = self._calls + 1
-        if self._kernel is None:
-            self._kernel = compiling.kernel(self._name, (*shared, self._scratch[0], 0, 0))
-        kernel, errors = self._kernel, []
+        name = self._name + " second-order" * bool(step.second)
+        kernel, errors = compiling.kernel(name, (*shared, self._scratch[0], 0, 0)), []
 
         def work(thread: int) -> None:
             flushing = _TINY * 1.0 == 0

@@ -57,7 +57,8 @@ def _one(steps: Step, number: Index, adjoint: bool) -> Step:
     now = steps.record.shape[0] - 1 - number if adjoint else number
     before, after = (0, 0) if adjoint else (number - number.at_most(1), number)
     start = steps.result[before].unless(number.equals(0), steps.start)
-    return Step(start, steps.result[after], steps.record[now], steps.source[now])
+    second = tuple(part[now] for part in steps.second)
+    return Step(start, steps.result[after], steps.record[now], steps.source[now], second)
 
 
 @traced

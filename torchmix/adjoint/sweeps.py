@@ -1,0 +1,197 @@
+"""The passes over a segment of steps: the flow, its adjoint, and the tangent of each.
+
+They are plain functions of tensors. A *point* is a segment's first state and its `Inputs`. Changes
+in a point, and gradients in it, are listed likewise, with None for zero or for one not wanted.
+"""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise, starmap
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torchmix.adjoint.schedule import Segment
+from torchmix.physics import Numbers
+from torchmix.schemes.base import Inputs, Scheme, Second, Slopes, Smooth, during
+
+Tensors = Sequence[Any]  # each a tensor or None
+Observer = Callable[[int, Tensor], None]  # sees (step, state), forwards only
+Running = Callable[[Tensor, int], Tensor]  # a rate, of (state, step)
+
+
+class Span(NamedTuple):
+    """Equal steps between two times."""
+
+    start: float
+    end: float
+    steps: int
+
+    @property
+    def dt(self) -> float:
+        return (self.end - self.start) / self.steps
+
+    @property
+    def times(self) -> Tensor:
+        return torch.linspace(self.start, self.end, self.steps + 1, dtype=torch.float64)
+
+    def time(self, step: int) -> float:
+        return self.end if step == self.steps else self.start + step * self.dt
+
+
+@dataclass(frozen=True, kw_only=True)
+class March:
+    """All that is not differentiated in an integration."""
+
+    scheme: Scheme
+    span: Span
+    memory_gb: float | None
+    running: Running | None
+    source: Callable[[range], Tensor | None]  # for these steps
+    forced: Tensor | None  # the modes that it drives
+    observer: Observer | None
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    """`wanted` says which of the `Inputs` get a gradient."""
+
+    march: March
+    segment: Segment
+    wanted: tuple[bool, ...] = ()
+
+    @property
+    def returned(self) -> int:
+        """How many of the segment's last states leave it."""
+        return len(self.segment.steps) if self.march.running or self.segment.recorded else 1
+
+    def _stepper(self, point: Tensors, base_flow: Tensor | None = None) -> Any:
+        march, inputs = self.march, Inputs(*point[1:])
+        base_flow = (inputs.base_flow if base_flow is None else base_flow).detach()
+        numbers, batch = Numbers(*inputs.numbers.tolist()), point[0].shape[march.scheme.batch_axis]
+        return march.scheme.stepper(numbers, march.span.dt, batch, base_flow, march.forced)
+
+    def flow(self, point: Tensors) -> tuple[Any, ...]:
+        """The states that leave it, and their record or None."""
+        steps, stepper = self.segment.steps, self._stepper(point)
+        states = deque[Tensor](maxlen=self.returned)
+        record = stepper.new_record(len(steps), point[0]) if self.segment.recorded else None
+        for n, later in zip(
+            steps, stepper.run(point[0], len(steps), record, point[3]), strict=True
+        ):
+            states.append(later)
+            if self.march.observer:
+                self.march.observer(n + 1, later)
+        return *states, record
+
+    def recorded(self, point: Tensors) -> tuple[Any, ...]:
+        return Sweeps(self.march, self.segment._replace(recorded=True)).flow(point)
+
+    def new_strains(self, point: Tensors, record: Tensor) -> Tensor:
+        return self._stepper(point).new_strains(record)
+
+    def adjoint(
+        self, point: Tensors, flow: Tensors, on_states: Tensors, second: Second | None = None
+    ) -> list[Any]:
+        """The gradient in the point, from those in the last states. `flow` is all of it."""
+        (start, *inputs), (*states, record) = point, (point[0], *flow)
+        stepper, metric = self._stepper(point), self.march.scheme.metric
+        on_states = [None] * (len(record) - len(on_states)) + list(on_states)
+        slopes = Slopes(
+            *(
+                start.new_zeros(x.shape) if w else None
+                for x, w in zip(inputs, self.wanted, strict=True)
+            )
+        )
+        costate = torch.zeros_like(start)
+        ends = [n + 1 for n, on_state in enumerate(on_states[:-1]) if on_state is not None]
+        for part in reversed(list(starmap(slice, pairwise([0, *ends, len(record)])))):
+            if (on_state := on_states[part.stop - 1]) is not None:
+                costate = costate.addcdiv(on_state, metric)
+            now = slopes._replace(source=during(part, slopes.source))
+            extras = during(part, point[3]), now, second and second.during(part)
+            costate = stepper.adjoint(costate, states[part], record[part], *extras)
+        if slopes.source is not None:
+            slopes.source.mul_(metric[self.march.forced])
+        on_inputs = zip(slopes, inputs, strict=True)
+        return [costate * metric, *(s if s is None else s.to(x.device).to(x) for s, x in on_inputs)]
+
+    def tangent(
+        self, point: Tensors, change: Tensors, record: Tensor, strains: Tensor | None
+    ) -> tuple[list[Tensor], Tensor | None]:
+        """The change in the states that leave it; and with `strains`, `Second.on_record`."""
+        start, _, base_flow = (_or_zero(*pair) for pair in zip(change[:3], point, strict=False))
+        stepper, steps = self._stepper(point, base_flow), len(record)
+        second = Second(strains, None if strains is None else stepper.new_record(steps, start))
+        source = None if change[3] is None else change[3].contiguous()
+        states = stepper.run(start, steps, record, source, second)
+        return list(deque(states, self.returned)), second.on_record
+
+    def second(
+        self, point: Tensors, on_states: Tensors, change: Tensors, more: Tensors
+    ) -> list[Any]:
+        """For a `change` in the point and `more` in `on_states`, the change in the states that
+        leave it, and in `adjoint`. This map is its own transpose."""
+        if self.wanted[0] or (change[1] is not None and change[1].any()):
+            return self._by_autograd(point, on_states, change, more)
+        flow, strains, gradient = self.recorded(point), None, [None] * len(point)
+        if _some(on_states):
+            strains = self.new_strains(point, flow[-1])
+            self.adjoint(point, flow, on_states, Second(strains))
+        states, on_record = self.tangent(point, change, flow[-1], strains)
+        if _some([*on_states, *more]):
+            gradient = self.adjoint(point, flow, more, Second(None, on_record))
+        return [*states, *gradient]
+
+    @torch.enable_grad()
+    def _by_autograd(
+        self, point: Tensors, on_states: Tensors, change: Tensors, more: Tensors
+    ) -> list[Any]:
+        """`second` with Ri, Re and Pe, which change the step's own weights. One step is taped at
+        a time."""
+        march, steps = self.march, len(self.segment.steps)
+        change = [x if x is None else _or_zero(dx, x) for dx, x in zip(change, point, strict=True)]
+
+        def taped(n: int, state: Tensor, moved: Tensor, costate: Tensor) -> tuple[Any, ...]:
+            """A step's leaves and result, its adjoint of `costate`, and that along the change."""
+            now = slice(n, n + 1)
+            leaves: list[Any] = [
+                x if x is None else x.detach().requires_grad_()
+                for x in (state, *point[1:3], during(now, point[3]))
+            ]
+            after = cast(Smooth, march.scheme).plain_step(march.span.dt, march.forced, *leaves)
+            leaves = [x for x in leaves if x is not None]
+            along: Tensors = moved, *change[1:3], during(now, change[3])
+            back = torch.autograd.grad(after, leaves, costate, create_graph=True)
+            parts = [(g * dx).sum().cpu().double() for g, dx in zip(back, along, strict=False)]
+            return leaves, after, back[0], torch.stack(parts).sum()
+
+        pairs = [(point[0], change[0])]
+        for n in range(steps):
+            probe = torch.zeros_like(point[0], requires_grad=True)
+            _, after, _, slope = taped(n, *pairs[-1], probe)
+            pairs.append((after.detach(), torch.autograd.grad(slope, probe)[0]))
+        costate = moved = torch.zeros_like(point[0])
+        totals = [x if x is None else torch.zeros_like(x) for x in point[1:]]
+        for n in reversed(range(steps * _some([*on_states, *more]))):
+            if n >= steps - len(more):
+                costate = costate + _or_zero(on_states[n - steps], costate)
+                moved = moved + _or_zero(more[n - steps], moved)
+            leaves, after, costate, slope = taped(n, *pairs[n], costate.detach())
+            moved, *parts = torch.autograd.grad(slope + (after * moved).sum().cpu(), leaves)
+            for total, part in zip(
+                (*totals[:2], during(slice(n, n + 1), totals[2])), parts, strict=False
+            ):
+                total += part
+        totals = [total if w else None for total, w in zip(totals, self.wanted, strict=True)]
+        return [*(state for _, state in pairs[-self.returned :]), moved, *totals]
+
+
+def _some(tensors: Tensors) -> bool:
+    return any(tensor is not None for tensor in tensors)
+
+
+def _or_zero(tensor: Tensor | None, like: Tensor) -> Tensor:
+    return torch.zeros_like(like) if tensor is None else tensor.detach()

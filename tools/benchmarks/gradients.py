@@ -106,4 +106,16 @@ def forcing(_):
             yield what, partial(compare, {"control": control, "forcing_rms": 0.02}, {}, **grid)
 
 
-SECTIONS = [kernels, adjoint, three, forcing]
+def walls(_):
+    fixed = {"wall_density": "fixed"}
+    for grid in (DEFAULT | {"dt": 1 / 32, "horizon": 2}, DEEP | {"dt": 1 / 32, "horizon": 1}):
+        for name, keys in (
+            ("`walls=free_slip`", {"walls": "free_slip"}),
+            ("`wall_density=fixed`", fixed),
+            ("`control=heating`", fixed | {"control": "heating"}),
+        ):
+            what = f"a gradient at {named(grid)}: {name} over the default walls and control"
+            yield what, partial(compare, keys, {}, **grid)
+
+
+SECTIONS = [kernels, adjoint, three, forcing, walls]

@@ -249,6 +249,10 @@ class Scheme(ABC):
     @abstractmethod
     def density_coefficients(self, state: Tensor) -> Tensor: ...
 
+    def density_series(self, state: Tensor) -> Tensor:
+        """Coefficients in functions that suit the walls, which fall off if the grid is enough."""
+        return self.density_coefficients(state)
+
     @abstractmethod
     def project_velocity(
         self, velocity: Profile, source: "Scheme | None" = None, modes: Tensor | None = None

@@ -19,6 +19,7 @@ _COARSEST_MODES, _COARSEST_NY = 6, 24
 _LINEAR_K = 8  # the largest horizontal wavenumber that a weak field needs
 TAIL_LIMIT = 1.5e-4
 _BESIDE_LIFTS = 0.05  # beside a sliding wall, the velocity's tail in y is far above its error
+_WITHOUT_INTERFACE = 0.6  # the share of ny that convection can spare
 Cell = tuple[int, int]  # how many times the field repeats along x and along z
 
 
@@ -36,6 +37,8 @@ def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str,
     (_, re, pe), scales = physics.numbers, physics.scales
     strain = scales.speed / math.sqrt(2 * 0.01)  # over that of the paper
     nx, ny = kind.default_grid(physics, max(0.5, math.sqrt(max(1, strain) * max(re, pe) / 500)))
+    if isinstance(physics.density, str) and physics.density == "linear":  # thermal layers lie where the nodes are close already
+        ny *= 1 - _WITHOUT_INTERFACE * (scales.ambient / scales.speed) ** 2
     sizes = {"nx": max(_multiple(nx, 4), 16 * cell[0]), "ny": _multiple(ny, 4)}
     if physics.lz:  # here it pays to notice that a weak field makes no short waves
         density = max(nx / physics.lx * min(1, math.sqrt(2 * strain)), _LINEAR_K / math.pi)
@@ -105,10 +108,19 @@ def spectral_tails(scheme: Scheme, state: Tensor) -> Tensor:
             lattice.waves, lattice.counts, lattice.repeats, strict=True
         )
     )
-    for field in (scheme.velocity_coefficients(state), scheme.density_coefficients(state)):
-        power = scheme.squares(field).sum(0).cpu()
-        parts = power[:, along], power[int(0.8 * len(power)) :], power[:, across]
-        sums = team.total(torch.stack([part.sum() for part in (power, *parts)]))
+    velocity, density, series = (
+        scheme.squares(field(state)).sum(0).cpu()
+        for field in (
+            scheme.velocity_coefficients,
+            scheme.density_coefficients,
+            scheme.density_series,
+        )
+    )
+    if team.leads():  # the mean is no part of the variance, but sets its round-off
+        density[0, 0] *= (1e3 * torch.finfo(state.dtype).eps) ** 2
+    for whole, in_y in ((velocity, velocity), (density, series)):
+        parts = whole, whole[:, along], in_y[int(0.8 * len(in_y)) :], whole[:, across]
+        sums = team.total(torch.stack([part.sum() for part in parts]))
         tails.append(sums[1:] / sums[0].clamp(min=1e-30))
     tails[0][1] *= _BESIDE_LIFTS if scheme.setup.boundary.sliding else 1
     return torch.maximum(*tails)

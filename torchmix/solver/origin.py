@@ -166,4 +166,8 @@ def with_ambient(scales: Scales, physics: Physics) -> Scales:
     ambient, peak = (share * physics.free_fall for share in _CONVECTION[physics.walls])
     if base := physics.base_state:
         scales = scales._replace(**base.scales)
+        if (rho := base.samples.rho) is not None:  # it slumps where it varies along the walls
+            variance = float(rho.movedim(-2, 0).flatten(1).var(1, correction=0).mean())
+            slump = math.sqrt(2 * abs(physics.numbers.ri) * variance)
+            ambient, peak = max(ambient, slump), max(peak, 2 * slump)
     return scales._replace(ambient=max(ambient, scales.ambient), peak=max(peak, scales.peak))

@@ -212,6 +212,9 @@ class Spectral(Scheme):
             rho = (rho.flatten(1, 3) @ self._own).view_as(rho)
         return _to_coefficients(rho[None])
 
+    def density_series(self, state: Tensor) -> Tensor:
+        return _to_coefficients(state[1:2, ..., : self._half - self.setup.boundary.fixed])
+
     def disturbances(self) -> Tensor:
         if self.basis.own is None:
             return torch.eye(2 * self._half, dtype=torch.float64)

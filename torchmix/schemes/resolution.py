@@ -118,8 +118,11 @@ def spectral_tails(scheme: Scheme, state: Tensor) -> Tensor:
     )
     if team.leads():  # the mean is no part of the variance, but sets its round-off
         density[0, 0] *= (1e3 * torch.finfo(state.dtype).eps) ** 2
-    for whole, in_y in ((velocity, velocity), (density, series)):
-        parts = whole, whole[:, along], in_y[int(0.8 * len(in_y)) :], whole[:, across]
+    # Where the density drives the flow, an early velocity is small beside the energy to come.
+    weight = 2 * abs(scheme.physics.numbers.ri) * bool(scheme.physics.scales.dye)
+    energy = velocity.sum() + weight * density[:, lattice.k > 0].sum()
+    for size, power, in_y in ((energy, velocity, velocity), (density.sum(), density, series)):
+        parts = size, power[:, along], in_y[int(0.8 * len(in_y)) :], power[:, across]
         sums = team.total(torch.stack([part.sum() for part in parts]))
         tails.append(sums[1:] / sums[0].clamp(min=1e-30))
     tails[0][1] *= _BESIDE_LIFTS if scheme.setup.boundary.sliding else 1

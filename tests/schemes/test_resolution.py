@@ -1,0 +1,98 @@
+"""The default grid follows the flow that will develop, and a flow that outgrows its grid warns."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+import torchmix
+from torchmix.importing.velocity import Velocity
+from torchmix.schemes import resolution
+
+BENARD = {"wall_density": "fixed", "density": "linear", "base_flow": "rest", "dtype": "float32"}
+LONG = pytest.mark.slow
+
+
+def convect(t_end, **keys):
+    """The mean Nu of rolls that grow from a weak start, the grid, and the largest tails."""
+    problem = torchmix.Problem("nusselt", **BENARD, **keys, lx=3, horizon=t_end)
+    k, tails = 2 * math.pi / 3, []
+    rolls = problem.control_from(
+        lambda x, y: (
+            0.04 * y * (y**2 - 1) * (k * x).cos(),
+            0.01 * k * (1 - y**2) ** 2 * (k * x).sin(),
+        )
+    )
+
+    def observe(step, state):
+        if step % 10 == 1:
+            tails.append(resolution.spectral_tails(problem.scheme, state))
+
+    nusselt = float(problem.evaluate(rolls[None], observe))
+    return nusselt, problem.grid, torch.stack(tails).amax(0)
+
+
+@pytest.mark.parametrize(
+    "walls, ra, pr",
+    [
+        ("no_slip", 8e4, 0.7),
+        ("free_slip", 1e4, 7),
+        pytest.param("no_slip", 1e6, 7, marks=LONG),
+        pytest.param("free_slip", 1e6, 0.7, marks=LONG),
+    ],
+)
+def test_default_grid_gives_the_nusselt_number(walls, ra, pr):
+    nusselt, grid, tails = convect(20, walls=walls, ra=ra, pr=pr)
+    finer = {"nx": 5 * grid.nx // 4, "ny": 5 * grid.ny // 4, "dt": grid.dt / 1.5}
+    assert nusselt == pytest.approx(convect(20, walls=walls, ra=ra, pr=pr, **finer)[0], rel=1e-3)
+    assert nusselt > 1.5 and tails.max() < resolution.TAIL_LIMIT
+
+
+@pytest.mark.parametrize("key", ["nx", "ny"])
+def test_thermal_layers_that_outgrow_the_grid_warn(key):
+    _, grid, tails = convect(20, ra=1e5, pr=1, **{key: 12})
+    with pytest.warns(UserWarning, match=f"under-resolved.*{key}=24"):
+        resolution.warn_if_unresolved(grid, tails)
+
+
+def test_a_mean_density_hides_no_tail():
+    def tails(mean):
+        problem = torchmix.Problem(density=lambda x, y: mean - torch.tanh(40 * y), nx=4, ny=24)
+        state = problem.initial_state(0 * problem.random_control()[None].detach())
+        return resolution.spectral_tails(problem.scheme, state)
+
+    assert tails(0)[1] > resolution.TAIL_LIMIT
+    assert tails(1000) == pytest.approx(tails(0), rel=1e-6)
+
+
+def test_the_first_stirrings_of_a_heated_flow_do_not_warn():
+    keys = BENARD | {"base_flow": "poiseuille", "re": 150, "pe": 100, "ri": -0.5, "lx": math.pi}
+    problem = torchmix.Problem(**keys, control="heating", horizon=2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The run is under-resolved")
+        flow = torchmix.simulate(problem, lambda x, t: (0.05 * t**2 * (2 * x).cos(), 0 * x), 2)
+    assert flow.series["K"][-1] > 0
+
+
+def test_grid_and_step_follow_a_base_state():
+    y, x = torch.linspace(-1, 1, 33).double(), torch.arange(16).double() * math.pi / 8
+    still, wave = torch.zeros(33, 16).double(), x.cos() * torch.ones(33, 1)
+
+    def grid(u, rho):
+        field = Velocity(2 * math.pi, y, u, still, rho=rho)
+        return torchmix.Problem(base_flow="rest", ri=1, lx=2 * math.pi, base_state=field).grid
+
+    calm = grid(still, 0 * wave - y[:, None] ** 3 / 3 + y[:, None])
+    for lively in (grid(still + (1 - y[:, None] ** 2), None), grid(still, wave / 2)):
+        assert lively.nx > 1.5 * calm.nx and lively.dt < calm.dt / 2
+
+
+@pytest.mark.parametrize(
+    "keys, most",
+    [({"ra": 8e4, "pr": 0.7, "lx": 2 * math.pi}, 6e4), ({"ra": 1e5, "lx": 4, "lz": 4}, 4e6)],
+)
+def test_default_grids_of_convection_are_affordable(keys, most):
+    grid = torchmix.Problem(**BENARD, **keys).grid
+    assert np.prod(list(grid.sizes.values())) / grid.dt < most  # modes times steps, in unit time

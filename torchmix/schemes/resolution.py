@@ -19,7 +19,7 @@ _COARSEST_MODES, _COARSEST_NY = 6, 24
 _LINEAR_K = 8  # the largest horizontal wavenumber that a weak field needs
 TAIL_LIMIT = 1.5e-4
 _BESIDE_LIFTS = 0.05  # beside a sliding wall, the velocity's tail in y is far above its error
-_WITHOUT_INTERFACE = 0.6  # the share of ny that convection can spare
+_WITHOUT_INTERFACE = 0.6  # the share of ny that convection spares: its layers are at the walls
 Cell = tuple[int, int]  # how many times the field repeats along x and along z
 
 
@@ -37,7 +37,7 @@ def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str,
     (_, re, pe), scales = physics.numbers, physics.scales
     strain = scales.speed / math.sqrt(2 * 0.01)  # over that of the paper
     nx, ny = kind.default_grid(physics, max(0.5, math.sqrt(max(1, strain) * max(re, pe) / 500)))
-    if isinstance(physics.density, str) and physics.density == "linear":  # thermal layers lie where the nodes are close already
+    if isinstance(physics.density, str) and physics.density == "linear":
         ny *= 1 - _WITHOUT_INTERFACE * (scales.ambient / scales.speed) ** 2
     sizes = {"nx": max(_multiple(nx, 4), 16 * cell[0]), "ny": _multiple(ny, 4)}
     if physics.lz:  # here it pays to notice that a weak field makes no short waves

@@ -126,9 +126,9 @@ def oblique_control(problem):
     return problem.control_from(*oblique_velocity(x, np.linspace(-1, 1, 201), z))
 
 
-def sliding(x, t):
+def sliding(x, t, case=BEYOND["sliding"]):
     """(u_bottom, u_top), as tests/data/README.md defines them."""
-    case, walls = BEYOND["sliding"], {-1: 0, 1: 0}
+    walls = {-1: 0, 1: 0}
     for side, m, a, speed, phase in case["waves"]:
         walls[side] += a * torch.cos(2 * torch.pi * m * (x - speed * t) / case["lx"] + phase)
     return tuple(torch.sin(torch.pi * t / case["t_end"]) ** 2 * wall for wall in walls.values())

@@ -23,8 +23,8 @@ from torchmix.schemes.base import Scheme
 from torchmix.storage import arrays
 from torchmix.support.errors import InputError
 
-# The typical and peak speeds of convection over that of free fall, at Pr = 1. They go as Pr^-1/5.
-_CONVECTION = {"no_slip": (0.28, 0.6), "free_slip": (0.52, 1.0)}
+# The typical and peak speeds of convection over that of free fall, at Pr = 1.
+_CONVECTION = {"no_slip": (0.28, 0.9), "free_slip": (0.52, 1.2)}
 _TAIL = 1e-5  # the share of a base state's spectrum that the default grid's top fifth may hold
 _ROWS = 512
 _OFF_WALL, _LOST = 1e-3, 1e-4  # worth a warning: of a field's largest value; of its mean square
@@ -165,7 +165,7 @@ class BaseState:
 def with_ambient(scales: Scales, physics: Physics) -> Scales:
     """A control's scales, with those of the flow that develops without it."""
     _, re, pe = physics.numbers
-    speed = physics.free_fall * max(pe / re, 0.01) ** -0.2
+    speed = physics.free_fall * max(pe / re, 0.01) ** -0.1
     ambient, peak = (share * speed for share in _CONVECTION[physics.walls])
     if base := physics.base_state:
         scales = scales._replace(**base.scales)

@@ -79,9 +79,7 @@ class Solve(isolation.Mappable):
         if not (watched or torch.is_grad_enabled()):
             second = None if on_record is None else Second(None, on_record)
             return None, *_Adjoint.forward(sweeps, second, *point, *on_states, *flow)[:-1]
-        keeps = ctx.recorded and not (
-            watched or sweeps.segment.fleeting or sweeps.wanted[0]
-        )
+        keeps = ctx.recorded and not (watched or sweeps.segment.fleeting or sweeps.wanted[0])
         second = Second() if keeps and isinstance(sweeps.march.scheme, Smooth) else None
         flow = [part.detach() if part is not flow[-1] or not second else part for part in flow]
         return None, *_Adjoint.apply(sweeps, second, *point, *on_states, *flow)[:-1]

@@ -22,7 +22,7 @@ from torchmix.importing.source import Source
 from torchmix.physics import Physics
 from torchmix.schemes.snapshots import Snapshots
 from torchmix.storage import arrays
-from torchmix.support import checks
+from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError
 
 _FEWEST_TIMES = 129  # at which a forcing is sampled
@@ -116,13 +116,14 @@ class Forcing(Timed, Control):
         return signal, {"forcing_times": tuple(t.tolist())}
 
     def for_function(self) -> dict[str, Any]:
-        times = tuple(self._time_axis(self.physics.horizon).nodes().tolist())
+        with isolation.constants():  # Torch 2.5 has no tolist under torch.func
+            times = tuple(self._time_axis(self.physics.horizon).nodes().tolist())
         return {"forcing_times": times, "forcing_k": _EVERY_K}
 
     def _fitted(self, signal: Signal) -> Tensor:
         spectra = partial(interpolate, signal.spectra, signal.y)
         t, channels = signal.t, self._nearest(spectra, signal.lattice, self.scheme)
-        if self.times == tuple(t.tolist()):
+        if len(self.times) == len(t) and t.new_tensor(self.times).equal(t):
             return self._control(pad(channels[1:], (0, 0, 0, 0, 1, 0)) if self.pinned else channels)
         count, gaps = self.shape[0], t.diff()
         if abs(t[-1] / self.end - 1) > SAME_TIME or gaps.max() > self.end / (2 * count):

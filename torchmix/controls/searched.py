@@ -141,6 +141,19 @@ class Searched(Acting):
         size = self.scheme.functions * self.scheme.modes * math.prod(self.shape[:-2])
         return torch.cat(list(map(move, batch.split(max(1, _AT_ONCE // size)))))
 
+    def shifts(self, control: Tensor) -> list[Tensor]:
+        """Its rates of change as it is shifted along x, and along z."""
+        lattice, coefficients = self.scheme.lattice, self._coefficients(control)
+        rates = (self.scheme.cast(1j * k[self.held]) for k in (lattice.kx, lattice.kz))
+        return [self._control(coefficients * rate) for rate in rates][: 1 + lattice.spanwise]
+
+    def acting(self, control: Tensor) -> Tensor:
+        """With zero in the entries that are mere padding."""
+        control = control.clone()
+        if self._slack:
+            control[..., -1].view(-1)[1:] = 0
+        return control
+
     def images(self, control: Tensor) -> list[Tensor]:
         """Spectra that do not depend on the grid: its own; reflected in y; in x and y; and in z."""
         y, lattice = (torch.arange(32, dtype=torch.float64) + 0.5) / 16 - 1, self.scheme.lattice

@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.sweeps import Observer
 from torchmix.analysis.budgets import Budgets
 from torchmix.dal import audit, catalogue
 from torchmix.dal.cap import Cap, within_cap
+from torchmix.dal.certificate import Certificate
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder, Level
 from torchmix.dal.options import Options
@@ -33,7 +35,7 @@ class Iteration:
     Attributes:
         number: counted over the whole run, from 0.
         values: J, residual, step (an angle on the sphere), gradients so far, and the time means
-            of K, buoyancy_flux, production and dissipation.
+            of K, buoyancy_flux, production and dissipation; and curvature, if it was measured.
         stage, problem: the part of the search, and the grid and cell that it is on.
     """
 
@@ -52,6 +54,18 @@ class Iteration:
         )
 
 
+def _watch(problem: Problem) -> tuple[Frames, Observer]:
+    """A list, and the observer that fills it with the states at a few times."""
+    frames: Frames = []
+    samples = {round(n * problem.steps / _SAMPLES) for n in range(_SAMPLES + 1)}
+
+    def observe(step: int, state: Tensor) -> None:
+        if step in samples:
+            frames.append((step * problem.dt, state.detach()))
+
+    return frames, observe
+
+
 class Loop:
     """A search that can be saved at any iteration, and then resumed bit for bit."""
 
@@ -62,7 +76,7 @@ class Loop:
         self.sign = -1 if problem.objective.maximise else 1
         self.history: list[dict[str, float]] = []
         self.found: list[Descent] = []
-        self.gradients, self.cap = 0, Cap()
+        self.gradients, self.cap, self.certificate = 0, Cap(), Certificate()
         self._stages = Planner(self.ladder, options, init, near).stages()
         self._stage = -1
         self._descents: list[Descent] = []
@@ -77,11 +91,15 @@ class Loop:
             stage = self._stages[self._stage]
             active = [d for d in self._descents if not self._finished(d, stage)]
             if active:
+                if self.certificate.settled:  # it has resumed with a tighter tol
+                    self.certificate.reopen()
                 group = [d for d in active if d.level == active[0].level]
                 if iteration := self._advance(group, stage):
                     yield iteration
             elif stage.capped and self._reprice(stage):
                 continue
+            elif stage.certified and not self.certificate.settled:
+                yield self._examine(stage)
             elif self._stage + 1 < len(self._stages):
                 self._next_stage()
             else:
@@ -101,6 +119,26 @@ class Loop:
                 self._evaluate([leader])
         return leader
 
+    def curvature(self, best: Descent) -> float | None:
+        """That of `best`, if it was measured there last."""
+        ended = self._stage + 1 == len(self._stages) and self.certificate.settled
+        return self.certificate.curvature if ended and best in self._descents else None
+
+    def _examine(self, stage: Stage) -> Iteration:
+        (descent,), certificate = self._descents, self.certificate
+        problem, control = self.ladder[descent.level], descent.control.clone()
+        frames, observe = _watch(problem)
+        values = self.history[-1] | {"J": self.sign * descent.cost, "residual": descent.residual}
+        spent = descent.iterations >= stage.limit
+        self.gradients += 1 + certificate.examine(
+            self.ladder, descent, self.cap, stage.tol, spent, observe
+        )
+        values |= {"step": 0.0, "gradients": float(self.gradients)}
+        self.history.append(values | {"curvature": certificate.curvature or 0.0})
+        return Iteration(
+            len(self.history) - 1, self.history[-1], stage.name, problem, control, frames, 0
+        )
+
     def _reprice(self, stage: Stage) -> bool:
         (descent,) = self._descents
         if descent.iterations >= stage.limit or not self.cap.adjust(
@@ -112,8 +150,11 @@ class Loop:
         return True
 
     def _finished(self, descent: Descent, stage: Stage) -> bool:
+        tol = stage.tol
+        if stage.certified and not self.certificate.settled:
+            tol = self.certificate.tol(self.ladder[descent.level], tol)
         return descent.started and (
-            descent.residual <= stage.tol
+            descent.residual <= tol
             or descent.optimiser.stalled
             or descent.iterations >= stage.limit
         )
@@ -125,19 +166,14 @@ class Loop:
             converged = [d for d in ranked if d.residual <= tol]
             self.found += [catalogue.bare(d, self.options.optimiser) for d in converged]
         self._stage += 1
+        self.certificate.reopen()
         self._descents = self._stages[self._stage].prepare(ranked)
         for descent in self._descents:
             descent.iterations = 0
 
     def _solve(self, problem: Problem, batch: Tensor) -> tuple[list[float], Tensor, Frames]:
         """Costs, gradients, and states at a few times."""
-        frames: Frames = []
-        samples = {round(n * problem.steps / _SAMPLES) for n in range(_SAMPLES + 1)}
-
-        def observe(step: int, state: Tensor) -> None:
-            if step in samples:
-                frames.append((step * problem.dt, state.detach()))
-
+        frames, observe = _watch(problem)
         with torch.enable_grad():
             leaf = batch.detach().requires_grad_()
             costs, outward = self.cap.costs(problem, leaf, observe)
@@ -239,6 +275,7 @@ class Loop:
             "history": self.history,
             "gradients": self.gradients,
             "cap": vars(self.cap),
+            "certificate": vars(self.certificate),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -249,6 +286,7 @@ class Loop:
             state["gradients"],
         )
         self.cap = Cap(**state.get("cap", {}))
+        self.certificate = Certificate(**state.get("certificate", {}))
         self.ladder.retries = {Level(*level): times for level, times in state["retries"].items()}
 
         def restore(saved: dict[str, Any]) -> Descent:  # a level's precision may have been raised
@@ -258,3 +296,6 @@ class Loop:
         self._descents, self.found = (
             list(map(restore, state[key])) for key in ("descents", "found")
         )
+        if self._stage >= len(self._stages):  # it no longer certifies: polish what it has
+            self._stage = len(self._stages) - 2
+            self._next_stage()

@@ -47,6 +47,9 @@ class Options(Keys):
     optimiser: str = key("lbfgs", checks.one_of(OPTIMISERS), "lbfgs, cg (the paper's), adam or sgd")
     tol: float = key(1e-4, checks.number, "stop when the residual r is this small", "adjustable")
     max_iters: int = key(5000, checks.whole(0), "cap on all iterations of the run", "adjustable")
+    certify: bool = key(
+        False, checks.flag, "end only at a true local optimum, stepping off saddles", "adjustable"
+    )
     seed: int = key(0, checks.whole(0, 2**32 - 1), "of the noise in the first guess")
     starts: int = key(1, checks.whole(1, 64), "seeds to try on the coarsest grid; the best goes on")
 

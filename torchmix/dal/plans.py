@@ -13,6 +13,7 @@ from itertools import product
 from torch import Tensor
 
 from torchmix.controls.searched import energy
+from torchmix.dal import certificate
 from torchmix.dal.catalogue import distinct
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder, Level
@@ -45,6 +46,7 @@ class Stage:
     tol: float
     limit: float = math.inf
     capped: bool = False  # whether it keeps to `max_power`
+    certified: bool = False  # whether it goes on until its `Certificate` is settled
 
 
 def _multiples(first: int, home: int, phase: float, size: int, most: int) -> list[int]:
@@ -71,6 +73,13 @@ class Planner:
         first = self._global() if self._options.search == "global" else self._local()
         finish = partial(self._promote, rung=self._ladder.top, cell=self._home)
         stages = [*first, Stage("polish", finish, self._options.tol)]
+        if self._options.certify:  # they come last, so that a finished run can resume with them
+            certificate.check(self._ladder.problem)
+            rungs = (partial(self._promote, rung=n) for n in range(1, self._ladder.top + 1))
+            stages += [
+                Stage("certify", prepare, self._options.tol, 2000, certified=True)
+                for prepare in (partial(self._demote, always=True), *rungs)
+            ]
         if self._ladder.problem.physics.max_power is None or not self._ladder.problem.space.end:
             return stages
         n = next(n for n, stage in enumerate(stages) if stage.name in ("refine", "polish"))
@@ -142,11 +151,11 @@ class Planner:
     def _move(self, descent: Descent, cell: Cell, rung: int) -> Descent:
         return descent.moved(self._ladder, Level.on(cell, rung), self._options.optimiser)
 
-    def _demote(self, descents: list[Descent]) -> list[Descent]:
-        """Take `init` to the coarsest grid, unless it is nearly optimal or too fine for it."""
+    def _demote(self, descents: list[Descent], always: bool = False) -> list[Descent]:
+        """Take a field to the coarsest grid, unless it is too fine for it, or nearly optimal."""
         (descent,), source = descents, self._ladder.problem.space
         coarse = self._ladder[Level.on(self._home, 0)].space.transfer(descent.control[None], source)
-        if descent.residual < _NEARLY_OPTIMAL or energy(coarse) < self._energy / 2:
+        if (descent.residual < _NEARLY_OPTIMAL and not always) or energy(coarse) < self._energy / 2:
             return descents
         return [self._move(descent, self._home, 0)]
 

@@ -21,6 +21,8 @@ class Result:
         optima: the distinct optima that a global search met, best first.
         multiplier: with `max_power`, how much better J would be for each further unit of power.
             It is None unless the search converged.
+        curvature: with `certify`, the lowest on the sphere, apart from symmetries, over the
+            Lagrange multiplier. It is positive at a true optimum, and None if the search stopped.
     """
 
     control: Tensor = field(repr=False)
@@ -34,6 +36,7 @@ class Result:
     history: list[dict[str, float]] = field(repr=False)
     optima: list[catalogue.Optimum] = field(repr=False)
     multiplier: float | None = None
+    curvature: float | None = None
 
 
 def conclude(loop: Loop) -> Result:
@@ -54,6 +57,18 @@ def conclude(loop: Loop) -> Result:
             f"Not converged: r = {best.residual:.2e} is above tol={options.tol:g}, because {why}.",
             stacklevel=3,
         )
+    curvature = loop.curvature(best)
+    if (
+        options.certify
+        and converged
+        and not (converged := curvature is not None and loop.certificate.holds)
+    ):
+        why = (
+            f"the search stopped first; resume with max_iters above {options.max_iters}"
+            if curvature is None
+            else f"the curvature is {curvature:.2g}, and no step that lowers J ends its doubt"
+        )
+        warnings.warn(f"Not certified: {why}.", stacklevel=3)
     cost, multiplier = loop.sign * best.cost, None
     if problem.space.end and (cap := problem.physics.max_power):
         with torch.no_grad():
@@ -64,6 +79,7 @@ def conclude(loop: Loop) -> Result:
         control=best.control.clone().requires_grad_(),
         J=cost,
         multiplier=multiplier,
+        curvature=curvature,
         residual=best.residual,
         converged=converged,
         iterations=max(0, len(loop.history) - 1),

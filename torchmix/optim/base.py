@@ -60,6 +60,10 @@ class SphereOptimizer(torch.optim.Optimizer):
     def carry_over(self, old: "SphereOptimizer", move: Callable[[Tensor], Tensor]) -> None:
         """Keep what `old` learnt in another space; `move` maps a stack of its vectors here."""
 
+    def precondition(self, tangent: Tensor) -> Tensor:
+        """A tangent times what it has learnt of the inverse Hessian, up to a factor."""
+        return tangent
+
     def step(self, closure: Callable[[], Any]) -> Tensor:  # type: ignore[override]
         """One iteration; returns the new cost. `closure` returns the cost and calls backward.
 

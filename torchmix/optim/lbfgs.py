@@ -36,6 +36,9 @@ class SphereLBFGS(LineSearchOptimizer):
             moved = move(torch.cat(list(pairs))).view(len(pairs), 2, -1)
             self.memory["pairs"] = [pair.clone() for pair in moved]
 
+    def precondition(self, tangent: Tensor) -> Tensor:
+        return (self._direction(self.memory["x"], tangent) or [tangent])[0]
+
     def _direction(self, x: Tensor, downhill: Tensor) -> tuple[Tensor, float] | None:
         """The two-loop recursion. The first loop also transports each pair, while in cache."""
         if "pairs" not in self.memory:

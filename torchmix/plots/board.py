@@ -28,6 +28,7 @@ _ITERATION_TAGS = {
     "J": "1_optimisation/J",
     "residual": "1_optimisation/residual",
     "step": "1_optimisation/step_length",
+    "curvature": "1_optimisation/curvature",
 }
 _FLOW_GROUPS = {
     "3_kinetic_vs_100t": ("K", "K_3d", "buoyancy_flux", "production", "dissipation", "input_power"),

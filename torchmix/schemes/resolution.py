@@ -61,8 +61,8 @@ def choose_grid(kind: type[Scheme], physics: Physics, cell: Cell, given: dict[st
     if sizes["ny"] > MAX_NY or max(sizes.values()) > MAX_NX:
         wanted = ", ".join(f"{key}={size:.6g}" for key, size in sizes.items())
         raise InputError(
-            f"re, pe, k0, forcing_rms, lx, lz and wavenumber call for {wanted}, past the limit of "
-            f"{MAX_NX} x {MAX_NY}: lower them, or set {' and '.join(sizes)}."
+            f"ri, re, pe, k0, forcing_rms, lx, lz and wavenumber call for {wanted}, past the "
+            f"limit of {MAX_NX} x {MAX_NY}: lower them, or set {' and '.join(sizes)}."
         )
     for key, name, repeats in zip(("nx", "nz"), ("", "spanwise_"), cell, strict=True):
         if key in sizes and sizes[key] < MIN_NX * repeats:

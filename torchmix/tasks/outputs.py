@@ -89,6 +89,7 @@ def summarise(
         "J": cost,
         "residual": found.residual if found else None,
         "converged": found.converged if found else None,
+        **({"curvature": found.curvature} if found and settings.certify else {}),
         "iterations": found.iterations if found else 0,
         "gradients": found.gradients if found else 0,
         **problem.space.summary(control),

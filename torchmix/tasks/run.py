@@ -36,6 +36,7 @@ _STAGES = {
     "cap": "meeting the cap on power",
     "refine": "refining",
     "polish": "final descent",
+    "certify": "certifying",
 }
 
 

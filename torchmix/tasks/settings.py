@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from torchmix.controls import CONTROLS
+from torchmix.dal import certificate
 from torchmix.dal.options import Options
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
@@ -97,7 +98,9 @@ class Settings(Source, Options, Numerics, Physics, Goal, Task):
         vars(self)["control"] = checks.choice("control", self.control, CONTROLS)
         if cause := consistency.unused(self, self.objective).get(str(self.follow)):
             raise InputError(f"follow={self.follow} has no effect with {cause}.")
-        self.problem(**{name: _STAND_INS[name] for name in self.targets()}, device="cpu")
+        problem = self.problem(**{name: _STAND_INS[name] for name in self.targets()}, device="cpu")
+        if self.certify:
+            certificate.check(problem)
 
     def targets(self) -> dict[str, dict[str, Any]]:
         return {name: value for name, value in vars(self).items() if isinstance(value, dict)}

@@ -48,7 +48,11 @@ def loop(saved: dict[str, Any], ladder: Ladder) -> dict[str, Any]:
         return saved["loop"]
 
     def merge(total: Any, shard: dict[str, Any], share: tuple[int, int]) -> dict[str, Any]:
-        return shard["loop"] | {
+        certificate = shard["loop"].get("certificate", {})
+        if level := certificate.get("level"):
+            own = total and total["certificate"]
+            certificate = _merged(own, certificate, ladder[Level(*level)], share)
+        return shard["loop"] | {"certificate": certificate} | {
             key: [
                 _merged(total and total[key][n], descent, ladder[Level(*descent["level"])], share)
                 for n, descent in enumerate(shard["loop"][key])

@@ -64,6 +64,7 @@ search: local         # local, or global (scans wavenumbers and seeds)
 optimiser: lbfgs      # lbfgs, cg (the paper's), adam or sgd
 tol: 0.0001           # stop when the residual r is this small
 max_iters: 5000       # cap on all iterations of the run
+certify: false        # end only at a true local optimum, stepping off saddles
 seed: 0               # of the noise in the first guess
 starts: 1             # seeds to try on the coarsest grid; the best goes on
 

@@ -11,7 +11,7 @@ from torchmix.dal.loop import Loop
 from torchmix.dal.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run is under-resolved")
-TINY = {"nx": 12, "ny": 12, "dt": 0.125}
+TINY = {"lx": 1.5, "nx": 12, "ny": 12, "dt": 0.125}  # two waves in it are too short to be best
 
 
 def freed(cell, whole, **options):
@@ -32,7 +32,11 @@ def dense_curvature(problem, control, symmetric):
 
 @pytest.mark.parametrize(
     "keys",
-    [{}, {"objective": "energy"}, {"density": lambda x, y: -y / 2 + 0.05 * (4 * torch.pi * x / 3).cos()}],
+    [
+        {},
+        {"objective": "energy"},
+        {"density": lambda x, y: -y / 2 + 0.05 * (8 * torch.pi * x / 3).cos()},
+    ],
 )
 def test_it_leaves_a_saddle_and_reports_the_lowest_eigenvalue(keys):
     whole = small(**TINY, **keys)
@@ -63,7 +67,9 @@ def test_a_finished_run_resumes_with_it_and_without(cli):
     cli(*QUICK, "hydra.run.dir=run")
     assert "curvature" not in summary("run")
     assert "true local optimum" in cli("resume=run", "certify=true").text
-    assert scalars("run")["1_optimisation/curvature"][-1][1] == pytest.approx(summary("run")["curvature"])
+    assert scalars("run")["1_optimisation/curvature"][-1][1] == pytest.approx(
+        summary("run")["curvature"]
+    )
     cli("resume=run", "certify=false")
     assert summary("run")["converged"] and "curvature" not in summary("run")
 

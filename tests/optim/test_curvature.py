@@ -1,4 +1,4 @@
-"""The critical points of a Rayleigh quotient are its eigenvectors, and their curvatures its gaps."""
+"""A Rayleigh quotient's critical points are its eigenvectors, and their curvatures its gaps."""
 
 import pytest
 import torch

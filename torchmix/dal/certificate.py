@@ -81,9 +81,7 @@ class Certificate:
             _step_off(lambda trial: cap.costs(problem, trial)[0], descent, found.direction)
         return found.products
 
-    def _measure(
-        self, ladder: Ladder, descent: Descent, cap: Cap, see: Observer
-    ) -> Curvature:
+    def _measure(self, ladder: Ladder, descent: Descent, cap: Cap, see: Observer) -> Curvature:
         problem, control, optimiser = ladder[descent.level], descent.control, descent.optimiser
         space, x = problem.space, optimiser.memory["x"]
         with torch.enable_grad():

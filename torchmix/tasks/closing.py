@@ -15,6 +15,11 @@ def _search(summary: Summary) -> Iterator[str]:
             f" after {summary['iterations']} iterations ({summary['gradients']} gradients)"
         )
     yield outcome
+    if summary.get("curvature") is not None:
+        kind = "a true local optimum" if summary["converged"] else "NOT certified"
+        yield f"The lowest curvature is {summary['curvature']:.3g}: it is {kind}."
+    elif summary["converged"]:
+        yield "That says only that r is small, as it is at a saddle too: certify=true tells."
 
 
 def _control(summary: Summary) -> Iterator[str]:

@@ -52,12 +52,18 @@ def loop(saved: dict[str, Any], ladder: Ladder) -> dict[str, Any]:
         if level := certificate.get("level"):
             own = total and total["certificate"]
             certificate = _merged(own, certificate, ladder[Level(*level)], share)
-        return shard["loop"] | {"certificate": certificate} | {
-            key: [
-                _merged(total and total[key][n], descent, ladder[Level(*descent["level"])], share)
-                for n, descent in enumerate(shard["loop"][key])
-            ]
-            for key in ("descents", "found")
-        }
+        return (
+            shard["loop"]
+            | {"certificate": certificate}
+            | {
+                key: [
+                    _merged(
+                        total and total[key][n], descent, ladder[Level(*descent["level"])], share
+                    )
+                    for n, descent in enumerate(shard["loop"][key])
+                ]
+                for key in ("descents", "found")
+            }
+        )
 
     return _own(saved, merge)

@@ -57,6 +57,12 @@ CASES = [
         {"objective": "energy", "control": "wall", "forcing_modes": 2, "forcing_k": 5},
         {"control": "force", "forcing_modes": 2, "forcing_k": 5, "wavenumber": 2, "nx": 14},
     )
+] + [
+    {"ri": -0.3, "wall_density": "fixed", **keys}
+    for keys in (
+        {"objective": "nusselt", "control": "heating", "forcing_modes": 2, "forcing_k": 5},
+        {"objective": "gain", "control": "state", "walls": "free_slip", "kernels": "torch"},
+    )
 ]
 
 
@@ -67,7 +73,7 @@ def measure(keys):
     slopes = gradient(problem, batch)
     products = [[sphere.dot(a.flatten(), b.flatten()) for a in (*batch, *slopes)] for b in slopes]
     series = torchmix.simulate(problem, batch[0], 0.1, check_step=False).series
-    columns = "K", "K_3d", "V", "P_B", "dissipation", "bulk_u", "input_power"
+    columns = "K", "K_3d", "V", "P_B", "dissipation", "bulk_u", "input_power", "nusselt"
     return {
         "J": problem(batch).tolist(),
         "slopes": [row[:2] for row in products],

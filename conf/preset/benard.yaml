@@ -8,7 +8,6 @@ wall_density: fixed
 ra: 1.0e4
 pr: 1
 lx: 8
-k0: 1.0e-4
 objective: nusselt
 horizon: 20
 t_end: 100

@@ -7,7 +7,7 @@ from PIL import Image
 
 import torchmix
 from torchmix.analysis.evolution import Evolution
-from torchmix.plots import movie, style, volume
+from torchmix.plots import movie, run, style, volume
 from torchmix.plots.surface import Surface
 from torchmix.schemes.snapshots import Picture, Snapshots
 
@@ -77,3 +77,22 @@ def test_the_movie_draws_the_forcing_while_it_acts(control):
     stirs = (problem.space.film(size * problem.random_control(), t) for size in (1, 0))
     forced, unforced = (np.array(list(movie._render(calm, 14, stir)))[:, 115:] for stir in stirs)
     assert [(a != b).any() for a, b in zip(forced, unforced, strict=True)] == [True, False]
+
+
+@pytest.mark.parametrize(("centre", "limit"), [(0, 0.5), (300, 20), (1, 2e-3)])
+def test_the_colours_follow_the_density(centre, limit):
+    rows = [("", Picture(QUARTERS, beside=Picture(-QUARTERS)), centre + limit * QUARTERS)]
+    *_, bar = axes = style.field_pairs(rows, 4, 1.0, ri=-1).axes
+    assert bar.get_xlim() == pytest.approx((centre - limit, centre + limit))
+    assert len(axes) == 6 and bar.get_title().startswith("temperature")
+
+
+def test_null_curves_are_left_out():
+    t = np.linspace(0, 1, 5)
+    series = dict.fromkeys(("t", "K", "P", "dissipation", "nusselt", "V"), t)
+    series |= dict.fromkeys(("P_B", "eta_i"), t * np.nan)
+    figure = run.energetics(series, dict.fromkeys("ABC"))
+    assert [axes.get_ylabel() for axes in figure.axes] == [
+        "energy", "Nusselt number Nu", "rate", "scaled variance $V$",
+    ]  # fmt: skip
+    assert [line.get_label() for line in figure.axes[0].lines] == ["$K$", "$P-P(0)$"]

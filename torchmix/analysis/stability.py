@@ -158,7 +158,7 @@ def _parallel(problem: Problem) -> Problem:
     if (waves := base.share(base.samples.lattice.k > 0)) > _PARALLEL:
         warnings.warn(
             "These are the modes of the mean of base_state along the walls. Its waves, "
-            f"{100 * waves:.2g}% of it, are left out: for the growth about all of it, use "
+            f"{100 * waves:.3g}% of it, are left out: for the growth about all of it, use "
             "objective=gain at a small k0.",
             stacklevel=3,
         )

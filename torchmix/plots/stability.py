@@ -26,10 +26,11 @@ def figure(eigenvalues: Series, mode: Snapshots, ri: float) -> Figure:
         rows = leaders[kz[leaders] == span]
         curves.plot(kx[rows], growth[rows], ".-", color=colour, label=f"$k_z$ = {span:.3g}")
     fastest = (kx == kx[0]) & (kz == kz[0])
-    spectrum.plot(eigenvalues["frequency"][fastest], growth[fastest], ".", color=COLOURS[0])
+    frequency = eigenvalues["frequency"].round(9)  # round-off must not spread standing modes
+    spectrum.plot(frequency[fastest], growth[fastest], ".", color=COLOURS[0])
     for axes, along, rows in (
         (curves, kx, leaders[doubtful[leaders]]),
-        (spectrum, eigenvalues["frequency"], np.flatnonzero(fastest & doubtful)),
+        (spectrum, frequency, np.flatnonzero(fastest & doubtful)),
     ):
         axes.axhline(0, color="0.7", linewidth=0.6)
         axes.set_ylabel("growth rate")

@@ -91,6 +91,8 @@ class Comparison:
                 pen = pens[name] | ({"linestyle": "none", "marker": "D"} if sparse else {})
                 panel.plot(x, y, label=name, **{"marker": "o", "markersize": 4, **pen})
             panel.set(xlabel=key.title() if key == self.lead else key, ylabel=label)
+            if key == self.lead == "ra" and self.runs[-1][key] > 10 * self.runs[0][key]:
+                panel.set_xscale("log")
             panel.set_title(at, **TITLE)
         return _with_legend(figure)
 

@@ -83,9 +83,10 @@ def starting_point(
         if settings.init or (problem.physics.free_fall and not settings.base_state):
             log.info("Starting from noise, with seed=%d.", settings.seed)
             return problem, problem.random_control(settings.seed).detach(), {}
-        if not settings.base_state or problem.objective.per_energy:
-            other = "" if settings.base_state else "; or base_state="
-            raise InputError(f"task=simulate needs init=, a file, a run folder or noise{other}.")
+        if not settings.base_state:
+            raise InputError("task=simulate needs init= (a file, a run or noise) or base_state=.")
+        if problem.objective.per_energy:
+            raise InputError("objective=gain needs a disturbance of base_state: give init=.")
         problem = problem.replace(control="initial")
         return *problem.following(None), {"control": "initial"}
     if settings.task == "stability":

@@ -50,14 +50,8 @@ def jolt(folder, **keys):
     ],
 )
 def test_a_continued_run_equals_an_unbroken_one(keys, tmp_path):
-    """A spectral step needs no earlier one, so only round-off is left."""
+    """A step needs no earlier one, so only round-off is left."""
     assert jolt(tmp_path, **keys) < 1e-8
-
-
-@slow
-def test_a_continued_staggered_run_differs_at_second_order_in_the_step(tmp_path):
-    long, short = (jolt(tmp_path, scheme="staggered", dt=dt) for dt in (0.05, 0.025))
-    assert long < 0.05**2 and long / short == pytest.approx(4, rel=0.2)
 
 
 def test_a_state_that_breaks_the_walls_says_by_how_much(tmp_path, recwarn):

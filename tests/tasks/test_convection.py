@@ -40,10 +40,10 @@ def test_the_preset_reports_ra_and_nu_and_can_be_repeated(cli):
 
 @slow
 def test_rolls_grow_from_noise(cli):
-    """One pair of steady rolls fits this box, whose wavenumber is within 2% of the critical."""
+    """They settle to the steady pair that tests/schemes/test_walls.py starts near."""
     text = cli("preset=benard", "lx=4", "t_end=160", "hydra.run.dir=run").text
     assert "Warning" not in text and Path("run/movie.gif").exists()
-    assert summary("run")["Nu_late"] == pytest.approx(2.65, rel=0.02)
+    assert summary("run")["Nu_late"] == pytest.approx(2.648664, rel=1e-3)
 
 
 @slow

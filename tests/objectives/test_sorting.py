@@ -39,3 +39,12 @@ def test_a_tilted_interface_has_its_closed_form(size):
     height = size * ((torch.arange(400, dtype=torch.float64) + 0.5) / 200 - 1)
     rho = -torch.erf((y[:, None] - height) / 0.05) / 2
     assert float(available_potential(rho, y)) / size**2 == pytest.approx(1 / 12, rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [2, 1e-2, 1e-9])
+def test_the_compiled_sum_is_the_same(size):
+    y, _ = quadrature(30)
+    x = torch.arange(50, dtype=torch.float64) * 2 * torch.pi / 50
+    rho = size * torch.sin(3 * y[:, None] + x) * torch.cos(2 * x) - torch.tanh(2 * y[:, None])
+    fast, plain = (float(available_potential(rho, y, compiled=flag)) for flag in (True, False))
+    assert fast == pytest.approx(plain, rel=1e-13 / size, abs=0)

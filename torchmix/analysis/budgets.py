@@ -1,15 +1,15 @@
-"""The terms of the kinetic and potential energy budgets at one instant."""
+"""The terms of the budgets of kinetic energy, potential energy and variance at one instant."""
 
 import math
 import warnings
-from functools import cache
 from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.adjoint.sweeps import Span
+from torchmix.analysis import diffusion
+from torchmix.analysis.boundary import Crossing
 from torchmix.analysis.clock import Clock
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.potential import Potential
@@ -29,7 +29,7 @@ def warn_if_open(series: Series, ny: int) -> None:
     assert isinstance(rate, np.ndarray)
     slope = np.gradient(rate, t)  # corrects the trapezoidal rule
     gained = ((rate[1:] + rate[:-1]) * gaps / 2 - np.diff(slope) * gaps**2 / 12).cumsum()
-    if (miss := np.abs(series["K"][1:] - gained).max()) > _OPEN * lost:
+    if (miss := np.abs(series["K"][1:] - series["K"][0] - gained).max()) > _OPEN * lost:
         warnings.warn(
             f"The wall layers are under-resolved: the budget of K misses by {miss / lost:.1e} of "
             f"the dissipation. Try ny={8 * math.ceil(1.5 * ny / 8)}, or a shorter dt.",
@@ -60,7 +60,7 @@ class Budgets:
 
 
 class Gauge(Budgets):
-    """An observer that measures one flow beside its initial density left to diffuse.
+    """An observer that measures one flow, beside the density left to diffuse.
 
     Attributes:
         round_off: the error that one step can make in a potential energy.
@@ -68,26 +68,30 @@ class Gauge(Budgets):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._ri, self.potential = problem.physics.numbers.ri, Potential(self.scheme)
-        self._rates = self.scheme.laplacian.cpu().double() / problem.physics.numbers.pe
+        scheme, (self._ri, _, pe) = self.scheme, problem.physics.numbers
+        self.potential = Potential(scheme)
+        self._crossing = Crossing(scheme, self.potential) if scheme.physics.fixed else None
+        laplacian = scheme.laplacian.cpu().double()
+        self._height = self._ri * self.potential.height
+        self._raising = -self._height * laplacian[:, 0] / pe
+        eigenvalues = laplacian.flatten()[1:]  # the first is that of the mean
+        self._norms = scheme.cast(
+            torch.stack([eigenvalues**0, 1 / eigenvalues, -2 * eigenvalues / pe])
+        )
 
     def begin(self, clock: Clock) -> None:
         scheme, self._clock, self._rows = self.scheme, clock, list[dict[str, float]]()
-        self._squares = scheme.squares(scheme.density_coefficients(clock.start)).cpu().double()
-        self._noise = torch.finfo(scheme.dtype).eps * float(team.total(self._squares.sum()).sqrt())
+        size = float(scheme.mean_square(scheme.density_coefficients(clock.start)).sqrt())
+        self._noise = torch.finfo(scheme.dtype).eps * size
         self.round_off = abs(self._ri) * self._noise / 2
-        self._diffused, self._decay = self.potential.layers(clock.start), cache(self._decay_in)
-
-    def _decay_in(self, dt: float) -> Tensor:
-        """What a step does to each layer of a fluid at rest, with the scheme's own error."""
-        ones = self.potential.resting(torch.ones_like(self._diffused)[..., None])
-        return self.potential.layers(self._clock.problem.solver.advance(ones, Span(0, dt, 1))[0])
+        self._diffusion = (
+            diffusion.conducting(clock, self.potential, self._crossing)
+            if self._crossing
+            else diffusion.insulated(clock, self.potential)
+        )
 
     def see(self, t: float, state: Tensor) -> None:
-        if t:
-            dt = next(span.dt for span in self._clock.spans if t <= span.end)
-            self._diffused = self._diffused * self._decay(dt)
-        row = self._measure(state, self._diffused, t)
+        row = self._measure(state, t)
         if (drive := self._clock.drive) and drive.meter:
             meter = drive.meter(torch.tensor([t], dtype=torch.float64), self._numbers)
             row["input_power"] = float(meter(state, 0)) + 0.0
@@ -97,37 +101,42 @@ class Gauge(Budgets):
     def series(self) -> Series:
         return {name: np.array([row[name] for row in self._rows]) for name in self._rows[0]}
 
-    def _measure(self, state: Tensor, diffused: Tensor, t: float) -> dict[str, float]:
-        """A row of the time series. `diffused` is the `layers` of pure diffusion at time `t`."""
-        potential, spectra = self.potential, self.scheme.spectra(state)
-        flow, layers = Flow(self.scheme, state, t, self._numbers), potential.layers(state)
-        height = self._ri * potential.height
-        variance = float(flow.sobolev(0))
-        left = self._squares * torch.exp(-2 * self._rates * t)
-        unstirred = float(team.total(left.flatten()[1:].sum()))
-        visible = unstirred > (1e3 * self._noise) ** 2
-        available = 0.0
-        if self._ri:
-            unit = (
-                potential.available(spectra[2], diffused) if t else potential.initially_available()
-            )
-            available = self._ri * float(unit)
+    def _available(self, state: Tensor, t: float, rho: Tensor | None, profile: Tensor) -> float:
+        if rho is None:
+            return math.nan if self._ri else 0.0
+        if t:
+            return self._ri * float(self.potential.available(rho, profile))
+        sharp = not (self.potential.disturbed or self.scheme.physics.base_state)
+        return self._ri * float(self.potential.initially_available(state, smooth=sharp))
+
+    def _measure(self, state: Tensor, t: float) -> dict[str, float]:
+        """A row of the time series. Those of the density left to diffuse end in _d."""
+        scheme, potential, diffused = self.scheme, self.potential, self._diffusion(t)
+        spectra, layers, height = scheme.spectra(state), potential.layers(state), self._height
+        rho = potential.rows(spectra[2]) if self._ri > 0 else None
+        available = self._available(state, t, rho, diffused.profile)
+        squares = scheme.squares(scheme.density_coefficients(state)).flatten()[1:]
+        variance, mixnorm, smoothing = team.total((self._norms * squares).sum(1)).tolist()
+        visible = diffused.variance > (1e3 * self._noise) ** 2
         terms: dict[str, Tensor | float] = {
             "t": t,
             **self.kinetic(state, spectra),
             "variance": variance,
-            "mixnorm_sq": flow.sobolev(1),
-            "V": variance / unstirred if visible else torch.nan,
+            "mixnorm_sq": mixnorm,
+            "variance_dissipation": smoothing,
+            "V": variance / diffused.variance if visible else torch.nan,
             "P": layers @ height,
             "P_B": layers @ height - available,
             "P_A": available,
-            "P_d": diffused @ height,
-            "D_rho": -(layers * self._rates[:, 0]) @ height,
-            "D_d": -(diffused * self._rates[:, 0]) @ height,
+            "P_d": diffused.layers @ height,
+            "D_rho": layers @ self._raising,
+            "D_d": diffused.layers @ self._raising,
+            "wall_P_d": diffused.wall_flux,
             "bulk_u": team.total(spectra[0, ..., 0].real @ self._weights),
         }
-        if self.scheme.physics.fixed:
-            terms["nusselt"] = flow.nusselt() if self.scheme.physics.drop else torch.nan
-        if self.scheme.lattice.spanwise:
-            terms["K_3d"] = cast(Spanwise, self.scheme).spanwise_energy(state)
+        if self._crossing:
+            terms |= self._crossing.terms(state, rho)
+            terms["nusselt"] = Flow(scheme, state, t, self._numbers).nusselt()
+        if scheme.lattice.spanwise:
+            terms["K_3d"] = cast(Spanwise, scheme).spanwise_energy(state)
         return {name: float(value) + 0.0 for name, value in terms.items()}

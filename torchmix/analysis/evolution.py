@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,7 +28,9 @@ from torchmix.support.errors import DivergenceError, InputError
 COLUMNS = (
     "t", "K", "variance", "mixnorm_sq", "V", "P", "P_B", "P_A", "P_d", "buoyancy_flux",
     "production", "dissipation", "D_rho", "mixing_rate", "eta_i", "flux_coefficient", "bulk_u",
-    "K_3d", "input_power", "nusselt",  # where they apply
+    "K_3d", "input_power",  # where they apply
+    "variance_dissipation",
+    "nusselt", "bulk_rho", "flux_bottom", "flux_top", "wall_P", "wall_P_B", "wall_variance",
 )  # fmt: skip
 
 
@@ -117,22 +119,32 @@ def simulate(
         if not (shorter := problem.with_truer_step(complaint, max(s.dt for s in clock.spans))):
             break
         problem = shorter
-    series, summary = _results(gauge, bool(clock.drive))
+    void = mixing.meaningless(problem.physics, gauge.potential.heated)
+    series, summary = _results(gauge, bool(clock.drive), void)
     summary["spectral_tail"] = float(tails.largest.max())
-    reasons = mixing.null_reasons(series, summary)
+    reasons = mixing.null_reasons(series, summary, void)
     evolution = Evolution(problem, series, summary, keeper.states, batch[0], reasons)
     resolution.warn_if_unresolved(problem.grid, tails.largest)
     if problem.space.slides:
         budgets.warn_if_open(evolution.series, problem.grid.ny)
-    for reason in dict.fromkeys(why for name, why in reasons.items() if name not in mixing.PHASES):
+    expected = {*void.values(), *map(reasons.get, mixing.PHASES)}
+    for reason in dict.fromkeys(why for why in reasons.values() if why not in expected):
         names = ", ".join(name for name, why in reasons.items() if why == reason)
         warnings.warn(f"No value for {names}: {reason}", stacklevel=2)
     return evolution
 
 
-def _results(gauge: Gauge, forced: bool) -> tuple[Series, dict[str, float | None]]:
-    series = gauge.series
-    series |= mixing.rates(series, gauge.round_off, gauge.potential.layered)
+def _results(
+    gauge: Gauge, forced: bool, void: Collection[str]
+) -> tuple[Series, dict[str, float | None]]:
+    """`void` names those that have no meaning."""
+    series, potential = gauge.series, gauge.potential
+    layered = potential.layered and not potential.disturbed
+    series |= mixing.rates(series, gauge.round_off, layered, potential.heated)
+    if forced:  # until a forcing has dissipated anything, it has mixed nothing either
+        for name in ("eta_i", "flux_coefficient"):
+            series[name][: np.isnan(series[name]).argmin()] = 0
+    series |= {name: np.full_like(series["t"], np.nan) for name in void if name in series}
     summary = {
         "V_end": None if np.isnan(series["V"][-1]) else float(series["V"][-1]),
         **mixing.efficiencies(series, gauge.round_off),
@@ -140,8 +152,5 @@ def _results(gauge: Gauge, forced: bool) -> tuple[Series, dict[str, float | None
     }
     if "nusselt" in series:
         summary |= {"Ra": gauge.scheme.physics.rayleigh, **mixing.transport(series)}
-    columns = {name: series[name] for name in COLUMNS if name in series}
-    if forced:  # until a forcing has dissipated anything, it has mixed nothing either
-        for name in ("eta_i", "flux_coefficient"):
-            columns[name][: np.isnan(columns[name]).argmin()] = 0
-    return columns, summary
+    summary |= {name: None for name in void if name in summary}
+    return {name: series[name] for name in COLUMNS if name in series}, summary

@@ -4,14 +4,18 @@ Mixing is the small difference between the flow and pure diffusion, so that diff
 first. `round_off` is the error of a potential energy in one step; it is zero without buoyancy.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmix.physics import Physics
 from torchmix.storage.arrays import Series
 
 Array = NDArray[np.float64]
 SETTLED = 0.03  # C is when |P - P_B| falls for good to this share of |P|
 PHASES = ("A", "B", "C", "B_peak")
+_EFFICIENCIES = ("eta_i", "eta_c", "eta_c_integral", "flux_coefficient")
 _DOUBT = 5e-3  # the most that round-off may change an efficiency that is reported
 
 
@@ -29,16 +33,26 @@ def _integral(t: Array, values: Array) -> Array:
     return np.array(np.sum(np.diff(t) * (values[1:] + values[:-1]) / 2))
 
 
-def rates(series: Series, round_off: float, layered: bool) -> Series:
+def _through_walls(series: Series) -> Array:
+    """What the walls add to the rate of P_B, beyond what they add to that of P_d."""
+    return series.get("wall_P_B", 0.0) - series["wall_P_d"]
+
+
+def rates(series: Series, round_off: float, layered: bool, heated: bool) -> Series:
     """M = dP_B/dt - D_rho (equation 4.4), eta_i = M / (M - D), and the flux coefficient -M / D.
 
-    A density that starts `layered` has M = 0 at t = 0.
+    M leaves out what crosses the walls. A density that starts `layered` has M = 0 at t = 0.
+    `heated` walls change P_B too fast to difference, so M then comes from the budget of P_A.
     """
     t, gain = series["t"], series["P_B"] - series["P_d"]
+    others = series["D_rho"] - series["D_d"] + _through_walls(series)
+    if heated:
+        gain, others = -series["P_A"], series["buoyancy_flux"] + series["wall_P_B"]
+        others -= series["wall_P"]
     step = np.diff(t).max()
     apart = np.r_[True, np.diff(t) > step / 10]  # a sliver of a step would magnify any error
     slope = np.gradient(gain[apart], t[apart] / step, edge_order=2 if apart.sum() > 2 else 1) / step
-    mixing = np.interp(t, t[apart], slope) - (series["D_rho"] - series["D_d"])
+    mixing = np.interp(t, t[apart], slope) - others
     if layered:
         mixing[0] = 0
     efficiency, coefficient = _shares(mixing, -series["dissipation"], round_off / step)
@@ -53,7 +67,8 @@ def efficiencies(series: Series, round_off: float) -> dict[str, float | None]:
     """
     t = series["t"]
     lost, error = -_integral(t, series["dissipation"]), np.array(round_off * len(t))
-    gained = np.array(series["P_B"][-1] - series["P_d"][-1] + series["P_A"][0])
+    gain = series["P_B"] - series["P_d"]
+    gained = gain[-1] - gain[0] - _integral(t, _through_walls(series))
     mixed = gained - _integral(t, series["D_rho"] - series["D_d"])
     eta_c, coefficient = _shares(gained, lost, error)
     found = {
@@ -67,11 +82,10 @@ def efficiencies(series: Series, round_off: float) -> dict[str, float | None]:
 def transport(series: Series) -> dict[str, float | None]:
     """The time mean of the Nusselt number over the run, and over its second half."""
 
-    def since(start: float) -> float | None:
+    def since(start: float) -> float:
         t = np.r_[start, series["t"][series["t"] > start]]
         values = np.asarray(np.interp(t, series["t"], series["nusselt"]))
-        mean = _integral(t, values) / (t[-1] - start)
-        return None if np.isnan(mean) else float(mean)
+        return float(_integral(t, values) / (t[-1] - start))
 
     return {"Nu": since(0.0), "Nu_late": since(series["t"][-1] / 2)}
 
@@ -124,7 +138,23 @@ def phases(series: Series, round_off: float = 0.0) -> dict[str, float | None]:
     }
 
 
-def null_reasons(series: Series, summary: dict[str, float | None]) -> dict[str, str]:
+def meaningless(physics: Physics, heated: bool) -> dict[str, str]:
+    """The columns and results that these keys leave without a meaning, and why."""
+    found: dict[str, str] = {}
+    if physics.fixed and math.isclose(*physics.at_walls.tolist(), abs_tol=1e-14):
+        found |= dict.fromkeys(("nusselt", "Nu", "Nu_late"), "the walls have the same density.")
+    if heated:
+        why = "heating mixes the fluid with energy that does not come from its motion."
+        found |= dict.fromkeys(_EFFICIENCIES, why)
+    if physics.numbers.ri < 0:
+        names = "P_A", "P_B", "wall_P_B", "mixing_rate", "C", *_EFFICIENCIES
+        found |= dict.fromkeys(names, "the background potential energy has no meaning at Ri < 0.")
+    return found
+
+
+def null_reasons(
+    series: Series, summary: dict[str, float | None], meaningless: dict[str, str]
+) -> dict[str, str]:
     """Why each null result, and each column with NaN in it, has no value."""
     weak = (
         "the energy dissipated is too small to tell the mixing from round-off. "
@@ -132,7 +162,7 @@ def null_reasons(series: Series, summary: dict[str, float | None]) -> dict[str, 
     )
     uniform = "the density left to diffuse is uniform to round-off."
     causes = dict.fromkeys(PHASES, "it does not occur before t_end, or only within round-off.")
-    causes |= {"V": uniform, "V_end": uniform}
+    causes |= {"V": uniform, "V_end": uniform} | meaningless
     reasons = {name: causes.get(name, weak) for name, value in summary.items() if value is None}
     for name, column in series.items():
         if len(when := series["t"][np.isnan(column)]):

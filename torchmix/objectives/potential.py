@@ -1,7 +1,8 @@
 """The potential energy of a scheme's states, and the part of it that is available."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -9,33 +10,49 @@ from torch import Tensor
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.sorting import available_potential
 from torchmix.processes import team
-from torchmix.schemes.base import Scheme
+from torchmix.schemes.base import Scheme, Walled
 
 
 class Potential:
     """P and P_A per unit Ri: differentiable, of shape (batch,), in float64 on the CPU.
 
+    The *given* density is the one that the flow starts from without a control.
+
     Attributes:
         height: y as density coefficients, so that P is its product with `layers`.
-        layered: whether the initial density is in stable, level layers, as diffusion leaves it.
+        layered: whether the given density is in stable, level layers, as diffusion leaves it.
+        disturbed, heated: whether the control changes the density at t = 0, or at the walls.
+        enclosed: whether fixed walls always hold the densest fluid below, and the lightest above.
     """
 
     def __init__(self, scheme: Scheme) -> None:
-        self._scheme = scheme
+        self._scheme, physics = scheme, scheme.physics
         self.height = (
             scheme.project_density(lambda y: y[None, :, None] + 0j)[0, :, 0].real.cpu().double()
         )
-        spectrum = scheme.physics.density_on(scheme.lattice.unshared, scheme.y)[0]
-        self._given = given = self._rows(spectrum)
-        self._bounds = torch.stack([given.amin(), given.amax()])
-        disorder = torch.maximum(given.diff(dim=0).amax(), given.diff(dim=1).abs().amax())
-        self.layered = bool(disorder <= 1e-12 * given.abs().amax())
+        self._walls = physics.at_walls if physics.fixed else None
+        self._given = rows = self._samples(physics.start_on(scheme.lattice.unshared, scheme.y)[0])
+        if self._walls is not None:
+            bottom, top = self._walls[:, None, None].expand(-1, 1, rows.shape[1])
+            rows = torch.cat([bottom, rows, top])
+        dyed, noise = bool(physics.scales.dye), 1e-12 * rows.abs().amax()
+        bounds = torch.stack([rows.amin(), rows.amax()])
+        beyond = bounds.new_full((int(dyed),), torch.inf)
+        self._bounds = torch.cat([-beyond, bounds, beyond])
+        disorder = torch.maximum(rows.diff(dim=0).amax(), rows.diff(dim=1).abs().amax())
+        self.layered, self.heated = bool(disorder <= noise), dyed and bool(physics.scales.k)
+        self.disturbed = dyed and not self.heated
+        self.enclosed = not dyed and bool((rows[[-1, 0], 0] - bounds).abs().amax() <= noise)
 
-    def _rows(self, spectrum: Tensor) -> Tensor:
-        """A field as (..., y, the points of a level)."""
+    def _samples(self, spectrum: Tensor) -> Tensor:
         lattice = self._scheme.lattice.unshared
         samples = lattice.samples(spectrum, lattice.points(2, 12 if lattice.spanwise else 48))
         return samples.movedim(-3, -2).flatten(-2) if lattice.spanwise else samples
+
+    def rows(self, spectrum: Tensor) -> Tensor:
+        """A field as (..., y, the points of a level). Every process of a team gets all of it."""
+        lattice = self._scheme.lattice
+        return self._samples(lattice.unshared.take(spectrum.cpu().to(torch.complex128), lattice))
 
     def layers(self, state: Tensor) -> Tensor:
         """The coefficients of the density's mean along the walls."""
@@ -43,11 +60,18 @@ class Potential:
         return team.total(mean * team.leads())
 
     def resting(self, density: Tensor) -> Tensor:
-        """The fluid at rest, with these real coefficients for its first modes of density."""
+        """The fluid at rest, with these coefficients for its first modes of density."""
         scheme = self._scheme
         density = torch.nn.functional.pad(density, (0, scheme.modes - density.shape[-1])) + 0j
         velocity = density.new_zeros(len(density), scheme.functions, scheme.modes)
-        return scheme.pack(scheme.cast(velocity), scheme.cast(density))
+        return scheme.pack(scheme.cast(velocity), scheme.cast(density), self._walls)
+
+    @cached_property
+    def _origin(self) -> Tensor:
+        scheme = self._scheme
+        return self.resting(
+            scheme.project_density(partial(scheme.physics.start_on, scheme.lattice))
+        )
 
     @cached_property
     def _profiles(self) -> Tensor:
@@ -57,18 +81,36 @@ class Potential:
         spectra = self._scheme.spectra(self.resting(units.view(size, -1, modes).transpose(0, 1)))
         return spectra[2].real.cpu().double().transpose(0, 1).flatten(1)[:, :size]
 
-    def initially_available(self) -> Tensor:
-        """P_A of the density as given. Its truncated series ripples, and would not be stable."""
-        if self.layered:
-            return self.height.new_zeros(1)
-        return available_potential(self._given[None], self._scheme.y, smooth=True)
+    def profile(self, layers: Tensor) -> Tensor:
+        """The density of each row, for the `layers` of one flow between walls of no flux."""
+        return self._profiles @ layers[0].cpu().double()
 
-    def available(self, spectrum: Tensor, diffused: Tensor, smooth: bool = False) -> Tensor:
-        """P_A of a density `spectrum`. `diffused` is the `layers` of pure diffusion by then."""
-        profile = self._profiles @ diffused[0].cpu().double() if self.layered else None
-        lattice = self._scheme.lattice  # every process of a team sorts the whole field
-        rho = self._rows(lattice.unshared.take(spectrum.cpu().to(torch.complex128), lattice))
-        return available_potential(rho, self._scheme.y, self._bounds, profile, smooth)
+    def level(self, spectrum: Tensor) -> Tensor:
+        """The mean of each row, for the `spectrum` of one flow."""
+        return team.total(spectrum[0, :, 0].real.cpu().double() * team.leads())
+
+    def diffused(self, t: float, pe: Tensor) -> Tensor:
+        """The mean of each row, once the given density has diffused for a time."""
+        scheme = self._scheme
+        if self._walls is not None:
+            return self.level(scheme.spectra(cast(Walled, scheme).diffused(self._origin, t, pe))[2])
+        rates = team.total(scheme.laplacian[:, 0].cpu().double() * team.leads())
+        return self.profile(self.layers(self._origin) * torch.exp(-rates * t / pe.cpu()))
+
+    def initially_available(self, start: Tensor, smooth: bool) -> Tensor:
+        """P_A at t = 0. It takes the density as given: its truncated series ripples."""
+        scheme, rho = self._scheme, self._given[None]
+        if self.disturbed:
+            rho = rho + self.rows(scheme.spectra(start)[2] - scheme.spectra(self._origin)[2])
+        elif self.layered:
+            return self.height.new_zeros(1)
+        return available_potential(rho, scheme.y, smooth=smooth)
+
+    def available(self, rho: Tensor, diffused: Tensor, smooth: bool = False) -> Tensor:
+        """P_A of a density in `rows`. `diffused` is the profile of pure diffusion by then."""
+        profile = diffused if self.layered else None
+        compiled = self._scheme.setup.fused and not (smooth or torch.is_grad_enabled())
+        return available_potential(rho, self._scheme.y, self._bounds, profile, smooth, compiled)
 
 
 def background_energy(flow: Flow) -> Tensor:
@@ -76,10 +118,8 @@ def background_energy(flow: Flow) -> Tensor:
     scheme, state = flow._scheme, flow._state
     potential = Potential(scheme)
     if flow.t:
-        spectrum = scheme.physics.density_spectrum
-        start = scheme.project_density(lambda y: spectrum(y)[None, :, :1])[..., 0].real
-        diffused = start * torch.exp(-scheme.laplacian[:, 0] / flow.pe * flow.t)
-        available = potential.available(scheme.spectra(state)[2], diffused, smooth=True)
+        rho = potential.rows(scheme.spectra(state)[2])
+        available = potential.available(rho, potential.diffused(flow.t, flow.pe), smooth=True)
     else:
-        available = potential.initially_available()
+        available = potential.initially_available(state, smooth=True)
     return flow.ri * scheme.cast(potential.layers(state) @ potential.height - available)

@@ -10,7 +10,9 @@ layer counts as a crossing. Isopycnals are found between rows, so this is quadra
 displacement however small, which a sort of whole cells is not, and no large terms cancel.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,9 @@ _STENCIL = 7  # rows in a derivative
 _FLAT = 1e-4  # a negligible share of the range of density
 
 
+Isopycnals = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
 @lru_cache(8)
 def _derivative(heights: tuple[float, ...]) -> np.ndarray:
     """The matrix of d/dy, by polynomials through the nearest rows."""
@@ -37,8 +42,8 @@ def _derivative(heights: tuple[float, ...]) -> np.ndarray:
     return matrix
 
 
-def _released(rho: Tensor, y: Tensor, values: Tensor) -> Tensor:
-    """dP_A/dr per unit Ri at the ascending `values` of r, differentiably.
+def _isopycnals(rho: Tensor, y: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """z, and dP_A/dr per unit Ri, at the ascending `values` of r, differentiably.
 
     `rho` has shape (len(y), points in a row), and `y` ascends. All are float64, on the CPU.
     """
@@ -71,22 +76,45 @@ def _released(rho: Tensor, y: Tensor, values: Tensor) -> Tensor:
     def mean(terms: Tensor) -> Tensor:
         return rho.new_zeros(levels).index_add(0, level, sign * terms) / points
 
+    rest, walls = _closed(rho, values, mean(height))
+    return rest, (mean((height - rest.index_select(0, level)) ** 2) + walls) / 4
+
+
+def _closed(rho: Tensor, values: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """z from the `mean` signed height of the crossings, and the walls' part of mean((h - z)^2)."""
     light_floor, light_top = (
-        torch.from_numpy(np.bincount(wall, minlength=levels + 1).cumsum()[:-1] / points)
-        for wall in (below[:points], below[-points:])
+        torch.from_numpy(np.searchsorted(wall, values.numpy(), "right") / len(wall))
+        for wall in np.sort(rho.detach().numpy()[[0, -1]])
     )
-    rest = mean(height) + (1 - light_top) - light_floor
-    walls = (1 - light_top) * (1 - rest) ** 2 + light_floor * (1 + rest) ** 2
-    return (mean((height - rest.index_select(0, level)) ** 2) + walls) / 4
+    rest = mean + (1 - light_top) - light_floor
+    return rest, (1 - light_top) * (1 - rest) ** 2 + light_floor * (1 + rest) ** 2
+
+
+def _compiled(rho: Tensor, y: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """`_isopycnals` without a gradient."""
+    from torchmix.objectives.crossings import kernel
+
+    slopes = torch.from_numpy(_derivative(tuple(y.tolist()))) @ rho
+    sums = torch.from_numpy(kernel()(*(x.contiguous().numpy() for x in (rho, slopes, y, values))))
+    pivot, (count, first, second) = sums[:, 0].clamp(max=1), sums.T[1:] / rho.shape[1]
+    rest, walls = _closed(rho, values, count * pivot + first)
+    shift = rest - pivot
+    return rest, (second - shift * (2 * first - shift * count) + walls) / 4
+
+
+def resting_heights(rho: Tensor, y: Tensor, values: Tensor, compiled: bool) -> Tensor:
+    """The heights at which the ascending `values` of density lie, once `rho` is sorted."""
+    return (_compiled if compiled else _isopycnals)(rho, y, values)[0]
 
 
 def _trusted(values: Tensor, profile: Tensor, y: Tensor) -> Tensor:
     """The `values` clear of the ripples and plateaus of a `profile` that ought to be stable."""
-    ripple = (profile - profile.cummin(0).values).max()
-    flat = profile.diff() > -_FLAT * y.diff()
-    doubtful = torch.cat([profile[:-1][flat], profile[1:][flat]])
-    kept = values[((values[:, None] - doubtful).abs() > 1.5 * ripple + _FLAT).all(1)]
-    return kept if len(kept) else values
+    rho, levels = profile.numpy(), values.numpy()
+    margin = 1.5 * (rho - np.minimum.accumulate(rho)).max() + _FLAT
+    flat = np.diff(rho) > -_FLAT * np.diff(y.numpy())
+    doubtful = np.sort(np.concatenate([rho[:-1][flat], rho[1:][flat]]))
+    clear = doubtful.searchsorted(levels - margin) == doubtful.searchsorted(levels + margin)
+    return torch.from_numpy(levels[clear])
 
 
 def _by_cells(rho: Tensor, bounds: Tensor, y: Tensor) -> Tensor:
@@ -95,23 +123,34 @@ def _by_cells(rho: Tensor, bounds: Tensor, y: Tensor) -> Tensor:
     def heights(count: int) -> Tensor:
         return torch.arange(0.5, count, dtype=y.dtype) * (2 / count) - 1
 
-    cells = interpolate(rho, y, heights(_FINE_ROWS), 6).clamp(bounds[0], bounds[1])
+    cells = interpolate(rho, y, heights(_FINE_ROWS), 6).clamp(bounds[0], bounds[-1])
     order = torch.from_numpy(np.argsort(-cells.detach().numpy().ravel(), kind="stable"))
     background = (cells.flatten().index_select(0, order) * heights(len(order))).mean()
     return (cells.mean(1) * heights(_FINE_ROWS)).mean() - background
 
 
-def _by_isopycnals(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor) -> Tensor:
-    low, high = rho.amin().maximum(bounds[0]), rho.amax().minimum(bounds[1])
-    if not (1e-200 < high - low < torch.inf and rho.sum().isfinite()):
-        return 0 * (low + rho.sum())  # uniform, or NaN after a blow-up
+def _by_isopycnals(
+    rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor, isopycnals: Isopycnals = _isopycnals
+) -> Tensor:
+    least, most, total = rho.amin(), rho.amax(), rho.sum()
+    energy = 0 * (least + total)  # which it stays if uniform, or NaN after a blow-up
     levels = max(192, 24_576 // max(rho.shape[1], 48))  # short rows need more
     # Isopycnals crowd towards the extremes, where a small range of density holds much fluid.
-    values = (torch.arange(0.5, levels, dtype=y.dtype) * (torch.pi / 2 / levels)).sin() ** 2
-    if len(layers):
-        values = _trusted(values, ((layers - low) / (high - low)).detach(), y)
-    shares = torch.cat([y.new_zeros(1), (values[1:] + values[:-1]) / 2, y.new_ones(1)]).diff()
-    return (high - low) * (_released((rho - low) / (high - low), y, values) @ shares)
+    every = (torch.arange(0.5, levels, dtype=y.dtype) * (torch.pi / 2 / levels)).sin() ** 2
+    for first, last in pairwise(bounds):
+        low, high = least.maximum(first), most.minimum(last)
+        if not (1e-200 < high - low < torch.inf and total.isfinite()):
+            continue
+        values = every
+        if len(layers):
+            values = _trusted(every, ((layers - low) / (high - low)).detach(), y)
+        if not len(values) and first.isinf() != last.isinf():
+            continue  # nothing but ripples lies beyond the given density
+        values = values if len(values) else every
+        shares = torch.cat([y.new_zeros(1), (values[1:] + values[:-1]) / 2, y.new_ones(1)]).diff()
+        released = isopycnals((rho - low) / (high - low), y, values)[1]
+        energy = energy + (high - low) * (released @ shares)
+    return energy
 
 
 def _integrate(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor, smooth: bool) -> Tensor:
@@ -155,20 +194,25 @@ def available_potential(
     bounds: Tensor | None = None,
     layers: Tensor | None = None,
     smooth: bool = False,
+    compiled: bool = False,
 ) -> Tensor:
     """P_A per unit Ri of `rho` (..., len(y), points in a row), in float64 on the CPU.
 
     Args:
-        bounds: the least and greatest true density. What lies beyond is truncation error.
+        bounds: the least and greatest true density. What lies beyond is truncation error. Any
+            values between the two are those of plateaus, where dP_A/dr jumps.
         layers: a profile that is stable but for the truncation error that it shares with `rho`.
             Isopycnals lost in its ripples or plateaus take their values from their neighbours.
         smooth: sort fine cells if the displacement is large. That is slower, but an isopycnal
             that folds makes the gradient too rough to descend.
+        compiled: use Numba, which is several times faster, but neither smooth nor differentiable.
     """
     bounds = y.new_tensor([-torch.inf, torch.inf]) if bounds is None else bounds
     layers = y.new_zeros(0) if layers is None else layers
     energies = [
-        _Available.apply(torch.is_grad_enabled(), y, smooth, one, bounds, layers)[0]
+        _by_isopycnals(one, bounds, layers, y, _compiled)
+        if compiled
+        else _Available.apply(torch.is_grad_enabled(), y, smooth, one, bounds, layers)[0]
         for one in rho.cpu().double().reshape(-1, *rho.shape[-2:])
     ]
     return torch.stack(energies).reshape(rho.shape[:-2])

@@ -1,0 +1,67 @@
+"""The density that a flow has without its control, left to diffuse in a fluid at rest."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torchmix.adjoint.sweeps import Span
+from torchmix.analysis.boundary import Crossing
+from torchmix.analysis.clock import Clock
+from torchmix.objectives.flow import Flow
+from torchmix.objectives.potential import Potential
+from torchmix.processes import team
+from torchmix.schemes.base import Walled
+
+
+class Diffused(NamedTuple):
+    layers: Tensor  # as `Potential` has them
+    profile: Tensor  # the mean of each row
+    variance: float
+    wall_flux: float = 0.0  # of P
+
+
+Diffusion = Callable[[float], Diffused]  # to be called at t = 0, and after each step
+
+
+def insulated(clock: Clock, potential: Potential) -> Diffusion:
+    """Between walls of no flux. Its layers carry the scheme's own error in time."""
+    solver = clock.problem.solver
+    scheme, origin = solver.scheme, solver.origin()
+    squares = scheme.squares(scheme.density_coefficients(origin)).cpu().double().flatten()[1:]
+    rates = scheme.laplacian.cpu().double().flatten()[1:] / solver.physics.numbers.pe
+    rates, squares, layers = rates[squares > 0], squares[squares > 0], potential.layers(origin)
+
+    @cache
+    def decay(dt: float) -> Tensor:
+        ones = potential.resting(torch.ones_like(layers)[..., None])
+        return potential.layers(solver.advance(ones, Span(0, dt, 1))[0])
+
+    def at(t: float) -> Diffused:
+        nonlocal layers
+        if t:
+            layers = layers * decay(next(span.dt for span in clock.spans if t <= span.end))
+        variance = team.total(squares @ torch.exp(-2 * t * rates))
+        return Diffused(layers, potential.profile(layers), float(variance))
+
+    return at
+
+
+def conducting(clock: Clock, potential: Potential, crossing: Crossing) -> Diffusion:
+    """Between walls of fixed density, which are not heated."""
+    solver = clock.problem.solver
+    scheme, origin = solver.scheme, solver.origin()
+    numbers = scheme.cast(solver.physics.number_tensor().detach())
+
+    def at(t: float) -> Diffused:
+        state = cast(Walled, scheme).diffused(origin, t, numbers[2])
+        return Diffused(
+            potential.layers(state),
+            potential.level(scheme.spectra(state)[2]),
+            float(Flow(scheme, state, t, numbers).sobolev(0)),
+            float(crossing.potential_flux(state)),
+        )
+
+    return at

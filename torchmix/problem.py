@@ -16,9 +16,10 @@ from torchmix.importing import opening
 from torchmix.importing.source import Source
 from torchmix.importing.velocity import Velocity
 from torchmix.objectives import costs
-from torchmix.physics import Physics
+from torchmix.objectives.flow import Flow
+from torchmix.physics import Physics, Scales
 from torchmix.schemes.base import Scheme
-from torchmix.solver import consistency
+from torchmix.solver import consistency, stepping
 from torchmix.solver.numerics import Goal, Numerics
 from torchmix.solver.origin import BaseState, with_ambient
 from torchmix.solver.solver import Solver
@@ -44,10 +45,10 @@ def _base_state(physics: Physics, keys: dict[str, Any]) -> BaseState:
     base = physics.base_state
     if isinstance(base, str):
         base = BaseState.read(Source.among(keys | {"init": base}), physics)
-    elif isinstance(base, Velocity):
-        base = BaseState("a field", base)
+    elif isinstance(base, Velocity | stepping.Stepped):
+        base = BaseState("a field", base if isinstance(base, Velocity) else base.samples())
     elif not isinstance(base, BaseState):
-        raise InputError("base_state is not valid: give a file or a run folder.")
+        raise InputError("base_state is not valid: give a file, a run folder or a Flow.")
     base.check_fits(physics)
     return base
 
@@ -263,6 +264,40 @@ class Problem:
             self._space(self.solver.scheme), self.as_batch(batch), observer, power
         )
 
+    @isolation.eager
+    def start(self, control: Any = None) -> Flow:
+        """The flow at t = 0, laminar or the `base_state`, with a control or a batch on top.
+
+        A forcing acts as the flow advances, beside any action. A problem that is forced also takes
+        an initial velocity: a control of `problem.on_same_grid(control="initial")`.
+        """
+        space, batch = self._space(self.solver.scheme), None
+        if control is not None:
+            control = checks.tensor("The control", control)
+            velocity = InitialVelocity(
+                space.scheme.with_flow(self.physics.stirred(Scales(0))), self.dt
+            )
+            if (
+                control.shape[-len(space.shape) :] != space.shape
+                and control.shape[-2:] == velocity.shape
+            ):
+                space, batch = velocity, control.reshape(-1, *velocity.shape)
+            else:
+                batch = self.as_batch(control)
+        return stepping.start(self.solver, space, batch)
+
+    @isolation.eager
+    def advance(self, flow: Flow, duration: float, action: Any = None) -> Flow:
+        """A new flow, `duration` later. The forcing goes in a line from the last action to this.
+
+        An action of the walls has shape (batch, 2, n), or (batch, 2, nz, n): bottom then top, at
+        uniform points over the cell. That of a force has its components on the flow's own grid,
+        (batch, 2, y, x) or (batch, 3, z, y, x). None is zero. docs/feedback.md has more.
+        """
+        return stepping.advance(
+            self.solver, self._space(self.solver.scheme), flow, duration, action
+        )[0]
+
     def numbers(self) -> Tensor:
         """(ri, re, pe), differentiable in those that were given as tensors."""
         return self.scheme.cast(self.physics.number_tensor())
@@ -299,7 +334,7 @@ class Problem:
 
     def try_step(self) -> None:
         """Raise now, not after the coarse levels, if a given `dt` is too long for this grid."""
-        if self.dt > self.kind.stable_step(self.physics, *self.grid.sizes.values()):
+        if self.solver.boldness > 1:
             with torch.no_grad():
                 self(self.random_control())
 

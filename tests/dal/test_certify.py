@@ -34,7 +34,7 @@ def dense_curvature(problem, control, symmetric):
     "keys",
     [
         {},
-        {"objective": "energy"},
+        {"objective": "gain", "horizon": 2},
         {"density": lambda x, y: -y / 2 + 0.05 * (8 * torch.pi * x / 3).cos()},
     ],
 )

@@ -10,9 +10,10 @@ from torchmix.controls.acting import Meter
 from torchmix.controls.forcing import Forcing
 from torchmix.controls.timed import mix
 from torchmix.physics import Physics
-from torchmix.processes import team
+from torchmix.processes import exchange, team
 from torchmix.schemes.base import Pushed
 from torchmix.schemes.snapshots import Picture
+from torchmix.support.errors import InputError
 
 
 class BodyForce(Forcing):
@@ -33,6 +34,23 @@ class BodyForce(Forcing):
         values = self._in_time(levels)[0] * shares.repeat_interleave(3)[:, None]
         force = self._in_frame(mix(values, self._coefficients(batch)), levels)
         return self.scheme.force_source(force.unflatten(1, (-1, 3)).permute(1, 2, 0, 3, 4))
+
+    def _from_action(self, samples: Tensor) -> Tensor:
+        lattice, rows = self.scheme.lattice, len(self.scheme.y)
+        along, across = lattice.dealiased
+        shape = (
+            len(self.arrays),
+            *[across] * lattice.spanwise,
+            len(self.scheme.y[exchange.own(rows)]),
+            along,
+        )
+        if samples.shape[1:] != shape or not len(samples):
+            raise InputError(
+                f"The action has shape {tuple(samples.shape)}, but a force takes a batch of "
+                f"{shape}: {', '.join(self.arrays)}, each on the grid of flow.u."
+            )
+        spectra = lattice.spectrum(samples.transpose(0, 1), rows)[..., self.held]
+        return self.scheme.project_force(spectra, self.held)
 
     def meter(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Meter:
         scheme, modes = self.scheme, self.held

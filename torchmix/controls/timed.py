@@ -23,6 +23,8 @@ from torchmix.controls.searched import Searched, smoothing, with_energy
 from torchmix.grid.interpolation import hermite
 from torchmix.physics import Physics, Scales
 from torchmix.processes import team
+from torchmix.support import checks
+from torchmix.support.errors import InputError
 
 _NOISE_SINES, _NOISE_MODES = 64, ((256, 1), (64, 16))  # in t; along x and z, in 2D and in 3D
 SAME_TIME = 1e-9  # times closer than this, relatively, are one
@@ -36,7 +38,7 @@ def mix(weights: Tensor, spectra: Tensor) -> Tensor:
 
 
 class Timed(Searched):
-    """A subclass gives `default_rms`, `speeds`, `source` and, if it does work, `meter`."""
+    """A subclass gives `default_rms`, `speeds`, `source`, `_from_action` and perhaps `meter`."""
 
     unused: ClassVar[tuple[str, ...]] = ("k0", "snapshot", "subtract_base")
     default_rms: ClassVar[float]
@@ -50,6 +52,10 @@ class Timed(Searched):
     @abstractmethod
     def source(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Tensor | None:
         """As in `Drive`."""
+
+    @abstractmethod
+    def _from_action(self, samples: Tensor) -> Tensor:
+        """The channels (batch, channels, own modes) of an action, whose shape it checks."""
 
     @classmethod
     def scales(cls, physics: Physics) -> Scales:
@@ -102,6 +108,25 @@ class Timed(Searched):
     def _at(self, batch: Tensor, t: Tensor) -> Tensor:
         """(batch, t, channels, own modes), in the frame of the walls."""
         return mix(self._in_time(t)[0] * self._on(t)[:, None], self._coefficients(batch))
+
+    def action(self, samples: Tensor) -> tuple[Tensor, float]:
+        """What `Problem.advance` takes, as (batch, channels, columns); and its largest r.m.s."""
+        action = self._control(self._from_action(self.scheme.cast(samples)))
+        squares = checks.members(team.total(action.detach().square().sum((1, 2))))
+        if not math.isfinite(largest := float(squares.max())):
+            raise InputError("The action holds NaN or infinity.")
+        return action, math.sqrt(largest)
+
+    def between(self, first: Any, last: Any, t: float) -> Tensor:
+        """The batch that joins two actions, or one and None, on a clock that starts at `t`."""
+        ends = torch.stack(
+            [0 * last if first is None else first, 0 * first if last is None else last], 1
+        )
+        if not t or (self.physics.base_flow == "rest"):
+            return ends
+        return self._control(
+            self._in_frame(self._coefficients(ends), torch.tensor([t], dtype=torch.float64))
+        )
 
     def shrunk(self, control: Tensor, factor: float) -> Tensor:
         """A weaker or stronger forcing, on the same sphere: the slack takes up the rest."""

@@ -3,6 +3,7 @@
 import math
 import warnings
 from abc import abstractmethod
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import torch
@@ -12,13 +13,32 @@ from torchmix.controls.acting import Meter
 from torchmix.controls.forcing import Forcing
 from torchmix.controls.timed import mix
 from torchmix.grid.interpolation import Profile
+from torchmix.grid.lattice import Lattice
 from torchmix.physics import WALLS, Physics, Scales
+from torchmix.processes import team
 from torchmix.schemes.base import Scheme, Sliding, Walled
 from torchmix.schemes.snapshots import Picture
-from torchmix.support import checks
+from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError
 
 _AT_REST = 1e-3  # of its greatest size
+
+
+@lru_cache(8)
+def _analysers(lattice: Lattice, reach: float, shape: Any, dtype: Any, device: Any) -> list[Tensor]:
+    """Along z, and as real pairs along x: from uniform samples to the modes of their interpolant.
+
+    A wave with two samples is a cosine.
+    """
+    held, matrices = lattice.within(reach), []
+    with isolation.constants():
+        for count, waves, repeats in zip(shape[::-1], lattice.waves, lattice.repeats, strict=False):
+            m = torch.from_numpy(waves[held] / repeats)
+            share = ((count - 2 * m.abs()).sign() + 1) / (2 * count)
+            share[0] *= team.leads()
+            turns = torch.arange(count)[:, None] * m * (2 * math.pi / count)
+            matrices.append((share * torch.exp(-1j * turns)).to(dtype.to_complex()).to(device))
+        return [*matrices[1:], torch.view_as_real(matrices[0]).flatten(1)]
 
 
 class AtWalls(Forcing):
@@ -79,6 +99,19 @@ class AtWalls(Forcing):
         rates = first, 1.5 * mean - (first + last) / 4, last
         speed, rate = (torch.stack(x).permute(2, 0, 1, 3, 4) for x in (speeds, rates))
         return self._source(speed, rate, numbers)
+
+    def _from_action(self, samples: Tensor) -> Tensor:
+        lattice = self.scheme.lattice
+        if samples.ndim != 3 + lattice.spanwise or samples.shape[1] != 2 or not samples.numel():
+            raise InputError(
+                f"The action has shape {tuple(samples.shape)}, but the walls take "
+                f"(batch, 2, {'nz, ' * lattice.spanwise}n): the bottom wall, then the top."
+            )
+        *across, along = _analysers(
+            lattice, self._reach, samples.shape[2:], samples.dtype, samples.device
+        )
+        spectra = torch.view_as_complex((samples @ along).unflatten(-1, (-1, 2)))
+        return (spectra * across[0]).sum(2) if across else spectra
 
     def picture(self, control: Tensor) -> Picture:
         shots = self.film(control, torch.linspace(0, self.end, 65)).side(self.physics.lx)

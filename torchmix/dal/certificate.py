@@ -55,6 +55,10 @@ class Certificate:
     def reopen(self) -> None:
         self.rounds, self.settled, self.holds = 0, False, False
 
+    def is_due(self, descent: Descent, ladder: Ladder) -> bool:
+        """Saddles are left on the coarsest grid, and the finest has the last word."""
+        return not self.settled and descent.level.rung in (0, ladder.top)
+
     def tol(self, problem: Problem, tol: float) -> float:
         """The r at which the optimum is near, given how soft it is."""
         if self.curvature is None:

@@ -98,7 +98,7 @@ class Loop:
                     yield iteration
             elif stage.capped and self._reprice(stage):
                 continue
-            elif stage.certified and not self.certificate.settled:
+            elif stage.certified and self.certificate.is_due(self._descents[0], self.ladder):
                 yield self._examine(stage)
             elif self._stage + 1 < len(self._stages):
                 self._next_stage()

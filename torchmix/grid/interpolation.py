@@ -52,6 +52,9 @@ def hermite(nodes: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
     It is cubic between nodes, where its slope is that of the polynomial through the nearest five.
     """
     count, width = len(nodes), min(5, len(nodes))
+    if count == 2:  # a straight line, which this finds sooner
+        slopes = (nodes.new_tensor([-1, 1]) / nodes.diff()).expand(len(t), 2)
+        return (t[:, None] - nodes.flip(0)) * slopes, slopes
     left = (torch.searchsorted(nodes, t, right=True) - 1).clamp(0, count - 2)
     gap = nodes[left + 1] - nodes[left]
     s = (t - nodes[left]) / gap

@@ -198,6 +198,13 @@ class Scheme(ABC):
         scheme.base_flow = base_flow - scheme.frame
         return scheme
 
+    def detached(self) -> "Scheme":
+        if not self.frame.requires_grad:
+            return self
+        scheme = copy.copy(self)
+        scheme.frame, scheme.base_flow = self.frame.detach(), self.base_flow.detach()
+        return scheme
+
     def cast(self, tensor: Tensor) -> Tensor:
         """`tensor`, contiguous, on this scheme's device and in its precision."""
         dtype = self.dtype.to_complex() if tensor.is_complex() else self.dtype
@@ -325,6 +332,9 @@ class Spanwise(Protocol):
 @runtime_checkable
 class Pushed(Protocol):
     """It takes a body force."""
+
+    def project_force(self, spectra: Tensor, modes: Tensor) -> Tensor:
+        """Coefficients from these `modes` of a force at the nodes, (component, batch, y, mode)."""
 
     def force_source(self, force: Tensor) -> Tensor:
         """The source for a force's coefficients, of shape (step, level, batch, function, mode)."""

@@ -4,7 +4,7 @@ import copy
 import threading
 import warnings
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 from weakref import WeakValueDictionary
 
@@ -33,6 +33,12 @@ _SCHEMES: WeakValueDictionary[Any, Scheme] = WeakValueDictionary()  # shared by 
 def blew_up(state: Tensor) -> bool:
     """Whether its energy is no longer a number."""
     return not team.finite(state.square().sum())
+
+
+def shared_scheme(kind: type[Scheme], setup: Setup) -> Scheme:
+    # LAPACK rounds differently with each count of threads.
+    with _BUILDING, isolation.constants(), machine.threads(1):
+        return _SCHEMES.setdefault((kind, setup), _SCHEMES.get((kind, setup)) or kind(setup))
 
 
 def _no_power(scheme: Scheme, state: Tensor, step: int) -> Tensor:
@@ -73,12 +79,18 @@ class Solver:
     def scheme(self) -> Scheme:
         """With the base flow as it is now, differentiably. Its matrices are made only once."""
         if "scheme" not in self._kept:
-            key = self.kind, self.setup
-            # LAPACK rounds differently with each count of threads.
-            with _BUILDING, isolation.constants(), machine.threads(1):
-                scheme = _SCHEMES.get(key) or self.kind(self.setup)
-                self._kept["scheme"] = _SCHEMES.setdefault(key, scheme)
-        return self._kept["scheme"].with_flow(self.physics)
+            self._kept["scheme"] = shared_scheme(self.kind, self.setup)
+        if not isinstance(self.physics.base_flow, str):
+            return self._kept["scheme"].with_flow(self.physics)
+        if "flowing" not in self._kept:
+            with isolation.constants():
+                self._kept["flowing"] = self._kept["scheme"].with_flow(self.physics)
+        return self._kept["flowing"]
+
+    @cached_property
+    def boldness(self) -> float:
+        """Its step, over the longest that the flow is expected to allow."""
+        return self.grid.dt / self.kind.stable_step(self.physics, *self.grid.sizes.values())
 
     def _projected(self, name: str, project: Any, profile: Any, lasting: bool = True) -> Tensor:
         if not lasting:
@@ -191,7 +203,7 @@ class Solver:
         shorter, dt = copy.copy(self), self.grid.dt / 2**times
         shorter.numerics, shorter.grid = replace(self.numerics, dt=dt), replace(self.grid, dt=dt)
         shorter.span, shorter.retries = shorter.between(0, self.span.end), self.retries - times
-        shorter._kept = self._kept
+        shorter._kept, shorter.boldness = self._kept, self.boldness / 2**times
         return shorter
 
     def retried(self, error: DivergenceError) -> "Solver":

@@ -101,6 +101,7 @@ class Spectral(Scheme):
         # Nodes fine enough for the thin interface, and the weighted bases on them
         panels = max(half, min(math.ceil(1.5 / setup.delta), 1000), 32)
         self._fine = self._rule(*fine_quadrature(panels))
+        self._on_nodes = self._rule(self.y, self.weights)[1]
 
     @staticmethod
     def default_grid(physics: Physics, refinement: float) -> tuple[float, float]:
@@ -277,7 +278,13 @@ class Spectral(Scheme):
         self, velocity: Profile, source: Scheme | None = None, modes: Tensor | None = None
     ) -> Tensor:
         y, tests = self._rule_for(source)
-        u, v, w = (*velocity(y), fluxes.ZERO)[:3]
+        return self._projected(velocity(y), tests, modes)
+
+    def project_force(self, spectra: Tensor, modes: Tensor) -> Tensor:
+        return self._projected(spectra.cpu().to(torch.complex128), self._on_nodes, modes)
+
+    def _projected(self, velocity: Tensor, tests: list[Tensor], modes: Tensor | None) -> Tensor:
+        u, v, w = (*velocity, fluxes.ZERO)[:3]
         kept = slice(None) if modes is None else modes
         wave, stokes = fluxes.Wave.of(self.lattice, lambda part: part[kept]), self._stokes[:, kept]
         psi, psi_y, chi = fluxes.on_velocity(wave, u, v, w)

@@ -1,0 +1,227 @@
+"""A flow that is stepped by hand, and acted on as it goes."""
+
+import math
+import os
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmix.controls import samples
+from torchmix.controls.acting import Acting, Drive
+from torchmix.controls.timed import Timed
+from torchmix.importing.velocity import Velocity
+from torchmix.objectives.flow import Flow
+from torchmix.physics import Physics
+from torchmix.processes import team
+from torchmix.schemes import resolution
+from torchmix.schemes.base import Scheme, Setup
+from torchmix.solver.solver import Solver, blew_up, shared_scheme
+from torchmix.storage import arrays
+from torchmix.support import checks, isolation
+from torchmix.support.errors import DivergenceError, InputError
+
+_STRONG = 2.0  # times the speed or forcing that the step was chosen for: beyond it, it is checked
+_ACCURATE = 2e-3  # how far halving the step may move the velocity or the density, relatively
+_MOST_SPLIT = 64
+_DYNAMICS = ("ri", "re", "pe", "base_flow", "shear_width", "control", "forcing_k")
+
+
+class Acts(NamedTuple):
+    """What drives a batch of flows, as tensors of their control."""
+
+    last: Tensor | None = None  # the last action
+    plan: Tensor | None = None  # a forcing that was fixed at the start
+
+
+def _each(acts: Acts, change: Any) -> Acts:
+    return Acts(*(part if part is None else change(part) for part in acts))
+
+
+class Stepped(Flow):
+    """A `Flow` that `Problem.advance` can take further. `flow[n]` is a member of its batch."""
+
+    def __init__(self, scheme: Scheme, state: Tensor, t: float, numbers: Tensor, acts: Acts):
+        super().__init__(scheme, state, t, numbers)
+        self._acts = acts
+
+    def __len__(self) -> int:
+        return self._state.shape[self._scheme.batch_axis]
+
+    def __repr__(self) -> str:
+        return f"Flow(t={self.t:g}, batch of {len(self)})"
+
+    def __getitem__(self, members: Any) -> "Stepped":
+        chosen = torch.arange(len(self), device=self._state.device)[members].reshape(-1)
+        state = self._state.index_select(self._scheme.batch_axis, chosen)
+        acts = _each(self._acts, lambda part: part[chosen])
+        return Stepped(self._scheme, state, self.t, self._numbers, acts)
+
+    def detach(self) -> "Stepped":
+        """The same flow, which no gradient passes through."""
+        scheme, acts = self._scheme.detached(), _each(self._acts, Tensor.detach)
+        return Stepped(scheme, self._state.detach(), self.t, self._numbers.detach(), acts)
+
+    def __reduce__(self) -> Any:
+        flow, scheme = self.detach(), self._scheme
+        parts = flow._state, flow.t, flow._numbers, flow._acts
+        return _unpickled, (type(scheme), scheme.setup, scheme.physics, *parts)
+
+    def samples(self) -> Velocity:
+        """Its velocity and density over the whole channel, without a gradient."""
+        if len(self) > 1:
+            raise InputError(f"This takes one flow, not a batch of {len(self)}: use flow[n].")
+        return samples.of_state(self._scheme, self._state, self.t)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an .npz file, as final.npz is, for `base_state` or for another program."""
+        if (file := Path(path).expanduser()).suffix != ".npz":
+            raise InputError(f"{path} must end in .npz. To keep a Flow exactly, pickle it.")
+        arrays.write_velocity(file, self.samples())
+
+
+def _unpickled(kind: type[Scheme], setup: Setup, physics: Physics, *parts: Any) -> Stepped:
+    with torch.no_grad():
+        return Stepped(shared_scheme(kind, setup).with_flow(physics), *parts)
+
+
+def start(solver: Solver, space: Acting, batch: Tensor | None) -> Stepped:
+    """`batch` holds controls of `space`."""
+    if batch is not None and not checks.members(batch).isfinite().all():
+        raise InputError("The control holds NaN or infinity.")
+    state = solver.origin() if batch is None else solver.start(space, batch)
+    scheme, acts = (
+        solver.scheme,
+        Acts(plan=batch.clone() if space.end and batch is not None else None),
+    )
+    return Stepped(scheme, state, 0.0, scheme.cast(solver.physics.number_tensor()), acts)
+
+
+def _foreign(scheme: Scheme, flow: Stepped) -> str:
+    """In what `flow` is not of `scheme`'s problem, or ''."""
+    own = flow._scheme
+    if own.physics is not scheme.physics:
+        if type(own) is not type(scheme) or own.setup != scheme.setup:
+            return "grid, walls, precision or kernels"
+        for name in _DYNAMICS:
+            values = getattr(own.physics, name), getattr(scheme.physics, name)
+            if not any(map(callable, values)) and values[0] != values[1]:
+                return name
+        if not torch.allclose(own.base_flow, scheme.base_flow):
+            return "base_flow"
+        if own.physics.fixed and not torch.allclose(own.physics.at_walls, scheme.physics.at_walls):
+            return "density"
+    moved = flow.t and own.frame is not scheme.frame and abs(own.frame - scheme.frame) > 1e-14
+    return "base_flow" if moved else ""
+
+
+def _drive(line: Any, space: Any, acts: Acts, action: Tensor | None, t: float) -> Drive:
+    """On a clock that starts at `t`: the straight line to `action`, and the plan."""
+    ends = None
+    if acts.last is not None or action is not None:
+        ends = line.between(acts.last, action, t)
+
+    def source(times: Tensor, numbers: Tensor) -> Tensor | None:
+        acting = None if ends is None else line.source(ends, times, numbers)
+        planned = None if acts.plan is None else space.source(acts.plan, t + times, numbers)
+        return planned if acting is None else acting if planned is None else acting + planned
+
+    return Drive(line.held, source, None)
+
+
+def advance(
+    solver: Solver, space: Acting, flow: Flow, duration: float, action: Any, running: Any = None
+) -> tuple[Stepped, Tensor]:
+    """The later flow, and the integral of the cost `running` on the way."""
+    scheme, duration = space.scheme, checks.fixed("duration", duration)
+    if not isinstance(flow, Stepped):
+        raise InputError("advance takes a Flow that start or advance gave.")
+    if what := _foreign(scheme, flow):
+        raise InputError(
+            f"This Flow belongs to a problem with another {what}. To go on from it here, use "
+            "problem.replace(base_state=flow).start()."
+        )
+    resolution.check_steps("duration", duration, solver.grid.dt)
+    drive, strength, line = None, 0.0, type(space)(scheme, space.dt, (0.0, duration))
+    if action is not None:
+        if not isinstance(line, Timed):
+            raise InputError("An action needs control=wall, force or heating.")
+        action, strength = line.action(checks.tensor("The action", action))
+        if len(flow) not in (1, len(action)) and len(action) > 1:
+            raise InputError(f"The action has a batch of {len(action)}, the flow of {len(flow)}.")
+        flow = flow if len(flow) >= len(action) else flow[[0] * len(action)]
+        action = action.expand(len(flow), -1, -1)
+    if any(part is not None for part in (*flow._acts, action)):
+        drive = _drive(line, space, flow._acts, action, flow.t)
+    numbers = scheme.cast(solver.physics.number_tensor())
+
+    def taken(split: int) -> tuple[Tensor, Tensor]:
+        span = solver.between(0, duration, split)
+        rate = running and (
+            lambda state, n: running(Flow(scheme, state, flow.t + span.time(n), numbers))
+        )
+        return solver.advance(flow._state, span, drive, running=rate)
+
+    acted = action is not None or flow._acts.last is not None
+    state, integral = _checked(solver, taken, strength if acted else None, flow.t + duration)
+    return Stepped(
+        scheme, state, flow.t + duration, numbers, flow._acts._replace(last=action)
+    ), integral
+
+
+def _checked(solver: Solver, taken: Any, strength: float | None, t: float) -> tuple[Tensor, Tensor]:
+    """`taken` with the longest step that is good enough. `strength` is the action's r.m.s."""
+    result, scheme, split = taken(1), solver.scheme, 1
+    if isolation.transformed():  # torch.func allows no branch on a value
+        isolation.inspect(partial(_check_finite, t, solver.grid.dt), result[0])
+        return result
+    with torch.no_grad():
+        state = result[0].detach()
+        if not blew_up(state):
+            if strength is None:
+                return result
+            speed, scales = (
+                math.sqrt(2 * max(scheme.kinetic_energy(state).tolist())),
+                solver.physics.scales,
+            )
+            if max(strength / scales.rms, speed / scales.speed) * solver.boldness < _STRONG:
+                return result
+        while not _agree(scheme, state, state := taken(2 * split)[0]):
+            if (split := 2 * split) > _MOST_SPLIT:
+                raise DivergenceError(
+                    f"The flow blew up before t = {t:.4g}, even with a step of "
+                    f"{solver.grid.dt / split:.3g}: weaken the action, or raise forcing_rms, from "
+                    "which the default grid and step follow."
+                )
+        if resolution.spectral_tails(scheme, state).max() > resolution.TAIL_LIMIT:
+            warnings.warn(  # in the same words each time, so that a loop shows it once
+                f"The run is under-resolved: the actions drive finer scales than {solver.grid} "
+                "modes hold. Raise those, or forcing_rms, from which their defaults follow.",
+                stacklevel=2,
+            )
+    if split == 1:
+        return result
+    warnings.warn(
+        f"The flow is too strong for dt={solver.grid.dt:.3g}, so shorter steps are taken where "
+        "need be. That is slow: lower dt, or raise forcing_rms.",
+        stacklevel=2,
+    )
+    return taken(split)
+
+
+def _check_finite(t: float, dt: float, state: Tensor) -> None:
+    if blew_up(state):
+        raise DivergenceError.at(t, dt)
+
+
+def _agree(scheme: Scheme, rough: Tensor, truer: Tensor) -> bool:
+    for field in (scheme.velocity_coefficients, scheme.density_coefficients):
+        miss, size = (
+            team.total(scheme.squares(field(x)).sum((1, 2))) for x in (rough - truer, truer)
+        )
+        if not (size.isfinite() & (miss <= _ACCURATE**2 * size + 1e-30)).all():
+            return False
+    return True

@@ -3,7 +3,8 @@
 import copy
 import math
 import pickle
-from itertools import count, pairwise
+import random
+from itertools import accumulate, count, pairwise
 
 import pytest
 import torch
@@ -123,6 +124,49 @@ def test_a_cost_that_is_nan_everywhere_else_stalls(method):
         optimiser, x, lambda x: rayleigh(x) * (1 if torch.equal(x, first_guess()) else math.nan), 2
     )
     assert optimiser.stalled and torch.equal(x, first_guess())
+
+
+def to_a_stall(kind, dtype, noise=0.0, error=0.0, restored=False):
+    """(true cost, r, trials so far) at each point, for a noisy cost or an inexact gradient."""
+
+    def exact(x):
+        return rayleigh(RADIUS * x / x.norm())
+
+    optimiser, points = kind([first_guess().detach().to(dtype)]), []
+    for trials in range(1, 1000):
+        optimiser.ask()
+        x = optimiser.tensor.double()
+        jitter = noise * random.Random(x.numpy().tobytes()).uniform(-1, 1)
+        gradient = 2 * (MATRIX @ x + error * x.roll(1)) / RADIUS**2
+        if optimiser.tell((exact(x) + jitter).to(dtype).item(), gradient.to(dtype)):
+            points.append((exact(optimiser.tensor.double()).item(), optimiser.residual, trials))
+        if optimiser.stalled:
+            return points
+        if restored:
+            state, optimiser = optimiser.state_dict(), kind([optimiser.tensor.clone()])
+            optimiser.load_state_dict(copy.deepcopy(state))
+    raise AssertionError("It never stalled.")
+
+
+@pytest.mark.parametrize("kind", [SphereCG, SphereLBFGS])
+@pytest.mark.parametrize(
+    ("dtype", "noise"), [(torch.float32, 0), (torch.float32, 1e-4), (torch.float64, 1e-9)]
+)
+def test_slopes_lead_through_a_noisy_cost_to_round_off(kind, dtype, noise):
+    points = to_a_stall(kind, dtype, noise)
+    costs, residuals, _ = zip(*points, strict=True)
+    assert residuals[-1] < max(100 * torch.finfo(dtype).eps, 1e-7) ** 2  # by costs, r ~ `noise`
+    assert costs[-1] == pytest.approx(1, abs=1e-8)
+    assert to_a_stall(kind, dtype, noise, restored=True) == points
+
+
+@pytest.mark.parametrize("kind", [SphereCG, SphereLBFGS])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("error", [0.03, 0.3])
+def test_an_inexact_gradient_stalls_soon_and_does_not_climb(kind, dtype, error):
+    costs, _, trials = zip(*to_a_stall(kind, dtype, error=error), strict=True)
+    climb = max(cost - least for cost, least in zip(costs, accumulate(costs, min), strict=True))
+    assert climb < 20 * torch.finfo(dtype).eps and trials[-1] < 200
 
 
 @each_method

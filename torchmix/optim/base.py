@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any
@@ -11,10 +12,11 @@ from torch import Tensor
 
 from torchmix.optim import sphere
 from torchmix.optim.linesearch import LineSearch
+from torchmix.optim.noise import Noise
 from torchmix.processes import team
 
 
-class SphereOptimizer(torch.optim.Optimizer):
+class SphereOptimizer(torch.optim.Optimizer, ABC):
     """Descent for one tensor, on the sphere where it starts.
 
     `step(closure)` makes one iteration. It is a loop over `ask`, which moves the tensor to a trial
@@ -50,7 +52,7 @@ class SphereOptimizer(torch.optim.Optimizer):
 
     @property
     def stalled(self) -> bool:
-        """Whether no step, not even of steepest descent, lowers the cost."""
+        """Whether no step, not even of steepest descent, makes progress."""
         return self.memory.get("stalled", False)
 
     def restart(self, keep: Iterable[str] = ()) -> None:
@@ -112,15 +114,17 @@ class SphereOptimizer(torch.optim.Optimizer):
         with torch.no_grad():
             self.tensor.copy_(point.view_as(self.tensor))
 
+    @abstractmethod
     def _prepare(self) -> None:
         """Get ready for an iteration from the accepted point."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _trial(self) -> Tensor:
-        raise NotImplementedError
+        """The next point at which the cost is wanted."""
 
+    @abstractmethod
     def _judge(self, point: Tensor, cost: float, gradient: Tensor) -> bool:
-        raise NotImplementedError
+        """Take the result at a trial. True if that gave a new accepted point."""
 
 
 class LineSearchOptimizer(SphereOptimizer):
@@ -128,16 +132,17 @@ class LineSearchOptimizer(SphereOptimizer):
 
     flatness: float  # the share of the slope that a line search may leave
 
+    @abstractmethod
     def _direction(self, x: Tensor, downhill: Tensor) -> tuple[Tensor, float] | None:
         """A tangent and the first angle to try along it; None for steepest descent."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _learn(self, x: Tensor, gradient: Tensor, search: LineSearch) -> None:
         """Take in a step to `x`, with its tangent `gradient`. `memory` still has the old point."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _forget(self) -> None:
-        raise NotImplementedError
+        """Drop what was learnt, so that the next direction is steepest descent."""
 
     def _prepare(self) -> None:
         memory = self.memory
@@ -162,22 +167,32 @@ class LineSearchOptimizer(SphereOptimizer):
 
     def _judge(self, point: Tensor, cost: float, gradient: Tensor) -> bool:
         memory = self.memory
-        search = LineSearch(**memory["search"])
+        search, noise = LineSearch(**memory["search"]), Noise(**memory.get("noise", {}))
         angle = search.angle
         _, velocity = sphere.rotate(memory["x"], memory["direction"], angle)
-        verdict = search.tell(cost, sphere.dot(gradient, velocity))
+        slope = sphere.dot(sphere.tangent(point, gradient), velocity)  # less round-off
+        scale = max(abs(memory["cost"]), abs(sphere.dot(memory["x"], memory["gradient"])))
+        if noise.rises(search.start, (angle, cost, slope), scale, torch.finfo(point.dtype).eps):
+            memory["noise"] = asdict(noise)
+            self._prepare()  # the earlier trials were misjudged
+            return False
+        verdict = search.tell(noise.smoothed(search.start, (angle, cost, slope)), slope)
         if search.best[0] == angle:
-            memory.update(best_x=point, best_gradient=gradient)
+            memory.update(best_x=point, best_gradient=gradient, best_cost=cost)
         memory["search"] = asdict(search)
         if verdict == "again":
             return False
-        if search.best[0] == 0:
+        cost = memory.pop("best_cost", search.best[1])  # older checkpoints lack it
+        moved = search.best[0] > 0 and (search.flat or cost < noise.lowest_cost)
+        if not moved:
             memory["stalled"] = memory["steepest"]
             self._forget()
         else:
             x, gradient = memory.pop("best_x"), memory.pop("best_gradient")
             self._learn(x, sphere.tangent(x, gradient), search)
-            memory.update(x=x, gradient=gradient, cost=search.best[1], angle=search.best[0])
+            memory.update(x=x, gradient=gradient, cost=cost, angle=search.best[0])
+            noise.record(cost, self.residual)
+            memory.update(noise=asdict(noise), stalled=noise.exhausted)
         if not self.stalled:
             self._prepare()
-        return search.best[0] > 0
+        return moved

@@ -31,6 +31,10 @@ class LineSearch:
         start = (0.0, cost, slope)
         return cls(start, start, min(angle, _MAX_ANGLE / 2), flatness)
 
+    @property
+    def flat(self) -> bool:
+        return abs(self.best[2]) <= -self.flatness * self.start[2]
+
     def tell(self, cost: float, slope: float) -> Literal["done", "again"]:
         """Take the result at `angle`. When done, `best` is the answer: the start if it failed."""
         self.trials += 1
@@ -43,7 +47,7 @@ class LineSearch:
             if slope * (self.angle - self.best[0]) > 0:
                 self.other = self.best
             self.best = trial
-            if abs(slope) <= -self.flatness * start_slope or self.angle >= _MAX_ANGLE:
+            if self.flat or self.angle >= _MAX_ANGLE:
                 return "done"
         # A bracket that will not close means noise in the cost or error in the gradient.
         if self.trials >= (3 if self.best[0] > 0 and self.other else _MAX_TRIALS):

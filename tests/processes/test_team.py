@@ -17,6 +17,7 @@ from team_cases import CASES, measure
 
 import torchmix
 from torchmix.grid.lattice import Lattice
+from torchmix.storage import arrays
 
 TESTS = Path(__file__).parents[1]
 WORDS = [
@@ -165,3 +166,16 @@ def test_a_killed_process_stops_the_others_and_loses_an_iteration_at_most(cli, m
     assert len(saved) >= len(scalars("cut")["1_optimisation/J"])
     cli("resume=cut")
     assert summary("cut")["J"] == pytest.approx(summary("whole")["J"], rel=1e-7)
+
+
+@pytest.mark.slow
+def test_two_processes_go_on_from_a_heated_state_as_one_does(cli):
+    words = [*WORDS, "ri=-0.3", "wall_density=fixed", "control=state", "kernels=torch"]
+    cli(*words, "task=simulate", "init=noise", "hydra.run.dir=first")
+    words += ["base_state=first", "objective=nusselt", "max_iters=2"]
+    cli(*words, "hydra.run.dir=one")
+    finish(torchrun(2, "-m", "torchmix", *words, "hydra.run.dir=two"))
+    for name in ("J", "Nu", "density_share"):
+        assert summary("two")[name] == pytest.approx(summary("one")[name], rel=1e-8)
+    ends = (arrays.read_velocity(Path(run, arrays.FINAL), 3, 2) for run in ("one", "two"))
+    assert torch.allclose(*(end.rho for end in ends), atol=1e-8)

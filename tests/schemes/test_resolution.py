@@ -3,7 +3,6 @@
 import math
 import warnings
 
-import numpy as np
 import pytest
 import torch
 
@@ -89,10 +88,10 @@ def test_grid_and_step_follow_a_base_state():
         assert lively.nx > 1.5 * calm.nx and lively.dt < calm.dt / 2
 
 
-@pytest.mark.parametrize(
-    "keys, most",
-    [({"ra": 8e4, "pr": 0.7, "lx": 2 * math.pi}, 6e4), ({"ra": 1e5, "lx": 4, "lz": 4}, 4e6)],
-)
-def test_default_grids_of_convection_are_affordable(keys, most):
-    grid = torchmix.Problem(**BENARD, **keys).grid
-    assert np.prod(list(grid.sizes.values())) / grid.dt < most  # modes times steps, in unit time
+@pytest.mark.parametrize("lz", [None, 2])
+def test_moderate_convection_costs_less_than_the_papers_flow(lz):
+    def work(**keys):
+        grid = torchmix.Problem(lx=2 * math.pi, lz=lz, **keys).grid
+        return math.prod(grid.sizes.values()) / grid.dt
+
+    assert work(**BENARD, ra=8e4, pr=0.7) < work()

@@ -216,6 +216,8 @@ class Physics(Keys):
 
     def number_tensor(self) -> Tensor:
         """`numbers` in float64, differentiable in those that were given as tensors."""
+        if not any(isinstance(number, Tensor) for number in (self.ri, self.re, self.pe)):
+            return torch.tensor([self.ri, self.re, self.pe], dtype=torch.float64, device="cpu")
         pairs = zip((self.ri, self.re, self.pe), self.numbers, strict=True)
         parts = (
             x if isinstance(x, Tensor) else torch.tensor(y, dtype=torch.float64) for x, y in pairs

@@ -62,6 +62,14 @@ def test_products_are_symmetric_and_complete_the_taylor_series(name):
         assert relative(product(other, u, a), on_a) < 1e-11
 
 
+def test_forward_mode_through_a_sorted_density():
+    problem = tiny(objective="background")
+    u, a = draw(problem, 2)
+    slope = (gradient(problem, u) * a).sum()
+    with torch.no_grad():
+        assert relative(func.jvp(problem, (u,), (a,))[1], slope) < 1e-10
+
+
 def least_memory(problem):
     """A budget that holds half of the steps' records, or as little more as will do."""
     state, record, _ = problem.kind.sizes(problem.setup)

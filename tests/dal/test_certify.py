@@ -34,7 +34,7 @@ def dense_curvature(problem, control, symmetric):
     "keys",
     [
         {},
-        {"objective": "gain", "horizon": 2},
+        {"objective": torchmix.Objective(terminal=lambda flow: -flow.sobolev(1), maximise=True)},
         {"density": lambda x, y: -y / 2 + 0.05 * (8 * torch.pi * x / 3).cos()},
     ],
 )

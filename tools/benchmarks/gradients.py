@@ -118,4 +118,42 @@ def walls(_):
             yield what, partial(compare, keys, {}, **grid)
 
 
-SECTIONS = [kernels, adjoint, three, forcing, walls]
+def _product_over_gradient(grid, kept):
+    problem = torchmix.Problem(ri=0.2, **grid)
+    u, a = problem.random_control(0), problem.random_control(1).detach()
+    if kept:
+        (slope,) = torch.autograd.grad(problem(u), u, create_graph=True)
+        product = partial(torch.autograd.grad, slope, u, a, retain_graph=True)
+    else:
+        product = partial(torch.autograd.functional.vhp, problem, u.detach(), a)
+    return ratio(*fastest(product, solver(**grid), rounds=6))
+
+
+def second(_):
+    for grid in (COARSE, DEFAULT, DEEP):
+        what = f"a Hessian product (`vhp`) over a gradient, {named(grid)}"
+        yield what, partial(_product_over_gradient, grid, False)
+    yield f"each further product, {named(COARSE)}", partial(_product_over_gradient, COARSE, True)
+
+
+def _advances_over_solve(adjoint):
+    keys = {"control": "heating", "wall_density": "fixed", "dt": 0.05, **COARSE}
+    problem, action = torchmix.Problem(**keys), torch.rand(1, 2, 16) / 10
+
+    def advances(action):
+        flow = problem.start()
+        for _ in range(20):
+            flow = problem.advance(flow, 0.5, action)
+        return flow.sobolev(1)
+
+    short = partial(gradient, advances, action) if adjoint else partial(advances, action)
+    return ratio(*fastest(short, solver(adjoint=adjoint, **keys), rounds=20))
+
+
+def advance(_):
+    what = f"20 advances of ten steps over one solve, with heating, {named(COARSE)}"
+    yield what, partial(_advances_over_solve, False)
+    yield "the same, with the gradient", partial(_advances_over_solve, True)
+
+
+SECTIONS = [kernels, adjoint, three, forcing, walls, second, advance]

@@ -1,5 +1,7 @@
 """The time loop: every step that torchmix takes is in one of its segments."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,8 @@ from torchmix.adjoint.schedule import Segment
 from torchmix.adjoint.sweeps import March, Span, Sweeps
 from torchmix.processes import team
 from torchmix.support import isolation
+
+_SHORT = 32  # steps, whose source is made once, to see what it needs and to use it
 
 
 def time_weights(steps: int, dt: float) -> list[float]:
@@ -29,14 +33,18 @@ def integral(rates: Tensor, span: Span) -> Tensor:
 def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
     """The final state, and the time integral of the running cost. Both are differentiable."""
     running, base_flow = march.running, march.scheme.base_flow
-    source = march.source(range(1)) if torch.is_grad_enabled() else None
+    sources = lru_cache(1)(march.source) if march.span.steps <= _SHORT else march.source
+    first = range(march.span.steps if march.span.steps <= _SHORT else 1)
+    source = sources(first) if torch.is_grad_enabled() else None
     tensors = [tensor for tensor in (state, numbers, base_flow, source) if tensor is not None]
     wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    unseen = not (wanted or isolation.transformed() or isolation.forward_mode())  # by autograd
     replays = wanted and (running or source is not None) and not isolation.transformed()
 
     def advance(march: March, segment: Segment, state: Tensor) -> tuple[Tensor, Tensor]:
-        source = march.source(segment.steps)
-        *states, _ = Solve.apply(Sweeps(march, segment), state, numbers, base_flow, source)
+        source = (march.source if segment.fleeting else sources)(segment.steps)
+        solve = Solve.forward if unseen else Solve.apply
+        *states, _ = solve(Sweeps(march, segment), state, numbers, base_flow, source)
         if not march.running:
             return states[-1], state.new_zeros(0)
         rates = map(march.running, states, (n + 1 for n in segment.steps))
@@ -60,10 +68,10 @@ def _unrecorded(march: March, state: Tensor) -> list[Segment]:
 
 
 def _recorded(march: March, state: Tensor, source: Tensor | None) -> list[Segment]:
-    """The segments of a gradient. `source` is that of one step."""
+    """The segments of a gradient. `source` is that of its first steps."""
     sizes = march.scheme.sizes(march.scheme.setup)
     size = sizes.record / sizes.state + _tape_size(march, state)
-    size += 0 if source is None else 3 * source.nbytes / state.nbytes
+    size += 0 if source is None else 3 * source.nbytes / len(source) / state.nbytes
     size, nbytes = map(max, zip(*team.everyones((size, state.nbytes)), strict=True))
     return schedule.plan(march.span.steps, nbytes, size, march.memory_gb)
 

@@ -76,12 +76,14 @@ class Sweeps:
     def flow(self, point: Tensors) -> tuple[Any, ...]:
         """The states that leave it, and their record or None."""
         steps, stepper = self.segment.steps, self._stepper(point)
-        states = deque[Tensor](maxlen=self.returned)
+        states: list[Tensor] = []
         record = stepper.new_record(len(steps), point[0]) if self.segment.recorded else None
         for n, later in zip(
             steps, stepper.run(point[0], len(steps), record, point[3]), strict=True
         ):
-            states.append(later)
+            if (leaves := n >= steps.stop - self.returned) or self.march.observer:
+                later = later.clone()
+            states += [later] * leaves
             if self.march.observer:
                 self.march.observer(n + 1, later)
         return *states, record
@@ -127,7 +129,7 @@ class Sweeps:
         second = Second(strains, None if strains is None else stepper.new_record(steps, start))
         source = None if change[3] is None else change[3].contiguous()
         states = stepper.run(start, steps, record, source, second)
-        return list(deque(states, self.returned)), second.on_record
+        return [state.clone() for state in deque(states, self.returned)], second.on_record
 
     def second(
         self, point: Tensors, on_states: Tensors, change: Tensors, more: Tensors

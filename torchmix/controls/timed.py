@@ -110,23 +110,16 @@ class Timed(Searched):
         return mix(self._in_time(t)[0] * self._on(t)[:, None], self._coefficients(batch))
 
     def action(self, samples: Tensor) -> tuple[Tensor, float]:
-        """What `Problem.advance` takes, as (batch, channels, columns); and its largest r.m.s."""
-        action = self._control(self._from_action(self.scheme.cast(samples)))
-        squares = checks.members(team.total(action.detach().square().sum((1, 2))))
-        if not math.isfinite(largest := float(squares.max())):
+        """What `Problem.advance` takes, as (batch, channels, own modes); and about its r.m.s."""
+        action = self._from_action(self.scheme.cast(samples))
+        sizes = team.total(torch.linalg.vector_norm(action.detach(), dim=(1, 2)))
+        if not math.isfinite(largest := float(checks.members(sizes).max())):
             raise InputError("The action holds NaN or infinity.")
-        return action, math.sqrt(largest)
+        return action, largest * math.sqrt(2 * self.spread)
 
-    def between(self, first: Any, last: Any, t: float) -> Tensor:
-        """The batch that joins two actions, or one and None, on a clock that starts at `t`."""
-        ends = torch.stack(
-            [0 * last if first is None else first, 0 * first if last is None else last], 1
-        )
-        if not t or (self.physics.base_flow == "rest"):
-            return ends
-        return self._control(
-            self._in_frame(self._coefficients(ends), torch.tensor([t], dtype=torch.float64))
-        )
+    def through(self, actions: Tensor) -> Tensor:
+        """The batch with these actions, (batch, time, channels, own modes), at its `times`."""
+        return self._control(actions)
 
     def shrunk(self, control: Tensor, factor: float) -> Tensor:
         """A weaker or stronger forcing, on the same sphere: the slack takes up the rest."""

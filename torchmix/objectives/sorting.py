@@ -23,6 +23,10 @@ from torchmix.grid.interpolation import interpolate
 from torchmix.support import isolation
 
 _FINE_ROWS = 512
+_KINKS = (
+    "A sorted density has kinks wherever two parcels change places, so objective=background has "
+    "no second derivative: use a smooth objective, such as mixnorm."
+)
 _STENCIL = 7  # rows in a derivative
 _FLAT = 1e-4  # a negligible share of the range of density
 
@@ -181,11 +185,22 @@ class _Available(isolation.Mappable):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
         ctx.mark_non_differentiable(*output[1:])
-        ctx.save_for_backward(*output[1:])
+        ctx.save_for_backward(inputs[3], *output[1:])
+        ctx.save_for_forward(inputs[3], *output[1:])
+
+    @staticmethod
+    def _slopes(ctx: Any) -> Any:
+        rho, *slopes = ctx.saved_tensors
+        return isolation.last(_KINKS, rho, *slopes)[1:]
+
+    @staticmethod
+    def jvp(ctx: Any, *changes: Any) -> Any:
+        pairs = list(zip(_Available._slopes(ctx), changes[3:], strict=True))
+        return sum((slope * change).sum() for slope, change in pairs), *[None] * len(pairs)
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
-        return None, None, None, *(seed * slope for slope in ctx.saved_tensors)
+        return None, None, None, *(seed * slope for slope in _Available._slopes(ctx))
 
 
 def available_potential(
@@ -209,10 +224,11 @@ def available_potential(
     """
     bounds = y.new_tensor([-torch.inf, torch.inf]) if bounds is None else bounds
     layers = y.new_zeros(0) if layers is None else layers
+    wanted = torch.is_grad_enabled() or isolation.forward_mode()
     energies = [
         _by_isopycnals(one, bounds, layers, y, _compiled)
         if compiled
-        else _Available.apply(torch.is_grad_enabled(), y, smooth, one, bounds, layers)[0]
+        else _Available.apply(wanted, y, smooth, one, bounds, layers)[0]
         for one in rho.cpu().double().reshape(-1, *rho.shape[-2:])
     ]
     return torch.stack(energies).reshape(rho.shape[:-2])

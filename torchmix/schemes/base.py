@@ -109,8 +109,8 @@ class Second(NamedTuple):
 class Stepper(Protocol):
     """Time steps of one length, and their adjoint. Neither changes its arguments.
 
-    It owns work arrays, so it serves one thread. It is cheap to make. Records and sources have
-    the step on their first axis.
+    It has work arrays, so it serves the thread that made it. It is cheap to make. Records and
+    sources have the step on their first axis.
     """
 
     def new_record(self, steps: int, like: Tensor) -> Tensor:
@@ -120,6 +120,8 @@ class Stepper(Protocol):
         self, state: Tensor, steps: int, record: Tensor | None = None, source: Tensor | None = None
     ) -> Iterator[Tensor]:
         """The state after each step. It fills `record`, if given, with what `adjoint` will need.
+
+        The states may share memory: one that is kept should be copied, or it keeps them all.
 
         `source` has a level for the start, the middle and the end of each step.
         """
@@ -208,6 +210,8 @@ class Scheme(ABC):
     def cast(self, tensor: Tensor) -> Tensor:
         """`tensor`, contiguous, on this scheme's device and in its precision."""
         dtype = self.dtype.to_complex() if tensor.is_complex() else self.dtype
+        if tensor.dtype == dtype and tensor.device == self.device:
+            return tensor.contiguous()
         return tensor.to(dtype).to(self.device).contiguous()
 
     def squares(self, coefficients: Tensor) -> Tensor:

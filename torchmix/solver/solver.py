@@ -1,11 +1,13 @@
 """`Solver`: a flow on one grid."""
 
 import copy
+import math
 import threading
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
 import torch
@@ -25,6 +27,7 @@ from torchmix.solver.numerics import DTYPES, Numerics
 from torchmix.support import isolation, machine
 from torchmix.support.errors import DivergenceError, InputError
 
+Kept = TypeVar("Kept")
 _RETRIES = 3
 _BUILDING = threading.RLock()
 _SCHEMES: WeakValueDictionary[Any, Scheme] = WeakValueDictionary()  # shared by equal grids
@@ -32,7 +35,7 @@ _SCHEMES: WeakValueDictionary[Any, Scheme] = WeakValueDictionary()  # shared by 
 
 def blew_up(state: Tensor) -> bool:
     """Whether its energy is no longer a number."""
-    return not team.finite(state.square().sum())
+    return not math.isfinite(team.total(state.detach().square().sum()))
 
 
 def shared_scheme(kind: type[Scheme], setup: Setup) -> Scheme:
@@ -78,14 +81,17 @@ class Solver:
     @isolation.eager
     def scheme(self) -> Scheme:
         """With the base flow as it is now, differentiably. Its matrices are made only once."""
-        if "scheme" not in self._kept:
-            self._kept["scheme"] = shared_scheme(self.kind, self.setup)
-        if not isinstance(self.physics.base_flow, str):
-            return self._kept["scheme"].with_flow(self.physics)
-        if "flowing" not in self._kept:
+        scheme = self.kept("matrices", None, lambda: shared_scheme(self.kind, self.setup))
+        if isinstance(self.physics.base_flow, str):
+            return self.kept("scheme", None, lambda: scheme.with_flow(self.physics))
+        return scheme.with_flow(self.physics)
+
+    def kept(self, name: str, key: Any, make: Callable[[], Kept]) -> Kept:
+        """A constant, which is made again only if its `key` changes."""
+        if (entry := self._kept.get(name)) is None or entry[0] != key:
             with isolation.constants():
-                self._kept["flowing"] = self._kept["scheme"].with_flow(self.physics)
-        return self._kept["flowing"]
+                entry = self._kept[name] = key, make()
+        return entry[1]
 
     @cached_property
     def boldness(self) -> float:
@@ -93,12 +99,8 @@ class Solver:
         return self.grid.dt / self.kind.stable_step(self.physics, *self.grid.sizes.values())
 
     def _projected(self, name: str, project: Any, profile: Any, lasting: bool = True) -> Tensor:
-        if not lasting:
-            return project(partial(profile, self.lattice))
-        if name not in self._kept:
-            with isolation.constants():
-                self._kept[name] = project(partial(profile, self.lattice))
-        return self._kept[name]
+        make = partial(project, partial(profile, self.lattice))
+        return self.kept(name, None, make) if lasting else make()
 
     def _state(self, scheme: Scheme, velocity: Tensor, dye: Tensor | None = None) -> Tensor:
         """The start, with these coefficients on top. A function is read at each call."""

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from torchmix.physics import Physics
 from torchmix.processes import team
 from torchmix.schemes import resolution
 from torchmix.schemes.base import Scheme, Setup
+from torchmix.solver.line import Line
 from torchmix.solver.solver import Solver, blew_up, shared_scheme
 from torchmix.storage import arrays
 from torchmix.support import checks, isolation
@@ -31,9 +32,9 @@ _DYNAMICS = ("ri", "re", "pe", "base_flow", "shear_width", "control", "forcing_k
 
 
 class Acts(NamedTuple):
-    """What drives a batch of flows, as tensors of their control."""
+    """What drives a batch of flows."""
 
-    last: Tensor | None = None  # the last action
+    last: Tensor | None = None  # the last action, as `Timed.action` gives it
     plan: Tensor | None = None  # a forcing that was fixed at the start
 
 
@@ -118,18 +119,26 @@ def _foreign(scheme: Scheme, flow: Stepped) -> str:
     return "base_flow" if moved else ""
 
 
-def _drive(line: Any, space: Any, acts: Acts, action: Tensor | None, t: float) -> Drive:
-    """On a clock that starts at `t`: the straight line to `action`, and the plan."""
-    ends = None
-    if acts.last is not None or action is not None:
-        ends = line.between(acts.last, action, t)
+def _line(solver: Solver, space: Timed, duration: float) -> Line:
+    physics, span = solver.physics, solver.between(0, duration)
+    if any(
+        callable(x) or isinstance(x, Tensor) for x in (physics.re, physics.pe, physics.base_flow)
+    ):
+        return Line(space, span, constant=False)
+    return solver.kept("line", span, partial(Line, space, span, constant=True))
 
-    def source(times: Tensor, numbers: Tensor) -> Tensor | None:
-        acting = None if ends is None else line.source(ends, times, numbers)
-        planned = None if acts.plan is None else space.source(acts.plan, t + times, numbers)
-        return planned if acting is None else acting if planned is None else acting + planned
 
-    return Drive(line.held, source, None)
+def _drive(line: Line, space: Any, acts: Acts, action: Tensor | None, t: float) -> Drive | None:
+    """On a clock that starts at `t`: the line to `action`, and the plan."""
+    sources = [] if acts.last is action is None else [line.source(acts.last, action, t)]
+    if acts.plan is not None:
+        sources.append(lambda times, numbers: space.source(acts.plan, t + times, numbers))
+
+    def total(times: Tensor, numbers: Tensor) -> Tensor | None:
+        parts = [part for source in sources if (part := source(times, numbers)) is not None]
+        return reduce(torch.add, parts) if parts else None
+
+    return Drive(line.space.held, total, None) if sources else None
 
 
 def advance(
@@ -145,17 +154,21 @@ def advance(
             "problem.replace(base_state=flow).start()."
         )
     resolution.check_steps("duration", duration, solver.grid.dt)
-    drive, strength, line = None, 0.0, type(space)(scheme, space.dt, (0.0, duration))
-    if action is not None:
-        if not isinstance(line, Timed):
-            raise InputError("An action needs control=wall, force or heating.")
-        action, strength = line.action(checks.tensor("The action", action))
-        if len(flow) not in (1, len(action)) and len(action) > 1:
-            raise InputError(f"The action has a batch of {len(action)}, the flow of {len(flow)}.")
-        flow = flow if len(flow) >= len(action) else flow[[0] * len(action)]
-        action = action.expand(len(flow), -1, -1)
-    if any(part is not None for part in (*flow._acts, action)):
+    drive, strength = None, 0.0
+    if isinstance(space, Timed):
+        line = _line(solver, space, duration)
+        if action is not None:
+            action, strength = line.space.action(checks.tensor("The action", action))
+            if len(action) != len(flow):
+                if 1 not in (len(action), len(flow)):
+                    raise InputError(
+                        f"The action has a batch of {len(action)}, the flow of {len(flow)}."
+                    )
+                flow = flow if len(action) == 1 else flow[[0] * len(action)]
+                action = action.expand(len(flow), -1, -1)
         drive = _drive(line, space, flow._acts, action, flow.t)
+    elif action is not None:
+        raise InputError("An action needs control=wall, force or heating.")
     numbers = scheme.cast(solver.physics.number_tensor())
 
     def taken(split: int) -> tuple[Tensor, Tensor]:

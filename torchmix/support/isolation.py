@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import wraps
+from inspect import signature
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -11,16 +12,18 @@ from torch import Tensor
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
+_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 
 def eager(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """Run `function` as written: in its own precision, and unseen by `torch.compile`."""
 
     def precise(*args: Any, **kwargs: Any) -> Value:
+        if not (devices := list(filter(torch.is_autocast_enabled, _DEVICES))):
+            return function(*args, **kwargs)
         with ExitStack() as stack:
-            for device in ("cpu", "cuda", "mps", "xpu"):
-                if torch.is_autocast_enabled(device):
-                    stack.enter_context(torch.autocast(device, enabled=False))
+            for device in devices:
+                stack.enter_context(torch.autocast(device, enabled=False))
             return function(*args, **kwargs)
 
     @wraps(function)
@@ -61,6 +64,9 @@ def forward_mode() -> bool:
 
 class Mappable(torch.autograd.Function):
     """A function that returns a tuple, and that `vmap` applies to each member in turn."""
+
+    def __init_subclass__(cls) -> None:
+        vars(cls.forward)["__signature__"] = signature(cls.forward)  # Torch asks at every call
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

@@ -141,8 +141,7 @@ class ETDRK4:
                 second and second.during(part),
             )
             states, _ = self.engine.sweep(False, state, count, *extras)
-            # As views, one state that is kept would keep them all.
-            yield from map(Tensor.clone, states.unbind()) if count > 1 else states.unbind()
+            yield from states.unbind()
             state = states[-1]
 
     def adjoint(

@@ -112,6 +112,7 @@ class Spectral(Scheme):
         return 2.5 / max(*physics.frequencies(nx, 1.25 * ny, nz), 10)
 
     @staticmethod
+    @lru_cache(64)
     def sizes(setup: Setup) -> Sizes:
         lattice, half, size = setup.lattice, math.ceil(setup.ny / 2), setup.dtype.itemsize
         fields, wide = 2 + lattice.spanwise, padded if setup.fused else int

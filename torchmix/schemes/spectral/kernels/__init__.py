@@ -4,7 +4,7 @@ Nothing here imports Numba until the kernels are wanted.
 """
 
 import sys
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 from torchmix.schemes.spectral.kernels import sources  # noqa: F401 (it notes them at this moment)
@@ -32,6 +32,6 @@ def usable() -> bool:
 
 def engine(operators: Operators) -> Any:
     """What makes an `etdrk4.Engine` from a batch size and the arguments of `Equations`."""
-    from torchmix.schemes.spectral.kernels import arrays, stepper
+    from torchmix.schemes.spectral.kernels import stepper
 
-    return partial(stepper.Fused, arrays.tables(operators), arrays.Records())
+    return stepper.Kernels(operators)

@@ -45,6 +45,7 @@ def jolt(folder, **keys):
     "keys",
     [
         {"wavenumber": 2, "nx": 32},
+        {"scheme": "staggered"},
         {"walls": "free_slip", "base_flow": "couette", **HEATED},
         pytest.param({"lz": 2, "nz": 8, "spanwise_wavenumber": 2, **HEATED}, marks=slow),
     ],

@@ -276,6 +276,10 @@ class Scheme(ABC):
     @abstractmethod
     def project_density(self, density: Profile, source: "Scheme | None" = None) -> Tensor: ...
 
+    def adopt_density(self, density: Profile) -> Tensor:
+        """Likewise, for that of a flow: one that this grid gave out comes back unchanged."""
+        return self.project_density(density)
+
     @abstractmethod
     def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:
         """u, v, rho and, in 3D, w: each of shape (batch, len(y), modes), at `y` or the nodes."""

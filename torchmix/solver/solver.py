@@ -107,8 +107,11 @@ class Solver:
         physics, lasting = self.physics, isinstance(self.physics.density, str)
         if not lasting:
             physics.check_repeats(self.numerics.wavenumber)
-        density = self._projected("density", scheme.project_density, physics.start_on, lasting)
-        if base := physics.base_state:
+        base = physics.base_state
+        given = base and base.samples.rho is not None
+        project = scheme.adopt_density if given else scheme.project_density
+        density = self._projected("density", project, physics.start_on, lasting)
+        if base:
             velocity = velocity + self._projected("flow", scheme.project_velocity, base.velocity_on)
         walls = physics.at_walls if physics.fixed else None
         return scheme.pack(velocity, density if dye is None else density + dye, walls)

@@ -110,6 +110,9 @@ class Staggered(Scheme):
         averages = density((self.y[:, None] + offsets).flatten()).unflatten(-2, (-1, 4)).mean(-2)
         return apply_in_y(self.mesh.no_flux.vectors, self.cast(averages)) / self._root
 
+    def adopt_density(self, density: Profile) -> Tensor:
+        return apply_in_y(self.mesh.no_flux.vectors, self.cast(density(self.y))) / self._root
+
     def _resample(self, centred: Tensor, y: Tensor | None, mirror: int | None = None) -> Tensor:
         """From the centres to `y`, by cubics. Ghost rows are even or odd as `mirror` is 1 or -1."""
         if y is None:

@@ -1,4 +1,4 @@
-"""Optimal mixing of stratified plane Poiseuille flow by direct-adjoint looping."""
+"""Optimal mixing, convection and control of a layer between two walls, with exact gradients."""
 
 from torchmix.analysis.evolution import simulate
 from torchmix.analysis.stability import stability

@@ -65,8 +65,8 @@ def test_cost_gradient_and_diagnostics_are_those_of_one_process(processes, tmp_p
     found = json.loads((tmp_path / "found.json").read_text())
     for keys, result in zip(CASES, found, strict=True):
         for name, expected in measure(keys).items():
-            scale = np.abs(expected).max()
-            assert np.abs(np.subtract(result[name], expected)).max() <= 1e-9 * scale, (keys, name)
+            slack = 1e-9 * np.nan_to_num(np.abs(expected)).max()  # a null must be one in both
+            np.testing.assert_allclose(result[name], expected, 0, slack, err_msg=f"{keys} {name}")
 
 
 def test_one_folder_and_a_checkpoint_that_changes_hands(cli):

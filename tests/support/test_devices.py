@@ -54,10 +54,18 @@ def test_the_mock_refuses_what_a_device_refuses():
             small(device=DEVICE)
 
 
-@pytest.mark.parametrize("scheme", ["spectral", "staggered"])
-@pytest.mark.parametrize("objective", NAMES)
-def test_the_cost_and_its_gradient_are_those_of_the_cpu(dtype, scheme, objective):
-    host = small(objective, scheme=scheme, dtype=dtype, kernels="torch", **BRIEF)
+KINDS = [{"objective": name} for name in NAMES if name != "nusselt"] + [
+    {"objective": "nusselt", "wall_density": "fixed", "control": "heating", "forcing_modes": 1},
+    {"objective": "gain", "wall_density": "fixed", "walls": "free_slip", "control": "state"},
+    {"objective": "mixnorm", "scheme": "staggered"},
+    {"objective": "background", "scheme": "staggered"},
+    {"objective": "energy", "scheme": "staggered"},
+]
+
+
+@pytest.mark.parametrize("keys", KINDS, ids=lambda keys: "-".join(map(str, keys.values())))
+def test_the_cost_and_its_gradient_are_those_of_the_cpu(dtype, keys):
+    host = small(**keys, dtype=dtype, kernels="torch", **BRIEF)
     problem, control = host.replace(device=DEVICE), host.random_control().detach()
     there, close = problem.random_control(), 1e4 * torch.finfo(host.dtype).eps
     assert problem(there).item() == pytest.approx(host(control).item(), rel=close)

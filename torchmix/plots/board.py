@@ -32,8 +32,17 @@ _ITERATION_TAGS = {
 }
 _FLOW_GROUPS = {
     "3_kinetic_vs_100t": ("K", "K_3d", "buoyancy_flux", "production", "dissipation", "input_power"),
-    "4_potential_vs_100t": ("P", "P_B", "P_A", "P_d", "D_rho", "mixing_rate"),
-    "5_mixing_vs_100t": ("V", "variance", "mixnorm_sq", "eta_i", "flux_coefficient", "nusselt"),
+    "4_potential_vs_100t": ("P", "P_B", "P_A", "P_d", "D_rho", "mixing_rate", "wall_P", "wall_P_B"),
+    "5_mixing_vs_100t": (
+        "V",
+        "variance",
+        "mixnorm_sq",
+        "eta_i",
+        "flux_coefficient",
+        "nusselt",
+        "flux_bottom",
+        "flux_top",
+    ),
 }
 # The HParams table opens with the first five names in the alphabet, so the others get a prefix.
 _LEADING = ("horizon", "objective", "pe", "re", "ri", "wavenumber")

@@ -35,8 +35,9 @@ def run(job: Job) -> float | None:
     record["settings"] |= sizes
     why = "it moves with the resolution in y."
     reasons = {name: why for name, value in found.summary.items() if value is None}
+    heated = {"Ra": job.problem.physics.rayleigh} if job.problem.physics.fixed else {}
     timing = {"null_reasons": reasons, "wall_time": time.monotonic() - began}
-    write_json(folder / SUMMARY, found.summary | record | timing)
+    write_json(folder / SUMMARY, found.summary | heated | record | timing)
     if found.growth_rate is not None:
         log.info(
             "%s. The leading mode has kx = %g, kz = %g, growth rate %.8f and frequency %.8f.",

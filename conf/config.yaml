@@ -6,9 +6,10 @@ defaults:
   - override hydra/job_logging: disabled
 
 # --- What to do
-task: optimise        # optimise, simulate (evolve init), stability, continuation, estimate, gradcheck, or report
+task: optimise        # optimise, simulate, stability, continuation, threshold, estimate, gradcheck, or report
 follow: null          # the key that task=continuation varies, such as ri or k0
 through: null         # its values, as in [0,0.1,0.2]
+target: null          # task=threshold finds the least k0, or forcing_rms, at which J reaches this
 t_end: 30.0           # the time that diagnostics run to
 resume: null          # a run folder to carry on, in place
 sweep: null           # the folder that task=report reads

@@ -343,7 +343,7 @@ class Problem:
         vars(problem).update(solver=solver, _arguments=self._arguments | {"dt": solver.grid.dt})
         return problem
 
-    def with_halved_step(self, times: int) -> "Problem":
+    def with_halved_step(self, times: float) -> "Problem":
         return self._around(self.solver.halved(times)) if times else self
 
     def with_shorter_step(self, error: DivergenceError) -> "Problem":

@@ -8,6 +8,7 @@ import torch
 from PIL import Image
 
 import torchmix
+from torchmix.dal import threshold
 from torchmix.plots import style
 from torchmix.storage.atomic import replacing
 
@@ -20,15 +21,10 @@ def runs(sweep):
 
 
 def finer(problem, factor):
-    """The problem with `factor` times the modes along each axis, and a step to suit."""
-    cell = {"nx": problem.cell[0], "ny": 1, "nz": problem.cell[1]}
-    sizes = {
-        key: 2 * cell[key] * math.ceil(factor * size / (2 * cell[key]))
-        for key, size in problem.grid.sizes.items()
-    }
-    large = math.prod(sizes.values()) / math.prod(problem.cell) > 1.5e5
-    dt = 1 / math.ceil(factor / problem.dt)
-    return problem.replace(**sizes, dt=dt, dtype="float32" if large else "float64")
+    """With `factor` times the modes along each axis, and in float64 unless that is large."""
+    fine = threshold.finer(problem, factor)
+    large = math.prod(fine.grid.sizes.values()) / math.prod(problem.cell) > 1.5e5
+    return fine.replace(dtype="float32" if large else "float64")
 
 
 @torch.no_grad()

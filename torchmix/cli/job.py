@@ -26,7 +26,16 @@ from torchmix.storage.atomic import replacing, write_json, writing
 from torchmix.storage.sweep import FAILURE, SUMMARY
 from torchmix.support import machine
 from torchmix.support.errors import InputError, TorchmixError
-from torchmix.tasks import continuation, estimate, gradcheck, preparation, report, run, stability
+from torchmix.tasks import (
+    continuation,
+    estimate,
+    gradcheck,
+    preparation,
+    report,
+    run,
+    stability,
+    threshold,
+)
 from torchmix.tasks import folder as folders
 from torchmix.tasks.settings import Settings, is_null
 from torchmix.tasks.threads import Threads
@@ -40,6 +49,7 @@ _TASKS = {
     "simulate": run.run,
     "stability": stability.run,
     "gradcheck": gradcheck.run,
+    "threshold": threshold.run,
 }
 
 
@@ -137,6 +147,8 @@ def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) 
         settings = folders.carry_on(folder, saved, asdict(settings), "hydra.sweep.dir")
         if summary := folders.finished(folder, settings):
             log.info("Skipping %s: it is finished.", folder.name)
+            if settings.task == "threshold":
+                return sweep.score(summary["threshold"], False)
             return sweep.score(
                 summary.get("J", summary.get("growth_rate")), summary.get("maximised")
             )

@@ -78,6 +78,7 @@ class Loop:
         self.found: list[Descent] = []
         self.gradients, self.cap, self.certificate = 0, Cap(), Certificate()
         self._stages = Planner(self.ladder, options, init, near).stages()
+        self.enough = -math.inf  # a cost at which a trial is taken, with no more line search
         self._stage = -1
         self._descents: list[Descent] = []
         self._budgets: dict[Problem, Budgets] = {}
@@ -203,6 +204,8 @@ class Loop:
         moved = []
         for n, descent in enumerate(group):
             stepping = descent.started
+            if costs[n] <= self.enough < descent.cost and team.finite(gradients[n]):
+                descent.optimiser.restart(keep=("pairs",))
             if descent.optimiser.tell(costs[n], gradients[n]):
                 descent.iterations += stepping
                 moved.append(n)

@@ -28,6 +28,7 @@ _ITERATION_TAGS = {
     "J": "1_optimisation/J",
     "residual": "1_optimisation/residual",
     "step": "1_optimisation/step_length",
+    "size": "1_optimisation/size",
     "curvature": "1_optimisation/curvature",
 }
 _FLOW_GROUPS = {
@@ -56,6 +57,7 @@ class Board:
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
         self._lx, self._ri = settings["lx"], settings["ri"]
         self._results = _RESULTS + _OF_FIXED_WALLS * (settings["wall_density"] == "fixed")
+        self._results += ("threshold",) * (settings["task"] == "threshold")
         if not team.leads():
             return
         earlier = list(folder.glob("events.out.tfevents.*"))

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Runs that agree in these solve one problem, and only the best of them is drawn.
-_PROBLEM = ("objective", "sense", "index", *Physics.keys(), "t_end", "scheme")
+_PROBLEM = ("objective", "sense", "index", "target", *Physics.keys(), "t_end", "scheme")
 _PAPER_NAMES = {
     ("variance", 30): "LTV", ("variance", 10): "ITV", ("mixnorm", 10): "ITM", ("energy", 10): "ITE",
 }  # fmt: skip
@@ -70,6 +70,9 @@ class Comparison:
                     yield f"{name}_vs_{key}", self._against(key, result, label)
             if any(known(run.series, column) for runs in fullest.values() for run in runs):
                 yield f"{name}_vs_time", self._in_time(fullest, column)
+        if any(known(run.summary, "threshold") for run in self.runs):
+            for key in [k for k in numbers if k not in ("k0", "forcing_rms")] or [self.lead]:
+                yield f"threshold_vs_{key}", self._against(key, "threshold", "threshold")
         for runs in list(fullest.values())[:_MOST_PANELS]:
             yield f"energetics_{self.lead}={runs[0][self.lead]:g}", self._energetics(runs[:4])
         if len({run["wavenumber"] for run in self._all}) > 1:

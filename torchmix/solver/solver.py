@@ -65,7 +65,7 @@ class Solver:
         self.grid = resolution.choose_grid(self.kind, physics, numerics.cell, vars(numerics))
         self.lattice = self.grid.lattice(physics, numerics.cell)
         self.span = self.between(0, physics.horizon)
-        self.retries = _RETRIES if numerics.dt is None else 0
+        self.retries: float = _RETRIES if numerics.dt is None else 0
         self._kept: dict[str, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -204,7 +204,7 @@ class Solver:
             return error
         return DivergenceError("objective or its gradient is not finite, though the flow is.")
 
-    def halved(self, times: int) -> "Solver":
+    def halved(self, times: float) -> "Solver":
         shorter, dt = copy.copy(self), self.grid.dt / 2**times
         shorter.numerics, shorter.grid = replace(self.numerics, dt=dt), replace(self.grid, dt=dt)
         shorter.span, shorter.retries = shorter.between(0, self.span.end), self.retries - times

@@ -1,5 +1,6 @@
 """The runs under a sweep folder."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,6 +30,8 @@ class Entry:
     @property
     def cost(self) -> float:
         """Lower is better."""
+        if "threshold" in self.summary:
+            return math.inf if self["threshold"] is None else self["threshold"]
         return -self["J"] if self["maximised"] else self["J"]
 
     @cached_property

@@ -60,5 +60,24 @@ def _mixing(summary: Summary) -> Iterator[str]:
         yield f"Times: {', '.join(times)}."
 
 
+def _threshold(summary: Summary) -> Iterator[str]:
+    if "threshold" not in summary:
+        return
+    key, size, failed = (summary[f"threshold{part}"] for part in ("_of", "", "_failed"))
+    target = f"target={summary['settings']['target']:g}"
+    if size is None:
+        yield f"No {key} that was tried reaches {target}, so there is no threshold to report."
+    elif not size:
+        faint = ", or with the faintest" * bool(summary["gradients"])
+        yield f"The threshold is 0: {target} is met with no stir{faint}."
+    else:
+        below = f", and {failed:.5g} did not" if failed else ""
+        yield f"Threshold: {key} = {size:.5g} reaches {target}{below}."
+        yield "That is an upper bound: a field that the search did not meet may need less."
+        verdict = "confirms" if summary["threshold_confirmed"] else "does NOT confirm"
+        yield f"A finer grid {verdict} that this field reaches the target."
+
+
 def lines(summary: Summary) -> list[str]:
-    return [line for part in (_search, _control, _transport, _mixing) for line in part(summary)]
+    parts = _search, _control, _transport, _mixing, _threshold
+    return [line for part in parts for line in part(summary)]

@@ -49,6 +49,8 @@ class Run:
         keys: dict[str, Any] = {
             name: settings[name] for name in KEYS if name not in implied(settings)
         }
+        if size := self.summary.get("threshold") or self.summary.get("threshold_failed"):
+            keys[self.summary["threshold_of"]] = size
         keys |= self._changes
         for name, value in keys.items():
             if isinstance(value, dict):  # opening a folder never runs code that it names

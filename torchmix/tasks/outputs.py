@@ -166,7 +166,7 @@ def write_evolution(
     if acting := space.film(evolution.control, np.linspace(0, space.end, 2 * _FRAMES)):
         style.save(forcing.figure(acting, evolution.series, lx), folder, "forcing")
     style.save(plots.energetics(evolution.series, evolution.summary), folder, "energetics")
-    if found:
+    if found and found.history:
         style.save(plots.convergence(found.history, settings.tol), folder, "convergence")
     if settings.movie:
         movie.write(folder, film, lx, space.film(evolution.control, film.t), ri)

@@ -2,7 +2,8 @@
 
 import logging
 import time
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from torchmix.controls.searched import energy
 from torchmix.dal.loop import Loop
 from torchmix.dal.options import Options
 from torchmix.dal.result import Result, conclude
+from torchmix.dal.threshold import Threshold
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
 from torchmix.processes import team
@@ -61,7 +63,9 @@ def save_settings(folder: Path, settings: Settings) -> None:
     checkpoint.save(folder, settings=asdict(settings), **nothing)
 
 
-class _Run:
+class Session:
+    """A job at work: its clock, checkpoints, progress and closing files."""
+
     def __init__(self, job: Job) -> None:
         self.job, self.settings = job, job.settings
         self._began = time.monotonic() - (job.saved["wall_time"] if job.saved else 0)
@@ -77,7 +81,7 @@ class _Run:
     def wall_time(self) -> float:
         return time.monotonic() - self._began
 
-    def save(self, loop: Loop | None) -> None:
+    def save(self, loop: Loop | Threshold | None) -> None:
         device, source, began = self.job.problem.device, self._source, time.monotonic()
         checkpoint.save(
             self.job.folder,
@@ -96,7 +100,16 @@ class _Run:
     def bar(self, **options: Any) -> "tqdm[Any]":
         return tqdm(disable=None if self.job.show_bar else True, leave=False, **options)
 
-    def search(self, loop: Loop, board: Board) -> Result:
+    @contextmanager
+    def begin(self, loop: Loop | Threshold | None) -> Iterator[Board]:
+        job, problem = self.job, self.job.problem
+        self.save(loop)
+        torch.set_num_threads(job.threads.choose(problem))
+        log.info("Running in %s\n%s", job.folder, estimate.line(problem, gradient=bool(loop)))
+        with closing(Board(job.folder, outputs.resolved(self.settings, problem))) as board:
+            yield board
+
+    def search(self, loop: Loop | Threshold, board: Board) -> None:
         for number, values in enumerate(loop.history):
             board.iteration(number, values)
         shown = ""
@@ -112,6 +125,8 @@ class _Run:
                     )
                 torch.set_num_threads(self.job.threads.choose(problem))
                 level = f"{_STAGES[iteration.stage]}, on {problem.grid} modes"
+                if isinstance(loop, Threshold):
+                    level = f"{loop.key} = {values['size']:.5g}, {level}"
                 if problem.wavenumber > 1:
                     level += f", {problem.wavenumber} repeats along x"
                 if problem.cell[1] > 1:
@@ -124,10 +139,9 @@ class _Run:
                     log.log(loudness, "Iteration %d: %s", number, state)
                 shown = level
         self.save(loop)
-        return conclude(loop)
 
     def finish(
-        self, problem: Problem, control: Tensor, board: Board, found: Result | None
+        self, problem: Problem, control: Tensor, board: Board, found: Result | None, **more: Any
     ) -> float:
         """Evolve the field, write everything, and say where it is."""
         settings, folder = self.settings, self.job.folder
@@ -145,7 +159,7 @@ class _Run:
                 check_step=not found,
                 observers=watch.observers,
             )
-        summary = outputs.summarise(settings, control, evolution, watch.score, found)
+        summary = outputs.summarise(settings, control, evolution, watch.score, found) | more
         outputs.write_evolution(folder, settings, evolution, watch, board, found)
         board.results(summary)
         outputs.write_summary(folder, summary, self.wall_time)
@@ -154,7 +168,7 @@ class _Run:
 
 def run(job: Job) -> float:
     """Optimise or simulate, from the start or from the checkpoint. Returns J."""
-    state, problem, settings = _Run(job), job.problem, job.settings
+    state, problem, settings = Session(job), job.problem, job.settings
     loop = (
         Loop(problem, Options.among(vars(settings)), job.init, job.near)
         if settings.task == "optimise"
@@ -162,12 +176,10 @@ def run(job: Job) -> float:
     )
     if loop and job.saved:
         loop.load_state_dict(shards.loop(job.saved, loop.ladder))
-    state.save(loop)
-    torch.set_num_threads(job.threads.choose(problem))
-    log.info("Running in %s\n%s", job.folder, estimate.line(problem, gradient=bool(loop)))
-    with closing(Board(job.folder, outputs.resolved(settings, problem))) as board:
+    with state.begin(loop) as board:
         if loop:
-            result = state.search(loop, board)
+            state.search(loop, board)
+            result = conclude(loop)
             return state.finish(result.problem, result.control, board, result)
         assert job.init is not None
         rms = problem.space.summary(job.init).get("forcing_rms")

@@ -1,6 +1,7 @@
 """The settings of one run: every key, checked."""
 
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 from torchmix.controls import CONTROLS
@@ -15,7 +16,16 @@ from torchmix.support import checks
 from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
 
-TASKS = ("optimise", "simulate", "stability", "continuation", "estimate", "gradcheck", "report")
+TASKS = (
+    "optimise",
+    "simulate",
+    "stability",
+    "continuation",
+    "threshold",
+    "estimate",
+    "gradcheck",
+    "report",
+)
 FOLLOWED = (
     "ri",
     "re",
@@ -48,12 +58,17 @@ class Task(Keys):
     task: str = key(
         "optimise",
         checks.one_of(TASKS),
-        "optimise, simulate (evolve init), stability, continuation, estimate, gradcheck, or report",
+        "optimise, simulate, stability, continuation, threshold, estimate, gradcheck, or report",
     )
     follow: str | None = key(
         None, checks.one_of(FOLLOWED), "the key that task=continuation varies, such as ri or k0"
     )
     through: list[float] | None = key(None, _values, "its values, as in [0,0.1,0.2]")
+    target: float | None = key(
+        None,
+        partial(checks.number, signed=True),
+        "task=threshold finds the least k0, or forcing_rms, at which J reaches this",
+    )
     t_end: float = key(30.0, checks.number, "the time that diagnostics run to", "adjustable")
     resume: str | None = key(None, checks.text, "a run folder to carry on, in place", "machine")
     sweep: str | None = key(None, checks.text, "the folder that task=report reads", "machine")
@@ -95,6 +110,12 @@ class Settings(Source, Options, Numerics, Physics, Goal, Task):
                 "task=continuation, follow and through go together, as in "
                 "task=continuation follow=ri through=[0,0.1,0.2]"
             )
+        if (self.target is None) == (self.task == "threshold"):
+            raise InputError(
+                "task=threshold and target go together, as in task=threshold target=0.02"
+            )
+        if self.task == "threshold" and self.max_power:
+            raise InputError("task=threshold varies the one budget of a control: drop max_power.")
         vars(self)["control"] = checks.choice("control", self.control, CONTROLS)
         if cause := consistency.unused(self, self.objective).get(str(self.follow)):
             raise InputError(f"follow={self.follow} has no effect with {cause}.")

@@ -39,7 +39,7 @@ def test_a_finished_run_can_be_certified(cli):
 
 
 def test_a_grid_that_flatters_the_field_is_flagged(cli):
-    text = cli(*ENERGY, *"re=500 horizon=3 nx=4 ny=8 k0=0.1 target=0.14".split()).text
+    text = cli(*ENERGY, "re=500", "horizon=3", "nx=4", "ny=8", "k0=0.1", "target=0.14").text
     assert "does NOT confirm" in text and "Run again with nx=6 ny=12" in text
     assert summary("run")["threshold_confirmed"] is False
 

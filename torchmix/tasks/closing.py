@@ -79,5 +79,7 @@ def _threshold(summary: Summary) -> Iterator[str]:
 
 
 def lines(summary: Summary) -> list[str]:
+    if summary.get("threshold") == 0:
+        return list(_threshold(summary))
     parts = _search, _control, _transport, _mixing, _threshold
     return [line for part in parts for line in part(summary)]

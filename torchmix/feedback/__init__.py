@@ -1,0 +1,1 @@
+"""Acting on what a flow does: sensors, actuators, starts, policies and their training."""

@@ -1,0 +1,103 @@
+"""The flows that episodes start from."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchmix.controls.initial import InitialVelocity
+from torchmix.physics import Scales
+from torchmix.problem import Problem
+from torchmix.solver.stepping import Acts, Stepped
+from torchmix.support import checks
+from torchmix.support.errors import InputError
+from torchmix.support.keys import Keys, key
+
+_OTHER_WAVES = 0.1  # their amplitude beside start_waves
+_OTHER_SEEDS = 2**52
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Starts(Keys):
+    """A start is the laminar state or `base_state`, plus noise of energy `k0`, left to develop."""
+
+    start_waves: int | None = key(
+        None,
+        checks.whole(1, 4096),
+        "put 99% of a start's noise in this many waves along the cell: each is a pair of rolls",
+    )
+    spin_up: float = key(
+        0.0, partial(checks.fixed, zero=True), "how long a start develops before its episode"
+    )
+    start_noise: float = key(
+        0.0, partial(checks.fixed, zero=True), "the energy of more noise, added after spin_up"
+    )
+    start_shift: bool = key(True, checks.flag, "shift each start along the walls, at random")
+
+    @torch.no_grad()
+    def draw(self, problem: Problem, seeds: Iterable[int]) -> Stepped:
+        """A batch at t = 0. A seed gives the same start on any grid, and in any batch."""
+        seeds = [checks.integer("seed", seed, 0, _OTHER_SEEDS - 1) for seed in seeds]
+        scheme, lattice = problem.scheme, problem.lattice
+        noise = _noise(problem, seeds)
+        if self.start_waves:
+            noise = self._in_rolls(problem, noise)
+        origin = problem.solver.origin()
+        velocity = scheme.velocity_coefficients(origin) + math.sqrt(problem.physics.k0) * noise
+        flow = _packed(problem, velocity, scheme.density_coefficients(origin))
+        if self.spin_up:
+            flow = problem.advance(flow, self.spin_up)  # type: ignore[assignment]
+        velocity, density = (
+            scheme.at_rest(coefficients(flow._state), flow.t)
+            for coefficients in (scheme.velocity_coefficients, scheme.density_coefficients)
+        )
+        if self.start_noise:
+            later = _noise(problem, [seed + _OTHER_SEEDS for seed in seeds])
+            velocity = velocity + math.sqrt(self.start_noise) * later
+        generators = (torch.Generator().manual_seed(seed) for seed in seeds)
+        x, z = torch.stack([torch.rand(2, generator=g, dtype=torch.float64) for g in generators]).T
+        turns = x[:, None] * lattice.kx * lattice.lengths[0]
+        turns = turns + z[:, None] * lattice.kz * (lattice.lengths[1] or 0)
+        shift = scheme.cast(torch.exp(1j * self.start_shift * turns))[:, None]
+        return _packed(problem, velocity * shift, density * shift)
+
+    def _in_rolls(self, problem: Problem, noise: Tensor) -> Tensor:
+        scheme, (along, across) = problem.scheme, problem.lattice.waves
+        chosen = torch.from_numpy((along == self.start_waves * problem.wavenumber) & (across == 0))
+        if not chosen.any():
+            raise InputError(f"start_waves={self.start_waves} is too many for this grid: raise nx.")
+        rolls, others = noise * scheme.cast(chosen), noise * scheme.cast(~chosen)
+        rolls, others = (
+            part / (scheme.squares(part).sum((1, 2), True) / 2).sqrt() for part in (rolls, others)
+        )
+        return math.sqrt(1 - _OTHER_WAVES**2) * rolls + _OTHER_WAVES * others
+
+
+def _noise(problem: Problem, seeds: list[int]) -> Tensor:
+    """Coefficients of velocities whose energy is 1."""
+    space = InitialVelocity(
+        problem.scheme.with_flow(problem.physics.stirred(Scales(0))), problem.dt
+    )
+    return space.start(torch.stack([space.noise(seed) for seed in seeds]))
+
+
+def _packed(problem: Problem, velocity: Tensor, density: Tensor) -> Stepped:
+    scheme, physics = problem.scheme, problem.physics
+    state = scheme.pack(velocity, density, physics.at_walls if physics.fixed else None)
+    return Stepped(scheme, state, 0.0, problem.numbers(), Acts())
+
+
+@torch.no_grad()
+def moved(start: Stepped, problem: Problem) -> Stepped:
+    """The same starts, on the grid of `problem`."""
+    scheme, source = problem.scheme, start._scheme
+
+    def spectra(y: Tensor) -> Tensor:
+        u, v, rho, *w = source.spectra(start._state, y).cpu().to(torch.complex128)
+        return scheme.lattice.take(torch.stack([u, v, *w, rho]), source.lattice)
+
+    velocity = scheme.project_velocity(lambda y: spectra(y)[:-1], source)
+    return _packed(problem, velocity, scheme.project_density(lambda y: spectra(y)[-1], source))

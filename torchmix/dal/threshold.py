@@ -26,6 +26,7 @@ from torchmix.support.errors import DivergenceError
 log = logging.getLogger(__name__)
 WIDTH = 1.01  # of the final bracket
 _STEP = 1.0095  # a little inside it
+_MARGIN = 1.002  # over the forecast, of a size that is meant to reach the target
 _SHRINK, _GROW, _LEAP = 0.7, 4.0, 100.0  # factors in energy: usual, and the most in one step
 # Strengths, as speeds: the flow is linear; it is surely not; the stir outruns the base flow.
 _FAINT, _STRONG, _STRONGEST = 1e-5, 0.14, 1.0
@@ -140,6 +141,8 @@ class Threshold:
             return Plan(self._shrunk(least), self._number(least)) if least else Plan(self._guess)
         if least is None:
             return self._grow(failed)
+        if self._forecast(failed) * _MARGIN**2 < least.size:
+            return Plan(self._aimed(failed), self._number(failed))
         if least.size > WIDTH * failed.size:
             return self._narrow(failed, least)
         return self._close(failed, least)
@@ -152,8 +155,9 @@ class Threshold:
         return max(least.size * max(factor, _LEAP**-self._root), self._size_at(_FAINT))
 
     def _aimed(self, failed: Trial) -> float:
-        """Just under the forecast, so that one more `_STEP` closes the bracket."""
-        return max(self._forecast(failed) / math.sqrt(_STEP), failed.size * _STEP)
+        """Just over the forecast if that is near, and otherwise just under: a side each."""
+        forecast = self._forecast(failed)
+        return forecast * _MARGIN if forecast < failed.size * _STEP else forecast / math.sqrt(_STEP)
 
     def _grow(self, failed: Trial) -> Plan | None:
         ceiling = max(self._size_at(_STRONGEST), self._guess * _GROW**self._root)
@@ -166,14 +170,11 @@ class Threshold:
         return Plan(min(self._aimed(failed), most, ceiling), self._number(failed))
 
     def _narrow(self, failed: Trial, least: Trial) -> Plan:
-        """By the slope, if it foresees a success in time. If not, J jumps: shrink the success."""
-        if (forecast := self._forecast(failed)) < least.size:
-            closing = forecast < failed.size * WIDTH
-            size = self._aimed(failed) if closing else min(self._aimed(failed), least.size / _STEP)
-            return Plan(size, self._number(failed))
-        if not least.iterations and failed.parent != self._number(least):  # it has room to spare
+        """The slope foresees no earlier success. Shrink this one: the more, the more J jumps."""
+        jumps = self._forecast(failed) > WIDTH * least.size
+        if jumps and not least.iterations and failed.parent != self._number(least):  # room to spare
             return Plan(max(failed.size, self._shrunk(least)), self._number(least))
-        as_far_under = min(least.size**2 / forecast, least.size / _STEP)
+        as_far_under = min(least.size**2 / self._forecast(failed), least.size / _STEP)
         middle = min(math.sqrt(failed.size * least.size), least.size / _STEP)
         return Plan(max(as_far_under, middle, self._shrunk(least)), self._number(least))
 
@@ -261,6 +262,8 @@ class Threshold:
         if problem.objective.per_energy:  # the loop's gradient is that of J K(0) / k0
             outward -= 2 * best.cost
         allowed = self.problem.solver.retries
+        # A blow-up halves the step, where less would usually do: the next size tries between.
+        between = (loop.ladder.problem.solver.retries + problem.solver.retries) / 2
         return Trial(
             *plan,
             J=self.sign * best.cost,
@@ -271,7 +274,7 @@ class Threshold:
             certify=loop.options.certify,
             iterations=max(0, len(loop.history) - 1),
             halvings=allowed - problem.solver.retries,
-            inherited=allowed - (loop.ladder.problem.solver.retries + problem.solver.retries) / 2,
+            inherited=allowed - between,
             control=best.control.clone(),
             converged=best.residual <= self.options.tol,
         )

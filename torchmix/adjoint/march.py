@@ -47,12 +47,13 @@ def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Ten
         *states, _ = solve(Sweeps(march, segment), state, numbers, base_flow, source)
         if not march.running:
             return states[-1], state.new_zeros(0)
-        rates = map(march.running, states, (n + 1 for n in segment.steps))
-        return states[-1], torch.stack(list(rates), -1)
+        return states[-1], march.running(
+            states, range(segment.steps.start + 1, segment.steps.stop + 1)
+        )
 
     if march.observer:
         march.observer(0, state.detach())
-    rates = [running(state, 0)[..., None]] if running else []
+    rates = [running([state], range(1))] if running else []
     for segment in _recorded(march, state, source) if wanted else _unrecorded(march, state):
         if replays and not segment.recorded:
             state, part = replayed(advance, march, Segment(segment.steps, True, True), state)
@@ -85,5 +86,5 @@ def _tape_size(march: March, state: Tensor) -> float:
         lambda x: sizes.append(x.nbytes * (x.grad_fn is not None)), lambda _: state
     )
     with torch.random.fork_rng(devices=[]), count:
-        march.running(state.detach().requires_grad_(), 0)
+        march.running([state.detach().requires_grad_()], range(1))
     return sum(sizes) / state.nbytes

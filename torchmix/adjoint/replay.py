@@ -1,6 +1,6 @@
 """Segments whose sources and running costs are not kept, but made again by the backward pass."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -41,10 +41,10 @@ def replayed(
     first: list[Tensor] = []
     read = _Read()
 
-    def running(state: Tensor, step: int) -> Tensor:
+    def running(states: Sequence[Tensor], steps: range) -> Tensor:
         assert march.running
         with read:
-            return march.running(state, step)
+            return march.running(states, steps)
 
     @isolation.eager
     def run(state: Tensor) -> tuple[Tensor, Tensor]:

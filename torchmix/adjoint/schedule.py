@@ -24,7 +24,7 @@ class Segment(NamedTuple):
 
 def usual_stride(state_bytes: int) -> int:
     """The steps in a segment, where memory does not decide it. Each segment has a fixed cost."""
-    return max(32, min(256, 2**21 // state_bytes))
+    return 16 * max(2, min(16, 2**17 // state_bytes))
 
 
 def divide(steps: range, recorded: bool, stride: int) -> list[Segment]:

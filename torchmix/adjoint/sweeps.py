@@ -19,7 +19,7 @@ from torchmix.schemes.base import Inputs, Scheme, Second, Slopes, Smooth, during
 
 Tensors = Sequence[Any]  # each a tensor or None
 Observer = Callable[[int, Tensor], None]  # sees (step, state), forwards only
-Running = Callable[[Tensor, int], Tensor]  # a rate, of (state, step)
+Running = Callable[[Sequence[Tensor], range], Tensor]  # from states and their steps: (..., step)
 
 
 class Span(NamedTuple):

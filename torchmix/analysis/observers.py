@@ -80,7 +80,7 @@ class Score:
 
     def see(self, t: float, state: Tensor) -> None:
         if self._same and self.values is None and self._tally.running:
-            self._rates.append(self._tally.running(state, len(self._rates)))
+            self._rates.append(self._tally.running([state], range(n := len(self._rates), n + 1)))
             if len(self._rates) > self._span.steps:
-                whole = integral(torch.stack(self._rates, -1), self._span)
+                whole = integral(torch.cat(self._rates, -1), self._span)
                 self.values = self._tally.total(self._start, state, whole)[:, 0].tolist()

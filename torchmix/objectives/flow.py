@@ -1,12 +1,17 @@
 """A solver's state, seen as physical fields."""
 
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import groupby
 
 import torch
 from torch import Tensor
 
+from torchmix.objectives.fields import Fields
 from torchmix.processes import exchange, team
 from torchmix.schemes.base import Scheme
+
+_BLOCK, _BLOCK_BYTES = 16, 2**20  # the most states whose fields are computed together
 
 
 class Flow:
@@ -24,6 +29,7 @@ class Flow:
 
     def __init__(self, scheme: Scheme, state: Tensor, t: float, numbers: Tensor) -> None:
         self._scheme, self._state, self._numbers, self.t = scheme, state, numbers, t
+        self._fields, self._place = Fields(scheme, [state], [t]), 0
 
     @property
     def ri(self) -> Tensor:
@@ -59,33 +65,31 @@ class Flow:
     def _rows(self, values: Tensor) -> Tensor:
         return self._scheme.cast(values[exchange.own(len(values))])[:, None]
 
-    @cached_property
-    def _fields(self) -> tuple[Tensor, ...]:
-        return self._on_grid(self._scheme.spectra(self._state)).unbind()
+    def _field(self, name: str) -> Tensor:
+        return self._fields.field(name)[self._place]
 
-    def _on_grid(self, spectrum: Tensor) -> Tensor:
-        lattice = self._scheme.lattice
-        return lattice.samples(self._scheme.at_rest(spectrum, self.t), lattice.dealiased)
+    def _mean(self, name: str, *arguments: float) -> Tensor:
+        return self._fields.mean(name, *arguments)[self._place]
 
     @property
     def u(self) -> Tensor:
-        return self._fields[0]
+        return self._field("u")
 
     @property
     def v(self) -> Tensor:
-        return self._fields[1]
+        return self._field("v")
 
     @property
     def rho(self) -> Tensor:
-        return self._fields[2]
+        return self._field("rho")
 
     @property
     def w(self) -> Tensor:
-        return self._fields[3] if len(self._fields) > 3 else torch.zeros_like(self.u)
+        return self._field("w") if self._scheme.lattice.spanwise else torch.zeros_like(self.u)
 
-    @cached_property
+    @property
     def vorticity(self) -> Tensor:
-        return self._on_grid(self._scheme.vorticity(self._state))
+        return self._field("vorticity")
 
     def mean(self, field: Tensor) -> Tensor:
         """The volume mean of a field, of shape (batch,)."""
@@ -94,20 +98,41 @@ class Flow:
 
     def kinetic_energy(self) -> Tensor:
         """K = mean(u^2 + v^2 + w^2) / 2."""
-        return self._scheme.kinetic_energy(self._state)
+        return self._mean("kinetic_energy")
 
     def dissipation(self) -> Tensor:
         """mean(grad u : grad u) / Re."""
-        return self._scheme.enstrophy(self._state) / self.re
+        return self._mean("enstrophy") / self.re
 
     def nusselt(self) -> Tensor:
         """1 + 2 Pe mean(v rho) / D, where D is the density of the bottom wall less the top's."""
-        scheme = self._scheme
-        return 1 + 2 * self.pe * scheme.transport(self._state) / scheme.cast(scheme.physics.drop)
+        return 1 + self.pe * self._mean("carried")
 
     def sobolev(self, index: float) -> Tensor:
         """The squared H^-index norm of rho about its mean: 0 is the variance, 1 the mix-norm."""
-        power = self._scheme.squares(self._scheme.density_coefficients(self._state))
-        # The first coefficient is the mean, whose eigenvalue is zero.
-        weighted = power.flatten(1)[:, 1:] * self._scheme.laplacian.flatten()[1:] ** -index
-        return team.total(weighted.sum(1))
+        return self._mean("sobolev", index)
+
+
+def flows(
+    scheme: Scheme,
+    states: Sequence[Tensor],
+    steps: range,
+    time: Callable[[int], float],
+    numbers: Tensor,
+) -> Iterator[Flow]:
+    """The flows after these steps, whose fields are computed in blocks.
+
+    A step always has the same place in a block of the same size, so its round-off does not depend
+    on which steps come together.
+    """
+    nbytes = states[0].shape[scheme.batch_axis] * scheme.sizes(scheme.setup).state
+    size = max(1, min(_BLOCK, _BLOCK_BYTES // nbytes)) if steps[0] else 1
+    size = 2 ** (size.bit_length() - 1)  # which divides the usual segment
+    for _, group in groupby(zip(steps, states, strict=True), lambda pair: (pair[0] - 1) // size):
+        own = {(step - 1) % size: Flow(scheme, state, time(step), numbers) for step, state in group}
+        filler = Flow(scheme, states[0].detach(), 0.0, numbers)
+        block = [own.get(place, filler) for place in range(size)]
+        fields = Fields(scheme, [flow._state for flow in block], [flow.t for flow in block])
+        for place, flow in own.items():
+            flow._fields, flow._place = fields, place
+            yield flow

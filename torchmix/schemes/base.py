@@ -221,7 +221,7 @@ class Scheme(ABC):
     def mean_square(self, coefficients: Tensor) -> Tensor:
         return team.total(self.squares(coefficients).sum())
 
-    def at_rest(self, spectrum: Tensor, t: float) -> Tensor:
+    def at_rest(self, spectrum: Tensor, t: float | Tensor) -> Tensor:
         """A spectrum at time `t`, moved from the solver's frame to that of the walls."""
         return spectrum * self.cast(torch.exp(-1j * t * self.lattice.kx * self.frame))
 
@@ -284,6 +284,10 @@ class Scheme(ABC):
     def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:
         """u, v, rho and, in 3D, w: each of shape (batch, len(y), modes), at `y` or the nodes."""
 
+    def spectrum(self, state: Tensor, which: int) -> Tensor:
+        """One of the `spectra` at the nodes."""
+        return self.spectra(state)[which]
+
     @abstractmethod
     def vorticity(self, state: Tensor, y: Tensor | None = None) -> Tensor:
         """dv/dx - du/dy of the perturbation, of shape (batch, len(y), modes)."""
@@ -303,10 +307,6 @@ class Scheme(ABC):
         """The mean of the product of two fields, from their spectra at the nodes."""
         rows = ((a * b.conj()).real * self.multiplicity).sum(-1)
         return team.total(rows @ self.cast(self.weights))
-
-    def transport(self, state: Tensor) -> Tensor:
-        """mean(v rho)."""
-        return self.covariance(*self.spectra(state)[1:3])
 
     def stirred(self, velocity: Tensor) -> Tensor:
         """The state with these coefficients of velocity, and no density."""

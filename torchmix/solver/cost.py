@@ -1,13 +1,13 @@
 """From the states of a flow to J."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchmix.adjoint.sweeps import Span
 from torchmix.objectives.costs import Cost, Objective
-from torchmix.objectives.flow import Flow
+from torchmix.objectives.flow import Flow, flows
 from torchmix.objectives.precision import InPrecision
 from torchmix.processes import team
 from torchmix.schemes.base import Scheme
@@ -31,13 +31,13 @@ class Tally:
         self._undisturbed = undisturbed
         self._objective, self._scheme, self._span, self._meter = objective, scheme, span, meter
         self._numbers = scheme.cast(scheme.physics.number_tensor())
-        self.running = self._rate if meter or objective.running is not None else None
+        self.running = self._rates if meter or objective.running is not None else None
 
-    def _value(self, cost: Cost | None, state: Tensor, t: float) -> Tensor:
+    def _value(self, cost: Cost | None, flow: Flow) -> Tensor:
+        state = flow._state
         count = state.shape[self._scheme.batch_axis]
         if cost is None:
             return state.new_zeros(count)
-        flow = Flow(self._scheme, state, t, self._numbers)
         try:
             result = cost(flow)
         except (RuntimeError, ValueError):  # rare, and this would slow every operation
@@ -50,22 +50,30 @@ class Tally:
             )
         return result.reshape(count)
 
-    def _rate(self, state: Tensor, step: int) -> Tensor:
+    def _rates(self, states: Sequence[Tensor], steps: range) -> Tensor:
         span, meter = self._span, self._meter
-        rate = self._value(self._objective.running, state, span.time(step))
-        return torch.stack([rate, meter(state, step) / (span.end - span.start)]) if meter else rate
+        each = flows(self._scheme, states, steps, span.time, self._numbers)
+        rates = torch.stack([self._value(self._objective.running, flow) for flow in each], -1)
+        if not meter:
+            return rates
+        power = torch.stack(list(map(meter, states, steps)), -1)
+        return torch.stack([rates, power / (span.end - span.start)])
 
     def total(self, start: Tensor, final: Tensor, integral: Tensor) -> Tensor:
         """`integral` is that of `running`."""
         objective, span = self._objective, self._span
         if self._undisturbed:
             start, final = start - self._undisturbed[0], final - self._undisturbed[1]
-        cost = self._value(objective.terminal, final, span.end)
+        first, last = (
+            Flow(self._scheme, state, t, self._numbers)
+            for state, t in ((start, span.start), (final, span.end))
+        )
+        cost = self._value(objective.terminal, last)
         cost = cost + (integral[0] if self._meter else integral)
         if objective.from_start:
-            cost = cost - self._value(objective.terminal, start, span.start)
+            cost = cost - self._value(objective.terminal, first)
         if objective.per_energy and objective.departure:
-            cost = cost / self._value(objective.terminal, start, span.start)
+            cost = cost / self._value(objective.terminal, first)
         elif objective.per_energy:
             cost = cost / self._scheme.kinetic_energy(start)
         if team.size() > 1 and len({str(values) for values in team.everyones(cost.tolist())}) > 1:

@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from collections.abc import Sequence
 from functools import partial, reduce
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from torchmix.controls import samples
 from torchmix.controls.acting import Acting, Drive
 from torchmix.controls.timed import Timed
 from torchmix.importing.velocity import Velocity
-from torchmix.objectives.flow import Flow
+from torchmix.objectives.flow import Flow, flows
 from torchmix.physics import Physics
 from torchmix.processes import team
 from torchmix.schemes import resolution
@@ -173,10 +174,12 @@ def advance(
 
     def taken(split: int) -> tuple[Tensor, Tensor]:
         span = solver.between(0, duration, split)
-        rate = running and (
-            lambda state, n: running(Flow(scheme, state, flow.t + span.time(n), numbers))
-        )
-        return solver.advance(flow._state, span, drive, running=rate)
+
+        def rates(states: Sequence[Tensor], steps: range) -> Tensor:
+            each = flows(scheme, states, steps, lambda n: flow.t + span.time(n), numbers)
+            return torch.stack(list(map(running, each)), -1)
+
+        return solver.advance(flow._state, span, drive, running=running and rates)
 
     acted = action is not None or flow._acts.last is not None
     state, integral = _checked(solver, taken, strength if acted else None, flow.t + duration)

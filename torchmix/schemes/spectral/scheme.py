@@ -301,6 +301,13 @@ class Spectral(Scheme):
         profiles = self.operators.profiles(state, fluxes.FLOW.orders, self._at(y))
         return torch.stack(fluxes.fields(self.operators.wave, *profiles)[1 : 2 + len(state)])
 
+    def spectrum(self, state: Tensor, which: int) -> Tensor:
+        if which == 2:
+            return self.operators.profiles(state, (0, 1, 0))[0]
+        profiles = self.operators.profiles(state, (1, 0, 0) if which == 1 else (2, 0, 1))
+        parts = (*profiles, fluxes.ZERO, fluxes.ZERO)[:3]
+        return fluxes.velocity(self.operators.wave, *parts)[min(which, 2)]
+
     def vorticity(self, state: Tensor, y: Tensor | None = None) -> Tensor:
         wave, profiles = self.operators.wave, self.operators.profiles(state, (3, 0, 2), self._at(y))
         psi, _, psi_yy, _, chi_y = (*profiles, fluxes.ZERO, fluxes.ZERO)[:5]

@@ -13,6 +13,7 @@ from torchmix import SphereCG, SphereLBFGS, keep_on_sphere
 from torchmix.controls.searched import with_energy
 from torchmix.dal.options import OPTIMISERS
 from torchmix.optim import sphere
+from torchmix.processes import team
 from torchmix.support import machine
 
 RADIUS = 0.3
@@ -306,15 +307,45 @@ def test_a_copy_carries_on_alike(kind, duplicate):
     assert not duplicate(optimiser)._optimizer_step_pre_hooks
 
 
-def test_pairs_saved_as_one_tensor_still_load():
-    optimiser = SphereLBFGS([x := first_guess()], history=3)
-    descend(optimiser, x, rayleigh, 5)
+@pytest.mark.parametrize("layout", [torch.clone, lambda pairs: [pair.clone() for pair in pairs]])
+@pytest.mark.parametrize("block", [2, 25])
+def test_pairs_saved_singly_or_as_one_tensor_still_load(layout, block, monkeypatch):
+    monkeypatch.setattr("torchmix.optim.lbfgs._BLOCK", block)
+    optimiser = SphereLBFGS([x := first_guess()], history=5)
+    descend(optimiser, x, rayleigh, 8)
     twin = copy.deepcopy(optimiser)
-    twin.memory["pairs"] = torch.stack(twin.memory["pairs"])
-    assert twin.memory["pairs"].shape == (3, 2, 20)
-    assert descend(twin, twin.tensor, rayleigh, 5) == pytest.approx(
-        descend(optimiser, x, rayleigh, 5), rel=1e-12
+    pairs, gram = torch.cat(twin.memory["pairs"]), twin.memory.pop("gram")
+    assert pairs.shape == (5, 2, 20)
+    torch.testing.assert_close(
+        pairs.new_tensor(gram), (pairs[:, 0] @ pairs[:, 1].T).triu(), rtol=0, atol=1e-14
     )
+    twin.memory["pairs"] = layout(pairs)
+    assert descend(twin, twin.tensor, rayleigh, 7) == pytest.approx(
+        descend(optimiser, x, rayleigh, 7), rel=1e-12
+    )
+
+
+def test_the_compact_form_is_the_bfgs_update_with_as_few_sums_for_any_history(monkeypatch):
+    sums, total = [], team.total
+    monkeypatch.setattr(team, "total", lambda part: sums.append(part) or total(part))
+    x, eye, counts = first_guess().detach(), torch.eye(20, dtype=torch.float64), set()
+    project = eye - torch.outer(x, x) / RADIUS**2
+    for length in (3, 12):
+        steps, vector = ROTATION[:length], project @ ROTATION[-1]
+        pairs = torch.stack([steps, steps @ MATRIX], 1)
+        pairs[[1, -1], 1] *= -1  # these curve the wrong way, and must be left out
+        optimiser = SphereLBFGS([x])
+        optimiser.memory.update(x=x, pairs=list(pairs.clone().split(5)))
+        used = [(s, y) for s, y in pairs @ project if s @ y > 0]
+        inverse = eye * (used[-1][0] @ used[-1][1]) / used[-1][1].square().sum()
+        for s, y in used:
+            left = eye - torch.outer(s, y) / (s @ y)
+            inverse = left @ inverse @ left.T + torch.outer(s, s) / (s @ y)
+        sums.clear()
+        found = optimiser.precondition(vector)
+        torch.testing.assert_close(found, inverse @ vector, rtol=0, atol=1e-14)
+        counts.add(len(sums))
+    assert len(counts) == 1
 
 
 @pytest.mark.parametrize("size", [8193, 70_001])

@@ -170,6 +170,15 @@ def test_an_inexact_gradient_stalls_soon_and_does_not_climb(kind, dtype, error):
     assert climb < 20 * torch.finfo(dtype).eps and trials[-1] < 200
 
 
+@pytest.mark.parametrize("kind", [SphereCG, SphereLBFGS])
+def test_an_older_checkpoint_goes_on_though_the_cost_has_changed(kind):
+    optimiser = kind([x := first_guess()])
+    descend(optimiser, x, rayleigh, 15)
+    del optimiser.memory["noise"]
+    costs = descend(optimiser, x, lambda x: rayleigh(x) + 1, 40)
+    assert costs[-1] == pytest.approx(2, abs=1e-9)
+
+
 @each_method
 def test_state_dict_holds_everything(method):
     x = first_guess()

@@ -98,9 +98,9 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
         slope = torch.zeros_like(point) if gradient is None else gradient.detach().flatten().clone()
         if not team.finite(slope):
             cost = math.nan
-        if "x" in self.memory:
+        if (x := self.memory.get("x")) is not None:
             moved = self._judge(point, cost, slope)
-            self._place(self.memory["x"])
+            self._place(self.memory.get("x", x))
             return moved
         if not math.isfinite(cost):
             raise FloatingPointError("The cost or its gradient is not finite at the start.")
@@ -147,6 +147,7 @@ class LineSearchOptimizer(SphereOptimizer):
     def _prepare(self) -> None:
         memory = self.memory
         x = memory["x"]
+        memory.setdefault("noise", asdict(Noise()))
         downhill = -sphere.tangent(x, memory["gradient"])
         if self.residual <= (10 * torch.finfo(x.dtype).eps) ** 2:
             memory["stalled"] = True
@@ -184,6 +185,9 @@ class LineSearchOptimizer(SphereOptimizer):
             return False
         cost = memory.pop("best_cost", search.best[1])  # older checkpoints lack it
         moved = search.best[0] > 0 and (search.flat or cost < noise.lowest_cost)
+        if not moved and "noise" not in memory:  # an older version's cost may differ from ours
+            self.restart(keep=("pairs",))
+            return False
         if not moved:
             memory["stalled"] = memory["steepest"]
             self._forget()

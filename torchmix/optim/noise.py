@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from torchmix.optim.linesearch import Point
 
-_MARGIN = 4.0  # of a difference over what the slopes allow, and of `level` over that difference
+_MARGIN = 4.0  # of a difference over what the slopes allow
+_SPREAD = 16.0  # of `level` over that difference: near points share much of their round-off
 _INEXACT = 0.03  # of the cost, for each radian: the error that a slope may have
 _NEGLIGIBLE = 1e-12  # of the cost: a search that such noise stops has gone far enough
 _PATIENCE = 30  # iterations
@@ -43,9 +44,10 @@ class Noise:
         (_, start_cost, start_slope), (angle, cost, slope) = start, trial
         difference = max(abs(cost - start_cost), eps * abs(cost))
         explained = angle * _MARGIN * max(abs(slope), abs(start_slope), _INEXACT * scale)
-        if not max(explained, self.level, _NEGLIGIBLE * scale) < difference < eps**0.5 * scale:
+        most = math.sqrt(eps) * scale
+        if not max(explained, self.level, _NEGLIGIBLE * scale) < difference < most:
             return False
-        self.level = _MARGIN * difference
+        self.level = min(_SPREAD * difference, most)
         return True
 
     def smoothed(self, start: Point, trial: Point) -> float:

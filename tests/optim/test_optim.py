@@ -167,7 +167,8 @@ def test_slopes_lead_through_a_noisy_cost_to_round_off(kind, dtype, noise):
 def test_an_inexact_gradient_stalls_soon_and_does_not_climb(kind, dtype, error):
     costs, _, trials = zip(*to_a_stall(kind, dtype, error=error), strict=True)
     climb = max(cost - least for cost, least in zip(costs, accumulate(costs, min), strict=True))
-    assert climb < 20 * torch.finfo(dtype).eps and trials[-1] < 200
+    assert climb < 100 * torch.finfo(dtype).eps  # the least noise allowed for is 64 eps
+    assert trials[-1] < 200
 
 
 @pytest.mark.parametrize("kind", [SphereCG, SphereLBFGS])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torchmix.optim.linesearch import Point
 
-_MARGIN = 4.0  # of a difference over what the slopes allow
+_MARGIN = 4.0  # of a difference over what the slopes allow, and the least one over eps
 _SPREAD = 16.0  # of `level` over that difference: near points share much of their round-off
 _INEXACT = 0.03  # of the cost, for each radian: the error that a slope may have
 _NEGLIGIBLE = 1e-12  # of the cost: a search that such noise stops has gone far enough
@@ -42,7 +42,7 @@ class Noise:
     def rises(self, start: Point, trial: Point, scale: float, eps: float) -> bool:
         """Raise `level` if the trial shows more noise. Over sqrt(eps) `scale` is a true jump."""
         (_, start_cost, start_slope), (angle, cost, slope) = start, trial
-        difference = max(abs(cost - start_cost), eps * abs(cost))
+        difference = max(abs(cost - start_cost), _MARGIN * eps * abs(cost))
         explained = angle * _MARGIN * max(abs(slope), abs(start_slope), _INEXACT * scale)
         most = math.sqrt(eps) * scale
         if not max(explained, self.level, _NEGLIGIBLE * scale) < difference < most:

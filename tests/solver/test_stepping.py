@@ -5,6 +5,7 @@ import gc
 import math
 import pickle
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -116,7 +117,9 @@ def test_a_flow_is_a_value(tmp_path):
     flow = problem.start(stirred(problem))
     flow = problem.advance(flow, 0.5, random_action(problem, flow))
     later = problem.advance(flow, 0.5)
-    for twin in (flow.detach(), copy.deepcopy(flow), pickle.loads(pickle.dumps(flow))):
+    torch.save(flow, tmp_path / "flow.pt")
+    loaded = torch.load(tmp_path / "flow.pt", weights_only=False)
+    for twin in (flow.detach(), copy.deepcopy(flow), pickle.loads(pickle.dumps(flow)), loaded):
         assert not twin.u.requires_grad
         assert torch.equal(forced().advance(twin, 0.5).rho, later.rho)
     assert relative(problem.advance(flow[1], 0.5).rho.detach(), later.rho[1:].detach()) < 1e-13
@@ -129,17 +132,35 @@ def test_a_flow_is_a_value(tmp_path):
         )
 
 
+def test_threads_batches_arrays_and_single_precision_agree():
+    problem, single, durations = forced(), forced(dtype="float32"), [0.1, 0.25, 0.3] * 3
+    actions = random_action(problem, flow := problem.start(stirred(problem)).detach()).detach()
+
+    def rho(duration):
+        return problem.advance(flow, duration, actions).rho
+
+    with ThreadPoolExecutor(3) as pool:
+        assert all(map(torch.equal, pool.map(rho, durations), map(rho, durations)))
+    for member, action in ((flow[1], actions.numpy()), (flow, actions[1:].tolist())):
+        assert relative(problem.advance(member, 0.3, action).rho[1], rho(0.3)[1]) < 1e-13
+    rough = single.advance(single.start(stirred(problem).detach()), 0.3, actions).rho
+    assert rough.dtype == torch.float32 and relative(rough, rho(0.3)) < 1e-5
+
+
+@pytest.mark.parametrize("count", [60, pytest.param(10_000, marks=pytest.mark.slow)])
 @torch.no_grad()
-def test_without_gradients_nothing_is_kept():
-    problem = forced()
+def test_without_gradients_nothing_is_kept_and_nothing_drifts(count):
+    problem = forced(dtype="float32")
     action = random_action(problem, flow := problem.start())
     first = weakref.ref((flow := problem.advance(flow, 0.1, action))._state)
-    counts = []
-    for n in range(60):
-        flow = problem.advance(flow, 0.1, action)
-        if n % 30 == 29:
-            counts.append(sum(type(thing) is torch.Tensor for thing in gc.get_objects()))
-    assert first() is None and counts[1] <= counts[0]
+    sizes = []
+    for _ in range(2):
+        for n in range(count // 2):
+            flow = problem.advance(flow, 0.1, action * math.cos(n))
+        sizes.append(sum(type(thing) is torch.Tensor for thing in gc.get_objects()))
+    assert first() is None and sizes[1] <= sizes[0]
+    late, soon = (problem.advance(f, 0.1, action).samples() for f in (flow, problem.start()))
+    assert (late.rho - soon.rho)[[0, -1]].abs().max() < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -149,6 +170,9 @@ def test_without_gradients_nothing_is_kept():
         (lambda p, f: p.advance(f[[0, 0]], 1, torch.zeros(3, 2, 8)), "batch of 3"),
         (lambda p, f: p.advance(f, 1, torch.full((1, 2, 8), math.nan)), "NaN"),
         (lambda p, f: p.advance(f, -1), "duration"),
+        (lambda p, f: p.advance(f, 1e-300), "too short"),
+        (lambda p, f: f[1:], "picks none"),
+        (lambda p, f: p.replace(horizon=2).advance(p.start(p.random_control()), 1), "horizon"),
         (lambda p, f: p.replace(ri=0.1).advance(f, 1), "another ri"),
         (lambda p, f: p.replace(ny=20).advance(f, 1), "another grid"),
         (lambda p, f: p.replace(base_flow=lambda y: y).advance(f, 1), "another base_flow"),

@@ -21,6 +21,9 @@ class Fields:
 
     def field(self, name: str) -> Sequence[Tensor]:
         """One of `Flow`'s fields, at each time."""
+        if not torch.is_grad_enabled() and self._states[0].requires_grad:
+            with torch.inference_mode(False), torch.enable_grad():  # for a later reader
+                self.field(name)
         if name not in self._known:
             scheme, lattice, count = self._scheme, self._scheme.lattice, len(self._states)
             if name == "vorticity":
@@ -62,7 +65,7 @@ class Fields:
         """2 mean(v rho) / D."""
         scheme = self._scheme
         flux = scheme.covariance(scheme.spectrum(state, 1), scheme.spectrum(state, 2))
-        return flux * scheme.cast(2 / scheme.physics.drop)
+        return flux * scheme.cast(2 / (scheme.physics.drop if scheme.drop is None else scheme.drop))
 
     def _sobolev(self, state: Tensor, index: float) -> Tensor:
         power = self._scheme.squares(self._scheme.density_coefficients(state))

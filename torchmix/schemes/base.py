@@ -173,6 +173,7 @@ class Scheme(ABC):
     """
 
     batch_axis: ClassVar[int]  # of a state
+    mode_axis: ClassVar[int] = 3  # the next holds the real and imaginary parts
     gradient_is_exact: ClassVar[bool]
     step_error: ClassVar[float]  # the relative error in J that a time step may make
     coarsenings: ClassVar[tuple[tuple[float, float], ...]]  # shares of the default nx and ny
@@ -180,6 +181,7 @@ class Scheme(ABC):
     physics: Physics
     base_flow: Tensor  # U at the nodes, less the speed of the frame
     frame: Tensor  # that speed: the mean of U
+    drop: Tensor | None = None  # D of a flow under way, which `physics` may no longer have
     functions: int  # velocity basis functions for each mode
     y: Tensor  # quadrature nodes, ascending; float64 on the CPU
     weights: Tensor  # their share of the channel's width
@@ -200,11 +202,10 @@ class Scheme(ABC):
         scheme.base_flow = base_flow - scheme.frame
         return scheme
 
-    def detached(self) -> "Scheme":
-        if not self.frame.requires_grad:
-            return self
+    def having(self, **values: Tensor | None) -> "Scheme":
+        """This scheme, with another `frame`, `base_flow` or `drop`."""
         scheme = copy.copy(self)
-        scheme.frame, scheme.base_flow = self.frame.detach(), self.base_flow.detach()
+        vars(scheme).update(values)
         return scheme
 
     def cast(self, tensor: Tensor) -> Tensor:
@@ -224,6 +225,13 @@ class Scheme(ABC):
     def at_rest(self, spectrum: Tensor, t: float | Tensor) -> Tensor:
         """A spectrum at time `t`, moved from the solver's frame to that of the walls."""
         return spectrum * self.cast(torch.exp(-1j * t * self.lattice.kx * self.frame))
+
+    def shifted(self, state: Tensor, distance: Tensor) -> Tensor:
+        """The same flows, seen from `distance` further along x."""
+        axes = self.mode_axis, self.mode_axis + 1
+        spectra = torch.view_as_complex(state.movedim(axes, (-2, -1)).contiguous())
+        spectra = spectra * self.cast(torch.exp(1j * distance * self.lattice.kx))
+        return torch.view_as_real(spectra).movedim((-2, -1), axes).contiguous()
 
     @staticmethod
     @abstractmethod

@@ -1,8 +1,6 @@
 """A flow that is stepped by hand, and acted on as it goes."""
 
-import math
 import os
-import warnings
 from collections.abc import Sequence
 from functools import partial, reduce
 from pathlib import Path
@@ -17,19 +15,18 @@ from torchmix.controls.timed import Timed
 from torchmix.importing.velocity import Velocity
 from torchmix.objectives.flow import Flow, flows
 from torchmix.physics import Physics
-from torchmix.processes import team
 from torchmix.schemes import resolution
 from torchmix.schemes.base import Scheme, Setup
+from torchmix.solver.guard import guarded
 from torchmix.solver.line import Line
-from torchmix.solver.solver import Solver, blew_up, shared_scheme
+from torchmix.solver.solver import Solver, shared_scheme
 from torchmix.storage import arrays
-from torchmix.support import checks, isolation
-from torchmix.support.errors import DivergenceError, InputError
+from torchmix.support import checks
+from torchmix.support.errors import InputError
 
-_STRONG = 2.0  # times the speed or forcing that the step was chosen for: beyond it, it is checked
-_ACCURATE = 2e-3  # how far halving the step may move the velocity or the density, relatively
-_MOST_SPLIT = 64
+_SHORTEST = 1e-12  # duration: the forcing's rate goes as its inverse
 _DYNAMICS = ("ri", "re", "pe", "base_flow", "shear_width", "control", "forcing_k")
+_PLANNED = ("horizon", "forcing_modes", "max_power")  # what else gives a plan its meaning
 
 
 class Acts(NamedTuple):
@@ -58,19 +55,29 @@ class Stepped(Flow):
 
     def __getitem__(self, members: Any) -> "Stepped":
         chosen = torch.arange(len(self), device=self._state.device)[members].reshape(-1)
+        if not len(chosen):
+            raise InputError(f"flow[{members}] picks none of a batch of {len(self)}.")
         state = self._state.index_select(self._scheme.batch_axis, chosen)
         acts = _each(self._acts, lambda part: part[chosen])
         return Stepped(self._scheme, state, self.t, self._numbers, acts)
 
     def detach(self) -> "Stepped":
         """The same flow, which no gradient passes through."""
-        scheme, acts = self._scheme.detached(), _each(self._acts, Tensor.detach)
+        scheme, acts = self._scheme.having(**self._held()), _each(self._acts, Tensor.detach)
         return Stepped(scheme, self._state.detach(), self.t, self._numbers.detach(), acts)
+
+    def _held(self) -> dict[str, Any]:
+        """What it took from the problem's tensors, which may have changed since."""
+        values = {name: getattr(self._scheme, name) for name in ("frame", "base_flow", "drop")}
+        return {name: value.detach() for name, value in values.items() if value is not None}
+
+    def __deepcopy__(self, memo: Any) -> "Stepped":
+        return self.detach()
 
     def __reduce__(self) -> Any:
         flow, scheme = self.detach(), self._scheme
         parts = flow._state, flow.t, flow._numbers, flow._acts
-        return _unpickled, (type(scheme), scheme.setup, scheme.physics, *parts)
+        return _unpickled, (type(scheme), scheme.setup, scheme.physics, self._held(), *parts)
 
     def samples(self) -> Velocity:
         """Its velocity and density over the whole channel, without a gradient."""
@@ -85,9 +92,11 @@ class Stepped(Flow):
         arrays.write_velocity(file, self.samples())
 
 
-def _unpickled(kind: type[Scheme], setup: Setup, physics: Physics, *parts: Any) -> Stepped:
+def _unpickled(
+    kind: type[Scheme], setup: Setup, physics: Physics, held: Any, *parts: Any
+) -> Stepped:
     with torch.no_grad():
-        return Stepped(shared_scheme(kind, setup).with_flow(physics), *parts)
+        return Stepped(shared_scheme(kind, setup).with_flow(physics).having(**held), *parts)
 
 
 def start(solver: Solver, space: Acting, batch: Tensor | None) -> Stepped:
@@ -95,29 +104,36 @@ def start(solver: Solver, space: Acting, batch: Tensor | None) -> Stepped:
     if batch is not None and not checks.members(batch).isfinite().all():
         raise InputError("The control holds NaN or infinity.")
     state = solver.origin() if batch is None else solver.start(space, batch)
-    scheme, acts = (
-        solver.scheme,
-        Acts(plan=batch.clone() if space.end and batch is not None else None),
-    )
-    return Stepped(scheme, state, 0.0, scheme.cast(solver.physics.number_tensor()), acts)
+    scheme, plan = solver.scheme, batch.clone() if space.end and batch is not None else None
+    if solver.physics.fixed:  # the walls keep their densities, even if `density` changes
+        scheme = scheme.having(drop=solver.physics.drop)
+    numbers = scheme.cast(solver.physics.number_tensor())
+    return Stepped(scheme, state, 0.0, numbers, Acts(plan=plan))
 
 
 def _foreign(scheme: Scheme, flow: Stepped) -> str:
     """In what `flow` is not of `scheme`'s problem, or ''."""
     own = flow._scheme
-    if own.physics is not scheme.physics:
-        if type(own) is not type(scheme) or own.setup != scheme.setup:
-            return "grid, walls, precision or kernels"
-        for name in _DYNAMICS:
-            values = getattr(own.physics, name), getattr(scheme.physics, name)
-            if not any(map(callable, values)) and values[0] != values[1]:
-                return name
-        if not torch.allclose(own.base_flow, scheme.base_flow):
-            return "base_flow"
-        if own.physics.fixed and not torch.allclose(own.physics.at_walls, scheme.physics.at_walls):
-            return "density"
-    moved = flow.t and own.frame is not scheme.frame and abs(own.frame - scheme.frame) > 1e-14
-    return "base_flow" if moved else ""
+    if own.physics is scheme.physics:
+        return ""
+    if type(own) is not type(scheme) or own.setup != scheme.setup:
+        return "grid, walls, precision or kernels"
+    for name in _DYNAMICS + _PLANNED * (flow._acts.plan is not None):
+        values = getattr(own.physics, name), getattr(scheme.physics, name)
+        if not any(map(callable, values)) and values[0] != values[1]:
+            return name
+    if not torch.allclose(own.physics.velocity(own.y), scheme.physics.velocity(own.y)):
+        return "base_flow"
+    if own.physics.fixed and not torch.allclose(own.physics.at_walls, scheme.physics.at_walls):
+        return "density"
+    return ""
+
+
+def _state_in(scheme: Scheme, flow: Stepped) -> Tensor:
+    """That of `flow`, in `scheme`'s frame, whose speed changes if the base flow does."""
+    if not flow.t or isinstance(scheme.physics.base_flow, str):
+        return flow._state
+    return scheme.shifted(flow._state, flow.t * (scheme.frame - flow._scheme.frame))
 
 
 def _line(solver: Solver, space: Timed, duration: float) -> Line:
@@ -154,12 +170,15 @@ def advance(
             f"This Flow belongs to a problem with another {what}. To go on from it here, use "
             "problem.replace(base_state=flow).start()."
         )
+    if duration < _SHORTEST:
+        raise InputError(f"duration={duration:g} is too short: give {_SHORTEST:g} or more.")
     resolution.check_steps("duration", duration, solver.grid.dt)
     drive, strength = None, 0.0
     if isinstance(space, Timed):
         line = _line(solver, space, duration)
         if action is not None:
-            action, strength = line.space.action(checks.tensor("The action", action))
+            # The backward pass may read it, after the caller has changed it.
+            action, strength = line.space.action(checks.tensor("The action", action).clone())
             if len(action) != len(flow):
                 if 1 not in (len(action), len(flow)):
                     raise InputError(
@@ -170,7 +189,8 @@ def advance(
         drive = _drive(line, space, flow._acts, action, flow.t)
     elif action is not None:
         raise InputError("An action needs control=wall, force or heating.")
-    numbers = scheme.cast(solver.physics.number_tensor())
+    numbers, first = scheme.cast(solver.physics.number_tensor()), _state_in(scheme, flow)
+    scheme = scheme.having(drop=flow._scheme.drop)
 
     def taken(split: int) -> tuple[Tensor, Tensor]:
         span = solver.between(0, duration, split)
@@ -179,65 +199,8 @@ def advance(
             each = flows(scheme, states, steps, lambda n: flow.t + span.time(n), numbers)
             return torch.stack(list(map(running, each)), -1)
 
-        return solver.advance(flow._state, span, drive, running=running and rates)
+        return solver.advance(first, span, drive, running=running and rates)
 
-    acted = action is not None or flow._acts.last is not None
-    state, integral = _checked(solver, taken, strength if acted else None, flow.t + duration)
-    return Stepped(
-        scheme, state, flow.t + duration, numbers, flow._acts._replace(last=action)
-    ), integral
-
-
-def _checked(solver: Solver, taken: Any, strength: float | None, t: float) -> tuple[Tensor, Tensor]:
-    """`taken` with the longest step that is good enough. `strength` is the action's r.m.s."""
-    result, scheme, split = taken(1), solver.scheme, 1
-    if isolation.transformed():  # torch.func allows no branch on a value
-        isolation.inspect(partial(_check_finite, t, solver.grid.dt), result[0])
-        return result
-    with torch.no_grad():
-        state = result[0].detach()
-        if not blew_up(state):
-            if strength is None:
-                return result
-            speed, scales = (
-                math.sqrt(2 * max(scheme.kinetic_energy(state).tolist())),
-                solver.physics.scales,
-            )
-            if max(strength / scales.rms, speed / scales.speed) * solver.boldness < _STRONG:
-                return result
-        while not _agree(scheme, state, state := taken(2 * split)[0]):
-            if (split := 2 * split) > _MOST_SPLIT:
-                raise DivergenceError(
-                    f"The flow blew up before t = {t:.4g}, even with a step of "
-                    f"{solver.grid.dt / split:.3g}: weaken the action, or raise forcing_rms, from "
-                    "which the default grid and step follow."
-                )
-        if resolution.spectral_tails(scheme, state).max() > resolution.TAIL_LIMIT:
-            warnings.warn(  # in the same words each time, so that a loop shows it once
-                f"The run is under-resolved: the actions drive finer scales than {solver.grid} "
-                "modes hold. Raise those, or forcing_rms, from which their defaults follow.",
-                stacklevel=2,
-            )
-    if split == 1:
-        return result
-    warnings.warn(
-        f"The flow is too strong for dt={solver.grid.dt:.3g}, so shorter steps are taken where "
-        "need be. That is slow: lower dt, or raise forcing_rms.",
-        stacklevel=2,
-    )
-    return taken(split)
-
-
-def _check_finite(t: float, dt: float, state: Tensor) -> None:
-    if blew_up(state):
-        raise DivergenceError.at(t, dt)
-
-
-def _agree(scheme: Scheme, rough: Tensor, truer: Tensor) -> bool:
-    for field in (scheme.velocity_coefficients, scheme.density_coefficients):
-        miss, size = (
-            team.total(scheme.squares(field(x)).sum((1, 2))) for x in (rough - truer, truer)
-        )
-        if not (size.isfinite() & (miss <= _ACCURATE**2 * size + 1e-30)).all():
-            return False
-    return True
+    acted, t = action is not None or flow._acts.last is not None, flow.t + duration
+    state, integral = guarded(solver, taken, strength if acted else None, t)
+    return Stepped(scheme, state, t, numbers, flow._acts._replace(last=action)), integral

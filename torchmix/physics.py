@@ -269,8 +269,11 @@ class Physics(Keys):
         (swirl, slip, frequency, *_), k_z = self.scales, math.pi * nz / (self.lz or 1)
         if self.lz:  # streaks grow with Re
             swirl *= math.sqrt(max(1, self.numbers.re / 500))
-        speed = float((base_flow - base_flow.mean(1, True)).abs().max()) + max(swirl, slip)
-        speed, swirl = speed + self.scales.peak, math.hypot(swirl, self.scales.ambient)
+        stream = float((base_flow - base_flow.mean(1, True)).abs().max())
+        speed = stream + max(swirl, slip) + self.scales.peak
+        if not self.lz:  # so do vortices, later, until they are as fast as the flow that feeds them
+            swirl = max(swirl, min(swirl * math.sqrt(self.numbers.re / 900), stream / 2.5))
+        swirl = math.hypot(swirl, self.scales.ambient)
         return (
             speed * math.pi * nx / self.lx,
             2.5 * swirl * math.hypot(k_y, k_z),

@@ -63,3 +63,11 @@ def test_the_papers_own_method(cli):
     found = summary("run")
     assert found["J"] == pytest.approx(1.0670e-2, rel=0.02)
     assert (found["A"], found["B"]) == pytest.approx((2.7, 6.9), abs=0.2)
+
+
+def test_a_fast_flow_converges_in_float32_with_the_default_grid_and_step(cli):
+    words = "ri=0.5 re=2000 pe=2000 wavenumber=7 dtype=float32 figures=false movie=false"
+    assert "Warning" not in cli(*words.split(), "hydra.run.dir=run").text
+    found = summary("run")
+    assert found["converged"] and found["residual"] <= 1e-4
+    assert found["settings"]["dt"] == torchmix.Problem(ri=0.5, re=2000, pe=2000, wavenumber=7).dt

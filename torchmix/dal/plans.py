@@ -22,7 +22,7 @@ from torchmix.schemes.resolution import MIN_NX, Cell
 
 log = logging.getLogger(__name__)
 _NEARLY_OPTIMAL = 1e-2  # the residual below which `init` is not worth taking to a coarse grid
-_COARSE_TOL = 1e-5  # float32 cannot go much lower
+_COARSE_TOL = 1e-5  # more is wasted on a coarse grid
 _SETTLED = 0.3  # r jumps threefold between iterations, so one dip below tol is not convergence
 _ROUGH_TOL = 1e-3  # enough to rank starts, and to see that two are the same
 _MARGIN = 0.8  # refining goes this far below tol, to leave room for the change of grid

@@ -6,7 +6,7 @@ defaults:
   - override hydra/job_logging: disabled
 
 # --- What to do
-task: optimise        # optimise, simulate, stability, continuation, threshold, estimate, gradcheck, or report
+task: optimise        # optimise, simulate, stability, continuation, threshold, feedback, estimate, gradcheck, or report
 follow: null          # the key that task=continuation varies, such as ri or k0
 through: null         # its values, as in [0,0.1,0.2]
 target: null          # task=threshold finds the least k0, or forcing_rms, at which J reaches this
@@ -76,6 +76,42 @@ subtract_base: null   # true if init includes the base flow; null: stop if it se
 init_height: null     # [bottom,top]: where the walls are, in the units of init; null: at -1 and 1
 init_speed: null      # the unit of velocity, in the units of init; null: 1
 init_names: null      # which array or column of init is which, and their axes: {u:U_mean,v:V_mean,axes:yx}
+
+# --- The sensors of feedback: the exact values of some fields at some points
+sensors: 12           # how many columns of sensors span the cell in x
+sensors_z: 4          # and in z, in three dimensions
+sensor_heights: [-0.75, -0.25, 0.25, 0.75]  # the y of each sensor in a column; a wall is -1 or 1
+sensor_fields: [u, v, rho]  # what each reads: any of u, v, w, rho and vorticity
+
+# --- The actuators of feedback: equal patches of the walls or, for a force, of layers
+actuators: 12         # how many actuators span the cell in x
+actuators_z: 4        # and in z, in three dimensions
+actuator_walls: both  # which walls act: bottom, top or both
+actuator_heights: [-0.5, 0.5]  # for a force, the y of each layer: exp(-(4 (y - height))^2)
+actuator_edge: 0.5    # the share of its width, at each end, over which one blends into the next
+action_limit: null    # the most that an actuator gives; null: forcing_rms
+zero_mean: false      # make the actuators of each wall or layer sum to zero
+action_interval: 0.5  # the time between actions
+
+# --- The starts of feedback: the laminar state or base_state, with noise of energy k0
+start_waves: null     # put 99% of a start's noise in this many waves along the cell: each is a pair of rolls
+spin_up: 0.0          # how long a start develops before its episode
+start_noise: 0.0      # the energy of more noise, added after spin_up
+start_shift: true     # shift each start along the walls, at random
+
+# --- The policy of task=feedback, and its training
+policy: shared        # shared (one small network for every actuator), or the _target_ of a Torch module
+policy_width: 32      # units in each of its two hidden layers
+policy_reach: null    # it sees this many actuators' widths to each side; null: all
+policy_clock: false   # it sees the time too, as a last channel
+updates: 200          # steps of Adam, each from the gradient of one window
+window: 20            # actions that a gradient goes back through
+batch: 4              # flows that are trained on together
+learning_rate: 0.01   # at first; it falls to zero along a cosine
+training_grid: 1.0    # train on this share of nx, ny and nz
+training_horizon: null  # training starts afresh after this time; null: horizon
+long_waves: 0.0       # in training only, reward the log of the longest wave's share of K, with this weight
+test_starts: 4        # unseen starts that J is the mean over
 
 hydra:
   job:

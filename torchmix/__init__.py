@@ -4,6 +4,7 @@ from torchmix.analysis.evolution import simulate
 from torchmix.analysis.stability import stability
 from torchmix.dal.optimise import optimise
 from torchmix.dal.result import Result
+from torchmix.feedback.scoring import train
 from torchmix.objectives.costs import Objective
 from torchmix.objectives.flow import Flow
 from torchmix.optim import SphereCG, SphereLBFGS, keep_on_sphere
@@ -26,4 +27,5 @@ __all__ = [
     "optimise",
     "simulate",
     "stability",
+    "train",
 ]

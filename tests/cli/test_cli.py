@@ -22,7 +22,7 @@ from torchmix.cli.main import CONF
 from torchmix.tasks.settings import Settings
 
 DEFAULTS = {
-    k: v
+    k: tuple(v) if isinstance(v, list) else v
     for k, v in yaml.safe_load((CONF / "config.yaml").read_text()).items()
     if k in Settings.keys()
 }

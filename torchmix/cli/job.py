@@ -3,13 +3,14 @@
 import logging
 import shlex
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
@@ -19,6 +20,8 @@ from omegaconf import DictConfig, OmegaConf
 from torchmix.cli import console
 from torchmix.cli.arguments import key_of
 from torchmix.cli.sweep import Sweep
+from torchmix.dal.options import Options
+from torchmix.feedback.training import Feedback
 from torchmix.processes import team
 from torchmix.solver import consistency
 from torchmix.storage import arrays, checkpoint
@@ -29,6 +32,7 @@ from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks import (
     continuation,
     estimate,
+    feedback,
     gradcheck,
     preparation,
     report,
@@ -44,7 +48,8 @@ log = logging.getLogger(__name__)
 _UNSAVED = ("estimate", "gradcheck")
 _CAPPED = ("optimise", "estimate")
 _SPLIT = ("optimise", "simulate", "estimate", "gradcheck")
-_TASKS = {
+_SCORED = ("optimise", "simulate", "feedback")
+_TASKS: dict[str, Callable[[run.Job], float | None]] = {
     "optimise": run.run,
     "simulate": run.run,
     "stability": stability.run,
@@ -211,10 +216,20 @@ def _perform(
             given = {
                 k: v for k, v in vars(settings).items() if k in typed or v != getattr(Settings, k)
             }
+            task = _TASKS.get(settings.task)
+            if settings.task == "feedback":
+                given.pop("k0", None)  # it is that of the starts
+                idle = {*Options.keys(), "t_end", "netcdf", "forcing_modes"} - {"seed"}
+                torch.manual_seed(settings.seed)
+                own = _instantiate("policy", p) if isinstance(p := settings.policy, dict) else None
+                task = partial(feedback.run, feedback.prepared(settings, problem, own, saved, here))
+            else:
+                idle = set(Feedback.keys())
             problem.warn(given)
+            consistency.warn_of_unused(given, dict.fromkeys(idle & typed, f"task={settings.task}"))
             if settings.task not in _CAPPED and problem.space.end:
                 consistency.warn_of_unused(given, {"max_power": f"task={settings.task}"})
-        if settings.task == "estimate":
+        if task is None:  # an estimate
             with machine.threads(threads.settled(problem)):
                 log.info("%s", estimate.line(problem))
             return None, False
@@ -225,9 +240,9 @@ def _perform(
                 arrays.write_velocity(folder / arrays.BASE_STATE, base.samples)
             if settings.task not in _UNSAVED:
                 _save_config(folder, settings)
-            result = _TASKS[settings.task](job)
+            result = task(job)
             (folder / FAILURE).unlink(missing_ok=True)
-    return result, problem.objective.maximise and settings.task in ("optimise", "simulate")
+    return result, problem.objective.maximise and settings.task in _SCORED
 
 
 def _instantiate(key: str, node: dict[str, Any]) -> Any:

@@ -56,7 +56,7 @@ def _waves(lattice: Lattice, counts: tuple[int, int]) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sensors(Keys):
-    """What a policy sees: the exact values of some fields at some points."""
+    """The sensors of feedback: the exact values of some fields at some points."""
 
     sensors: int = key(12, checks.whole(1, 4096), "how many columns of sensors span the cell in x")
     sensors_z: int = key(4, checks.whole(1, 4096), "and in z, in three dimensions")
@@ -106,7 +106,7 @@ def _patches(count: int, edge: float, waves: int, points: int) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Actuators(Keys):
-    """What a policy moves: equal patches of the walls or, for a force, of layers of the fluid.
+    """The actuators of feedback: equal patches of the walls or, for a force, of layers.
 
     A *command* has one number for each. It is made zero-mean if asked, divided by its largest size
     if that is over 1, and multiplied by the limit.

@@ -17,12 +17,12 @@ from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
 
 _OTHER_WAVES = 0.1  # their amplitude beside start_waves
-_OTHER_SEEDS = 2**52
+_OTHER_SEEDS = 2**31  # Torch keeps 32 bits of a seed
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Starts(Keys):
-    """A start is the laminar state or `base_state`, plus noise of energy `k0`, left to develop."""
+    """The starts of feedback: the laminar state or base_state, with noise of energy k0."""
 
     start_waves: int | None = key(
         None,
@@ -40,7 +40,7 @@ class Starts(Keys):
     @torch.no_grad()
     def draw(self, problem: Problem, seeds: Iterable[int]) -> Stepped:
         """A batch at t = 0. A seed gives the same start on any grid, and in any batch."""
-        seeds = [checks.integer("seed", seed, 0, _OTHER_SEEDS - 1) for seed in seeds]
+        seeds = [checks.integer("seed", seed, 0, 2**53) for seed in seeds]
         scheme, lattice = problem.scheme, problem.lattice
         noise = _noise(problem, seeds)
         if self.start_waves:
@@ -55,7 +55,7 @@ class Starts(Keys):
             for coefficients in (scheme.velocity_coefficients, scheme.density_coefficients)
         )
         if self.start_noise:
-            later = _noise(problem, [seed + _OTHER_SEEDS for seed in seeds])
+            later = _noise(problem, [seed ^ _OTHER_SEEDS for seed in seeds])
             velocity = velocity + math.sqrt(self.start_noise) * later
         generators = (torch.Generator().manual_seed(seed) for seed in seeds)
         x, z = torch.stack([torch.rand(2, generator=g, dtype=torch.float64) for g in generators]).T

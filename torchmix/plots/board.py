@@ -16,10 +16,10 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from torchmix.analysis.evolution import Evolution
 from torchmix.plots.style import Scale, name_of_rho, painted, palette, shades, vorticity_limit
 from torchmix.processes import team
 from torchmix.schemes.snapshots import Picture, Snapshots
+from torchmix.storage.arrays import Series
 from torchmix.storage.atomic import writing
 
 STEPS_PER_TIME = 100  # TensorBoard's steps are whole numbers
@@ -58,6 +58,8 @@ class Board:
         self._lx, self._ri = settings["lx"], settings["ri"]
         self._results = _RESULTS + _OF_FIXED_WALLS * (settings["wall_density"] == "fixed")
         self._results += ("threshold",) * (settings["task"] == "threshold")
+        if settings["task"] == "feedback":
+            self._results = ("J", "J_uncontrolled", "J_finer")
         if not team.leads():
             return
         earlier = list(folder.glob("events.out.tfevents.*"))
@@ -111,15 +113,20 @@ class Board:
                 tagged[_ITERATION_TAGS.get(name, f"2_time_means/{name}")] = value
         self._scalars(tagged, number)
 
+    def update(self, number: int, values: dict[str, float]) -> None:
+        """Of a policy's training."""
+        self._scalars({f"1_training/{name}": value for name, value in values.items()}, number)
+
     def iterate(self, number: int, picture: Picture, snapshots: Snapshots) -> None:
         """The control, and the last snapshot's density."""
         rho = snapshots.side(self._lx).fields["rho"]
         self._images("7_iterates", picture, rho[-1], Scale.of_rho(rho, self._ri), number)
 
-    def evolution(self, evolution: Evolution, snapshots: Snapshots) -> None:
-        series, snapshots = evolution.series, snapshots.side(self._lx)
+    def evolution(self, series: Series, snapshots: Snapshots) -> None:
+        snapshots = snapshots.side(self._lx)
         steps, rows = np.unique(np.rint(series["t"] * STEPS_PER_TIME), return_index=True)
         tags = {f"{group}/{name}": name for group, names in _FLOW_GROUPS.items() for name in names}
+        tags |= {f"{tag}_uncontrolled": f"{name}_uncontrolled" for tag, name in tags.items()}
         for step, row in zip(steps, rows, strict=True):
             values = {tag: float(series[name][row]) for tag, name in tags.items() if name in series}
             self._scalars({tag: v for tag, v in values.items() if not math.isnan(v)}, int(step))

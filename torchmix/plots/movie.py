@@ -95,9 +95,16 @@ def _with_surface(frame: Any, brightness: Any) -> None:
 
 
 def _render(
-    snapshots: Snapshots, lx: float, forcing: Snapshots | None, ri: float = 0
+    snapshots: Snapshots,
+    lx: float,
+    forcing: Snapshots | None,
+    ri: float = 0,
+    idle: Snapshots | None = None,
 ) -> Iterator[Image.Image]:
-    """Each frame is the background with the fields and the clock pasted in, as palette indices."""
+    """Each frame is the background with the fields and the clock pasted in, as palette indices.
+
+    The density of an `idle` flow, which has no control, takes the place of the vorticity.
+    """
     from matplotlib.font_manager import findfont
 
     fields = snapshots.side(lx).fields
@@ -111,6 +118,9 @@ def _render(
         (swirl, rf"vorticity $\omega${where}"),
         (dye, rf"{style.name_of_rho(ri)} $\rho${where}"),
     ]
+    if idle:
+        bars = [(dye, f"{bars[1][1]}: uncontrolled above, controlled below")]
+        other = idle.side(lx).fields["rho"]
     pushes = np.stack(list(forcing.side(lx).fields.values())[:2], 1) if forcing else np.zeros(1)
     most, walls = float(np.abs(pushes).max()) or 1.0, forcing and at_walls(forcing)
     bars += [(Scale(most), f"{walls} of the walls")] if walls else []
@@ -121,12 +131,15 @@ def _render(
         frame = background.copy()
         _with_clock(frame, t, font)
         upper, lower = (frame[window] for window in windows)
-        upper[:] = style.shades(vorticity[n], swirl, size, _SHADES)[::-1]
+        if idle:
+            upper[:] = _SHADES + style.shades(other[n], dye, size, _SHADES)[::-1]
+        else:
+            upper[:] = style.shades(vorticity[n], swirl, size, _SHADES)[::-1]
         lower[:] = _SHADES + style.shades(rho[n], dye, size, _SHADES)[::-1]
         if walls:
             _with_walls(lower, pushes[n, 0], most)
         elif forcing and pushes[n].any():
-            _with_arrows(upper, pushes[n], forcing.y, most)
+            _with_arrows(lower if idle else upper, pushes[n], forcing.y, most)
         if surface:
             _with_surface(frame, surface.brightness(n))
         yield style.painted(frame, colours)
@@ -134,9 +147,14 @@ def _render(
 
 @team.leading
 def write(
-    folder: Path, snapshots: Snapshots, lx: float, forcing: Snapshots | None = None, ri: float = 0
+    folder: Path,
+    snapshots: Snapshots,
+    lx: float,
+    forcing: Snapshots | None = None,
+    ri: float = 0,
+    idle: Snapshots | None = None,
 ) -> None:
-    first, *rest = frames = list(_render(snapshots, lx, forcing, ri))
+    first, *rest = frames = list(_render(snapshots, lx, forcing, ri, idle))
     with replacing(folder / "movie.gif") as temporary:
         first.save(
             temporary, save_all=True, append_images=rest, duration=1000 // _FRAMES_PER_SECOND,

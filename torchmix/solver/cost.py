@@ -33,7 +33,7 @@ class Tally:
         self._numbers = scheme.cast(scheme.physics.number_tensor())
         self.running = self._rates if meter or objective.running is not None else None
 
-    def _value(self, cost: Cost | None, flow: Flow) -> Tensor:
+    def value(self, cost: Cost | None, flow: Flow) -> Tensor:
         state = flow._state
         count = state.shape[self._scheme.batch_axis]
         if cost is None:
@@ -53,7 +53,7 @@ class Tally:
     def _rates(self, states: Sequence[Tensor], steps: range) -> Tensor:
         span, meter = self._span, self._meter
         each = flows(self._scheme, states, steps, span.time, self._numbers)
-        rates = torch.stack([self._value(self._objective.running, flow) for flow in each], -1)
+        rates = torch.stack([self.value(self._objective.running, flow) for flow in each], -1)
         if not meter:
             return rates
         power = torch.stack(list(map(meter, states, steps)), -1)
@@ -68,12 +68,12 @@ class Tally:
             Flow(self._scheme, state, t, self._numbers)
             for state, t in ((start, span.start), (final, span.end))
         )
-        cost = self._value(objective.terminal, last)
+        cost = self.value(objective.terminal, last)
         cost = cost + (integral[0] if self._meter else integral)
         if objective.from_start:
-            cost = cost - self._value(objective.terminal, first)
+            cost = cost - self.value(objective.terminal, first)
         if objective.per_energy and objective.departure:
-            cost = cost / self._value(objective.terminal, first)
+            cost = cost / self.value(objective.terminal, first)
         elif objective.per_energy:
             cost = cost / self._scheme.kinetic_energy(start)
         if team.size() > 1 and len({str(values) for values in team.everyones(cost.tolist())}) > 1:

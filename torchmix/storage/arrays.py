@@ -24,6 +24,7 @@ from torchmix.support.formats import FORMAT_VERSION, check_version
 Series = dict[str, NDArray[np.float64]]  # columns by name
 VELOCITY, SERIES, SNAPSHOTS, FIELDS = "optimum.npz", "timeseries.csv", "snapshots.npz", "fields.nc"
 FORCING, FINAL, BASE_STATE = "forcing.npz", "final.npz", "base_state.npz"
+POLICY, START = "policy.npz", "start.npz"
 EIGENVALUES = "eigenvalues.csv"
 _PARTS = ("forcing", "legend"), ("beside", "beside_legend")  # of a picture, in snapshots.npz
 
@@ -51,9 +52,9 @@ def _write_npz(path: Path, **arrays: Any) -> None:
         np.savez(temporary, format_version=FORMAT_VERSION, **arrays)
 
 
-def write_velocity(path: Path, velocity: Velocity) -> None:
+def write_velocity(path: Path, velocity: Velocity, **notes: Any) -> None:
     parts = {name: getattr(velocity, name) for name in (*"xyzuvw", "rho")}
-    _write_npz(path, **{name: part.numpy() for name, part in parts.items() if part is not None})
+    _write_npz(path, **{name: x.numpy() for name, x in parts.items() if x is not None}, **notes)
 
 
 def read_velocity(path: Path, lx: float, lz: float | None) -> Velocity:
@@ -65,6 +66,32 @@ def read_velocity(path: Path, lx: float, lz: float | None) -> Velocity:
         raise InputError(f"{path} is missing or damaged ({error}): restore it.") from None
     w, rho = (torch.from_numpy(file[name]) if name in file else None for name in ("w", "rho"))
     return Velocity(lx, y, u, v, w, None if w is None else lz, rho)
+
+
+def write_weights(path: Path, module: torch.nn.Module) -> None:
+    """Its state, as plain arrays."""
+    _write_npz(path, **{f"policy.{k}": x.cpu().numpy() for k, x in module.state_dict().items()})
+
+
+def read_weights(path: Path, module: torch.nn.Module) -> None:
+    """Into `module`, from such a file or its run folder."""
+    path = path / POLICY if path.is_dir() else path
+    try:
+        file = read_snapshots(path)
+    except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{path} holds no policy ({error}): give a run of task=feedback."
+        ) from None
+    del file["format_version"]
+    try:
+        module.load_state_dict(
+            {k.removeprefix("policy."): torch.tensor(x) for k, x in file.items()}
+        )
+    except (RuntimeError, TypeError) as error:
+        raise InputError(
+            f"{path} does not fit this policy: give the same module, sensors and actuators as its "
+            f"run had. {' '.join(str(error).split())}"
+        ) from None
 
 
 def write_forcing(path: Path, signal: Signal, names: tuple[str, ...]) -> None:

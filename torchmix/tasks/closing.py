@@ -78,7 +78,19 @@ def _threshold(summary: Summary) -> Iterator[str]:
         yield f"A finer grid {verdict} that this field reaches the target."
 
 
+def _feedback(summary: Summary) -> Iterator[str]:
+    count = summary["settings"]["test_starts"]
+    yield (
+        f"J = {summary['J']:.6g} with the policy and {summary['J_uncontrolled']:.6g} without, "
+        f"over {count} unseen start{'s' * (count > 1)}, after {summary['iterations']} updates."
+    )
+    verdict = "confirms" if summary["J_confirmed"] else "does NOT confirm"
+    yield f"A finer grid {verdict} it, with J = {summary['J_finer']:.6g}."
+
+
 def lines(summary: Summary) -> list[str]:
+    if "J_uncontrolled" in summary:
+        return list(_feedback(summary))
     if summary.get("threshold") == 0:
         return list(_threshold(summary))
     parts = _search, _control, _transport, _mixing, _threshold

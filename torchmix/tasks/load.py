@@ -1,5 +1,6 @@
 """Opening a finished run from Python."""
 
+import copy
 import csv
 import os
 from dataclasses import dataclass, field
@@ -7,8 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchmix.feedback.episodes import Episodes
+from torchmix.feedback.training import Feedback
 from torchmix.problem import KEYS, Problem
 from torchmix.solver.origin import BaseState
 from torchmix.storage import arrays
@@ -42,8 +45,35 @@ class Run:
         return self._solved[1]
 
     @cached_property
-    def _solved(self) -> tuple[Problem, Tensor]:
-        settings = with_defaults(self.summary["settings"]) | {"device": "cpu", "memory_gb": None}
+    def episodes(self) -> Episodes:
+        """Of task=feedback: its problem, sensors and actuators."""
+        if self._settings["task"] != "feedback":
+            raise InputError(f"{self.folder} has no policy: only task=feedback trains one.")
+        return Feedback.among(self._settings).episodes(self._posed())
+
+    @cached_property
+    def policy(self) -> nn.Module:
+        """Of task=feedback: the trained module, from readings to commands."""
+        episodes, own = self.episodes, self._own("policy", self._settings["policy"])
+        keys = Feedback.among(self._settings | {"policy": copy.deepcopy(own)})
+        arrays.read_weights(self.folder, policy := keys.new_policy(episodes, 0))
+        return policy.eval()
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return with_defaults(self.summary["settings"]) | {"device": "cpu", "memory_gb": None}
+
+    def _own(self, name: str, value: Any) -> Any:
+        """Opening a folder never runs code that it names."""
+        if isinstance(value := self._changes.get(name, value), dict):
+            raise InputError(
+                f"The run in {self.folder} has your own {name}, {value}: "
+                f"pass that object, as in load(folder, {name}=...)."
+            )
+        return value
+
+    def _posed(self) -> Problem:
+        settings = self._settings
         if self._changes.keys() & {"ri", "re", "pe"} and not self._changes.keys() & {"ra", "pr"}:
             settings |= {"ra": None, "pr": None}
         keys: dict[str, Any] = {
@@ -51,17 +81,22 @@ class Run:
         }
         if size := self.summary.get("threshold") or self.summary.get("threshold_failed"):
             keys[self.summary["threshold_of"]] = size
-        keys |= self._changes
-        for name, value in keys.items():
-            if isinstance(value, dict):  # opening a folder never runs code that it names
-                raise InputError(
-                    f"The run in {self.folder} has your own {name}, {value}: "
-                    f"pass that object, as in load(folder, {name}=...)."
-                )
+        keys = {name: self._own(name, value) for name, value in (keys | self._changes).items()}
+        if settings["task"] == "feedback":
+            keys.pop("policy", None)
+            keys = Feedback.among(settings).suited(keys)
         if settings["base_state"] and "base_state" not in self._changes:
-            copy = arrays.read_velocity(self.folder / arrays.BASE_STATE, keys["lx"], keys["lz"])
-            keys["base_state"] = BaseState(settings["base_state"], copy)
-        problem = Problem.quiet(**keys)
+            kept = arrays.read_velocity(self.folder / arrays.BASE_STATE, keys["lx"], keys["lz"])
+            keys["base_state"] = BaseState(settings["base_state"], kept)
+        return Problem.quiet(**keys)
+
+    @cached_property
+    def _solved(self) -> tuple[Problem, Tensor]:
+        problem, settings = self._posed(), self._settings
+        if settings["task"] == "feedback":  # its first unseen episode, replayed
+            return problem.on_same_grid(base_state=self.folder / arrays.START).following(
+                self.folder
+            )
         if "J" not in self.summary and problem.space.end:  # it holds a mode
             problem = problem.replace(control="initial")
         if settings["task"] == "simulate":
@@ -73,7 +108,7 @@ class Run:
 def load(folder: str | os.PathLike[str], **changes: Any) -> Run:
     """Open a run folder; of a continuation, its last run.
 
-    `changes` are arguments of `Problem` that replace the run's own.
+    `changes` are arguments of `Problem` that replace the run's own, or its own `policy`.
     """
     path = Path(folder).expanduser().absolute()
     if (path / CONTINUATION).is_file() and (text := (path / CONTINUATION).read_text("utf-8")):

@@ -147,7 +147,7 @@ def write_evolution(
     hidden = space.end or picture.beside or settings.base_state
     arrays.write_snapshots(folder / arrays.SNAPSHOTS, stages, picture if hidden else None)
     film = watch.film.snapshots
-    board.evolution(evolution, film.every(_BOARD_STRIDE // watch.stride))
+    board.evolution(evolution.series, film.every(_BOARD_STRIDE // watch.stride))
     if settings.netcdf:
         used = resolved(settings, evolution.problem)
         plain = {k: v for k, v in used.items() if type(v) in (float, int, str)}

@@ -77,6 +77,8 @@ def starting_point(
 
     A layer that can overturn needs none: it starts from noise.
     """
+    if settings.task == "feedback":  # its init is a policy
+        return problem, None, {}
     if settings.init in (None, "noise"):
         if settings.task != "simulate":
             return problem, None, {}

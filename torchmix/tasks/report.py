@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchmix.physics import Physics
-from torchmix.plots import style
+from torchmix.plots import feedback, style
 from torchmix.plots.stability import boundary
 from torchmix.plots.sweep import Comparison
 from torchmix.storage.atomic import write_csv, writing
@@ -40,7 +40,11 @@ def run(sweep: Path, *, figures: bool = True) -> None:
     with writing(folder):
         folder.mkdir(exist_ok=True)
     write_csv(folder / "runs.csv", rows)
-    if figures and (flows := [found for found in runs if "J" in found.summary]):
+    policies = [found for found in runs if found["task"] == "feedback"]
+    if figures and policies:
+        labels = [str(found.folder.relative_to(sweep))[-60:] for found in policies]
+        style.save(feedback.comparison(policies, labels), folder, "policies")
+    if figures and (flows := [r for r in runs if "J" in r.summary and r["task"] != "feedback"]):
         for name, figure in Comparison(flows).figures():
             style.save(figure, folder, name)
     if figures and (linear := [found for found in runs if "growth_rate" in found.summary]):

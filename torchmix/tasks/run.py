@@ -18,6 +18,7 @@ from torchmix.dal.loop import Loop
 from torchmix.dal.options import Options
 from torchmix.dal.result import Result, conclude
 from torchmix.dal.threshold import Threshold
+from torchmix.feedback.training import Training
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
 from torchmix.processes import team
@@ -81,7 +82,7 @@ class Session:
     def wall_time(self) -> float:
         return time.monotonic() - self._began
 
-    def save(self, loop: Loop | Threshold | None) -> None:
+    def save(self, loop: Loop | Threshold | Training | None) -> None:
         device, source, began = self.job.problem.device, self._source, time.monotonic()
         checkpoint.save(
             self.job.folder,
@@ -96,6 +97,10 @@ class Session:
             wall_time=self.wall_time,
         )
         self._save_after = began + (time.monotonic() - began) / _SAVING
+
+    def save_if_due(self, loop: Loop | Threshold | Training) -> None:
+        if team.size() > 1 or time.monotonic() >= self._save_after:
+            self.save(loop)
 
     def bar(self, **options: Any) -> "tqdm[Any]":
         return tqdm(disable=None if self.job.show_bar else True, leave=False, **options)
@@ -115,8 +120,7 @@ class Session:
         shown = ""
         with self.bar(initial=len(loop.history), desc="optimising") as bar:
             for iteration in loop.run():
-                if team.size() > 1 or time.monotonic() >= self._save_after:
-                    self.save(loop)
+                self.save_if_due(loop)
                 number, values, problem = iteration.number, iteration.values, iteration.problem
                 board.iteration(number, values)
                 if number % _PICTURE_EVERY == 0:

@@ -7,6 +7,9 @@ from typing import Any
 from torchmix.controls import CONTROLS
 from torchmix.dal import certificate
 from torchmix.dal.options import Options
+from torchmix.feedback.devices import Actuators, Sensors
+from torchmix.feedback.starts import Starts
+from torchmix.feedback.training import Lessons
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
 from torchmix.problem import KEYS, Problem
@@ -22,6 +25,7 @@ TASKS = (
     "stability",
     "continuation",
     "threshold",
+    "feedback",
     "estimate",
     "gradcheck",
     "report",
@@ -58,7 +62,7 @@ class Task(Keys):
     task: str = key(
         "optimise",
         checks.one_of(TASKS),
-        "optimise, simulate, stability, continuation, threshold, estimate, gradcheck, or report",
+        f"{', '.join(TASKS[:-1])}, or {TASKS[-1]}",
     )
     follow: str | None = key(
         None, checks.one_of(FOLLOWED), "the key that task=continuation varies, such as ri or k0"
@@ -97,7 +101,7 @@ def with_defaults(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Source, Options, Numerics, Physics, Goal, Task):
+class Settings(Lessons, Starts, Actuators, Sensors, Source, Options, Numerics, Physics, Goal, Task):
     """Plain values only: a user's function is still the dict that names its `_target_`."""
 
     def __post_init__(self) -> None:
@@ -122,14 +126,17 @@ class Settings(Source, Options, Numerics, Physics, Goal, Task):
         problem = self.problem(**{name: _STAND_INS[name] for name in self.targets()}, device="cpu")
         if self.certify:
             certificate.check(problem)
+        if self.task == "feedback":
+            Actuators.shape(self, problem)
 
     def targets(self) -> dict[str, dict[str, Any]]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, dict)}
+        """Those of the problem."""
+        return {name: value for name in KEYS if isinstance(value := getattr(self, name), dict)}
 
     def problem(self, **changes: Any) -> Problem:
         """Without its `base_state`, unless that is among the `changes`."""
         keys = {name: getattr(self, name) for name in KEYS} | {"base_state": None}
-        return Problem.quiet(**keys | changes)
+        return Problem.quiet(**(self.suited(keys) if self.task == "feedback" else keys) | changes)
 
     def differences(self, other: "Settings") -> str:
         """In words, where `other` asks for another result; '' if it does not."""

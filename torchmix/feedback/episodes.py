@@ -1,0 +1,105 @@
+"""The closed loop: from a start at t = 0 to the horizon, a policy reads the flow and acts on it."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchmix.adjoint.sweeps import Span
+from torchmix.feedback.devices import Actuators, Sensors
+from torchmix.objectives.costs import Cost
+from torchmix.objectives.flow import Flow
+from torchmix.problem import Problem
+from torchmix.schemes.base import count_steps
+from torchmix.solver import stepping
+from torchmix.solver.cost import Tally
+from torchmix.solver.stepping import Stepped
+from torchmix.support.errors import DivergenceError, InputError
+
+Policy = Callable[[Tensor], Tensor]
+Observer = Callable[[Stepped], object]
+_FEWEST_STEPS = 3  # of an action, for a running cost to be integrated at the fourth order
+
+
+class Episodes:
+    """An episode has `length` actions, `interval` apart. With `clock`, the policy sees the time.
+
+    Attributes:
+        problem: the given one, with a step that divides the interval.
+        readings, commands: the shapes of what the policy takes and gives, for one flow.
+    """
+
+    def __init__(self, problem: Problem, sensors: Sensors, actuators: Actuators, clock: bool):
+        if problem.objective.departure:
+            raise InputError("A policy cannot be trained for an objective with departure: drop it.")
+        self.sensors, self.actuators, self.clock = sensors, actuators, clock
+        self.length = count_steps(problem.physics.horizon, actuators.action_interval)
+        self.interval = problem.physics.horizon / self.length
+        steps = max(_FEWEST_STEPS, count_steps(self.interval, problem.grid.dt))
+        self.problem = problem.replace(**problem.grid.sizes, dt=self.interval / steps)
+        channels, *places = sensors.shape(problem)
+        self.readings, self.commands = (channels + clock, *places), actuators.shape(problem)
+        self.maximise, self._whole = (
+            problem.objective.maximise,
+            self._tally(problem.physics.horizon),
+        )
+
+    def on(self, problem: Problem) -> "Episodes":
+        return Episodes(problem, self.sensors, self.actuators, self.clock)
+
+    def read(self, flow: Flow) -> Tensor:
+        """The clock is a last channel, which goes from -1 to 1."""
+        readings = self.sensors.read(flow)
+        if not self.clock:
+            return readings
+        time = torch.full_like(readings[:, :1], 2 * flow.t / self.problem.physics.horizon - 1)
+        return torch.cat([readings, time], 1)
+
+    def act(self, policy: Policy, flow: Flow) -> Tensor:
+        """The action that `policy` takes."""
+        try:
+            command = policy(readings := self.read(flow))
+        except RuntimeError as error:
+            raise InputError(
+                f"policy failed ({error}): it gets a batch of readings of shape {self.readings}, "
+                f"in {self.problem.numerics.dtype}, and gives commands of shape {self.commands}."
+            ) from error
+        if isinstance(command, Tensor) and len(command) != len(readings):
+            raise InputError("policy must give one command for each flow in the batch.")
+        return self.actuators.action(self.problem, command)
+
+    def _tally(self, t: float) -> Tally:
+        return Tally(self.problem.objective, self.problem.scheme, Span(0, t, 1), None, None)
+
+    def value(self, cost: Cost | None, flow: Flow) -> Tensor:
+        """One for each flow, checked; zero if there is no `cost`."""
+        return self._whole.value(cost, flow)
+
+    def total(self, start: Flow, flow: Flow, integral: Tensor) -> Tensor:
+        """J, if the episode ended at `flow`, with this integral of the running cost."""
+        return self._tally(flow.t).total(start._state, flow._state, integral)
+
+    def step(
+        self, flow: Stepped, action: Tensor | None, running: Cost | None = None
+    ) -> tuple[Stepped, Tensor]:
+        problem, rate = self.problem, running and partial(self.value, running)
+        return stepping.advance(problem.solver, problem.space, flow, self.interval, action, rate)
+
+    @torch.no_grad()
+    def run(
+        self, policy: Policy | None, start: Stepped, observer: Observer | None = None
+    ) -> Tensor:
+        """J from each start. None is no control. `observer` sees the start, and each later flow."""
+        observer = observer or (lambda flow: None)
+        observer(flow := start)
+        integral = torch.zeros(len(start), dtype=torch.float64)
+        for _ in range(self.length):
+            action = None if policy is None else self.act(policy, flow)
+            flow, part = self.step(flow, action, self.problem.objective.running)
+            integral += part.cpu()
+            observer(flow)
+        costs = self.total(start, flow, self.problem.scheme.cast(integral)).cpu().double()
+        if not costs.isfinite().all():
+            raise DivergenceError("objective is not finite, though the flow is.")
+        return costs

@@ -1,0 +1,58 @@
+"""What the files of a run keep of its episodes."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmix.controls import Control
+from torchmix.feedback.episodes import Episodes
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
+from torchmix.solver.stepping import Stepped
+from torchmix.storage.arrays import Series
+
+_FRAMES = 101
+_SAMPLES = 8  # of each action: with so many, cubics through them stay close to its line
+
+
+class Record:
+    """An observer of a batch of episodes. It keeps their mean curves, and the first one itself."""
+
+    def __init__(self, episodes: Episodes) -> None:
+        self._episodes, self._camera = episodes, Camera(episodes.problem.scheme, PICTURE_POINTS)
+        self._shown = set(np.linspace(0, episodes.length, _FRAMES).round().tolist())
+        self._rows: list[dict[str, float]] = []
+        self._frames: list[Snapshots] = []
+        self._actions: list[Tensor] = []
+
+    def __call__(self, flow: Stepped) -> None:
+        self.last, physics = flow[0], self._episodes.problem.physics
+        if not self._rows:
+            self.first = self.last
+        if len(self._rows) in self._shown:
+            self._frames.append(self._camera.take([(flow.t, flow._state)]))
+        if (action := self.last._acts.last) is not None:
+            self._actions.append(action[0])
+        curves = {"K": flow.kinetic_energy(), "variance": flow.sobolev(0)}
+        curves["mixnorm_sq"] = flow.sobolev(1)
+        if physics.fixed and physics.drop:
+            curves["nusselt"] = flow.nusselt()
+        means = {name: float(values.mean()) for name, values in curves.items()}
+        self._rows.append({"t": len(self._rows) * self._episodes.interval} | means)
+
+    @property
+    def series(self) -> Series:
+        return {name: np.array([row[name] for row in self._rows]) for name in self._rows[0]}
+
+    @property
+    def film(self) -> Snapshots:
+        return Snapshots.joined(self._frames)
+
+    def forcing(self) -> tuple[Control, Tensor]:
+        """The first episode's actions, as a forcing that is taken as given, and its space."""
+        problem, ends = self._episodes.problem, torch.stack(self._actions)
+        before = torch.cat([0 * ends[:1], ends[:-1]])
+        shares = problem.scheme.cast(torch.arange(1, _SAMPLES + 1) / _SAMPLES)[:, None, None]
+        lines = (before[:, None] + shares * (ends - before)[:, None]).flatten(0, 1)
+        times = np.linspace(0, problem.physics.horizon, len(lines) + 1).tolist()
+        space = problem.on_same_grid(forcing_times=tuple(times)).space
+        return space, space.through(torch.cat([before[:1], lines])[None])[0]  # type: ignore[attr-defined]

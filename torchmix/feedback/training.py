@@ -1,0 +1,214 @@
+"""Training a policy by backpropagation through the solver, a window of an episode at a time."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchmix.feedback.devices import Actuators, Sensors
+from torchmix.feedback.episodes import Episodes
+from torchmix.feedback.policy import Shared
+from torchmix.feedback.starts import Starts
+from torchmix.objectives.flow import Flow
+from torchmix.problem import Problem
+from torchmix.schemes import resolution
+from torchmix.schemes.base import count_steps
+from torchmix.solver.stepping import Acts, Stepped
+from torchmix.support import checks, machine
+from torchmix.support.errors import DivergenceError, InputError
+from torchmix.support.keys import Keys, key
+
+UNSEEN = 1024  # seeds below this give the starts that training never draws
+_CLIP, _MEMORY = 2.0, 0.9  # a gradient is cut to this multiple of the recent ones, so averaged
+_FAINT = 1e-8  # a share of K
+_DENSITY, _SHEAR = 0.25, 4.0  # the usual size of rho, and of vorticity over speed
+
+
+def _share(name: str, value: Any) -> float:
+    if (share := checks.fixed(name, value)) > 1:
+        raise InputError(f"{name}={value} is not valid: give a share of at most 1, such as 0.5.")
+    return share
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Lessons(Keys):
+    """The policy of task=feedback, and its training."""
+
+    policy: Any = key(
+        "shared",
+        checks.one_of(("shared",), nn.Module, dict),
+        "shared (one small network for every actuator), or the _target_ of a Torch module",
+    )
+    policy_width: int = key(32, checks.whole(1, 4096), "units in each of its two hidden layers")
+    policy_reach: int | None = key(
+        None, checks.whole(0), "it sees this many actuators' widths to each side; null: all"
+    )
+    policy_clock: bool = key(False, checks.flag, "it sees the time too, as a last channel")
+    updates: int = key(200, checks.whole(0), "steps of Adam, each from the gradient of one window")
+    window: int = key(20, checks.whole(1), "actions that a gradient goes back through")
+    batch: int = key(4, checks.whole(1, 4096), "flows that are trained on together")
+    learning_rate: float = key(0.01, checks.fixed, "at first; it falls to zero along a cosine")
+    training_grid: float = key(1.0, _share, "train on this share of nx, ny and nz")
+    training_horizon: float | None = key(
+        None, checks.fixed, "training starts afresh after this time; null: horizon"
+    )
+    long_waves: float = key(
+        0.0,
+        partial(checks.fixed, signed=True),
+        "in training only, reward the log of the longest wave's share of K, with this weight",
+    )
+    test_starts: int = key(
+        4, checks.whole(1, UNSEEN), "unseen starts that J is the mean over", "adjustable"
+    )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Feedback(Lessons, Starts, Actuators, Sensors):
+    """Every key of feedback."""
+
+    def episodes(self, problem: Problem) -> Episodes:
+        devices = Sensors.among(vars(self)), Actuators.among(vars(self))
+        return Episodes(problem, *devices, self.policy_clock)
+
+    def new_policy(self, episodes: Episodes, seed: int) -> nn.Module:
+        """The default one or the user's own, in the problem's precision and on its device."""
+        policy, problem = self.policy, episodes.problem
+        if isinstance(policy, dict):
+            raise InputError(f"policy={policy} is not valid in Python: give the module itself.")
+        if not isinstance(policy, nn.Module):
+            speed = problem.physics.scales.speed
+            sizes = {"rho": _DENSITY, "vorticity": _SHEAR * speed}
+            scales = [sizes.get(f, speed) for f in self.sensor_fields for _ in self.sensor_heights]
+            with torch.random.fork_rng([]):
+                torch.default_generator.manual_seed(seed)
+                policy = Shared(
+                    episodes.readings,
+                    episodes.commands,
+                    torch.tensor(scales + [1.0] * self.policy_clock),
+                    self.policy_width,
+                    self.policy_reach,
+                )
+        return policy.to(problem.device, problem.dtype)
+
+
+def _coarser(problem: Problem, share: float) -> Problem:
+    if share == 1:
+        return problem
+    least = {"nx": resolution.MIN_NX * problem.cell[0], "nz": resolution.MIN_NX * problem.cell[1]}
+    sizes = {
+        name: max(math.ceil(share * size), least.get(name, resolution.MIN_NY))
+        for name, size in problem.grid.sizes.items()
+    }
+    step = partial(problem.kind.stable_step, problem.physics)
+    gain = step(*sizes.values()) / step(*problem.grid.sizes.values())
+    return problem.replace(**sizes, dt=problem.grid.dt * gain)
+
+
+def _in_longest_wave(flow: Flow) -> Tensor:
+    scheme = flow._scheme
+    energies, k = scheme.energies(flow._state), scheme.lattice.k
+    longest = scheme.cast(k == k[k > 0].min())
+    return energies @ longest / energies.sum(1).clamp(min=torch.finfo(energies.dtype).tiny)
+
+
+class Training:
+    """It changes `policy` in place.
+
+    A window is scored as if the episode ended with it. Its running cost is taken at the actions
+    alone, and counts as if it held for the whole horizon.
+
+    Attributes:
+        history: for each update, the window's end `t`, its score `J` and its `gradient`'s norm.
+    """
+
+    def __init__(self, problem: Problem, keys: Feedback, seed: int) -> None:
+        self.keys, self._seed, self.episodes = keys, seed, keys.episodes(problem)
+        self.policy = keys.new_policy(self.episodes, seed)
+        ending = min(keys.training_horizon or math.inf, problem.physics.horizon)
+        self._length = count_steps(ending, self.episodes.interval)
+        coarse = _coarser(problem, keys.training_grid)
+        memory_gb = problem.memory_gb / min(keys.window, self._length)
+        self.practice = self.episodes.on(coarse.replace(memory_gb=memory_gb))
+        with torch.no_grad():  # which also gives a lazy module its shapes
+            self.practice.act(self.policy.eval(), self.practice.problem.start())
+        self._weights = [p for p in self.policy.parameters() if p.requires_grad]
+        if keys.updates and not self._weights:
+            raise InputError("policy has no parameters to train: to score it as it is, updates=0.")
+        self._adam = torch.optim.Adam([{"params": self._weights}], betas=(0.9, 0.99))
+        self.history: list[dict[str, float]] = []
+        self._flows: list[Stepped] = []  # the start, and the flow now
+        self._taken, self._usual = 0, 0.0
+
+    def run(self) -> Iterator[dict[str, float]]:
+        """Make the remaining updates. Its state is whole whenever it yields."""
+        self.policy.train()
+        while len(self.history) < self.keys.updates:
+            if not self._flows:
+                random = np.random.default_rng([self._seed, len(self.history)])
+                seeds = random.integers(UNSEEN, 2**31, self.keys.batch).tolist()
+                self._flows, self._taken = [self.keys.draw(self.practice.problem, seeds)] * 2, 0
+            count = min(self.keys.window, self._length - self._taken)
+            with torch.enable_grad():
+                flow, cost, loss = self._window(self._flows[0], self._flows[1], count)
+                size = self._descend(loss)
+            self._taken += count
+            self._flows = [self._flows[0], flow.detach()] * (self._taken < self._length)
+            self.history.append({"t": flow.t, "J": cost.item(), "gradient": size})
+            yield self.history[-1]
+        self.policy.eval()
+
+    def _window(self, start: Stepped, flow: Stepped, count: int) -> tuple[Stepped, Tensor, Tensor]:
+        episodes, rates, shares = self.practice, [], []
+        objective, horizon = episodes.problem.objective, episodes.problem.physics.horizon
+        for _ in range(count):
+            flow, _ = episodes.step(flow, episodes.act(self.policy, flow))
+            rates.append(episodes.value(objective.running, flow))
+            shares += [_in_longest_wave(flow)] if self.keys.long_waves else []
+        cost = episodes.total(start, flow, horizon * torch.stack(rates).mean(0)).mean()
+        bonus = self.keys.long_waves * (torch.stack(shares) + _FAINT).log().mean() if shares else 0
+        return flow, cost, (-cost if episodes.maximise else cost) - bonus
+
+    def _descend(self, loss: Tensor) -> float:
+        self._adam.zero_grad()
+        if loss.requires_grad:
+            loss.backward(inputs=self._weights)
+        if not (slopes := [p.grad for p in self._weights if p.grad is not None]):
+            raise InputError("No gradient reaches the policy: it and objective must be in Torch.")
+        size = math.hypot(*(float(slope.double().norm()) for slope in slopes))
+        if not math.isfinite(size + loss.item()):
+            raise DivergenceError(
+                "The gradient of a window is not finite: lower window, or check objective."
+            )
+        if size:  # in units of the usual size, so that the scale of J does not matter
+            usual = self._usual or size
+            for slope in slopes:
+                slope /= max(usual, size / _CLIP)
+            self._usual = _MEMORY * usual + (1 - _MEMORY) * min(size, _CLIP * usual)
+        left = (1 + math.cos(math.pi * len(self.history) / self.keys.updates)) / 2
+        self._adam.param_groups[0]["lr"] = self.keys.learning_rate * left
+        self._adam.step()
+        return size
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "policy": dict(self.policy.state_dict()),
+            "adam": self._adam.state_dict(),
+            "history": self.history,
+            "flows": [(flow._state, flow.t, flow._acts.last) for flow in self._flows],
+            "counters": (self._taken, self._usual),
+        }
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        problem = self.practice.problem
+        self.policy.load_state_dict(saved["policy"])
+        self._adam.load_state_dict(saved["adam"])
+        self.history, (self._taken, self._usual) = saved["history"], saved["counters"]
+        self._flows = [
+            Stepped(problem.scheme, state, t, problem.numbers(), Acts(last))
+            for state, t, last in machine.moved(saved["flows"], problem.device)
+        ]

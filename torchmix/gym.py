@@ -1,0 +1,231 @@
+"""The episodes of feedback as Gymnasium environments. Importing this registers them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmix.feedback.devices import Actuators, Sensors
+from torchmix.feedback.episodes import Episodes
+from torchmix.feedback.starts import Starts
+from torchmix.feedback.training import UNSEEN
+from torchmix.plots import style
+from torchmix.problem import KEYS, Problem
+from torchmix.schemes.snapshots import Camera
+from torchmix.solver.stepping import Stepped
+from torchmix.support import checks
+from torchmix.support.errors import DivergenceError, InputError, suggestion
+from torchmix.support.extras import extra
+
+if TYPE_CHECKING:
+    import gymnasium
+else:
+    gymnasium = extra("gymnasium", "gym", "torchmix.gym")
+
+CASES: dict[str, dict[str, Any]] = {
+    "Channel-v0": {"control": "wall"},
+    "Convection-v0": {
+        "objective": "nusselt",
+        "sense": "min",
+        "base_flow": "rest",
+        "density": "linear",
+        "wall_density": "fixed",
+        "ra": 1e4,
+        "pr": 0.7,
+        "lx": 4.0,
+        "horizon": 80.0,
+        "control": "heating",
+        "actuators": 6,
+        "actuator_walls": "bottom",
+        "action_limit": 0.75,
+        "zero_mean": True,
+        "action_interval": 2.0,
+        "sensors": 6,
+        "sensor_heights": (-0.5, 0.5),
+        "start_waves": 1,
+        "spin_up": 30.0,
+    },
+}
+_OWN = (*Sensors.keys(), *Actuators.keys(), *Starts.keys(), "policy_clock")
+_READING = 1e6  # a bound that no flow reaches: Gymnasium warns of an infinite one
+_PIXELS = 480  # along a frame's longer side
+_METADATA = {"render_modes": ["rgb_array"], "render_fps": 10}
+
+
+class _Game:
+    """A batch of flows, whose episodes begin and end together."""
+
+    def __init__(self, render_mode: str | None, keys: dict[str, Any]) -> None:
+        if render_mode not in (None, "rgb_array"):
+            raise InputError(f"render_mode={render_mode} is not known: give rgb_array or None.")
+        for name in keys.keys() - {*_OWN, *KEYS} if "base_state" not in keys else ():
+            raise InputError(f"{name} is not a setting.{suggestion(name, (*_OWN, *KEYS))}")
+        actuators, self._starts = Actuators.among(keys), Starts.among(keys)
+        problem = Problem(**actuators.suited({k: v for k, v in keys.items() if k not in _OWN}))
+        clock = checks.flag("policy_clock", keys.get("policy_clock", False))
+        self.episodes = episodes = Episodes(problem, Sensors.among(keys), actuators, clock)
+        self.observations, self.actions = (
+            gymnasium.spaces.Box(-bound, bound, (int(np.prod(shape)),), np.float32)
+            for bound, shape in ((_READING, episodes.readings), (1, episodes.commands))
+        )
+        self._flows: list[Stepped] = []  # the start, and the flow now
+        self._taken = 0
+
+    @property
+    def flow(self) -> Stepped:
+        if not self._flows:
+            raise gymnasium.error.ResetNeeded("There is no flow yet: call reset first.")
+        return self._flows[1]
+
+    @property
+    def over(self) -> bool:
+        return self._taken == self.episodes.length
+
+    @torch.no_grad()
+    def reset(self, generators: Sequence[np.random.Generator], options: Any) -> Any:
+        """The observations and the info. Each generator picks a start, unless `options` do."""
+        for name in (options or {}).keys() - {"start"}:
+            raise InputError(f"reset has no option {name}: it takes start, and resets every flow.")
+        seeds: Any = [each.integers(UNSEEN, 2**31) for each in generators]
+        seeds = np.ravel((options or {}).get("start", seeds))
+        if len(seeds) != len(generators):
+            raise InputError(f"start needs a whole number for each of {len(generators)} flows.")
+        start = self._starts.draw(self.episodes.problem, seeds.tolist())
+        self._flows, self._taken = [start, start], 0
+        self._integral = torch.zeros(len(start), dtype=torch.float64)
+        self._cost = self._so_far(start, self._integral)
+        return self._observed(), {"start": seeds}
+
+    @torch.no_grad()
+    def step(self, action: Any, leading: tuple[int, ...]) -> Any:
+        """As Gymnasium's, for a batch. An error leaves the flows as they were."""
+        episodes, flow, command = self.episodes, self.flow, checks.tensor("The action", action)
+        problem, objective = episodes.problem, episodes.problem.objective
+        if command.shape != (shape := (*leading, *self.actions.shape)):
+            raise InputError(f"The action has shape {tuple(command.shape)}, but must have {shape}.")
+        action = episodes.actuators.action(problem, command.reshape(-1, *episodes.commands))
+        flow, part = episodes.step(flow, action, objective.running)
+        cost = self._so_far(flow, integral := self._integral + part.cpu())
+        reward = (cost - self._cost) * episodes.length * (1 if objective.maximise else -1)
+        self._flows[1], self._integral, self._cost = flow, integral, cost
+        self._taken += 1
+        final = objective.terminal is not None  # a time mean could go on, and is merely cut short
+        ends = (np.full(len(flow), self.over and kind) for kind in (final, not final))
+        return self._observed(), reward, *ends, {"J": cost.copy()} if self.over else {}
+
+    def _so_far(self, flow: Stepped, integral: Tensor) -> Any:
+        """J, if the episode ended at `flow`."""
+        cost = self.episodes.total(self._flows[0], flow, integral.to(flow._state.device))
+        if not cost.isfinite().all():
+            raise DivergenceError("objective is not finite, though the flow is.")
+        return cost.cpu().numpy()
+
+    def _observed(self) -> Any:
+        return self.episodes.read(self.flow).flatten(1).cpu().numpy().astype(np.float32)
+
+    def frame(self, member: int) -> Any:
+        """The density at z = 0, in colours that the start sets."""
+        physics, camera = self.episodes.problem.physics, Camera(self.flow._scheme)
+        first, now = (
+            camera.take([(flow.t, flow._state)], member).side(physics.lx).fields["rho"][0]
+            for flow in self._flows
+        )
+        scale = style.Scale.of_rho([first], physics.numbers.ri)
+        sides = (_PIXELS * side / max(physics.lx, 2) for side in (physics.lx, 2))
+        size = [2 * max(1, round(side / 2)) for side in sides]  # even, as video needs
+        image = style.painted(style.shades(now[::-1], scale, size), style.palette(scale.colours))
+        return np.array(image.convert("RGB"))
+
+
+class _Played:
+    _game: _Game
+
+    @property
+    def problem(self) -> Problem:
+        return self._game.episodes.problem
+
+    @property
+    def flow(self) -> Stepped:
+        return self._game.flow
+
+
+class Environment(_Played, gymnasium.Env):
+    """One flow. It takes the keys of a `Problem`, and those of sensors, actuators and starts."""
+
+    metadata = _METADATA
+
+    def __init__(self, render_mode: str | None = None, **keys: Any) -> None:
+        self._game, self.render_mode = _Game(render_mode, keys), render_mode
+        self.observation_space, self.action_space = self._game.observations, self._game.actions
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        super().reset(seed=seed)
+        observations, info = self._game.reset([self.np_random], options)
+        return observations[0], _single(info)
+
+    def step(self, action: Any) -> Any:
+        if self._game.over:
+            raise gymnasium.error.ResetNeeded("The episode is over: call reset, or raise horizon.")
+        observations, *outcome, info = self._game.step(action, ())
+        return observations[0], *(values.item() for values in outcome), _single(info)
+
+    def render(self) -> Any:
+        return self._game.frame(0) if self.render_mode else None
+
+
+def _single(info: dict[str, Any]) -> dict[str, Any]:
+    return {name: values.item() for name, values in info.items()}
+
+
+class Environments(_Played, gymnasium.vector.VectorEnv):
+    """`num_envs` of `Environment`, as one batch. The step after an episode's last resets them."""
+
+    metadata = _METADATA | {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}
+
+    def __init__(self, num_envs: int = 1, render_mode: str | None = None, **keys: Any) -> None:
+        self.num_envs, self.render_mode = checks.integer("num_envs", num_envs, 1), render_mode
+        self._game = game = _Game(render_mode, keys)
+        self.single_observation_space, self.single_action_space = game.observations, game.actions
+        self.observation_space, self.action_space = (
+            gymnasium.vector.utils.batch_space(space, self.num_envs)
+            for space in (game.observations, game.actions)
+        )
+        self._generators = [np.random.default_rng() for _ in range(self.num_envs)]
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> Any:
+        """Member n takes the seed `seed` + n, or that of a list."""
+        if seed is not None:
+            seeds = seed if np.ndim(seed) else range(seed, seed + self.num_envs)
+            if len(seeds) != self.num_envs:
+                raise InputError(f"seed must be one number, or a list of {self.num_envs}.")
+            self._generators = [
+                old if new is None else np.random.default_rng(new)
+                for old, new in zip(self._generators, seeds, strict=True)
+            ]
+        observations, info = self._game.reset(self._generators, options)
+        return observations, self._masked(info)
+
+    def step(self, actions: Any) -> Any:
+        if self._game.over:
+            observations, info = self.reset()
+            return observations, np.zeros(self.num_envs), *np.zeros((2, self.num_envs), bool), info
+        *outcome, info = self._game.step(actions, (self.num_envs,))
+        return *outcome, self._masked(info)
+
+    def _masked(self, info: dict[str, Any]) -> dict[str, Any]:
+        """With Gymnasium's record of which members have each entry."""
+        return info | {f"_{name}": np.ones(self.num_envs, bool) for name in info}
+
+    def render(self) -> Any:
+        return tuple(map(self._game.frame, range(self.num_envs))) if self.render_mode else None
+
+
+for _name, _keys in CASES.items():
+    gymnasium.register(
+        _name,
+        f"{__name__}:Environment",
+        vector_entry_point=f"{__name__}:Environments",
+        kwargs=_keys,
+    )

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO
 
-NAME, STARTS, STEPS, ROUNDS = "torchmix.gym:Convection-v0", 8, 4096, 5
+NAME, STARTS, STEPS, ROUNDS = "torchmix.gym:Convection-v0", 8, 8192, 4
 
 
-def nusselt(act, **keys):
-    """J from each of some starts, which no seed of the environment draws."""
-    envs = gymnasium.make_vec(NAME, STARTS, **keys)
+def nusselt(act):
+    """On the default grid, from starts that no seed of the environment draws."""
+    envs = gymnasium.make_vec(NAME, STARTS)
     observations, info = envs.reset(options={"start": range(STARTS)})
     while "J" not in info:
         observations, *_, info = envs.step(act(observations))
@@ -24,12 +24,11 @@ def trained(observations):
 
 
 torch.set_num_threads(1)
-agent, random = PPO("MlpPolicy", env := gymnasium.make(NAME), seed=0), np.random.default_rng(0)
+env = gymnasium.make(NAME, nx=16, ny=16)
+agent, random = PPO("MlpPolicy", env, seed=0), np.random.default_rng(0)
 shape = STARTS, *env.action_space.shape
 print("no action:", nusselt(lambda _: np.zeros(shape)))
 print("random actions:", nusselt(lambda _: random.uniform(-1, 1, shape)))
 for _ in range(ROUNDS):
     agent.learn(STEPS, reset_num_timesteps=False)
     print(f"{agent.num_timesteps} actions, {time.process_time():.0f} s:", nusselt(trained))
-finer = {name: 2 * size for name, size in env.unwrapped.problem.grid.sizes.items()}
-print(f"with {finer}:", nusselt(trained, **finer))

@@ -40,10 +40,7 @@ class Episodes:
         self.problem = problem.replace(**problem.grid.sizes, dt=self.interval / steps)
         channels, *places = sensors.shape(problem)
         self.readings, self.commands = (channels + clock, *places), actuators.shape(problem)
-        self.maximise, self._whole = (
-            problem.objective.maximise,
-            self._tally(problem.physics.horizon),
-        )
+        self.maximise = problem.objective.maximise
 
     def on(self, problem: Problem) -> "Episodes":
         return Episodes(problem, self.sensors, self.actuators, self.clock)
@@ -74,7 +71,7 @@ class Episodes:
 
     def value(self, cost: Cost | None, flow: Flow) -> Tensor:
         """One for each flow, checked; zero if there is no `cost`."""
-        return self._whole.value(cost, flow)
+        return self._tally(self.problem.physics.horizon).value(cost, flow)
 
     def total(self, start: Flow, flow: Flow, integral: Tensor) -> Tensor:
         """J, if the episode ended at `flow`, with this integral of the running cost."""

@@ -104,6 +104,7 @@ policy: shared        # shared (one small network for every actuator), or the _t
 policy_width: 32      # units in each of its two hidden layers
 policy_reach: null    # it sees this many actuators' widths to each side; null: all
 policy_clock: false   # it sees the time too, as a last channel
+policy_place: false   # each actuator knows where it is, so the policy can break a symmetry
 updates: 200          # steps of Adam, each from the gradient of one window
 window: 20            # actions that a gradient goes back through
 batch: 4              # flows that are trained on together

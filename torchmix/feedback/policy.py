@@ -25,6 +25,13 @@ def _neighbours(counts: tuple[int, ...], reach: int | None) -> Tensor:
     return torch.stack([places.roll(shift, axes).flatten() for shift in product(*shifts)], 1)
 
 
+def _places(counts: tuple[int, ...]) -> Tensor:
+    """(actuator, 2 or 4): the cosine and sine of its angle round the cell, along each axis."""
+    turns = ((torch.arange(n, dtype=torch.float64) + 0.5) / n for n in counts)
+    angles = 2 * math.pi * torch.stack(torch.meshgrid(*turns, indexing="ij"), -1).flatten(0, -2)
+    return torch.cat([angles.cos(), angles.sin()], 1)
+
+
 class Shared(nn.Module):
     """From readings (batch, *`readings`) to commands (batch, *`commands`). Untrained, it gives 0.
 
@@ -39,6 +46,7 @@ class Shared(nn.Module):
         scales: Tensor,
         width: int,
         reach: int | None,
+        placed: bool = False,
     ) -> None:
         super().__init__()
         self._commands = commands
@@ -49,6 +57,9 @@ class Shared(nn.Module):
         self.register_buffer("neighbours", _neighbours(commands[1:], reach), persistent=False)
         self.register_buffer("scales", scales.view(-1, *[1] * len(self._each)))
         inputs = readings[0] * math.prod(self._each) * self.get_buffer("neighbours").shape[1]
+        places = _places(commands[1:])
+        self.register_buffer("places", places if placed else places[:, :0], persistent=False)
+        inputs += self.get_buffer("places").shape[1]
         self.hidden = nn.Sequential(
             nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
         )
@@ -68,5 +79,6 @@ class Shared(nn.Module):
         seen = seen.flatten(2).mT[:, self.get_buffer("neighbours")].flatten(2)
         # Adam moves every weight alike, so a sum over many inputs is scaled down.
         seen = seen * min(1, 8 / math.sqrt(seen.shape[-1]))
+        seen = torch.cat([seen, self.get_buffer("places").expand(len(seen), -1, -1)], -1)
         commands = self.last(self.hidden(seen)) + self.direct(seen)
         return commands.mT.unflatten(2, self._commands[1:])

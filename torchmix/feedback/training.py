@@ -49,6 +49,9 @@ class Lessons(Keys):
         None, checks.whole(0), "it sees this many actuators' widths to each side; null: all"
     )
     policy_clock: bool = key(False, checks.flag, "it sees the time too, as a last channel")
+    policy_place: bool = key(
+        False, checks.flag, "each actuator knows where it is, so the policy can break a symmetry"
+    )
     updates: int = key(200, checks.whole(0), "steps of Adam, each from the gradient of one window")
     window: int = key(20, checks.whole(1), "actions that a gradient goes back through")
     batch: int = key(4, checks.whole(1, 4096), "flows that are trained on together")
@@ -92,6 +95,7 @@ class Feedback(Lessons, Starts, Actuators, Sensors):
                     torch.tensor(scales + [1.0] * self.policy_clock),
                     self.policy_width,
                     self.policy_reach,
+                    self.policy_place,
                 )
         return policy.to(problem.device, problem.dtype)
 
@@ -162,6 +166,11 @@ class Training:
             yield self.history[-1]
         self.policy.eval()
 
+    @property
+    def _left(self) -> float:
+        """It falls from 1 to 0 over the training."""
+        return (1 + math.cos(math.pi * len(self.history) / self.keys.updates)) / 2
+
     def _window(self, start: Stepped, flow: Stepped, count: int) -> tuple[Stepped, Tensor, Tensor]:
         episodes, rates, shares = self.practice, [], []
         objective, horizon = episodes.problem.objective, episodes.problem.physics.horizon
@@ -171,7 +180,7 @@ class Training:
             shares += [_in_longest_wave(flow)] if self.keys.long_waves else []
         cost = episodes.total(start, flow, horizon * torch.stack(rates).mean(0)).mean()
         bonus = self.keys.long_waves * (torch.stack(shares) + _FAINT).log().mean() if shares else 0
-        return flow, cost, (-cost if episodes.maximise else cost) - bonus
+        return flow, cost, (-cost if episodes.maximise else cost) - self._left * bonus
 
     def _descend(self, loss: Tensor) -> float:
         self._adam.zero_grad()
@@ -189,8 +198,7 @@ class Training:
             for slope in slopes:
                 slope /= max(usual, size / _CLIP)
             self._usual = _MEMORY * usual + (1 - _MEMORY) * min(size, _CLIP * usual)
-        left = (1 + math.cos(math.pi * len(self.history) / self.keys.updates)) / 2
-        self._adam.param_groups[0]["lr"] = self.keys.learning_rate * left
+        self._adam.param_groups[0]["lr"] = self.keys.learning_rate * self._left
         self._adam.step()
         return size
 

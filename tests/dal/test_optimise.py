@@ -1,5 +1,6 @@
 """`optimise`: continuation, the global search, and what goes wrong."""
 
+import copy
 import io
 import pickle
 from functools import cache
@@ -81,6 +82,19 @@ def test_a_loop_resumes_bit_for_bit_from_any_iteration(options):
         list(loop.run())
         assert loop.history == expected.history
         assert torch.equal(conclude(loop).control, expected.control)
+
+
+def test_a_sketch_only_begins_the_first_descent():
+    problem = torchmix.Problem(wavenumber=4, horizon=2)
+    whole, states, grids = Loop(problem, Options(starts=2)), [], []
+    for iteration in whole.run():
+        states.append(copy.deepcopy(whole.state_dict()))
+        grids.append(f"{iteration.stage} {iteration.problem.grid}")
+    stages = ["coarse 64 x 20", "coarse 96 x 32", "refine 192 x 40", "polish 192 x 80"]
+    assert list(dict.fromkeys(grids)) == stages
+    resumed = Loop(problem, Options(starts=2))
+    resumed.load_state_dict(states[grids.index(stages[1]) - 1])
+    assert list(resumed.run()) and resumed.history == whole.history
 
 
 def test_global_search_beats_every_cell():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,16 +36,16 @@ class Keeper:
 
 
 class Film:
-    """Frames at even times over the pass, each as large as `most_points` allows.
+    """Frames at even times over the pass, by a `Camera` with these `settings`.
 
     A step that ends within `slack` of the frames' spacing serves as it is.
     """
 
-    def __init__(self, count: int, most_points: float = math.inf, slack: float = 1e-9) -> None:
-        self._count, self._most_points, self._slack = count, most_points, slack
+    def __init__(self, count: int, *settings: Any, slack: float = 1e-9) -> None:
+        self._count, self._settings, self._slack = count, settings, slack
 
     def begin(self, clock: Clock) -> None:
-        self._clock, self._camera = clock, Camera(clock.problem.scheme, self._most_points)
+        self._clock, self._camera = clock, Camera(clock.problem.scheme, *self._settings)
         self._due = np.linspace(0, clock.landings[-1], self._count).tolist()
         self._near = min(self._slack * self._due[1], 0.51 * max(span.dt for span in clock.spans))
         self._frames, self._last = list[Snapshots](), (0.0, clock.start)

@@ -1,5 +1,6 @@
 """One Hydra job: from its config to a task in a folder."""
 
+import gc
 import logging
 import shlex
 import shutil
@@ -69,6 +70,8 @@ class _Place:
 
 def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
     """Returns the job's score. In a sweep a failure is recorded, so that the other jobs go on."""
+    if not gc.get_freeze_count():  # or the collector walks through all of Torch, again and again
+        gc.freeze()
     hydra = HydraConfig.get()
     own, here = Path(team.everyones(hydra.runtime.output_dir)[0]), Path(hydra.runtime.cwd)
     given = {*from_file, *(key_of(word).split(".")[0] for word in hydra.overrides.task)}

@@ -4,6 +4,9 @@ A descent can gain by exciting the step's own instability, short of a blow-up. I
 held back by it, if the better controls are those that blow up.
 """
 
+from contextlib import suppress
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -13,6 +16,7 @@ from torchmix.dal.descent import Descent
 from torchmix.optim import sphere
 from torchmix.problem import Problem
 from torchmix.solver.solver import blew_up
+from torchmix.support.errors import TorchmixError
 
 _EVERY, _ABOVE = 20, 1e-2  # iterations, and r: an unstable step keeps r large
 _NEAR = 0.05  # radians on the sphere
@@ -31,14 +35,24 @@ def is_due(descent: Descent, iterations: int, finest: bool, tol: float) -> bool:
 
 
 @torch.no_grad()
-def complaint(problem: Problem, descent: Descent, finest: bool, cap: Cap) -> str:
-    """What is wrong with the time step, or ''."""
+def complaint(
+    problem: Problem, descent: Descent, finest: bool, cap: Cap, cheap: dict[str, str]
+) -> str:
+    """What is wrong with the time step, or ''. It looks first with the keys `cheap`."""
     memory = descent.optimiser.memory
-    truer = float(cap.costs(problem.replace(dt=problem.dt / 2), descent.control[None])[0])
     scale = max(abs(descent.cost), abs(sphere.dot(memory["x"], memory["gradient"])))  # J may be 0
     allowed = problem.kind.step_error * (1 if finest else 10)
-    if truer - descent.cost > allowed * scale:
+
+    def error(**keys: Any) -> float:
+        truer = problem.replace(dt=problem.dt / 2, **keys)
+        return float(cap.costs(truer, descent.control[None].to(truer.dtype))[0]) - descent.cost
+
+    if problem.dtype == torch.float64 and cheap:
+        with suppress(TorchmixError):  # round-off may cast doubt, which float64 then settles
+            if abs(error(**cheap)) < allowed * scale / 2:
+                return ""
+    if (miss := error()) > allowed * scale:
         return f"The time step makes J look better than it is, by more than {allowed:.0e} of it"
-    if finest and descent.cost - truer > allowed * scale:
+    if finest and -miss > allowed * scale:
         return f"The time step makes J look worse than it is, by more than {allowed:.0e} of it"
     return ""

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
+from torchmix.schemes.base import Coarsening
 
 _WEAK = 3e-3  # a speed that float32 loses beside that of the base flow
+SKETCH = -1
 
 
 class Level(NamedTuple):
     wavenumber: int
-    rung: int  # 0 is the coarsest grid
+    rung: int  # 0 is the coarsest grid whose J is trusted. Below it lies `SKETCH`
     spanwise_wavenumber: int = 1
 
     @classmethod
@@ -28,22 +30,32 @@ def _points(grid: resolution.Grid) -> int:
 
 
 class Ladder:
-    """Coarse rungs run in float32, if it will do. The `top` one has the user's own grid."""
+    """The `top` rung has the user's own grid. Noise starts on the `bottom` one.
+
+    Attributes:
+        cheap: the keys that put the coarse rungs in float32, if there are any and it will do.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.retries: dict[Level, int] = {}  # times that a level's step was halved
         self._problems: dict[Level, Problem] = {}
-        self._shares = [
-            share
-            for share in problem.kind.coarsenings
-            if _points(self._grid(problem.cell, share)) < 0.7 * _points(problem.grid)
+        self._coarsenings = [
+            coarsening
+            for coarsening in problem.kind.coarsenings
+            if _points(self._grid(problem.cell, coarsening)) < 0.7 * _points(problem.grid)
         ]
-        self.top = len(self._shares)
+        self.top, self.bottom = len(self._coarsenings), 0
+        strong = problem.physics.scales.swirl > _WEAK
+        self.cheap = {"dtype": "float32"} if self.top and strong else {}
+        if self.top and (sketch := problem.kind.sketch) and not problem.space.end:
+            rough, coarse = (self._grid(problem.cell, c) for c in (sketch, self._coarsenings[0]))
+            self._coarsenings.append(sketch)  # so that its index is `SKETCH`
+            self.bottom = SKETCH if _points(rough) < 0.6 * _points(coarse) else 0
 
-    def _grid(self, cell: resolution.Cell, share: tuple[float, float]) -> resolution.Grid:
+    def _grid(self, cell: resolution.Cell, how: Coarsening) -> resolution.Grid:
         problem = self.problem
-        return resolution.coarse_grid(problem.kind, problem.physics, cell, problem.grid, share)
+        return resolution.coarse_grid(problem.kind, problem.physics, cell, problem.grid, how)
 
     def __getitem__(self, level: Level) -> Problem:
         if level not in self._problems:
@@ -52,8 +64,8 @@ class Ladder:
                 changes = problem.grid.sizes | level._asdict()
                 del changes["rung"]
             if level.rung < self.top:
-                changes |= self._grid(level.cell, self._shares[level.rung]).sizes | {"dt": None}
-                changes |= {"dtype": "float32"} if problem.physics.scales.swirl > _WEAK else {}
+                changes |= self._grid(level.cell, self._coarsenings[level.rung]).sizes
+                changes |= self.cheap | {"dt": None}
             problem = problem.replace(**changes) if changes else problem
             self._problems[level] = problem.with_halved_step(self.retries.get(level, 0))
         return self._problems[level]

@@ -14,7 +14,7 @@ from torchmix.dal import audit, catalogue
 from torchmix.dal.cap import Cap, within_cap
 from torchmix.dal.certificate import Certificate
 from torchmix.dal.descent import Descent
-from torchmix.dal.ladder import Ladder, Level
+from torchmix.dal.ladder import SKETCH, Ladder, Level
 from torchmix.dal.options import Options
 from torchmix.dal.plans import Planner, Stage
 from torchmix.problem import Problem
@@ -25,6 +25,7 @@ from torchmix.support.errors import DivergenceError
 
 _SAMPLES = 20  # intervals of [0, T] over which an iteration's energy terms are averaged
 _BATCH_BYTES = 2**21  # of the states that are measured together
+_SKETCH_TOL = 1e-4  # the next grid raises r far above it
 Frames = list[tuple[float, Tensor]]
 
 
@@ -97,6 +98,10 @@ class Loop:
                 group = [d for d in active if d.level == active[0].level]
                 if iteration := self._advance(group, stage):
                     yield iteration
+            elif self._descents[0].level.rung == SKETCH:
+                ladder, method = self.ladder, self.options.optimiser
+                level = Level.on(ladder.problem.cell, 0)
+                self._descents = [d.moved(ladder, level, method) for d in self._descents]
             elif stage.capped and self._reprice(stage):
                 continue
             elif stage.certified and self.certificate.is_due(self._descents[0], self.ladder):
@@ -151,7 +156,7 @@ class Loop:
         return True
 
     def _finished(self, descent: Descent, stage: Stage) -> bool:
-        tol = stage.tol
+        tol = max(stage.tol, _SKETCH_TOL) if descent.level.rung == SKETCH else stage.tol
         if stage.certified and not self.certificate.settled:
             tol = self.certificate.tol(self.ladder[descent.level], tol)
         return descent.started and (
@@ -237,7 +242,7 @@ class Loop:
         self.history.append(values)
         finest = leader.level.rung == self.ladder.top
         due = audit.is_due(leader, len(self.history), finest, self.options.tol)
-        fault = due and audit.complaint(problem, leader, finest, self.cap)
+        fault = due and audit.complaint(problem, leader, finest, self.cap, self.ladder.cheap)
         if fault and (shorter := problem.with_truer_step(fault, problem.dt)):
             self._shorten_step(leader.level, shorter)
         return Iteration(
@@ -272,6 +277,7 @@ class Loop:
         """Tensors and plain Python only, so that it loads with `weights_only=True`."""
         return {
             "stage": self._stage,
+            "bottom": self.ladder.bottom,
             "descents": [descent.state_dict() for descent in self._descents],
             "found": [descent.state_dict() for descent in self.found],
             "retries": {tuple(level): times for level, times in self.ladder.retries.items()},
@@ -288,6 +294,7 @@ class Loop:
             state["history"],
             state["gradients"],
         )
+        self.ladder.bottom = state.get("bottom", 0)
         self.cap = Cap(**state.get("cap", {}))
         self.certificate = Certificate(**state.get("certificate", {}))
         self.ladder.retries = {Level(*level): times for level, times in state["retries"].items()}

@@ -39,6 +39,7 @@ class Stage:
     """`prepare` makes its descents from the last stage's, which come best first.
 
     Each then runs until its residual is below `tol`, it stalls, or it has made `limit` iterations.
+    Those that start as sketches do so twice: there, and on the coarsest trusted grid.
     """
 
     name: str
@@ -96,11 +97,11 @@ class Planner:
                 Stage("coarse", self._demote, tol, 600),
             ]
         elif starts == 1:
-            stages = [Stage("coarse", lambda _: self._noise(self._home, 1), tol, 600)]
+            stages = [Stage("coarse", self._sketches, tol, 600)]
         else:
             rough = max(tol, _ROUGH_TOL)
             stages = [
-                Stage("coarse", lambda _: self._noise(self._home, starts), rough, 300),
+                Stage("coarse", self._sketches, rough, 300),
                 Stage("coarse", partial(self._contenders, margin=0.01), tol, 300),
             ]
         return stages + [
@@ -127,8 +128,11 @@ class Planner:
     def _start(self, origin: str, level: Level, control: Tensor) -> Descent:
         return Descent.start(origin, self._ladder, level, control, self._options.optimiser)
 
-    def _noise(self, cell: Cell, count: int) -> list[Descent]:
-        level, first = Level.on(cell, 0), self._options.seed
+    def _sketches(self, _: list[Descent]) -> list[Descent]:
+        return self._noise(self._home, self._options.starts, self._ladder.bottom)
+
+    def _noise(self, cell: Cell, count: int, rung: int = 0) -> list[Descent]:
+        level, first = Level.on(cell, rung), self._options.seed
         space = self._ladder[level].space
         name = f"m={cell[0]}" + f" n={cell[1]}" * space.scheme.lattice.spanwise
         return [

@@ -36,11 +36,13 @@ class Surface:
         """From 0 to 1, with the top row first; NaN where there is no dense fluid."""
         rho = pad(self._rho[frame][None, None], (0, 1, 0, 0, 0, 1), "circular")
         (rows, columns), count = self._face, self._planes
-        planes = interpolate(rho, (count, *rho.shape[3:]), mode="trilinear", align_corners=True)
-        planes = interpolate(planes[0], self._face, mode="bilinear", align_corners=True)[0]
-        dense, depth = (planes > self._level).numpy(), np.full(self.size[::-1], -1, np.int16)
+        near = interpolate(rho[0] - self._level, self._face, mode="bilinear", align_corners=True)[0]
+        depth = np.full(self.size[::-1], -1, np.int16)
         for n in reversed(range(count)):
-            depth[n : n + rows, self._right[n] : self._right[n] + columns][dense[n]] = n
+            first = min(int(z := n * (len(near) - 1) / (count - 1)), len(near) - 2)
+            dense = near[first].lerp(near[first + 1], z - first).numpy() > 0
+            window = depth[n : n + rows, self._right[n] : self._right[n] + columns]
+            np.copyto(window, n, where=dense)
         row, column = np.nonzero(depth >= 0)
         plane = depth[row, column]
         places = np.stack([column - self._right[plane], row - plane, plane], 1)

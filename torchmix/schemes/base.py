@@ -41,6 +41,14 @@ class Grid:
         return Lattice((physics.lx, physics.lz), counts, cell, team.share())
 
 
+class Coarsening(NamedTuple):
+    """A coarse grid of a search: its shares of the default nx and ny, and the least ny."""
+
+    x: float
+    y: float
+    least_ny: int = 24
+
+
 class Sizes(NamedTuple):
     """Bytes: of one flow's state, of its record of one step, and about all else that is held."""
 
@@ -176,7 +184,8 @@ class Scheme(ABC):
     mode_axis: ClassVar[int] = 3  # the next holds the real and imaginary parts
     gradient_is_exact: ClassVar[bool]
     step_error: ClassVar[float]  # the relative error in J that a time step may make
-    coarsenings: ClassVar[tuple[tuple[float, float], ...]]  # shares of the default nx and ny
+    coarsenings: ClassVar[tuple[Coarsening, ...]]
+    sketch: ClassVar[Coarsening | None] = None  # coarser still: it finds the shape of a stir
 
     physics: Physics
     base_flow: Tensor  # U at the nodes, less the speed of the frame

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchmix.physics import Physics
 from torchmix.processes import team
-from torchmix.schemes.base import Grid, Scheme, count_steps
+from torchmix.schemes.base import Coarsening, Grid, Scheme, count_steps
 from torchmix.support.errors import InputError
 
 MIN_NX, MAX_NX = 4, 8192  # nz too; the least is for each repeat of the field
 MIN_NY, MAX_NY = 8, 1024
 MAX_STEPS = 1_000_000
-_COARSEST_MODES, _COARSEST_NY = 6, 24
+_COARSEST_MODES = 6
 _LINEAR_K = 8  # the largest horizontal wavenumber that a weak field needs
 TAIL_LIMIT = 1.5e-4
 _BESIDE_LIFTS = 0.05  # beside a sliding wall, the velocity's tail in y is far above its error
@@ -84,14 +84,14 @@ def check_steps(key: str, duration: float, dt: float) -> None:
 
 
 def coarse_grid(
-    kind: type[Scheme], physics: Physics, cell: Cell, finest: Grid, share: tuple[float, float]
+    kind: type[Scheme], physics: Physics, cell: Cell, finest: Grid, share: Coarsening
 ) -> Grid:
     """A continuation level: `share` of the default grid, and nowhere finer than `finest`."""
-    least = {"nx": 2 * _COARSEST_MODES * cell[0], "ny": max(_COARSEST_NY, team.size())}
+    least = {"nx": 2 * _COARSEST_MODES * cell[0], "ny": max(share.least_ny, team.size())}
     least["nz"] = 2 * _COARSEST_MODES * cell[1]
     for key, length in (("nx", physics.lx), ("nz", physics.lz or 0)):
         least[key] = max(least[key], _multiple(1.3 * physics.scales.k * length / math.pi, 4))
-    shares = {"nx": share[0], "ny": share[1], "nz": (1 + share[0]) / 2}  # streaks are narrow
+    shares = {"nx": share.x, "ny": share.y, "nz": (1 + share.x) / 2}  # streaks are narrow
     sizes = {
         key: min(finest.sizes[key], max(_multiple(shares[key] * size, 4), least[key]))
         for key, size in default_sizes(kind, physics, (1, 1)).items()

@@ -1,7 +1,7 @@
 """Fields on a uniform grid, for pictures and export."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -69,8 +69,11 @@ class Picture:
 class Camera:
     """With `most_points`, it thins its grid alike along each axis, and drops finer modes."""
 
-    def __init__(self, scheme: Scheme, most_points: float = math.inf) -> None:
+    def __init__(
+        self, scheme: Scheme, most_points: float = math.inf, names: Sequence[str] = FIELDS
+    ) -> None:
         self._scheme, lattice = scheme, scheme.lattice
+        self._names = [name for name in FIELDS[: 4 + lattice.spanwise] if name in names]
         lattice = lattice.unshared if lattice.spanwise else lattice.whole
         along, across = lattice.points(3, 32) if lattice.spanwise else lattice.points(4, 64)
         half = max(32, 3 * scheme.setup.ny // 4)
@@ -84,7 +87,7 @@ class Camera:
         counts = min(lattice.counts[0], (along + 1) // 2), min(lattice.counts[1], (across + 1) // 2)
         self._lattice = replace(lattice, counts=counts)
         self._y = torch.linspace(-1, 1, 2 * max(4, int(share * half)) + 1, dtype=torch.float64)
-        self.bytes = 4 * (4 + lattice.spanwise) * along * across * len(self._y)  # of a frame
+        self.bytes = 4 * len(self._names) * along * across * len(self._y)  # of a frame
 
     def take(self, frames: Iterable[tuple[float, Tensor]], member: int = 0) -> Snapshots:
         """Sample one member of each (t, state)."""
@@ -92,11 +95,12 @@ class Camera:
         for t, state in frames:
             state = state.narrow(scheme.batch_axis, member, 1)
             spectra = [scheme.vorticity(state, self._y), *scheme.spectra(state, self._y)]
-            at_rest = lattice.take(scheme.at_rest(torch.cat(spectra), t).cpu(), scheme.lattice)
+            wanted = torch.cat([spectra[FIELDS.index(name)] for name in self._names])
+            at_rest = lattice.take(scheme.at_rest(wanted, t).cpu(), scheme.lattice)
             samples.append(lattice.samples(at_rest, self._points).float())
             times.append(t)
         x, z = (axis.numpy() for axis in lattice.axes(self._points))
-        fields = dict(zip(FIELDS, torch.stack(samples, 1).numpy(), strict=False))
+        fields = dict(zip(self._names, torch.stack(samples, 1).numpy(), strict=True))
         return Snapshots(
             np.array(times), x, self._y.numpy(), fields, z if lattice.spanwise else None
         )

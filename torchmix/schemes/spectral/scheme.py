@@ -13,7 +13,7 @@ from torchmix.grid.interpolation import Profile, apply_in_y
 from torchmix.grid.lattice import dealiased_points, fast_length
 from torchmix.physics import Numbers, Physics
 from torchmix.processes import team
-from torchmix.schemes.base import Scheme, Setup, Sizes
+from torchmix.schemes.base import Coarsening, Scheme, Setup, Sizes
 from torchmix.schemes.spectral import etdrk4, fluxes, kernels
 from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
 from torchmix.schemes.spectral.equations import Equations
@@ -56,7 +56,8 @@ class Spectral(Scheme):
     gradient_is_exact = True
     step_error = 3e-4
     # The second gives the default grid's gradient to 0.3%, so that polishing takes a step or two.
-    coarsenings = ((0.5, 0.4), (1.0, 0.5))
+    coarsenings = Coarsening(0.5, 0.4), Coarsening(1.0, 0.5)
+    sketch = Coarsening(1 / 3, 0.25, 20)
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

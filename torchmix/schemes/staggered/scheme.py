@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmix.grid.interpolation import Profile, apply_in_y, interpolate
 from torchmix.physics import Numbers, Physics
-from torchmix.schemes.base import Scheme, Setup, Sizes
+from torchmix.schemes.base import Coarsening, Scheme, Setup, Sizes
 from torchmix.schemes.staggered.equations import Equations
 from torchmix.schemes.staggered.mesh import Mesh
 from torchmix.schemes.staggered.stepper import SplitStepper
@@ -23,7 +23,7 @@ class Staggered(Scheme):
     batch_axis = 1
     gradient_is_exact = False
     step_error = 1e-2
-    coarsenings = ((0.32, 0.32), (0.55, 0.6))
+    coarsenings = Coarsening(0.32, 0.32), Coarsening(0.55, 0.6)
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

@@ -3,6 +3,7 @@
 import sys
 from functools import partial
 
+import operations
 import torch
 from helpers import gradient
 
@@ -57,7 +58,12 @@ def _share_of_peak(grid):
     return f"**{rate / peak:.0%}**: {rate:.0f} of {peak:.0f} Gflop/s"
 
 
+def _operations():
+    return "**{:.0f}**, and {:.0f} views".format(*operations.totals(operations.in_a_step()))
+
+
 def kernels(_):
+    yield "Torch operations in a step of a 2D gradient, with `kernels=torch`", _operations
     for grid in (COARSE, DEFAULT, FINE):
         what = f"a step at {named(grid)}: share of the core's matrix-product peak"
         yield what, partial(_share_of_peak, grid)

@@ -180,25 +180,40 @@ class Lattice:
         along, across = map(dealiased_points, self.counts)
         return along, across if self.spanwise else 1
 
+    def room(self, points: tuple[int, int]) -> int:
+        """The length, with zeros after the modes, of a spectrum that `samples` need not pad."""
+        return self.size if self.spanwise or self.share[1] > 1 else points[0] // 2 + 1
+
     def samples(self, spectrum: Tensor, points: tuple[int, int]) -> Tensor:
         """The field at uniform points over the cell: at least 2 * counts - 1 of them."""
         if self.share[1] > 1:
             return self.unshared.samples(self._to_rows(spectrum), points)
         if not self.spanwise:
             return torch.fft.irfft(spectrum, n=points[0], norm="forward")
-        plane = _picked(spectrum, *self.plane(points[1]))
-        return torch.fft.irfft2(plane, s=points[::-1], norm="forward").movedim(-2, -3)
+        along, across = self.counts
+        first, negative = spectrum[..., :across], points[1] + 1 - across  # kx = 0; where kz < 0
+        rest = spectrum[..., across:].unflatten(-1, (along - 1, 2 * across - 1))
+        plane = spectrum.new_zeros(*spectrum.shape[:-1], along, points[1])
+        plane[..., 0, :across], plane[..., 0, negative:] = first, first[..., 1:].flip(-1).conj()
+        plane[..., 1:, :across], plane[..., 1:, negative:] = rest[..., :across], rest[..., across:]
+        lines = torch.fft.ifft(plane, norm="forward").mT
+        return torch.fft.irfft(lines, n=points[0], norm="forward").movedim(-2, -3)
 
-    def spectrum(self, samples: Tensor, rows: int = 0) -> Tensor:
-        """The inverse of `samples`. A team must say how many `rows` it has in all."""
+    def spectrum(self, samples: Tensor, rows: int = 0, norm: str = "forward") -> Tensor:
+        """The inverse of `samples`. A team must say how many `rows` it has in all.
+
+        With the `norm` "backward" it is not divided by the number of points, which saves a pass.
+        """
         if self.share[1] > 1:
-            return self._to_modes(self.unshared.spectrum(samples), rows)
-        along = torch.fft.rfft(samples, norm="forward")[..., : self.counts[0]]
+            return self._to_modes(self.unshared.spectrum(samples, norm=norm), rows)
+        along, across = self.counts
         if not self.spanwise:
-            return along
-        plane = torch.fft.fft(along.movedim(-3, -2), dim=-2, norm="forward")
-        m, n = (torch.from_numpy(w // r) for w, r in zip(self.waves, self.repeats, strict=True))
-        return plane[..., n % plane.shape[-2], m]
+            return torch.fft.rfft(samples, norm=norm)[..., :along]
+        lines = torch.fft.rfft(samples.movedim(-3, -2), norm=norm)[..., :along]
+        plane = torch.fft.fft(lines.mT, norm=norm)
+        negative = plane.shape[-1] + 1 - across
+        rest = torch.cat([plane[..., 1:, :across], plane[..., 1:, negative:]], -1)
+        return torch.cat([plane[..., 0, :across], rest.flatten(-2)], -1)
 
     def _to_rows(self, spectrum: Tensor) -> Tensor:
         """(..., row, own mode) as (..., own row, mode), differentiably."""

@@ -68,14 +68,18 @@ def weights(z: Tensor, dt: float, slope: bool = False) -> Tensor:
     return torch.where(table.abs() < 1e-20, 0, table)  # subnormal products are slow
 
 
-def combine(row: Row, weights: Tensor, terms: list[Tensor]) -> Tensor:
-    def weight(which: int | None) -> Tensor:
-        return weights.new_ones(()) if which is None else weights[which, :, :, None, :, None]
+def spread(table: Tensor) -> Sequence[Tensor]:
+    """Each of the `weights`, laid out as a state is."""
+    return torch.stack([table, table], -2)[:, :, :, None].unbind()
 
-    (j, which), *rest = row
-    total = weight(which) * terms[j]
-    for j, which in rest:
-        total.addcmul_(weight(which), terms[j])
+
+def combine(row: Row, weights: Sequence[Tensor], terms: list[Tensor]) -> Tensor:
+    total = next((terms[j] for j, which in row if which is None), None)
+    for j, which in row:
+        if which is not None:
+            factors = weights[which], terms[j]
+            total = torch.mul(*factors) if total is None else total.addcmul(*factors)
+    assert total is not None
     return total
 
 
@@ -165,7 +169,7 @@ class ETDRK4:
 
     def _slopes(self, terms: list[Tensor], back: list[Tensor]) -> Tensor:
         """This step's part of dJ/d(ri, re, pe). Ri enters through N; Re and Pe through z."""
-        operators, table, slope = self._operators, self._table(False), self._table(True)
+        operators, (table, slope) = self._operators, map(spread, map(self._table, (False, True)))
         on_log_z = torch.stack([back[4 - i] * combine(_ROWS[i], slope, terms) for i in range(1, 5)])
         on_log_z = (on_log_z.sum(0) * self._metric).flatten(1).sum(1)
         viscous, diffusive = on_log_z[::2].sum(), on_log_z[1]

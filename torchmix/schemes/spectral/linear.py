@@ -4,13 +4,15 @@ import torch
 from torch import Tensor
 
 from torchmix.physics import Numbers
-from torchmix.schemes.spectral.equations import Equations
+from torchmix.schemes.spectral.equations import Terms
 from torchmix.schemes.spectral.scheme import Spectral
+from torchmix.support.isolation import without_grad
 
 _SMALL = 2.0**-10
 _AT_ONCE = 2**19  # numbers in a batch of states
 
 
+@without_grad
 def matrices(scheme: Spectral, numbers: Numbers, base: Tensor, modes: Tensor) -> Tensor:
     """d(coefficients)/dt in the frame of the walls, as a complex matrix for each of `modes`.
 
@@ -18,8 +20,7 @@ def matrices(scheme: Spectral, numbers: Numbers, base: Tensor, modes: Tensor) ->
     function). The solver's own terms are quadratic, so a central difference of them is exact. About
     `base` no mode affects another, so one difference gives a column of every matrix.
     """
-    nothing = torch.arange(0)
-    equations = Equations(scheme.operators, numbers.ri, scheme.base_flow, nothing, nothing)
+    equations = Terms(scheme.form(), numbers.ri, scheme.base_flow)
     fields, _, _, count, _, functions = base.shape
     units = torch.eye(2 * fields * functions, dtype=base.dtype).view(-1, fields, 2, functions)
     columns = []

@@ -40,20 +40,15 @@ class Operators:
         for n, (field, basis) in enumerate(zip(state, bases or self.bases, strict=True)):
             if not (order := orders[n]):
                 continue
-            if n == 0:
-                field = torch.einsum("pbkcn,pkns->pbkcs", field, self.stokes)
-            columns = field.permute(1, 0, 4, 2, 3).flatten(3).flatten(1, 2)
-            values = (basis[:order].flatten(0, 1) @ columns).unflatten(-1, (-1, 2))
-            spectra += torch.view_as_complex(values.contiguous()).chunk(order, 1)
+            field = field if n else by_mode(field, self.stokes)
+            columns = field.movedim(0, -2).flatten(3).flatten(0, 2)
+            values = (basis[:order].flatten(0, 1) @ columns.T).view(order, -1, *field.shape[1:4])
+            spectra += torch.view_as_complex(values).transpose(1, 2).unbind()
         return spectra
 
-    def on_profiles(self, spectra: Sequence[Tensor], orders: Sequence[int]) -> Tensor:
-        """The adjoint of `profiles`: the means over y of the spectra times each function."""
-        fields, rest = [], list(spectra)
-        for basis, order in zip(self.bases, orders, strict=False):
-            own, rest = torch.cat(rest[:order], 1), rest[order:]
-            tests = (basis[:order] * self.weights[:, None]).flatten(0, 1)
-            columns = tests.T @ torch.view_as_real(own).flatten(2)
-            fields.append(columns.view(len(own), 2, -1, own.shape[2], 2).permute(1, 0, 3, 4, 2))
-        fields[0] = torch.einsum("pbkcs,pkns->pbkcn", fields[0], self.stokes)
-        return torch.stack(fields).contiguous()
+
+def by_mode(field: Tensor, matrices: Tensor) -> Tensor:
+    """A field of a state, times the matrix (parity, mode, function, other) of each mode."""
+    _, batch, modes, _, functions = field.shape
+    rows = field.transpose(1, 2).reshape(2 * modes, 2 * batch, functions)
+    return rows.bmm(matrices.flatten(0, 1)).view(2, modes, batch, 2, -1).transpose(1, 2)

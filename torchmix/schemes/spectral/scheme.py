@@ -17,6 +17,7 @@ from torchmix.schemes.base import Coarsening, Scheme, Setup, Sizes
 from torchmix.schemes.spectral import etdrk4, fluxes, kernels
 from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
 from torchmix.schemes.spectral.equations import Equations
+from torchmix.schemes.spectral.forms import Form
 from torchmix.schemes.spectral.operators import Operators, padded
 from torchmix.schemes.spectral.walls import Walls, halves, heaters
 from torchmix.support.isolation import constants
@@ -93,6 +94,8 @@ class Spectral(Scheme):
             functions=half + sliding,
             free=self.cast(free)[:, None, None, None, None],
         )
+        # Made on first use, since the kernels do not need it
+        self.form = lru_cache(1)(partial(Form, self.operators, not free.all()))
         self._engine = kernels.engine(self.operators) if setup.fused else None
         self._walls = Walls(self.basis, self._stokes, self.lattice, self._fit) if sliding else None
         self._own = own = self.basis.own
@@ -170,9 +173,8 @@ class Spectral(Scheme):
         base_flow = self.cast(self.base_flow if base_flow is None else base_flow)
         rounded = float(f"{dt:.14e}")  # so that steps between different times share their weights
         table = partial(self._weights, numbers.re, numbers.pe, rounded)
-        make = partial(self._engine, batch) if self._engine else Equations
+        make = partial(self._engine, batch) if self._engine else partial(Equations, self.form())
         engine = make(
-            self.operators,
             numbers.ri,
             base_flow,
             table(False),
@@ -184,7 +186,7 @@ class Spectral(Scheme):
         (ri, re, pe), base_flow, source = inputs
         table = self.cast(etdrk4.weights(-dt * _decay(self._rates, re, pe), dt))
         forced = torch.arange(0) if forced is None else forced
-        engine = Equations(self.operators, self.cast(ri), self.cast(base_flow), table, forced)
+        engine = Equations(self.form(), self.cast(ri), self.cast(base_flow), table, forced)
         return engine.sweep(False, state, 1, None, source)[0][0]
 
     def decay(self, numbers: Numbers) -> Tensor:

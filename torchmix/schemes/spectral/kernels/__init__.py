@@ -31,7 +31,7 @@ def usable() -> bool:
 
 
 def engine(operators: Operators) -> Any:
-    """What makes an `etdrk4.Engine` from a batch size and the arguments of `Equations`."""
+    """What makes an `etdrk4.Engine` from a batch size and a flow as `Equations` takes."""
     from torchmix.schemes.spectral.kernels import stepper
 
     return stepper.Kernels(operators)

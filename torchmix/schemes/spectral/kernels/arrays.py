@@ -5,9 +5,6 @@ split into its *halves*, the parts even and odd in y. A *column* is one mode of 
 whose shape ends in "pair" end in (2, LANES): a complex vector, or the rows at y and at -y.
 """
 
-import math
-import threading
-import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +14,9 @@ from torch import Tensor
 from torchmix.grid.lattice import fast_length
 from torchmix.schemes.spectral.kernels import fft
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
+from torchmix.schemes.spectral.records import empty
 
 GROUP = 8  # columns that go through the transforms in y together
-_KEPT_BYTES = 6e8
-_LOCK = threading.Lock()
 
 
 class Tables(NamedTuple):
@@ -81,33 +77,6 @@ class Step(NamedTuple):
     record: Any  # (4 or 0, slab, z, x, field, pair): the flow on the grid at each stage
     source: Any  # (3 or 0, field, parity, member, forced mode, 2, function), or its gradient
     second: tuple[Any, ...]  # a `Second`, laid out as `record`; () in the first-order kernels
-
-
-def empty(shape: tuple[int, ...], dtype: Any) -> Any:
-    """Aligned to cache lines. NumPy asks for huge pages, which makes large records cheap."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
-class Records:
-    """Memory for records, which is used again once they are freed: fresh pages are slow."""
-
-    def __init__(self) -> None:
-        self._free: list[Any] = []
-
-    def take(self, shape: tuple[int, ...], dtype: Any) -> Any:
-        with _LOCK:
-            fits = [n for n, block in enumerate(self._free) if block.shape == shape]
-            if not fits:
-                self._free.clear()  # so that the peak is no higher for keeping them
-            block = self._free.pop(fits[0]) if fits else empty(shape, dtype)
-        weakref.finalize(lent := block[...], self._give_back, block).atexit = False
-        return lent
-
-    def _give_back(self, block: Any) -> None:
-        if sum(kept.nbytes for kept in [block, *self._free]) < _KEPT_BYTES:
-            self._free.append(block)
 
 
 def zeros(shape: tuple[int, ...], dtype: Any) -> Any:

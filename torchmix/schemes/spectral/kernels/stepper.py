@@ -16,6 +16,7 @@ from torchmix.schemes.base import Second
 from torchmix.schemes.spectral import fluxes
 from torchmix.schemes.spectral.kernels import arrays, compiling, tasks
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
+from torchmix.schemes.spectral.records import Records
 
 _SHARE = 10_000  # bytes of state that are worth a thread
 _STRIDE_BYTES = 2**21  # of the states of one call: Python then costs little, and Ctrl-C is prompt
@@ -79,13 +80,13 @@ class Workspace:
 
 
 class Kernels:
-    """What the steppers of one grid share. A call makes one, from the arguments of `Equations`."""
+    """What the steppers of one grid share. A call makes one, from a flow as `Equations` takes."""
 
     def __init__(self, operators: Operators) -> None:
         self.operators, self.tables = operators, arrays.tables(operators)
-        self.records, self._last = arrays.Records(), threading.local()
+        self.records, self._last = Records(), threading.local()
 
-    def __call__(self, batch: int, _: Operators, *flow: Any) -> "Fused":
+    def __call__(self, batch: int, *flow: Any) -> "Fused":
         key = batch, torch.get_num_threads(), os.getpid()
         if (space := getattr(self._last, "spaces", {}).get(key)) is None:
             space = Workspace(self.tables, self.operators, *key[:2])

@@ -121,9 +121,9 @@ def oblique_velocity(x, y, z, case=BEYOND["oblique"]):
     return u, v, w
 
 
-def oblique_control(problem):
+def oblique_control(problem, case=BEYOND["oblique"]):
     x, z = (np.arange(8) * length / 8 for length in problem.lattice.lengths)
-    return problem.control_from(*oblique_velocity(x, np.linspace(-1, 1, 201), z))
+    return problem.control_from(*oblique_velocity(x, np.linspace(-1, 1, 201), z, case))
 
 
 def sliding(x, t, case=BEYOND["sliding"]):

@@ -1,8 +1,8 @@
 """Measure the figures of docs/speed.md in one run, on an idle machine.
 
-    python tools/benchmark.py --dedalus ITS/PYTHON [SECTION ...]
+    python tools/benchmark.py --dedalus ITS/PYTHON --against CHECKOUT [SECTION ...]
 
-It prints a Markdown table, and writes it to outputs/benchmark. A row that needs Dedalus when it was
+It prints a Markdown table, and writes it to outputs/benchmark. A row that needs a rival that was
 not given, or that fails, says so. Rivals are timed in turn, several times over, and the fastest
 time of each counts, so that a noisy machine affects both alike.
 """
@@ -26,6 +26,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--dedalus", help="the Python of an environment that has Dedalus 3")
+    parser.add_argument("--against", help="a checkout of an earlier commit, to compare with")
     parser.add_argument("--every", type=int, default=1, help="time every n-th case of preset=paper")
     parser.add_argument("sections", nargs="*", help=f"any of: {' '.join(SECTIONS)} (default: all)")
     options = parser.parse_args()

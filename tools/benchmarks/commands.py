@@ -1,13 +1,19 @@
 """Whole commands, as users type them, on every core."""
 
 import json
+import math
+import os
 import re
 import sys
 import tempfile
 import time
+from functools import partial
+from itertools import product
 from pathlib import Path
 
-from benchmarks.common import HERE, child
+import torchmix
+from benchmarks.common import HERE, OUT, child, ratio
+from benchmarks.gradients import COARSE, DEEP, DEFAULT, named
 
 _COMPILE = """import time, torchmix
 keys = dict(nx=4, ny=8, horizon=0.1, **{keys})
@@ -15,19 +21,40 @@ problems = [torchmix.Problem(dtype=dtype, **keys) for dtype in ("float32", "floa
 controls, start = [p.random_control() for p in problems], time.perf_counter()
 for p, control in zip(problems, controls): p(control).backward()
 print(time.perf_counter() - start)"""
+_GRADIENT = """import timeit, torch, torchmix
+torch.set_num_threads(1)
+problem = torchmix.Problem(ri=0.2, **{keys})
+control = problem.random_control()
+print(min(timeit.repeat(lambda: problem(control).backward(), number=1, repeat=6)))"""
+COUETTE = {"base_flow": "couette", "re": 250, "pe": 250, "density": "linear"}
+COUETTE |= {"lx": 2 * math.pi, "lz": math.pi, "k0": 0.007}
 
 
-def run(*words):
+def run(*words, tree=HERE.parents[1]):
     """The seconds that a command takes, and the summaries that it leaves."""
     with tempfile.TemporaryDirectory() as folder:
         start, places = time.perf_counter(), (f"hydra.{k}.dir={folder}" for k in ("run", "sweep"))
-        child(sys.executable, "-m", "torchmix", *words, *places)
+        child(sys.executable, "-m", "torchmix", *words, *places, PYTHONPATH=os.path.abspath(tree))
         paths = sorted(Path(folder).rglob("summary.json"))
         return time.perf_counter() - start, [json.loads(path.read_text()) for path in paths]
 
 
-def outcome(summary):
-    return "J = {J:.5e}, r = {residual:.1e}, {gradients} gradients".format(**summary)
+def outcome(summaries):
+    if len(summaries) > 1:
+        return f"{len(summaries)} runs"
+    searched = ", r = {residual:.1e}, {gradients} gradients" * bool(summaries[0]["gradients"])
+    return ("J = {J:.5e}" + searched).format(**summaries[0])
+
+
+def timed(options, *words):
+    seconds, summaries = run(*words)
+    text = f"**{seconds:.3g} s**: {outcome(summaries)}"
+    if options.against:
+        earlier, summaries = run(*words, tree=options.against)
+        text += (
+            f". The earlier commit over this one: {ratio(earlier, seconds)}; {outcome(summaries)}"
+        )
+    return text
 
 
 def compilation(_):
@@ -39,24 +66,46 @@ def compilation(_):
     yield "the first run's compilation, both precisions", measure
 
 
-def command(_):
-    def measure():
-        seconds, (summary,) = run("objective=mixnorm", "ri=0.2")
-        return f"**{seconds:.3g} s**: {outcome(summary)}"
-
-    yield "`objective=mixnorm ri=0.2`, figures and movie included", measure
+def command(options):
+    words = "objective=mixnorm", "ri=0.2"
+    yield f"`{' '.join(words)}`, figures and movie included", partial(timed, options, *words)
 
 
 def paper(options):
     preset = (HERE.parents[1] / "conf/preset/paper.yaml").read_text().split("+case")[1]
     every = re.findall(r"\[.*?\]", preset)
     cases = every[:: -options.every][::-1]
+    words = "-m", "preset=paper", "launcher=joblib", f"+case={','.join(cases)}"
+    what = f"`preset=paper launcher=joblib`, {len(cases)} of its {len(every)} cases"
+    yield what, partial(timed, options, *words)
 
+
+def simulation(options):
     def measure():
-        seconds, _ = run("-m", "preset=paper", "launcher=joblib", f"+case={','.join(cases)}")
-        return f"**{seconds:.3g} s**"
+        problem, path = torchmix.Problem(nx=16, ny=24, nz=16, **COUETTE), OUT / "noise.npz"
+        problem.space.write(path, problem.random_control().detach())
+        words = (f"{key}={value}" for key, value in COUETTE.items())
+        return timed(options, "task=simulate", "t_end=10", f"init={path}", *words)
 
-    yield f"`preset=paper launcher=joblib`, {len(cases)} of its {len(every)} cases", measure
+    yield "`task=simulate t_end=10`: 3D Couette flow at Re = 250 from noise, default grid", measure
 
 
-SECTIONS = [compilation, command, paper]
+def search3d(options):
+    words = "ri=0.2", "wavenumber=6", "lz=2"
+    yield f"`{' '.join(words)}`", partial(timed, options, *words)
+
+
+def earlier(options):
+    def measure(keys):
+        trees = [os.path.abspath(tree) for tree in (options.against, HERE.parents[1])]
+        command = sys.executable, "-c", _GRADIENT.format(keys=keys)
+        times = [[float(child(*command, PYTHONPATH=tree)) for tree in trees] for _ in range(2)]
+        return ratio(*map(min, *times))
+
+    for grid, kernels in product((COARSE, DEFAULT, DEEP), ("fused", "torch")):
+        if options.against:
+            what = f"a gradient at {named(grid)}, `kernels={kernels}`: the earlier commit over this"
+            yield what, partial(measure, grid | {"kernels": kernels})
+
+
+SECTIONS = [compilation, earlier, command, paper, simulation, search3d]

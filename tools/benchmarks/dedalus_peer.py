@@ -1,4 +1,4 @@
-"""The benchmark's peer: one case of tests/data, solved by Dedalus 3.
+"""The benchmark's peer: one case of tests/data, or transition.json, solved by Dedalus 3.
 
 It runs in Dedalus's own environment and imports nothing from torchmix:
 
@@ -58,8 +58,9 @@ def solve(case, sizes, stepper, dt, dealias, frame):
     u = {a: dist.Field(bases=(*along, across)) for a in axes}
     taus = {name: [dist.Field(bases=along) for _ in range(2)] for name in (*axes, "rho")}
     gauge, base, shear = dist.Field(), dist.Field(bases=across), dist.Field(bases=across)
-    base["g"] = 1 - dist.local_grid(across) ** 2 - frame
-    shear["g"] = -2 * dist.local_grid(across)
+    y = dist.local_grid(across)
+    base["g"], shear["g"] = (y, 1) if case.get("base_flow") == "couette" else (1 - y**2, -2 * y)
+    base["g"] -= frame
 
     def d(field, axis):
         return d3.Differentiate(field, coords[axis])
@@ -133,4 +134,5 @@ if __name__ == "__main__":
         dict(zip("xyz", map(int, grid.split("x")), strict=False)),
     )
     cases = json.loads((data / ("beyond.json" if "z" in sizes else "forward.json")).read_text())
+    cases["transition"] = json.loads(Path(__file__).with_name("transition.json").read_text())
     print(json.dumps(solve(cases[name], sizes, stepper, *map(float, numbers))))

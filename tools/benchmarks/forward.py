@@ -4,16 +4,28 @@ import json
 import os
 from functools import cache, partial
 
-from helpers import BEYOND, FORWARD, beyond, oblique_control, reference_control, reference_problem
+from helpers import (
+    BEYOND,
+    FORWARD,
+    PHYSICS,
+    beyond,
+    oblique_control,
+    reference_control,
+    reference_problem,
+)
 
+import torchmix
 from benchmarks.common import HERE, NotMeasured, child, fastest
 
+TRANSITION = json.loads((HERE / "transition.json").read_text())
+NAMES = {"paper_ri01": "2D", "oblique": "3D", "transition": "3D transition,"}
 OURS = {  # grid, dt, dtype
     "paper_ri01": [
         ("48x24", 1 / 4, "float32"), ("64x20", 1 / 4, "float32"), ("72x20", 1 / 4, "float32"),
         ("84x24", 1 / 5, "float32"), ("128x48", 1 / 10, "float64"), ("192x80", 1 / 16, "float64"),
     ],
     "oblique": [("8x16x8", 2 / 5, "float32"), ("8x16x8", 1 / 3, "float32")],
+    "transition": [("32x32x32", 1 / 5, "float32")],
 }  # fmt: skip
 # Grid, stepper, dt, dealiasing, frame speed: the cheapest found. docs/speed.md has the others.
 PEERS = {
@@ -28,16 +40,26 @@ def setup(case, grid, **keys):
     keys |= dict(zip(("nx", "ny", "nz"), map(int, grid.split("x")), strict=False))
     if case == "oblique":
         return (problem := beyond(case, **keys)), oblique_control(problem)
+    if case == "transition":
+        flow = {key: TRANSITION[key] for key in (*PHYSICS, "lz", "base_flow") if key in TRANSITION}
+        problem = torchmix.Problem(**flow, horizon=TRANSITION["t_end"], **keys)
+        return problem, oblique_control(problem, TRANSITION)
     problem = reference_problem(FORWARD[case], **keys)
     return problem, reference_control(FORWARD[case], problem)
+
+
+def results(problem, control):
+    flow = problem.advance(problem.start(control), problem.physics.horizon)
+    return {"K": float(flow.kinetic_energy()), "mixnorm_sq": float(flow.sobolev(1))}
 
 
 @cache
 def truth(case):
     if case == "oblique":
         return {name: BEYOND[case]["rows"][-1][name] for name in ("K", "mixnorm_sq")}
-    problem, control = setup(case, "256x128", dt=0.025)
-    return {"mixnorm_sq": 2 * float(problem(control))}
+    if case == "transition":
+        return results(*setup(case, "48x48x48", dt=0.1))
+    return {"mixnorm_sq": results(*setup(case, "256x128", dt=0.025))["mixnorm_sq"]}
 
 
 def error(case, found):
@@ -47,9 +69,8 @@ def error(case, found):
 def _ours(case, accuracy):
     for grid, dt, dtype in OURS[case]:
         problem, control = setup(case, grid, dt=dt, dtype=dtype)
-        energy = problem.replace(objective="gain")(control) * control.square().sum() / 2
-        if error(case, {"K": float(energy), "mixnorm_sq": 2 * float(problem(control))}) <= accuracy:
-            (seconds,) = fastest(partial(problem, control), rounds=40 if dt > 0.15 else 3)
+        if error(case, results(problem, control)) <= accuracy:
+            (seconds,) = fastest(partial(problem, control), rounds=40 if problem.steps < 60 else 3)
             yield seconds, f"{problem.grid}, dt = {dt:.3g}, {dtype}"
 
 
@@ -61,7 +82,7 @@ def _measure(options, case, accuracy, settings):
         [],
         [],
     )
-    for _ in range(3 if accuracy > 1e-4 else 1):
+    while len(runs) < 3 and sum(run["seconds"] for run in runs) < 20:
         runs.append(json.loads(child(*command, OMP_NUM_THREADS="1")))
         ours += _ours(case, accuracy)
     if error(case, runs[0]) > accuracy or not ours:
@@ -78,7 +99,7 @@ def _measure(options, case, accuracy, settings):
 def _rows(options, wanted):
     for (case, name, accuracy), settings in PEERS.items():
         if accuracy == wanted:
-            what = f"{'3D' if case == 'oblique' else '2D'} forward solve within {accuracy:.0e}"
+            what = f"{NAMES[case]} forward solve within {accuracy:.0e}"
             yield (
                 f"{what}: {name} over torchmix",
                 partial(_measure, options, case, accuracy, settings),

@@ -38,7 +38,7 @@ def guarded(
                 )
     if resolution.spectral_tails(scheme, state).max() > resolution.TAIL_LIMIT:
         warnings.warn(  # in the same words each time, so that a loop shows it once
-            f"The run is under-resolved: the actions drive finer scales than {solver.grid} "
+            f"The run is under-resolved: the flow has finer scales than {solver.grid} "
             "modes hold. Raise those, or forcing_rms, from which their defaults follow.",
             stacklevel=2,
         )

@@ -41,7 +41,7 @@ class Watch:
 
     def __init__(self, settings: Settings, problem: Problem) -> None:
         self.stride = 1 if settings.figures and settings.movie else _BOARD_STRIDE
-        self.score, count = Score(), (_FRAMES - 1) // self.stride + 1
+        self.score, count = Score(), max(2, (_FRAMES - 1) // self.stride + 1)
         self.film = Film(count, PICTURE_POINTS, ("vorticity", "rho"), slack=0.25)
         self.fields = Film(min(_FRAMES, max(2, int(_NETCDF_BYTES / Camera(problem.scheme).bytes))))
         self.observers: list[Observer] = [self.score, self.film, *[self.fields] * settings.netcdf]

@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import math
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -10,8 +12,12 @@ import torch
 from helpers import gradient, small
 
 import torchmix
+from torchmix.objectives.potential import Potential
 from torchmix.optim import sphere
-from torchmix.processes import team
+from torchmix.processes import sharing, team
+from torchmix.storage import arrays
+
+LINUX = sys.platform == "linux"
 
 
 def spread(flow):
@@ -64,26 +70,48 @@ CASES = [
         {"objective": "gain", "control": "state", "walls": "free_slip", "kernels": "torch"},
     )
 ]
+CASES += [  # the other ways of sorting
+    {"objective": "background", "control": "state"},
+    {"objective": "background", "k0": 1e-7},
+    {"objective": "background", "density": lambda x, y: torch.sin(2 * torch.pi * x / 3) / 9 - y},
+    {"control": "heating", "wall_density": "fixed", "forcing_modes": 2, "forcing_k": 5},
+    {"wavenumber": 2, "spanwise_wavenumber": 2, "nx": 14, "nz": 12, "dtype": "float64"},
+]
 
 
-def measure(keys):
+def measure(keys, folder):
     warnings.simplefilter("ignore")
     problem = small(**{"lz": 2.0, "nx": 10, "ny": 18, "nz": 6, "horizon": 0.2, **keys})
     batch = torch.stack([problem.random_control(seed).detach() for seed in range(2)])
     slopes = gradient(problem, batch)
     products = [[sphere.dot(a.flatten(), b.flatten()) for a in (*batch, *slopes)] for b in slopes]
-    series = torchmix.simulate(problem, batch[0], 0.1, check_step=False).series
+    evolution = torchmix.simulate(problem, batch[0], 0.1, check_step=False)
+    series, shots = evolution.series, evolution.snapshots([0.1], 2000).fields
+    arrays.write_velocity(folder / "final.npz", final := evolution.final)
+    if team.size() > 1:  # none has more than its share
+        lattice, given = problem.lattice, Potential(problem.scheme)._given
+        assert given.shape[1] <= math.ceil(math.prod(lattice.points(2, 12)) / team.size())
+        assert len(final.u) <= math.ceil(len(final.z) / team.size())
+        assert team.leads() or shots["rho"].shape[1] == 1
+    if team.leads():
+        final = arrays.read_velocity(folder / "final.npz", 3, 2)
     columns = "K", "K_3d", "V", "P_B", "dissipation", "bulk_u", "input_power", "nusselt"
+    columns += "P_A", "flux_bottom", "wall_P_B", "wall_variance"
     return {
         "J": problem(batch).tolist(),
         "slopes": [row[:2] for row in products],
         "norms": [row[2:] for row in products],
+        "file": torch.stack([final.w, final.rho])[:, :, ::32, ::3].tolist(),
+        "picture": shots["rho"][..., ::3].tolist(),
         **{name: series[name].tolist() for name in columns if name in series},
     }
 
 
 if __name__ == "__main__":
     with team.joined():
-        results = [measure(keys) for keys in CASES]
+        if team.size() == 3:  # as if each had a machine, so that they exchange by messages
+            os.environ["LOCAL_WORLD_SIZE"] = "1"
+        assert (sharing.memory(8, "test") is not None) == (team.size() == 2 and LINUX)
+        results = [measure(keys, Path(sys.argv[1]).parent) for keys in CASES]
         if team.leads():
             Path(sys.argv[1]).write_text(json.dumps(results))

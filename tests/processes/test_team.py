@@ -64,8 +64,10 @@ def test_cost_gradient_and_diagnostics_are_those_of_one_process(processes, tmp_p
     finish(torchrun(processes, TESTS / "team_cases.py", tmp_path / "found.json"))
     found = json.loads((tmp_path / "found.json").read_text())
     for keys, result in zip(CASES, found, strict=True):
-        for name, expected in measure(keys).items():
-            slack = 1e-9 * np.nan_to_num(np.abs(expected)).max()  # a null must be one in both
+        for name, expected in measure(keys, tmp_path).items():
+            slack = 1e-6 if name == "picture" else 1e-9  # pictures are in float32
+            slack *= np.nan_to_num(np.abs(expected)).max()  # a null must be one in both
+            slack += 1e-15 * (name == "bulk_u")  # which a free-slip wall keeps at round-off
             np.testing.assert_allclose(result[name], expected, 0, slack, err_msg=f"{keys} {name}")
 
 

@@ -1,6 +1,6 @@
 """Time and resident memory of repeated gradients, in a fresh process, for tools/benchmark.py.
 
-Takes the arguments of `Problem`, with `repeats` and `threads`, as JSON. Linux only.
+Takes the arguments of `Problem`, with `repeats`, `threads` and `apart`, as JSON. Linux only.
 """
 
 import json
@@ -21,7 +21,9 @@ def resident_gb(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024e-9
 
 
-def measure(repeats, threads=1, **keys):
+def measure(repeats, threads=1, apart=False, **keys):
+    if apart:  # as if each process had its own machine, so that they share no memory
+        os.environ["LOCAL_WORLD_SIZE"] = "1"
     bare = resident_gb("VmRSS")
     torch.set_num_threads(threads)
     problem = torchmix.Problem(**keys)

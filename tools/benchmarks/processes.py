@@ -24,10 +24,10 @@ def named(grid):
 
 
 @cache
-def run(grid, processes):
+def run(grid, processes, apart=True):
     """Every step is stored, so that a gradient is two passes."""
     timing = {"repeats": 3 if processes < 3 else 1, "dt": DT, "horizon": STEPS * DT}
-    return probe(processes=processes, memory_gb=8, **timing, **keys(grid))
+    return probe(processes=processes, memory_gb=8, apart=apart, **timing, **keys(grid))
 
 
 def modelled(grid, processes, memory_gb=8, **more):
@@ -72,13 +72,17 @@ def processes(_):
         some, one = (run(MAIN, n)["above_import_gb"] for n in (count, 1))
         return f"**{some / one:.2f}**: {some:.2f} GB over {one:.2f} GB"
 
+    def over_two(apart):
+        return ratio(run(MAIN, 1)["seconds"], run(MAIN, 2, apart)["seconds"])
+
     def constants():
         return "a = {:.2g} s, b = {:.2g} s, B = {:.2g} bytes/s".format(
             *rates(), run(MAIN, 2)["rate"]
         )
 
     what = f"a gradient at {named(MAIN)} float64"
-    yield f"{what}: one process over two", lambda: ratio(*(run(MAIN, n)["seconds"] for n in (1, 2)))
+    yield f"{what}: one process over two that share memory", partial(over_two, False)
+    yield f"{what}: one process over two that send messages", partial(over_two, True)
     for count in (2, 4):
         yield (
             f"{what}: peak memory above the import, {count} processes over 1",

@@ -10,6 +10,7 @@ from torchmix.grid.interpolation import apply_in_y
 from torchmix.objectives.potential import Potential
 from torchmix.objectives.sorting import resting_heights
 from torchmix.physics import WALLS
+from torchmix.processes import team
 from torchmix.schemes.base import Scheme
 from torchmix.schemes.spectral.scheme import Spectral
 
@@ -34,7 +35,7 @@ class Crossing:
 
     def _carried(self, weight: Tensor, flux: Tensor) -> Tensor:
         """What the walls add to the rate of mean(weight * rho)."""
-        return (_INWARDS * weight * flux).mean(1).sum()
+        return team.mean(_INWARDS * weight * flux).sum()
 
     def potential_flux(self, state: Tensor) -> Tensor:
         return self._ri * self._carried(WALLS[:, None], self._at_walls(state)[1])
@@ -43,7 +44,8 @@ class Crossing:
         """Where the fluid at the walls would come to rest."""
         if self._potential.enclosed:
             return WALLS[:, None]
-        values = np.unique([np.linspace(row.min(), row.max(), _LEVELS) for row in at_walls.numpy()])
+        least, most = team.extremes(at_walls)
+        values = np.unique(np.linspace(least.numpy(), most.numpy(), _LEVELS))
         whole = torch.cat([at_walls[:1], rho, at_walls[1:]])
         heights = resting_heights(
             whole, self._y, torch.from_numpy(values), self._scheme.setup.fused
@@ -57,8 +59,8 @@ class Crossing:
         heights = WALLS[:, None] if rho is None else self._sorted_heights(at_walls, rho[0])
         return {
             "bulk_rho": bulk,
-            "flux_bottom": flux[0].mean(),
-            "flux_top": flux[1].mean(),
+            "flux_bottom": team.mean(flux[0]),
+            "flux_top": team.mean(flux[1]),
             "wall_variance": 2 * self._carried(at_walls - bulk, flux),
             "wall_P": self._ri * self._carried(WALLS[:, None], flux),
             "wall_P_B": self._ri * self._carried(heights, flux),

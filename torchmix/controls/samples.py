@@ -29,9 +29,11 @@ def exported(scheme: Scheme, spectra: Profile) -> Velocity:
     if torch.allclose(gaps := scheme.y.diff(), gaps[0]):
         halves = 2 * len(scheme.y)
         y = torch.linspace(-1, 1, halves * math.ceil((rows - 1) / halves) + 1, dtype=y.dtype)
-    u, v, *rest = whole.samples(whole.take(spectra(y), scheme.lattice), whole.points(2))
+    own, points = whole.shared_as(scheme.lattice), whole.points(2)
+    u, v, *rest = (own.planes(own.take(part, scheme.lattice), points) for part in spectra(y))
     w = rest.pop(0) if whole.spanwise else None
-    return Velocity(whole.lengths[0], y, u, v, w, whole.lengths[1], rest[0] if rest else None)
+    rho, planes = rest[0] if rest else None, points[1] if own.share[1] > 1 else None
+    return Velocity(whole.lengths[0], y, u, v, w, whole.lengths[1], rho, planes=planes)
 
 
 def of_state(scheme: Scheme, state: Tensor, t: float) -> Velocity:

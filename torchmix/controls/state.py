@@ -6,7 +6,6 @@ is the last component of its spectra.
 
 import math
 import warnings
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -102,11 +101,12 @@ class InitialState(InitialVelocity):
 
     @torch.no_grad()
     def velocity(self, control: Tensor) -> Velocity:
-        field = super().velocity(control)
-        assert field.rho is not None
-        lattice = field.lattice
-        start = lattice.samples(self.physics.start_on(lattice, field.y)[0], lattice.points(2))
-        return replace(field, rho=field.rho / _weight(self.physics) + start)
+        def spectra(y: Tensor) -> Tensor:
+            *flow, departure = self._spectra(control[None], y)[:, 0]
+            start = self.physics.start_on(self.scheme.lattice, y)[0]
+            return torch.stack([*flow, departure / _weight(self.physics) + start])
+
+        return samples.exported(self.scheme, spectra)
 
     @classmethod
     @torch.no_grad()

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmix.processes import exchange, team
+from torchmix.support.isolation import constants
 
 # 2^32 over the plastic number, and over its square: they spread modes evenly among processes.
 _SPREAD = 3242174889, 2447445413
@@ -69,6 +70,9 @@ class Lattice:
     @cached_property
     def unshared(self) -> "Lattice":
         return replace(self, share=(0, 1))
+
+    def shared_as(self, other: "Lattice") -> "Lattice":
+        return replace(self, share=other.share)
 
     @cached_property
     def homes(self) -> tuple[Any, Any]:
@@ -215,21 +219,51 @@ class Lattice:
         rest = torch.cat([plane[..., 1:, :across], plane[..., 1:, negative:]], -1)
         return torch.cat([plane[..., 0, :across], rest.flatten(-2)], -1)
 
+    def columns(self, spectrum: Tensor, points: tuple[int, int]) -> Tensor:
+        """`samples` as (..., y, point). A process of a team has every row, and its own points."""
+        return self._every_row(spectrum, points, lambda x: x.movedim(-3, -2).flatten(-2))
+
+    def planes(self, spectrum: Tensor, points: tuple[int, int]) -> Tensor:
+        """`samples`, of which a process of a team has every row, and its own planes along z."""
+        values = self._every_row(spectrum, points, lambda x: x.movedim(-3, -1), -3)
+        return values.movedim(-1, -3) if self.spanwise else values
+
+    def _every_row(
+        self, spectrum: Tensor, points: tuple[int, int], arrange: Any, y: int = -2
+    ) -> Tensor:
+        """3D samples, `arrange`d to have their rows on axis `y`, and divided along the last."""
+        rows, (_, processes) = spectrum.shape[-2], self.share
+        if processes == 1:
+            values = self.samples(spectrum, points)
+            return arrange(values) if self.spanwise else values
+        if rows < processes:  # too few to deal out, and so small enough for each to take
+            values = arrange(self.unshared.samples(self.unshared.take(spectrum, self), points))
+            return values[..., exchange.own(values.shape[-1])]
+        values = arrange(self.samples(spectrum, points)).movedim(y, 0)
+        return exchange.to_columns(values, rows).movedim(0, y)
+
     def _to_rows(self, spectrum: Tensor) -> Tensor:
         """(..., row, own mode) as (..., own row, mode), differentiably."""
         pairs = torch.view_as_real(spectrum.resolve_conj()).movedim(-3, 0)
         pairs = exchange.swapped(pad(pairs, (0, 0, 0, self.widest - self.size)), len(pairs), True)
-        rank, place = map(torch.from_numpy, self.homes)
+        rank, place = _homes_on(self, spectrum.device)
         return torch.view_as_complex(
             pairs.movedim((0, 1), (-3, -4))[..., rank, place, :].contiguous()
         )
 
     def _to_modes(self, spectrum: Tensor, rows: int) -> Tensor:
         slots = spectrum.new_zeros(*spectrum.shape[:-1], team.size(), self.widest)
-        rank, place = map(torch.from_numpy, self.homes)
+        rank, place = _homes_on(self, spectrum.device)
         slots[..., rank, place] = spectrum
         pairs = exchange.swapped(torch.view_as_real(slots).movedim((-3, -4), (0, 1)), rows, False)
         return torch.view_as_complex(pairs.movedim(0, -3)[..., : self.size, :].contiguous())
+
+
+@lru_cache(8)
+def _homes_on(lattice: Lattice, device: torch.device) -> list[Tensor]:
+    """Kept there, so that a step sends nothing from the host."""
+    with constants():
+        return [torch.from_numpy(part).to(device) for part in lattice.homes]
 
 
 def _picked(spectrum: Tensor, places: Any, signs: Any) -> Tensor:

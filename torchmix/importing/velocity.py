@@ -16,6 +16,7 @@ class Velocity:
     In 3D there is `w` too, and the shape is (len(z), len(y), len(x)), at uniform z in [0, lz).
     `rho` is the density that a file holds beside them, at the same points and in its own units.
     `rho_remarks` is for whoever uses it to warn of: its holes, or why it could not be read.
+    A process of a team that is about to write it has only its own of the `planes` along z.
     """
 
     lx: float
@@ -26,6 +27,7 @@ class Velocity:
     lz: float | None = None
     rho: Tensor | None = None
     rho_remarks: tuple[str, ...] = ()
+    planes: int | None = None
 
     @property
     def components(self) -> Tensor:
@@ -41,7 +43,7 @@ class Velocity:
 
     @property
     def z(self) -> Tensor | None:
-        return self.lattice.axes((1, len(self.u)))[1] if self.lz else None
+        return self.lattice.axes((1, self.planes or len(self.u)))[1] if self.lz else None
 
     @property
     def energy(self) -> float:

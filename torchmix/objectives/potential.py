@@ -31,28 +31,26 @@ class Potential:
             scheme.project_density(lambda y: y[None, :, None] + 0j)[0, :, 0].real.cpu().double()
         )
         self._walls = physics.at_walls if physics.fixed else None
-        self._given = rows = self._samples(physics.start_on(scheme.lattice.unshared, scheme.y)[0])
+        self._given = rows = self.rows(physics.start_on(scheme.lattice, scheme.y)[0])
         if self._walls is not None:
             bottom, top = self._walls[:, None, None].expand(-1, 1, rows.shape[1])
             rows = torch.cat([bottom, rows, top])
-        dyed, noise = bool(physics.scales.dye), 1e-12 * rows.abs().amax()
-        bounds = torch.stack([rows.amin(), rows.amax()])
+        least, most = team.extremes(rows)
+        bounds = torch.stack([least.amin(), most.amax()])
+        dyed, noise = bool(physics.scales.dye), 1e-12 * bounds.abs().amax()
         beyond = bounds.new_full((int(dyed),), torch.inf)
         self._bounds = torch.cat([-beyond, bounds, beyond])
-        disorder = torch.maximum(rows.diff(dim=0).amax(), rows.diff(dim=1).abs().amax())
+        disorder = torch.maximum(most.diff().amax(), (most - least).amax())
         self.layered, self.heated = bool(disorder <= noise), dyed and bool(physics.scales.k)
         self.disturbed = dyed and not self.heated
-        self.enclosed = not dyed and bool((rows[[-1, 0], 0] - bounds).abs().amax() <= noise)
-
-    def _samples(self, spectrum: Tensor) -> Tensor:
-        lattice = self._scheme.lattice.unshared
-        samples = lattice.samples(spectrum, lattice.points(2, 12 if lattice.spanwise else 48))
-        return samples.movedim(-3, -2).flatten(-2) if lattice.spanwise else samples
+        ends = torch.stack([most[-1], least[0]])
+        self.enclosed = not dyed and bool((ends - bounds).abs().amax() <= noise)
 
     def rows(self, spectrum: Tensor) -> Tensor:
-        """A field as (..., y, the points of a level). Every process of a team gets all of it."""
+        """A field as (..., y, the points of a level). A team divides the points."""
         lattice = self._scheme.lattice
-        return self._samples(lattice.unshared.take(spectrum.cpu().to(torch.complex128), lattice))
+        points = lattice.points(2, 12 if lattice.spanwise else 48)
+        return lattice.columns(spectrum.cpu().to(torch.complex128), points)
 
     def layers(self, state: Tensor) -> Tensor:
         """The coefficients of the density's mean along the walls."""

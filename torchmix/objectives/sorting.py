@@ -8,6 +8,9 @@ If the isopycnal r lies at heights h and comes to rest at z, then per unit Ri
 where a crossing with the denser fluid on top counts negatively, and a wall that touches the wrong
 layer counts as a crossing. Isopycnals are found between rows, so this is quadratic in a
 displacement however small, which a sort of whole cells is not, and no large terms cancel.
+
+Each process of a team has some points of every row. Only sums over those pass between them, and
+for a sort of cells, one process's share at a time.
 """
 
 from collections.abc import Callable
@@ -20,6 +23,7 @@ import torch
 from torch import Tensor
 
 from torchmix.grid.interpolation import interpolate
+from torchmix.processes import team
 from torchmix.support import isolation
 
 _FINE_ROWS = 512
@@ -77,19 +81,30 @@ def _isopycnals(rho: Tensor, y: Tensor, values: Tensor) -> tuple[Tensor, Tensor]
         s = s.addcdiv(target.addcmul(s, a.addcmul(s, b.addcmul(s, c)), value=-1), slope).clamp(0, 1)
     height, sign = floor.addcmul(s, gap), -drop.sign()
 
-    def mean(terms: Tensor) -> Tensor:
-        return rho.new_zeros(levels).index_add(0, level, sign * terms) / points
+    def signed(terms: Tensor) -> Tensor:
+        return rho.new_zeros(levels).index_add(0, level, sign * terms)
 
-    rest, walls = _closed(rho, values, mean(height))
-    return rest, (mean((height - rest.index_select(0, level)) ** 2) + walls) / 4
+    rest, walls = _closed(rho, values, signed(height))
+    squares = signed((height - rest.index_select(0, level)) ** 2)
+    return rest, (_per_point(squares, rho) + walls) / 4
 
 
-def _closed(rho: Tensor, values: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
-    """z from the `mean` signed height of the crossings, and the walls' part of mean((h - z)^2)."""
-    light_floor, light_top = (
-        torch.from_numpy(np.searchsorted(wall, values.numpy(), "right") / len(wall))
+def _per_point(sums: Tensor, rho: Tensor) -> Tensor:
+    """From sums over this process's points of a row to means over all."""
+    return team.total(sums) / _points(rho)
+
+
+def _points(rho: Tensor) -> int:
+    return rho.shape[1] if team.size() == 1 else int(team.total(torch.tensor(rho.shape[1])))
+
+
+def _closed(rho: Tensor, values: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
+    """z from the sum of the crossings' signed `heights`, and the walls' part of mean((h - z)^2)."""
+    lighter = (
+        torch.from_numpy(np.searchsorted(wall, values.numpy(), "right").astype(float))
         for wall in np.sort(rho.detach().numpy()[[0, -1]])
     )
+    mean, light_floor, light_top = _per_point(torch.stack([heights, *lighter]), rho)
     rest = mean + (1 - light_top) - light_floor
     return rest, (1 - light_top) * (1 - rest) ** 2 + light_floor * (1 + rest) ** 2
 
@@ -100,10 +115,10 @@ def _compiled(rho: Tensor, y: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
 
     slopes = torch.from_numpy(_derivative(tuple(y.tolist()))) @ rho
     sums = torch.from_numpy(kernel()(*(x.contiguous().numpy() for x in (rho, slopes, y, values))))
-    pivot, (count, first, second) = sums[:, 0].clamp(max=1), sums.T[1:] / rho.shape[1]
+    pivot, (count, first, second) = sums[:, 0].clamp(max=1), sums.T[1:]
     rest, walls = _closed(rho, values, count * pivot + first)
     shift = rest - pivot
-    return rest, (second - shift * (2 * first - shift * count) + walls) / 4
+    return rest, (_per_point(second - shift * (2 * first - shift * count), rho) + walls) / 4
 
 
 def resting_heights(rho: Tensor, y: Tensor, values: Tensor, compiled: bool) -> Tensor:
@@ -121,24 +136,35 @@ def _trusted(values: Tensor, profile: Tensor, y: Tensor) -> Tensor:
     return torch.from_numpy(levels[clear])
 
 
+def _places(descending: Tensor) -> Tensor:
+    """Where this process's sorted values come among those of all. Ties go by rank."""
+    places, own = np.arange(len(descending)), team.share()[0]
+    for rank, theirs in enumerate(team.in_turn(keys := -descending) if team.size() > 1 else ()):
+        if rank != own:
+            places += theirs.numpy().searchsorted(keys.numpy(), "right" if rank < own else "left")
+    return torch.from_numpy(places)
+
+
 def _by_cells(rho: Tensor, bounds: Tensor, y: Tensor) -> Tensor:
     """P_A by sorting the equal cells of a much finer grid."""
 
-    def heights(count: int) -> Tensor:
-        return torch.arange(0.5, count, dtype=y.dtype) * (2 / count) - 1
+    def heights(places: Tensor, count: int) -> Tensor:
+        return (places.to(y.dtype) + 0.5) * (2 / count) - 1
 
-    cells = interpolate(rho, y, heights(_FINE_ROWS), 6).clamp(bounds[0], bounds[-1])
+    rows, count = heights(torch.arange(_FINE_ROWS), _FINE_ROWS), _FINE_ROWS * _points(rho)
+    cells = interpolate(rho, y, rows, 6).clamp(bounds[0], bounds[-1])
     order = torch.from_numpy(np.argsort(-cells.detach().numpy().ravel(), kind="stable"))
-    background = (cells.flatten().index_select(0, order) * heights(len(order))).mean()
-    return (cells.mean(1) * heights(_FINE_ROWS)).mean() - background
+    ordered = cells.flatten().index_select(0, order)
+    background = (ordered * heights(_places(ordered.detach()), count)).sum()
+    return team.total((cells.sum(1) * rows).sum() - background) / count
 
 
 def _by_isopycnals(
     rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor, isopycnals: Isopycnals = _isopycnals
 ) -> Tensor:
-    least, most, total = rho.amin(), rho.amax(), rho.sum()
+    (least, most), total = team.extremes(rho.flatten()), team.total(rho.sum())
     energy = 0 * (least + total)  # which it stays if uniform, or NaN after a blow-up
-    levels = max(192, 24_576 // max(rho.shape[1], 48))  # short rows need more
+    levels = max(192, 24_576 // max(_points(rho), 48))  # short rows need more
     # Isopycnals crowd towards the extremes, where a small range of density holds much fluid.
     every = (torch.arange(0.5, levels, dtype=y.dtype) * (torch.pi / 2 / levels)).sin() ** 2
     for first, last in pairwise(bounds):
@@ -160,13 +186,14 @@ def _by_isopycnals(
 def _integrate(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor, smooth: bool) -> Tensor:
     """P_A of one field. If `smooth`, cells take over at displacements of 3 to 6 fine rows."""
     energy = _by_isopycnals(rho, bounds, layers, y)
-    rows_squared = energy / (rho.amax() - rho.amin()) * _FINE_ROWS**2
+    least, most = team.extremes(rho.flatten())
+    rows_squared = energy / (most - least) * _FINE_ROWS**2
     if not (smooth and rows_squared > 3**2):
         return energy
     cells = _by_cells(rho, bounds, y) - (
         _by_cells(layers[:, None], bounds, y) if len(layers) else 0
     )
-    cells = cells - (rho[0] - rho[-1]).mean() / (12 * _FINE_ROWS**2)  # the midpoint rule's error
+    cells = cells - team.mean(rho[0] - rho[-1]) / (12 * _FINE_ROWS**2)  # the midpoint rule's error
     share = (rows_squared - 3**2) / (6**2 - 3**2)
     return cells if share >= 1 else energy.lerp(cells, share**2 * (3 - 2 * share))
 
@@ -179,7 +206,8 @@ class _Available(isolation.Mappable):
         with torch.set_grad_enabled(wanted):
             rho, bounds, layers = leaves = [x.detach().requires_grad_(wanted) for x in fields]
             energy = _integrate(rho, bounds, layers, y, smooth)
-            slopes = torch.autograd.grad(energy, leaves, materialize_grads=True) if wanted else ()
+            once = team.once(energy)
+            slopes = torch.autograd.grad(once, leaves, materialize_grads=True) if wanted else ()
         return energy.detach(), *(slope.detach() for slope in slopes)
 
     @staticmethod
@@ -196,10 +224,12 @@ class _Available(isolation.Mappable):
     @staticmethod
     def jvp(ctx: Any, *changes: Any) -> Any:
         pairs = list(zip(_Available._slopes(ctx), changes[3:], strict=True))
-        return sum((slope * change).sum() for slope, change in pairs), *[None] * len(pairs)
+        total = torch.stack([(slope * change).sum() for slope, change in pairs]).sum()
+        return team.total(total), *[None] * len(pairs)
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
+        seed = team.total(seed)
         return None, None, None, *(seed * slope for slope in _Available._slopes(ctx))
 
 

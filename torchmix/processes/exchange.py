@@ -1,7 +1,8 @@
-"""The transposition between a team's two ways of dividing a field.
+"""The transpositions between a team's ways of dividing a field.
 
 For the transforms in y, each process has some Fourier modes and every row. For those along the
-walls, it has some rows and every mode. Each change from one to the other is one all-to-all.
+walls, it has some rows and every mode. For sorting and for files, it has some points of every row.
+Each change from one to another is one all-to-all.
 """
 
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmix.processes import team
 
@@ -50,3 +52,10 @@ class _Swap(torch.autograd.Function):
 
 
 swapped = _Swap.apply  # `swap`, differentiably: (values, the rows in all, to_rows)
+
+
+def to_columns(values: Tensor, rows: int) -> Tensor:
+    """(own row, ..., column) as (row, ..., own column), differentiably."""
+    counts = _counts(values.shape[-1])
+    parts = [pad(part, (0, counts[0] - part.shape[-1])) for part in values.split(counts, -1)]
+    return swapped(torch.stack(parts), rows, False)[..., : counts[team.share()[0]]]

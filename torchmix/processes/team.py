@@ -116,6 +116,52 @@ def total(part: Tensor) -> Tensor:
     return part if size() == 1 else _Total.apply(part)
 
 
+def stacked(part: Tensor) -> Tensor:
+    """Each process's `part`, by rank along a new first axis, differentiably."""
+    if size() == 1:
+        return part[None]
+    parts = [part if rank == share()[0] else torch.zeros_like(part) for rank in range(size())]
+    return total(torch.stack(parts))
+
+
+def extremes(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest along the last axis, which the team has divided."""
+    least, most = values.amin(-1), values.amax(-1)
+    if size() == 1:
+        return least, most
+    both = stacked(torch.stack([least, most]))
+    return both[:, 0].amin(0), both[:, 1].amax(0)
+
+
+def mean(values: Tensor) -> Tensor:
+    """Likewise, the mean."""
+    if size() == 1:
+        return values.mean(-1)
+    return total(values.sum(-1)) / total(values.new_tensor(values.shape[-1]))
+
+
+def in_turn(part: Tensor) -> Iterator[Tensor]:
+    """Each process's `part`, one at a time. Their shapes may differ."""
+    for rank, shape in enumerate(everyones(part.shape)):
+        theirs = part.contiguous() if rank == share()[0] else part.new_empty(shape)
+        if size() > 1 and theirs.numel():
+            dist.broadcast(theirs, rank)
+        yield theirs
+
+
+def to_leader(part: Tensor) -> Iterator[Tensor]:
+    """The same, for the first process only. The others must also run through it, and get none."""
+    shapes = everyones(part.shape)
+    if leads():
+        yield part
+        for rank in range(1, size()):
+            if (theirs := part.new_empty(shapes[rank])).numel():
+                dist.recv(theirs, rank)
+            yield theirs
+    elif part.numel():
+        dist.send(part.contiguous(), 0)
+
+
 def once(result: Tensor) -> Tensor:
     """A result that all hold alike, to be differentiated as one, and not as the sum of them all."""
     return result if size() == 1 else result.detach() + (result - result.detach()) / size()

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmix.processes import team
 from torchmix.schemes.base import Scheme
 
 FIELDS = ("vorticity", "u", "v", "rho", "w")
@@ -66,15 +67,25 @@ class Picture:
         return [self, *(self.beside.parts if self.beside else ())]
 
 
+def _collected(planes: Tensor) -> Tensor:
+    if team.size() == 1:
+        return planes
+    parts = list(team.to_leader(planes))
+    return torch.cat(parts, 1) if parts else planes.new_zeros(len(planes), 1, *planes.shape[2:])
+
+
 class Camera:
-    """With `most_points`, it thins its grid alike along each axis, and drops finer modes."""
+    """With `most_points`, it thins its grid alike along each axis, and drops finer modes.
+
+    In a team only the first process gets the fields. The others get one blank plane.
+    """
 
     def __init__(
         self, scheme: Scheme, most_points: float = math.inf, names: Sequence[str] = FIELDS
     ) -> None:
         self._scheme, lattice = scheme, scheme.lattice
         self._names = [name for name in FIELDS[: 4 + lattice.spanwise] if name in names]
-        lattice = lattice.unshared if lattice.spanwise else lattice.whole
+        lattice = lattice if lattice.spanwise else lattice.whole
         along, across = lattice.points(3, 32) if lattice.spanwise else lattice.points(4, 64)
         half = max(32, 3 * scheme.setup.ny // 4)
         share = min(1, most_points / (along * across * (2 * half + 1))) ** (
@@ -97,7 +108,7 @@ class Camera:
             spectra = [scheme.vorticity(state, self._y), *scheme.spectra(state, self._y)]
             wanted = torch.cat([spectra[FIELDS.index(name)] for name in self._names])
             at_rest = lattice.take(scheme.at_rest(wanted, t).cpu(), scheme.lattice)
-            samples.append(lattice.samples(at_rest, self._points).float())
+            samples.append(_collected(lattice.planes(at_rest, self._points).float()))
             times.append(t)
         x, z = (axis.numpy() for axis in lattice.axes(self._points))
         fields = dict(zip(self._names, torch.stack(samples, 1).numpy(), strict=True))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchmix.importing.signal import Signal
 from torchmix.importing.source import Source
@@ -54,7 +55,35 @@ def _write_npz(path: Path, **arrays: Any) -> None:
 
 def write_velocity(path: Path, velocity: Velocity, **notes: Any) -> None:
     parts = {name: getattr(velocity, name) for name in (*"xyzuvw", "rho")}
-    _write_npz(path, **{name: x.numpy() for name, x in parts.items() if x is not None}, **notes)
+    parts = {name: x for name, x in parts.items() if x is not None}
+    divided = {
+        name: parts.pop(name) for name in list(parts) if velocity.planes and name not in "xyz"
+    }
+    whole = {name: x.numpy() for name, x in parts.items()} | notes
+    if velocity.planes:
+        _write_planes(path, whole, divided, velocity.planes)
+    else:
+        _write_npz(path, **whole)
+
+
+def _write_planes(
+    path: Path, whole: dict[str, Any], divided: dict[str, Tensor], planes: int
+) -> None:
+    """The first process writes each one's planes as they arrive, so that none holds them all."""
+    if not team.leads():
+        for own in divided.values():
+            list(team.to_leader(own))
+        return
+    with replacing(path) as temporary:
+        np.savez(temporary, format_version=FORMAT_VERSION, **whole)
+        with zipfile.ZipFile(temporary, "a") as archive:
+            for name, own in divided.items():
+                header = {"descr": own.numpy().dtype.str, "fortran_order": False}
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                    shape = planes, *own.shape[1:]
+                    np.lib.format.write_array_header_1_0(file, header | {"shape": shape})
+                    for part in team.to_leader(own):
+                        file.writelines(plane.numpy().tobytes() for plane in part)
 
 
 def read_velocity(path: Path, lx: float, lz: float | None) -> Velocity:
@@ -94,6 +123,7 @@ def read_weights(path: Path, module: torch.nn.Module) -> None:
         ) from None
 
 
+@team.leading
 def write_forcing(path: Path, signal: Signal, names: tuple[str, ...]) -> None:
     points = signal.lattice.points(2, 8)
     values, (x, z) = signal.lattice.samples(signal.spectra, points), signal.lattice.axes(points)

@@ -154,6 +154,10 @@ def write_evolution(
         _write_optima(folder, found, settings.figures)
     if not settings.figures:
         return
+    acting = space.film(evolution.control, np.linspace(0, space.end, 2 * _FRAMES))
+    in_movie = space.film(evolution.control, film.t) if settings.movie else None
+    if not team.leads():  # nothing below involves the others
+        return
     labels = [f"t = {moments[t]}{t:.3g}" for t in times]
     style.save(plots.optimum(picture, side, times.index(horizon), lx, ri), folder, "optimum")
     style.save(plots.stages(side, labels, lx, ri), folder, "snapshots")
@@ -161,13 +165,13 @@ def write_evolution(
         style.save(volume.slices(stages, labels, ri), folder, "slices")
         for draw in (volume.spectra, volume.interfaces):
             style.save(draw(stages, labels), folder, draw.__name__)
-    if acting := space.film(evolution.control, np.linspace(0, space.end, 2 * _FRAMES)):
+    if acting:
         style.save(forcing.figure(acting, evolution.series, lx), folder, "forcing")
     style.save(plots.energetics(evolution.series, evolution.summary), folder, "energetics")
     if found and found.history:
         style.save(plots.convergence(found.history, settings.tol), folder, "convergence")
     if settings.movie:
-        movie.write(folder, film, lx, space.film(evolution.control, film.t), ri)
+        movie.write(folder, film, lx, in_movie, ri)
 
 
 def _write_optima(folder: Path, found: Result, figures: bool) -> None:
@@ -195,7 +199,7 @@ def _write_optima(folder: Path, found: Result, figures: bool) -> None:
             label = f"{rank}: m = {dominant}, J = {optimum.J:.4g}"
             pictures.append((label, problem.space.picture(optimum.control), shots.fields["rho"][0]))
     write_csv(folder / "optima.csv", rows)
-    if figures:
+    if figures and team.leads():
         physics = found.problem.physics
         style.save(
             style.field_pairs(pictures, physics.lx, physics.horizon, physics.numbers.ri),

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.processes import exchange, team
+from torchmix.processes import exchange, sharing, team
 from torchmix.schemes.base import Second
 from torchmix.schemes.spectral import fluxes
 from torchmix.schemes.spectral.kernels import arrays, compiling, tasks
@@ -30,18 +30,28 @@ def _thread(process: int, number: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(1, "torchmix")
 
 
-def _spectra(operators: Operators, slabs: int, own: int, dtype: Any) -> list[tuple[Any, Any]]:
-    """For the flow's side and the test field's: spectra divided by mode, and divided by slab."""
-    lattice = operators.lattice
+def _spectra(operators: Operators, slabs: int, own: range, dtype: Any) -> tuple[Any, bool]:
+    """For the flow's side and the test field's: spectra divided by mode, and divided by slab.
+
+    Also whether those are two views of the same memory.
+    """
+    lattice, (rank, size) = operators.lattice, team.share()
     shapes = [
         (side.counts[lattice.spanwise], 2, lattice.widest, 2, LANES) for side in fluxes.sides(False)
     ]
-    if team.size() == 1:
-        return [(spectra := arrays.empty((slabs, *shapes[1]), dtype), spectra[None])] * 2
+    if size == 1:
+        return [(spectra := arrays.empty((slabs, *shapes[1]), dtype), spectra[None])] * 2, True
+    # Each process's spectra in turn, and room for a view that starts at this one's first slab
+    counts = [(size + 1) * slabs * math.prod(shape) for shape in shapes]
+    if (memory := sharing.memory(sum(counts) * dtype.itemsize, (lattice, slabs, dtype))) is None:
+        sizes = (slabs,), (size, len(own))
+        return [[arrays.zeros((*n, *shape), dtype) for n in sizes] for shape in shapes], False
+    sides = np.split(np.frombuffer(memory, dtype), counts[:1])
+    sides = [side.reshape(-1, *shape) for side, shape in zip(sides, shapes, strict=True)]
     return [
-        (arrays.zeros((slabs, *shape), dtype), arrays.zeros((team.size(), own, *shape), dtype))
-        for shape in shapes
-    ]
+        (side[rank * slabs :][:slabs], side[own.start :][: size * slabs].reshape(size, -1, *shape))
+        for side, shape in zip(sides, shapes, strict=True)
+    ], True
 
 
 class Workspace:
@@ -61,7 +71,7 @@ class Workspace:
             "on_base_flow": self.on_base_flow.numpy()[own.start : own.stop],
             "calls_begun": np.zeros(1, np.int64),
         }
-        flow, test = _spectra(operators, slabs, len(own), dtype)
+        (flow, test), self.shared = _spectra(operators, slabs, own, dtype)
         self.work = [  # forwards, and for the adjoint
             {"sent": a[0], "arrived": a[1], "leaving": b[1], "returned": b[0], **shared}
             for a, b in ((flow, test), (test, flow))
@@ -90,7 +100,8 @@ class Kernels:
         key = batch, torch.get_num_threads(), os.getpid()
         if (space := getattr(self._last, "spaces", {}).get(key)) is None:
             space = Workspace(self.tables, self.operators, *key[:2])
-            self._last.spaces = {key: space} if space.terms[0].nbytes < _KEPT_BYTES else {}
+            kept = team.size() == 1 and space.terms[0].nbytes < _KEPT_BYTES
+            self._last.spaces = {key: space} if kept else {}  # a team must make them together
         return Fused(self, space, *flow)
 
 
@@ -141,8 +152,12 @@ class Fused:
         extras = tuple(nothing if x is None else x.detach().numpy() for x in given)
         step = arrays.Step(start.numpy(), result.numpy(), extras[0], extras[1], extras[2:])
         work = self._work[adjoint]
+        if not team.leads():  # no process fills its first mode, where another sweep may have been
+            work.returned[:, :, :, 0] = 0
         for n, part in enumerate(self._space.tasks):
-            if n:
+            if n and self._space.shared:
+                sharing.wait()
+            elif n:
                 sides = (work.sent, work.arrived) if n % 2 else (work.returned, work.leaving)
                 exchange.swap(torch.from_numpy(sides[0]), torch.from_numpy(sides[1]), n % 2 == 1)
             self._run(part, adjoint, step)

@@ -4,11 +4,13 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from hydra._internal.hydra import Hydra
 
 import torchmix
 from torchmix.cli import main, sweep
 
 torch.set_num_threads(1)  # the grids are tiny, and the suite runs a process on each core
+GET_MODE = Hydra.get_mode
 
 
 def pytest_sessionstart(session):
@@ -30,6 +32,9 @@ def cli(tmp_path, monkeypatch, capsys):
     def run(*words, ok=True):
         monkeypatch.setattr(sys, "argv", ["torchmix", *map(str, words)])
         vars(sweep.SWEEP).update(vars(sweep.Sweep()))
+        plain = not any(key in word for word in sys.argv for key in ("preset", "config", "mode="))
+        # Hydra composes the whole config once more just for its mode, which only those can set.
+        monkeypatch.setattr(Hydra, "get_mode", (lambda *_, **__: None) if plain else GET_MODE)
         try:
             main.main()
             code = 0

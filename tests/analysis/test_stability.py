@@ -21,7 +21,13 @@ WORDS = ["base_flow=tanh", "delta=0.2", "ri=0.5", f"lx={math.pi}", "nx=8", "ny=4
     ("flow", "kx", "kz", "expected"),
     [
         ({"re": 7500, "ri": 0}, 1, 0, [(0.00223498, 0.24989154)]),
-        ({"re": 2000, "ri": 0}, 0.5, 1, [(-0.01180534, 0.48881966), (-0.01868699, 0.18613466)]),
+        pytest.param(
+            {"re": 2000, "ri": 0},
+            0.5,
+            1,
+            [(-0.01180534, 0.48881966), (-0.01868699, 0.18613466)],
+            marks=pytest.mark.slow,
+        ),
         (LAYER, 2, 0, [(0.66164153, 0)]),
         (LAYER | {"pe": 3500}, 2, 1, [(0.53870692, 0)]),
     ],
@@ -39,7 +45,7 @@ def test_eigenvalues(flow, kx, kz, expected):
         assert all(abs(values - complex(a, -b)).min() < 1e-7 for a, b in expected)
 
 
-@pytest.mark.parametrize("box", [{}, {"lz": 3.0, "nz": 4}])
+@pytest.mark.parametrize("box", [{}, pytest.param({"lz": 3.0, "nz": 4}, marks=pytest.mark.slow)])
 def test_the_mode_grows_at_its_rate(box):
     problem = torchmix.Problem(
         base_flow="tanh", ri=0, k0=1e-14, lx=3.0, nx=8, ny=64, dt=0.05, **box
@@ -75,6 +81,7 @@ def test_the_task_and_a_start_from_its_mode(cli):
     assert torchmix.load("from_mode").series["K"][0] == pytest.approx(0.01)
 
 
+@pytest.mark.slow
 def test_a_sweep_finds_the_boundary_and_is_not_repeated(cli):
     words = "-m", *WORDS, "task=stability", "delta=0.4", "ri=0.5,6", "hydra.sweep.dir=s"
     assert "2 finished and 0 failed" in cli(*words).text

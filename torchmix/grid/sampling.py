@@ -216,13 +216,18 @@ def limited(name: str, axis: Axis, nodes: Tensor, spectra: Tensor) -> tuple[Tens
     if (crowding := float((half_wave / nodes.diff()).max())) <= 1:
         return nodes, spectra
 
+    lines = torch.view_as_real(spectra.resolve_conj()).movedim(-3, -1).flatten(0, -2)
+    few = torch.linalg.qr(lines, mode="r").R  # any mean square of theirs is that of all the lines
+
     def along(points: Tensor) -> Tensor:
-        values = interpolate(spectra, nodes, points)
-        return torch.view_as_real(values).movedim(-3, -1)
+        return interpolate(few.T, nodes, points).T
 
     most = min(_FINEST, max(2 * len(nodes), int(_BUDGET * len(nodes) / spectra.numel() / 4)))
-    fine = along(axis.nodes(max(min(int(2 * crowding * axis.kept), most), axis.count) + 1))
+    fine = along(
+        points := axis.nodes(max(min(int(2 * crowding * axis.kept), most), axis.count) + 1)
+    )
     if axis.missed(along, fine) <= _NEGLIGIBLE or (cut := axis.cut(fine)) <= _NEGLIGIBLE:
         return nodes, spectra
     axis.warn(name, cut)
+    fine = torch.view_as_real(interpolate(spectra, nodes, points)).movedim(-3, -1)
     return axis.nodes(), torch.view_as_complex(axis.low_pass(fine).movedim(-1, -3).contiguous())

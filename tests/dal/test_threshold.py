@@ -14,6 +14,7 @@ from torchmix.dal.threshold import Threshold
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run is under-resolved")
 TINY = {"nx": 8, "ny": 12, "horizon": 0.5}
+SCOUTED = {"lz": 3.0, "nx": 18, "ny": 20, "nz": 18, "horizon": 0.2, "dtype": "float32"}
 
 
 def searched(problem, target, **options):
@@ -92,8 +93,41 @@ def test_a_failure_on_a_poorer_branch_is_overturned():
     assert search.least.size == pytest.approx(size, rel=0.01)
 
 
-def test_it_resumes_from_every_iteration():
-    problem = small(**TINY)
+def test_a_scout_leaves_little_to_do_on_the_full_grid():
+    problem = small("energy", **SCOUTED)
+    target = torchmix.optimise(problem.replace(k0=0.003)).J
+    search = searched(problem, target)
+    assert search.scout.problem.grid.sizes == {"nx": 12, "ny": 16, "nz": 12}
+    assert search.least.size == pytest.approx(0.003, rel=0.015)
+    assert search.least.size < 1.01 * search.failed.size
+    assert all(trial.size == pytest.approx(0.003, rel=0.04) for trial in search.trials)
+    result = search.result()
+    assert result.problem.grid == problem.grid and result.gradients > search.scout.gradients
+    assert float(result.problem(result.control).detach()) >= target
+
+
+def test_a_scout_that_was_misled_is_ignored():
+    problem = small("energy", **SCOUTED)
+    search = Threshold(problem, Options(tol=1e-2), 0.004)
+    search.scout.target = 0.0004
+    list(search.run())
+    assert search.finished and search.trials[0].size == problem.physics.k0
+    assert 0.004 <= search.least.J < 0.0041
+
+
+def test_a_search_stopped_while_scouting_has_a_field_but_no_threshold():
+    problem = small("energy", **SCOUTED)
+    search = Threshold(problem, Options(max_iters=1), 1.0)
+    list(search.run())
+    result = search.result()
+    assert not search.finished and search.least is None and result.problem.grid == problem.grid
+    assert float(result.problem(result.control).detach()) == pytest.approx(result.J)
+    assert pytest.approx(search.history[-1]["J"], rel=0.02) == result.J
+
+
+@pytest.mark.parametrize("keys", [TINY, SCOUTED])
+def test_it_resumes_from_every_iteration(keys):
+    problem = small(**keys)
     target = torchmix.optimise(problem.replace(k0=0.02)).J
     whole, state = searched(problem, target, tol=1e-3), None
     for _ in range(len(whole.history) + 1):

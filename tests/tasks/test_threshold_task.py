@@ -87,9 +87,9 @@ def test_a_sweep_and_its_figures(cli):
 
 @pytest.mark.slow
 def test_the_minimal_seed_of_couette_flow(cli):
-    flow = f"base_flow=couette density=linear ri=0 re=400 pe=400 lx={2 * math.pi} lz={math.pi}"
+    flow = f"base_flow=couette ri=0 re=400 lx={2 * math.pi} lz={math.pi}"
     goal = "task=threshold objective=energy horizon=100 target=0.02 k0=2e-4"
-    rest = "nx=20 ny=28 nz=20 dtype=float32 figures=false hydra.run.dir=run"
+    rest = "nx=20 ny=28 nz=20 hydra.run.dir=run"
     cli(*f"{flow} {goal} {rest}".split())
     found = summary("run")
     assert found["threshold"] <= 5e-5 and found["threshold_closed"]

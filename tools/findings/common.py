@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 
 import torchmix
-from torchmix.dal import threshold
+from torchmix.dal import regrid
 from torchmix.plots import style
 from torchmix.storage.atomic import replacing
 
@@ -22,7 +22,7 @@ def runs(sweep):
 
 def finer(problem, factor):
     """With `factor` times the modes along each axis, and in float64 unless that is large."""
-    fine = threshold.finer(problem, factor)
+    fine = regrid.finer(problem, factor)
     large = math.prod(fine.grid.sizes.values()) / math.prod(problem.cell) > 1.5e5
     return fine.replace(dtype="float32" if large else "float64")
 

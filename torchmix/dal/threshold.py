@@ -2,21 +2,23 @@
 
 Each size has a search of its own. It stops at the first iterate that reaches the target, and fails
 only by converging short of it. The next size follows from the trials so far, and nothing else.
+In 3D a scout makes the whole search on a rougher grid first.
 """
 
 import logging
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchmix.controls.searched import with_energy
 from torchmix.dal.descent import Descent
 from torchmix.dal.loop import Iteration, Loop
 from torchmix.dal.options import Options
+from torchmix.dal.regrid import cost_of, finer, moved, rougher
 from torchmix.dal.result import Result, conclude
 from torchmix.optim import sphere
 from torchmix.problem import Problem
@@ -32,10 +34,11 @@ _SHRINK, _GROW, _LEAP = 0.7, 4.0, 100.0  # factors in energy: usual, and the mos
 _FAINT, _STRONG, _STRONGEST = 1e-5, 0.14, 1.0
 _NUDGE = 0.15  # of the amplitude: a weak optimum has symmetries that a strong one should break
 _POLISH = 100  # iterations
+_SCOUT_TOL = 1e-4
 
 
 class Plan(NamedTuple):
-    """A search to make, from the field of trial number `parent` or else from the user's start.
+    """A search to make, from the field of trial number `parent`, or else the scout's or user's.
 
     Its `aim` is to "reach" the target, to "polish" a field that has, or to find the "linear" limit.
     """
@@ -70,7 +73,12 @@ class Threshold:
     """Like a `Loop`, it can be saved at any iteration, and then resumed bit for bit."""
 
     def __init__(
-        self, problem: Problem, options: Options, target: float, init: Tensor | None = None
+        self,
+        problem: Problem,
+        options: Options,
+        target: float,
+        init: Tensor | None = None,
+        scouted: bool = True,
     ) -> None:
         self.problem, self.options, self.target, self._init = problem, options, target, init
         self.sign = -1 if problem.objective.maximise else 1
@@ -85,6 +93,12 @@ class Threshold:
         self.key = "forcing_rms" if forced else "k0"
         self._guess = problem.physics.rms if forced else problem.physics.k0
         self._root = 0.5 if forced else 1.0  # the size goes as this power of the energy
+        self.scout: Threshold | None = None
+        if scouted and init is None and (rough := rougher(problem)):
+            easier = replace(options, certify=False, tol=max(options.tol, _SCOUT_TOL))
+            self.scout = Threshold(rough, easier, target, scouted=False)
+        self._scouting = self.scout is not None
+        self._lead: float | None = None  # a size at which the scout's field reaches on this grid
 
     def _size_at(self, speed: float) -> float:
         return self._guess * (speed / self.problem.physics.scales.swirl) ** (2 * self._root)
@@ -138,7 +152,9 @@ class Threshold:
             return None
         least, failed = self.least, self.failed
         if failed is None or failed.aim == "linear":
-            return Plan(self._shrunk(least), self._number(least)) if least else Plan(self._guess)
+            if least is None:
+                return Plan(self._lead or self._guess)
+            return Plan((self._edged if self._lead else self._shrunk)(least), self._number(least))
         if least is None:
             return self._grow(failed)
         if self._forecast(failed) * _MARGIN**2 < least.size:
@@ -153,6 +169,11 @@ class Threshold:
         if least.parent is not None and not least.iterations:
             factor = min(factor, (least.size / self.trials[least.parent].size) ** 2)
         return max(least.size * max(factor, _LEAP**-self._root), self._size_at(_FAINT))
+
+    def _edged(self, least: Trial) -> float:
+        """From the scout's answer, which should be near, the strides are 1%, 2%, 4% and so on."""
+        last = 1 if least.parent is None else least.size / self.trials[least.parent].size
+        return max(least.size * min(last**2, 1 / _STEP), self._shrunk(least))
 
     def _aimed(self, failed: Trial) -> float:
         """Just over the forecast if that is near, and otherwise just under: a side each."""
@@ -201,7 +222,9 @@ class Threshold:
         plain = replace(options, search="local", starts=1)
         wide = options.search == "global" or options.starts > 1
         completed = any(t.aim == "reach" and not t.reached for t in self.trials)
-        if plan.parent is None or (wide and not completed):
+        if self._lead and plan.parent is None and plan.aim == "reach":
+            return Loop(problem, plain, self._scouts_field(problem), near=True)
+        if plan.parent is None or (wide and not completed and not self._lead):
             given = self._init
             init = None if given is None else moved(given, self.problem, problem)
             return Loop(problem, plain if plan.aim == "linear" else options, init)
@@ -220,6 +243,8 @@ class Threshold:
         if self.unstirred is None and not self.problem.objective.per_energy:
             cost = cost_of(self.problem, self.problem.following(None)[1])
             self.unstirred = cost if math.isfinite(cost) else None  # a ratio, say
+        if self.scout and self._scouting:
+            yield from self._send(self.scout)
         while len(self.history) <= self.options.max_iters:
             if self._search is None:
                 if (plan := self._plan()) is None:
@@ -231,6 +256,31 @@ class Threshold:
                 if self.least or not self.failed:
                     raise
                 self.blown, self._search = self._search[0].size, None
+
+    def _send(self, scout: "Threshold") -> Iterator[Iteration]:
+        """Run the scout. Its answer counts only as a start, and only if it holds on this grid."""
+        scout.history = self.history
+        if not self.needless:
+            log.info("Scouting, on %s modes.", scout.problem.grid)
+            with suppress(DivergenceError):  # the full grid may cope
+                for iteration in scout.run():
+                    self.gradients = scout.gradients
+                    yield iteration
+            self.gradients = scout.gradients
+            if len(self.history) > self.options.max_iters:
+                return
+            if (least := scout.least) and not scout.needless:
+                problem = self._at(least.size)
+                factor = self._enlargement(problem, self._scouts_field(problem))[1]
+                self._lead = factor and factor * least.size
+            outcome = "Going on from the scout's field" if self._lead else "Starting afresh"
+            log.info("%s, on %s modes.", outcome, self.problem.grid)
+        self._scouting = False
+
+    def _scouts_field(self, problem: Problem) -> Tensor:
+        assert self.scout is not None
+        found = self.scout.result()
+        return moved(found.control.detach(), found.problem, problem)
 
     def _advance(self, plan: Plan, loop: Loop) -> Iterator[Iteration]:
         counted = loop.gradients
@@ -293,13 +343,17 @@ class Threshold:
 
     @property
     def finished(self) -> bool:
-        return self._search is None and self._plan() is None
+        return not self._scouting and self._search is None and self._plan() is None
 
     def result(self) -> Result:
         """The field at the threshold; without one, the last that was tried."""
         trial = self.least or self.failed
         if trial is None and self._search:
             trial = self._trial(*self._search, self._search[1].best())
+        if trial is None and self.scout and self.history:  # only the scout has a field yet
+            loop = Loop(self.problem, Options(max_iters=0), self._scouts_field(self.problem))
+            next(loop.run())
+            trial = self._trial(Plan(self._guess), loop, loop.best())
         if trial is None:  # no stir
             problem, control = self.problem.following(None)
             assert self.unstirred is not None
@@ -319,19 +373,21 @@ class Threshold:
             curvature=trial.curvature,
         )
 
-    def on_finer_grid(self, trial: Trial) -> tuple[Problem, float, float | None]:
-        """That problem, the trial's J on it, and the least size found at which its field reaches.
+    def _enlargement(self, problem: Problem, control: Tensor) -> tuple[float, float | None]:
+        """Its J, and the first factor in size that reaches: 1, 1.01, 1.02, 1.04, up to about 2."""
+        values = []
+        for factor in (1, *(WIDTH**2**n for n in range(7))):
+            values.append(cost_of(problem, control * factor ** (0.5 / self._root)))
+            if self.reaches(values[-1]):
+                return values[0], factor
+        return values[0], None
 
-        The sizes tried are the trial's own, then 1%, 2%, 4% and so on more, up to about twice it.
-        """
+    def on_finer_grid(self, trial: Trial) -> tuple[Problem, float, float | None]:
+        """That problem, the trial's J on it, and the least size found at which it reaches."""
         problem = self.problem_of(trial)
         fine = finer(problem, 1.5)
-        control, values = moved(trial.control, problem, fine), []
-        for factor in (1, *(WIDTH**2**n for n in range(7))):
-            values.append(cost_of(fine, control * factor ** (0.5 / self._root)))
-            if self.reaches(values[-1]):
-                return fine, values[0], trial.size * factor
-        return fine, values[0], None
+        cost, factor = self._enlargement(fine, moved(trial.control, problem, fine))
+        return fine, cost, factor and factor * trial.size
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -341,6 +397,7 @@ class Threshold:
             "unstirred": self.unstirred,
             "blown": self.blown,
             "bias": self._bias,
+            "scout": self.scout and (self.scout.state_dict(), self._scouting, self._lead),
             "search": self._search and (tuple(self._search[0]), self._search[1].state_dict()),
         }
 
@@ -348,30 +405,12 @@ class Threshold:
         self.history, self.gradients = state["history"], state["gradients"]
         self.unstirred, self.blown, self._bias = state["unstirred"], state["blown"], state["bias"]
         self.trials = [Trial(**machine.moved(t, self.problem.device)) for t in state["trials"]]
+        if self.scout and state.get("scout"):
+            saved, self._scouting, self._lead = state["scout"]
+            self.scout.load_state_dict(saved)
+        else:
+            self.scout, self._scouting = None, False
         if state["search"]:
             plan = Plan(*state["search"][0])
             self._search = plan, self._loop(plan)
             self._search[1].load_state_dict(state["search"][1])
-
-
-def moved(control: Tensor, source: Problem, target: Problem) -> Tensor:
-    return target.space.transfer(control[None], source.space)[0]
-
-
-def finer(problem: Problem, factor: float) -> Problem:
-    """The problem with `factor` times the modes along each axis, and a step to suit."""
-    cell = {"nx": problem.cell[0], "ny": 1, "nz": problem.cell[1]}
-    sizes = {
-        key: 2 * cell[key] * math.ceil(factor * size / (2 * cell[key]))
-        for key, size in problem.grid.sizes.items()
-    }
-    return problem.replace(**sizes, dt=1 / math.ceil(factor / problem.dt))
-
-
-@torch.no_grad()
-def cost_of(problem: Problem, control: Tensor) -> float:
-    """J, with a shorter step if the flow blows up; NaN if it still does."""
-    for halvings in range(3):
-        if math.isfinite(cost := float(problem.with_halved_step(halvings).evaluate(control))):
-            break
-    return cost

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchmix.dal.threshold import finer
+from torchmix.dal.regrid import finer
 from torchmix.feedback.episodes import Episodes, Observer
 from torchmix.feedback.starts import moved
 from torchmix.feedback.training import Feedback, Training

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,10 +24,16 @@ def figure(rows: list[dict[str, Any]], key: str, target: float, found: dict[str,
         panel.axhline(target, color="0.4", linewidth=0.8, linestyle="--", label="target")
         if low and high:
             panel.axvspan(low, high, color="0.8", label="bracket")
-        for reached, name, pen in ((False, "fell short", "x"), (True, "reached", "o")):
-            points = np.array([(r[key], r["J"]) for r in shown if r["reached"] == reached])
-            if len(points):
-                panel.plot(*points.T, pen, color=COLOURS[not reached], label=name)
+        for scout, reached in product((True, False), (False, True)):
+            kept = [r for r in shown if (r["scout"], r["reached"]) == (scout, reached)]
+            if kept:
+                panel.plot(
+                    *np.transpose([(r[key], r["J"]) for r in kept]),
+                    "o" if reached else "x",
+                    color=COLOURS[not reached],
+                    alpha=0.3 if scout else 1,
+                    label=("reached" if reached else "fell short") + ", scouting" * scout,
+                )
         if found["J_finer"] is not None:
             panel.plot(high, found["J_finer"], "+", color="k", label="on a finer grid")
         panel.set(xlabel=key, ylabel="$J$")

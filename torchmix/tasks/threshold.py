@@ -25,10 +25,15 @@ def run(job: Job) -> float | None:
     with session.begin(search) as board:
         session.search(search, board)
         result, found = search.result(), _findings(search)
-        rows = [
-            {search.key: trial.size} | {name: getattr(trial, name) for name in _COLUMNS}
-            for trial in search.trials
+        rows: list[dict[str, Any]] = [
+            {search.key: trial.size}
+            | {name: getattr(trial, name) for name in _COLUMNS}
+            | {"scout": part is not search}
+            for part in (search.scout, search)
+            if part
+            for trial in part.trials
         ]
+        found["searches"] = sum(row["iterations"] > 0 for row in rows)
         if rows:
             write_csv(job.folder / "threshold.csv", rows)
         if rows and settings.figures:
@@ -51,7 +56,6 @@ def _findings(search: Threshold) -> dict[str, Any]:
         "threshold_finer": None,
         "J_finer": None,
         "J_unstirred": search.unstirred,
-        "searches": sum(trial.iterations > 0 for trial in search.trials),
     }
     if not search.finished:
         warnings.warn(

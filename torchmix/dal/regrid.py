@@ -1,0 +1,47 @@
+"""The same problem, and the same field, on a finer or a rougher grid."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmix.problem import Problem
+
+_ROUGH = 0.6  # of the modes along each axis
+_FEWEST = {"nx": 12, "ny": 16, "nz": 12}  # in a cell: they still hold a streak and its waves
+_WORTHWHILE = 0.4  # of the points
+
+
+def moved(control: Tensor, source: Problem, target: Problem) -> Tensor:
+    return target.space.transfer(control[None], source.space)[0]
+
+
+def _scaled(problem: Problem, factor: float) -> dict[str, int]:
+    """`factor` times the modes along each axis. It never goes down below the fewest."""
+    sizes, cell = {}, {"nx": problem.cell[0], "ny": 1, "nz": problem.cell[1]}
+    for key, size in problem.grid.sizes.items():
+        scaled = 2 * cell[key] * math.ceil(factor * size / (2 * cell[key]))
+        sizes[key] = max(scaled, min(size, _FEWEST[key] * cell[key]))
+    return sizes
+
+
+def finer(problem: Problem, factor: float) -> Problem:
+    """The problem with `factor` times the modes along each axis, and a step to suit."""
+    return problem.replace(**_scaled(problem, factor), dt=1 / math.ceil(factor / problem.dt))
+
+
+def rougher(problem: Problem) -> Problem | None:
+    """A much cheaper stand-in for a 3D problem, if it has one."""
+    sizes, own = _scaled(problem, _ROUGH), problem.grid.sizes
+    if "nz" not in own or math.prod(sizes.values()) > _WORTHWHILE * math.prod(own.values()):
+        return None
+    return problem.replace(**sizes, dtype="float32")
+
+
+@torch.no_grad()
+def cost_of(problem: Problem, control: Tensor) -> float:
+    """J, with a shorter step if the flow blows up; NaN if it still does."""
+    for halvings in range(3):
+        if math.isfinite(cost := float(problem.with_halved_step(halvings).evaluate(control))):
+            break
+    return cost

@@ -32,6 +32,7 @@ PEERS = {
     ("paper_ri01", "Dedalus", 1e-3): ("96x32", "RK222", 1 / 23, 1, 0),
     ("paper_ri01", "Dedalus in our moving frame", 1e-3): ("80x32", "RK443", 1 / 5, 1.5, 2 / 3),
     ("oblique", "Dedalus", 1e-3): ("8x20x8", "CNAB2", 1 / 23, 1, 0),
+    ("transition", "Dedalus", 1e-3): ("32x48x32", "SBDF3", 1 / 20, 1.5, 0),
     ("paper_ri01", "Dedalus", 1e-5): ("128x96", "RK443", 1 / 75, 1.5, 0),
 }
 

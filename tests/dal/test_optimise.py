@@ -4,7 +4,7 @@ import copy
 import io
 import pickle
 from functools import cache
-from itertools import combinations
+from itertools import combinations, islice
 
 import pytest
 import torch
@@ -12,11 +12,13 @@ from helpers import gradient, small
 
 import torchmix
 from torchmix.controls.searched import energy
-from torchmix.dal import catalogue
+from torchmix.dal import audit, catalogue
 from torchmix.dal.loop import Loop
 from torchmix.dal.options import OPTIMISERS, Options
 from torchmix.dal.result import conclude
 from torchmix.optim import sphere
+from torchmix.schemes.base import Coarsening
+from torchmix.schemes.spectral.scheme import Spectral
 
 LADDER = {"nx": 32, "ny": 40}  # fine enough to have coarse levels below it
 
@@ -95,6 +97,15 @@ def test_a_sketch_only_begins_the_first_descent():
     resumed = Loop(problem, Options(starts=2))
     resumed.load_state_dict(states[grids.index(stages[1]) - 1])
     assert list(resumed.run()) and resumed.history == whole.history
+
+
+def test_a_sketch_that_misleads_is_left(monkeypatch):
+    problem = torchmix.Problem(wavenumber=4)  # whose filaments eight functions in y cannot hold
+    monkeypatch.setattr(audit, "_EVERY", 4)
+    for sketch, left in ((Spectral.sketch, False), (Coarsening(0.1, 0.1, 8), True)):
+        monkeypatch.setattr(Spectral, "sketch", sketch)
+        iterations = list(islice(Loop(problem, Options()).run(), 5))
+        assert (iterations[-1].problem.grid.ny == 32) == left
 
 
 def test_global_search_beats_every_cell():

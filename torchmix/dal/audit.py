@@ -1,4 +1,4 @@
-"""Checking that an optimum owes nothing to the error of the time step.
+"""Checking that an optimum owes nothing to the error of the time step, or of a sketch's grid.
 
 A descent can gain by exciting the step's own instability, short of a blow-up. It can also be
 held back by it, if the better controls are those that blow up.
@@ -13,6 +13,8 @@ from torch import Tensor
 from torchmix.controls.searched import energy
 from torchmix.dal.cap import Cap
 from torchmix.dal.descent import Descent
+from torchmix.dal.ladder import Ladder
+from torchmix.dal.regrid import cost_of, moved
 from torchmix.optim import sphere
 from torchmix.problem import Problem
 from torchmix.solver.solver import blew_up
@@ -20,6 +22,7 @@ from torchmix.support.errors import TorchmixError
 
 _EVERY, _ABOVE = 20, 1e-2  # iterations, and r: an unstable step keeps r large
 _NEAR = 0.05  # radians on the sphere
+_SPURIOUS = 0.05  # of a sketch's gain
 
 
 def is_cornered(problem: Problem, descent: Descent, trial: Tensor, final: Tensor) -> bool:
@@ -27,6 +30,19 @@ def is_cornered(problem: Problem, descent: Descent, trial: Tensor, final: Tensor
     if not descent.started or problem.solver.retries <= 0 or not blew_up(final):
         return False
     return energy(trial - descent.control) < _NEAR**2 * problem.space.energy
+
+
+def misleads(ladder: Ladder, sketch: Descent, history: list[dict[str, float]]) -> bool:
+    """Whether the next grid disowns much of what the sketch has gained. It seldom looks."""
+    if len(history) % _EVERY and len(history) != _EVERY // 2:
+        return False
+    rough, trusted = ladder[sketch.level], ladder[sketch.level._replace(rung=0)]
+    truer, first, last = (
+        cost_of(trusted, moved(sketch.control, rough, trusted)),
+        history[0]["J"],
+        history[-1]["J"],
+    )
+    return not abs(truer - last) <= _SPURIOUS * abs(first - last)
 
 
 def is_due(descent: Descent, iterations: int, finest: bool, tol: float) -> bool:

@@ -99,9 +99,7 @@ class Loop:
                 if iteration := self._advance(group, stage):
                     yield iteration
             elif self._descents[0].level.rung == SKETCH:
-                ladder, method = self.ladder, self.options.optimiser
-                level = Level.on(ladder.problem.cell, 0)
-                self._descents = [d.moved(ladder, level, method) for d in self._descents]
+                self._leave_sketch()
             elif stage.capped and self._reprice(stage):
                 continue
             elif stage.certified and self.certificate.is_due(self._descents[0], self.ladder):
@@ -177,6 +175,10 @@ class Loop:
         for descent in self._descents:
             descent.iterations = 0
 
+    def _leave_sketch(self) -> None:
+        ladder, level = self.ladder, Level.on(self.ladder.problem.cell, 0)
+        self._descents = [d.moved(ladder, level, self.options.optimiser) for d in self._descents]
+
     def _solve(self, problem: Problem, batch: Tensor) -> tuple[list[float], Tensor, Frames]:
         """Costs, gradients, and states at a few times."""
         frames, observe = _watch(problem)
@@ -241,10 +243,13 @@ class Loop:
         }
         self.history.append(values)
         finest = leader.level.rung == self.ladder.top
-        due = audit.is_due(leader, len(self.history), finest, self.options.tol)
-        fault = due and audit.complaint(problem, leader, finest, self.cap, self.ladder.cheap)
-        if fault and (shorter := problem.with_truer_step(fault, problem.dt)):
-            self._shorten_step(leader.level, shorter)
+        if leader.level.rung == SKETCH:
+            if audit.misleads(self.ladder, leader, self.history):
+                self._leave_sketch()
+        elif audit.is_due(leader, len(self.history), finest, self.options.tol):
+            fault = audit.complaint(problem, leader, finest, self.cap, self.ladder.cheap)
+            if fault and (shorter := problem.with_truer_step(fault, problem.dt)):
+                self._shorten_step(leader.level, shorter)
         return Iteration(
             len(self.history) - 1,
             values,

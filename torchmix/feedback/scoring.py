@@ -70,8 +70,10 @@ def score(training: Training, observer: Callable[[str], Observer | None]) -> Tra
 def train(problem: Problem, *, seed: int = 0, **keys: Any) -> Trained:
     """Train a policy for a problem with a forcing, and score it. docs/training.md has the keys.
 
-    `policy=` may be your own module. A copy of it is trained.
+    `policy=` may be your own module. A copy of it is trained. `k0=` is the energy of the starts.
     """
+    if "k0" in keys:
+        problem = problem.replace(k0=keys.pop("k0"))
     for name in keys.keys() - (known := Feedback.keys()):
         raise InputError(
             f"{name} is not an option of train.{suggestion(name, known)} The physics and the grid "

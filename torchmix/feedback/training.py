@@ -1,6 +1,7 @@
 """Training a policy by backpropagation through the solver, a window of an episode at a time."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -157,7 +158,9 @@ class Training:
                 seeds = random.integers(UNSEEN, 2**31, self.keys.batch).tolist()
                 self._flows, self._taken = [self.keys.draw(self.practice.problem, seeds)] * 2, 0
             count = min(self.keys.window, self._length - self._taken)
-            with torch.enable_grad():
+            with torch.enable_grad(), warnings.catch_warnings():
+                if self.keys.training_grid < 1:  # coarse on purpose: J is from the whole grid
+                    warnings.filterwarnings("ignore", "The run is under-resolved")
                 flow, cost, loss = self._window(self._flows[0], self._flows[1], count)
                 size = self._descend(loss)
             self._taken += count

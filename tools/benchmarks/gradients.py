@@ -5,11 +5,14 @@ from functools import partial
 
 import operations
 import torch
+import yaml
 from helpers import gradient
 
 import torchmix
-from benchmarks.common import child, fastest, ratio
+from benchmarks.common import HERE, child, fastest, ratio
+from torchmix.feedback.training import Feedback
 from torchmix.support import machine
+from torchmix.tasks.settings import Settings
 
 COARSE = {"nx": 96, "ny": 32, "dtype": "float32"}
 DEFAULT = {"nx": 192, "ny": 80, "horizon": 4}
@@ -156,10 +159,26 @@ def _advances_over_solve(adjoint):
     return ratio(*fastest(short, solver(adjoint=adjoint, **keys), rounds=20))
 
 
+def _actions_a_second():
+    keys = yaml.safe_load((HERE.parents[1] / "conf/preset/convection.yaml").read_text())
+    settings = Settings(**keys)
+    feedback = Feedback.among(vars(settings))
+    episodes = feedback.episodes(settings.problem())
+    start = feedback.draw(episodes.problem, [0])
+
+    def opposed(readings):  # the default network costs its time, but does nothing until trained
+        return untrained(readings) - 20 * readings[:, 4:5]
+
+    untrained = feedback.new_policy(episodes, 0)
+    (seconds,) = fastest(partial(episodes.run, opposed, start), rounds=3)
+    return f"**{episodes.length / seconds:.0f}**, at {episodes.problem.grid} on one thread"
+
+
 def advance(_):
     what = f"20 advances of ten steps over one solve, with heating, {named(COARSE)}"
     yield what, partial(_advances_over_solve, False)
     yield "the same, with the gradient", partial(_advances_over_solve, True)
+    yield "actions a second in `preset=convection`, without gradients", _actions_a_second
 
 
 SECTIONS = [kernels, adjoint, three, forcing, walls, second, advance]

@@ -111,7 +111,7 @@ batch: 4              # flows that are trained on together
 learning_rate: 0.01   # at first; it falls to zero along a cosine
 training_grid: 1.0    # train on this share of nx, ny and nz
 training_horizon: null  # training starts afresh after this time; null: horizon
-long_waves: 0.0       # in training only, reward the log of the longest wave's share of K, with this weight
+long_waves: 0.0       # training also rewards the log of the longest wave's share of K; this weight fades to 0
 test_starts: 4        # unseen starts that J is the mean over
 
 hydra:

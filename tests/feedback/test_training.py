@@ -42,6 +42,16 @@ def test_the_policy_shares_its_weights(readings, commands, moves, reach):
         assert relative(policy(seen.roll(1, -2)).detach(), given.roll(1, -2)) < 1e-12
 
 
+@pytest.mark.parametrize("places", [(6,), (3, 4)])
+def test_only_a_placed_policy_can_break_a_symmetry(places):
+    for placed in (False, True):
+        policy = randomised(Shared((2, *places), (1, *places), torch.ones(2), 5, None, placed))
+        given = policy.double()(torch.ones(1, 2, *places))[0, 0]
+        assert [bool(given.std(n).min() > 1e-6) for n in range(len(places))] == [placed] * len(
+            places
+        )
+
+
 def test_reach_limits_what_an_actuator_sees():
     policy = randomised(Shared((1, 16), (1, 8), torch.ones(1), 5, 1).double())
     seen = torch.randn(1, 1, 16, dtype=torch.float64, requires_grad=True)
@@ -57,6 +67,12 @@ def test_an_uncontrolled_episode_has_the_problems_cost(objective):
     start = keys.draw(problem, [0, 1])
     plain = problem.on_same_grid(base_state=start[1])
     assert relative(episodes.run(None, start)[1], plain(None)) < 1e-6
+
+
+def test_train_takes_the_energy_of_the_starts():
+    found = torchmix.train(forced("energy"), **BRIEF, updates=0, k0=0.003)
+    start = Feedback().draw(found.episodes.problem, [0])
+    assert float(start.kinetic_energy()) == pytest.approx(0.003)
 
 
 def test_a_window_has_the_gradient_of_its_loss():

@@ -2,16 +2,21 @@
 
 import csv
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
+import yaml
 from helpers import SMALL, scalars, summary
 
 import torchmix
 from torchmix.feedback.starts import Starts
-from torchmix.feedback.training import Training
+from torchmix.feedback.training import Feedback, Training
+from torchmix.processes import team
+from torchmix.tasks.settings import Settings
 
+PRESETS = Path(__file__).parents[2] / "conf/preset"
 FLOW = SMALL | {"nx": 12, "ny": 16, "horizon": 1.2, "dt": 0.05, "threads": 1, "figures": "false"}
 DEVICES = {"sensors": 4, "actuators": 4, "action_interval": 0.4, "forcing_k": 4.5}
 TRAINING = {"updates": 3, "window": 2, "batch": 2, "test_starts": 2, "learning_rate": 0.1}
@@ -131,3 +136,26 @@ def test_a_sweep_has_a_report(cli):
 
 def test_it_needs_a_forcing(cli):
     assert "control=wall" in cli("task=feedback", ok=False).text
+
+
+def test_torchrun_is_refused(cli, monkeypatch):
+    monkeypatch.setattr("torchmix.cli.job.team", Mock(wraps=team, size=lambda: 2))
+    assert "torchrun splits only" in cli(*command(), ok=False).text
+
+
+@pytest.mark.parametrize("preset", ["convection", "mixing"])
+def test_the_presets_are_valid(preset):
+    settings = Settings(**yaml.safe_load((PRESETS / f"{preset}.yaml").read_text()))
+    episodes = Feedback.among(vars(settings)).episodes(settings.problem())
+    assert episodes.commands == {"convection": (1, 12), "mixing": (2, 8)}[preset]
+
+
+@pytest.mark.slow
+def test_convection_is_weakened_more_than_by_fluidgyms_best(cli):
+    cli("preset=convection", "threads=1", "figures=false", "test_starts=2", "hydra.run.dir=run")
+    found, start = summary("run"), np.load("run/start.npz")
+    assert found["J"] < 3.87 and found["J_confirmed"]
+    assert found["J_uncontrolled"] == pytest.approx(4.933, rel=0.01)  # steady, with four rolls
+    assert abs(np.fft.rfft(start["v"])).sum(0).argmax() == 2
+    # Cutting the heaters' short waves can add 0.7% to their greatest value.
+    assert abs(np.load("run/forcing.npz")["rho_bottom"]).max() < 0.75 * 1.01

@@ -35,8 +35,8 @@ def _places(counts: tuple[int, ...]) -> Tensor:
 class Shared(nn.Module):
     """From readings (batch, *`readings`) to commands (batch, *`commands`). Untrained, it gives 0.
 
-    Its weights are shared along x and z: shifted readings give shifted commands. `scales` has the
-    usual size of each channel of the readings.
+    Its weights are shared along x and z: shifted readings give shifted commands, unless each
+    actuator is `placed`: told where it is. `scales` has the usual size of each channel of readings.
     """
 
     def __init__(

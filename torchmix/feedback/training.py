@@ -64,7 +64,7 @@ class Lessons(Keys):
     long_waves: float = key(
         0.0,
         partial(checks.fixed, signed=True),
-        "in training only, reward the log of the longest wave's share of K, with this weight",
+        "training also rewards the log of the longest wave's share of K; this weight fades to 0",
     )
     test_starts: int = key(
         4, checks.whole(1, UNSEEN), "unseen starts that J is the mean over", "adjustable"

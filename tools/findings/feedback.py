@@ -121,7 +121,7 @@ def rivals(run):
 
     @torch.no_grad()
     def test(name, episodes, rule=None, actions=None):
-        J, power = played(episodes, start, rule or scaled(actions, episodes, start[:8], wanted))
+        J, power = played(episodes, start, rule or scaled(actions, episodes, start, wanted))
         found[name] = {"J": J.tolist(), "power": float(power.mean())}
 
     test("free", whole, lambda n, flow: None)

@@ -126,6 +126,7 @@ def test_your_own_policy_resumes_bit_for_bit(cli, monkeypatch):
     assert np.array_equal(weight.detach(), np.load("whole/policy.npz")["policy.1.weight"])
 
 
+@pytest.mark.slow
 def test_a_sweep_has_a_report(cli):
     cli("-m", *command(updates="0,1", test_starts=1), "hydra.sweep.dir=sweep")
     cli("task=report", "sweep=sweep")

@@ -40,7 +40,9 @@ class Tally:
             return state.new_zeros(count)
         try:
             result = cost(flow)
-        except (RuntimeError, ValueError):  # rare, and this would slow every operation
+        except (RuntimeError, ValueError):
+            result = NotImplemented  # try again below, so that a true fault is reported once
+        if result is NotImplemented:  # rare, and this would slow every operation
             with InPrecision(state.dtype):
                 result = cost(flow)
         if not isinstance(result, Tensor) or result.numel() != count:

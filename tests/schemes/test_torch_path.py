@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchmix.schemes.spectral import sums
+from torchmix.support.symbols import ZERO, Dual
 
 SPANWISE = {"lz": 2.0, "nz": 6, "nx": 8}
 # These read a value on the host, send one from it, or have a shape that depends on values.
@@ -49,6 +50,11 @@ def test_a_step_compiles_to_one_graph(backend, keys, adjoint):
     compiled = torch.compile(engine.sweep, fullgraph=True, backend=backend)
     for found, expected in zip(outputs(compiled), outputs(engine.sweep), strict=True):
         assert relative(found, expected) < 1e-13
+
+
+def test_a_formula_may_add_and_subtract_pairs():
+    a, b = Dual(2, 3), Dual(5, 7)
+    assert (a + a + ZERO) * b - a - ZERO == Dual(2 * 2 * 5 - 2, 2 * (3 * 5 + 2 * 7) - 3)
 
 
 @settings(derandomize=True, max_examples=40, deadline=None, database=None)

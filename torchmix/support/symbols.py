@@ -42,8 +42,11 @@ class Dual:
     value: Any
     slope: Any
 
+    def __add__(self, other: "Dual") -> "Dual":
+        return self if other is ZERO else Dual(self.value + other.value, self.slope + other.slope)
+
     def __sub__(self, other: "Dual") -> "Dual":
-        return Dual(self.value - other.value, self.slope - other.slope)
+        return self + -other
 
     def __neg__(self) -> "Dual":
         return Dual(-self.value, -self.slope)

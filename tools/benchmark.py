@@ -27,6 +27,7 @@ def main() -> None:
     )
     parser.add_argument("--dedalus", help="the Python of an environment that has Dedalus 3")
     parser.add_argument("--against", help="a checkout of an earlier commit, to compare with")
+    parser.add_argument("--field", help="a file for the 3D simulation to start from, not noise")
     parser.add_argument("--every", type=int, default=1, help="time every n-th case of preset=paper")
     parser.add_argument("sections", nargs="*", help=f"any of: {' '.join(SECTIONS)} (default: all)")
     options = parser.parse_args()

@@ -6,6 +6,8 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -13,6 +15,7 @@ from helpers import QUICK, summary
 
 import torchmix
 from torchmix.cli.main import CONF
+from torchmix.support import forking, machine
 
 PACKAGE = Path(torchmix.__file__).parent
 COST = """import torchmix
@@ -98,3 +101,17 @@ def test_kernels_of_old_source_are_not_kept_for_the_new(tmp_path):
     edit = "print('# changed', file=open('torchmix/schemes/spectral/fluxes.py', 'a'), flush=True)"
     text = python("-c", f"{COST}{edit}\nJ('fused')", cwd=tmp_path, NUMBA_CACHE_DIR="")
     assert "have changed since" in text and not list(tmp_path.rglob("*.nb?"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+@pytest.mark.parametrize("fault", [False, True])
+def test_a_job_beside_another_is_done_or_its_fault_is_raised(tmp_path, fault):
+    def job(name):
+        (tmp_path / name).write_text(str(os.getpid()))
+        if fault and name == "other":
+            raise ZeroDivisionError
+
+    with machine.threads(2), pytest.raises(ZeroDivisionError) if fault else nullcontext():
+        forking.side_by_side(partial(job, "own"), partial(job, "other"), True)
+    own, other = (int((tmp_path / name).read_text()) for name in ("own", "other"))
+    assert own == os.getpid() and (other == own) == fault

@@ -9,6 +9,7 @@ import tempfile
 import time
 from functools import partial
 from itertools import product
+from operator import itemgetter
 from pathlib import Path
 
 import torchmix
@@ -46,14 +47,15 @@ def outcome(summaries):
     return ("J = {J:.5e}" + searched).format(**summaries[0])
 
 
-def timed(options, *words):
-    seconds, summaries = run(*words)
+def timed(options, *words, rounds=1):
+    trees = [HERE.parents[1], *[options.against] * bool(options.against)]
+    runs = [[run(*words, tree=tree) for tree in trees] for _ in range(rounds)]
+    (seconds, summaries), *others = (
+        min(each, key=itemgetter(0)) for each in zip(*runs, strict=True)
+    )
     text = f"**{seconds:.3g} s**: {outcome(summaries)}"
-    if options.against:
-        earlier, summaries = run(*words, tree=options.against)
-        text += (
-            f". The earlier commit over this one: {ratio(earlier, seconds)}; {outcome(summaries)}"
-        )
+    for slow, summaries in others:
+        text += f". The earlier commit over this one: {ratio(slow, seconds)}; {outcome(summaries)}"
     return text
 
 
@@ -68,7 +70,10 @@ def compilation(_):
 
 def command(options):
     words = "objective=mixnorm", "ri=0.2"
-    yield f"`{' '.join(words)}`, figures and movie included", partial(timed, options, *words)
+    yield (
+        f"`{' '.join(words)}`, figures and movie included",
+        partial(timed, options, *words, rounds=2),
+    )
 
 
 def paper(options):
@@ -84,10 +89,11 @@ def simulation(options):
     def measure():
         problem, path = torchmix.Problem(nx=16, ny=24, nz=16, **COUETTE), OUT / "noise.npz"
         problem.space.write(path, problem.random_control().detach())
+        path = os.path.abspath(options.field or path)
         words = (f"{key}={value}" for key, value in COUETTE.items())
         return timed(options, "task=simulate", "t_end=10", f"init={path}", *words)
 
-    yield "`task=simulate t_end=10`: 3D Couette flow at Re = 250 from noise, default grid", measure
+    yield "`task=simulate t_end=10`: 3D Couette flow at Re = 250, default grid", measure
 
 
 def search3d(options):

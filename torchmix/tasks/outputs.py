@@ -26,6 +26,7 @@ from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
 from torchmix.storage import arrays
 from torchmix.storage.atomic import write_csv, write_json
 from torchmix.storage.sweep import SUMMARY
+from torchmix.support import forking
 from torchmix.support.errors import DivergenceError
 from torchmix.tasks import closing
 from torchmix.tasks.settings import Settings
@@ -159,19 +160,25 @@ def write_evolution(
     if not team.leads():  # nothing below involves the others
         return
     labels = [f"t = {moments[t]}{t:.3g}" for t in times]
-    style.save(plots.optimum(picture, side, times.index(horizon), lx, ri), folder, "optimum")
-    style.save(plots.stages(side, labels, lx, ri), folder, "snapshots")
-    if settings.lz:
-        style.save(volume.slices(stages, labels, ri), folder, "slices")
-        for draw in (volume.spectra, volume.interfaces):
-            style.save(draw(stages, labels), folder, draw.__name__)
-    if acting:
-        style.save(forcing.figure(acting, evolution.series, lx), folder, "forcing")
-    style.save(plots.energetics(evolution.series, evolution.summary), folder, "energetics")
-    if found and found.history:
-        style.save(plots.convergence(found.history, settings.tol), folder, "convergence")
-    if settings.movie:
-        movie.write(folder, film, lx, in_movie, ri)
+
+    def stills() -> None:
+        style.save(plots.optimum(picture, side, times.index(horizon), lx, ri), folder, "optimum")
+        style.save(plots.stages(side, labels, lx, ri), folder, "snapshots")
+        if settings.lz:
+            style.save(volume.slices(stages, labels, ri), folder, "slices")
+            for draw in (volume.spectra, volume.interfaces):
+                style.save(draw(stages, labels), folder, draw.__name__)
+
+    def in_time() -> None:
+        if acting:
+            style.save(forcing.figure(acting, evolution.series, lx), folder, "forcing")
+        style.save(plots.energetics(evolution.series, evolution.summary), folder, "energetics")
+        if found and found.history:
+            style.save(plots.convergence(found.history, settings.tol), folder, "convergence")
+        if settings.movie:
+            movie.write(folder, film, lx, in_movie, ri)
+
+    forking.side_by_side(stills, in_time, team.size() == 1 and settings.device == "cpu")
 
 
 def _write_optima(folder: Path, found: Result, figures: bool) -> None:

@@ -107,6 +107,7 @@ def test_the_fastest_wave_of_a_thin_jet():
     assert (found.kx, found.growth_rate) == pytest.approx((6 * math.pi, 2.85852), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_short_waves_are_found_or_named():
     """Against a grid that lists them all. The shear is weak, so the density sets the scale."""
     flow = HEAVY | {"density": lambda x, y: torch.tanh(y / 0.1) / 2, "lx": 1.5, "ny": 64}

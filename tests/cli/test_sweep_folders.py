@@ -57,6 +57,7 @@ def test_twins_in_parallel_run_once(cli):
     assert Path("s", row["run"], "torchmix.log").read_text().count("Running in") == 1
 
 
+@pytest.mark.slow
 def test_a_failed_job_leaves_a_finished_run_alone(cli):
     words = [*SWEEP, "hydra.sweep.subdir=run"]
     cli(*words)
@@ -75,6 +76,7 @@ def test_a_sweep_answers_only_for_its_own_jobs(cli):
     assert "1 finished and 1 failed" in cli(*SWEEP, "ri=1").text
 
 
+@pytest.mark.slow
 def test_jobs_that_resume_one_run_carry_it_on_apart(cli):
     cli(*BRIEF, "hydra.run.dir=run")
     cli(*BRIEF, "max_iters=3", "hydra.run.dir=whole")
@@ -121,6 +123,7 @@ def test_files_without_the_newer_keys_are_skipped_and_reported(cli):
     assert (row["status"], row["eta_c"], row["init_speed"]) == ("finished", "", "")
 
 
+@pytest.mark.slow
 def test_a_read_only_working_folder(cli, monkeypatch):
     cli(*BRIEF, "hydra.run.dir=run")
     mkdir = Path.mkdir

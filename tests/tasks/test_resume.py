@@ -26,6 +26,7 @@ def assert_same_run(a, b):
         assert scalars(a)[tag] == scalars(b)[tag]
 
 
+@pytest.mark.slow
 def test_signals_and_a_kill_lose_nothing(cli):
     cli(*LONG, "hydra.run.dir=whole")
     checkpoint, words = Path("cut/checkpoint.pt"), [*LONG, "hydra.run.dir=cut"]

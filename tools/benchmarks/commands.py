@@ -11,9 +11,10 @@ from functools import partial
 from itertools import product
 from operator import itemgetter
 from pathlib import Path
+from subprocess import PIPE, Popen
 
 import torchmix
-from benchmarks.common import HERE, OUT, child, ratio
+from benchmarks.common import HERE, OUT, NotMeasured, child, fastest, ratio
 from benchmarks.gradients import COARSE, DEEP, DEFAULT, named
 
 _COMPILE = """import time, torchmix
@@ -22,11 +23,11 @@ problems = [torchmix.Problem(dtype=dtype, **keys) for dtype in ("float32", "floa
 controls, start = [p.random_control() for p in problems], time.perf_counter()
 for p, control in zip(problems, controls): p(control).backward()
 print(time.perf_counter() - start)"""
-_GRADIENT = """import timeit, torch, torchmix
+_GRADIENTS = """import sys, torch, torchmix
 torch.set_num_threads(1)
 problem = torchmix.Problem(ri=0.2, **{keys})
 control = problem.random_control()
-print(min(timeit.repeat(lambda: problem(control).backward(), number=1, repeat=6)))"""
+for _ in sys.stdin: print(problem(control).backward(), flush=True)"""
 COUETTE = {"base_flow": "couette", "re": 250, "pe": 250, "density": "linear"}
 COUETTE |= {"lx": 2 * math.pi, "lz": math.pi, "k0": 0.007}
 
@@ -102,11 +103,20 @@ def search3d(options):
 
 
 def earlier(options):
+    def serve(tree, keys):
+        env = os.environ | {"PYTHONPATH": os.path.abspath(tree)}
+        command = sys.executable, "-c", _GRADIENTS.format(keys=keys)
+        return Popen(command, 0, stdin=PIPE, stdout=PIPE, env=env, cwd=tempfile.gettempdir())
+
+    def ask(server):
+        server.stdin.write(b"\n")
+        if not server.stdout.readline():
+            raise NotMeasured("a gradient failed")
+
     def measure(keys):
-        trees = [os.path.abspath(tree) for tree in (options.against, HERE.parents[1])]
-        command = sys.executable, "-c", _GRADIENT.format(keys=keys)
-        times = [[float(child(*command, PYTHONPATH=tree)) for tree in trees] for _ in range(2)]
-        return ratio(*map(min, *times))
+        with serve(options.against, keys) as old, serve(HERE.parents[1], keys) as new:
+            rounds = 15 if keys["kernels"] == "fused" else 5
+            return ratio(*fastest(partial(ask, old), partial(ask, new), rounds=rounds))
 
     for grid, kernels in product((COARSE, DEFAULT, DEEP), ("fused", "torch")):
         if options.against:

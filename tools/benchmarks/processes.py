@@ -72,8 +72,8 @@ def processes(_):
         some, one = (run(MAIN, n)["above_import_gb"] for n in (count, 1))
         return f"**{some / one:.2f}**: {some:.2f} GB over {one:.2f} GB"
 
-    def over_two(apart):
-        return ratio(run(MAIN, 1)["seconds"], run(MAIN, 2, apart)["seconds"])
+    def over_two(**how):
+        return ratio(run(MAIN, 1)["seconds"], run(MAIN, 2, **how)["seconds"])
 
     def constants():
         return "a = {:.2g} s, b = {:.2g} s, B = {:.2g} bytes/s".format(
@@ -81,8 +81,8 @@ def processes(_):
         )
 
     what = f"a gradient at {named(MAIN)} float64"
-    yield f"{what}: one process over two that share memory", partial(over_two, False)
-    yield f"{what}: one process over two that send messages", partial(over_two, True)
+    yield f"{what}: one process over two that share memory", partial(over_two, apart=False)
+    yield f"{what}: one process over two that send messages", over_two
     for count in (2, 4):
         yield (
             f"{what}: peak memory above the import, {count} processes over 1",

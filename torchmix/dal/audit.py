@@ -37,11 +37,8 @@ def misleads(ladder: Ladder, sketch: Descent, history: list[dict[str, float]]) -
     if len(history) % _EVERY and len(history) != _EVERY // 2:
         return False
     rough, trusted = ladder[sketch.level], ladder[sketch.level._replace(rung=0)]
-    truer, first, last = (
-        cost_of(trusted, moved(sketch.control, rough, trusted)),
-        history[0]["J"],
-        history[-1]["J"],
-    )
+    truer = cost_of(trusted, moved(sketch.control, rough, trusted))
+    first, last = history[0]["J"], history[-1]["J"]
     return not abs(truer - last) <= _SPURIOUS * abs(first - last)
 
 

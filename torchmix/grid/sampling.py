@@ -223,9 +223,8 @@ def limited(name: str, axis: Axis, nodes: Tensor, spectra: Tensor) -> tuple[Tens
         return interpolate(few.T, nodes, points).T
 
     most = min(_FINEST, max(2 * len(nodes), int(_BUDGET * len(nodes) / spectra.numel() / 4)))
-    fine = along(
-        points := axis.nodes(max(min(int(2 * crowding * axis.kept), most), axis.count) + 1)
-    )
+    points = axis.nodes(max(min(int(2 * crowding * axis.kept), most), axis.count) + 1)
+    fine = along(points)
     if axis.missed(along, fine) <= _NEGLIGIBLE or (cut := axis.cut(fine)) <= _NEGLIGIBLE:
         return nodes, spectra
     axis.warn(name, cut)

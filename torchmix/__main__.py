@@ -1,4 +1,7 @@
-from torchmix.cli.main import main
+from torchmix.support import collector
+
+with collector.paused():
+    from torchmix.cli.main import main
 
 if __name__ == "__main__":
     main()

@@ -1,6 +1,5 @@
 """One Hydra job: from its config to a task in a folder."""
 
-import gc
 import logging
 import shlex
 import shutil
@@ -28,7 +27,7 @@ from torchmix.solver import consistency
 from torchmix.storage import arrays, checkpoint
 from torchmix.storage.atomic import replacing, write_json, writing
 from torchmix.storage.sweep import FAILURE, SUMMARY
-from torchmix.support import machine
+from torchmix.support import collector, machine
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks import (
     continuation,
@@ -70,8 +69,7 @@ class _Place:
 
 def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
     """Returns the job's score. In a sweep a failure is recorded, so that the other jobs go on."""
-    if not gc.get_freeze_count():  # or the collector walks through all of Torch, again and again
-        gc.freeze()
+    collector.spare_the_libraries()  # in a sweep's worker too
     hydra = HydraConfig.get()
     own, here = Path(team.everyones(hydra.runtime.output_dir)[0]), Path(hydra.runtime.cwd)
     given = {*from_file, *(key_of(word).split(".")[0] for word in hydra.overrides.task)}

@@ -18,6 +18,7 @@ from torchmix.cli import arguments, conf, console, job
 from torchmix.cli.conf import CONF
 from torchmix.cli.sweep import SWEEP
 from torchmix.processes import team
+from torchmix.support import collector
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks.settings import Settings
 
@@ -91,6 +92,7 @@ def _launch() -> None:
 
 
 def main() -> None:
+    collector.spare_the_libraries()
     try:
         _command()
     except TorchmixError as error:  # before there is a team

@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmix.support import jit
+
 Array = NDArray[np.float64]
 _SIGNATURE = "f8[:, ::1](f8[:, ::1], f8[:, ::1], f8[::1], f8[::1])"
 
@@ -53,6 +55,9 @@ def _sums(rho: Array, slopes: Array, y: Array, values: Array) -> Array:
 def kernel() -> Any:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(_SIGNATURE, cache=True, **options)(_sums)
+        kept = jit.cached(_sums, **options)
+        kept.compile(_SIGNATURE)
+        kept.disable_compile()
+        return kept
     except Exception:  # no folder can be written, or the cache cannot be read
         return numba.njit(_SIGNATURE, **options)(_sums)

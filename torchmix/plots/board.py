@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.record_writer import RecordWriter
-from torch.utils.tensorboard import summary
 
+from torchmix.plots import events
 from torchmix.plots.style import Scale, name_of_rho, painted, palette, shades, vorticity_limit
 from torchmix.processes import team
 from torchmix.schemes.snapshots import Picture, Snapshots
@@ -65,7 +64,7 @@ class Board:
         earlier = list(folder.glob("events.out.tfevents.*"))
         self._path = folder / f"events.out.tfevents.{time.time():.6f}.torchmix"
         with writing(self._path):
-            self._writer = RecordWriter(self._path.open("wb", buffering=0))
+            self._file = self._path.open("wb", buffering=0)
             self._write(file_version="brain.Event:2")
             for path in earlier:
                 path.unlink()
@@ -73,18 +72,18 @@ class Board:
             key if key in _LEADING else f"with/{key}": v if isinstance(v, int | float) else str(v)
             for key, v in settings.items()
         }
-        metrics = dict.fromkeys(f"6_result/{key}" for key in self._results)
-        for part in summary.hparams(plain, metrics):
+        for part in events.hparams(plain, (f"6_result/{key}" for key in self._results)):
             self._write(summary=part)
 
     @team.leading
     def close(self) -> None:
-        self._writer.close()
+        self._file.close()
 
     @team.leading
     def _write(self, **event: Any) -> None:
         with writing(self._path):
-            self._writer.write(Event(wall_time=time.time(), **event).SerializeToString())
+            data = Event(wall_time=time.time(), **event).SerializeToString()
+            self._file.write(events.record(data))
 
     def _scalars(self, values: dict[str, float], step: int) -> None:
         entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]

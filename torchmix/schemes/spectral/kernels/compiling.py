@@ -15,6 +15,7 @@ from numba.core.registry import cpu_target
 from torchmix.processes import team
 from torchmix.schemes.spectral.kernels import sources
 from torchmix.schemes.spectral.kernels.tasks import work_through
+from torchmix.support import jit
 
 _LOADED = sources.digest()  # the kernels' own modules are imported later than the fluxes
 _KERNELS: dict[str, Any] = {}
@@ -52,7 +53,7 @@ def _cached(function: Any, signature: tuple[Any, ...]) -> tuple[Any, str]:
     kernel = None
     for damaged in (False, True):
         try:
-            kernel = numba.njit(function, nogil=True, cache=True)
+            kernel = jit.cached(function, nogil=True)
             if damaged:
                 kernel.recompile()  # empties the cache
             kernel.compile(signature)

@@ -67,6 +67,16 @@ def test_the_surface_is_at_the_height_of_the_interface():
         assert np.isfinite(surface.brightness(frame)[:, 0]).sum() == pytest.approx(rows, abs=2)
 
 
+def test_the_solid_is_the_same_whichever_rows_are_pasted():
+    x, y = np.arange(16) / 8, np.linspace(-1, 1, 41)
+    wavy = 0.3 * np.sin(np.pi * x) * np.cos(np.pi * x)[:, None, None] - y[:, None]
+    rho = np.float32([-y[:, None] + 0 * wavy, wavy, wavy])
+    rho[2, 8, 0, 8] = -1  # a hidden bubble on the floor, so that no row can be skipped
+    surface = Surface(Snapshots(np.arange(3.0), x, y, {"rho": rho}, x), (260, 310))
+    assert len(np.unique(surface.brightness(1))) > 100
+    np.testing.assert_allclose(surface.brightness(1), surface.brightness(2), atol=1e-3)
+
+
 @pytest.mark.parametrize("control", ["wall", "force"])
 def test_the_movie_draws_the_forcing_while_it_acts(control):
     problem = torchmix.Problem(

@@ -6,16 +6,15 @@ import shutil
 import subprocess
 import sys
 import zipfile
-from contextlib import nullcontext
-from functools import partial
 from pathlib import Path
 
+import numba
 import pytest
 from helpers import QUICK, summary
 
 import torchmix
 from torchmix.cli.main import CONF
-from torchmix.support import forking, machine
+from torchmix.support import jit
 
 PACKAGE = Path(torchmix.__file__).parent
 COST = """import torchmix
@@ -103,15 +102,14 @@ def test_kernels_of_old_source_are_not_kept_for_the_new(tmp_path):
     assert "have changed since" in text and not list(tmp_path.rglob("*.nb?"))
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
-@pytest.mark.parametrize("fault", [False, True])
-def test_a_job_beside_another_is_done_or_its_fault_is_raised(tmp_path, fault):
-    def job(name):
-        (tmp_path / name).write_text(str(os.getpid()))
-        if fault and name == "other":
-            raise ZeroDivisionError
-
-    with machine.threads(2), pytest.raises(ZeroDivisionError) if fault else nullcontext():
-        forking.side_by_side(partial(job, "own"), partial(job, "other"), True)
-    own, other = (int((tmp_path / name).read_text()) for name in ("own", "other"))
-    assert own == os.getpid() and (other == own) == fault
+def test_kept_kernels_give_the_same_without_numbas_compiler():
+    """In a fresh process, since anything that this one has compiled would set the compiler up."""
+    code = (
+        "import sys, torchmix\n"
+        "problem = torchmix.Problem(nx=4, ny=8, horizon=0.1, dtype='float64', kernels='fused')\n"
+        "print(problem(problem.random_control()).item(), 'numba.np.linalg' in sys.modules)"
+    )
+    problem = torchmix.Problem(nx=4, ny=8, horizon=0.1, dtype="float64", kernels="fused")
+    cost, set_up = python("-c", code).split()[-2:]
+    assert float(cost) == pytest.approx(problem(problem.random_control()).item(), rel=1e-12)
+    assert set_up == "False" or numba.version_info.short > jit._KNOWN[1]

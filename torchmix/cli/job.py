@@ -4,7 +4,7 @@ import logging
 import shlex
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -22,12 +22,13 @@ from torchmix.cli.arguments import key_of
 from torchmix.cli.sweep import Sweep
 from torchmix.dal.options import Options
 from torchmix.feedback.training import Feedback
+from torchmix.plots import style
 from torchmix.processes import team
 from torchmix.solver import consistency
 from torchmix.storage import arrays, checkpoint
 from torchmix.storage.atomic import replacing, write_json, writing
 from torchmix.storage.sweep import FAILURE, SUMMARY
-from torchmix.support import collector, machine
+from torchmix.support import collector, crew, machine
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks import (
     continuation,
@@ -82,7 +83,8 @@ def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
     with console.attached():
         if hydra.mode != RunMode.MULTIRUN:
             try:
-                return _dispatch(config, given, place, sweep)
+                with crew.standing_by(style.rehearse) if _will_draw(config) else nullcontext():
+                    return _dispatch(config, given, place, sweep)
             finally:
                 if own != here and team.leads():
                     _tidy(own)
@@ -101,6 +103,12 @@ def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
                 (own / FAILURE).unlink()
             _tidy(own)
             return score
+
+
+def _will_draw(config: DictConfig) -> bool:
+    """Whether to get ready for figures on a second core. The keys have yet to be checked."""
+    spare = config.threads != 1 and team.size() == 1
+    return spare and config.figures is True and _TASKS.get(str(config.task)) is run.run
 
 
 def _tidy(folder: Path) -> None:

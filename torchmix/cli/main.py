@@ -14,7 +14,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchmix.cli import arguments, conf, console, job
+from torchmix.cli import arguments, conf, console, job, shortcuts
 from torchmix.cli.conf import CONF
 from torchmix.cli.sweep import SWEEP
 from torchmix.processes import team
@@ -114,7 +114,7 @@ def _command() -> None:
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     with team.joined(), console.stopping_on_sigterm():
         try:
-            with console.attached():
+            with console.attached(), shortcuts.composing_once(sys.argv[1:]):
                 _launch()
         except TorchmixError as error:
             _stop(f"Error: {error}", 1)

@@ -5,6 +5,7 @@ Axes are placed by arithmetic, in inches: a layout engine would cost more than t
 
 from __future__ import annotations
 
+import io
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -137,6 +138,16 @@ def save(figure: Figure, folder: Path, name: str) -> None:
         image.save(temporary, compress_level=2, dpi=(figure.dpi, figure.dpi))
     with replacing(folder / f"{name}.pdf") as temporary:
         figure.savefig(temporary, dpi=figure.dpi)
+
+
+def rehearse() -> None:
+    """Draw a figure and discard it. The first takes a second more, for imports and fonts."""
+    figure, ((axes,),) = panels(1, 1, 2, 2)
+    axes.plot([0, 1], label=r"$\mathcal{P}_B - \omega(0)$")
+    axes.legend()
+    axes.set_xlabel("x", style="italic")
+    for kind in ("png", "pdf"):
+        figure.savefig(io.BytesIO(), format=kind)
 
 
 def channel(figure: Figure, box: Any, lx: float, axis: Any = Picture.axis, *, last: bool) -> Any:

@@ -40,7 +40,7 @@ class Surface:
         (rows, columns), count = self._face, self._planes
         tall = interpolate(rho[None], (rows, rho.shape[2]), mode="bilinear", align_corners=True)[0]
         # Only a band of rows needs pasting. Above it is nothing, and below it only the cut faces.
-        dense = tall.numpy() > 0
+        dense: Any = tall.numpy() > 0
         low = max(0, dense.all(0).all(1).cumprod().sum() - 1)
         high = rows - (~dense.any(0).any(1))[::-1].cumprod().sum()
         band = (tall[:, low:high] @ self._widen).numpy()

@@ -7,10 +7,8 @@ keeps to one thread.
 
 import ctypes
 import os
-import signal
 import sys
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from types import SimpleNamespace
 
@@ -45,34 +43,3 @@ def _in_child() -> None:
 def make_safe() -> None:
     if sys.platform == "linux":
         os.register_at_fork(before=_end_threads, after_in_child=_in_child)
-
-
-def side_by_side(own: Callable[[], None], other: Callable[[], None], allowed: bool) -> None:
-    """Do two jobs that only write files: the `other` in a child, if Torch has a second thread.
-
-    If the child fails or would warn, its job is done again here, where that is reported.
-    """
-    child = None
-    if allowed and sys.platform == "linux" and torch.get_num_threads() > 1:
-        with suppress(OSError), warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)  # of threads, which are idle
-            child = os.fork()
-    if child == 0:
-        try:
-            torch.set_num_threads(1)
-            warnings.simplefilter("error", UserWarning)
-            other()
-            os._exit(0)
-        finally:
-            os._exit(1)
-    try:
-        own()
-        done = child and not os.waitpid(child, 0)[1]
-    except BaseException:
-        with suppress(OSError):
-            if child:
-                os.kill(child, signal.SIGINT)  # so that it removes the file that it has begun
-                os.waitpid(child, 0)
-        raise
-    if not done:
-        other()

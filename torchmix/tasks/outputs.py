@@ -3,7 +3,9 @@
 import logging
 import platform
 import shlex
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -26,7 +28,7 @@ from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
 from torchmix.storage import arrays
 from torchmix.storage.atomic import write_csv, write_json
 from torchmix.storage.sweep import SUMMARY
-from torchmix.support import forking
+from torchmix.support import crew
 from torchmix.support.errors import DivergenceError
 from torchmix.tasks import closing
 from torchmix.tasks.settings import Settings
@@ -160,25 +162,30 @@ def write_evolution(
     if not team.leads():  # nothing below involves the others
         return
     labels = [f"t = {moments[t]}{t:.3g}" for t in times]
+    figures: dict[str, Callable[[], Any]] = {
+        "snapshots": partial(plots.stages, side, labels, lx, ri)
+    }
+    if settings.lz:
+        figures["slices"] = partial(volume.slices, stages, labels, ri)
+    figures["energetics"] = partial(plots.energetics, evolution.series, evolution.summary)
+    if acting:
+        figures["forcing"] = partial(forcing.figure, acting, evolution.series, lx)
+    if found and found.history:
+        figures["convergence"] = partial(plots.convergence, found.history, settings.tol)
+    figures["optimum"] = partial(plots.optimum, picture, side, times.index(horizon), lx, ri)
+    if settings.lz:
+        for draw in (volume.spectra, volume.interfaces):
+            figures[draw.__name__] = partial(draw, stages, labels)
+    crew.do(
+        [partial(movie.write, folder, film, lx, in_movie, ri)] * settings.movie
+        + [partial(_draw, draw, folder, name) for name, draw in figures.items()],
+        fork=team.size() == 1 and settings.device == "cpu",
+        hand_over=not settings.targets(),  # a user's module may have restyled Matplotlib since
+    )
 
-    def stills() -> None:
-        style.save(plots.optimum(picture, side, times.index(horizon), lx, ri), folder, "optimum")
-        style.save(plots.stages(side, labels, lx, ri), folder, "snapshots")
-        if settings.lz:
-            style.save(volume.slices(stages, labels, ri), folder, "slices")
-            for draw in (volume.spectra, volume.interfaces):
-                style.save(draw(stages, labels), folder, draw.__name__)
 
-    def in_time() -> None:
-        if acting:
-            style.save(forcing.figure(acting, evolution.series, lx), folder, "forcing")
-        style.save(plots.energetics(evolution.series, evolution.summary), folder, "energetics")
-        if found and found.history:
-            style.save(plots.convergence(found.history, settings.tol), folder, "convergence")
-        if settings.movie:
-            movie.write(folder, film, lx, in_movie, ri)
-
-    forking.side_by_side(stills, in_time, team.size() == 1 and settings.device == "cpu")
+def _draw(draw: Callable[[], Any], folder: Path, name: str) -> None:
+    style.save(draw(), folder, name)
 
 
 def _write_optima(folder: Path, found: Result, figures: bool) -> None:

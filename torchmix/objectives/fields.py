@@ -10,6 +10,12 @@ from torchmix.processes import team
 from torchmix.schemes.base import Scheme
 
 _ON_GRID = ("u", "v", "rho", "w")
+_SMALL = 2**17  # bytes of a lone state, for which the calls cost more than the arithmetic
+
+
+def state_bytes(scheme: Scheme, state: Tensor) -> int:
+    """The same in every process of a team."""
+    return state.shape[scheme.batch_axis] * scheme.sizes(scheme.setup).state
 
 
 class Fields:
@@ -25,25 +31,29 @@ class Fields:
             with torch.inference_mode(False), torch.enable_grad():  # for a later reader
                 self.field(name)
         if name not in self._known:
-            scheme, lattice, count = self._scheme, self._scheme.lattice, len(self._states)
-            if name == "vorticity":
-                spectra = {name: scheme.vorticity(self._state)}
-            elif count > 1:
-                spectra = {name: scheme.spectrum(self._state, _ON_GRID.index(name))}
-            else:  # the calls cost more than the arithmetic
-                spectra = dict(zip(_ON_GRID, scheme.spectra(self._state), strict=False))
-            stacked = (
-                torch.stack(list(spectra.values())) if len(spectra) > 1 else spectra[name][None]
-            )
-            times = torch.tensor(self._times, dtype=torch.float64).view(-1, 1, 1, 1)
-            at_rest = scheme.at_rest(stacked.unflatten(1, (count, -1)), times)
-            values = lattice.samples(at_rest, lattice.dealiased)
-            self._known |= zip(
-                spectra,
-                map(Tensor.unbind, values.unbind() if len(values) > 1 else [values.squeeze(0)]),
-                strict=True,
-            )
+            lattice, count = self._scheme.lattice, len(self._states)
+            names, spectra = self._spectra(name)
+            values = lattice.samples(spectra, lattice.dealiased)
+            parts = values.unbind() if names[1:] else [values]
+            self._known |= zip(names, (part.chunk(count) for part in parts), strict=False)
         return self._known[name]
+
+    def _spectra(self, name: str) -> tuple[Sequence[str], Tensor]:
+        """That of this field, at rest; or a stack of those that come with it."""
+        scheme, state, lattice = self._scheme, self._state, self._scheme.lattice
+        if name == "vorticity":
+            return [name], scheme.vorticity(state) * self._phase()[:, None]
+        if len(self._states) == 1 and state_bytes(scheme, state) < _SMALL:
+            return _ON_GRID, scheme.spectra(state) * self._phase()[:, None]
+        if not (read := self._known.get("reader")):
+            read = scheme.reader(state, self._phase(), lattice.room(lattice.dealiased))
+            self._known["reader"] = read
+        return [name], read(_ON_GRID.index(name))
+
+    def _phase(self) -> Tensor:
+        times = torch.tensor(self._times, dtype=torch.float64)[:, None]
+        batch = self._states[0].shape[self._scheme.batch_axis]
+        return self._scheme.phase(times.repeat_interleave(batch, 0))
 
     def mean(self, name: str, *arguments: float) -> Sequence[Tensor]:
         """A volume mean, by a method below or of the scheme, at each time."""
@@ -64,7 +74,8 @@ class Fields:
     def _carried(self, state: Tensor) -> Tensor:
         """2 mean(v rho) / D."""
         scheme = self._scheme
-        flux = scheme.covariance(scheme.spectrum(state, 1), scheme.spectrum(state, 2))
+        read = scheme.reader(state, torch.ones_like(scheme.multiplicity)[None], scheme.modes)
+        flux = scheme.covariance(read(1), read(2))
         return flux * scheme.cast(2 / (scheme.physics.drop if scheme.drop is None else scheme.drop))
 
     def _sobolev(self, state: Tensor, index: float) -> Tensor:

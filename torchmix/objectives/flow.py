@@ -7,7 +7,7 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
-from torchmix.objectives.fields import Fields
+from torchmix.objectives.fields import Fields, state_bytes
 from torchmix.processes import exchange, team
 from torchmix.schemes.base import Scheme
 
@@ -93,7 +93,10 @@ class Flow:
 
     def mean(self, field: Tensor) -> Tensor:
         """The volume mean of a field, of shape (batch,)."""
-        planes = (field * self.weights).mean(-1).sum(-1)
+        weights = self.weights
+        field = torch.as_tensor(field, dtype=torch.result_type(field, weights))
+        rows = field.sum(-1, keepdim=True)  # first, so that no other whole field is made
+        planes = (rows * weights).sum((-2, -1)) / field.shape[-1:].numel()
         return team.total(planes.mean(-1)) if self._scheme.lattice.spanwise else planes
 
     def kinetic_energy(self) -> Tensor:
@@ -125,7 +128,7 @@ def flows(
     A step always has the same place in a block of the same size, so its round-off does not depend
     on which steps come together.
     """
-    nbytes = states[0].shape[scheme.batch_axis] * scheme.sizes(scheme.setup).state
+    nbytes = state_bytes(scheme, states[0])
     size = max(1, min(_BLOCK, _BLOCK_BYTES // nbytes)) if steps[0] else 1
     size = 2 ** (size.bit_length() - 1)  # which divides the usual segment
     for _, group in groupby(zip(steps, states, strict=True), lambda pair: (pair[0] - 1) // size):

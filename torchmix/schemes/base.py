@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
@@ -233,7 +233,11 @@ class Scheme(ABC):
 
     def at_rest(self, spectrum: Tensor, t: float | Tensor) -> Tensor:
         """A spectrum at time `t`, moved from the solver's frame to that of the walls."""
-        return spectrum * self.cast(torch.exp(-1j * t * self.lattice.kx * self.frame))
+        return spectrum * self.phase(t)
+
+    def phase(self, t: float | Tensor) -> Tensor:
+        """The factor of each mode that does so."""
+        return self.cast(torch.exp(-1j * t * self.lattice.kx * self.frame))
 
     def shifted(self, state: Tensor, distance: Tensor) -> Tensor:
         """The same flows, seen from `distance` further along x."""
@@ -301,9 +305,12 @@ class Scheme(ABC):
     def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:
         """u, v, rho and, in 3D, w: each of shape (batch, len(y), modes), at `y` or the nodes."""
 
-    def spectrum(self, state: Tensor, which: int) -> Tensor:
-        """One of the `spectra` at the nodes."""
-        return self.spectra(state)[which]
+    def reader(self, state: Tensor, phase: Tensor, room: int) -> Callable[[int], Tensor]:
+        """What gives one of the `spectra` at the nodes, times `phase` (batch or 1, modes).
+
+        Zeros may follow its modes, up to a length of `room`.
+        """
+        return (self.spectra(state) * phase[:, None]).unbind().__getitem__
 
     @abstractmethod
     def vorticity(self, state: Tensor, y: Tensor | None = None) -> Tensor:

@@ -104,6 +104,32 @@ def last(reason: str, *tensors: Any) -> Any:
     return _Last.apply(reason, *tensors)
 
 
+class _Linear(Mappable):
+    @staticmethod
+    @eager
+    def forward(maps: tuple[Callable[[Tensor], Tensor], ...], tensor: Tensor) -> tuple[Tensor]:
+        return (maps[0](tensor),)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.maps = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> Any:
+        return None, *_Linear.apply(ctx.maps[::-1], *seeds)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *changes: Tensor) -> Any:
+        return _Linear.apply(ctx.maps, *changes)
+
+
+def linear(
+    forward: Callable[[Tensor], Tensor], transpose: Callable[[Tensor], Tensor], tensor: Tensor
+) -> Tensor:
+    """A constant linear map that works in place, unseen by autograd, yet has every derivative."""
+    return _Linear.apply((forward, transpose), tensor)[0]
+
+
 class _Inspect(Mappable):
     @staticmethod
     def forward(check: Callable[..., None], *tensors: Tensor) -> tuple[()]:

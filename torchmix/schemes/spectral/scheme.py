@@ -1,7 +1,7 @@
 """Fourier x Legendre-Galerkin in Stokes eigenfunctions: no pressure, and diagonal diffusion."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from torchmix.grid.lattice import dealiased_points, fast_length
 from torchmix.physics import Numbers, Physics
 from torchmix.processes import team
 from torchmix.schemes.base import Coarsening, Scheme, Setup, Sizes
-from torchmix.schemes.spectral import etdrk4, fluxes, kernels
+from torchmix.schemes.spectral import etdrk4, fluxes, kernels, rows
 from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
 from torchmix.schemes.spectral.equations import Equations
 from torchmix.schemes.spectral.forms import Form
@@ -136,8 +136,8 @@ class Spectral(Scheme):
     def _padded(self, values: Tensor, stream: int = 0) -> Tensor:
         return pad(values, (0, self._widths[stream] - values.shape[-1]))
 
-    def _fit(self, rows: Tensor) -> Tensor:
-        return self.cast(self._padded(rows))
+    def _fit(self, values: Tensor) -> Tensor:
+        return self.cast(self._padded(values))
 
     def _bases(self, y: Tensor) -> list[Tensor]:
         """For each field, (derivative, parity, y, function). Those of chi are the mean u's."""
@@ -304,12 +304,8 @@ class Spectral(Scheme):
         profiles = self.operators.profiles(state, fluxes.FLOW.orders, self._at(y))
         return torch.stack(fluxes.fields(self.operators.wave, *profiles)[1 : 2 + len(state)])
 
-    def spectrum(self, state: Tensor, which: int) -> Tensor:
-        if which == 2:
-            return self.operators.profiles(state, (0, 1, 0))[0]
-        profiles = self.operators.profiles(state, (1, 0, 0) if which == 1 else (2, 0, 1))
-        parts = (*profiles, fluxes.ZERO, fluxes.ZERO)[:3]
-        return fluxes.velocity(self.operators.wave, *parts)[min(which, 2)]
+    def reader(self, state: Tensor, phase: Tensor, room: int) -> Callable[[int], Tensor]:
+        return partial(rows.spectrum, self.operators, state.unbind(), phase, room)
 
     def vorticity(self, state: Tensor, y: Tensor | None = None) -> Tensor:
         wave, profiles = self.operators.wave, self.operators.profiles(state, (3, 0, 2), self._at(y))

@@ -195,3 +195,23 @@ def test_a_strong_action_gets_a_shorter_step_or_an_error(kind, size):
     assert relative(flow.u, finer.advance(finer.start(), 1, action).u) < 1e-2
     with pytest.raises(torchmix.DivergenceError, match="weaken the action"):
         problem.advance(problem.start(), 0.3, 1e8 * action)
+
+
+def late_nusselt(dt, duration):
+    walls = {"base_flow": "rest", "density": "linear", "wall_density": "fixed"}
+    problem = torchmix.Problem(ra=2e4, pr=1, lx=4, nx=32, ny=24, dt=dt, **walls)
+    flow = problem.start(problem.random_control().detach())
+    for _ in range(20 // duration):
+        flow = problem.advance(flow, duration)
+    return float(flow.nusselt())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("duration", [1, 20])
+def test_a_given_step_that_is_too_long_warns_without_an_action(duration, monkeypatch):
+    long = late_nusselt(0.25, duration)
+    with pytest.warns(UserWarning, match="dt=1 is too long"):
+        wrong = late_nusselt(1, duration)
+    monkeypatch.delattr("torchmix.solver.guard._agree")  # the default step is taken only once
+    right = late_nusselt(None, duration)
+    assert abs(long / right - 1) < 1e-3 and abs(wrong / right - 1) > 1e-2

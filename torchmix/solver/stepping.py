@@ -202,5 +202,5 @@ def advance(
         return solver.advance(first, span, drive, running=running and rates)
 
     acted, t = action is not None or flow._acts.last is not None, flow.t + duration
-    state, integral = guarded(solver, taken, strength if acted else None, t)
+    state, integral = guarded(solver, taken, strength if acted else None, t, duration)
     return Stepped(scheme, state, t, numbers, flow._acts._replace(last=action)), integral

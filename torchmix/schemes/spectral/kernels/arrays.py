@@ -52,7 +52,7 @@ class Work(NamedTuple):
     leaving: Any
     returned: Any
     lifts: Any  # (slab, half, mode, pair): what buoyancy needs, which skips the grid
-    plane: Any  # (z, field, half, kx, pair): one slab, transformed in z alone
+    plane: Any  # (field, half, kx, z + 1, pair): one slab, transformed in z alone
     on_base_flow: Any  # (slab, z, pair)
     calls_begun: Any  # (1,)
 
@@ -124,7 +124,7 @@ def tables(operators: Operators) -> Tables:
 def scratch(tables: Tables) -> Scratch:
     fields, dtype = len(tables.values), tables.free.dtype
     functions, streams = tables.stokes.shape[2:]
-    points = max(len(tables.along.roots), len(tables.across.roots))
+    points = len(tables.along.roots)
     return Scratch(
         stage=zeros((fields, 2, GROUP, 2, functions), dtype),
         stream=zeros((2, GROUP, 2, streams), dtype),

@@ -5,7 +5,7 @@ one line go to the grid and back while they are in cache. In three dimensions th
 z come before and after that, and pass through `Work.plane`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from torchmix.schemes.spectral import fluxes
 from torchmix.schemes.spectral.kernels import fft
@@ -14,29 +14,31 @@ from torchmix.schemes.spectral.kernels.vector import Array, Complex, Index, Tota
 from torchmix.support.symbols import ZERO
 
 
-def _spread(line: Array, halves: Array, points: Index) -> None:
+Halves = Callable[[int, Index | int], Array]  # from a half and a mode to its place
+
+
+def _spread(line: Array, halves: Halves, modes: Index, points: Index) -> None:
     """From the spectra of a real field's even and odd parts to that of upper + i lower."""
-    modes = halves.shape[1]
-    even, odd = halves[0, 0, 0].get(), halves[1, 0, 0].get()
+    even, odd = halves(0, 0)[0].get(), halves(1, 0)[0].get()
     line[0].put(Complex(even + odd, even - odd))
     for m in loop(1, modes):
-        even, odd = halves[0, m].pair, halves[1, m].pair
+        even, odd = halves(0, m).pair, halves(1, m).pair
         upper, lower = even + odd, (even - odd).times_i()
         line[m].pair, line[points - m].pair = upper + lower, (upper - lower).conjugate()
     for m in loop(modes, points - modes + 1):
         line[m].pair = ZERO
 
 
-def _gather(halves: Array, line: Array, points: Index) -> None:
+def _gather(halves: Halves, line: Array, modes: Index, points: Index) -> None:
     """Four times the inverse of `_spread`."""
 
     def gather(m: Index | int, mirror: Index | int) -> None:
         ahead, behind = line[m].pair, line[mirror].pair.conjugate()
         upper, lower = ahead + behind, (behind - ahead).times_i()
-        halves[0, m].pair, halves[1, m].pair = upper + lower, upper - lower
+        halves(0, m).pair, halves(1, m).pair = upper + lower, upper - lower
 
     gather(0, 0)
-    for m in loop(1, halves.shape[1]):
+    for m in loop(1, modes):
         gather(m, points - m)
 
 
@@ -60,15 +62,17 @@ class Lines:
         self.arrived, self.leaving = work.arrived.of_pairs(), work.leaving.of_pairs()
 
     def along_x(self, stage: Index, z: Index) -> None:
-        spectra, plan = (
-            self.plane[z] if self.spanwise else self.arrived[0, self.slab],
-            self.tables.along,
-        )
-        points = plan.roots.shape[0]
+        def halves(field: Index) -> Halves:
+            if self.spanwise:
+                return lambda half, m: self.plane[field, half, m, z]
+            return lambda half, m: self.arrived[0, self.slab, field, half, m]
+
+        plan = self.tables.along
+        sizes = _, points = self.tables.signs.shape[0], plan.roots.shape[0]
         stage, reads = 3 - stage if self.adjoint else stage, self.adjoint or self.step.second
         record = self.step.record.of_pairs()[stage, self.slab, z] if reads else None
         for field in loop(self.there):
-            _spread(self.lines[field], spectra[field], points)
+            _spread(self.lines[field], halves(field), *sizes)
             fft.synthesise(self.lines[field], plan, record and record[points * field // self.there])
         if record and self.adjoint:
             self._on_fluxes(record, stage, z, points)
@@ -76,7 +80,7 @@ class Lines:
             self._fluxes(record, stage, z, points)
         for field in loop(self.back):
             fft.analyse(self.lines[field], plan)
-            _gather(spectra[field], self.lines[field], points)
+            _gather(halves(field), self.lines[field], *sizes)
 
     def _kept(self, array: Array, *point: Index) -> Iterator[Array]:
         """The fields at a (stage, z, x) of an array like the record, unless it is empty."""
@@ -121,25 +125,24 @@ class Lines:
         on_base_flow.pair = total.sum
 
     def to_plane(self, kx: Index) -> None:
-        line, plan, tables = self.lines[0], self.tables.across, self.tables
+        plan, tables = self.tables.across, self.tables
+        for z in loop(plan.roots.shape[0]):
+            with when((process := tables.where[kx, z, 0]) < 0):
+                for n in range(2 * self.there):
+                    self.plane[n // 2, n % 2, kx, z].pair = ZERO
+            with when(process > -1):
+                for n in range(2 * self.there):
+                    value = self.arrived[process, self.slab, n // 2, n % 2, tables.where[kx, z, 1]]
+                    value = Complex(value[0].get(), value[1].get() * tables.signs[kx, z])
+                    self.plane[n // 2, n % 2, kx, z].put(value)
         for n in loop(2 * self.there):
-            field, half = n // 2, n % 2
-            for z in loop(plan.roots.shape[0]):
-                line[z].pair = ZERO
-                with when((process := tables.where[kx, z, 0]) > -1):
-                    value = self.arrived[process, self.slab, field, half, tables.where[kx, z, 1]]
-                    line[z].put(Complex(value[0].get(), value[1].get() * tables.signs[kx, z]))
-            fft.synthesise(line, plan)
-            for z in loop(plan.roots.shape[0]):
-                self.plane[z, field, half, kx].pair = line[z].pair
+            fft.synthesise(self.plane[n // 2, n % 2, kx], plan)
 
     def from_plane(self, kx: Index) -> None:
-        line, plan, tables = self.lines[0], self.tables.across, self.tables
+        plan, tables = self.tables.across, self.tables
         for n in loop(2 * self.back):
             field, half = n // 2, n % 2
-            for z in loop(plan.roots.shape[0]):
-                line[z].pair = self.plane[z, field, half, kx].pair
-            fft.analyse(line, plan)
+            fft.analyse(line := self.plane[field, half, kx], plan)
             for z in loop(plan.roots.shape[0]):
                 with when((process := tables.owner[kx, z, 0]) > -1):
                     mode = tables.owner[kx, z, 1]

@@ -67,7 +67,7 @@ class Workspace:
         shared = {
             "terms": arrays.empty((4, fields, 2, batch, modes, 2, functions), dtype),
             "lifts": arrays.empty((slabs, 2, modes, 2, LANES), dtype),
-            "plane": arrays.empty((z, fluxes.TEST.counts[fields - 2], 2, kx, 2, LANES), dtype),
+            "plane": arrays.empty((fluxes.TEST.counts[fields - 2], 2, kx, z | 1, 2, LANES), dtype),
             "on_base_flow": self.on_base_flow.numpy()[own.start : own.stop],
             "calls_begun": np.zeros(1, np.int64),
         }

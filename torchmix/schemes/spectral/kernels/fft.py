@@ -49,17 +49,18 @@ def _pass(line: Array, plan: Plan, number: Any, inverse: bool, later: Array | No
             return [x[0], *(a * cos + a.times_i() * sin for a, (cos, sin) in parts)] if turns else x
 
         for group in loop(groups):
-            cells = [line[(group * size + n) * part + j] for n in range(size)]
-            x = [cell.pair for cell in cells]
             if later:
                 later.prefetch(2 * (number * (plan.roots.shape[0] // 4) + j * groups + group), 2)
-            if inverse:
-                first, *others = _butterfly(turned(x))
-                x = [first, *reversed(others)]
-            else:
-                x = turned(_butterfly(x))
-            for cell, value in zip(cells, x, strict=True):
-                cell.pair = value
+            places = [line[(group * size + n) * part + j] for n in range(size)]
+            for cells in zip(*(place.pieces() for place in places), strict=True):
+                x = [cell.pair for cell in cells]
+                if inverse:
+                    first, *others = _butterfly(turned(x))
+                    x = [first, *reversed(others)]
+                else:
+                    x = turned(_butterfly(x))
+                for cell, value in zip(cells, x, strict=True):
+                    cell.pair = value
 
     for size in cases(radix, _RADICES):
         column(size, 0, [])

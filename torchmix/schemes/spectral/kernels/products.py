@@ -8,9 +8,15 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
-from numba.core.registry import cpu_target
-
-from torchmix.schemes.spectral.kernels.vector import LANES, Array, Total, cases, lane_sums, loop
+from torchmix.schemes.spectral.kernels.vector import (
+    LANES,
+    Array,
+    Total,
+    cases,
+    lane_sums,
+    loop,
+    registers,
+)
 
 _WIDEST = 3  # chunks
 Operands = Callable[[Any], tuple[list[Array], list[tuple[list[Array], Array]]]]
@@ -22,11 +28,8 @@ def chunks(length: Any) -> Any:
 
 def _room(array: Array) -> int:
     """How many of its vectors fit in three quarters of the processor's registers."""
-    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
-    if "+avx512f" in features:
-        return 24
-    room = 384 if "+avx" in features or not triple.startswith("x86") else 192  # bytes
-    return room // array.vector_bytes
+    count, size = registers()
+    return 3 * count * min(size, array.vector_bytes) // (4 * array.vector_bytes)
 
 
 def multiply(operands: Operands, count: Any, depth: Any, width: Any) -> None:

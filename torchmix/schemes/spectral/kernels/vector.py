@@ -20,6 +20,7 @@ from typing import Any
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from torchmix.schemes.spectral.operators import LANES
@@ -29,6 +30,14 @@ _YIELD, _BUSY_TURNS = "SwitchToThread" if os.name == "nt" else "sched_yield", 10
 _INT = ir.IntType(64)
 _LINE = 64  # bytes in a cache line
 _now = SimpleNamespace()  # the code being emitted; Numba compiles one function at a time
+
+
+def registers() -> tuple[int, int]:
+    """How many vector registers the processor has, and the bytes in each."""
+    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
+    if "+avx512f" in features:
+        return 32, 64
+    return (16, 32) if "+avx" in features else (16 if triple.startswith("x86") else 32, 16)
 
 
 def _int(value: Any) -> Any:
@@ -89,11 +98,11 @@ def cases(index: Index, options: Iterable[int]) -> Iterator[int]:
 def _floating(name: str) -> Callable[..., Any]:
     def method(self: "Vector", other: Any) -> Any:
         if isinstance(other, float):
-            other = Vector(self.value.type([other] * self.value.type.count))
+            other = type(self)(self.value.type([other] * self.value.type.count))
         if not isinstance(other, Vector):
             return NotImplemented
-        if other.value.type.count < self.value.type.count:  # it acts on both halves of a `Pair`
-            other = other.pick(other, range(2 * LANES))
+        if isinstance(self, Pair) and not isinstance(other, Pair):  # it acts on both halves
+            other = other.pick(other, [*range(self.lanes)] * 2)
         return type(self)(getattr(_now.builder, name)(self.value, other.value, flags=["contract"]))
 
     return method
@@ -120,11 +129,15 @@ class Vector:
 class Pair(Vector):
     """Two vectors as one, which fills a wide register: real parts, then imaginary parts."""
 
+    @property
+    def lanes(self) -> int:
+        return self.value.type.count // 2
+
     def swapped(self) -> "Pair":
-        return self.pick(self, [*range(LANES, 2 * LANES), *range(LANES)])
+        return self.pick(self, [*range(self.lanes, 2 * self.lanes), *range(self.lanes)])
 
     def signed(self, first: float, second: float) -> "Pair":
-        return self * Vector(self.value.type([first] * LANES + [second] * LANES))
+        return self * Pair(self.value.type([first] * self.lanes + [second] * self.lanes))
 
     def times_i(self) -> "Pair":
         return self.swapped().signed(-1.0, 1.0)
@@ -251,6 +264,21 @@ class Array:
         place = self._pair()
         _now.builder.store(place.type.pointee(None) if value is ZERO else value.value, place, 4)
 
+    def pieces(self) -> list[Any]:
+        """An array of shape (2, LANES), divided so that a row of each piece fits a register."""
+        lanes = min(LANES, LANES * registers()[1] // self.vector_bytes)
+        kind = ir.VectorType(self.element, lanes).as_pointer()
+        return (
+            [
+                Piece(
+                    lanes, [_now.builder.bitcast(self._address((row, n)), kind) for row in range(2)]
+                )
+                for n in range(0, LANES, lanes)
+            ]
+            if lanes < LANES
+            else [self]
+        )
+
     def stream(self, value: Pair) -> None:
         """Set `pair` past the cache, for what is not read soon. It must start a cache line."""
         store = _now.builder.store(value.value, self._pair(), _LINE)
@@ -300,6 +328,25 @@ class Array:
         builder.position_at_end(onward)
 
 
+@dataclass(eq=False)
+class Piece:
+    """Some lanes of both rows of an array of shape (2, LANES)."""
+
+    lanes: int
+    rows: list[Any]
+
+    @property
+    def pair(self) -> Pair:
+        first, second = (Pair(_now.builder.load(row, align=4)) for row in self.rows)
+        return first.pick(second, range(2 * self.lanes))
+
+    @pair.setter
+    def pair(self, value: Pair) -> None:
+        for n, row in enumerate(self.rows):
+            part = value.pick(value, range(n * self.lanes, (n + 1) * self.lanes))
+            _now.builder.store(part.value, row, 4)
+
+
 def _stand_in(kind: Any, value: Any) -> Any:
     context, builder = _now.both
     if isinstance(kind, types.Array):
@@ -320,6 +367,7 @@ def traced(function: Callable[..., Index | None]) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         _now.builder, _now.both = builder, (context, builder)
         builder.function.attributes.add("optsize")  # unrolling short loops only slows them
+        builder.function.attributes.alignstack = _LINE  # or spilt vectors straddle cache lines
         return _int(function(*map(_stand_in, signature.args, values)) or 0)
 
     def typed(context: Any, *kinds: Any) -> Any:

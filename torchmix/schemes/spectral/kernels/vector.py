@@ -148,10 +148,10 @@ class Pair(Vector):
 
 def lane_sums(vectors: list[Vector]) -> Vector:
     """The sums of `LANES` vectors, one in each lane."""
-    while len(vectors) > 1:
-        even, odd = range(0, 2 * LANES, 2), range(1, 2 * LANES, 2)
-        pairs = zip(vectors[::2], vectors[1::2], strict=True)
-        vectors = [a.pick(b, even) + a.pick(b, odd) for a, b in pairs]
+    while gap := len(vectors) // 2:  # unlike even and odd lanes, these picks are one instruction
+        low = [n - gap + LANES if n & gap else n for n in range(LANES)]
+        pairs = zip(vectors[:gap], vectors[gap:], strict=True)
+        vectors = [a.pick(b, low) + a.pick(b, [n + gap for n in low]) for a, b in pairs]
     return vectors[0]
 
 

@@ -122,8 +122,8 @@ class Problem:
         return Problem.quiet(**{**self._arguments, **changes})
 
     def on_same_grid(self, **changes: Any) -> "Problem":
-        """`replace`, keeping the grid and step. A default step may still be halved."""
-        problem = self.replace(**changes | vars(self.grid))
+        """`replace`, keeping the grid and step unless named. A default step may still be halved."""
+        problem = self.replace(**vars(self.grid) | changes)
         problem.solver.retries = self.solver.retries
         return problem
 
@@ -187,7 +187,7 @@ class Problem:
 
     @property
     def control_shape(self) -> tuple[int, ...]:
-        return self.space.shape
+        return self.solver.kept("shape", None, lambda: self.space.shape)
 
     @isolation.eager
     def random_control(self, seed: int = 0) -> Tensor:

@@ -1,6 +1,7 @@
 """The same problem, and the same field, on a finer or a rougher grid."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,12 +31,12 @@ def finer(problem: Problem, factor: float) -> Problem:
     return problem.replace(**_scaled(problem, factor), dt=1 / math.ceil(factor / problem.dt))
 
 
-def rougher(problem: Problem) -> Problem | None:
-    """A much cheaper stand-in for a 3D problem, if it has one."""
+def rougher(problem: Problem, **keys: Any) -> Problem | None:
+    """A much cheaper stand-in for a 3D problem, if it has one. `keys` change it further."""
     sizes, own = _scaled(problem, _ROUGH), problem.grid.sizes
     if "nz" not in own or math.prod(sizes.values()) > _WORTHWHILE * math.prod(own.values()):
         return None
-    return problem.replace(**sizes, dtype="float32")
+    return problem.replace(**sizes, **keys)
 
 
 @torch.no_grad()

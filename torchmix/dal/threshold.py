@@ -94,7 +94,7 @@ class Threshold:
         self._guess = problem.physics.rms if forced else problem.physics.k0
         self._root = 0.5 if forced else 1.0  # the size goes as this power of the energy
         self.scout: Threshold | None = None
-        if scouted and init is None and (rough := rougher(problem)):
+        if scouted and init is None and (rough := rougher(problem, dtype="float32")):
             easier = replace(options, certify=False, tol=max(options.tol, _SCOUT_TOL))
             self.scout = Threshold(rough, easier, target, scouted=False)
         self._scouting = self.scout is not None

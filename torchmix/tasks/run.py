@@ -24,7 +24,7 @@ from torchmix.problem import Problem
 from torchmix.processes import team
 from torchmix.storage import checkpoint
 from torchmix.support import machine
-from torchmix.tasks import estimate, outputs, shards
+from torchmix.tasks import estimate, outputs, pilot, shards
 from torchmix.tasks.settings import Settings
 from torchmix.tasks.threads import Threads
 
@@ -106,8 +106,8 @@ class Session:
         return tqdm(disable=None if self.job.show_bar else True, leave=False, **options)
 
     @contextmanager
-    def begin(self, loop: Loop | Threshold | None) -> Iterator[Board]:
-        job, problem = self.job, self.job.problem
+    def begin(self, loop: Loop | Threshold | None, problem: Problem) -> Iterator[Board]:
+        job = self.job
         self.save(loop)
         torch.set_num_threads(job.threads.choose(problem))
         log.info("Running in %s\n%s", job.folder, estimate.line(problem, gradient=bool(loop)))
@@ -173,25 +173,21 @@ class Session:
 def run(job: Job) -> float:
     """Optimise or simulate, from the start or from the checkpoint. Returns J."""
     state, problem, settings = Session(job), job.problem, job.settings
-    loop = (
-        Loop(problem, Options.among(vars(settings)), job.init, job.near)
-        if settings.task == "optimise"
-        else None
-    )
-    if loop and job.saved:
-        loop.load_state_dict(shards.loop(job.saved, loop.ladder))
-    with state.begin(loop) as board:
-        if loop:
+    if settings.task == "optimise":
+        loop = Loop(problem, Options.among(vars(settings)), job.init, job.near)
+        if job.saved:
+            loop.load_state_dict(shards.loop(job.saved, loop.ladder))
+        with state.begin(loop, problem) as board:
             state.search(loop, board)
             result = conclude(loop)
             return state.finish(result.problem, result.control, board, result)
-        assert job.init is not None
-        rms = problem.space.summary(job.init).get("forcing_rms")
+    assert job.init is not None
+    problem, control = pilot.sufficient(settings, problem, job.init)
+    with state.begin(None, problem) as board:
+        rms = problem.space.summary(control).get("forcing_rms")
         size = (
-            f"energy, K = {energy(job.init):.6g}"
-            if rms is None
-            else f"size, an r.m.s. of {rms:.6g}"
+            f"energy, K = {energy(control):.6g}" if rms is None else f"size, an r.m.s. of {rms:.6g}"
         )
-        if team.anyone(job.init):
+        if team.anyone(control):
             log.info("The field keeps its %s.", size)
-        return state.finish(problem, job.init, board, None)
+        return state.finish(problem, control, board, None)

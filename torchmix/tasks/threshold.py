@@ -22,7 +22,7 @@ def run(job: Job) -> float | None:
     search = Threshold(job.problem, Options.among(vars(settings)), settings.target, job.init)
     if job.saved:
         search.load_state_dict(job.saved["loop"])
-    with session.begin(search) as board:
+    with session.begin(search, job.problem) as board:
         session.search(search, board)
         result, found = search.result(), _findings(search)
         rows: list[dict[str, Any]] = [

@@ -79,7 +79,7 @@ class Searched(Acting):
 
     def to_spectra(self, channels: Tensor, y: Tensor) -> Tensor:
         """(batch, channels, own modes) as (component, batch, y, own modes), on the CPU."""
-        return self.scheme.velocity(self._widened(channels), y)[..., self.held]
+        return self._narrowed(self.scheme.velocity(self._widened(channels), y))
 
     def from_spectra(self, spectra: Profile, source: Scheme | None) -> Tensor:
         """The channels nearest to such spectra. `source` is the scheme that made them, if any."""
@@ -118,6 +118,9 @@ class Searched(Acting):
         wide[..., self.held] = spectra
         return wide
 
+    def _narrowed(self, spectra: Tensor) -> Tensor:
+        return spectra if len(self.held) == self.scheme.modes else spectra[..., self.held]
+
     def _spectra(self, batch: Tensor, y: Tensor) -> Tensor:
         """(component, all the leading axes, y, all modes)."""
         return self._widened(self.to_spectra(self._coefficients(batch.detach()).flatten(0, -3), y))
@@ -125,7 +128,7 @@ class Searched(Acting):
     def _nearest(self, spectra: Profile, lattice: Lattice, source: Scheme | None = None) -> Tensor:
         """The channels nearest to spectra on `lattice`."""
         take = self.scheme.lattice.take
-        return self.from_spectra(lambda y: take(spectra(y), lattice)[..., self.held], source)
+        return self.from_spectra(lambda y: self._narrowed(take(spectra(y), lattice)), source)
 
     def transfer(self, batch: Tensor, source: "Searched") -> Tensor:
         """A batch of `source`'s, on this grid and cell. It is linear, so tangents move too."""

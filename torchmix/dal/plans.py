@@ -25,7 +25,7 @@ _NEARLY_OPTIMAL = 1e-2  # the residual below which `init` is not worth taking to
 _COARSE_TOL = 1e-5  # more is wasted on a coarse grid
 _SETTLED = 0.3  # r jumps threefold between iterations, so one dip below tol is not convergence
 _ROUGH_TOL = 1e-3  # enough to rank starts, and to see that two are the same
-_MARGIN = 0.8  # refining goes this far below tol, to leave room for the change of grid
+_MARGINS = 0.8, 0.3  # of tol, in 2D and 3D: refining leaves room for the change of grid
 _GRID_ERROR = 3e-3  # of J on the coarsest grid
 _SCAN_K = 5.0  # the largest streamwise wavenumber scanned: m = 10 in the paper's channel
 _SCAN_KZ = 7.0  # and the largest spanwise one
@@ -67,7 +67,9 @@ class Planner:
         self._home, self._energy = ladder.problem.cell, ladder.problem.space.energy
         self._coarse_tol = max(options.tol, _COARSE_TOL)
         self._settled_tol = max((_SETTLED if ladder.top else 1) * options.tol, _COARSE_TOL)
-        self._refined_tol = max(_MARGIN * options.tol, _COARSE_TOL)
+        self._refined_tol = max(
+            _MARGINS[ladder.problem.lattice.spanwise] * options.tol, _COARSE_TOL
+        )
 
     def stages(self) -> list[Stage]:
         """The last stage has one descent, on the user's own problem."""

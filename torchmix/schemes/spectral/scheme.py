@@ -106,6 +106,7 @@ class Spectral(Scheme):
         panels = max(half, min(math.ceil(1.5 / setup.delta), 1000), 32)
         self._fine = self._rule(*fine_quadrature(panels))
         self._on_nodes = self._rule(self.y, self.weights)[1]
+        self._rules: dict[int, tuple[Tensor, list[Tensor]]] = {}
 
     @staticmethod
     def default_grid(physics: Physics, refinement: float) -> tuple[float, float]:
@@ -273,9 +274,15 @@ class Spectral(Scheme):
     def _rule(self, y: Tensor, weights: Tensor) -> tuple[Tensor, list[Tensor]]:
         return y, [table[:2].mT.flatten(1, 2) * weights for table in self._bases(y)]
 
+    def _gauss(self, points: int) -> tuple[Tensor, list[Tensor]]:
+        if points not in self._rules:
+            with constants():
+                self._rules[points] = self._rule(*quadrature(points))
+        return self._rules[points]
+
     def _rule_for(self, source: Scheme | None) -> tuple[Tensor, list[Tensor]]:
         if isinstance(source, Spectral):  # polynomials, which a far shorter rule integrates
-            return self._rule(*quadrature(self._half + source._half + 32))
+            return self._gauss(self._half + source._half + 32)
         return self._fine
 
     def project_velocity(

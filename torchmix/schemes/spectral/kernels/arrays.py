@@ -52,7 +52,7 @@ class Work(NamedTuple):
     leaving: Any
     returned: Any
     lifts: Any  # (slab, half, mode, pair): what buoyancy needs, which skips the grid
-    plane: Any  # (field, half, kx, z + 1, pair): one slab, transformed in z alone
+    plane: Any  # (field, half, kx, z, pair): one slab. An odd length of z spreads it over the cache
     on_base_flow: Any  # (slab, z, pair)
     calls_begun: Any  # (1,)
 

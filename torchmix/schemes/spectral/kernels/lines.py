@@ -13,7 +13,6 @@ from torchmix.schemes.spectral.kernels.arrays import Scratch, Step, Tables, Work
 from torchmix.schemes.spectral.kernels.vector import Array, Complex, Index, Total, loop, when
 from torchmix.support.symbols import ZERO
 
-
 Halves = Callable[[int, Index | int], Array]  # from a half and a mode to its place
 
 

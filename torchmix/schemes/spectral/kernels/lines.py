@@ -6,6 +6,7 @@ z come before and after that, and pass through `Work.plane`.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import product
 
 from torchmix.schemes.spectral import fluxes
 from torchmix.schemes.spectral.kernels import fft
@@ -125,15 +126,16 @@ class Lines:
 
     def to_plane(self, kx: Index) -> None:
         plan, tables = self.tables.across, self.tables
+        lines = list(product(range(self.there), range(2)))
         for z in loop(plan.roots.shape[0]):
             with when((process := tables.where[kx, z, 0]) < 0):
-                for n in range(2 * self.there):
-                    self.plane[n // 2, n % 2, kx, z].pair = ZERO
+                for field, half in lines:
+                    self.plane[field, half, kx, z].pair = ZERO
             with when(process > -1):
-                for n in range(2 * self.there):
-                    value = self.arrived[process, self.slab, n // 2, n % 2, tables.where[kx, z, 1]]
+                for field, half in lines:
+                    value = self.arrived[process, self.slab, field, half, tables.where[kx, z, 1]]
                     value = Complex(value[0].get(), value[1].get() * tables.signs[kx, z])
-                    self.plane[n // 2, n % 2, kx, z].put(value)
+                    self.plane[field, half, kx, z].put(value)
         for n in loop(2 * self.there):
             fft.synthesise(self.plane[n // 2, n % 2, kx], plan)
 

@@ -114,7 +114,7 @@ def _command() -> None:
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     with team.joined(), console.stopping_on_sigterm():
         try:
-            with console.attached(), shortcuts.composing_once(sys.argv[1:]):
+            with console.attached(), shortcuts.composing_less(sys.argv[1:]):
                 _launch()
         except TorchmixError as error:
             _stop(f"Error: {error}", 1)

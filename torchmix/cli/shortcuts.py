@@ -1,11 +1,15 @@
-"""Work that a plain command can skip: one run, from our own keys, with none of the user's code."""
+"""Work that the command can skip. A plain one is a single run, from our own keys and code alone."""
 
 import atexit
 import os
+import re
 import sys
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
 from unittest import mock
+
+from hydra.plugins.sweeper import Sweeper
 
 from torchmix.tasks.settings import Settings
 
@@ -15,9 +19,19 @@ def is_plain(words: list[str]) -> bool:
     return all(word.partition("=")[0] in keys and "_target_" not in word for word in words)
 
 
-def composing_once(words: list[str]) -> ExitStack:
-    """Hydra composes the config once more just for `hydra.mode`, which a plain command leaves."""
-    stack = ExitStack()
+def unlike(jobs: Sequence[Sequence[str]]) -> list[Sequence[str]]:
+    """One of each set of jobs that differ only in `case` and in our keys' plain values."""
+    simple = re.compile(rf"\+case=.*|({'|'.join(Settings.keys())})=[\w.+-]+")
+    kinds = {tuple(word for word in job if not simple.fullmatch(word)): job for job in jobs}
+    return list(kinds.values())
+
+
+def composing_less(words: list[str]) -> ExitStack:
+    """Hydra composes the config an extra time for each job: to check it, or to learn the mode."""
+    stack, check = ExitStack(), Sweeper.validate_batch_is_legal
+    stack.enter_context(
+        mock.patch.object(Sweeper, check.__name__, lambda self, jobs: check(self, unlike(jobs)))
+    )
     if is_plain(words):
         with suppress(ImportError, AttributeError):
             stack.enter_context(mock.patch("hydra._internal.hydra.Hydra.get_mode", _no_mode))

@@ -8,16 +8,19 @@ import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
 import torch
 from helpers import gradient, small
 
 import torchmix
+from torchmix.importing.source import Source
 from torchmix.objectives.potential import Potential
 from torchmix.optim import sphere
 from torchmix.processes import sharing, team
 from torchmix.storage import arrays
 
 LINUX = sys.platform == "linux"
+ON_FILES = {"lz": 2.0, "nx": 10, "ny": 18, "nz": 6, "horizon": 0.2, "kernels": "torch"}
 
 
 def spread(flow):
@@ -93,18 +96,43 @@ def measure(keys, folder):
         assert given.shape[1] <= math.ceil(math.prod(lattice.points(2, 12)) / team.size())
         assert len(final.u) <= math.ceil(len(final.z) / team.size())
         assert team.leads() or shots["rho"].shape[1] == 1
-    if team.leads():
-        final = arrays.read_velocity(folder / "final.npz", 3, 2)
+    team.everyones("written")
+    with np.load(folder / "final.npz") as file:
+        written = np.stack([file["w"], file["rho"]])
     columns = "K", "K_3d", "V", "P_B", "dissipation", "bulk_u", "input_power", "nusselt"
     columns += "P_A", "flux_bottom", "wall_P_B", "wall_variance"
     return {
         "J": problem(batch).tolist(),
         "slopes": [row[:2] for row in products],
         "norms": [row[2:] for row in products],
-        "file": torch.stack([final.w, final.rho])[:, :, ::32, ::3].tolist(),
+        "file": written[:, :, ::32, ::3].tolist(),
         "picture": shots["rho"][..., ::3].tolist(),
         **{name: series[name].tolist() for name in columns if name in series},
     }
+
+
+def write_files(folder):
+    """A flow as a run writes it, with an odd number of planes, and as another program's."""
+    problem = small(**ON_FILES)
+    problem.advance(problem.start(problem.random_control()), 0.2).save(folder / "own.npz")
+    with np.load(folder / "own.npz") as file:
+        np.savez(folder / "foreign.npz", **{name: file[name] for name in (*"xyzuvw", "rho")})
+        np.savez(folder / "odd.npz", **{**file, **{k: file[k][::2] for k in (*"zuvw", "rho")}})
+
+
+def from_file(path):
+    """It is read as a base state and as a control, on a grid that loses some of it."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        problem = small(**ON_FILES | {"nx": 6, "nz": 8, "control": "state", "base_state": path})
+        fields, changes = small(**ON_FILES | {"k0": 1e-4}).read(Source(init=str(path)))
+        control = problem.space.project(fields, path)
+    base = problem.physics.base_state
+    for field in (base.samples, *fields):  # none has more than its share
+        assert len(field.u) <= math.ceil(len(field.z) / team.size())
+    scales = base.scales["ambient"], base.scales["peak"], *base.scales["detail"], base.unevenness
+    numbers = float(problem(control)), changes["k0"], *scales
+    return {"numbers": numbers, "warnings": [str(warning.message) for warning in said]}
 
 
 if __name__ == "__main__":
@@ -112,6 +140,9 @@ if __name__ == "__main__":
         if team.size() == 3:  # as if each had a machine, so that they exchange by messages
             os.environ["LOCAL_WORLD_SIZE"] = "1"
         assert (sharing.memory(8, "test") is not None) == (team.size() == 2 and LINUX)
-        results = [measure(keys, Path(sys.argv[1]).parent) for keys in CASES]
+        if files := sys.argv[2:]:
+            results = list(map(from_file, files))
+        else:
+            results = [measure(keys, Path(sys.argv[1]).parent) for keys in CASES]
         if team.leads():
             Path(sys.argv[1]).write_text(json.dumps(results))

@@ -135,14 +135,17 @@ def test_a_2d_file_keeps_its_third_component(saved):
     assert relative(control, PROBLEM.control_from(u, v)) < 1e-10
 
 
-def test_our_own_files(tmp_path):
+@pytest.mark.parametrize("in_slabs", [True, False])
+def test_our_own_files(tmp_path, monkeypatch, in_slabs):
+    monkeypatch.setattr(arrays, "find_spec", lambda _: in_slabs)  # as if netCDF4 were missing
     square = PROBLEM.replace(nz=8)
     control = oblique_control(square)
     square.space.write(tmp_path / "optimum.npz", control)
     assert relative(square.load_control(tmp_path).detach(), control) < 1e-9
     fields = {name: np.stack([a, 2 * a]) for name, a in (PARTS | {"rho": U}).items()}
     snapshots = Snapshots(np.arange(2.0), X, Y, fields | {"vorticity": fields["v"]}, Z)
-    arrays.write_netcdf(tmp_path / "fields.nc", snapshots, {})
+    slabs = [(name, n, x[n]) for name, x in snapshots.fields.items() for n in range(2)]
+    arrays.write_netcdf(tmp_path / "fields.nc", snapshots, slabs, {})
     check(tmp_path / "fields.nc", scale=2, snapshot=1)
     with xarray.open_dataset(tmp_path / "fields.nc") as dataset:
         assert dataset.w.dims == tuple("tzyx")

@@ -12,8 +12,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import xarray
 from helpers import scalars, summary
-from team_cases import CASES, measure
+from team_cases import CASES, from_file, measure, write_files
 
 import torchmix
 from torchmix.grid.lattice import Lattice
@@ -69,6 +70,17 @@ def test_cost_gradient_and_diagnostics_are_those_of_one_process(processes, tmp_p
             slack *= np.nan_to_num(np.abs(expected)).max()  # a null must be one in both
             slack += 1e-15 * (name == "bulk_u")  # which a free-slip wall keeps at round-off
             np.testing.assert_allclose(result[name], expected, 0, slack, err_msg=f"{keys} {name}")
+
+
+@pytest.mark.slow
+def test_files_are_divided_and_give_the_numbers_and_warnings_of_one_process(tmp_path):
+    write_files(tmp_path)
+    files = [str(tmp_path / f"{name}.npz") for name in ("own", "odd", "foreign")]
+    finish(torchrun(2, TESTS / "team_cases.py", tmp_path / "found.json", *files))
+    found = json.loads((tmp_path / "found.json").read_text())
+    for result, expected in zip(found, map(from_file, files), strict=True):
+        assert result["numbers"] == pytest.approx(expected["numbers"], rel=1e-9)
+        assert result["warnings"] == expected["warnings"] != []
 
 
 def test_one_folder_and_a_checkpoint_that_changes_hands(cli):
@@ -174,10 +186,14 @@ def test_a_killed_process_stops_the_others_and_loses_an_iteration_at_most(cli, m
 def test_two_processes_go_on_from_a_heated_state_as_one_does(cli):
     words = [*WORDS, "ri=-0.3", "wall_density=fixed", "control=state", "kernels=torch"]
     cli(*words, "task=simulate", "init=noise", "hydra.run.dir=first")
-    words += ["base_state=first", "objective=nusselt", "max_iters=2"]
+    words += ["base_state=first", "objective=nusselt", "max_iters=2", "init=first", "netcdf=true"]
     cli(*words, "hydra.run.dir=one")
     finish(torchrun(2, "-m", "torchmix", *words, "hydra.run.dir=two"))
     for name in ("J", "Nu", "density_share"):
         assert summary("two")[name] == pytest.approx(summary("one")[name], rel=1e-8)
     ends = (arrays.read_velocity(Path(run, arrays.FINAL), 3, 2) for run in ("one", "two"))
     assert torch.allclose(*(end.rho for end in ends), atol=1e-8)
+    kept = (arrays.read_velocity(Path(run, arrays.BASE_STATE), 3, 2) for run in ("one", "two"))
+    assert torch.allclose(*(base.components for base in kept), atol=1e-12)
+    one, two = (xarray.load_dataset(Path(run, arrays.FIELDS)) for run in ("one", "two"))
+    xarray.testing.assert_allclose(one, two, atol=1e-5)

@@ -35,20 +35,19 @@ class Keeper:
             self._progress(t)
 
 
-class Film:
-    """Frames at even times over the pass, by a `Camera` with these `settings`.
+class Reel:
+    """States at even times over the pass, as `frames` of (t, state).
 
     A step that ends within `slack` of the frames' spacing serves as it is.
     """
 
-    def __init__(self, count: int, *settings: Any, slack: float = 1e-9) -> None:
-        self._count, self._settings, self._slack = count, settings, slack
+    def __init__(self, count: int, slack: float = 1e-9) -> None:
+        self._count, self._slack = count, slack
 
     def begin(self, clock: Clock) -> None:
-        self._clock, self._camera = clock, Camera(clock.problem.scheme, *self._settings)
-        self._due = np.linspace(0, clock.landings[-1], self._count).tolist()
+        self._clock, self._due = clock, np.linspace(0, clock.landings[-1], self._count).tolist()
         self._near = min(self._slack * self._due[1], 0.51 * max(span.dt for span in clock.spans))
-        self._frames, self._last = list[Snapshots](), (0.0, clock.start)
+        self.frames, self._last = list[Any](), (0.0, clock.start)
 
     def see(self, t: float, state: Tensor) -> None:
         (earlier, before), self._last = self._last, (t, state)
@@ -56,11 +55,29 @@ class Film:
             when = self._due.pop(0)
             between = when < t - self._near
             frame = (when, self._clock.reach(before, earlier, when)) if between else (t, state)
-            self._frames.append(self._camera.take([frame]))
+            self.frames.append(self._kept(frame))
+
+    def _kept(self, frame: tuple[float, Tensor]) -> Any:
+        return frame
+
+
+class Film(Reel):
+    """It keeps instead what a `Camera` with these `settings` takes of them."""
+
+    def __init__(self, count: int, *settings: Any, slack: float = 1e-9) -> None:
+        super().__init__(count, slack)
+        self._settings = settings
+
+    def begin(self, clock: Clock) -> None:
+        super().begin(clock)
+        self._camera = Camera(clock.problem.scheme, *self._settings)
+
+    def _kept(self, frame: tuple[float, Tensor]) -> Snapshots:
+        return self._camera.take([frame])
 
     @property
     def snapshots(self) -> Snapshots:
-        return Snapshots.joined(self._frames)
+        return Snapshots.joined(self.frames)
 
 
 class Score:

@@ -147,9 +147,9 @@ class InitialVelocity(Control):
         fields = velocities.read(source, physics)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # `project` gives them
-            y = fields[0].y
+            y, lattice = fields[0].y, fields[0].lattice
             rows = pad(y.diff(), (1, 0)) + pad(y.diff(), (0, 1))
-            size = samples.mean_square(cls._profile(physics, fields[0])(y), rows / 4) / 2
+            size = samples.mean_square(cls._profile(physics, fields[0])(y), rows / 4, lattice) / 2
         return fields, {"k0": size} if size > 1.05 * physics.k0 else {}
 
     def _lossy(self, field: Velocity) -> tuple[Tensor, float]:
@@ -162,7 +162,9 @@ class InitialVelocity(Control):
         )
         if field.w is None and self.physics.lz:
             kept = torch.cat([kept[:2], kept[3:]])
-        lost, whole = (samples.mean_square(x, scheme.weights) for x in (given - kept, given))
+        lost, whole = (
+            samples.mean_square(x, scheme.weights, field.lattice) for x in (given - kept, given)
+        )
         return batch[0], lost / whole if whole > _ROUND_OFF * (field.rho is not None) else 0.0
 
     def project(self, fields: list[Velocity], name: object) -> Tensor:

@@ -97,10 +97,10 @@ def scalar(rho: Any, cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Tensor, Lat
     return *spectrum(rho.reshape(-1, *rho.shape[-axes:])[..., order, :], cell, x, z), nodes
 
 
-def mean_square(spectra: Tensor, weights: Tensor) -> float:
-    """Of whole `spectra` (..., y, modes), whose rows have these shares of the volume."""
+def mean_square(spectra: Tensor, weights: Tensor, lattice: Lattice) -> float:
+    """Of `spectra` (..., y, modes), whose rows have these shares of the volume."""
     power = spectra.abs().square() * weights[:, None]
-    return float(2 * power.sum() - power[..., 0].sum())
+    return float(lattice.total(2 * power.sum() - power[..., 0].sum()))
 
 
 def velocity(parts: list[Any], cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Profile, Lattice]:

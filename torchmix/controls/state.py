@@ -114,9 +114,9 @@ class InitialState(InitialVelocity):
         for remark in field.rho_remarks:
             warnings.warn(f"init: {remark}", stacklevel=2)
         lattice = field.lattice
-        spectra = pad(lattice.spectrum(field.components)[:, None], (0, 0) * 3 + (0, 1))
+        spectra = pad(field.spectra()[:, None], (0, 0) * 3 + (0, 1))
         if field.rho is not None:
-            spectra[-1] = _departure(physics, lattice.spectrum(field.rho), field.y, lattice)
+            spectra[-1] = _departure(physics, field.spectrum(field.rho), field.y, lattice)
         return lambda y: interpolate(spectra, field.y, y)
 
     def _given(self, parts: list[Any], rho: Any, where: list[Any]) -> tuple[Profile, Lattice]:

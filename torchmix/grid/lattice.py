@@ -163,6 +163,10 @@ class Lattice:
         picked = _picked(spectrum, places, signs)
         return team.total(picked) if source.share[1] > self.share[1] else picked
 
+    def total(self, part: Tensor) -> Tensor:
+        """A sum over this process's modes, as one over them all."""
+        return team.total(part) if self.share[1] > 1 else part
+
     def mirrored(self, spectrum: Tensor) -> Tensor:
         """The field reflected in z."""
         return _picked(spectrum, *self.find(self.waves[0], -self.waves[1]))

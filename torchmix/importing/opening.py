@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
-from torchmix.importing import components, naming, readers
+from torchmix.importing import components, divided, naming, readers
 from torchmix.importing.contents import ANY_SIDE, ON_WALLS, SIDES, Contents, Unclear, named, warn
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
@@ -44,6 +44,8 @@ def is_ours(contents: Contents) -> bool:
 
 def held(source: Source) -> str:
     """The control that it holds; "initial" if it holds none or cannot be read."""
+    if divided.applies(Path(str(source.init)).expanduser()):
+        return "initial"
     try:
         contents = _looked_at[source] = _contents(source)
     except InputError:

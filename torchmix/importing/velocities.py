@@ -2,12 +2,23 @@
 
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from torchmix.grid.interpolation import interpolate
-from torchmix.importing import axes, components, holes, layout, naming, opening, orientation, units
+from torchmix.importing import (
+    axes,
+    components,
+    divided,
+    holes,
+    layout,
+    naming,
+    opening,
+    orientation,
+    units,
+)
 from torchmix.importing.axes import Reading, Vector
 from torchmix.importing.components import VELOCITY
 from torchmix.importing.contents import COMPONENT, Contents, Unclear, named, sizeable, warn
@@ -23,8 +34,18 @@ Built = tuple[Field, str, Reading]  # a velocity, its file's wall-normal axis, a
 
 
 def read(source: Source, physics: Physics) -> list[Velocity]:
-    """The perturbation velocity in a file. Square 2D arrays have two readings."""
+    """The perturbation velocity in a file. Square 2D arrays have two readings.
 
+    In a team, each process gets only its part of a 3D field.
+    """
+    path, keys = Path(str(source.init)).expanduser(), vars(source) | {"init": None}
+    plain = all(value is None for value in keys.values())
+    if plain and (own := divided.read(path, physics.lx, physics.lz)):
+        return [own]
+    return [field.divided() for field in _whole(source, physics)]
+
+
+def _whole(source: Source, physics: Physics) -> list[Velocity]:
     def readings(contents: Contents) -> list[Vector]:
         vectors = components.vectors(contents, VELOCITY, physics.lz is not None)
         vectors = [holes.marked(vector, file) for vector in vectors]

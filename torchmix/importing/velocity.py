@@ -1,12 +1,13 @@
 """A velocity field as plain samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
+from torchmix.processes import exchange, team
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,8 @@ class Velocity:
     In 3D there is `w` too, and the shape is (len(z), len(y), len(x)), at uniform z in [0, lz).
     `rho` is the density that a file holds beside them, at the same points and in its own units.
     `rho_remarks` is for whoever uses it to warn of: its holes, or why it could not be read.
-    A process of a team that is about to write it has only its own of the `planes` along z.
+    If there are `planes`, a team has divided those along z. Each process then has only its own,
+    and its own modes of the `lattice`; and all must ask together for a spectrum or the energy.
     """
 
     lx: float
@@ -30,12 +32,21 @@ class Velocity:
     planes: int | None = None
 
     @property
+    def _parts(self) -> list[Tensor]:
+        return [self.u, self.v, *(() if self.w is None else (self.w,))]
+
+    @property
     def components(self) -> Tensor:
-        return torch.stack([self.u, self.v, *(() if self.w is None else (self.w,))])
+        return torch.stack(self._parts)
 
     @property
     def lattice(self) -> Lattice:
-        return Lattice.of(self.u, (self.lx, self.lz))
+        lattice = Lattice.of(self.u, (self.lx, self.lz))
+        if not self.planes:
+            return lattice
+        return replace(
+            lattice, counts=(lattice.counts[0], (self.planes + 1) // 2), share=team.share()
+        )
 
     @property
     def x(self) -> Tensor:
@@ -48,9 +59,31 @@ class Velocity:
     @property
     def energy(self) -> float:
         """The mean of the squared components over 2, by the trapezoidal rule."""
-        rows = self.components.square().sum(0).mean(-1)
-        return float(torch.trapezoid(rows, self.y).mean()) / 4
+        rows = sum((part.square().mean(-1) for part in self._parts), torch.zeros(()))
+        planes = torch.trapezoid(rows, self.y)
+        return float(team.mean(planes) if self.planes else planes.mean()) / 4
+
+    def spectrum(self, part: Tensor) -> Tensor:
+        """Of `u`, `v`, `w` or `rho`, on `lattice`."""
+        if self.planes:
+            part = exchange.to_columns(part.mT, self.planes).mT  # every plane, and its own rows
+        return self.lattice.spectrum(part, len(self.y))
+
+    def spectra(self) -> Tensor:
+        """Those of the components."""
+        return torch.stack(list(map(self.spectrum, self._parts)))
 
     def profile(self, y: Tensor) -> Tensor:
         """The field as a `Profile` on `lattice`, in a batch of one."""
-        return interpolate(self.lattice.spectrum(self.components), self.y, y)[:, None]
+        return interpolate(self.spectra(), self.y, y)[:, None]
+
+    def divided(self) -> "Velocity":
+        """This process's part of it, if it is in a team and the field is worth dividing."""
+        if self.planes or self.w is None or not 1 < team.size() <= min(self.u.shape[:2]):
+            return self
+        own, parts = (
+            exchange.own(len(self.u)),
+            {name: getattr(self, name) for name in (*"uvw", "rho")},
+        )
+        parts = {name: x[own].clone() for name, x in parts.items() if x is not None}
+        return replace(self, planes=len(self.u), **parts)

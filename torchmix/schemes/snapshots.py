@@ -1,8 +1,9 @@
 """Fields on a uniform grid, for pictures and export."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,9 @@ from torchmix.schemes.base import Scheme
 
 FIELDS = ("vorticity", "u", "v", "rho", "w")
 PICTURE_POINTS = 250_000
+Slab = tuple[
+    str, Any, NDArray[np.float32]
+]  # a field's name, an index into it, and the values there
 
 
 @dataclass(frozen=True)
@@ -100,18 +104,36 @@ class Camera:
         self._y = torch.linspace(-1, 1, 2 * max(4, int(share * half)) + 1, dtype=torch.float64)
         self.bytes = 4 * len(self._names) * along * across * len(self._y)  # of a frame
 
+    def _spectra(self, state: Tensor) -> list[Tensor]:
+        spectra = [self._scheme.vorticity(state, self._y), *self._scheme.spectra(state, self._y)]
+        return [spectra[FIELDS.index(name)] for name in self._names]
+
+    def _planes(self, t: float, spectra: Tensor) -> Tensor:
+        """Those that this process has."""
+        at_rest = self._lattice.take(self._scheme.at_rest(spectra, t).cpu(), self._scheme.lattice)
+        return self._lattice.planes(at_rest, self._points).float()
+
+    def blank(self, times: Sequence[float]) -> Snapshots:
+        """Its points at these times, with no fields."""
+        x, z = (axis.numpy() for axis in self._lattice.axes(self._points))
+        return Snapshots(
+            np.array(times), x, self._y.numpy(), {}, z if self._lattice.spanwise else None
+        )
+
     def take(self, frames: Iterable[tuple[float, Tensor]], member: int = 0) -> Snapshots:
         """Sample one member of each (t, state)."""
-        scheme, lattice, times, samples = self._scheme, self._lattice, [], []
+        times, samples, axis = [], [], self._scheme.batch_axis
         for t, state in frames:
-            state = state.narrow(scheme.batch_axis, member, 1)
-            spectra = [scheme.vorticity(state, self._y), *scheme.spectra(state, self._y)]
-            wanted = torch.cat([spectra[FIELDS.index(name)] for name in self._names])
-            at_rest = lattice.take(scheme.at_rest(wanted, t).cpu(), scheme.lattice)
-            samples.append(_collected(lattice.planes(at_rest, self._points).float()))
+            spectra = torch.cat(self._spectra(state.narrow(axis, member, 1)))
+            samples.append(_collected(self._planes(t, spectra)))
             times.append(t)
-        x, z = (axis.numpy() for axis in lattice.axes(self._points))
         fields = dict(zip(self._names, torch.stack(samples, 1).numpy(), strict=True))
-        return Snapshots(
-            np.array(times), x, self._y.numpy(), fields, z if lattice.spanwise else None
-        )
+        return replace(self.blank(times), fields=fields)
+
+    def slabs(self, frames: Iterable[tuple[float, Tensor]]) -> Iterator[Slab]:
+        """The fields of `take`, one process's planes of one field and frame at a time."""
+        for n, (t, state) in enumerate(frames):
+            for name, spectrum in zip(self._names, self._spectra(state), strict=True):
+                first = 0
+                for part in team.to_leader(self._planes(t, spectrum)[0]):
+                    yield name, (n, slice(first, first := first + len(part))), part.numpy()

@@ -19,6 +19,7 @@ from torchmix.importing.layout import Field
 from torchmix.importing.source import Source
 from torchmix.importing.velocity import Velocity
 from torchmix.physics import WALLS, Physics, Scales
+from torchmix.processes import team
 from torchmix.schemes.base import Scheme
 from torchmix.storage import arrays
 from torchmix.support.errors import InputError
@@ -32,7 +33,10 @@ _OFF_WALL, _LOST = 1e-3, 1e-4  # worth a warning: of a field's largest value; of
 
 @dataclass(frozen=True, eq=False)
 class BaseState:
-    """A velocity, and perhaps a density, that has been read: it no longer needs its file."""
+    """A velocity, and perhaps a density, that has been read: it no longer needs its file.
+
+    If a team has divided its `samples`, all the processes must use it together.
+    """
 
     name: str
     samples: Velocity = field(repr=False)
@@ -72,8 +76,8 @@ class BaseState:
     def _spectra(self) -> list[Tensor]:
         """Of the velocity, and of the density if there is one: (component, y, mode)."""
         samples = self.samples
-        parts = [samples.components] + ([] if samples.rho is None else [samples.rho[None]])
-        return [samples.lattice.spectrum(part) for part in parts]
+        density = [] if samples.rho is None else [samples.spectrum(samples.rho)[None]]
+        return [samples.spectra(), *density]
 
     def _on(self, n: int, lattice: Lattice, y: Tensor) -> Tensor:
         return interpolate(lattice.take(self._spectra[n], self.samples.lattice), self.samples.y, y)
@@ -85,41 +89,56 @@ class BaseState:
         return None if self.samples.rho is None else self._on(1, lattice, y)
 
     @cached_property
-    def _powers(self) -> list[Tensor]:
-        """For each part, the share of its variance in each Chebyshev polynomial and mode."""
-        y, powers = torch.linspace(0, math.pi, _ROWS + 1, dtype=torch.float64).cos(), []
+    def _powers(self) -> tuple[Tensor, Tensor]:
+        """For each part, the share of its variance in each Chebyshev polynomial; and in each of
+        the modes, unshared."""
+        y, lattice = (
+            torch.linspace(0, math.pi, _ROWS + 1, dtype=torch.float64).cos(),
+            self.samples.lattice,
+        )
         waves = torch.cos(torch.arange(_ROWS // 2)[:, None] * y.acos())
         waves[:, [0, -1]] /= 2
         series = waves @ interpolate(
             torch.eye(len(self.samples.y), dtype=y.dtype), self.samples.y, y
         )
+        by_row, by_mode = [], []
         for spectra in self._spectra:
-            power = apply_in_y(series, spectra).abs().square().sum(0)
+            power = torch.stack([apply_in_y(series, x).abs().square() for x in spectra]).sum(0)
             floor, power[0, 0] = 1e-20 * power[0, 0] + 1e-300, 0
-            powers.append(power / (power.sum() + floor))
-        return powers
+            power /= lattice.total(power.sum() + floor)
+            by_row.append(lattice.total(power.sum(1)))
+            by_mode.append(lattice.unshared.take(power.sum(0), lattice))
+        return torch.stack(by_row), torch.stack(by_mode)
 
     def share(self, modes: Any) -> float:
         """The largest share of its energy or variance that is in these modes of its samples."""
-        return max(float(power[:, torch.as_tensor(modes)].sum()) for power in self._powers)
+        return float(self._powers[1][:, torch.as_tensor(modes)].sum(1).max())
 
     @cached_property
     def scales(self) -> dict[str, Any]:
         """Its `ambient`, `peak` and `detail`."""
 
-        def needed(waves: Tensor, axis: int) -> float:
-            tails = (torch.bincount(waves, p.sum(axis)).flip(0).cumsum(0) for p in self._powers)
+        def needed(waves: Tensor, powers: Tensor) -> float:
+            tails = (torch.bincount(waves, power).flip(0).cumsum(0) for power in powers)
             return max(float((tail > _TAIL).sum()) for tail in tails) / 0.8
 
+        (by_row, by_mode), lattice = self._powers, self.samples.lattice
         along, across = (
-            2 * needed(torch.from_numpy(abs(w)), 0) for w in self.samples.lattice.waves
+            2 * needed(torch.from_numpy(abs(w)), by_mode) for w in lattice.unshared.waves
         )
-        rows = min(0.8 * needed(torch.arange(_ROWS // 2), 1), len(self.samples.y))
+        rows = min(0.8 * needed(torch.arange(_ROWS // 2), by_row), len(self.samples.y))
         return {
             "ambient": math.sqrt(2 * self.samples.energy),
-            "peak": float(self.samples.components[0].abs().max()),
+            "peak": _largest(self.samples.u, lattice),
             "detail": (along, rows, across),
         }
+
+    @cached_property
+    def unevenness(self) -> float:
+        """The variance of its density along the walls, as a mean over its rows; 0 without one."""
+        y, lattice = self.samples.y, self.samples.lattice
+        waves = (pad(rho[..., 1:], (1, 0)) for rho in self._spectra[1:])
+        return sum(mean_square(x, torch.ones_like(y) / len(y), lattice) for x in waves)
 
     def check_fits(self, physics: Physics) -> None:
         lx, lz = self.samples.lx, self.samples.lz
@@ -127,7 +146,7 @@ class BaseState:
             raise InputError(f"base_state={self.name} needs lx={lx:.8g} and lz={lz}: give those.")
 
     def repeats(self, cell: tuple[int, int]) -> bool:
-        m, n = self.samples.lattice.waves
+        m, n = self.samples.lattice.unshared.waves
         return self.share((m % cell[0] != 0) | (n % cell[1] != 0)) < _LOST**2
 
     def warn_if_projected(self, scheme: Scheme, state: Tensor) -> None:
@@ -145,13 +164,13 @@ class BaseState:
             given = self._on(n, lattice, y)
             missed = given - kept[n]
             given[..., 0] -= n * (given[..., 0] * weights).sum()
-            lost = mean_square(missed, weights) / (mean_square(given, weights) + 1e-20)
+            lost, whole = (mean_square(x, weights, lattice) for x in (missed, given))
+            lost /= whole + 1e-20
             held = physics.fixed if n else True  # otherwise the walls have no value to keep
-            off = held * float(lattice.samples(missed[:, -2:], points).abs().max())
-            if (
-                lost > _LOST
-                or off > _OFF_WALL * float(lattice.samples(given, points).abs().max()) + 1e-6
-            ):
+            off, peak = (
+                _largest(lattice.planes(x, points), lattice) for x in (missed[:, -2:], given)
+            )
+            if lost > _LOST or held * off > _OFF_WALL * peak + 1e-6:
                 keys = f"wall_density={physics.wall_density}" if n else f"walls={physics.walls}"
                 warnings.warn(
                     f"base_state={self.name} does not fit {keys} on this grid, so its {what} is "
@@ -162,6 +181,12 @@ class BaseState:
                 )
 
 
+def _largest(samples: Tensor, lattice: Lattice) -> float:
+    """The greatest size of a field, of which a process may have only some planes, or none."""
+    own = float(samples.abs().max()) if samples.numel() else 0.0
+    return max(team.everyones(own)) if lattice.share[1] > 1 else own
+
+
 def with_ambient(scales: Scales, physics: Physics) -> Scales:
     """A control's scales, with those of the flow that develops without it."""
     _, re, pe = physics.numbers
@@ -169,8 +194,6 @@ def with_ambient(scales: Scales, physics: Physics) -> Scales:
     ambient, peak = (share * speed for share in _CONVECTION[physics.walls])
     if base := physics.base_state:
         scales = scales._replace(**base.scales)
-        if (rho := base.samples.rho) is not None:  # it slumps where it varies along the walls
-            variance = float(rho.movedim(-2, 0).flatten(1).var(1, correction=0).mean())
-            slump = math.sqrt(2 * abs(physics.numbers.ri) * variance)
-            ambient, peak = max(ambient, slump), max(peak, 2 * slump)
+        slump = math.sqrt(2 * abs(physics.numbers.ri) * base.unevenness)  # the speed that it gives
+        ambient, peak = max(ambient, slump), max(peak, 2 * slump)
     return scales._replace(ambient=max(ambient, scales.ambient), peak=max(peak, scales.peak))

@@ -3,7 +3,10 @@
 import json
 import tempfile
 import zipfile
+from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +15,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmix.importing import divided
 from torchmix.importing.signal import Signal
 from torchmix.importing.source import Source
 from torchmix.importing.velocity import Velocity
 from torchmix.processes import team
-from torchmix.schemes.snapshots import Picture, Snapshots
+from torchmix.schemes.snapshots import Picture, Slab, Snapshots
 from torchmix.storage.atomic import replacing, write_csv
 from torchmix.support.errors import InputError
 from torchmix.support.extras import extra
@@ -28,6 +32,13 @@ FORCING, FINAL, BASE_STATE = "forcing.npz", "final.npz", "base_state.npz"
 POLICY, START = "policy.npz", "start.npz"
 EIGENVALUES = "eigenvalues.csv"
 _PARTS = ("forcing", "legend"), ("beside", "beside_legend")  # of a picture, in snapshots.npz
+_MEANINGS = {
+    "u": "streamwise perturbation velocity",
+    "v": "wall-normal velocity",
+    "w": "spanwise velocity",
+    "rho": "density deviation",
+    "vorticity": "spanwise perturbation vorticity",
+}
 
 
 def located(source: Source) -> Source:
@@ -56,28 +67,24 @@ def _write_npz(path: Path, **arrays: Any) -> None:
 def write_velocity(path: Path, velocity: Velocity, **notes: Any) -> None:
     parts = {name: getattr(velocity, name) for name in (*"xyzuvw", "rho")}
     parts = {name: x for name, x in parts.items() if x is not None}
-    divided = {
-        name: parts.pop(name) for name in list(parts) if velocity.planes and name not in "xyz"
-    }
+    own = {name: parts.pop(name) for name in list(parts) if velocity.planes and name not in "xyz"}
     whole = {name: x.numpy() for name, x in parts.items()} | notes
     if velocity.planes:
-        _write_planes(path, whole, divided, velocity.planes)
+        _write_planes(path, whole, own, velocity.planes)
     else:
         _write_npz(path, **whole)
 
 
-def _write_planes(
-    path: Path, whole: dict[str, Any], divided: dict[str, Tensor], planes: int
-) -> None:
+def _write_planes(path: Path, whole: dict[str, Any], parts: dict[str, Tensor], planes: int) -> None:
     """The first process writes each one's planes as they arrive, so that none holds them all."""
     if not team.leads():
-        for own in divided.values():
+        for own in parts.values():
             list(team.to_leader(own))
         return
     with replacing(path) as temporary:
         np.savez(temporary, format_version=FORMAT_VERSION, **whole)
         with zipfile.ZipFile(temporary, "a") as archive:
-            for name, own in divided.items():
+            for name, own in parts.items():
                 header = {"descr": own.numpy().dtype.str, "fortran_order": False}
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                     shape = planes, *own.shape[1:]
@@ -87,14 +94,16 @@ def _write_planes(
 
 
 def read_velocity(path: Path, lx: float, lz: float | None) -> Velocity:
-    """To the bit what `write_velocity` was given."""
+    """To the bit what `write_velocity` was given. In a team, each process gets its part."""
+    if own := divided.read(path, lx, lz):
+        return own
     try:
         file = read_snapshots(path)
         y, u, v = (torch.from_numpy(file[name]) for name in "yuv")
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is missing or damaged ({error}): restore it.") from None
     w, rho = (torch.from_numpy(file[name]) if name in file else None for name in ("w", "rho"))
-    return Velocity(lx, y, u, v, w, None if w is None else lz, rho)
+    return Velocity(lx, y, u, v, w, None if w is None else lz, rho).divided()
 
 
 def write_weights(path: Path, module: torch.nn.Module) -> None:
@@ -192,25 +201,32 @@ def check_netcdf() -> None:
             ) from None
 
 
-@team.leading
-def write_netcdf(path: Path, snapshots: Snapshots, attributes: dict[str, Any]) -> None:
-    xarray = extra("xarray", "netcdf", "netcdf=true")
-    meanings = {
-        "u": "streamwise perturbation velocity",
-        "v": "wall-normal velocity",
-        "w": "spanwise velocity",
-        "rho": "density deviation",
-        "vorticity": "spanwise perturbation vorticity",
-    }
-    grid = _grid(snapshots)
-    dataset = xarray.Dataset(
-        {
-            name: (tuple(grid), values, {"long_name": meanings[name]})
-            for name, values in snapshots.fields.items()
-        },
+def write_netcdf(
+    path: Path, grid: Snapshots, slabs: Iterable[Slab], attributes: dict[str, Any]
+) -> None:
+    """The first process writes `slabs` as they come, at the points of `grid`."""
+    if not team.leads():
+        deque(slabs, 0)  # which sends them
+        return
+    axes = _grid(grid)
+    dataset = extra("xarray", "netcdf", "netcdf=true").Dataset(
         # ParaView finds time by `axis`, but would take axes "X" and "Y" for longitude and latitude.
-        coords=grid | {"t": ("t", snapshots.t, {"axis": "T"})},
+        coords=axes | {"t": ("t", grid.t, {"axis": "T"})},
         attrs={"format_version": FORMAT_VERSION, **attributes},
     )
     with replacing(path) as temporary:
-        dataset.to_netcdf(temporary)
+        if not find_spec("netCDF4"):  # xarray's other backends take only whole arrays
+            for name, where, values in slabs:
+                if name not in dataset:
+                    blank = np.empty([*map(len, axes.values())], values.dtype)
+                    dataset[name] = tuple(axes), blank, {"long_name": _MEANINGS[name]}
+                dataset[name].data[where] = values
+            dataset.to_netcdf(temporary)
+            return
+        dataset.to_netcdf(temporary, engine="netcdf4")
+        with extra("netCDF4", "netcdf", "netcdf=true").Dataset(temporary, "a") as file:
+            for name, where, values in slabs:
+                if name not in file.variables:
+                    new = file.createVariable(name, values.dtype, tuple(axes), fill_value=np.nan)
+                    new.long_name = _MEANINGS[name]
+                file[name][where] = values

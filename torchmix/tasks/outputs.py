@@ -17,7 +17,7 @@ from torch import Tensor
 import torchmix
 from torchmix.analysis.clock import Observer
 from torchmix.analysis.evolution import Evolution
-from torchmix.analysis.observers import Film, Score
+from torchmix.analysis.observers import Film, Reel, Score
 from torchmix.dal.result import Result
 from torchmix.plots import forcing, movie, style, volume
 from torchmix.plots import run as plots
@@ -46,7 +46,7 @@ class Watch:
         self.stride = 1 if settings.figures and settings.movie else _BOARD_STRIDE
         self.score, count = Score(), max(2, (_FRAMES - 1) // self.stride + 1)
         self.film = Film(count, PICTURE_POINTS, ("vorticity", "rho"), slack=0.25)
-        self.fields = Film(min(_FRAMES, max(2, int(_NETCDF_BYTES / Camera(problem.scheme).bytes))))
+        self.fields = Reel(min(_FRAMES, max(2, int(_NETCDF_BYTES / Camera(problem.scheme).bytes))))
         self.observers: list[Observer] = [self.score, self.film, *[self.fields] * settings.netcdf]
 
 
@@ -152,7 +152,9 @@ def write_evolution(
     if settings.netcdf:
         used = resolved(settings, evolution.problem)
         plain = {k: v for k, v in used.items() if type(v) in (float, int, str)}
-        arrays.write_netcdf(folder / arrays.FIELDS, watch.fields.snapshots, plain)
+        camera, frames = Camera(evolution.problem.scheme), watch.fields.frames
+        grid = camera.blank([t for t, _ in frames])
+        arrays.write_netcdf(folder / arrays.FIELDS, grid, camera.slabs(frames), plain)
     if found and found.optima:
         _write_optima(folder, found, settings.figures)
     if not settings.figures:

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from torchmix.support import crew, forking
+from torchmix.support import forking
 from torchmix.support.errors import InputError
 
 forking.make_safe()
@@ -31,7 +31,7 @@ def busy_seconds() -> float | None:
     except (AttributeError, OSError):
         return None
     ticks = sum(int(count) for row in rows if row[0] in names for count in row[1:4])
-    return ticks / os.sysconf("SC_CLK_TCK") - time.process_time() - crew.standby_seconds()
+    return ticks / os.sysconf("SC_CLK_TCK") - time.process_time()
 
 
 def memory_gb() -> float:

@@ -5,10 +5,11 @@ import time
 import torch
 
 from torchmix.problem import Problem
-from torchmix.support import machine
+from torchmix.support import crew, machine
 
 _SMALL = {"torch": 2500, "fused": 1000}  # modes x ny below which a second thread saves nothing
 _WINDOW = 0.2  # seconds: the kernel counts in hundredths
+_IDLE = 0.3  # cores
 
 
 class Threads:
@@ -23,6 +24,7 @@ class Threads:
         self._most = max(1, min(torch.get_num_threads(), machine.cores() // workers))
         self._free = 1  # until the load has been measured
         self._since, self._busy = time.monotonic(), machine.busy_seconds()
+        self._standby = crew.standby_seconds()
 
     def settled(self, problem: Problem) -> int:
         """`choose`, once the load has been measured."""
@@ -36,8 +38,11 @@ class Threads:
         if busy is None or self._busy is None:
             self._free = self._most
         elif now - self._since >= _WINDOW:
-            self._free = int(machine.cores() - (busy - self._busy) / (now - self._since) + 0.7)
-            self._since, self._busy = now, busy
+            standby, window = crew.standby_seconds(), now - self._since
+            load, own = (busy - self._busy) / window, max(0, standby - self._standby) / window
+            # Our child soon rests. But if anything else ran, the child hid some of what that wants.
+            self._free = int(machine.cores() - load + own * (load - own < _IDLE) + 0.7)
+            self._since, self._busy, self._standby = now, busy, standby
         if problem.lattice.size * problem.grid.ny < _SMALL[problem.kernels]:
             return 1
         return max(1, min(self._most, self._free))

@@ -1,0 +1,20 @@
+from types import SimpleNamespace
+
+import pytest
+
+import torchmix
+from torchmix.support import crew, machine
+from torchmix.tasks import threads
+
+
+@pytest.mark.parametrize(("child", "others", "wanted"), [(1, 0.05, 2), (0.6, 0.6, 1), (0, 1, 1)])
+def test_the_waiting_child_is_no_load_and_hides_none(monkeypatch, child, others, wanted):
+    problem, clock = torchmix.Problem(), SimpleNamespace(now=0)
+    monkeypatch.setattr(threads, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(machine, "cores", lambda: 2)
+    monkeypatch.setattr(machine, "busy_seconds", lambda: (child + others) * clock.now)
+    monkeypatch.setattr(crew, "standby_seconds", lambda: child * clock.now)
+    with machine.threads(2):
+        chooser = threads.Threads(None, 1)
+    clock.now = 1
+    assert chooser.choose(problem) == wanted

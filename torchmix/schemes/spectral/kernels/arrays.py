@@ -52,7 +52,7 @@ class Work(NamedTuple):
     leaving: Any
     returned: Any
     lifts: Any  # (slab, half, mode, pair): what buoyancy needs, which skips the grid
-    plane: Any  # (field, half, kx, z, pair): one slab. An odd length of z spreads it over the cache
+    planes: Any  # (plane, field, half, kx, z, pair): each holds a slab, transformed in z alone
     on_base_flow: Any  # (slab, z, pair)
     calls_begun: Any  # (1,)
 

@@ -2,7 +2,7 @@
 
 Along x, the rows at y and at -y are the real and imaginary part of one complex line. All fields of
 one line go to the grid and back while they are in cache. In three dimensions the transforms along
-z come before and after that, and pass through `Work.plane`.
+z come before and after that, and pass through one of `Work.planes`.
 """
 
 from collections.abc import Callable, Iterator
@@ -53,12 +53,19 @@ def _stream(fields: Array, values: fluxes.Values) -> None:
 
 class Lines:
     def __init__(
-        self, tables: Tables, work: Work, own: Scratch, step: Step, adjoint: bool, slab: Index
+        self,
+        tables: Tables,
+        work: Work,
+        own: Scratch,
+        step: Step,
+        adjoint: bool,
+        slab: Index,
+        plane: Index,
     ) -> None:
         self.tables, self.work, self.step, self.adjoint = tables, work, step, adjoint
         self.slab, self.spanwise = slab, len(tables.values) - 2
         self.there, self.back = (side.counts[self.spanwise] for side in fluxes.sides(adjoint))
-        self.lines, self.plane = own.lines.of_pairs(), work.plane.of_pairs()
+        self.lines, self.plane = own.lines.of_pairs(), work.planes.of_pairs()[plane]
         self.arrived, self.leaving = work.arrived.of_pairs(), work.leaving.of_pairs()
 
     def along_x(self, stage: Index, z: Index) -> None:

@@ -64,10 +64,21 @@ class Workspace:
         slabs = batch * padded(rows) // LANES
         own = range(slabs)[exchange.own(slabs)]
         self.on_base_flow = torch.from_numpy(arrays.zeros((slabs, z, 2, LANES), dtype))
+        terms = arrays.empty((4, fields, 2, batch, modes, 2, functions), dtype)
+        threads = min(threads, max(1, terms[0].nbytes // _SHARE))
+        planes = threads if z > 1 and threads <= len(own) else 1
+        plane = (
+            fluxes.TEST.counts[fields - 2],
+            2,
+            kx,
+            z | 1,
+            2,
+            LANES,
+        )  # odd, to spread over the cache
         shared = {
-            "terms": arrays.empty((4, fields, 2, batch, modes, 2, functions), dtype),
+            "terms": terms,
             "lifts": arrays.empty((slabs, 2, modes, 2, LANES), dtype),
-            "plane": arrays.empty((fluxes.TEST.counts[fields - 2], 2, kx, z | 1, 2, LANES), dtype),
+            "planes": arrays.empty((planes, *plane), dtype),
             "on_base_flow": self.on_base_flow.numpy()[own.start : own.stop],
             "calls_begun": np.zeros(1, np.int64),
         }
@@ -76,10 +87,9 @@ class Workspace:
             {"sent": a[0], "arrived": a[1], "leaving": b[1], "returned": b[0], **shared}
             for a, b in ((flow, test), (test, flow))
         ]
-        self.terms = list(torch.from_numpy(shared["terms"]))
-        plan = tasks.plan(tuple(tables.reach.tolist()), batch, len(own), kx, z)
+        self.terms = list(torch.from_numpy(terms))
+        plan = tasks.plan(tuple(tables.reach.tolist()), batch, len(own), kx, z, threads)
         self.tasks = tasks.parts(plan) if team.size() > 1 else [plan]
-        threads = min(threads, max(1, self.terms[0].nbytes // _SHARE))
         self.scratch = [arrays.scratch(tables) for _ in range(threads)]
         self.record = 4, len(own), z, x, fields + 1, 2, LANES
         self.stride = 1 if team.size() > 1 else max(1, _STRIDE_BYTES // self.terms[0].nbytes)

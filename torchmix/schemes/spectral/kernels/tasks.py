@@ -5,7 +5,7 @@ from both ends, so that each meets the same data again, in its own cache. No tas
 on who runs it, so the step is the same to the bit on any number of threads.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -14,21 +14,25 @@ import numpy as np
 from torchmix.schemes.spectral.kernels.arrays import GROUP, Scratch, Step, Tables, Work
 from torchmix.schemes.spectral.kernels.columns import Columns
 from torchmix.schemes.spectral.kernels.lines import Lines
-from torchmix.schemes.spectral.kernels.vector import Array, Index, cases, loop, traced
+from torchmix.schemes.spectral.kernels.vector import Array, Index, cases, loop, traced, when
 
-COLUMNS, ALONG_X, TO_PLANE, FROM_PLANE = range(4)
+COLUMNS, ALONG_X, TO_PLANE, FROM_PLANE, WHOLE = range(5)  # the last is all of a slab's work
 _BACK = 2**32  # one word counts the tasks taken from the front and, in these units, from the back
 _PATIENCE = 2500  # turns of `wait_for`: a few tenths of a millisecond
 _PIECES = 12  # of each part of a slab's work, in three dimensions
 
 
 @lru_cache(16)
-def plan(reach: tuple[int, ...], batch: int, slabs: int, kx: int, z: int) -> Any:
-    """Rows of (tasks in its phase, kind, stage, member or slab, start, stop, reach)."""
+def plan(reach: tuple[int, ...], batch: int, slabs: int, kx: int, z: int, threads: int) -> Any:
+    """Rows of (tasks in its phase, kind, stage, member or slab, start, stop, reach or plane).
+
+    In 3D the `threads` each take whole slabs, which then stay in their own caches. They share
+    the slabs that are left over.
+    """
     tasks: list[tuple[int, ...]] = []
 
     def together(kind: int, stage: int, spans: list[tuple[int, ...]]) -> None:
-        tasks.extend((len(spans), kind, stage, *span, 0)[:7] for span in spans)
+        tasks.extend((len(spans), kind, stage, *span) for span in spans)
 
     starts = range(0, len(reach), GROUP)
     spans = [(n, min(n + GROUP, len(reach)), max(reach[n : n + GROUP])) for n in starts]
@@ -36,12 +40,15 @@ def plan(reach: tuple[int, ...], batch: int, slabs: int, kx: int, z: int) -> Any
     for stage in range(4):
         together(COLUMNS, stage, groups)
         if z == 1:
-            together(ALONG_X, stage, [(slab, 0, 1) for slab in range(slabs)])
+            together(ALONG_X, stage, [(slab, 0, 1, 0) for slab in range(slabs)])
             continue
-        for slab in range(slabs):
+        rounds = slabs // threads
+        for first in range(rounds):
+            together(WHOLE, stage, [(first + n * rounds, 0, 0, n) for n in range(threads)])
+        for slab in range(rounds * threads, slabs):
             for kind, count in ((TO_PLANE, kx), (ALONG_X, z), (FROM_PLANE, kx)):
                 edges = sorted({count * n // _PIECES for n in range(_PIECES + 1)})
-                together(kind, stage, [(slab, *span) for span in pairwise(edges)])
+                together(kind, stage, [(slab, *span, 0) for span in pairwise(edges)])
     together(COLUMNS, 4, groups)
     return np.array(tasks, np.int64)
 
@@ -55,8 +62,9 @@ def parts(tasks: Any) -> list[Any]:
 def _one(steps: Step, number: Index, adjoint: bool) -> Step:
     """The step that is taken `number`-th. The adjoint goes back in time, and works in place."""
     now = steps.record.shape[0] - 1 - number if adjoint else number
-    before, after = (0, 0) if adjoint else (number - number.at_most(1), number)
-    start = steps.result[before].unless(number.equals(0), steps.start)
+    first = number.equals(0)
+    before, after = (0, 0) if adjoint else ((number - 1).unless(first, 0), number)
+    start = steps.result[before].unless(first, steps.start)
     second = tuple(part[now] for part in steps.second)
     return Step(start, steps.result[after], steps.record[now], steps.source[now], second)
 
@@ -71,19 +79,21 @@ def _perform(
     own: Scratch,
     steps: Step,
 ) -> None:
-    kind, stage, slab, *span, reach = (task[n] for n in range(1, 7))
+    kind, stage, slab, start, stop, last = (task[n] for n in range(1, 7))
+    whole, spanwise = kind.equals(WHOLE), len(tables.values) == 3
     for adjoint in map(bool, cases(direction, (0, 1))):
         step = _one(steps, number, adjoint)
-        for job in cases(kind, range(4 if len(tables.values) == 3 else 2)):
-            if job == COLUMNS:
-                Columns(tables, work, own, step, adjoint, (slab, *span, reach)).advance(stage)
-                continue
-            lines = Lines(tables, work, own, step, adjoint, slab)
-            for n in loop(*span):
-                if job == ALONG_X:
-                    lines.along_x(stage, n)
-                else:
-                    (lines.to_plane if job == TO_PLANE else lines.from_plane)(n)
+        with when(kind.equals(COLUMNS)):
+            Columns(tables, work, own, step, adjoint, (slab, start, stop, last)).advance(stage)
+        with when(kind > COLUMNS):
+            lines = Lines(tables, work, own, step, adjoint, slab, last)
+            jobs = {ALONG_X: partial(lines.along_x, stage)}
+            if spanwise:
+                jobs = {TO_PLANE: lines.to_plane, **jobs, FROM_PLANE: lines.from_plane}
+            for job, run in jobs.items():
+                with when(kind.unless(whole, job).equals(job)):
+                    for n in loop(start, stop.unless(whole, tables.signs.shape[job == ALONG_X])):
+                        run(n)
 
 
 _count = traced(lambda counter, amount: counter.count(amount))

@@ -71,8 +71,8 @@ class Index:
     def equals(self, other: Any) -> Any:
         return _now.builder.icmp_signed("==", self.value, _int(other))
 
-    def at_most(self, other: Any) -> "Index":
-        return Index(_now.builder.select(self < other, self.value, _int(other)))
+    def unless(self, condition: Any, other: Any) -> "Index":
+        return Index(_now.builder.select(condition, _int(other), self.value))
 
 
 def loop(*limits: Any) -> Iterator[Index]:

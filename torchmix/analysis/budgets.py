@@ -19,6 +19,7 @@ from torchmix.schemes.base import Spanwise
 from torchmix.storage.arrays import Series
 
 _OPEN = 5e-3
+_MOST, _BATCH_BYTES = 32, 2**20
 
 
 def warn_if_open(series: Series, ny: int) -> None:
@@ -38,10 +39,15 @@ def warn_if_open(series: Series, ny: int) -> None:
 
 
 class Budgets:
-    """Measures states of `problem`. Every result has shape (batch,)."""
+    """Measures states of `problem`. Every result has shape (batch,).
+
+    Attributes:
+        together: how many states are best measured as one batch.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.scheme = scheme = problem.scheme
+        self.together = max(1, min(_MOST, _BATCH_BYTES // scheme.sizes(scheme.setup).state))
         self._numbers = problem.numbers().detach()
         self._weights = scheme.cast(scheme.weights)
         self._shear = scheme.cast(problem.physics.shear(scheme.y).detach())
@@ -81,6 +87,7 @@ class Gauge(Budgets):
 
     def begin(self, clock: Clock) -> None:
         scheme, self._clock, self._rows = self.scheme, clock, list[dict[str, float]]()
+        self._waiting: list[tuple[float, Tensor]] = []
         size = float(scheme.mean_square(scheme.density_coefficients(clock.start)).sqrt())
         self._noise = torch.finfo(scheme.dtype).eps * size
         self.round_off = abs(self._ri) * self._noise / 2
@@ -91,14 +98,13 @@ class Gauge(Budgets):
         )
 
     def see(self, t: float, state: Tensor) -> None:
-        row = self._measure(state, t)
-        if (drive := self._clock.drive) and drive.meter:
-            meter = drive.meter(torch.tensor([t], dtype=torch.float64), self._numbers)
-            row["input_power"] = float(meter(state, 0)) + 0.0
-        self._rows.append(row)
+        self._waiting.append((t, state))
+        if len(self._waiting) == self.together:
+            self._catch_up()
 
     @property
     def series(self) -> Series:
+        self._catch_up()
         return {name: np.array([row[name] for row in self._rows]) for name in self._rows[0]}
 
     def _available(self, state: Tensor, t: float, rho: Tensor | None, profile: Tensor) -> float:
@@ -109,34 +115,54 @@ class Gauge(Budgets):
         sharp = not (self.potential.disturbed or self.scheme.physics.base_state)
         return self._ri * float(self.potential.initially_available(state, smooth=sharp))
 
-    def _measure(self, state: Tensor, t: float) -> dict[str, float]:
-        """A row of the time series. Those of the density left to diffuse end in _d."""
-        scheme, potential, diffused = self.scheme, self.potential, self._diffusion(t)
-        spectra, layers, height = scheme.spectra(state), potential.layers(state), self._height
-        rho = potential.rows(spectra[2]) if self._ri > 0 else None
-        available = self._available(state, t, rho, diffused.profile)
-        squares = scheme.squares(scheme.density_coefficients(state)).flatten()[1:]
-        variance, mixnorm, smoothing = team.total((self._norms * squares).sum(1)).tolist()
-        visible = diffused.variance > (1e3 * self._noise) ** 2
-        terms: dict[str, Tensor | float] = {
-            "t": t,
-            **self.kinetic(state, spectra),
+    def _catch_up(self) -> None:
+        """Make the rows of the states that wait."""
+        if not (waiting := self._waiting):
+            return
+        scheme, potential, self._waiting = self.scheme, self.potential, []
+        states = torch.cat([state for _, state in waiting], scheme.batch_axis)
+        spectra, layers = scheme.spectra(states), potential.layers(states)
+        squares = scheme.squares(scheme.density_coefficients(states)).flatten(1)[:, None, 1:]
+        variance, mixnorm, smoothing = team.total((self._norms * squares).sum(2)).T
+        columns = {
+            **self.kinetic(states, spectra),
             "variance": variance,
             "mixnorm_sq": mixnorm,
             "variance_dissipation": smoothing,
-            "V": variance / diffused.variance if visible else torch.nan,
-            "P": layers @ height,
-            "P_B": layers @ height - available,
-            "P_A": available,
-            "P_d": diffused.layers @ height,
-            "D_rho": layers @ self._raising,
-            "D_d": diffused.layers @ self._raising,
-            "wall_P_d": diffused.wall_flux,
+            "P": (layers * self._height).sum(1),
+            "D_rho": (layers * self._raising).sum(1),
             "bulk_u": team.total(spectra[0, ..., 0].real @ self._weights),
         }
         if self._crossing:
-            terms |= self._crossing.terms(state, rho)
-            terms["nusselt"] = Flow(scheme, state, t, self._numbers).nusselt()
+            columns["nusselt"] = Flow(scheme, states, 0.0, self._numbers).nusselt()
         if scheme.lattice.spanwise:
-            terms["K_3d"] = cast(Spanwise, scheme).spanwise_energy(state)
-        return {name: float(value) + 0.0 for name, value in terms.items()}
+            columns["K_3d"] = cast(Spanwise, scheme).spanwise_energy(states)
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        rho = potential.rows(spectra[2]).split(1) if self._ri > 0 else [None] * len(waiting)
+        for (t, state), values, density in zip(waiting, rows, rho, strict=True):
+            row = dict(zip(columns, values, strict=True))
+            row |= self._alone(t, state, density, row)
+            self._rows.append({name: float(value) + 0.0 for name, value in row.items()})
+
+    def _alone(
+        self, t: float, state: Tensor, rho: Tensor | None, row: dict[str, float]
+    ) -> dict[str, Tensor | float]:
+        """The rest of a `row`. Those of the density left to diffuse end in _d."""
+        diffused = self._diffusion(t)
+        available = self._available(state, t, rho, diffused.profile)
+        visible = diffused.variance > (1e3 * self._noise) ** 2
+        terms: dict[str, Tensor | float] = {
+            "t": t,
+            "V": row["variance"] / diffused.variance if visible else torch.nan,
+            "P_B": row["P"] - available,
+            "P_A": available,
+            "P_d": (diffused.layers * self._height).sum(1),
+            "D_d": (diffused.layers * self._raising).sum(1),
+            "wall_P_d": diffused.wall_flux,
+        }
+        if self._crossing:
+            terms |= self._crossing.terms(state, rho)
+        if (drive := self._clock.drive) and drive.meter:
+            meter = drive.meter(torch.tensor([t], dtype=torch.float64), self._numbers)
+            terms["input_power"] = meter(state, 0)
+        return terms

@@ -63,7 +63,7 @@ class Descent:
             "origin": self.origin,
             "level": tuple(self.level),
             "control": self.control,
-            "memory": self.optimiser.memory,
+            "memory": self.optimiser.plain_memory(),
             "iterations": self.iterations,
         }
 

@@ -67,6 +67,8 @@ class Ladder:
                 changes |= self._grid(level.cell, self._coarsenings[level.rung]).sizes
                 changes |= self.cheap | {"dt": None}
             problem = problem.replace(**changes) if changes else problem
+            if level.rung == SKETCH:  # its step need not divide a unit of time
+                problem = problem.on_same_grid(dt=problem.grid.dt / problem.solver.boldness)
             self._problems[level] = problem.with_halved_step(self.retries.get(level, 0))
         return self._problems[level]
 

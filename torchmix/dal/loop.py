@@ -24,7 +24,6 @@ from torchmix.support import machine
 from torchmix.support.errors import DivergenceError
 
 _SAMPLES = 20  # intervals of [0, T] over which an iteration's energy terms are averaged
-_BATCH_BYTES = 2**21  # of the states that are measured together
 _SKETCH_TOL = 1e-4  # the next grid raises r far above it
 Frames = list[tuple[float, Tensor]]
 
@@ -271,8 +270,8 @@ class Loop:
             self._budgets[problem] = Budgets(problem)
         axis, t = problem.kind.batch_axis, torch.tensor([t for t, _ in frames])
         states = torch.cat([state.narrow(axis, member, 1) for _, state in frames], axis)
-        parts = states.split(max(1, _BATCH_BYTES // problem.kind.sizes(problem.setup).state), axis)
-        terms = [self._budgets[problem].kinetic(part) for part in parts]
+        budgets = self._budgets[problem]
+        terms = list(map(budgets.kinetic, states.split(budgets.together, axis)))
         return {
             name: float(torch.trapezoid(torch.cat([x[name] for x in terms]).cpu(), t) / t[-1])
             for name in terms[0]

@@ -4,9 +4,9 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,6 +44,13 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
     def memory(self) -> dict[str, Any]:
         """The state: `x`, `cost` and `gradient` of the last accepted point, and a method's own."""
         return self.state[self.tensor]
+
+    def plain_memory(self) -> dict[str, Any]:
+        """With lists for its NumPy arrays, which `torch.load` would refuse."""
+        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self.memory.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"state": {0: self.plain_memory()} if self.state else {}}
 
     @property
     def residual(self) -> float:
@@ -147,7 +154,7 @@ class LineSearchOptimizer(SphereOptimizer):
     def _prepare(self) -> None:
         memory = self.memory
         x = memory["x"]
-        memory.setdefault("noise", asdict(Noise()))
+        memory.setdefault("noise", vars(Noise()))
         downhill = -sphere.tangent(x, memory["gradient"])
         if self.residual <= (10 * torch.finfo(x.dtype).eps) ** 2:
             memory["stalled"] = True
@@ -159,7 +166,7 @@ class LineSearchOptimizer(SphereOptimizer):
         direction, angle = proposal or (downhill, 0.5 * math.sqrt(self.residual))
         slope = -sphere.dot(direction, downhill) * memory["radius"] / sphere.norm(direction)
         search = LineSearch.begin(memory["cost"], slope, angle, self.flatness)
-        memory.update(direction=direction, steepest=proposal is None, search=asdict(search))
+        memory.update(direction=direction, steepest=proposal is None, search=vars(search))
 
     def _trial(self) -> Tensor:
         memory = self.memory
@@ -174,13 +181,13 @@ class LineSearchOptimizer(SphereOptimizer):
         slope = sphere.dot(sphere.tangent(point, gradient), velocity)  # less round-off
         scale = max(abs(memory["cost"]), abs(sphere.dot(memory["x"], memory["gradient"])))
         if noise.rises(search.start, (angle, cost, slope), scale, torch.finfo(point.dtype).eps):
-            memory["noise"] = asdict(noise)
+            memory["noise"] = vars(noise)
             self._prepare()  # the earlier trials were misjudged
             return False
         verdict = search.tell(noise.smoothed(search.start, (angle, cost, slope)), slope)
         if search.best[0] == angle:
             memory.update(best_x=point, best_gradient=gradient, best_cost=cost)
-        memory["search"] = asdict(search)
+        memory["search"] = vars(search)
         if verdict == "again":
             return False
         cost = memory.pop("best_cost", search.best[1])  # older checkpoints lack it
@@ -196,7 +203,7 @@ class LineSearchOptimizer(SphereOptimizer):
             self._learn(x, sphere.tangent(x, gradient), search)
             memory.update(x=x, gradient=gradient, cost=cost, angle=search.best[0])
             noise.record(cost, self.residual)
-            memory.update(noise=asdict(noise), stalled=noise.exhausted)
+            memory.update(noise=vars(noise), stalled=noise.exhausted)
         if not self.stalled:
             self._prepare()
         return moved

@@ -62,7 +62,7 @@ class SphereLBFGS(LineSearchOptimizer):
     """L-BFGS on the sphere, with the last `history` pairs of step and change in gradient.
 
     `memory["pairs"]` has them in blocks of shape (pairs, 2, n), oldest first. `memory["gram"]` has
-    each step's product with its own and every later change, as lists; what it lacks is computed.
+    each step's product with its own and every later change; what it lacks is computed.
     """
 
     flatness = 0.9
@@ -85,6 +85,10 @@ class SphereLBFGS(LineSearchOptimizer):
         """Older checkpoints have single pairs."""
         return [block.view(-1, *block.shape[-2:]) for block in self.memory.get("pairs", ())]
 
+    def _gram(self) -> np.ndarray:
+        known = self.memory.get("gram", ())
+        return np.asarray(known).reshape(len(known), len(known))
+
     def _direction(self, x: Tensor, downhill: Tensor) -> tuple[Tensor, float] | None:
         if not (blocks := self._blocks()):
             return None
@@ -100,11 +104,11 @@ class SphereLBFGS(LineSearchOptimizer):
         radial = _dots(rows, normal)
         for block, part in zip(rows, radial.to(x).split(list(map(len, rows))), strict=True):
             block.addr_(part, normal, alpha=-1)
-        gram, known = -torch.outer(radial[::2], radial[1::2]), self.memory.get("gram", [])
-        gram[: len(known), : len(known)] += torch.from_numpy(np.array(known))
+        gram, known = -torch.outer(radial[::2], radial[1::2]), self._gram()
+        gram[: len(known), : len(known)] += torch.from_numpy(known)
         if new := _newest([block[:, 1] for block in blocks], len(gram) - len(known)):
             gram[:, len(known) :] = _dots([block[:, 0] for block in blocks], torch.cat(new).T)
-        self.memory["gram"] = gram.triu().tolist()
+        self.memory["gram"] = gram.triu().numpy()
         return gram
 
     def _learn(self, x: Tensor, gradient: Tensor, search: LineSearch) -> None:
@@ -116,7 +120,7 @@ class SphereLBFGS(LineSearchOptimizer):
             torch.cat([blocks.pop(), pair]) if blocks and len(blocks[-1]) < _BLOCK else pair
         )
         memory["pairs"] = _newest(blocks, history)
-        memory["gram"] = [row[lost:] for row in memory.get("gram", [])[lost:]]
+        memory["gram"] = self._gram()[lost:, lost:]
 
     def _forget(self) -> None:
         for key in ("pairs", "gram"):

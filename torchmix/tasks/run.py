@@ -30,7 +30,7 @@ from torchmix.tasks.threads import Threads
 
 log = logging.getLogger(__name__)
 _PICTURE_EVERY, _LOG_EVERY = 20, 25  # iterations
-_SAVING = 0.03  # the most of a run's time that goes on checkpoints
+_SAVING = 0.015  # the most of a run's time that goes on checkpoints
 _STAGES = {
     "init": "checking init",
     "coarse": "first descent",

@@ -87,7 +87,7 @@ def _perform(
             Columns(tables, work, own, step, adjoint, (slab, start, stop, last)).advance(stage)
         with when(kind > COLUMNS):
             lines = Lines(tables, work, own, step, adjoint, slab, last)
-            jobs = {ALONG_X: partial(lines.along_x, stage)}
+            jobs: dict[int, Any] = {ALONG_X: partial(lines.along_x, stage)}
             if spanwise:
                 jobs = {TO_PLANE: lines.to_plane, **jobs, FROM_PLANE: lines.from_plane}
             for job, run in jobs.items():

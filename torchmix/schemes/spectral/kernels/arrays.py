@@ -25,6 +25,7 @@ class Tables(NamedTuple):
     values: Any  # (derivative, parity, function, row)
     tests: Any  # (derivative, parity, row, function): weighted, for coming back from the grid
     stokes: Any  # (parity, mode, function, streamfunction)
+    twins: Any  # (mode,): the first with its wavenumber, whose matrices and weights are in cache
     reach: Any  # (mode,): how many streamfunctions it uses
     free: Any  # (field, function): 0 for those that a wall prescribes, else 1
     waves: Any  # (mode, 5): k, kx, kz, cos, sin
@@ -104,10 +105,12 @@ def tables(operators: Operators) -> Tables:
     where, signs = (part.T for part in lattice.unshared.plane(across))
     where = np.stack(lattice.homes, 1)[where]
     used = (operators.stokes != 0).any(2).any(0).numpy()
+    _, firsts, which = np.unique(lattice.k.numpy(), return_index=True, return_inverse=True)
     return Tables(
         values=tuple(aligned(upper(table).mT) for table in operators.bases),
         tests=tuple(aligned(upper(table * weights)) for table in operators.bases),
         stokes=operators.stokes.numpy(),
+        twins=firsts[which],
         reach=used.shape[1] - used[:, ::-1].argmax(1),
         free=operators.free.flatten(1).numpy(),
         waves=aligned(torch.stack([lattice.k, lattice.kx, lattice.kz, *lattice.direction], 1)),

@@ -116,7 +116,7 @@ class Columns:
     def _update(self, stage: Index, parity: Index, n: Index) -> None:
         """One column's rate becomes a term, and the terms so far its next stage."""
         own = self.own
-        stokes = self.tables.stokes[parity, self.first + n]
+        stokes = self.tables.stokes[parity, self.tables.twins[self.first + n]]
         stream, velocity = own.stream[parity, n], own.stage[0, parity, n]
         with when(stage > 0):
             products.multiply_transposed(velocity, stream, stokes, self.reach)
@@ -131,6 +131,7 @@ class Columns:
         """A row of `etdrk4.sums`. A source adds to the rates, so it gets the adjoint's stages."""
         work, step, mode = self.work, self.step, self.first + n
         row, place = self.own.stage[field, parity, n], work.forced[mode]
+        twin = self.tables.twins[mode]
         states = [step.start, *(work.terms[j] for j in range(stage)), step.result]
         *terms, result = (state[field, parity, self.member, mode] for state in states)
         level = etdrk4.LEVELS[(3 - stage if self.adjoint else stage - 1) % 4]
@@ -147,7 +148,7 @@ class Columns:
             for j, weight in etdrk4.sums(self.adjoint)[stage]:
                 term = terms[j].get(chunk)
                 if weight is not None:
-                    term = term * work.weights[weight, field, parity, mode].get(chunk)
+                    term = term * work.weights[weight, field, parity, twin].get(chunk)
                 total = total + term
             if stage < 4 and self.adjoint:
                 with when(forced):

@@ -24,7 +24,7 @@ OURS = {  # grid, dt, dtype
         ("48x24", 1 / 4, "float32"), ("64x20", 1 / 4, "float32"), ("72x20", 1 / 4, "float32"),
         ("84x24", 1 / 5, "float32"), ("128x48", 1 / 10, "float64"), ("192x80", 1 / 16, "float64"),
     ],
-    "oblique": [("8x16x8", 2 / 5, "float32"), ("8x16x8", 1 / 3, "float32")],
+    "oblique": [("8x14x8", 1 / 2, "float32"), ("8x16x8", 2 / 5, "float32")],
     "transition": [("32x32x32", 1 / 5, "float32")],
 }  # fmt: skip
 # Grid, stepper, dt, dealiasing, frame speed: the cheapest found. docs/speed.md has the others.

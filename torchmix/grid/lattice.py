@@ -26,8 +26,9 @@ def dealiased_points(modes: int) -> int:
 
 
 def fast_length(modes: int) -> int:
-    """The same, for an FFT that has no prime factors but 2 and 3."""
-    return min(3**n << (-((2 - 3 * modes) // 3**n) - 1).bit_length() for n in range(9))
+    """The same, for an FFT that has no prime factors but 2, 3 and at most one 5."""
+    odd = (five * 3**n for five in (1, 5) for n in range(9))
+    return min(n << (-((2 - 3 * modes) // n) - 1).bit_length() for n in odd)
 
 
 @dataclass(frozen=True)

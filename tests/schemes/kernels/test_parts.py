@@ -48,7 +48,7 @@ def test_vector_arithmetic(dtype):
 def test_the_fft_is_numpys_in_another_order_and_comes_back():
     there = compiled(lambda arguments: fft.synthesise(arguments[0].of_pairs(), arguments[1]))
     back = compiled(lambda arguments: fft.analyse(arguments[0].of_pairs(), arguments[1]))
-    for points in (1, 2, 3, 4, 6, 8, 9, 24, 81, 288):
+    for points in (1, 2, 3, 4, 5, 6, 8, 9, 10, 24, 60, 81, 288):
         plan, start = fft.plan(points, float), RANDOM.normal(size=(points, 2, LANES))
         line, wave = start.copy(), np.zeros_like(start)
         wave[1 % points, 0] = 1  # its phase tells where each point went
@@ -62,7 +62,7 @@ def test_the_fft_is_numpys_in_another_order_and_comes_back():
 
 
 def test_fast_lengths_are_the_shortest_that_do_not_alias():
-    smooth = sorted(2**a * 3**b for a in range(16) for b in range(10))
+    smooth = sorted(2**a * 3**b * c for a in range(16) for b in range(10) for c in (1, 5))
     for modes in (*range(1, 200), 4096):
         assert fast_length(modes) == next(n for n in smooth if n >= 3 * modes - 2)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchmix.schemes.spectral.kernels.vector import Array, Pair, Vector, cases, loop
 
-_RADICES = (4, 2, 3)
+_RADICES = (4, 2, 3, 5)
 
 
 class Plan(NamedTuple):
@@ -36,6 +36,12 @@ def _butterfly(x: list[Pair]) -> list[Pair]:
         both = x[1] + x[2]
         middle, side = x[0] - both * 0.5, (x[1] - x[2]).times_i() * 0.75**0.5
         return [x[0] + both, middle + side, middle - side]
+    if len(x) == 5:
+        (c1, c2), (s1, s2) = (f(0.4 * np.pi * np.arange(1, 3)).tolist() for f in (np.cos, np.sin))
+        a, b, c, d = x[1] + x[4], x[2] + x[3], x[1] - x[4], x[2] - x[3]
+        near, far = x[0] + a * c1 + b * c2, x[0] + a * c2 + b * c1
+        side, other = (c * s1 + d * s2).times_i(), (c * s2 - d * s1).times_i()
+        return [x[0] + a + b, near + side, far + other, far - other, near - side]
     (a, b), (c, d) = _butterfly(x[::2]), _butterfly(x[1::2])
     return [a + c, b + d.times_i(), a - c, b - d.times_i()]
 

@@ -187,7 +187,8 @@ class Problem:
 
     @property
     def control_shape(self) -> tuple[int, ...]:
-        return self.solver.kept("shape", None, lambda: self.space.shape)
+        scheme = self.scheme  # which may call a user's function, and so is no constant
+        return self.solver.kept("shape", None, lambda: self._space(scheme).shape)
 
     @isolation.eager
     def random_control(self, seed: int = 0) -> Tensor:

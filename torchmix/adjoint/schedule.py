@@ -31,6 +31,17 @@ def divide(steps: range, recorded: bool, stride: int) -> list[Segment]:
     return [Segment(steps[n : n + stride], recorded) for n in range(0, len(steps), stride)]
 
 
+def _least(steps: int, record_size: float) -> tuple[int, float]:
+    """The stride that stores least, and how many states that is."""
+    stride = max(1, round(math.sqrt(steps / (1 + record_size))))
+    return stride, math.ceil(steps / stride) + stride * (1 + record_size)
+
+
+def least_gb(steps: int, state_bytes: int, record_size: float) -> float:
+    """A budget that just does."""
+    return 1.01 * _least(steps, record_size)[1] * _OVERHEAD * state_bytes / 1e9
+
+
 def plan(
     steps: int, state_bytes: int, record_size: float, memory_gb: float | None
 ) -> list[Segment]:
@@ -40,12 +51,8 @@ def plan(
     `memory_gb`, the budget is `MEMORY_GB`, or the least that will do if the machine can spare it.
     """
     step, state_gb = 1 + record_size, _OVERHEAD * state_bytes / 1e9
-    stride = max(1, round(math.sqrt(steps / step)))  # minimises what follows
-    least = math.ceil(steps / stride) + stride * step
-    needed = least * state_gb
-    memory_gb = memory_gb or max(
-        MEMORY_GB / team.size(), min(1.01 * needed, 0.8 * machine.memory_gb())
-    )
+    (stride, least), needed = _least(steps, record_size), least_gb(steps, state_bytes, record_size)
+    memory_gb = memory_gb or max(MEMORY_GB / team.size(), min(needed, 0.8 * machine.memory_gb()))
     states, usual = memory_gb / state_gb, usual_stride(state_bytes)
     if steps * step <= states:
         return divide(range(steps), True, usual)

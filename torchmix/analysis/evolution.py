@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmix.analysis import budgets, mixing
 from torchmix.analysis.accuracy import StepError, Tails
+from torchmix.analysis.aside import aside
 from torchmix.analysis.budgets import Gauge
 from torchmix.analysis.clock import SAME_TIME, Clock, Observer
 from torchmix.analysis.observers import Keeper
@@ -109,7 +110,8 @@ def simulate(
         gauge, keeper, tails, accuracy = Gauge(problem), Keeper(progress), Tails(), StepError()
         clock = Clock(problem, batch, t_end)
         try:
-            clock.run([gauge, keeper, tails, *[accuracy] * check_step, *observers])
+            with aside(gauge) as measuring:
+                clock.run([measuring, keeper, tails, *[accuracy] * check_step, *observers])
         except DivergenceError as blow_up:
             problem = problem.with_shorter_step(blow_up)
             continue

@@ -3,11 +3,14 @@
 import math
 from typing import Any, NamedTuple
 
+from torchmix.adjoint.schedule import least_gb
 from torchmix.problem import Problem
+from torchmix.processes import team
 from torchmix.schemes import resolution
 from torchmix.schemes.base import Coarsening
 
 _WEAK = 3e-3  # a speed that float32 loses beside that of the base flow
+_LITTLE_GB = 0.1
 SKETCH = -1
 
 
@@ -71,6 +74,17 @@ class Ladder:
                 problem = problem.on_same_grid(dt=problem.grid.dt / problem.solver.boldness)
             self._problems[level] = problem.with_halved_step(self.retries.get(level, 0))
         return self._problems[level]
+
+    def for_one_gradient(self, level: Level) -> Problem:
+        """A level's problem; but on a refined top rung, where one gradient is often the last, in
+        little memory. Recomputing its steps costs about what fresh pages for their record would."""
+        problem = self[level]
+        plain = problem.kernels == "fused" and not (problem.objective.running or problem.space.end)
+        if not (plain and level.rung == self.top > 0 and team.size() == 1):
+            return problem
+        state, record, _ = problem.kind.sizes(problem.setup)
+        budget = max(_LITTLE_GB, least_gb(problem.steps, state, record / state))
+        return problem.on_same_grid(memory_gb=budget) if budget < problem.memory_gb else problem
 
     def shorten_step(self, level: Level, shorter: Problem) -> None:
         """Put in a level's place the same problem with half the time step."""

@@ -199,7 +199,9 @@ class Loop:
         for descent in group:
             descent.optimiser.ask()
         batch = torch.stack([descent.control for descent in group])
-        costs, gradients, frames = self._solve(problem, batch)
+        lone = len(group) == 1 and not group[0].started
+        solved = self.ladder.for_one_gradient(level) if lone else problem
+        costs, gradients, frames = self._solve(solved, batch)
         for n, descent in enumerate(group):
             if not descent.started and not (math.isfinite(costs[n]) and team.finite(gradients[n])):
                 error = problem.divergence(batch[n : n + 1])

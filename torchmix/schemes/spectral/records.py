@@ -3,11 +3,14 @@
 import math
 import threading
 import weakref
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-_KEPT_BYTES = 6e8
+from torchmix.support import machine
+
+_KEPT_BYTES = min(machine.memory_gb() / 8, 8) * 1e9
+_IDLE_BYTES = 1e8  # that one grid may keep while another asks the system for more
 _LOCK = threading.Lock()
 
 
@@ -19,20 +22,34 @@ def empty(shape: tuple[int, ...], dtype: Any) -> Any:
 
 
 class Records:
-    """Memory for records, which is used again once they are freed: fresh pages are slow."""
+    """Memory for a grid's records, used again once they are freed: fresh pages are slow."""
+
+    _all: ClassVar["weakref.WeakSet[Records]"] = weakref.WeakSet()
 
     def __init__(self) -> None:
         self._free: list[Any] = []
+        with _LOCK:
+            self._all.add(self)
 
     def take(self, shape: tuple[int, ...], dtype: Any) -> Any:
+        """`shape` begins with the steps. A block with more of them will do."""
         with _LOCK:
-            fits = [n for n, block in enumerate(self._free) if block.shape == shape]
-            if not fits:
-                self._free.clear()  # so that the peak is no higher for keeping them
-            block = self._free.pop(fits[0]) if fits else empty(shape, dtype)
-        weakref.finalize(lent := block[...], self._give_back, block).atexit = False
+            fits = [
+                (len(block), n)
+                for n, block in enumerate(self._free)
+                if block.shape[1:] == shape[1:] and len(block) >= shape[0]
+            ]
+            for records in () if fits else self._all:  # the peak is then no higher for keeping them
+                if records is self or records._bytes > _IDLE_BYTES:
+                    records._free.clear()
+            block = self._free.pop(min(fits)[1]) if fits else empty(shape, dtype)
+        weakref.finalize(lent := block[: shape[0]], self._give_back, block).atexit = False
         return lent
 
+    @property
+    def _bytes(self) -> int:
+        return sum(block.nbytes for block in self._free)
+
     def _give_back(self, block: Any) -> None:
-        if sum(kept.nbytes for kept in [block, *self._free]) < _KEPT_BYTES:
+        if self._bytes + block.nbytes < _KEPT_BYTES:
             self._free.append(block)

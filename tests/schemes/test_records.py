@@ -1,0 +1,28 @@
+import numpy as np
+
+from torchmix.schemes.spectral import records
+from torchmix.schemes.spectral.records import Records
+
+
+def place(array):
+    return array.ctypes.data
+
+
+def test_a_freed_record_serves_again_even_for_fewer_steps():
+    pool = Records()
+    long, short = (pool.take((steps, 64), np.float32) for steps in (9, 4))
+    places = place(long), place(short)
+    del long, short
+    first, second, third = (pool.take((3, 64), np.float32) for _ in range(3))
+    assert (place(second), place(first)) == places
+    assert place(third) not in places
+    assert first.shape == second.shape == (3, 64)
+
+
+def test_a_new_record_frees_what_other_grids_hoard(monkeypatch):
+    monkeypatch.setattr(records, "_IDLE_BYTES", 1000)
+    large, little, new = Records(), Records(), Records()
+    large.take((4, 64), np.float64), little.take((1, 64), np.float64)
+    assert (large._bytes, little._bytes) == (2048, 512)
+    new.take((1, 8), np.float64)
+    assert (large._bytes, little._bytes) == (0, 512)

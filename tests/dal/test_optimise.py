@@ -13,6 +13,8 @@ from helpers import gradient, small
 import torchmix
 from torchmix.controls.searched import energy
 from torchmix.dal import audit, catalogue
+from torchmix.dal.descent import Descent
+from torchmix.dal.ladder import Ladder, Level
 from torchmix.dal.loop import Loop
 from torchmix.dal.options import OPTIMISERS, Options
 from torchmix.dal.result import conclude
@@ -97,6 +99,26 @@ def test_a_sketch_only_begins_the_first_descent():
     resumed = Loop(problem, Options(starts=2))
     resumed.load_state_dict(states[grids.index(stages[1]) - 1])
     assert list(resumed.run()) and resumed.history == whole.history
+
+
+def test_starts_that_meet_on_the_sketch_go_on_as_one():
+    loop = Loop(torchmix.Problem(wavenumber=4, horizon=2), Options(starts=2))
+    next(loop.run())
+    first, second = loop._descents
+    loop._descents = [first, second, Descent.restore(copy.deepcopy(first.state_dict()), "lbfgs")]
+    loop._leave_sketch()
+    assert {d.origin for d in loop._descents} == {first.origin, second.origin}
+    assert len(loop._descents) == 2
+
+
+def test_the_first_gradient_on_the_finest_grid_is_the_same_in_little_memory(monkeypatch):
+    monkeypatch.setattr("torchmix.dal.ladder._LITTLE_GB", 0)
+    ladder = Ladder(problem := small(**LADDER, horizon=3))
+    lean, control = ladder.for_one_gradient(Level(1, ladder.top)), problem.random_control()
+    assert lean.solver.memory_gb() < problem.solver.memory_gb()
+    assert not all(part.recorded for part in lean.solver.segments())
+    assert torch.equal(gradient(lean, control), gradient(problem, control))
+    assert ladder.for_one_gradient(Level(1, 0)) is ladder[Level(1, 0)]
 
 
 def test_a_sketch_that_misleads_is_left(monkeypatch):

@@ -176,7 +176,8 @@ class Loop:
 
     def _leave_sketch(self) -> None:
         ladder, level = self.ladder, Level.on(self.ladder.problem.cell, 0)
-        self._descents = [d.moved(ladder, level, self.options.optimiser) for d in self._descents]
+        kept = catalogue.distinct(sorted(self._descents, key=lambda d: d.cost), ladder)
+        self._descents = [d.moved(ladder, level, self.options.optimiser) for d in kept]
 
     def _solve(self, problem: Problem, batch: Tensor) -> tuple[list[float], Tensor, Frames]:
         """Costs, gradients, and states at a few times."""

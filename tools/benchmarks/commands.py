@@ -81,7 +81,8 @@ def paper(options):
     preset = (HERE.parents[1] / "conf/preset/paper.yaml").read_text().split("+case")[1]
     every = re.findall(r"\[.*?\]", preset)
     cases = every[:: -options.every][::-1]
-    words = "-m", "preset=paper", "launcher=joblib", f"+case={','.join(cases)}"
+    words = "-m", "preset=paper", "launcher=joblib"
+    words += (f"+case={','.join(cases)}",) * (cases != every)
     what = f"`preset=paper launcher=joblib`, {len(cases)} of its {len(every)} cases"
     yield what, partial(timed, options, *words)
 

@@ -6,9 +6,12 @@ Axes are placed by arithmetic, in inches: a layout engine would cost more than t
 from __future__ import annotations
 
 import io
-from collections.abc import Iterable, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from matplotlib import colormaps
@@ -126,18 +129,37 @@ def panels(
     return figure, axes
 
 
+@cache
+def _formulas(process: int) -> Callable[..., Any]:
+    """Matplotlib's parser, with a memory that outlasts a figure. No fork shares its open fonts."""
+    from matplotlib.mathtext import MathTextParser
+
+    parse, known = MathTextParser.parse, dict[Any, Any]()
+
+    def remembered(parser: Any, text: str, dpi: float = 72, prop: Any = None, **keys: Any) -> Any:
+        if (key := (text, dpi, hash(prop), str(vars(parser) | keys))) not in known:
+            known[key] = parse(parser, text, dpi, prop, **keys)
+        return known[key]
+
+    return remembered
+
+
 @team.leading
 def save(figure: Figure, folder: Path, name: str) -> None:
     """As PNG and as PDF."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    with replacing(folder / f"{name}.png") as temporary:
-        image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-        image.save(temporary, compress_level=2, dpi=(figure.dpi, figure.dpi))
-    with replacing(folder / f"{name}.pdf") as temporary:
-        figure.savefig(temporary, dpi=figure.dpi)
+    with mock.patch("matplotlib.mathtext.MathTextParser.parse", _formulas(os.getpid())):
+        (canvas := FigureCanvasAgg(figure)).draw()
+        with replacing(folder / f"{name}.png") as temporary:
+            image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+            image.save(temporary, compress_level=2, dpi=(figure.dpi, figure.dpi))
+        with replacing(folder / f"{name}.pdf") as temporary:
+            figure.savefig(temporary, dpi=figure.dpi)
+
+
+def draw(make: Callable[[], Figure], folder: Path, name: str) -> None:
+    save(make(), folder, name)
 
 
 def rehearse() -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import cycle
 from math import nan
 from textwrap import fill
@@ -47,14 +48,11 @@ class Comparison:
     def _at(self, run: Entry) -> str:
         return f"{self.lead.title()} = {run[self.lead]:g}"
 
-    def figures(self) -> Iterator[tuple[str, Figure]]:
+    def figures(self) -> Iterator[tuple[str, Callable[[], Figure]]]:
+        """The name of each, and what makes it."""
         families = grouped(self.runs, self.label)
         for label, runs in list(families.items())[:_MOST_PANELS]:
-            rows, ri = [(self._at(run), *run.pair()) for run in runs], max(r["ri"] for r in runs)
-            yield (
-                f"optima_{label.replace(', ', '_')}",
-                field_pairs(rows, runs[0]["lx"], runs[0]["horizon"], ri),
-            )
+            yield f"optima_{label.replace(', ', '_')}", partial(self._optima, runs)
         alike = grouped(self.runs, self._at)
         richest = max(map(len, alike.values()))
         fullest = {at: runs for at, runs in alike.items() if len(runs) == richest}
@@ -67,16 +65,21 @@ class Comparison:
         ):
             if any(known(run.summary, result) for run in self.runs):
                 for key in dict.fromkeys([self.lead, *keys]):
-                    yield f"{name}_vs_{key}", self._against(key, result, label)
+                    yield f"{name}_vs_{key}", partial(self._against, key, result, label)
             if any(known(run.series, column) for runs in fullest.values() for run in runs):
-                yield f"{name}_vs_time", self._in_time(fullest, column)
+                yield f"{name}_vs_time", partial(self._in_time, fullest, column)
         if any(known(run.summary, "threshold") for run in self.runs):
             for key in [k for k in numbers if k not in ("k0", "forcing_rms")] or [self.lead]:
-                yield f"threshold_vs_{key}", self._against(key, "threshold", "threshold")
+                yield f"threshold_vs_{key}", partial(self._against, key, "threshold", "threshold")
         for runs in list(fullest.values())[:_MOST_PANELS]:
-            yield f"energetics_{self.lead}={runs[0][self.lead]:g}", self._energetics(runs[:4])
+            name = f"energetics_{self.lead}={runs[0][self.lead]:g}"
+            yield name, partial(self._energetics, runs[:4])
         if len({run["wavenumber"] for run in self._all}) > 1:
-            yield "cost_vs_wavenumber", self._wavenumbers()
+            yield "cost_vs_wavenumber", self._wavenumbers
+
+    def _optima(self, runs: list[Entry]) -> Figure:
+        rows, ri = [(self._at(run), *run.pair()) for run in runs], max(r["ri"] for r in runs)
+        return field_pairs(rows, runs[0]["lx"], runs[0]["horizon"], ri)
 
     def _against(self, key: str, result: str, label: str) -> Figure:
         """`result` against `key`: a line for each family, and a panel for each Ri or Ra."""

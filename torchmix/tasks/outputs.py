@@ -180,14 +180,10 @@ def write_evolution(
             figures[draw.__name__] = partial(draw, stages, labels)
     crew.do(
         [partial(movie.write, folder, film, lx, in_movie, ri)] * settings.movie
-        + [partial(_draw, draw, folder, name) for name, draw in figures.items()],
+        + [partial(style.draw, draw, folder, name) for name, draw in figures.items()],
         fork=team.size() == 1 and settings.device == "cpu",
         hand_over=not settings.targets(),  # a user's module may have restyled Matplotlib since
     )
-
-
-def _draw(draw: Callable[[], Any], folder: Path, name: str) -> None:
-    style.save(draw(), folder, name)
 
 
 def _write_optima(folder: Path, found: Result, figures: bool) -> None:

@@ -9,7 +9,8 @@ import torchmix
 from torchmix.analysis import budgets
 from torchmix.support import machine
 
-CASES = [{}, {"wall_density": "fixed", "density": "linear", "ri": -1}, {"control": "force"}]
+HEATED = {"wall_density": "fixed", "density": "linear", "ri": -1}
+CASES = [{}, HEATED, {"control": "force"}, {"lz": 2, "nx": 8, "nz": 4}]
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """Measuring a flow on one core while the others advance it.
 
-In 2D the measuring is many small operations, which cannot share cores, and costs as much as the
-steps. In 3D the steps cost far more, and make better use of the core.
+Measuring is a sort and many small operations, which cannot share cores. In 3D without the sort it
+costs so little that the steps make better use of the core.
 """
 
 from collections import deque
@@ -46,7 +46,8 @@ def aside(gauge: Gauge) -> Iterator[Observer]:
     """The gauge, or where it pays a stand-in. On leaving, the gauge has seen all that it did."""
     threads, scheme = torch.get_num_threads(), gauge.scheme
     alone = team.size() == 1 and not isolation.transformed()
-    if not (alone and threads > 1 and scheme.setup.fused and not scheme.lattice.spanwise):
+    costly = not scheme.lattice.spanwise or scheme.physics.numbers.ri > 0
+    if not (alone and costly and threads > 1 and scheme.setup.fused):
         yield gauge
         return
     with machine.threads(threads - 1), ThreadPoolExecutor(1, "torchmix", _prepare) as thread:

@@ -1,6 +1,7 @@
 """Stopping at any moment, and losing nothing."""
 
 import errno
+import io
 import shutil
 import signal
 import time
@@ -91,13 +92,17 @@ def test_a_damaged_checkpoint_spoils_nothing(cli, finished, damage):
 
 
 def test_a_full_disk_spoils_nothing(cli, finished, monkeypatch):
-    def fill_up(path, data):
-        with path.open("wb") as file:
-            file.write(data[:100])
-        raise OSError(errno.ENOSPC, "No space left on device")
+    class Filling(io.FileIO):
+        def write(self, data):
+            if self.tell() + len(data) > 300:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return super().write(data)
+
+    def opened(path, mode="r", *others, usual=Path.open, **keys):
+        return Filling(path, "w") if mode == "wb" else usual(path, mode, *others, **keys)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Path, "write_bytes", fill_up)
+        patch.setattr(Path, "open", opened)
         assert "No space left" in cli("resume=run", "max_iters=99", ok=False).text
     assert Path("run/checkpoint.pt").read_bytes() == finished[Path("run/checkpoint.pt")]
     assert contents("run").keys() == finished.keys()

@@ -1,6 +1,5 @@
 """checkpoint.pt: all that a run needs to carry on. It holds CPU tensors, to open anywhere."""
 
-import io
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -20,11 +19,13 @@ _PARTS = {"settings", "init", "k0", "loop", "rng", "wall_time"}
 
 
 def _write(path: Path, content: dict[str, Any]) -> None:
-    # Through memory, because Torch reports a full disk as an internal error.
-    buffer = io.BytesIO()
-    torch.save({"format_version": FORMAT_VERSION, **machine.moved(content, "cpu")}, buffer)
-    with replacing(path) as temporary:
-        temporary.write_bytes(buffer.getbuffer())
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        try:
+            torch.save({"format_version": FORMAT_VERSION, **machine.moved(content, "cpu")}, file)
+        except RuntimeError as error:  # Torch hides a full disk or Ctrl-C behind its own error
+            if isinstance(error.__context__, OSError | KeyboardInterrupt):
+                raise error.__context__ from None
+            raise
 
 
 def _shard(folder: Path, stamp: str, rank: int) -> Path:

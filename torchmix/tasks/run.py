@@ -120,8 +120,10 @@ class Session:
         shown = ""
         with self.bar(initial=len(loop.history), desc="optimising") as bar:
             for iteration in loop.run():
-                self.save_if_due(loop)
                 number, values, problem = iteration.number, iteration.values, iteration.problem
+                ending = iteration.stage == "polish" and values["residual"] <= self.settings.tol
+                if isinstance(loop, Threshold) or not ending:  # which is saved below
+                    self.save_if_due(loop)
                 board.iteration(number, values)
                 if number % _PICTURE_EVERY == 0:
                     board.iterate(

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchmix.adjoint.schedule import Segment
 from torchmix.physics import Numbers
 from torchmix.schemes.base import Inputs, Scheme, Second, Slopes, Smooth, during
+from torchmix.support import machine
 
 Tensors = Sequence[Any]  # each a tensor or None
 Observer = Callable[[int, Tensor], None]  # sees (step, state), forwards only
@@ -82,7 +83,7 @@ class Sweeps:
             steps, stepper.run(point[0], len(steps), record, point[3]), strict=True
         ):
             if (leaves := n >= steps.stop - self.returned) or self.march.observer:
-                later = later.clone()
+                later = machine.copied(later)
             states += [later] * leaves
             if self.march.observer:
                 self.march.observer(n + 1, later)

@@ -4,16 +4,17 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchmix.support import forking
+from torchmix.support import openmp
 from torchmix.support.errors import InputError
 
-forking.make_safe()
+openmp.make_forks_safe()
+_GRAIN = 2**15  # numbers, below which Torch keeps to one thread
 
 
 def cores() -> int:
@@ -80,3 +81,9 @@ def threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+def copied(tensor: torch.Tensor) -> torch.Tensor:
+    """On one thread: between the kernels' steps, waking Torch's others costs more than the copy."""
+    with threads(1) if tensor.numel() >= _GRAIN else nullcontext():
+        return tensor.clone()

@@ -17,6 +17,7 @@ from torchmix.schemes.spectral import fluxes
 from torchmix.schemes.spectral.kernels import arrays, compiling, tasks
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
 from torchmix.schemes.spectral.records import Records
+from torchmix.support import openmp
 
 _SHARE = 10_000  # bytes of state that are worth a thread
 _STRIDE_BYTES = 2**21  # of the states of one call: Python then costs little, and Ctrl-C is prompt
@@ -196,6 +197,8 @@ class Fused:
             finally:
                 torch.set_flush_denormal(flushing)
 
+        if len(scratch) > 1:  # Torch's would spin for milliseconds, on the cores that ours need
+            openmp.end_idle_threads()
         for thread in range(1, len(scratch)):
             _thread(os.getpid(), thread).submit(work, thread)
         work(0)

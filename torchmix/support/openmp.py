@@ -1,4 +1,4 @@
-"""Forking, without the child waiting for its parent's threads, which it does not have.
+"""Ending Torch's idle threads, which would hold up the fused kernels or a forked child.
 
 GNU OpenMP, which runs Torch's threads on Linux, does not notice a fork. So its idle threads are
 ended just before one, and each side starts its own again. Where it is too old for that, the child
@@ -9,7 +9,9 @@ import ctypes
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from types import SimpleNamespace
 
 import torch
@@ -17,11 +19,20 @@ import torch
 _now = SimpleNamespace(ended=False, stranded=False)
 
 
-def _end_threads() -> None:
-    _now.ended = False
-    if not _now.stranded:
-        with suppress(OSError, AttributeError):  # the call is OpenMP 5's
-            _now.ended = ctypes.CDLL(torch._C.__file__).omp_pause_resource_all(1) == 0
+@cache
+def _pause() -> Callable[[int], int]:
+    with suppress(OSError, AttributeError):  # the call is OpenMP 5's
+        return ctypes.CDLL(torch._C.__file__).omp_pause_resource_all
+    return lambda _: -1
+
+
+def end_idle_threads() -> bool:
+    """End the calling thread's OpenMP threads, until Torch next wants them. False if it cannot."""
+    return not _now.stranded and _pause()(1) == 0
+
+
+def _before_fork() -> None:
+    _now.ended = end_idle_threads()
 
 
 def _keep_to_one(count: int) -> None:
@@ -40,6 +51,6 @@ def _in_child() -> None:
         vars(torch)["set_num_threads"] = _keep_to_one
 
 
-def make_safe() -> None:
+def make_forks_safe() -> None:
     if sys.platform == "linux":
-        os.register_at_fork(before=_end_threads, after_in_child=_in_child)
+        os.register_at_fork(before=_before_fork, after_in_child=_in_child)

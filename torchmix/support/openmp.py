@@ -22,7 +22,8 @@ _now = SimpleNamespace(ended=False, stranded=False)
 @cache
 def _pause() -> Callable[[int], int]:
     with suppress(OSError, AttributeError):  # the call is OpenMP 5's
-        return ctypes.CDLL(torch._C.__file__).omp_pause_resource_all
+        if sys.platform == "linux":
+            return ctypes.CDLL(torch._C.__file__).omp_pause_resource_all
     return lambda _: -1
 
 

@@ -1,7 +1,9 @@
 import numpy as np
+from helpers import gradient, small
 
 from torchmix.schemes.spectral import records
 from torchmix.schemes.spectral.records import Records
+from torchmix.support import machine
 
 
 def place(array):
@@ -26,3 +28,14 @@ def test_a_new_record_frees_what_other_grids_hoard(monkeypatch):
     assert (large._bytes, little._bytes) == (2048, 512)
     new.take((1, 8), np.float64)
     assert (large._bytes, little._bytes) == (0, 512)
+
+
+def test_recomputed_steps_share_one_record_on_two_threads(monkeypatch):
+    monkeypatch.setattr("torchmix.schemes.spectral.kernels.stepper._LARGE", 0)
+    problem = small(nx=64, ny=40, horizon=8, dt=0.05, memory_gb=0.012)
+    segments, made, empty = problem.solver.segments(), [], records.empty
+    assert sum(not part.recorded for part in segments) > 20
+    monkeypatch.setattr(records, "empty", lambda *given: made.append(given) or empty(*given))
+    with machine.threads(2):
+        gradient(problem, problem.random_control())
+    assert len(made) <= len({(len(part.steps), part.recorded) for part in segments})

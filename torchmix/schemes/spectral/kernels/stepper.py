@@ -3,7 +3,7 @@
 import math
 import os
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
 
@@ -22,6 +22,7 @@ from torchmix.support import openmp
 _SHARE = 10_000  # bytes of state that are worth a thread
 _STRIDE_BYTES = 2**21  # of the states of one call: Python then costs little, and Ctrl-C is prompt
 _KEPT_BYTES = 2**20  # of a state whose work arrays are kept: for larger ones they cost little
+_LARGE = 2**22  # numbers in a record, for which waiting a moment is better than having two
 _TINY = 5e-324
 
 
@@ -68,14 +69,8 @@ class Workspace:
         terms = arrays.empty((4, fields, 2, batch, modes, 2, functions), dtype)
         threads = min(threads, max(1, terms[0].nbytes // _SHARE))
         planes = threads if z > 1 and threads <= len(own) else 1
-        plane = (
-            fluxes.TEST.counts[fields - 2],
-            2,
-            kx,
-            z | 1,
-            2,
-            LANES,
-        )  # odd, to spread over the cache
+        odd = z | 1  # so that a plane's lines spread over the cache
+        plane = fluxes.TEST.counts[fields - 2], 2, kx, odd, 2, LANES
         shared = {
             "terms": terms,
             "lifts": arrays.empty((slabs, 2, modes, 2, LANES), dtype),
@@ -137,11 +132,15 @@ class Fused:
         self._name = f"{len(tables.values)}D float{8 * dtype.itemsize}"
 
     def new_record(self, steps: int, like: Tensor) -> Tensor:
-        shape = steps, *self._space.record
-        return torch.from_numpy(self._records.take(shape, self._space.nothing.dtype))
+        return self._on_grid(steps, *self._space.record)
 
     def new_strains(self, record: Tensor) -> Tensor:
-        shape = *record.shape[:5], fluxes.TEST.counts[len(self._tables.values) - 2], 2, LANES
+        fields = fluxes.TEST.counts[len(self._tables.values) - 2]
+        return self._on_grid(*record.shape[:5], fields, 2, LANES)
+
+    def _on_grid(self, *shape: int) -> Tensor:
+        if math.prod(shape) > _LARGE:  # a thread that lingers still holds the last record
+            wait([_thread(os.getpid(), n).submit(int) for n in range(1, len(self._space.scratch))])
         return torch.from_numpy(self._records.take(shape, self._space.nothing.dtype))
 
     def sweep(

@@ -154,8 +154,10 @@ class Fused:
         second: Second | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
         start = start.detach().contiguous()
-        result = start.new_empty(1 if adjoint else steps, *start.shape)
         nothing, sums = self._space.nothing[:steps], self._space.on_base_flow
+        # Torch's aligned blocks do not fit the gaps that their like leave, so the heap would grow.
+        shape = 1 if adjoint else steps, *start.shape
+        result = torch.from_numpy(arrays.empty(shape, nothing.dtype))
         if on_base_flow is not None:
             sums.zero_()
         given = record, source, *(second or ())

@@ -64,8 +64,8 @@ def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Ten
 
 
 def _unrecorded(march: March, state: Tensor) -> list[Segment]:
-    size = state.shape[march.scheme.batch_axis] * march.scheme.sizes(march.scheme.setup).state
-    return schedule.divide(range(march.span.steps), False, schedule.usual_stride(size))
+    stride = schedule.usual_stride(march.scheme.state_bytes(state))
+    return schedule.divide(range(march.span.steps), False, stride)
 
 
 def _recorded(march: March, state: Tensor, source: Tensor | None) -> list[Segment]:

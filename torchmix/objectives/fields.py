@@ -13,11 +13,6 @@ _ON_GRID = ("u", "v", "rho", "w")
 _SMALL = 2**17  # bytes of a lone state, for which the calls cost more than the arithmetic
 
 
-def state_bytes(scheme: Scheme, state: Tensor) -> int:
-    """The same in every process of a team."""
-    return state.shape[scheme.batch_axis] * scheme.sizes(scheme.setup).state
-
-
 class Fields:
     """States of one shape, at their `times`. It computes only what is asked for."""
 
@@ -43,7 +38,7 @@ class Fields:
         scheme, state, lattice = self._scheme, self._state, self._scheme.lattice
         if name == "vorticity":
             return [name], scheme.vorticity(state) * self._phase()[:, None]
-        if len(self._states) == 1 and state_bytes(scheme, state) < _SMALL:
+        if len(self._states) == 1 and scheme.state_bytes(state) < _SMALL:
             return _ON_GRID, scheme.spectra(state) * self._phase()[:, None]
         if not (read := self._known.get("reader")):
             read = scheme.reader(state, self._phase(), lattice.room(lattice.dealiased))

@@ -7,7 +7,7 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
-from torchmix.objectives.fields import Fields, state_bytes
+from torchmix.objectives.fields import Fields
 from torchmix.processes import exchange, team
 from torchmix.schemes.base import Scheme
 
@@ -128,7 +128,7 @@ def flows(
     A step always has the same place in a block of the same size, so its round-off does not depend
     on which steps come together.
     """
-    nbytes = state_bytes(scheme, states[0])
+    nbytes = scheme.state_bytes(states[0])
     size = max(1, min(_BLOCK, _BLOCK_BYTES // nbytes)) if steps[0] else 1
     size = 2 ** (size.bit_length() - 1)  # which divides the usual segment
     for _, group in groupby(zip(steps, states, strict=True), lambda pair: (pair[0] - 1) // size):

@@ -224,6 +224,10 @@ class Scheme(ABC):
             return tensor.contiguous()
         return tensor.to(dtype).to(self.device).contiguous()
 
+    def state_bytes(self, state: Tensor) -> int:
+        """Of a batch. It is the same in every process of a team."""
+        return state.shape[self.batch_axis] * self.sizes(self.setup).state
+
     def squares(self, coefficients: Tensor) -> Tensor:
         """Each coefficient's contribution to the mean square of its field."""
         return (coefficients.real.square() + coefficients.imag.square()) * self.multiplicity

@@ -81,9 +81,7 @@ class Velocity:
         """This process's part of it, if it is in a team and the field is worth dividing."""
         if self.planes or self.w is None or not 1 < team.size() <= min(self.u.shape[:2]):
             return self
-        own, parts = (
-            exchange.own(len(self.u)),
-            {name: getattr(self, name) for name in (*"uvw", "rho")},
-        )
+        own = exchange.own(len(self.u))
+        parts = {name: getattr(self, name) for name in (*"uvw", "rho")}
         parts = {name: x[own].clone() for name, x in parts.items() if x is not None}
         return replace(self, planes=len(self.u), **parts)

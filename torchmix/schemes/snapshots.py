@@ -15,9 +15,7 @@ from torchmix.schemes.base import Scheme
 
 FIELDS = ("vorticity", "u", "v", "rho", "w")
 PICTURE_POINTS = 250_000
-Slab = tuple[
-    str, Any, NDArray[np.float32]
-]  # a field's name, an index into it, and the values there
+Slab = tuple[str, Any, NDArray[np.float32]]  # a field's name, an index, and the values there
 
 
 @dataclass(frozen=True)

@@ -92,10 +92,8 @@ class BaseState:
     def _powers(self) -> tuple[Tensor, Tensor]:
         """For each part, the share of its variance in each Chebyshev polynomial; and in each of
         the modes, unshared."""
-        y, lattice = (
-            torch.linspace(0, math.pi, _ROWS + 1, dtype=torch.float64).cos(),
-            self.samples.lattice,
-        )
+        lattice = self.samples.lattice
+        y = torch.linspace(0, math.pi, _ROWS + 1, dtype=torch.float64).cos()
         waves = torch.cos(torch.arange(_ROWS // 2)[:, None] * y.acos())
         waves[:, [0, -1]] /= 2
         series = waves @ interpolate(

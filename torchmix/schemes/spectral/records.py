@@ -39,12 +39,17 @@ class Records:
                 for n, block in enumerate(self._free)
                 if block.shape[1:] == shape[1:] and len(block) >= shape[0]
             ]
-            for records in () if fits else self._all:  # the peak is then no higher for keeping them
-                if records is self or records._bytes > _IDLE_BYTES:
-                    records._free.clear()
+            if not fits:
+                self._make_room()
             block = self._free.pop(min(fits)[1]) if fits else empty(shape, dtype)
         weakref.finalize(lent := block[: shape[0]], self._give_back, block).atexit = False
         return lent
+
+    def _make_room(self) -> None:
+        """Free what is kept, so that the peak is no higher for keeping it."""
+        for records in self._all:
+            if records is self or records._bytes > _IDLE_BYTES:
+                records._free.clear()
 
     @property
     def _bytes(self) -> int:

@@ -2,8 +2,10 @@
 
 import inspect
 import warnings
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import torchmix
@@ -28,26 +30,50 @@ SECOND = {
     "force": FORCED | {"control": "force", "objective": "variance"},
     "staggered": {"kernels": "torch", "scheme": "staggered", "index": 2},
 }
-PROBLEMS = {"b6d47aa": FIRST, "0eb60a1": SECOND}  # by release
+TINY = {"kernels": "torch", "nx": 6, "ny": 12}
+HEATED = TINY | {"wall_density": "fixed", "ri": -0.3}
+THIRD = {
+    "free_slip": TINY | {"walls": "free_slip", "objective": "dissipation"},
+    "background": TINY | {"objective": "background"},
+    "state": HEATED | {"control": "state", "objective": "gain"},
+    "heating": HEATED | FORCED | {"control": "heating", "objective": "nusselt"},
+}
+PROBLEMS = {"b6d47aa": FIRST, "0eb60a1": SECOND, "f4d323b": THIRD}  # by release
 DATA = {release: Path(__file__).parents[1] / "data/format_1" / release for release in PROBLEMS}
 
+ACTED = {
+    "wall": TINY | FORCED | {"control": "wall"},
+    "force": TINY | FORCED | {"control": "force", "forcing_rms": 0.2},
+    "heating": THIRD["heating"],
+}
+DEVICES = {"sensors": 3, "actuators": 3, "action_interval": 0.3}
+EPISODE = TINY | DEVICES | {"lx": 3.0, "horizon": 0.6, "dt": 0.1, "forcing_k": 4.5}
+GAMES = {
+    "Channel-v0": EPISODE | {"re": 50, "pe": 50, "delta": 0.3},
+    "Convection-v0": EPISODE | {"spin_up": 0.3, "action_limit": 0.2},
+}
 
-def numbers(release, name):
+
+def pattern(*shape):
+    """A tensor that is written entry by entry, and so depends on no random generator."""
+    rows, columns = torch.arange(torch.Size(shape[:-1]).numel()), torch.arange(shape[-1])
+    ramp = (1 + rows[:, None] + 2 * columns).double()
+    return ((ramp + rows[:, None] ** 2).sin() / ramp / 10).view(shape)
+
+
+def cost_and_gradient(release, name):
     """A seed's control, and the velocity, J and gradient of a control written entry by entry."""
     problem = torchmix.Problem(**SMALL | PROBLEMS[release][name])
-    shape = torch.Size(problem.control_shape)
-    rows, columns = torch.arange(shape[:-1].numel()), torch.arange(shape[-1])
-    ramp = (1 + rows[:, None] + 2 * columns).double()
-    control = ((ramp + rows[:, None] ** 2).sin() / ramp / 10).to(problem.dtype).view(shape)
+    control = pattern(*problem.control_shape).to(problem.dtype)
     cost = problem(control.requires_grad_())
     cost.backward()
     found = {"J": cost, "gradient": control.grad}
     found |= {f"seed_{seed}": problem.random_control(seed) for seed in (0, 7)}
     if release == "b6d47aa":
         found |= samples(problem, control.detach())
-    elif problem.physics.control != "initial":
+    elif problem.physics.control in ("wall", "force"):
         found["power"] = problem.mean_power(control)
-    return {key: value.detach().numpy() for key, value in found.items()}
+    return found
 
 
 def samples(problem, control):
@@ -59,6 +85,99 @@ def samples(problem, control):
     if problem.describe()["scheme"] == "spectral":
         found |= {"y": field.y, "u": field.u[::8, ::3], "v": field.v[::8, ::3]}
     return found
+
+
+def second_derivatives():
+    """A slope by forward mode, and a Hessian product in the control and in Ri."""
+    problem, ri = torchmix.Problem(**SMALL | TINY), torch.tensor(0.3, dtype=torch.float64)
+    control, along = pattern(2, *problem.control_shape)
+    slope = torch.func.jvp(problem, (control,), (along,))[1]
+    product = torch.autograd.functional.vhp(problem, control, along)[1]
+    cost = problem.replace(ri=ri.requires_grad_())(control.requires_grad_())
+    (gradient,) = torch.autograd.grad(cost, control, create_graph=True)
+    (mixed,) = torch.autograd.grad(gradient, ri, along)
+    return {"slope": slope, "product": product, "mixed": mixed}
+
+
+def acted(kind):
+    """A problem, its flow after two actions, and those actions."""
+    problem = torchmix.Problem(**SMALL | ACTED[kind])
+    flow = problem.start(problem.replace(control="initial").random_control(0).detach())
+    actions = pattern(2, 1, 2, *(flow.u.shape[1:] if kind == "force" else [5])).requires_grad_()
+    for action in actions:
+        flow = problem.advance(flow, 0.2, action)
+    return problem, flow, actions
+
+
+def fields(flow):
+    return {name: getattr(flow, name)[:, ::3] for name in ("u", "v", "rho", "vorticity")}
+
+
+def advanced(kind):
+    """The fields after two actions, and a gradient in those actions."""
+    _, flow, actions = acted(kind)
+    (gradient,) = torch.autograd.grad((flow.kinetic_energy() + flow.sobolev(1)).sum(), actions)
+    return fields(flow) | {"t": flow.t, "gradient": gradient}
+
+
+def pickled_flow():
+    """A stored `Flow`, taken further: it has kept its clock and its last action."""
+    flow = torch.load(DATA["f4d323b"] / "flow.pt", weights_only=False)
+    later = torchmix.Problem(**SMALL | ACTED["heating"]).advance(flow, 0.2)
+    return fields(later) | {"t": later.t, "nusselt": flow.nusselt()}
+
+
+def saved_flow():
+    """The fields of the same `Flow`, from the file of `Flow.save`."""
+    keys = SMALL | ACTED["heating"] | {"base_state": DATA["f4d323b"] / "flow.npz"}
+    return fields(torchmix.Problem(**keys).start())
+
+
+def trained_policy():
+    """What a stored policy commands, and J of its first episode as that is replayed."""
+    run = torchmix.load(DATA["f4d323b"] / "policy")
+    commands = run.policy(pattern(2, *run.episodes.readings))
+    return {"commands": commands, "replayed": run.problem(run.control)}
+
+
+def environment(name, count=None):
+    import gymnasium  # which the first two releases do not need
+
+    make = partial(gymnasium.make_vec, num_envs=count) if count else gymnasium.make
+    return make(f"torchmix.gym:{name}", **GAMES[name])
+
+
+def episode(name, count=None, **reset):
+    """All that a Gymnasium environment returns in an episode of two steps."""
+    env = environment(name, count)
+    first, begun = env.reset(**reset)
+    actions = 10 * pattern(2, *env.action_space.shape).numpy().astype(np.float32)
+    *columns, infos = zip(*map(env.step, actions), strict=True)
+    found = dict(zip(("observations", "rewards", "terminated", "truncated"), columns, strict=True))
+    return found | {"first": first, "start": begun["start"], "J": infos[-1]["J"]}
+
+
+PROBES = {  # by release and name
+    release: {name: partial(cost_and_gradient, release, name) for name in problems}
+    for release, problems in PROBLEMS.items()
+}
+PROBES["f4d323b"] |= {
+    "second_derivatives": second_derivatives,
+    **{f"advance_{kind}": partial(advanced, kind) for kind in ACTED},
+    "pickled_flow": pickled_flow,
+    "saved_flow": saved_flow,
+    "trained_policy": trained_policy,
+    **{name: partial(episode, name, seed=3) for name in GAMES},
+    "vector": partial(episode, "Convection-v0", 2, options={"start": [1, 2]}),
+}
+
+
+def numbers(release, name):
+    """The arrays that a probe measures."""
+    return {
+        key: np.asarray(value.detach() if torch.is_tensor(value) else value)
+        for key, value in PROBES[release][name]().items()
+    }
 
 
 def stepped(kind, problem):
@@ -111,6 +230,24 @@ def objects(release):
         found |= {"stability()": modes, "load()": run}
         found |= {"stability().summary": modes.summary}
         found |= {"stability().eigenvalues": modes.eigenvalues}
+    if release not in ("b6d47aa", "0eb60a1"):
+        found |= feedback_objects()
+    return found
+
+
+def feedback_objects():
+    """Those that came with feedback. Only a policy's run has every attribute of `load()`."""
+    problem, flow, _ = acted("wall")
+    keys = DEVICES | {"updates": 1, "batch": 1, "test_starts": 1}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        trained = torchmix.train(problem.replace(horizon=0.3), **keys)
+    found = {"Problem.advance()": flow, "train()": trained, "train().costs": trained.costs}
+    found |= {"train().history[0]": trained.history[0]}
+    found |= {"load()": torchmix.load(DATA["f4d323b"] / "policy")}
+    for name, count in (("gymnasium.make()", None), ("gymnasium.make_vec()", 2)):
+        found[name] = environment("Channel-v0", count).unwrapped
+        found[name].reset(seed=0)
     return found
 
 

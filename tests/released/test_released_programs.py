@@ -13,9 +13,9 @@ import torchmix
 from torchmix.physics import Physics
 
 SURFACES = {r: json.loads((path / "surface.json").read_text()) for r, path in probes.DATA.items()}
-EXAMPLES = {  # one that two releases share runs once
+EXAMPLES = {  # one that two releases share runs once, as the earlier one's
     code: f"{release}-{n}"
-    for release, path in probes.DATA.items()
+    for release, path in reversed(probes.DATA.items())
     for n, code in enumerate(
         re.findall(r"```python\n(.*?)```", (path / "python.txt").read_text("utf-8"), re.S)
     )
@@ -116,13 +116,18 @@ def test_keys_are_still_keyword_arguments_with_those_defaults(surface):
     assert result.history == torchmix.optimise(small).history
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")  # of grids and steps that are coarse on purpose
 @pytest.mark.parametrize(
-    ("release", "name"), [(r, name) for r, names in probes.PROBLEMS.items() for name in names]
+    ("release", "name"), [(r, name) for r, names in probes.PROBES.items() for name in names]
 )
-def test_seeds_layout_cost_and_gradient(release, name):
-    tolerance = 1e-4 if name == "float32" else 1e-9  # round-off may differ, and nothing else
+def test_a_probe_gives_the_same_numbers(release, name):
+    """Round-off may differ, and nothing else."""
     with np.load(probes.DATA[release] / "numbers.npz") as recorded:
         for key, found in probes.numbers(release, name).items():
             released = recorded[f"{name}/{key}"]
             assert (found.shape, found.dtype) == (released.shape, released.dtype), key
+            if released.dtype.kind in "bi":
+                assert np.array_equal(found, released), key
+                continue
+            tolerance = 1e-4 if "float32" in (name, released.dtype.name) else 1e-9
             assert np.abs(found - released).max() <= tolerance * np.abs(released).max(), key

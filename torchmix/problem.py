@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.monitor import Accuracy
 from torchmix.adjoint.schedule import MEMORY_GB
 from torchmix.adjoint.sweeps import Observer
 from torchmix.controls import CONTROLS, Control, InitialVelocity
@@ -234,7 +235,10 @@ class Problem:
 
     @isolation.eager
     def __call__(self, control: Any) -> Tensor:
-        """J of a control, or of each in a batch. Raises `DivergenceError` if the flow blows up."""
+        """J of a control, or of each in a batch.
+
+        Raises `DivergenceError` if the flow blows up, and warns if the step or grid is too coarse.
+        """
         return self._checked(control, power=False)
 
     @isolation.eager
@@ -245,8 +249,9 @@ class Problem:
     def _checked(self, control: Any, power: bool) -> Tensor:
         problem, control = self.following(control)
         batch = problem.as_batch(control)
-        values = problem.evaluate(batch, power=power)
+        values = problem.evaluate(batch, power=power, accuracy=(accuracy := Accuracy()))
         isolation.inspect(problem._check_finite, values, batch)
+        problem.solver.warn(accuracy)
         return values if control.ndim == batch.ndim else values[..., 0]
 
     def _check_finite(self, values: Tensor, batch: Tensor) -> None:
@@ -255,15 +260,23 @@ class Problem:
 
     @isolation.eager
     def evaluate(
-        self, batch: Tensor, observer: Observer | None = None, *, power: bool = False
+        self,
+        batch: Tensor,
+        observer: Observer | None = None,
+        *,
+        power: bool = False,
+        accuracy: Accuracy | None = None,
     ) -> Tensor:
         """J of each control in a batch, NaN where the flow blew up. `observer` sees each step.
 
-        With `power`, J is stacked on the mean power.
+        With `power`, J is stacked on the mean power. It warns if the time step or the grid is too
+        coarse, unless the caller takes the findings in `accuracy`.
         """
-        return self.solver.cost(
-            self._space(self.solver.scheme), self.as_batch(batch), observer, power
-        )
+        space, found = self._space(self.solver.scheme), accuracy or Accuracy()
+        values = self.solver.cost(space, self.as_batch(batch), observer, power, found)
+        if not accuracy:
+            self.solver.warn(found)
+        return values
 
     @isolation.eager
     def start(self, control: Any = None) -> Flow:
@@ -326,7 +339,7 @@ class Problem:
         return batch
 
     def divergence(self, batch: Tensor) -> Exception:
-        """Why J is not finite for a batch. It integrates again, this time watching every step."""
+        """Why J is not finite for a batch. It integrates again."""
         return self.solver.divergence(self.space, batch)
 
     def check_budget(self) -> None:
@@ -337,7 +350,8 @@ class Problem:
         """Raise now, not after the coarse levels, if a given `dt` is too long for this grid."""
         if self.solver.boldness > 1:
             with torch.no_grad():
-                self(self.random_control())
+                self.evaluate(self.random_control()[None], accuracy=(accuracy := Accuracy()))
+            accuracy.raise_if_blown_up()
 
     def _around(self, solver: Solver) -> "Problem":
         problem = copy.copy(self)
@@ -347,9 +361,9 @@ class Problem:
     def with_halved_step(self, times: float) -> "Problem":
         return self._around(self.solver.halved(times)) if times else self
 
-    def with_shorter_step(self, error: DivergenceError) -> "Problem":
+    def with_shorter_step(self, error: DivergenceError, halvings: float = 1) -> "Problem":
         """The problem to try after a blow-up. Raises `error` if `dt` was given, or halved often."""
-        return self._around(self.solver.retried(error))
+        return self._around(self.solver.retried(error, halvings))
 
     def with_truer_step(self, complaint: str, dt: float) -> "Problem | None":
         """The problem to try when a step of `dt` was inaccurate; or None, and a warning."""

@@ -12,7 +12,6 @@ from scipy.special import erf
 
 import torchmix
 from torchmix.support.errors import InputError
-from torchmix.tasks import outputs
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run is under-resolved")
 EFFICIENCIES = ("eta_c", "eta_c_integral", "flux_coefficient")
@@ -132,24 +131,18 @@ def test_the_background_objective_has_its_gradient_under_transforms():
 
 
 def test_a_given_step_that_is_too_long_warns():
-    with pytest.warns(UserWarning, match="time step makes.*Try dt=0.25"):
+    with pytest.warns(UserWarning, match=r"dt=0.5 is too long.*Try dt=0.0"):
         flow(small(dt=0.5, ri=3))
 
 
 def test_a_chosen_step_that_is_too_long_is_halved(monkeypatch):
     monkeypatch.setattr(small().kind, "stable_step", staticmethod(lambda *_: 0.5))
     problem = small(dt=None, ri=3)
-    with pytest.warns(UserWarning, match="time step makes.*trying again"):
+    with pytest.warns(UserWarning, match="too long for this flow; trying again"):
         evolution = flow(problem)
     assert evolution.problem.dt < problem.dt
     truth = flow(problem.replace(dt=0.02)).series["K"]
     assert evolution.series["K"][-1] == pytest.approx(truth[-1], abs=3e-4 * truth.max())
-
-
-def test_the_step_is_checked_for_the_cost_in_the_summary():
-    problem = small("energy", dt=0.5, ri=3, horizon=2)
-    with pytest.warns(UserWarning, match="time step makes.* in J"):
-        outputs._cost(problem, problem.random_control())
 
 
 def test_simulate_takes_one_control_and_its_result_pickles():

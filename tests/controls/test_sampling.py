@@ -13,7 +13,7 @@ from torchmix import InputError
 K = 2 * math.pi / 3  # of the longest wave in `small`
 SHORT = {"forcing_modes": 2, "forcing_k": 5}
 pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning", "ignore:.*onto the divergence-free", "ignore:The run is under-resolved"
+    "error::UserWarning", "ignore:.*onto the divergence-free", "ignore:.*wrong by 1% or more"
 )
 
 

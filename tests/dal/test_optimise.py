@@ -206,10 +206,10 @@ def test_a_blow_up_with_an_automatic_step_is_retried(monkeypatch):
 @pytest.mark.filterwarnings("ignore:The run is under-resolved", "ignore:Not converged")
 def test_an_optimum_owes_nothing_to_an_unstable_step(monkeypatch):
     problem = small("variance", k0=0.1, dt=0.25)  # unchecked, the descent gains 2% from this step
-    with pytest.warns(UserWarning, match=r"look better.*Try dt=0.125"):
+    with pytest.warns(UserWarning, match=r"dt=0.25 is too long"):
         torchmix.optimise(problem, max_iters=20)
     monkeypatch.setattr(problem.kind, "stable_step", staticmethod(lambda *_: 0.25))
-    with pytest.warns(UserWarning, match=r"look better.*trying again with dt = 0.125"):
+    with pytest.warns(UserWarning, match=r"too long.*trying again with dt = 0.125"):
         result = torchmix.optimise(problem.replace(dt=None))
     truth = float(problem.replace(dt=0.01)(result.control.detach()))
     assert result.converged and pytest.approx(truth, rel=3e-4) == result.J
@@ -218,7 +218,7 @@ def test_an_optimum_owes_nothing_to_an_unstable_step(monkeypatch):
 def test_a_descent_that_the_step_holds_back_gets_a_shorter_one(monkeypatch):
     problem = small(k0=0.05, horizon=4, re=300, pe=300)
     monkeypatch.setattr(problem.kind, "stable_step", staticmethod(lambda *_: 1 / 6))
-    monkeypatch.setattr("torchmix.dal.audit.is_due", lambda *_: False)
+    monkeypatch.setattr("torchmix.dal.audit.needs_shorter_step", lambda *_: False)
     with pytest.warns(UserWarning, match="very near to the best so far"):
         result = torchmix.optimise(problem.replace(dt=None), tol=1e-3, max_iters=80)
     assert result.converged and result.problem.dt == 1 / 12

@@ -7,30 +7,24 @@ import pytest
 import torch
 
 import torchmix
+from torchmix.adjoint.monitor import TAIL_LIMIT, Accuracy
 from torchmix.importing.velocity import Velocity
-from torchmix.schemes import resolution
 
 BENARD = {"wall_density": "fixed", "density": "linear", "base_flow": "rest", "dtype": "float32"}
 LONG = pytest.mark.slow
 
 
 def convect(t_end, **keys):
-    """The mean Nu of rolls that grow from a weak start, the grid, and the largest tails."""
+    """The mean Nu of rolls that grow from a weak start, and the grid."""
     problem = torchmix.Problem("nusselt", **BENARD, **keys, lx=3, horizon=t_end)
-    k, tails = 2 * math.pi / 3, []
+    k = 2 * math.pi / 3
     rolls = problem.control_from(
         lambda x, y: (
             0.04 * y * (y**2 - 1) * (k * x).cos(),
             0.01 * k * (1 - y**2) ** 2 * (k * x).sin(),
         )
     )
-
-    def observe(step, state):
-        if step % 10 == 1:
-            tails.append(resolution.spectral_tails(problem.scheme, state))
-
-    nusselt = float(problem.evaluate(rolls[None], observe))
-    return nusselt, problem.grid, torch.stack(tails).amax(0)
+    return float(problem(rolls)), problem.grid
 
 
 @pytest.mark.parametrize(
@@ -42,27 +36,28 @@ def convect(t_end, **keys):
         pytest.param("free_slip", 1e6, 0.7, marks=LONG),
     ],
 )
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_default_grid_gives_the_nusselt_number(walls, ra, pr):
-    nusselt, grid, tails = convect(20, walls=walls, ra=ra, pr=pr)
+    nusselt, grid = convect(20, walls=walls, ra=ra, pr=pr)
     finer = {"nx": 5 * grid.nx // 4, "ny": 5 * grid.ny // 4, "dt": grid.dt / 1.5}
     assert nusselt == pytest.approx(convect(20, walls=walls, ra=ra, pr=pr, **finer)[0], rel=1e-3)
-    assert nusselt > 1.5 and tails.max() < resolution.TAIL_LIMIT
+    assert nusselt > 1.5
 
 
 @pytest.mark.parametrize("key", ["nx", "ny"])
 def test_thermal_layers_that_outgrow_the_grid_warn(key):
-    _, grid, tails = convect(20, ra=1e5, pr=1, **{key: 12})
-    with pytest.warns(UserWarning, match=f"under-resolved.*{key}=24"):
-        resolution.warn_if_unresolved(grid, tails)
+    with pytest.warns(UserWarning, match=rf"under-resolved.*{key}=\d"):
+        convect(20, ra=1e5, pr=1, **{key: 12})
 
 
 def test_a_mean_density_hides_no_tail():
     def tails(mean):
-        problem = torchmix.Problem(density=lambda x, y: mean - torch.tanh(40 * y), nx=4, ny=24)
-        state = problem.initial_state(0 * problem.random_control()[None].detach())
-        return resolution.spectral_tails(problem.scheme, state)
+        density = {"density": lambda x, y: mean - torch.tanh(40 * y)}
+        problem = torchmix.Problem(**density, ri=0, k0=1e-20, pe=1e5, nx=4, ny=24, horizon=1)
+        problem.evaluate(0 * problem.random_control()[None], accuracy=(found := Accuracy()))
+        return found.tails
 
-    assert tails(0)[1] > resolution.TAIL_LIMIT
+    assert tails(0)[1] > TAIL_LIMIT
     assert tails(1000) == pytest.approx(tails(0), rel=1e-6)
 
 

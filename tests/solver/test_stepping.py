@@ -208,10 +208,9 @@ def late_nusselt(dt, duration):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("duration", [1, 20])
-def test_a_given_step_that_is_too_long_warns_without_an_action(duration, monkeypatch):
+def test_a_given_step_that_is_too_long_warns_without_an_action(duration):
     long = late_nusselt(0.25, duration)
     with pytest.warns(UserWarning, match="dt=1 is too long"):
         wrong = late_nusselt(1, duration)
-    monkeypatch.delattr("torchmix.solver.guard._agree")  # the default step is taken only once
     right = late_nusselt(None, duration)
     assert abs(long / right - 1) < 1e-3 and abs(wrong / right - 1) > 1e-2

@@ -105,7 +105,8 @@ def test_kernels_of_old_source_are_not_kept_for_the_new(tmp_path):
 def test_kept_kernels_give_the_same_without_numbas_compiler():
     """In a fresh process, since anything that this one has compiled would set the compiler up."""
     code = (
-        "import sys, torchmix\n"
+        "import sys, torchmix, warnings\n"
+        "warnings.filterwarnings('ignore', 'The run is under-resolved')\n"
         "problem = torchmix.Problem(nx=4, ny=8, horizon=0.1, dtype='float64', kernels='fused')\n"
         "print(problem(problem.random_control()).item(), 'numba.np.linalg' in sys.modules)"
     )

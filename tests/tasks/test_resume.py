@@ -121,7 +121,9 @@ def test_a_newer_format_is_refused(cli, finished):
 
 
 def test_files_of_format_1_still_open(cli):
-    shutil.copytree(DATA / "format_1", "old", ignore=shutil.ignore_patterns("b6d47aa", "0eb60a1"))
+    shutil.copytree(
+        DATA / "format_1", "old", ignore=shutil.ignore_patterns("b6d47aa", "0eb60a1", "f4d323b")
+    )
     old = summary("old/run")
     problem = small(ri=0.1, nx=8, ny=12)
     assert float(problem(problem.load_control("old/run").detach())) == pytest.approx(

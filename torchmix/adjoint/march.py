@@ -60,7 +60,11 @@ def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Ten
         else:
             state, part = advance(march, segment, state)
         rates.append(part)
-    return state, integral(torch.cat(rates, -1), march.span) if running else state.new_zeros(())
+    march.monitor.close()
+    if not running:
+        return state, state.new_zeros(())
+    isolation.inspect(march.monitor.judge_integral, levels := torch.cat(rates, -1))
+    return state, integral(levels, march.span)
 
 
 def _unrecorded(march: March, state: Tensor) -> list[Segment]:

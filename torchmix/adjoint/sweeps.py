@@ -7,12 +7,14 @@ in a point, and gradients in it, are listed likewise, with None for zero or for 
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise, starmap
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.monitor import Monitor, Taken
 from torchmix.adjoint.schedule import Segment
 from torchmix.physics import Numbers
 from torchmix.schemes.base import Inputs, Scheme, Second, Slopes, Smooth, during
@@ -53,6 +55,7 @@ class March:
     source: Callable[[range], Tensor | None]  # for these steps
     forced: Tensor | None  # the modes that it drives
     observer: Observer | None
+    monitor: Monitor
 
 
 @dataclass(frozen=True)
@@ -68,20 +71,25 @@ class Sweeps:
         """How many of the segment's last states leave it."""
         return len(self.segment.steps) if self.march.running or self.segment.recorded else 1
 
-    def _stepper(self, point: Tensors, base_flow: Tensor | None = None) -> Any:
+    def _stepper(self, point: Tensors, stretch: float = 1, base_flow: Tensor | None = None) -> Any:
+        """A stepper for the `Inputs` of `point`, whose steps are `stretch` times the span's."""
         march, inputs = self.march, Inputs(*point[1:])
         base_flow = (inputs.base_flow if base_flow is None else base_flow).detach()
         numbers, batch = Numbers(*inputs.numbers.tolist()), point[0].shape[march.scheme.batch_axis]
-        return march.scheme.stepper(numbers, march.span.dt, batch, base_flow, march.forced)
+        dt = stretch * march.span.dt
+        return march.scheme.stepper(numbers, dt, batch, base_flow, march.forced)
 
     def flow(self, point: Tensors) -> tuple[Any, ...]:
         """The states that leave it, and their record or None."""
-        steps, stepper = self.segment.steps, self._stepper(point)
+        steps, stepper, monitor = self.segment.steps, self._stepper(point), self.march.monitor
         states: list[Tensor] = []
-        record = stepper.new_record(len(steps), point[0]) if self.segment.recorded else None
-        for n, later in zip(
-            steps, stepper.run(point[0], len(steps), record, point[3]), strict=True
-        ):
+        before, source = point[0], point[3]
+        record = stepper.new_record(len(steps), before) if self.segment.recorded else None
+        for n, later in zip(steps, stepper.run(before, len(steps), record, source), strict=True):
+            if n + 1 in monitor.watched:
+                now = during(slice(n - steps.start, n - steps.start + 1), source)
+                monitor.see(n + 1, Taken(before, later, now), partial(self._stepper, point))
+            before = later
             if (leaves := n >= steps.stop - self.returned) or self.march.observer:
                 later = machine.copied(later)
             states += [later] * leaves
@@ -126,7 +134,7 @@ class Sweeps:
     ) -> tuple[list[Tensor], Tensor | None]:
         """The change in the states that leave it; and with `strains`, `Second.on_record`."""
         start, _, base_flow = (_or_zero(*pair) for pair in zip(change[:3], point, strict=False))
-        stepper, steps = self._stepper(point, base_flow), len(record)
+        stepper, steps = self._stepper(point, base_flow=base_flow), len(record)
         second = Second(strains, None if strains is None else stepper.new_record(steps, start))
         source = None if change[3] is None else change[3].contiguous()
         states = stepper.run(start, steps, record, source, second)

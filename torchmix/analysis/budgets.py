@@ -1,7 +1,6 @@
 """The terms of the budgets of kinetic energy, potential energy and variance at one instant."""
 
 import math
-import warnings
 from typing import cast
 
 import numpy as np
@@ -18,24 +17,8 @@ from torchmix.processes import team
 from torchmix.schemes.base import Spanwise
 from torchmix.storage.arrays import Series
 
-_OPEN = 5e-3
+_RIPPLE = 1e-3  # of a column's largest value: an error at t = 0 that is worth correcting
 _MOST, _BATCH_BYTES = 32, 2**20
-
-
-def warn_if_open(series: Series, ny: int) -> None:
-    """The shear at a sliding wall is the first thing that too coarse a grid gets wrong."""
-    t, gaps = series["t"], np.diff(series["t"])
-    rate = sum(series[k] for k in ("buoyancy_flux", "production", "dissipation", "input_power"))
-    lost = -((series["dissipation"][1:] + series["dissipation"][:-1]) * gaps).sum() / 2
-    assert isinstance(rate, np.ndarray)
-    slope = np.gradient(rate, t)  # corrects the trapezoidal rule
-    gained = ((rate[1:] + rate[:-1]) * gaps / 2 - np.diff(slope) * gaps**2 / 12).cumsum()
-    if (miss := np.abs(series["K"][1:] - series["K"][0] - gained).max()) > _OPEN * lost:
-        warnings.warn(
-            f"The wall layers are under-resolved: the budget of K misses by {miss / lost:.1e} of "
-            f"the dissipation. Try ny={8 * math.ceil(1.5 * ny / 8)}, or a shorter dt.",
-            stacklevel=3,
-        )
 
 
 class Budgets:
@@ -106,6 +89,21 @@ class Gauge(Budgets):
     def series(self) -> Series:
         self._catch_up()
         return {name: np.array([row[name] for row in self._rows]) for name in self._rows[0]}
+
+    def mend_first_row(self, series: Series) -> None:
+        """Correct the diffusive terms at t = 0, where the grid gets them wrong.
+
+        They are derivatives of the profile, whose ripples on the grid vanish within a step or two.
+        """
+        rates, on_grid = diffusion.initial_rates(self.scheme.physics), series
+        if rates and self.potential.disturbed:  # the control's own part is right as it is
+            gauge = Gauge(self._clock.problem)
+            gauge.begin(self._clock)
+            gauge.see(0.0, self._clock.problem.solver.origin())
+            on_grid = gauge.series
+        for name in rates.keys() & series.keys():
+            if abs(error := on_grid[name][0] - rates[name]) > _RIPPLE * abs(series[name][1:]).max():
+                series[name][0] -= error
 
     def _available(self, state: Tensor, t: float, rho: Tensor | None, profile: Tensor) -> float:
         if rho is None:

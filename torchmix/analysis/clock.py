@@ -8,9 +8,10 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
+from torchmix.adjoint.monitor import Accuracy
 from torchmix.controls.timed import SAME_TIME
 from torchmix.problem import Problem
-from torchmix.solver.solver import blew_up
+from torchmix.processes import team
 from torchmix.support.errors import DivergenceError
 
 
@@ -40,24 +41,27 @@ class Clock:
         self.landings = sorted(times)
         self.spans = [problem.solver.between(*ends) for ends in pairwise(self.landings)]
 
-    def run(self, observers: Iterable[Observer]) -> None:
-        """Raises `DivergenceError` if the flow blows up."""
+    def run(self, observers: Iterable[Observer], accuracy: Accuracy) -> None:
+        """Raises `DivergenceError` if the flow blows up, before an observer sees it overflow."""
 
         def show(step: int, state: Tensor) -> None:
-            if blew_up(state):
-                raise DivergenceError.at(span.time(step), self.problem.grid.dt)
+            if not math.isfinite(team.total(state.square().sum())):
+                raise DivergenceError.at(span.time(step), span.dt)
             for observer in observers if step or not span.start else ():
                 observer.see(span.time(step), state)
 
         for observer in observers:
             observer.begin(self)
-        state = self.start
+        state, advance = self.start, self.problem.solver.advance
         for span in self.spans:
-            state, _ = self.problem.solver.advance(state, span, self.drive, observer=show)
+            state, _ = advance(state, span, self.drive, observer=show, accuracy=accuracy)
+            accuracy.raise_if_blown_up()
 
-    def reach(self, state: Tensor, start: float, end: float, split: int = 1) -> Tensor:
-        """The state at `end`, unobserved, with each step taken in `split` parts."""
+    def reach(
+        self, state: Tensor, start: float, end: float, accuracy: Accuracy | None = None
+    ) -> Tensor:
+        """The state at `end`, unobserved. `accuracy` is as for `Solver.advance`."""
         solver, stop = self.problem.solver, start + SAME_TIME < self._end < end - SAME_TIME
         for ends in pairwise([start, *[self._end] * stop, end]):
-            state, _ = solver.advance(state, solver.between(*ends, split), self.drive)
+            state, _ = solver.advance(state, solver.between(*ends), self.drive, accuracy=accuracy)
         return state

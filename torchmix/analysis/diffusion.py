@@ -7,13 +7,17 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.monitor import Accuracy
 from torchmix.adjoint.sweeps import Span
 from torchmix.analysis.boundary import Crossing
 from torchmix.analysis.clock import Clock
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.potential import Potential
+from torchmix.physics import WALLS, Physics
 from torchmix.processes import team
 from torchmix.schemes.base import Walled
+
+_SAMPLES = 2**14 + 1  # of a profile, across the channel
 
 
 class Diffused(NamedTuple):
@@ -36,8 +40,8 @@ def insulated(clock: Clock, potential: Potential) -> Diffusion:
 
     @cache
     def decay(dt: float) -> Tensor:
-        ones = potential.resting(torch.ones_like(layers)[..., None])
-        return potential.layers(solver.advance(ones, Span(0, dt, 1))[0])
+        ones = potential.resting(torch.ones_like(layers)[..., None])  # no flow: not judged
+        return potential.layers(solver.advance(ones, Span(0, dt, 1), accuracy=Accuracy())[0])
 
     def at(t: float) -> Diffused:
         nonlocal layers
@@ -65,3 +69,27 @@ def conducting(clock: Clock, potential: Potential, crossing: Crossing) -> Diffus
         )
 
     return at
+
+
+def initial_rates(physics: Physics) -> dict[str, float]:
+    """The diffusive terms of the budgets at t = 0, from the profile `density` itself.
+
+    There are none if the flow starts from another density, or from one that varies along x.
+    """
+    base = physics.base_state
+    if (base and base.samples.rho is not None) or physics.density_spectrum(WALLS).shape[1] > 1:
+        return {}
+    (ri, _, pe), gap = physics.numbers, 2 / (_SAMPLES - 1)
+    rho = physics.density_spectrum(torch.linspace(-1, 1, _SAMPLES, dtype=WALLS.dtype))[:, 0].real
+    (slope,) = torch.gradient(rho, spacing=gap, edge_order=2)
+    flux, at_walls = -slope[[0, -1]] / pe, rho[[0, -1]]
+    rates = {
+        "variance_dissipation": -2 / pe * (rho.diff() / gap).square().mean(),
+        "D_rho": -ri / pe * at_walls.diff() / 2,
+        "flux_bottom": flux[0],
+        "flux_top": flux[1],
+        "wall_variance": -((at_walls - rho.mean()) * flux).diff(),
+        "wall_P": -ri * flux.mean(),
+        "wall_P_B": ri * flux.mean() * at_walls.diff().sign(),
+    }
+    return {name: float(rate) for name, rate in rates.items()}

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.analysis import budgets, mixing
-from torchmix.analysis.accuracy import StepError, Tails
+from torchmix.adjoint.monitor import Accuracy
+from torchmix.analysis import mixing
+from torchmix.analysis.accuracy import accurately
 from torchmix.analysis.aside import aside
 from torchmix.analysis.budgets import Gauge
 from torchmix.analysis.clock import SAME_TIME, Clock, Observer
@@ -24,7 +25,7 @@ from torchmix.schemes import resolution
 from torchmix.schemes.snapshots import Camera, Snapshots
 from torchmix.storage.arrays import Series
 from torchmix.support import checks, isolation
-from torchmix.support.errors import DivergenceError, InputError
+from torchmix.support.errors import InputError
 
 COLUMNS = (
     "t", "K", "variance", "mixnorm_sq", "V", "P", "P_B", "P_A", "P_d", "buoyancy_flux",
@@ -77,7 +78,8 @@ class Evolution:
             state = states[start]
             if t > start * (1 + SAME_TIME):
                 resolution.check_steps("times", t - start, self.problem.grid.dt)
-                state = clock.reach(state, start, t)
+                judged = t <= max(self._states)  # by the pass that made this evolution
+                state = clock.reach(state, start, t, Accuracy() if judged else None)
                 states = self._states | {t: state}
             yield t, state
 
@@ -95,40 +97,35 @@ def simulate(
 ) -> Evolution:
     """Evolve one `control` to `t_end`. `progress` is called with t after each step.
 
-    `observers` watch the same pass.
+    Each of `observers` has a method `begin(clock)`, called before the pass, and `see(t, state)`,
+    called with the solver's state at t = 0 and after each step.
 
-    Warns if the flow was under-resolved, or if round-off hides a result. If the flow blows up, or
-    `check_step` finds the time step too long, it tries again with half the step, unless `dt` was
-    given: then it raises, or warns.
+    A default time step is halved if the flow blows up or, with `check_step`, if it is inaccurate.
+    Otherwise a blow-up raises `DivergenceError`. It warns if the step or the grid is too coarse,
+    or if round-off hides a result.
     """
     problem, control = problem.following(control)
     t_end, batch = checks.number("t_end", t_end), problem.as_single(control).detach().clone()
     if not team.finite(batch):
         raise InputError("The control holds NaN or infinity.")
-    while True:
+    if not all(hasattr(each, "begin") and hasattr(each, "see") for each in observers):
+        raise InputError(
+            "Each of observers needs the methods begin(clock) and see(t, state). For the fields at "
+            "any times, call snapshots(times) on the result; to follow t, pass progress=."
+        )
+
+    def evolve(problem: Problem, accuracy: Accuracy) -> tuple[Evolution, dict[str, str]]:
         resolution.check_steps("t_end", t_end, min(problem.grid.dt, 1))
-        gauge, keeper, tails, accuracy = Gauge(problem), Keeper(progress), Tails(), StepError()
-        clock = Clock(problem, batch, t_end)
-        try:
-            with aside(gauge) as measuring:
-                clock.run([measuring, keeper, tails, *[accuracy] * check_step, *observers])
-        except DivergenceError as blow_up:
-            problem = problem.with_shorter_step(blow_up)
-            continue
-        if not (check_step and (error := accuracy.excess())):
-            break
-        complaint = f"The time step makes a relative error of {error:.1e} in K or a norm of rho"
-        if not (shorter := problem.with_truer_step(complaint, max(s.dt for s in clock.spans))):
-            break
-        problem = shorter
-    void = mixing.meaningless(problem.physics, gauge.potential.heated)
-    series, summary = _results(gauge, bool(clock.drive), void)
-    summary["spectral_tail"] = float(tails.largest.max())
-    reasons = mixing.null_reasons(series, summary, void)
-    evolution = Evolution(problem, series, summary, keeper.states, batch[0], reasons)
-    resolution.warn_if_unresolved(problem.grid, tails.largest)
-    if problem.space.slides:
-        budgets.warn_if_open(evolution.series, problem.grid.ny)
+        gauge, keeper, clock = Gauge(problem), Keeper(progress), Clock(problem, batch, t_end)
+        with aside(gauge) as measuring:
+            clock.run([measuring, keeper, *observers], accuracy)
+        void = mixing.meaningless(problem.physics, gauge.potential.heated)
+        series, summary = _results(gauge, bool(clock.drive), void, accuracy)
+        reasons = mixing.null_reasons(series, summary, void)
+        return Evolution(problem, series, summary, keeper.states, batch[0], reasons), void
+
+    _, (evolution, void) = accurately(problem, evolve, check_step)
+    reasons = evolution.null_reasons
     expected = {*void.values(), *map(reasons.get, mixing.PHASES)}
     for reason in dict.fromkeys(why for why in reasons.values() if why not in expected):
         names = ", ".join(name for name, why in reasons.items() if why == reason)
@@ -137,9 +134,9 @@ def simulate(
 
 
 def _results(
-    gauge: Gauge, forced: bool, void: Collection[str]
+    gauge: Gauge, forced: bool, void: Collection[str], accuracy: Accuracy
 ) -> tuple[Series, dict[str, float | None]]:
-    """`void` names those that have no meaning."""
+    """The series and the summary, without those named in `void`. It adds to `accuracy`."""
     series, potential = gauge.series, gauge.potential
     layered = potential.layered and not potential.disturbed
     series |= mixing.rates(series, gauge.round_off, layered, potential.heated)
@@ -149,10 +146,14 @@ def _results(
     series |= {name: np.full_like(series["t"], np.nan) for name in void if name in series}
     summary = {
         "V_end": None if np.isnan(series["V"][-1]) else float(series["V"][-1]),
-        **mixing.efficiencies(series, gauge.round_off),
+        **(integrals := mixing.integrals(series, gauge.round_off)),
         **mixing.phases(series, gauge.round_off),
+        "spectral_tail": float(accuracy.tails.max()),
     }
     if "nusselt" in series:
-        summary |= {"Ra": gauge.scheme.physics.rayleigh, **mixing.transport(series)}
+        summary["Ra"] = gauge.scheme.physics.rayleigh
+    reported = {name: value for name, value in integrals.items() if name not in void}
+    accuracy.quadrature = mixing.trapezoidal_error(series, gauge.round_off, reported)
     summary |= {name: None for name in void if name in summary}
+    gauge.mend_first_row(series)
     return {name: series[name] for name in COLUMNS if name in series}, summary

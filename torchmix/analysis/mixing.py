@@ -90,6 +90,27 @@ def transport(series: Series) -> dict[str, float | None]:
     return {"Nu": since(0.0), "Nu_late": since(series["t"][-1] / 2)}
 
 
+def integrals(series: Series, round_off: float) -> dict[str, float | None]:
+    """The results that are integrals over time, by the trapezoidal rule."""
+    return efficiencies(series, round_off) | (transport(series) if "nusselt" in series else {})
+
+
+def trapezoidal_error(series: Series, round_off: float, found: dict[str, float | None]) -> float:
+    """The largest relative error in these of the `integrals`, from their values on every other row.
+
+    It is halved, since unlike the monitor's other estimates it does not overstate.
+    """
+    rows = np.unique(np.r_[: len(series["t"]) : 2, len(series["t"]) - 1])
+    rough = integrals({name: column[rows] for name, column in series.items()}, round_off)
+    least = abs(found.get("eta_c") or 0)  # beside which another efficiency may pass through zero
+    errors = [
+        abs(other - value) / 3 / max(abs(value), least)
+        for name, value in found.items()
+        if value and (other := rough[name]) is not None
+    ]
+    return max(errors, default=0.0) / 2
+
+
 def _vertex(t: Array, values: Array, n: int) -> float:
     """The time of the peak of the parabola through samples n - 1, n and n + 1."""
     span = t[n + 1] - t[n - 1]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmix.adjoint.march import integral
+from torchmix.adjoint.monitor import STEP_LIMIT, Accuracy, quadrature_error
 from torchmix.analysis.clock import SAME_TIME, Clock
 from torchmix.processes import team
 from torchmix.schemes.snapshots import Camera, Snapshots
@@ -53,8 +54,9 @@ class Reel:
         (earlier, before), self._last = self._last, (t, state)
         while self._due and self._due[0] <= t + self._near * (len(self._due) > 1):
             when = self._due.pop(0)
-            between = when < t - self._near
-            frame = (when, self._clock.reach(before, earlier, when)) if between else (t, state)
+            frame = t, state
+            if when < t - self._near:  # part of a step, which the pass itself is judged on
+                frame = when, self._clock.reach(before, earlier, when, Accuracy())
             self.frames.append(self._kept(frame))
 
     def _kept(self, frame: tuple[float, Tensor]) -> Any:
@@ -81,7 +83,9 @@ class Film(Reel):
 
 
 class Score:
-    """J and the mean input power, if the pass takes the very steps that `Problem` does.
+    """J and the mean input power, where the pass can give them as `Problem` would.
+
+    It must take the very same steps, and its monitor must have judged all that they depend on.
 
     Attributes:
         values: the two, or None.
@@ -90,15 +94,21 @@ class Score:
     values: Sequence[float] | None = None
 
     def begin(self, clock: Clock) -> None:
-        self._span, self._start, self.values = clock.problem.solver.span, clock.start, None
+        solver, self._start, self.values = clock.problem.solver, clock.start, None
+        self._span, self._rates = solver.span, list[Tensor]()
         before = [span for span in clock.spans if span.end <= self._span.end * (1 + SAME_TIME)]
-        self._same = all(math.isclose(span.dt, self._span.dt) for span in before)
-        self._same &= sum(span.steps for span in before) == self._span.steps
-        self._tally, self._rates = clock.problem.solver.tally(clock.drive, True), list[Tensor]()
+        same = all(math.isclose(span.dt, self._span.dt) for span in before)
+        same &= sum(span.steps for span in before) == self._span.steps
+        usable = same and not solver.objective.departure
+        self._tally = solver.tally(clock.drive, True, Accuracy()) if usable else None
 
     def see(self, t: float, state: Tensor) -> None:
-        if self._same and self.values is None and self._tally.running:
-            self._rates.append(self._tally.running([state], range(n := len(self._rates), n + 1)))
-            if len(self._rates) > self._span.steps:
-                whole = integral(torch.cat(self._rates, -1), self._span)
-                self.values = self._tally.total(self._start, state, whole)[:, 0].tolist()
+        tally, step = self._tally, len(self._rates)
+        if tally and tally.running and step <= self._span.steps:
+            self._rates.append(tally.running([state], range(step, step + 1)))
+            if step == self._span.steps:
+                rates = torch.cat(self._rates, -1)
+                values = tally.total(self._start, state, integral(rates, self._span))
+                self.values = (
+                    None if quadrature_error(rates) > STEP_LIMIT else values[:, 0].tolist()
+                )

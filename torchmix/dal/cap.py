@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.monitor import Accuracy
 from torchmix.adjoint.sweeps import Observer
 from torchmix.controls.forcing import Forcing
 from torchmix.dal.descent import Descent
@@ -23,7 +24,9 @@ _STIFFNESS = 8  # over the price
 
 def _excess(problem: Problem, control: Tensor) -> float:
     with torch.no_grad():
-        return float(problem.mean_power(control)) / (problem.physics.max_power or 1) - 1
+        power = problem.evaluate(control[None], power=True, accuracy=(accuracy := Accuracy()))[1]
+    accuracy.raise_if_blown_up()
+    return float(power) / (problem.physics.max_power or 1) - 1
 
 
 def within_cap(problem: Problem, control: Tensor) -> Tensor:
@@ -49,13 +52,20 @@ class Cap:
     stiffness: float = 0.0
 
     def costs(
-        self, problem: Problem, batch: Tensor, observer: Observer | None = None
+        self,
+        problem: Problem,
+        batch: Tensor,
+        observer: Observer | None = None,
+        accuracy: Accuracy | None = None,
     ) -> tuple[Tensor, Tensor | None]:
-        """What is minimised, and the outward gradient that the price cancels, over the control."""
-        sign = -1 if problem.objective.maximise else 1
+        """What is minimised, and the outward gradient that the price cancels, over the control.
+
+        A trial is not a result, so it gives no warning of its `accuracy`.
+        """
+        sign, accuracy = -1 if problem.objective.maximise else 1, accuracy or Accuracy()
         if not self.stiffness:
-            return sign * problem.evaluate(batch, observer), None
-        costs, power = problem.evaluate(batch, observer, power=True)
+            return sign * problem.evaluate(batch, observer, accuracy=accuracy), None
+        costs, power = problem.evaluate(batch, observer, power=True, accuracy=accuracy)
         share = power / (problem.physics.max_power or 1)
         pull = (self.price + self.stiffness * (share - 1)).clamp(min=0)
         squares = team.total(batch.detach()[..., :-1].flatten(1).square().sum(1))

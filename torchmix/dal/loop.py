@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.monitor import Accuracy
 from torchmix.adjoint.sweeps import Observer
+from torchmix.analysis.accuracy import TOO_LONG
 from torchmix.analysis.budgets import Budgets
 from torchmix.dal import audit, catalogue
 from torchmix.dal.cap import Cap, within_cap
@@ -52,6 +54,16 @@ class Iteration:
         return Camera(self.problem.scheme, PICTURE_POINTS).take(
             [self._frames[0], self._frames[-1]], self._member
         )
+
+
+class _Trials(NamedTuple):
+    """A batch of controls, and what one direct and adjoint solve found for each."""
+
+    controls: Tensor
+    costs: list[float]
+    gradients: Tensor
+    frames: Frames  # the states at a few times
+    step_errors: list[float]  # infinite where the flow blew up
 
 
 def _watch(problem: Problem) -> tuple[Frames, Observer]:
@@ -179,12 +191,11 @@ class Loop:
         kept = catalogue.distinct(sorted(self._descents, key=lambda d: d.cost), ladder)
         self._descents = [d.moved(ladder, level, self.options.optimiser) for d in kept]
 
-    def _solve(self, problem: Problem, batch: Tensor) -> tuple[list[float], Tensor, Frames]:
-        """Costs, gradients, and states at a few times."""
-        frames, observe = _watch(problem)
+    def _solve(self, problem: Problem, batch: Tensor) -> _Trials:
+        (frames, observe), accuracy = _watch(problem), Accuracy()
         with torch.enable_grad():
             leaf = batch.detach().requires_grad_()
-            costs, outward = self.cap.costs(problem, leaf, observe)
+            costs, outward = self.cap.costs(problem, leaf, observe, accuracy)
             (gradients,) = torch.autograd.grad(costs.sum(), leaf)
         # r compares the tangent gradient with the whole. Where a ratio or a price has cancelled
         # the outward part, put it back: for a gain, that of J K(0) / k0, which is J on the sphere.
@@ -192,24 +203,24 @@ class Loop:
             outward = costs.detach() / problem.space.energy
         if outward is not None:
             gradients = gradients + outward.view(-1, *[1] * (batch.ndim - 1)) * batch
-        return costs.tolist(), gradients, frames
+        return _Trials(batch, costs.tolist(), gradients, frames, accuracy.step_errors.tolist())
 
-    def _evaluate(self, group: list[Descent]) -> tuple[list[int], Tensor, Frames]:
-        """One trial for each descent. Returns those that moved, the trials, and their flows."""
+    def _evaluate(self, group: list[Descent]) -> tuple[list[int], _Trials]:
+        """One trial for each descent. Returns the places of those that moved, and the trials."""
         level, problem = group[0].level, self.ladder[group[0].level]
         for descent in group:
             descent.optimiser.ask()
         batch = torch.stack([descent.control for descent in group])
         lone = len(group) == 1 and not group[0].started
         solved = self.ladder.for_one_gradient(level) if lone else problem
-        costs, gradients, frames = self._solve(solved, batch)
+        _, costs, gradients, _, step_errors = trials = self._solve(solved, batch)
         for n, descent in enumerate(group):
             if not descent.started and not (math.isfinite(costs[n]) and team.finite(gradients[n])):
                 error = problem.divergence(batch[n : n + 1])
                 if not isinstance(error, DivergenceError):
                     raise error
                 self._shorten_step(level, problem.with_shorter_step(error))
-                return [], batch, frames
+                return [], trials
         moved = []
         for n, descent in enumerate(group):
             stepping = descent.started
@@ -218,47 +229,44 @@ class Loop:
             if descent.optimiser.tell(costs[n], gradients[n]):
                 descent.iterations += stepping
                 moved.append(n)
-        finals = frames[-1][1].split(1, problem.kind.batch_axis)
-        lost = [n for n, cost in enumerate(costs) if not math.isfinite(cost)]
-        if any(audit.is_cornered(problem, group[n], batch[n], finals[n]) for n in lost):
+        lost = [n for n, error in enumerate(step_errors) if math.isinf(error)]
+        if any(audit.is_cornered(problem, group[n], batch[n]) for n in lost):
             error = DivergenceError("The flow blows up for controls very near to the best so far")
             self._shorten_step(level, problem.with_shorter_step(error))
-            return [], batch, frames
-        return moved, batch, frames
+            return [], trials
+        return moved, trials
 
     def _advance(self, group: list[Descent], stage: Stage) -> Iteration | None:
-        moved, batch, frames = self._evaluate(group)
+        moved, trials = self._evaluate(group)
         self.gradients += len(group)
         if not moved:
             return None
         member = min(moved, key=lambda n: group[n].cost)
         leader, problem = group[member], self.ladder[group[0].level]
-        if team.anyone(leader.control != batch[member]):  # the search went back to a trial
-            member, frames = 0, self._solve(problem, leader.control[None])[2]
+        if team.anyone(
+            leader.control != trials.controls[member]
+        ):  # the search went back to a trial
+            member, trials = 0, self._solve(problem, leader.control[None])
             self.gradients += 1
         values = {
             "J": self.sign * leader.cost,
             "residual": leader.residual,
             "step": leader.optimiser.memory["angle"],
             "gradients": float(self.gradients),
-            **self._mean_terms(problem, frames, member),
+            **self._mean_terms(problem, trials.frames, member),
         }
         self.history.append(values)
-        finest = leader.level.rung == self.ladder.top
-        if leader.level.rung == SKETCH:
-            if audit.misleads(self.ladder, leader, self.history):
-                self._leave_sketch()
-        elif audit.is_due(leader, len(self.history), finest, self.options.tol):
-            fault = audit.complaint(problem, leader, finest, self.cap, self.ladder.cheap)
-            if fault and (shorter := problem.with_truer_step(fault, problem.dt)):
-                self._shorten_step(leader.level, shorter)
+        if leader.level.rung == SKETCH and audit.misleads(self.ladder, leader, self.history):
+            self._leave_sketch()
+        elif audit.needs_shorter_step(self.ladder, leader, trials.step_errors[member]):
+            self._shorten_step(leader.level, problem.with_shorter_step(DivergenceError(TOO_LONG)))
         return Iteration(
             len(self.history) - 1,
             values,
             stage.name,
             problem,
             leader.control.clone(),
-            frames,
+            trials.frames,
             member,
         )
 

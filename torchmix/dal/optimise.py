@@ -6,14 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchmix.controls.searched import energy
 from torchmix.dal.loop import Iteration, Loop
 from torchmix.dal.options import Options
 from torchmix.dal.result import Result, conclude
 from torchmix.problem import Problem
-from torchmix.schemes import resolution
 from torchmix.solver import consistency
 from torchmix.support import isolation
 from torchmix.support.errors import InputError
@@ -49,17 +47,6 @@ def optimise(
             if callback:
                 callback(iteration)
         result = conclude(loop)
-        _check_resolution(result.problem, result.control)
+        with torch.no_grad():  # trials give no warning of their accuracy, so the result gives it
+            result.problem(result.control)
     return result
-
-
-@torch.no_grad()
-def _check_resolution(problem: Problem, control: Tensor) -> None:
-    tails = []
-
-    def observe(step: int, state: Tensor) -> None:
-        if step and (problem.steps - step) % max(1, problem.steps // 10) == 0:
-            tails.append(resolution.spectral_tails(problem.scheme, state))
-
-    problem.evaluate(control[None], observe)
-    resolution.warn_if_unresolved(problem.grid, torch.stack(tails).amax(0))

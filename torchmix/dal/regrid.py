@@ -1,12 +1,15 @@
 """The same problem, and the same field, on a finer or a rougher grid."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmix.analysis.accuracy import accurately, finite_cost
 from torchmix.problem import Problem
+from torchmix.support.errors import TorchmixError
 
 _ROUGH = 0.6  # of the modes along each axis
 _FEWEST = {"nx": 12, "ny": 16, "nz": 12}  # in a cell: they still hold a streak and its waves
@@ -41,8 +44,8 @@ def rougher(problem: Problem, **keys: Any) -> Problem | None:
 
 @torch.no_grad()
 def cost_of(problem: Problem, control: Tensor) -> float:
-    """J, with a shorter step if the flow blows up; NaN if it still does."""
-    for halvings in range(3):
-        if math.isfinite(cost := float(problem.with_halved_step(halvings).evaluate(control))):
-            break
-    return cost
+    """J, with a shorter step if need be; NaN if the flow blows up even so."""
+    try:
+        return float(accurately(problem, partial(finite_cost, control))[1])
+    except TorchmixError:
+        return math.nan

@@ -168,6 +168,23 @@ def during(steps: slice, values: Tensor | None) -> Tensor | None:
     return None if values is None else values[steps]
 
 
+def top_fifth(count: int) -> Tensor:
+    """For each of `count` functions in y, how much of it lies in their top fifth."""
+    return (torch.arange(1, count + 1, dtype=torch.float64) - 0.8 * count).clamp(0, 1)
+
+
+def _bands(lattice: Lattice) -> Tensor:
+    """The masks (2, modes, part * band) that take `_mode_powers` to `band_powers`."""
+    m, n = (torch.from_numpy(abs(waves)) for waves in lattice.waves)
+    short_x, short_z = (
+        waves >= max(1, int(0.8 * count)) * repeats
+        for waves, count, repeats in zip((m, n), lattice.counts, lattice.repeats, strict=True)
+    )
+    every, none = m >= 0, m < 0
+    bands = torch.stack([every, short_x, none, short_z, none, none, every, none]).view(2, 1, 4, -1)
+    return (torch.stack([every, m > 0, n > 0])[:, None] & bands).flatten(1, 2).mT
+
+
 class Scheme(ABC):
     """A discretisation, Fourier along the walls, of one periodic cell of the channel.
 
@@ -183,7 +200,6 @@ class Scheme(ABC):
     batch_axis: ClassVar[int]  # of a state
     mode_axis: ClassVar[int] = 3  # the next holds the real and imaginary parts
     gradient_is_exact: ClassVar[bool]
-    step_error: ClassVar[float]  # the relative error in J that a time step may make
     coarsenings: ClassVar[tuple[Coarsening, ...]]
     sketch: ClassVar[Coarsening | None] = None  # coarser still: it finds the shape of a stir
 
@@ -203,6 +219,8 @@ class Scheme(ABC):
         self.modes, self.k = setup.lattice.size, setup.lattice.k
         # 1 for the mean and 2 for each other mode, which stands for its conjugate too
         self.multiplicity = self.cast(1.0 + (self.k > 0))
+        self._bands = (self.cast(_bands(self.lattice)) * self.multiplicity[:, None]).flatten(0, 1)
+        self._mean_weight = (1e3 * torch.finfo(self.dtype).eps) ** 2
 
     def with_flow(self, physics: Physics) -> "Scheme":
         """This scheme, sharing its matrices, with the base flow as it is now: differentiably."""
@@ -285,9 +303,21 @@ class Scheme(ABC):
     @abstractmethod
     def density_coefficients(self, state: Tensor) -> Tensor: ...
 
-    def density_series(self, state: Tensor) -> Tensor:
-        """Coefficients in functions that suit the walls, which fall off if the grid is enough."""
-        return self.density_coefficients(state)
+    @abstractmethod
+    def _mode_powers(self, state: Tensor) -> Tensor:
+        """The sums of squared coefficients, of shape (batch, velocity or density, 2, modes).
+
+        The first of the two is over all functions in y, and the second over the `top_fifth`. The
+        mean density is no part of the variance, and counts only by its round-off.
+        """
+
+    def band_powers(self, state: Tensor) -> Tensor:
+        """Mean squares, of shape (batch, velocity or density, part, band).
+
+        The parts are the whole field, what varies along x, and what varies along z. The bands are
+        the whole spectrum, and its top fifth along x, along y and along z.
+        """
+        return team.total(self._mode_powers(state).flatten(2) @ self._bands).unflatten(2, (3, 4))
 
     @abstractmethod
     def project_velocity(

@@ -1,11 +1,7 @@
 """Grids: the default for given physics, the coarser ones of continuation, and their limits."""
 
 import math
-import warnings
 from typing import Any
-
-import torch
-from torch import Tensor
 
 from torchmix.physics import Physics
 from torchmix.processes import team
@@ -17,8 +13,6 @@ MIN_NY, MAX_NY = 8, 1024
 MAX_STEPS = 1_000_000
 _COARSEST_MODES = 6
 _LINEAR_K = 8  # the largest horizontal wavenumber that a weak field needs
-TAIL_LIMIT = 1.5e-4
-_BESIDE_LIFTS = 0.05  # beside a sliding wall, the velocity's tail in y is far above its error
 _WITHOUT_INTERFACE = 0.6  # the share of ny that convection spares: its layers are at the walls
 Cell = tuple[int, int]  # how many times the field repeats along x and along z
 
@@ -27,7 +21,7 @@ def _multiple(value: float, of: int) -> int:
     return of * math.ceil(value / of - 1e-9)
 
 
-def _with_step(kind: type[Scheme], physics: Physics, sizes: dict[str, Any]) -> Grid:
+def with_step(kind: type[Scheme], physics: Physics, sizes: dict[str, Any]) -> Grid:
     """The grid with the longest stable step that divides a unit of time."""
     return Grid(dt=1 / count_steps(1, kind.stable_step(physics, *sizes.values())), **sizes)
 
@@ -70,7 +64,7 @@ def choose_grid(kind: type[Scheme], physics: Physics, cell: Cell, given: dict[st
                 f"{key}={sizes[key]} is too small for {name}wavenumber={repeats}: {key} counts "
                 f"over the whole channel, so give {key} >= {MIN_NX * repeats}."
             )
-    grid = Grid(dt=given["dt"], **sizes) if given["dt"] else _with_step(kind, physics, sizes)
+    grid = Grid(dt=given["dt"], **sizes) if given["dt"] else with_step(kind, physics, sizes)
     check_steps("horizon", physics.horizon, grid.dt)
     return grid
 
@@ -96,45 +90,4 @@ def coarse_grid(
         key: min(finest.sizes[key], max(_multiple(shares[key] * size, 4), least[key]))
         for key, size in default_sizes(kind, physics, (1, 1)).items()
     }
-    return _with_step(kind, physics, sizes)
-
-
-def spectral_tails(scheme: Scheme, state: Tensor) -> Tensor:
-    """The share of the energy or variance, whichever is larger, in the top fifth in x, y and z."""
-    lattice, tails = scheme.lattice, []
-    along, across = (
-        torch.from_numpy(abs(waves) >= max(1, int(0.8 * count)) * repeats)
-        for waves, count, repeats in zip(
-            lattice.waves, lattice.counts, lattice.repeats, strict=True
-        )
-    )
-    velocity, density, series = (
-        scheme.squares(field(state)).sum(0).cpu()
-        for field in (
-            scheme.velocity_coefficients,
-            scheme.density_coefficients,
-            scheme.density_series,
-        )
-    )
-    if team.leads():  # the mean is no part of the variance, but sets its round-off
-        density[0, 0] *= (1e3 * torch.finfo(state.dtype).eps) ** 2
-    # Where the density drives the flow, an early velocity is small beside the energy to come.
-    weight = 2 * abs(scheme.physics.numbers.ri) * bool(scheme.physics.scales.dye)
-    energy = velocity.sum() + weight * density[:, lattice.k > 0].sum()
-    for size, power, in_y in ((energy, velocity, velocity), (density.sum(), density, series)):
-        parts = size, power[:, along], in_y[int(0.8 * len(in_y)) :], power[:, across]
-        sums = team.total(torch.stack([part.sum() for part in parts]))
-        tails.append(sums[1:] / sums[0].clamp(min=1e-30))
-    tails[0][1] *= _BESIDE_LIFTS if scheme.setup.boundary.sliding else 1
-    return torch.maximum(*tails)
-
-
-def warn_if_unresolved(grid: Grid, tails: Tensor) -> None:
-    """Warn, with the keys to change, if `spectral_tails` are too heavy."""
-    pairs = zip(grid.sizes.items(), tails, strict=False)
-    if heavy := [f"{key}={_multiple(1.5 * n, 8)}" for (key, n), tail in pairs if tail > TAIL_LIMIT]:
-        warnings.warn(
-            f"The run is under-resolved: {float(tails.max()):.1e} of the spectrum is in its top "
-            f"fifth (limit {TAIL_LIMIT:.1e}). Try {' '.join(heavy)}.",
-            stacklevel=2,
-        )
+    return with_step(kind, physics, sizes)

@@ -28,7 +28,7 @@ class Tally:
         meter: Callable[[Tensor, int], Tensor] | None,
         undisturbed: tuple[Tensor, Tensor] | None,
     ) -> None:
-        self._undisturbed = undisturbed
+        self.undisturbed = undisturbed
         self._objective, self._scheme, self._span, self._meter = objective, scheme, span, meter
         self._numbers = scheme.cast(scheme.physics.number_tensor())
         self.running = self._rates if meter or objective.running is not None else None
@@ -64,8 +64,8 @@ class Tally:
     def total(self, start: Tensor, final: Tensor, integral: Tensor) -> Tensor:
         """`integral` is that of `running`."""
         objective, span = self._objective, self._span
-        if self._undisturbed:
-            start, final = start - self._undisturbed[0], final - self._undisturbed[1]
+        if self.undisturbed:
+            start, final = start - self.undisturbed[0], final - self.undisturbed[1]
         first, last = (
             Flow(self._scheme, state, t, self._numbers)
             for state, t in ((start, span.start), (final, span.end))

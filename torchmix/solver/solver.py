@@ -1,7 +1,6 @@
 """`Solver`: a flow on one grid."""
 
 import copy
-import math
 import threading
 import warnings
 from collections.abc import Callable
@@ -10,11 +9,13 @@ from functools import cached_property, partial
 from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmix.adjoint import schedule
 from torchmix.adjoint.march import integrate
+from torchmix.adjoint.monitor import Accuracy, Monitor
 from torchmix.adjoint.sweeps import March, Observer, Running, Span
 from torchmix.controls.acting import Acting, Drive
 from torchmix.objectives.costs import Objective
@@ -22,6 +23,7 @@ from torchmix.physics import Physics
 from torchmix.processes import team
 from torchmix.schemes import SCHEMES, resolution
 from torchmix.schemes.base import Boundary, Scheme, Setup, Walled, count_steps
+from torchmix.solver.accuracy import warn_if_inaccurate
 from torchmix.solver.cost import Tally
 from torchmix.solver.numerics import DTYPES, Numerics
 from torchmix.support import isolation, machine
@@ -31,11 +33,6 @@ Kept = TypeVar("Kept")
 _RETRIES = 3
 _BUILDING = threading.RLock()
 _SCHEMES: WeakValueDictionary[Any, Scheme] = WeakValueDictionary()  # shared by equal grids
-
-
-def blew_up(state: Tensor) -> bool:
-    """Whether its energy is no longer a number."""
-    return not math.isfinite(team.total(state.detach().square().sum()))
 
 
 def shared_scheme(kind: type[Scheme], setup: Setup) -> Scheme:
@@ -125,11 +122,11 @@ class Solver:
         """The state at t = 0."""
         return self._state(space.scheme, space.start(batch), space.dye(batch))
 
-    def _undisturbed(self) -> tuple[Tensor, Tensor]:
+    def _undisturbed(self, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         """The states at 0 and at the horizon that a control's effect is measured from."""
         origin, scheme = self.origin(), self.scheme
         if self.physics.base_state:
-            return origin, self.advance(origin, self.span)[0]
+            return origin, self.advance(origin, self.span, accuracy=accuracy)[0]
         pe = scheme.cast(self.physics.number_tensor())[2]
         return origin, cast(Walled, scheme).diffused(origin, self.span.end, pe)
 
@@ -150,9 +147,15 @@ class Solver:
         *,
         running: Running | None = None,
         observer: Observer | None = None,
+        accuracy: Accuracy | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """From any state and time: the state after `span`, and the integral of `running`."""
+        """From any state and time: the state after `span`, and the integral of `running`.
+
+        It raises if a flow blows up, and warns if the step or the grid is too coarse. A caller
+        that passes `accuracy` gets the monitor's findings there instead, and must act on them.
+        """
         scheme, numbers, times = self.scheme, self.physics.number_tensor(), span.times
+        found = accuracy or Accuracy()
         rounded = scheme.cast(numbers)
 
         def source(steps: range) -> Tensor | None:
@@ -166,42 +169,54 @@ class Solver:
             source=source,
             forced=drive.forced if drive else None,
             observer=observer,
+            monitor=Monitor(scheme, found, span.start, span.steps, span.dt),
         )
-        return integrate(march, state, numbers)
+        result = integrate(march, state, numbers)
+        if not accuracy:
+            found.raise_if_blown_up()
+            self.warn(found)
+        return result
 
-    def tally(self, drive: Drive | None, power: bool) -> Tally:
+    def warn(self, accuracy: Accuracy) -> None:
+        warn_if_inaccurate(accuracy, self.physics, self.numerics, self.grid)
+
+    def tally(self, drive: Drive | None, power: bool, accuracy: Accuracy) -> Tally:
         scheme, meter = self.scheme, None
         if power and drive and drive.meter:
             meter = drive.meter(self.span.times, scheme.cast(self.physics.number_tensor()))
         elif power:
             meter = partial(_no_power, scheme)
-        undisturbed = self._undisturbed() if self.objective.departure else None
+        undisturbed = self._undisturbed(accuracy) if self.objective.departure else None
         return Tally(self.objective, scheme, self.span, meter, undisturbed)
 
-    def cost(self, space: Acting, batch: Tensor, observer: Observer | None, power: bool) -> Tensor:
+    def cost(
+        self, space: Acting, batch: Tensor, observer: Observer | None, power: bool, found: Accuracy
+    ) -> Tensor:
         """J of each control, NaN where the flow blew up. With `power`, stacked on its mean."""
         batch = batch.clone()  # the backward pass may read it, after the caller has changed it
-        start, drive = self.start(space, batch), space.drive(batch)
-        tally = self.tally(drive, power)
-        ends = self.advance(start, self.span, drive, running=tally.running, observer=observer)
-        return tally.total(start, *ends)
+        start, drive, span = self.start(space, batch), space.drive(batch), self.span
+        tally = self.tally(drive, power, found)
+        final, integral = self.advance(
+            start, span, drive, running=tally.running, observer=observer, accuracy=found
+        )
+        if tally.undisturbed:  # the flow itself may hide a weak departure from it
+            monitor = Monitor(self.scheme, found, span.start, span.steps, span.dt)
+            isolation.inspect(monitor.judge_grid, final - tally.undisturbed[1])
+        cost = tally.total(start, final, integral)
+        if found.blow_up is None:
+            return cost
+        return cost + cost.new_tensor(np.where(np.isinf(found.drift), np.nan, 0))
 
     @torch.no_grad()
     def divergence(self, space: Acting, batch: Tensor) -> Exception:
-        """Why J is not finite for a batch. It integrates again, this time watching every step."""
+        """Why J is not finite for a batch. It integrates again."""
         if not team.finite(batch):
             return InputError("The control holds NaN or infinity.")
         if self.objective.per_energy and not team.total(batch.flatten(1).square().sum(1)).all():
             return InputError("The control is zero, so it has no gain: use another objective.")
-
-        def watch(step: int, state: Tensor) -> None:
-            if blew_up(state):
-                raise DivergenceError.at(self.span.time(step), self.span.dt)
-
-        try:
-            self.cost(space, batch, watch, False)
-        except DivergenceError as error:
-            return error
+        self.cost(space, batch, None, False, found := Accuracy())
+        if found.blow_up is not None:
+            return DivergenceError.at(found.blow_up, found.dt)
         return DivergenceError("objective or its gradient is not finite, though the flow is.")
 
     def halved(self, times: float) -> "Solver":
@@ -211,13 +226,13 @@ class Solver:
         shorter._kept, shorter.boldness = self._kept, self.boldness / 2**times
         return shorter
 
-    def retried(self, error: DivergenceError) -> "Solver":
+    def retried(self, error: DivergenceError, halvings: float) -> "Solver":
         """The solver to try after a step proved too long. With no retries left, it raises."""
         if self.retries <= 0:
             raise error
-        when = str(error).split(". ")[0]
-        warnings.warn(f"{when}; trying again with dt = {self.grid.dt / 2:.3g}.", stacklevel=3)
-        return self.halved(1)
+        cause, shorter = str(error).split(". ")[0], self.halved(halvings)
+        warnings.warn(f"{cause}; trying again with dt = {shorter.grid.dt:.3g}.", stacklevel=3)
+        return shorter
 
     def segments(self) -> list[schedule.Segment]:
         """Those of a gradient. Raises if `memory_gb` cannot hold them."""

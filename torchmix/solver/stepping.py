@@ -1,6 +1,8 @@
 """A flow that is stepped by hand, and acted on as it goes."""
 
+import math
 import os
+import warnings
 from collections.abc import Sequence
 from functools import partial, reduce
 from pathlib import Path
@@ -9,6 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.monitor import STEP_LIMIT, Accuracy
+from torchmix.adjoint.sweeps import Span
 from torchmix.controls import samples
 from torchmix.controls.acting import Acting, Drive
 from torchmix.controls.timed import Timed
@@ -17,14 +21,14 @@ from torchmix.objectives.flow import Flow, flows
 from torchmix.physics import Physics
 from torchmix.schemes import resolution
 from torchmix.schemes.base import Scheme, Setup
-from torchmix.solver.guard import guarded
 from torchmix.solver.line import Line
 from torchmix.solver.solver import Solver, shared_scheme
 from torchmix.storage import arrays
 from torchmix.support import checks
-from torchmix.support.errors import InputError
+from torchmix.support.errors import DivergenceError, InputError
 
 _SHORTEST = 1e-12  # duration: the forcing's rate goes as its inverse
+_SPLITS = (1, 2, 4, 8, 16, 32, 64)  # the parts that a step may be taken in
 _DYNAMICS = ("ri", "re", "pe", "base_flow", "shear_width", "control", "forcing_k")
 _PLANNED = ("horizon", "forcing_modes", "max_power")  # what else gives a plan its meaning
 
@@ -41,11 +45,16 @@ def _each(acts: Acts, change: Any) -> Acts:
 
 
 class Stepped(Flow):
-    """A `Flow` that `Problem.advance` can take further. `flow[n]` is a member of its batch."""
+    """A `Flow` that `Problem.advance` can take further. `flow[n]` is a member of its batch.
 
-    def __init__(self, scheme: Scheme, state: Tensor, t: float, numbers: Tensor, acts: Acts):
+    `drift` is the error that the time steps of all its advances have added up to.
+    """
+
+    def __init__(
+        self, scheme: Scheme, state: Tensor, t: float, numbers: Tensor, acts: Acts, drift: float = 0
+    ) -> None:
         super().__init__(scheme, state, t, numbers)
-        self._acts = acts
+        self._acts, self._drift = acts, drift
 
     def __len__(self) -> int:
         return self._state.shape[self._scheme.batch_axis]
@@ -59,12 +68,13 @@ class Stepped(Flow):
             raise InputError(f"flow[{members}] picks none of a batch of {len(self)}.")
         state = self._state.index_select(self._scheme.batch_axis, chosen)
         acts = _each(self._acts, lambda part: part[chosen])
-        return Stepped(self._scheme, state, self.t, self._numbers, acts)
+        return Stepped(self._scheme, state, self.t, self._numbers, acts, self._drift)
 
     def detach(self) -> "Stepped":
         """The same flow, which no gradient passes through."""
         scheme, acts = self._scheme.having(**self._held()), _each(self._acts, Tensor.detach)
-        return Stepped(scheme, self._state.detach(), self.t, self._numbers.detach(), acts)
+        state, numbers = self._state.detach(), self._numbers.detach()
+        return Stepped(scheme, state, self.t, numbers, acts, self._drift)
 
     def _held(self) -> dict[str, Any]:
         """What it took from the problem's tensors, which may have changed since."""
@@ -76,7 +86,7 @@ class Stepped(Flow):
 
     def __reduce__(self) -> Any:
         flow, scheme = self.detach(), self._scheme
-        parts = flow._state, flow.t, flow._numbers, flow._acts
+        parts = flow._state, flow.t, flow._numbers, flow._acts, flow._drift
         return _unpickled, (type(scheme), scheme.setup, scheme.physics, self._held(), *parts)
 
     def samples(self) -> Velocity:
@@ -173,12 +183,12 @@ def advance(
     if duration < _SHORTEST:
         raise InputError(f"duration={duration:g} is too short: give {_SHORTEST:g} or more.")
     resolution.check_steps("duration", duration, solver.grid.dt)
-    drive, strength = None, 0.0
+    drive = None
     if isinstance(space, Timed):
         line = _line(solver, space, duration)
         if action is not None:
             # The backward pass may read it, after the caller has changed it.
-            action, strength = line.space.action(checks.tensor("The action", action).clone())
+            action = line.space.action(checks.tensor("The action", action).clone())[0]
             if len(action) != len(flow):
                 if 1 not in (len(action), len(flow)):
                     raise InputError(
@@ -192,15 +202,33 @@ def advance(
     numbers, first = scheme.cast(solver.physics.number_tensor()), _state_in(scheme, flow)
     scheme = scheme.having(drop=flow._scheme.drop)
 
-    def taken(split: int) -> tuple[Tensor, Tensor]:
-        span = solver.between(0, duration, split)
+    def rates(span: Span, states: Sequence[Tensor], steps: range) -> Tensor:
+        each = flows(scheme, states, steps, lambda n: flow.t + span.time(n), numbers)
+        return torch.stack(list(map(running, each)), -1)
 
-        def rates(states: Sequence[Tensor], steps: range) -> Tensor:
-            each = flows(scheme, states, steps, lambda n: flow.t + span.time(n), numbers)
-            return torch.stack(list(map(running, each)), -1)
-
-        return solver.advance(first, span, drive, running=running and rates)
-
-    acted, t = action is not None or flow._acts.last is not None, flow.t + duration
-    state, integral = guarded(solver, taken, strength if acted else None, t, duration)
-    return Stepped(scheme, state, t, numbers, flow._acts._replace(last=action)), integral
+    # A given step is kept, unless the flow blows up or an action, which it could not foresee, acts.
+    acted = action is not None or flow._acts.last is not None
+    limit = STEP_LIMIT if acted or solver.retries > 0 else math.inf
+    for split in _SPLITS:
+        span, accuracy = solver.between(0, duration, split), Accuracy(age=flow.t)
+        state, integral = solver.advance(
+            first, span, drive, running=running and partial(rates, span), accuracy=accuracy
+        )
+        if accuracy.blow_up is None and accuracy.step_error <= limit:
+            break
+    if accuracy.blow_up is not None:
+        remedy = "weaken the action, or raise" if acted else "lower dt, or raise k0 or"
+        raise DivergenceError(
+            f"The flow blew up before t = {accuracy.blow_up:.4g}, even with a step of "
+            f"{span.dt:.3g}: {remedy} forcing_rms, from which the default grid and step follow."
+        )
+    if split > 1:
+        warnings.warn(
+            f"The flow is too strong for dt={solver.grid.dt:.3g}, so shorter steps are taken where "
+            f"need be. That is slow: lower dt{', or raise forcing_rms' * acted}.",
+            stacklevel=2,
+        )
+    accuracy.drift += flow._drift
+    solver.warn(accuracy)
+    acts, drift = flow._acts._replace(last=action), float(accuracy.drift.max())
+    return Stepped(scheme, state, flow.t + duration, numbers, acts, drift), integral

@@ -5,6 +5,7 @@ import math
 import sys
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from statistics import median
 from typing import Any
@@ -12,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.monitor import Accuracy
+from torchmix.analysis.accuracy import accurately, finite_cost
 from torchmix.controls.searched import with_energy
 from torchmix.optim import sphere
 from torchmix.physics import Physics
@@ -19,7 +22,7 @@ from torchmix.problem import Problem
 from torchmix.processes import team
 from torchmix.storage.atomic import write_json
 from torchmix.storage.sweep import CHECKED, GRADCHECK
-from torchmix.support.errors import DivergenceError, TorchmixError
+from torchmix.support.errors import TorchmixError
 from torchmix.tasks import outputs
 from torchmix.tasks.run import Job
 
@@ -90,12 +93,7 @@ def _check(problem: Problem, start: Tensor, seed: int) -> _Check:
         return with_energy(field / largest, problem.space.energy) if largest else field
 
     control = sized(start).requires_grad_()
-    while True:
-        try:
-            value = problem(control)
-            break
-        except DivergenceError as error:
-            problem = problem.with_shorter_step(error)
+    problem, value = accurately(problem, partial(finite_cost, control), shorten=False)
     (gradient,) = torch.autograd.grad(value, control)
     # Noise alone can be nearly normal to the gradient, and a relative error then says little.
     direction = problem.random_control(seed + 1).detach() / 2 + sized(gradient)
@@ -109,7 +107,8 @@ def _check(problem: Problem, start: Tensor, seed: int) -> _Check:
             h = _step(n)
             with torch.no_grad():
                 ahead, behind = (
-                    float(problem.evaluate(control + side * direction)) for side in (h, -h)
+                    float(problem.evaluate(control + side * direction, accuracy=Accuracy()))
+                    for side in (h, -h)
                 )
             differences[n] = (ahead - behind) / (2 * h)
             extrapolated = {  # free of the error in h^2

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 import torchmix
+from torchmix.analysis.accuracy import accurately, finite_cost
 from torchmix.analysis.clock import Observer
 from torchmix.analysis.evolution import Evolution
 from torchmix.analysis.observers import Film, Reel, Score
@@ -29,14 +30,12 @@ from torchmix.storage import arrays
 from torchmix.storage.atomic import write_csv, write_json
 from torchmix.storage.sweep import SUMMARY
 from torchmix.support import crew
-from torchmix.support.errors import DivergenceError
 from torchmix.tasks import closing
 from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
 _FRAMES, _BOARD_STRIDE = 61, 4
 _FILE_POINTS, _NETCDF_BYTES = 2e6, 5e8  # of a field in snapshots.npz; of the whole of fields.nc
-_CHECKED = ("mixnorm", "variance", "energy", "gain")  # `simulate` checks the step for these
 
 
 class Watch:
@@ -51,32 +50,16 @@ class Watch:
 
 
 @torch.no_grad()
-def _cost(problem: Problem, control: Tensor, known: float | None = None) -> tuple[Problem, float]:
-    """J, and the problem whose time step is short enough to give it."""
-    if known is not None and problem.objective.name in _CHECKED:
-        return problem, known
-    while True:
-        try:
-            cost, known = float(problem(control)) if known is None else known, None
-            truer = float(problem.replace(dt=problem.dt / 2)(control))
-        except DivergenceError as error:
-            problem = problem.with_shorter_step(error)
-            continue
-        miss = abs(cost - truer) / max(abs(cost), abs(truer), torch.finfo(problem.dtype).eps)
-        if miss <= problem.kind.step_error:
-            return problem, cost
-        complaint = f"The time step makes a relative error of {miss:.1e} in J"
-        if (shorter := problem.with_truer_step(complaint, problem.dt)) is None:
-            return problem, cost
-        problem = shorter
-
-
-@torch.no_grad()
 def summarise(
     settings: Settings, control: Tensor, evolution: Evolution, score: Score, found: Result | None
 ) -> dict[str, Any]:
     known, mean_power = score.values or (None, None)
-    problem, cost = (found.problem, found.J) if found else _cost(evolution.problem, control, known)
+    problem, cost = (found.problem, found.J) if found else (evolution.problem, known)
+    if cost is None:
+        problem, value = accurately(problem, partial(finite_cost, control))
+        cost = float(value)
+    elif known is None:  # the pass has not judged all that the search's J depends on
+        problem(control)
     power: dict[str, Any] = {}
     if "input_power" in evolution.series:
         stale = mean_power is None or problem is not evolution.problem

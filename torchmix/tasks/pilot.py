@@ -9,42 +9,32 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from torchmix.adjoint.monitor import TAIL_LIMIT, Accuracy
 from torchmix.analysis.clock import Clock
 from torchmix.dal.regrid import moved, rougher
 from torchmix.problem import Problem
-from torchmix.processes import team
-from torchmix.schemes.base import Scheme
-from torchmix.schemes.resolution import TAIL_LIMIT, spectral_tails
 from torchmix.support.errors import TorchmixError
 from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
-_LIMITS = TAIL_LIMIT / 100, TAIL_LIMIT, TAIL_LIMIT  # of each part: in its tail, or lost at once
+# The share that may lie in the tails, or be lost at once: of the whole, and of what varies along x
+# and along z, however weak. They are stricter than a warning's, since no accuracy is to be lost.
+_LIMITS = torch.tensor([TAIL_LIMIT / 100, TAIL_LIMIT, TAIL_LIMIT], dtype=torch.float64)
 
 
-def _parts(scheme: Scheme) -> Tensor:
-    """Masks of all modes, and of those that vary along x and along z, which may be far weaker."""
-    return torch.stack([scheme.k >= 0, scheme.lattice.kx != 0, scheme.lattice.kz != 0])
-
-
-def _sizes(problem: Problem, control: Tensor) -> Tensor:
-    """The mean squares of each part of the velocity, and of the density, at t = 0."""
-    scheme, start = problem.scheme, problem.initial_state(control[None])
-    fields = scheme.velocity_coefficients(start), scheme.density_coefficients(start)
-    squares = torch.stack([scheme.squares(field).cpu().double().sum((0, 1)) for field in fields])
-    return team.total(squares @ _parts(scheme).double().T)
+def _powers(problem: Problem, state: Tensor) -> Tensor:
+    return problem.scheme.band_powers(state)[0].cpu().double()
 
 
 def _holds(rough: Problem, control: Tensor, given: Tensor, t_end: float) -> bool:
-    """`given` are the `_sizes` on the default grid."""
-    if (given - _sizes(rough, control) > torch.tensor(_LIMITS) * given).any():
+    """`given` are the `_powers` of the start on the default grid."""
+    clock = Clock(rough, control[None], t_end)
+    state, least = clock.start, (1e3 * torch.finfo(rough.dtype).eps) ** 2
+    if ((given - _powers(rough, state))[..., 0] > _LIMITS * given[..., 0] + least).any():
         return False
-    clock, scheme = Clock(rough, control[None], t_end), rough.scheme
-    state, masks = clock.start, scheme.cast(_parts(scheme).double())[..., None, None]
     for span in clock.spans:
-        state = clock.reach(state, span.start, span.end)
-        tails = (spectral_tails(scheme, state * mask).max() for mask in masks)
-        if not all(tail <= limit for tail, limit in zip(tails, _LIMITS, strict=True)):
+        powers = _powers(rough, state := clock.reach(state, span.start, span.end, Accuracy()))
+        if not (powers[..., 1:].amax(-1) <= _LIMITS * (powers[..., 0] + least)).all():
             return False
     return True
 
@@ -58,7 +48,7 @@ def sufficient(settings: Settings, problem: Problem, control: Tensor) -> tuple[P
     with suppress(TorchmixError):  # too few rows for the processes
         if rough := rougher(problem):
             kept, end = moved(control, problem, rough), max(settings.t_end, settings.horizon)
-            if _holds(rough, kept, _sizes(problem, control), end):
+            if _holds(rough, kept, _powers(problem, problem.initial_state(control[None])), end):
                 log.info("This flow is smooth: %s modes hold it, of %s.", rough.grid, problem.grid)
                 return problem.on_same_grid(**rough.grid.sizes), kept
     return problem, control

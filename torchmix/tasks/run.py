@@ -162,7 +162,6 @@ class Session:
                 control,
                 settings.t_end,
                 progress=lambda t: bar.update(t - bar.n),
-                check_step=not found,
                 observers=watch.observers,
             )
         summary = outputs.summarise(settings, control, evolution, watch.score, found) | more

@@ -12,7 +12,8 @@ from helpers import QUICK, small, summary
 import torchmix
 from torchmix.schemes.spectral import kernels
 
-SOLVE = """import torchmix
+SOLVE = """import torchmix, warnings
+warnings.filterwarnings("ignore", "The run is under-resolved")
 p = torchmix.Problem(nx=8, ny=16, horizon=0.5)
 print(p.kernels, f"{float(p(p.random_control().detach())):.10f}")"""
 

@@ -13,7 +13,7 @@ from torchmix.grid.interpolation import Profile, apply_in_y
 from torchmix.grid.lattice import dealiased_points, fast_length
 from torchmix.physics import Numbers, Physics
 from torchmix.processes import team
-from torchmix.schemes.base import Coarsening, Scheme, Setup, Sizes
+from torchmix.schemes.base import Coarsening, Scheme, Setup, Sizes, top_fifth
 from torchmix.schemes.spectral import etdrk4, fluxes, kernels, rows
 from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
 from torchmix.schemes.spectral.equations import Equations
@@ -21,6 +21,8 @@ from torchmix.schemes.spectral.forms import Form
 from torchmix.schemes.spectral.operators import Operators, padded
 from torchmix.schemes.spectral.walls import Walls, halves, heaters
 from torchmix.support.isolation import constants
+
+_BESIDE_LIFTS = 0.05  # beside a sliding wall, the velocity's tail in y is far above its error
 
 
 def _to_coefficients(fields: Tensor) -> Tensor:
@@ -55,7 +57,6 @@ class Spectral(Scheme):
 
     batch_axis = 2
     gradient_is_exact = True
-    step_error = 3e-4
     # The second gives the default grid's gradient to 0.3%, so that polishing takes a step or two.
     coarsenings = Coarsening(0.5, 0.4), Coarsening(1.0, 0.5)
     sketch = Coarsening(1 / 3, 0.25, 20)
@@ -83,7 +84,7 @@ class Spectral(Scheme):
         self._rates = rates
         self._viscous = self.cast(rates[::2, :, None, :, None]) * self.metric
         self.laplacian = self.cast(self.basis.density_rates.T.reshape(-1, 1) + self.k**2)
-        self._weights = lru_cache(3)(partial(_weights, rates, self.metric))
+        self._weights = lru_cache(6)(partial(_weights, rates, self.metric))
 
         self.operators = Operators(
             lattice=self.lattice,
@@ -101,6 +102,10 @@ class Spectral(Scheme):
         self._own = own = self.basis.own
         if own is not None:
             self._own, self._heaters = self.cast(own.mT), heaters(own, self.lattice, self._fit)
+        tails = [top_fifth(half) * (_BESIDE_LIFTS if sliding else 1)] * (1 + self._velocities)
+        tails[1] = top_fifth(half - setup.boundary.fixed)
+        whole = self._fit(torch.ones(half))
+        self._in_y = torch.stack([torch.stack([whole, self._fit(tail)]) for tail in tails])
         self._elsewhere: list[tuple[Tensor, Sequence[Tensor]]] = []
         # Nodes fine enough for the thin interface, and the weighted bases on them
         panels = max(half, min(math.ceil(1.5 / setup.delta), 1000), 32)
@@ -218,8 +223,20 @@ class Spectral(Scheme):
             rho = (rho.flatten(1, 3) @ self._own).view_as(rho)
         return _to_coefficients(rho[None])
 
-    def density_series(self, state: Tensor) -> Tensor:
-        return _to_coefficients(state[1:2, ..., : self._half - self.setup.boundary.fixed])
+    def _mode_powers(self, state: Tensor) -> Tensor:
+        squares = state.square()
+        if self._own is None:
+            squares[1, 0, :, 0, 0, 0] *= self._mean_weight
+        sums = (self._in_y @ squares.flatten(1, 4).mT).unflatten(2, state.shape[1:5])
+        if self._own is not None:  # the lifts are not orthogonal to the other functions
+            squares = (state[1, ..., : self._half].flatten(1, 3) @ self._own).square_()
+            squares = squares.unflatten(1, state.shape[2:5])
+            squares[0, :, 0, 0, 0] *= self._mean_weight
+            sums[1, 0] = squares.sum(-1)
+        sums = sums[..., 0].add_(sums[..., 1]).sum(2)
+        if self.lattice.spanwise:
+            sums[0] += sums[2]
+        return sums[:2].permute(2, 0, 1, 3)
 
     def disturbances(self) -> Tensor:
         if self.basis.own is None:

@@ -7,10 +7,13 @@ from torch import Tensor
 
 from torchmix.grid.interpolation import Profile, apply_in_y, interpolate
 from torchmix.physics import Numbers, Physics
-from torchmix.schemes.base import Coarsening, Scheme, Setup, Sizes
+from torchmix.schemes.base import Coarsening, Scheme, Setup, Sizes, top_fifth
 from torchmix.schemes.staggered.equations import Equations
 from torchmix.schemes.staggered.mesh import Mesh
 from torchmix.schemes.staggered.stepper import SplitStepper
+
+# Differences err by (k dy)^2 in every function, so each counts in the tail, by this times that.
+_DIFFERENCING = 0.006
 
 
 class Staggered(Scheme):
@@ -22,7 +25,6 @@ class Staggered(Scheme):
 
     batch_axis = 1
     gradient_is_exact = False
-    step_error = 1e-2
     coarsenings = Coarsening(0.32, 0.32), Coarsening(0.55, 0.6)
 
     def __init__(self, setup: Setup) -> None:
@@ -38,6 +40,9 @@ class Staggered(Scheme):
         self._ik, self._root = 1j * k, math.sqrt(setup.ny)
         self._speed = (mesh.no_flow.values + k**2).sqrt()  # |u| of a unit streamfunction
         self._is_mean = k == 0
+        turns = torch.arange(setup.ny, dtype=torch.float64) * math.pi / setup.ny  # k dy
+        tail = top_fifth(setup.ny) + _DIFFERENCING * turns**2
+        self._in_y = self.cast(torch.stack([torch.ones_like(tail), tail]))
 
     @staticmethod
     def default_grid(physics: Physics, refinement: float) -> tuple[float, float]:
@@ -84,6 +89,12 @@ class Staggered(Scheme):
 
     def density_coefficients(self, state: Tensor) -> Tensor:
         return apply_in_y(self.mesh.no_flux.vectors, torch.view_as_complex(state[2])) / self._root
+
+    def _mode_powers(self, state: Tensor) -> Tensor:
+        velocity = self.squares(self.velocity_coefficients(state)) / self.multiplicity
+        density = self.squares(self.density_coefficients(state)) / self.multiplicity
+        density[:, 0, 0] *= self._mean_weight
+        return torch.stack([self._in_y[:, 1:] @ velocity, self._in_y @ density], 1)
 
     def kinetic_energy(self, state: Tensor) -> Tensor:
         return (state[:2].square() * self.metric).sum((0, 2, 3, 4)) / (2 * self.setup.ny)

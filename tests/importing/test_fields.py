@@ -233,7 +233,8 @@ def test_the_fields_of_a_run(tmp_path):
     snapshots = Snapshots(t=np.arange(2.0), x=X, y=Y, fields=fields)
     slabs = [(name, ..., values) for name, values in snapshots.fields.items()]
     run_files.write_netcdf(tmp_path / "fields.nc", snapshots, slabs, {})
-    check(tmp_path / "fields.nc", scale=2, snapshot=1)
+    with pytest.warns(UserWarning, match="holds rho, but control=initial"):
+        check(tmp_path / "fields.nc", scale=2, snapshot=1)
     with xarray.open_dataset(tmp_path / "fields.nc") as dataset:
         assert [dataset[name].attrs.get("axis") for name in "txy"] == ["T", None, None]
     run_files.write_snapshots(tmp_path / "snapshots.npz", snapshots)

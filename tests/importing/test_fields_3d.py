@@ -146,7 +146,7 @@ def test_our_own_files(tmp_path, monkeypatch, in_slabs):
     snapshots = Snapshots(np.arange(2.0), X, Y, fields | {"vorticity": fields["v"]}, Z)
     slabs = [(name, n, x[n]) for name, x in snapshots.fields.items() for n in range(2)]
     arrays.write_netcdf(tmp_path / "fields.nc", snapshots, slabs, {})
-    check(tmp_path / "fields.nc", scale=2, snapshot=1)
+    check(tmp_path / "fields.nc", scale=2, snapshot=1, init_names={"rho": "none"})
     with xarray.open_dataset(tmp_path / "fields.nc") as dataset:
         assert dataset.w.dims == tuple("tzyx")
         assert [dataset[name].attrs.get("axis") for name in "tzyx"] == ["T", None, None, None]

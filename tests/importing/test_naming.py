@@ -48,7 +48,8 @@ def test_ambiguous_files(tmp_path):
     scipy.io.savemat(path, {"early": flow, "late": flow | {"x": 2 * X}}, appendmat=False)
     pasted(path, "velocity is ambiguous")
     pasted(table(tmp_path, "x [mm] y [mm] u v x [m] y [m]", XX, YY, U, V, XX / 9, YY / 9), "ambig")
-    pasted(table(tmp_path, "", XX, YY, U, V, U), "no line names")
+    with pytest.warns(UserWarning, match="holds 5, but"):
+        pasted(table(tmp_path, "", XX, YY, U, V, U), "no line names")
 
 
 def test_stages_of_one_field(tmp_path):

@@ -145,11 +145,9 @@ class InitialVelocity(Control):
     @classmethod
     def read(cls, source: Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
         fields = velocities.read(source, physics)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # `project` gives them
-            y, lattice = fields[0].y, fields[0].lattice
-            rows = pad(y.diff(), (1, 0)) + pad(y.diff(), (0, 1))
-            size = samples.mean_square(cls._profile(physics, fields[0])(y), rows / 4, lattice) / 2
+        y, lattice = fields[0].y, fields[0].lattice
+        rows = pad(y.diff(), (1, 0)) + pad(y.diff(), (0, 1))
+        size = samples.mean_square(cls._profile(physics, fields[0])(y), rows / 4, lattice) / 2
         return fields, {"k0": size} if size > 1.05 * physics.k0 else {}
 
     def _lossy(self, field: Velocity) -> tuple[Tensor, float]:
@@ -167,6 +165,15 @@ class InitialVelocity(Control):
         )
         return batch[0], lost / whole if whole > _ROUND_OFF * (field.rho is not None) else 0.0
 
+    def _scalar_remarks(self, field: Velocity) -> tuple[str, ...]:
+        """The warnings about a file's scalar fields, with the file as their subject."""
+        remark = (
+            f"holds {', '.join(field.scalars)}, but control=initial takes only its velocity. To "
+            "start from a scalar too, give the file as base_state=, or pass control=state. To "
+            "ignore scalars, pass 'init_names={rho:none}'."
+        )
+        return (remark,) if field.scalars else ()
+
     def project(self, fields: list[Velocity], name: object) -> Tensor:
         results = [self._lossy(field) for field in fields]
         flipped = len(results) == 2 and results[1][1] < results[0][1] / 2
@@ -176,6 +183,8 @@ class InitialVelocity(Control):
                 f"{'(x, y), which is nearer to divergence-free' if flipped else '(y, x)'}.",
                 stacklevel=3,
             )
+        for remark in self._scalar_remarks(fields[flipped]):
+            warnings.warn(f"init={name} {remark}", stacklevel=3)
         control, removed = results[flipped]
         onto = f"this grid's divergence-free, {self.physics.walls.replace('_', '-')} fields"
         report_loss(name, onto, "energy", removed, "nx, ny, nz and wavenumber")

@@ -5,7 +5,6 @@ is the last component of its spectra.
 """
 
 import math
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -111,13 +110,14 @@ class InitialState(InitialVelocity):
     @classmethod
     @torch.no_grad()
     def _profile(cls, physics: Physics, field: Velocity) -> Profile:
-        for remark in field.rho_remarks:
-            warnings.warn(f"init: {remark}", stacklevel=2)
         lattice = field.lattice
         spectra = pad(field.spectra()[:, None], (0, 0) * 3 + (0, 1))
         if field.rho is not None:
             spectra[-1] = _departure(physics, field.spectrum(field.rho), field.y, lattice)
         return lambda y: interpolate(spectra, field.y, y)
+
+    def _scalar_remarks(self, field: Velocity) -> tuple[str, ...]:
+        return field.rho_remarks
 
     def _given(self, parts: list[Any], rho: Any, where: list[Any]) -> tuple[Profile, Lattice]:
         velocity, lattice = super()._given(parts, None, where)

@@ -17,6 +17,7 @@ from torchmix.importing.contents import (
     Contents,
     Unclear,
     ambiguity,
+    is_coordinate,
     named,
     real,
     role,
@@ -69,6 +70,9 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
     component, such as u or fx, that coordinates of its own would be named after.
     """
     values, array = real(contents, name), contents[name]
+    if replaced := set(map(role, array.file_coordinates)):
+        contents = {key: other for key, other in contents.items() if role(key) not in replaced}
+        contents |= array.file_coordinates
     options = []
     for label, size in zip(array.axes or [""] * values.ndim, values.shape, strict=True):
         if size == 1:
@@ -90,15 +94,23 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
         and all(any(re.fullmatch(need, axis.role) for axis in axes) for need in needs)
     ]
     if not fits:
-        lists = [f"{key} {a.values.shape}" for key, a in contents.items() if role(key)]
+        lists = [f"{key} {a.values.shape}" for key, a in contents.items() if is_coordinate(key, a)]
         wanted = [*{"t"}.intersection(needs), "[z]", *["y"] * ("x" in needs), "x"]
         staggered = f" On a staggered grid, add x_{letter} and y_{letter}." * ("x" in needs)
+        proposal = naming.likely(contents, (), [axis for axis in wanted if role(axis)])
+        if set(proposal.values()) == {"NAME"}:
+            raise InputError(
+                f"{name} {values.shape} has no coordinate {' or '.join(proposal)}: save a list of "
+                f"the points of each axis, in this file or in one given as init_with=.{staggered}"
+            )
+        stacked = " If its first axis counts trajectories, pass init_trajectory=."
         raise Unclear(
             f"the shapes of {name} {values.shape} and its coordinates "
             f"({', '.join(lists) or 'there are none'}) do not fit: save {name} on the axes "
-            f"({', '.join(wanted)}), and a list of the points of each.{staggered}",
-            **naming.likely(contents, (), [axis for axis in wanted if role(axis)])
-            or {"axes": "tzyx"[-values.squeeze().ndim :]},
+            f"({', '.join(wanted)}), and a list of the points of each.{staggered}"
+            + stacked
+            * (array.rank > 3),
+            **proposal or {"axes": "tzyx"[-values.squeeze().ndim :]},
         )
     least = min(map(_implausibility, fits))
     grids = [{a.role: a.points for a in axes} for axes in fits if _implausibility(axes) == least]
@@ -151,6 +163,7 @@ def _axis(
     keys = named(lists, f"{axis}_?{letter}") or named(lists, f"{axis}({FACES}|{CENTRES})?")
     if axis == "t":
         keys = named(lists, TIMES)
+        keys = [key for key in keys if is_coordinate(key, contents[key])] or keys
     keys = [key for key in keys if size in contents[key].values.shape]
     group = name[: name.rfind("/") + 1]
     keys = [key for key in keys if key[: key.rfind("/") + 1] == group] or keys

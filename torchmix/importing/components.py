@@ -130,7 +130,8 @@ def _sets(fields: list[str], family: tuple[str, ...]) -> Iterator[dict[str, str]
 def missing(contents: Contents, name: str, kind: Kind) -> Unclear:
     parts = kind.families[0][: 2 + (name == kind.families[0][2])]
     return Unclear(
-        f"it has no array named {name} on a grid: save {kind.advice}.",
+        f"it has no array named {name} on a grid: save {kind.advice}, or give a second file as "
+        "init_with=.",
         **naming.likely(contents, parts, "txy" if "t" in kind.needs else "xy"),
     )
 

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from torchmix.support.errors import InputError
 
 COMPONENT = "component"  # the axis along which a vector's components lie
+TRAJECTORY = "trajectory"  # the axis along which a file stacks separate runs
 FACES = r"f|_(f|faces?|edges?)"  # endings of the names of a staggered grid's coordinates
 CENTRES = r"[cm]|_(c|cent(er|re)s?)"
 TIMES = r"t|(sim_)?times?"  # names of a list of times
@@ -42,6 +43,8 @@ class Array:
         fault: why the values cannot be used. It is an error only if they are needed.
         doubt: likewise, a contradiction in its declared orders, which the user may overrule.
         aliases: what else a user may call it: a column's label and number.
+        positive: "up" or "down", if the file says which way a vertical quantity grows.
+        file_coordinates: for an array of a second file, the coordinate arrays of that file.
     """
 
     values: Any
@@ -51,12 +54,23 @@ class Array:
     fault: InputError | None = None
     doubt: Unclear | None = None
     aliases: tuple[str, ...] = ()
+    positive: str = ""
+    file_coordinates: dict[str, "Array"] = field(default_factory=dict)
 
     @property
     def rank(self) -> int:
         """How many axes it extends along, other than one that is named as time."""
         shape = zip_longest(self.values.shape, self.axes, fillvalue="")
         return sum(size != 1 and role(str(axis)) != "t" for size, axis in shape)
+
+    @property
+    def is_list_or_mesh(self) -> bool:
+        """Whether its values vary along one axis at most, as those of a coordinate do."""
+        if self.rank < 2 or self.values.dtype.kind not in "fiu" or not self.values.size:
+            return self.rank < 2
+        with np.errstate(invalid="ignore"):
+            spreads = sorted(np.ptp(self.values, n).max() for n in range(self.values.ndim))
+        return bool(spreads[-2] <= 1e-4 * spreads[-1])
 
 
 Contents = dict[str, Array]  # a name inside a struct or group is "outer/name"
@@ -71,12 +85,38 @@ def leaf(name: str) -> str:
     return name.rpartition("/")[2]
 
 
+def leaves(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The name and value of everything in nested structs or groups, except MATLAB's internals."""
+    for name, value in group.items():
+        if name.startswith(("__", "#refs#", "#subsystem#")):
+            continue
+        if hasattr(value, "items"):
+            yield from leaves(value, f"{prefix}{name}/")
+        else:
+            yield prefix + name.strip(), value
+
+
+def frames(value: Any) -> Any:
+    """An array as it is; a cell array as one with a first axis of times, if it is not ragged."""
+    if not isinstance(value, list) and np.asarray(value).dtype != object:
+        return np.asarray(value)
+    try:
+        return np.stack(list(value))
+    except (TypeError, ValueError):
+        return np.asarray(None)
+
+
 def role(name: str) -> str:
     """Which of "t", "x", "y", "z" and COMPONENT an axis of this name is, or ""."""
     name = leaf(name).lower()
     if match := _SPACE.fullmatch(name):
         return match[1]
     return "t" if _TIME.fullmatch(name) else name if name == COMPONENT else ""
+
+
+def is_coordinate(name: str, array: Array) -> bool:
+    """Whether an array lists points along an axis. A field named T is a temperature, not a time."""
+    return bool(role(name)) and (array.rank < 2 or (leaf(name) != "T" and array.is_list_or_mesh))
 
 
 def named(names: Collection[str], pattern: str) -> list[str]:
@@ -87,6 +127,12 @@ def named(names: Collection[str], pattern: str) -> list[str]:
 def sizeable(contents: Contents) -> list[str]:
     """The names of the arrays that hold more than one value."""
     return [name for name, array in contents.items() if array.values.size > 1]
+
+
+def time_lists(contents: Contents, names: Collection[str]) -> list[Any]:
+    """The values of the arrays `names`, and the times that the file ties to any array."""
+    tied = [item for array in contents.values() for item in array.coordinates.items()]
+    return [contents[name].values for name in names] + [t for axis, t in tied if role(axis) == "t"]
 
 
 def slug(name: str) -> str:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from torchmix.importing.contents import COMPONENT, Array, Unclear, named, role
+from torchmix.importing.contents import COMPONENT, Array, Unclear, is_coordinate, named, role
 from torchmix.support.errors import InputError
 
 _FILL = r"_?fill_?value|missing_?value|no_?data(_value)?"
 _AXES = r"axes|axis_order|dims|(_array_)?dimensions"
 _COMPONENTS = r"components?(_names|_order)?"
-DECLARATION = f"{_FILL}|{_AXES}|{_COMPONENTS}"
+_DECLARATION = f"{_FILL}|{_AXES}|{_COMPONENTS}"
 
 
 def words(value: Any) -> list[str]:
@@ -30,8 +30,10 @@ def directions(labels: Any) -> str:
     return letters if "x" in letters and len(set(letters)) == len(ends) > 1 else ""
 
 
-def decoded(name: str, array: Array, attributes: Mapping[str, Any]) -> Array:
-    """The array as its attributes, or the file's, say that it is to be read."""
+def decoded(name: str, array: Array, attributes: Any, of_file: Any = ()) -> Array:
+    """The array as its `attributes` say to read it. A field also follows those `of_file`."""
+    shared = [] if array.rank < 2 or is_coordinate(name, array) else named(of_file, _DECLARATION)
+    attributes = {key: of_file[key] for key in shared} | dict(attributes)
 
     def stated(pattern: str) -> list[Any]:
         return [attributes[key] for key in named(list(attributes), pattern)]
@@ -45,8 +47,8 @@ def decoded(name: str, array: Array, attributes: Mapping[str, Any]) -> Array:
         return replace(array, fault=fault)
     unit = np.ravel(attributes.get("units", "")).tolist() or [""]
     text = unit[0].decode("latin-1") if isinstance(unit[0], bytes) else str(unit[0])
-    array = replace(array, values=values, unit=text)
-    if role(name):
+    array = replace(array, values=values, unit=text, positive=positive(attributes))
+    if is_coordinate(name, array):
         return array
     for label, points in array.coordinates.items():
         if order := directions(points):
@@ -99,28 +101,51 @@ def ordered(array: Array, axes: Sequence[str], components: str) -> Array:
     return array
 
 
+def positive(attributes: Mapping[str, Any]) -> str:
+    """The direction in which a vertical coordinate or component grows: "up", "down" or ""."""
+    positive, standard, long = (
+        " ".join(words(attributes.get(key, ""))).lower()
+        for key in ("positive", "standard_name", "long_name")
+    )
+    if positive in ("up", "down"):
+        return positive
+    found = re.search(r"\b(up|down)ward", f"{standard} {long}")
+    return "down" if standard == "depth" else found[1] if found else ""
+
+
 def _unpacked(stored: Any, attributes: Mapping[str, Any], fills: list[Any]) -> Any:
-    """By the CF conventions, with NaN where there is no value."""
+    """The values that stored numbers stand for by the CF conventions, with NaN for no value."""
     limits = ("valid_range", "valid_min", "valid_max")
     if not fills and not {"scale_factor", "add_offset", "_Unsigned", *limits} & set(attributes):
         return stored
     kind = stored.dtype
-    marks = [np.ravel(fill).astype(float) for fill in fills]
-    if not marks and kind.kind == "i" and kind.itemsize > 1:
-        marks = [np.array([np.iinfo(kind).min + 1])]  # NetCDF's own, where nothing was written
-    absent = np.zeros(stored.shape, bool)
-    for mark in marks:
-        absent |= np.isin(stored, mark.astype(kind) if kind.kind == "f" else mark)
-    if kind.kind == "i" and words(attributes.get("_Unsigned", "")) in (["true"], ["True"]):
-        stored = stored.astype(f"u{kind.itemsize}")
+    unsigned = kind.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower()
+
+    def as_declared(numbers: Any) -> Any:
+        """Stored numbers, fill values or limits, of which `_Unsigned` wraps the negative ones."""
+        numbers = np.asarray(numbers, kind if kind.kind == "f" else float).astype(float)
+        return numbers + (numbers < 0) * 256.0**kind.itemsize if unsigned else numbers
+
+    if not fills and kind.kind == "i" and kind.itemsize > 1:
+        fills = [*default_fill(kind, attributes).values()]
+    numbers, absent = as_declared(stored), np.zeros(stored.shape, bool)
+    for fill in fills:
+        absent |= np.isin(numbers, as_declared(fill))
     scale, offset, low, high = (
         np.asarray(attributes.get(key, default), float).item()
         for key, default in zip(
             ("scale_factor", "add_offset", *limits[1:]), (1, 0, -np.inf, np.inf), strict=True
         )
     )
-    low, high = np.ravel(attributes.get("valid_range", (low, high)))
-    values = stored.astype(float) * scale + offset
+    bounds, values = np.ravel(attributes.get("valid_range", (low, high))), numbers * scale + offset
     floats = any(np.asarray(attributes.get(key, 0)).dtype.kind == "f" for key in limits)
-    bounded = values if floats and kind.kind != "f" else stored  # limits have the type they bound
+    unpacked = floats and kind.kind != "f"  # limits have the type of what they bound
+    bounded, (low, high) = (values, bounds) if unpacked else (numbers, as_declared(bounds))
     return np.where(absent | (bounded < low) | (bounded > high), np.nan, values)
+
+
+def default_fill(kind: Any, attributes: Mapping[str, Any]) -> dict[str, int]:
+    """The `_FillValue` that NetCDF implies for integers, except for bytes that are not packed."""
+    if kind.kind not in "iu" or (kind.itemsize == 1 and "scale_factor" not in attributes):
+        return {}
+    return {"_FillValue": np.iinfo(kind).max if kind.kind == "u" else np.iinfo(kind).min + 1}

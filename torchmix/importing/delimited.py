@@ -19,7 +19,7 @@ _BLANK = ("", "na", "n/a", "#n/a", "null", "none", "-", "--")
 _SETTING = re.compile(r"\s*[A-Za-z][\w .]*=")  # a line such as ZONE I=24
 _UNKNOWN = (
     "it is not .npz, NetCDF, HDF5, .mat or a text table of numbers: save x, y, u and v with "
-    "numpy.savez, or as the columns of a CSV file."
+    "numpy.savez, or as the columns of a CSV file. A Channelflow .asc needs its .geom beside it."
 )
 
 

@@ -42,6 +42,7 @@ def read(path: Path, lx: float, lz: float | None) -> Velocity | None:
             for name in (name for name in (*"uvw", "rho") if name in file):
                 with archive.open(f"{name}.npy") as array:
                     fields[name] = _own_planes(array, (len(z), len(y), len(x)))
+            fields["scalars"] = ("rho",) * ("rho" in fields)
             return Velocity(lx, torch.from_numpy(y), lz=lz, planes=len(z), **fields)
     return None
 

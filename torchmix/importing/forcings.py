@@ -9,7 +9,17 @@ import torch
 from torch.nn.functional import pad
 
 from torchmix.grid.interpolation import apply_in_y, hermite
-from torchmix.importing import axes, components, holes, layout, naming, opening, orientation, units
+from torchmix.importing import (
+    axes,
+    components,
+    holes,
+    layout,
+    naming,
+    opening,
+    orientation,
+    scalars,
+    units,
+)
 from torchmix.importing.axes import Vector
 from torchmix.importing.components import FORCE
 from torchmix.importing.contents import (
@@ -24,6 +34,7 @@ from torchmix.importing.contents import (
     real,
     role,
     sizeable,
+    time_lists,
     warn,
 )
 from torchmix.importing.opening import File
@@ -43,16 +54,17 @@ def read(source: Source, physics: Physics, names: tuple[str, ...]) -> Signal:
     with opening.opened(source, control, physics) as file:
         _check_times(file.contents)
         signal = _from_zero(_force(file) if control == "force" else _walls(file, names[0]))
+        times = named(file.contents, TIMES)  # a lone T is the time, even as a mesh
+        unused = [name for name in scalars.held(file) if [name] != times]
+        if unused and len(named(file.contents, ANY_WALL)) != 1:  # else `_forced` has named them
+            warn(f"also holds {', '.join(unused)}, which a forcing does not use.")
     speed = source.init_speed or 1.0
     size = {"wall": speed, "heating": 1.0, "force": speed**2 / file.half}[control]
     return replace(signal, t=signal.t * (speed / file.half), spectra=signal.spectra / size)
 
 
 def _check_times(contents: Contents) -> None:
-    lists = [contents[name].values for name in named(contents, TIMES)]
-    for array in contents.values():
-        lists += [points for axis, points in array.coordinates.items() if role(axis) == "t"]
-    if not any(np.size(times) > 1 for times in lists):
+    if not any(np.size(times) > 1 for times in time_lists(contents, named(contents, TIMES))):
         raise Unclear(
             "a forcing needs at least two times: save t, and the forcing at each. To hold it "
             "steady, give it twice.",

@@ -71,7 +71,8 @@ def by_name(arrays: list[Array]) -> Contents:
     """Columns that share a name go by their labels or numbers, and the name itself is refused."""
     names = [name_and_unit(array.aliases[0])[0] for array in arrays]
     labels = [slug(array.aliases[0]) for array in arrays]
-    physical = {n.lower() for n, a in zip(names, arrays, strict=True) if not _is_raw(n, a)}
+    pairs = zip(names, arrays, strict=True)  # T may be a temperature, beside a time t
+    physical = {n.lower() for n, a in pairs if n != "T" and not _is_raw(n, a)}
     contents, rivals = {}, dict[str, list[str]]()
     for name, label, array in zip(names, labels, arrays, strict=True):
         aside = name.lower() in physical and _is_raw(name, array)

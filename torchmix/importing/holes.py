@@ -15,7 +15,7 @@ from torchmix.support.errors import InputError
 _FILL_VALUES = np.array([999, 999.9, 999.99, 999.999, 9999, 9999.9, 32767, 32768, 99999], "float32")
 _HUGE = 1e9
 _GOOD = r"(is_?)?(valid|good)(ity)?|chc|vector[ _]?type.*|type_?vector.*"  # where positive
-_FLAGS = rf"{_GOOD}|(\w+[ _])?(flags?|mask(ed|s)?|status)|(is_?)?(invalid|nan|bad|masked|outliers?)"
+FLAGS = rf"{_GOOD}|(\w+[ _])?(flags?|mask(ed|s)?|status)|(is_?)?(invalid|nan|bad|masked|outliers?)"
 _LEAST = 1 / 3  # the share of a field that must be left
 
 
@@ -43,7 +43,7 @@ def marked(vector: Vector, file: File) -> Vector:
     vector = {direction: blanked(part) for direction, part in vector.items()}
     contents, names = file.contents, file.names
     chosen, mask = named(names, "mask|valid"), names.get("mask", "")
-    flags = chosen or [name for name in named(contents, _FLAGS) if contents[name].rank > 1]
+    flags = chosen or [name for name in named(contents, FLAGS) if contents[name].rank > 1]
     grids: dict[Any, list[str]] = {}
     for direction, part in vector.items():
         grids.setdefault((part.values.shape, *part.grid), []).append(direction)

@@ -45,7 +45,7 @@ def on_channel(parts: dict[str, Reading], normal: str, file: File) -> Field:
                 values[:] = _filled(values, y, parts[name].grid.get("t"))
         modes = cell.spectrum(torch.tensor(period if cell.spanwise else period.squeeze(-3)))
         fields.append(Field(torch.from_numpy(y), cell.whole.take(modes * phases, cell), cell.whole))
-    return fields[0] if shared else _joined(fields)
+    return fields[0] if shared else joined(fields)
 
 
 def _filled(values: Any, y: Any, t: Any = None) -> Any:
@@ -75,7 +75,7 @@ def _filled_to_walls(values: Any, y: Any, direction: int, file: File) -> Any:
     return _filled(whole, heights)[:, below : below + len(y)] + base
 
 
-def _joined(fields: list[Field]) -> Field:
+def joined(fields: list[Field]) -> Field:
     """Components with grids of their own, on the y of the first unless another is finer."""
     finest = max((field.y for field in fields), key=len)
     y = finest if len(finest) > len(fields[0].y) + 1 else fields[0].y

@@ -1,7 +1,7 @@
 """The key `init_names`: which array or column is which, and the order of axes and components."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -12,6 +12,7 @@ from torchmix.importing.contents import (
     SIDES,
     Contents,
     Unclear,
+    is_coordinate,
     leaf,
     named,
     role,
@@ -22,10 +23,10 @@ from torchmix.support.errors import InputError
 
 Names = dict[str, str]  # by role
 _WALLS = [f"{letter}_{side}" for letter in ON_WALLS.values() for side in SIDES]
-_ARRAYS = (*"xyztuvw", "rho", "fx", "fy", "fz", *_WALLS, "mask", "valid")
+_ARRAYS = (*"xyztuvw", "rho", "rho_departure", "fx", "fy", "fz", *_WALLS, "mask", "valid")
 _ORDERS = {"axes": "tczyx", "components": "xyz"}
 _ROLES = (*_ARRAYS, *_ORDERS)
-NO_ARRAY = ("none", "zeros")  # what `mask` may be instead
+NO_ARRAY = ("none", "zeros")  # what `mask` may be instead; `rho` may be "none"
 
 
 def check(key: str, value: Any) -> list[str]:
@@ -92,7 +93,7 @@ def likely(contents: Contents, parts: Iterable[str], axes: Iterable[str] = "xy")
 
     def suits(what: str, name: str) -> bool:
         if role(what):
-            return not named([name], "[uvw]|f[xyz]")
+            return contents[name].is_list_or_mesh and not named([name], "[uvw]|f[xyz]")
         return bool(contents[name].values.squeeze().ndim >= min(2, len(shape)))
 
     for pattern in ("{0}", r"{0}_.*|.*_{0}", "{0}.*", ".*{0}", ".*"):
@@ -103,20 +104,36 @@ def likely(contents: Contents, parts: Iterable[str], axes: Iterable[str] = "xy")
     return {what: names.get(what, "NAME") for what in wanted}
 
 
-def applied(contents: Contents, names: Names) -> Contents:
-    """With each named array under the name of its role."""
-    sources = {
-        what: _found(contents, what, name)
+def of_arrays(names: Names) -> Names:
+    """The entries of `init_names` that name an array."""
+    return {
+        what: name
         for what, name in names.items()
-        if what not in _ORDERS and not (what == "mask" and name.lower() in NO_ARRAY)
+        if what not in _ORDERS and not (what in ("mask", "rho") and name.lower() in NO_ARRAY)
     }
+
+
+def applied(contents: Contents, names: Names, two_files: bool = False) -> Contents:
+    """The contents, with each named array under the name of its role.
+
+    With `two_files`, a name that is not found is left for the other file.
+    """
+    names = of_arrays(names)
+    sources = {what: found for what in names if (found := _found(contents, names[what]))}
+    if not two_files:
+        check_found(contents, names, sources)
+    displaced = [what for what in names if what in sources or not role(what)]
     roles = {source: what for what, source in sources.items()}
     groups = {source.rpartition("/")[0] for source in roles} - {""}
     kept = {n: a for n, a in contents.items() if n not in roles}
     kept |= {  # the fellows of a named array come out of its struct with it
         leaf(n): kept.pop(n) for n in list(kept) if n.rpartition("/")[0] in groups
     }
-    kept = {n: a for n, a in kept.items() if leaf(n).lower() not in sources}
+    kept = {
+        n: a
+        for n, a in kept.items()
+        if leaf(n).lower() not in displaced or (leaf(n) == "T" and a.rank > 1)
+    }
     kept |= {what: contents[source] for what, source in sources.items() if source in contents}
     for name, array in kept.items():
         axes = tuple(roles.get(axis, axis) for axis in array.axes)
@@ -128,26 +145,37 @@ def applied(contents: Contents, names: Names) -> Contents:
 def ordered(contents: Contents, names: Names) -> Contents:
     """With the orders that the user gives, in place of any that the file declares."""
     axes, parts = names.get("axes", ""), names.get("components", "")
-    result = {
-        name: array if role(name) else declared.ordered(array, axes, parts)
+    result = contents | {
+        name: declared.ordered(array, axes, parts)
         for name, array in contents.items()
+        if not (is_coordinate(name, array) or array.aliases)  # a column's rows give its order
     }
     if axes and not any(set(axes) - {"c"} <= set(map(role, a.axes)) for a in result.values()):
         raise InputError(f"no array has the {len(axes)} axes of axes:{axes}: name each axis once.")
     return result
 
 
-def _found(contents: Contents, what: str, name: str) -> str:
-    """The array or axis of this name; or the column with this label or number."""
-    every = {axis: () for array in contents.values() for axis in array.axes if axis}
-    aliases = every | {key: array.aliases for key, array in contents.items()}
-    if name in aliases:
+def _aliases(contents: Contents) -> dict[str, tuple[str, ...]]:
+    """The name of each axis and array, with its other names."""
+    axes = {axis: () for array in contents.values() for axis in array.axes if axis}
+    return axes | {key: array.aliases for key, array in contents.items()}
+
+
+def _found(contents: Contents, name: str) -> str:
+    """The array or axis of this name, or the column with this label or number; or else ""."""
+    if name in (aliases := _aliases(contents)):
         return name
     for fold in (slug, lambda text: slug(leaf(text)).lower()):
         found = [key for key, more in aliases.items() if fold(name) in map(fold, (key, *more))]
         if len(found) == 1:
             return found[0]
-    raise InputError(
-        f"init_names has {what}:{name}, but no one array has that name: choose from "
-        f"{', '.join(map(slug, aliases))}."
-    )
+    return ""
+
+
+def check_found(contents: Contents, names: Names, found: Collection[str]) -> None:
+    """Refuse an entry of `init_names` whose role is not among those `found`."""
+    for what in [what for what in of_arrays(names) if what not in found]:
+        raise InputError(
+            f"init_names has {what}:{names[what]}, but no one array has that name: choose from "
+            f"{', '.join(map(slug, _aliases(contents)))}."
+        )

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
-from torchmix.importing import components, divided, naming, readers
+from torchmix.importing import assembly, components, divided, naming
 from torchmix.importing.contents import ANY_SIDE, ON_WALLS, SIDES, Contents, Unclear, named, warn
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
 from torchmix.support.errors import InputError
-from torchmix.support.formats import check_version
 
 _MEANINGS = {
     "initial": "an initial velocity",
@@ -37,6 +36,10 @@ class File:
         bottom, top = self.source.init_height or (-1, 1)
         return (top - bottom) / 2
 
+    def label(self, name: str) -> str:
+        """What the file calls the array that `init_names` may have given this name."""
+        return naming.of_arrays(self.names).get(name, name)
+
 
 def is_ours(contents: Contents) -> bool:
     return "format_version" in contents
@@ -47,7 +50,7 @@ def held(source: Source) -> str:
     if divided.applies(Path(str(source.init)).expanduser()):
         return "initial"
     try:
-        contents = _looked_at[source] = _contents(source)
+        contents = _looked_at[source] = assembly.read(source)
     except InputError:
         return "initial"
     return next(iter(_controls(contents)), "initial")
@@ -57,7 +60,7 @@ def held(source: Source) -> str:
 def opened(source: Source, control: str, physics: Physics) -> Iterator[File]:
     """The file, which should hold this control. An error in the block names it."""
     try:
-        contents = _looked_at.pop(source, None) or _contents(source)
+        contents = _looked_at.pop(source, None) or assembly.read(source)
         with naming.explained(contents, names := naming.parsed(source.init_names)):
             _check_holds(contents, control)
             yield File(contents, source, names, physics)
@@ -88,16 +91,6 @@ def _check_holds(contents: Contents, control: str) -> None:
             "this file of a run holds no velocity: give the run's folder for t = 0, or its "
             "fields.nc (written with netcdf=true) and snapshot= for a later time."
         )
-
-
-def _contents(source: Source) -> Contents:
-    file = Path(str(source.init)).expanduser()
-    if not file.is_file():
-        raise InputError(f"{file} does not exist: give a velocity, a forcing or a finished run.")
-    contents = readers.read(file, naming.parsed(source.init_names))
-    if is_ours(contents):
-        check_version(file, contents["format_version"].values.item(0))
-    return contents
 
 
 def _controls(contents: Contents) -> list[str]:

@@ -10,7 +10,7 @@ import torch
 
 from torchmix.importing import declared, layout, periods, units
 from torchmix.importing.axes import Reading, Vector, letters
-from torchmix.importing.components import VELOCITY, Kind, missing
+from torchmix.importing.components import VELOCITY, Kind, find, missing
 from torchmix.importing.contents import COMPONENT, Contents, Unclear, warn
 from torchmix.importing.opening import File, is_ours
 from torchmix.importing.signal import Signal
@@ -38,7 +38,30 @@ def upright(vector: Vector, kind: Kind, file: File) -> tuple[layout.Field, str]:
     )
     if deep and (absent := set("xyz") - set(vector)):
         raise missing(file.contents, kind.letters[absent.pop()], kind)
+    if _points_down(field, normal, kind, file.contents):
+        field.spectra[1] *= -1
     return field, normal
+
+
+def _points_down(field: layout.Field, normal: str, kind: Kind, contents: Contents) -> bool:
+    """Whether the wall-normal component is positive downwards.
+
+    Beside a depth, models differ. Unless the file says, a velocity's divergence decides.
+    """
+    names = find(contents, kind)
+    name = next(names[key] for key in (normal, layout.OTHER[normal], COMPONENT) if key in names)
+    depth = any(array.positive == "down" and array.is_list_or_mesh for array in contents.values())
+    if contents[name].positive or not depth or not field.spectra[1].any():
+        return contents[name].positive == "down"
+    reverse = field._replace(spectra=field.spectra.clone())
+    reverse.spectra[1] *= -1
+    down = kind is VELOCITY and _FAR * divergence(reverse) < divergence(field)
+    warn(
+        f"has a vertical axis that points down, and {name} is taken as positive "
+        f"{'down, which is far nearer to divergence-free' if down else 'up'}. To say so, or "
+        f"otherwise, give {name} the attribute positive=up or positive=down."
+    )
+    return down
 
 
 def _walls_end_z(vector: Vector, file: File, sealed: bool) -> bool:

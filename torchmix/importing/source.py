@@ -9,15 +9,32 @@ from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
 
 
-def _walls(name: str, height: Any) -> list[float]:
+def _pair(name: str, values: Any) -> tuple[float, float]:
+    """Two finite numbers, or two zeros if `values` is anything else."""
     try:
-        bottom, top = (checks.number(name, wall, signed=True) for wall in height)
+        bottom, top = (checks.number(name, value, signed=True) for value in values)
     except (TypeError, ValueError):
-        bottom = top = 0.0
-    if not bottom < top or isinstance(height, str):
+        return 0.0, 0.0
+    return (0.0, 0.0) if isinstance(values, str) else (bottom, top)
+
+
+def _walls(name: str, height: Any) -> list[float]:
+    bottom, top = _pair(name, height)
+    if not bottom < top:
         raise InputError(
             f"{name}={height} must be [bottom,top]: the file's y at the two walls, the "
-            "smaller first. If its y points down, save it with y and v upwards."
+            "smaller first. If its y points down, save it with y and v upwards, or give y the "
+            "attribute positive=down."
+        )
+    return [bottom, top]
+
+
+def _wall_values(name: str, values: Any) -> list[float]:
+    bottom, top = _pair(name, values)
+    if bottom == top:
+        raise InputError(
+            f"{name}={values} must be [bottom,top]: two different values of the file's scalar, "
+            "such as the temperatures of the two walls."
         )
     return [bottom, top]
 
@@ -47,4 +64,17 @@ class Source(Keys):
         None,
         naming.check,
         "which array or column of init is which, and their axes: {u:U_mean,v:V_mean,axes:yx}",
+    )
+    init_density: list[float] | None = key(
+        None,
+        _wall_values,
+        "[bottom,top]: the values of init's scalar that stand for density at the two walls",
+    )
+    init_with: str | None = key(
+        None, checks.text, "a second file, with the fields or coordinates that init lacks"
+    )
+    init_trajectory: int | None = key(
+        None,
+        checks.whole(-(10**9), 10**9),
+        "which of several trajectories in init, counted from 0; null: the last",
     )

@@ -16,9 +16,9 @@ _AXES = {"t": "t|time", "z": "z", "y": "y", "x": "x"}
 _JITTER = 5e-7  # coordinates that differ by this share of their range are one
 
 
-def read(path: Path, names: naming.Names) -> Contents:
+def read(path: Path, names: naming.Names, two_files: bool) -> Contents:
     columns, lines, shape = delimited.columns(path.read_bytes(), guess=not set("xyzt") & set(names))
-    return _gridded(naming.applied(columns, names), lines, shape, names)
+    return _gridded(naming.applied(columns, names, two_files), lines, shape, names)
 
 
 def if_columns(contents: Contents, names: naming.Names) -> Contents:
@@ -42,15 +42,18 @@ def _gridded(columns: Contents, lines: Any, shape: list[int], names: naming.Name
                 f"no line names the coordinates among its {len(columns)} columns.",
                 **naming.likely(columns, "uv"),
             )
+    if "T" in coordinates and not _counts_frames(columns, coordinates):
+        coordinates.remove("T")
     fields = {name: array for name, array in columns.items() if name not in coordinates}
     # On a staggered grid, each row holds one component and leaves the others blank.
     velocity = [np.isfinite(fields[name].values) for name in named(fields, "[uvw]")]
     velocity = [given for given in velocity if given.any()]
     staggered = len(velocity) > 1 and np.sum(velocity, 0).max() == 1
-    contents = {name: columns[name] for name in coordinates}
+    lists = {name: columns[name] for name in coordinates}
+    contents = dict(lists)
     for name, array in fields.items():
         try:
-            axes = _axes(columns, name)
+            axes = _axes(lists, name)
             rows = np.isfinite(array.values) | (not staggered)
             rows &= np.any([np.isfinite(a) for a in axes.values()] + [np.isfinite(array.values)], 0)
             grid = {axis: values[rows] for axis, values in axes.items()}
@@ -59,6 +62,13 @@ def _gridded(columns: Contents, lines: Any, shape: list[int], names: naming.Name
         except InputError as error:
             contents[name] = replace(array, fault=array.fault or error)
     return contents
+
+
+def _counts_frames(columns: Contents, coordinates: list[str]) -> bool:
+    """Whether column T is a time, with about as many values as the points have repeats."""
+    places = [np.nan_to_num(columns[name].values) for name in coordinates if name != "T"]
+    repeats = np.unique(places, axis=1, return_counts=True)[1].max() if places else math.inf
+    return bool(len(np.unique(columns["T"].values)) < 2 * repeats)
 
 
 def _check_shape(stated: list[int], found: tuple[int, ...]) -> None:

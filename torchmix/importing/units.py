@@ -1,5 +1,7 @@
 """A file's units, and which of its rows lie between the walls."""
 
+import re
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -10,15 +12,35 @@ from torchmix.importing.opening import File
 from torchmix.support.errors import InputError
 
 _GHOSTS = 5  # the most rows beyond each wall that are taken for ghost cells unasked
+_SPELLINGS = {  # applied in turn, they bring "metres per second", "m/s" and "m s^-1" to "ms-1"
+    "met(er|re)s?|milli": "m",
+    "centi": "c",
+    "kilo": "k",
+    "micro|\N{GREEK SMALL LETTER MU}": "u",
+    "sec(ond)?s?": "s",
+    "pix(els?)?": "px",
+    r"(?:/|_|\bper\b)\s*([a-z]+)": r"\1-1",
+    "\N{MINUS SIGN}": "-",
+    r"[^\w-]": "",
+    "^(-|1|none|unitless|dimensionless|non-?dim(ensional)?)$": "",
+}
+
+
+def _standard_spelling(unit: str) -> str:
+    """One spelling for each unit, and "" for a number that has none."""
+    unit = unicodedata.normalize("NFKC", unit).lower()
+    for pattern, replacement in _SPELLINGS.items():
+        unit = re.sub(pattern, replacement, unit)
+    return unit
 
 
 def check(file: File, components: Collection[str]) -> None:
     """Compare the units that the file states."""
     contents, source = file.contents, file.source
     for names in (named(contents, "[xyz]"), components):
-        units = {n: contents[n].unit for n in names if contents[n].unit not in ("", "-", "1")}
+        units = {n: contents[n].unit for n in names if _standard_spelling(contents[n].unit)}
         stated = ", ".join(f"{name} in {unit}" for name, unit in units.items())
-        if len(set(units.values())) > 1:
+        if len(set(map(_standard_spelling, units.values()))) > 1:
             raise InputError(f"it has {stated}: save them in the same unit.")
     if units and source.init_height and source.init_speed is None:
         warn(f"has {stated}, which are not rescaled: pass init_speed=, the unit of velocity.")

@@ -1,6 +1,5 @@
 """The velocity in a file, as a perturbation in the channel's units, and the density beside it."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,19 +16,19 @@ from torchmix.importing import (
     naming,
     opening,
     orientation,
+    scalars,
     units,
 )
 from torchmix.importing.axes import Reading, Vector
 from torchmix.importing.components import VELOCITY
-from torchmix.importing.contents import COMPONENT, Contents, Unclear, named, sizeable, warn
+from torchmix.importing.contents import COMPONENT, Contents, Unclear, warn
 from torchmix.importing.layout import Field
 from torchmix.importing.opening import File
 from torchmix.importing.source import Source
 from torchmix.importing.velocity import Velocity
-from torchmix.physics import Physics
+from torchmix.physics import WALLS, Physics
 from torchmix.support.errors import InputError
 
-_DENSITY = r"rho['0]?|dens(ity)?"
 Built = tuple[Field, str, Reading]  # a velocity, its file's wall-normal axis, and its u there
 
 
@@ -95,15 +94,17 @@ def _at_time(
 
 def _sampled(field: Field, normal: str, along: Reading, file: File) -> Velocity:
     slip = file.physics.walls == "free_slip"
-    y, spectra, modes = _with_walls(_perturbation(field, file), slip)
+    field = _with_walls(_perturbation(field, file), slip)
+    density, remarks = scalars.density(along, normal, file)
+    if density and len(density.y) > len(field.y) + 1:  # its rows will serve, so they need the walls
+        y = torch.cat([WALLS[:1], density.y[density.y.abs() < 1 - 1e-6], WALLS[1:]])
+        density = Field(y, interpolate(density.spectra, density.y, y), density.lattice)
+    y, spectra, modes = layout.joined([field, density]) if density else field
     lx, lz = modes.lengths[0], modes.lengths[1] if len(along.grid) == 3 else None
-    lattice, (density, remarks) = replace(modes, lengths=(lx, lz)), _density(along, normal, file)
-    u, v, *w = lattice.samples(spectra, lattice.points(2))
-    rho = None
-    if density:
-        rho = interpolate(modes.take(density.spectra, density.lattice), density.y, y)
-        rho = lattice.samples(rho, lattice.points(2))[0]
-    return Velocity(lx, y, u, v, w[0] if w else None, lz, rho, remarks)
+    lattice = replace(modes, lengths=(lx, lz))
+    u, v, *rest = lattice.samples(spectra, lattice.points(2))
+    rho, names = rest.pop() if density else None, tuple(map(file.label, scalars.held(file)))
+    return Velocity(lx, y, u, v, rest[0] if rest else None, lz, rho, remarks, scalars=names)
 
 
 def _perturbation(field: Field, file: File) -> Field:
@@ -144,26 +145,3 @@ def _at_wall(field: Field, wall: int, slip: bool) -> Tensor:
     row = slip * weights.to(field.spectra) @ field.spectra[:, rows]
     row[1] = 0
     return row
-
-
-def _density(along: Reading, normal: str, file: File) -> tuple[Field | None, tuple[str, ...]]:
-    """The density that goes with this reading of u, and what its user should be told.
-
-    It never warns or fails, since the velocity may be all that is wanted.
-    """
-    contents = file.contents
-    found = named(sizeable(contents), _DENSITY)
-    found = [n for n in found if contents[n].rank > 1 or contents[n].fault] or found
-    found = ["rho"] if "rho" in found else found
-    if len(found) != 1:
-        key = found and naming.typed({"rho": found[0]})
-        return None, (f"the density could be {' or '.join(found)}: pass {key}.",) * bool(found)
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        try:
-            rho = axes.beside(contents, found[0], along)
-            rho = axes.at_time(rho, file.source.snapshot if rho.times > 1 else None)
-            field = layout.on_channel({"rho": holes.shared(rho, along)}, normal, file)
-        except InputError as error:
-            return None, (str(error),)
-    return field, tuple(str(warning.message) for warning in said)

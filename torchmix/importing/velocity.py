@@ -15,8 +15,9 @@ class Velocity:
     """`u` and `v`, of shape (len(y), len(x)), at ascending `y` and uniform x in [0, lx).
 
     In 3D there is `w` too, and the shape is (len(z), len(y), len(x)), at uniform z in [0, lz).
-    `rho` is the density that a file holds beside them, at the same points and in its own units.
-    `rho_remarks` is for whoever uses it to warn of: its holes, or why it could not be read.
+    `rho` is the density that a file holds beside them, at the same points. `scalars` names every
+    scalar field of that file. `rho_remarks` are warnings for whoever uses `rho`, with the file as
+    their subject: its holes, its conversion, or why a scalar is not used.
     If there are `planes`, a team has divided those along z. Each process then has only its own,
     and its own modes of the `lattice`; and all must ask together for a spectrum or the energy.
     """
@@ -30,6 +31,7 @@ class Velocity:
     rho: Tensor | None = None
     rho_remarks: tuple[str, ...] = ()
     planes: int | None = None
+    scalars: tuple[str, ...] = ()
 
     @property
     def _parts(self) -> list[Tensor]:

@@ -24,11 +24,13 @@ log = logging.getLogger(__name__)
 
 
 def _source(settings: Settings, name: str, here: Path) -> Source:
-    """The file of `init` or `base_state`. Of two, our own takes no keys on how to read it."""
+    """The file of `init` or `base_state`. If both are given, a run's own takes no reading keys."""
     path = here / Path(getattr(settings, name)).expanduser()
-    if settings.init and settings.base_state and arrays.is_ours(path):
+    both = settings.base_state and settings.init not in (None, "noise", "mode")
+    if both and arrays.is_ours(path):
         return Source(init=str(path))
-    return Source.among(vars(settings) | {"init": path})
+    second = settings.init_with and here / Path(settings.init_with).expanduser()
+    return Source.among(vars(settings) | {"init": path, "init_with": second})
 
 
 def _with_base_state(

@@ -1,0 +1,138 @@
+"""The `Contents` that the keys select: one or two files, heights upwards, and one trajectory."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchmix.importing import naming, readers
+from torchmix.importing.contents import (
+    TIMES,
+    Array,
+    Contents,
+    is_coordinate,
+    named,
+    role,
+    sizeable,
+    time_lists,
+    warn,
+)
+from torchmix.importing.source import Source
+from torchmix.support.errors import InputError
+from torchmix.support.formats import check_version
+
+_TRAJECTORIES = r"(n_?)?(traj(ector(y|ies))?|(ens(emble)?_?)?members?|ens(emble)?|reali[sz]ations?)"
+
+
+def read(source: Source) -> Contents:
+    """The arrays of `init` and `init_with`, under the names and orders of `init_names`."""
+    names = naming.parsed(source.init_names)
+    contents = _one_file(str(source.init), names, source)
+    if source.init_with:
+        left = {what: name for what, name in names.items() if role(what) or what not in contents}
+        try:
+            contents = _joined(contents, _one_file(source.init_with, left, source))
+        except InputError as error:
+            raise InputError(f"init_with={source.init_with}: {error}") from None
+        found = {key for name, array in contents.items() for key in (name, *array.axes)}
+        naming.check_found(contents, names, found)
+    return naming.ordered(_one_trajectory(contents, source), names)
+
+
+def _one_file(name: str, names: naming.Names, source: Source) -> Contents:
+    if not (path := Path(name).expanduser()).is_file():
+        second = " Give a second file as init_with=." * ("," in name)
+        raise InputError(
+            f"{path} does not exist: give a velocity, a forcing or a finished run.{second}"
+        )
+    contents = readers.read(path, names, source)
+    if "format_version" in contents:
+        check_version(path, contents["format_version"].values.item(0))
+    return _depths_as_heights(contents, names, sum(source.init_height or (-1, 1)))
+
+
+def _depths_as_heights(contents: Contents, names: naming.Names, walls_sum: float) -> Contents:
+    """The contents with each coordinate that points down mirrored in the middle of the channel."""
+    for name, depth in list(contents.items()):
+        axis = role(name) or (role(depth.axes[0]) if len(depth.axes) == 1 else "")
+        if (
+            axis not in ("y", "z")
+            or depth.values.dtype.kind not in "fiu"
+            or not depth.is_list_or_mesh
+        ):
+            continue
+        undeclared = not depth.positive and named([names.get(name, name)], r"depth\w*")
+        if undeclared and not (depth.values < 0).any():
+            warn(f"has a depth as {axis}, which is taken to point down.")
+            depth = replace(depth, positive="down")
+        if depth.positive != "down":
+            continue
+        for key, array in contents.items():
+            own = {
+                label: walls_sum - points
+                for label, points in array.coordinates.items()
+                if role(label) == axis and np.isin(points, depth.values).all()
+            }
+            contents[key] = replace(array, coordinates=array.coordinates | own)
+        contents[name] = replace(depth, values=walls_sum - depth.values)
+    return contents
+
+
+def _joined(first: Contents, second: Contents) -> Contents:
+    """The first file's arrays, and those of the second that it lacks, each on its own grid."""
+    lists = {n: second[n] for n in sizeable(second) if is_coordinate(n, second[n])}
+    fields = {
+        name: replace(array, file_coordinates=lists)
+        for name, array in second.items()
+        if name not in lists and (array.values.size > 1 or array.fault)
+    }
+    if repeated := [name for name in fields if name in first]:
+        warn(f"holds {', '.join(repeated)} itself, so init_with is not used for them.")
+    ours, theirs = map(_times, (first, second))
+    if len(ours) and len(theirs) and (len(ours) != len(theirs) or not np.allclose(ours, theirs)):
+        warn("and init_with list different times: check that their fields belong together.")
+    roles = {role(name) for name, array in first.items() if is_coordinate(name, array)}
+    return fields | {n: a for n, a in lists.items() if role(n) not in roles} | first
+
+
+def _times(contents: Contents) -> Any:
+    """The distinct times that a file lists."""
+    names = [name for name in named(contents, TIMES) if is_coordinate(name, contents[name])]
+    lists = time_lists(contents, names)
+    return next((np.unique(times) for times in lists if times.dtype.kind in "fiu"), ())
+
+
+def _one_trajectory(contents: Contents, source: Source) -> Contents:
+    """One trajectory, along the axis that is labelled so; or, if the key is given, the first."""
+    index = source.init_trajectory
+    places = {
+        name: array.axes.index(labels[0])
+        for name, array in contents.items()
+        if (labels := named(array.axes, _TRAJECTORIES))
+    }
+    if index is None:
+        timed = any(role(key) == "t" for n, a in contents.items() for key in (n, *a.axes))
+        if not places or (source.snapshot is not None and not timed):  # `snapshot` then chooses
+            return contents
+    if not places:
+        size = max((a.values.shape for a in contents.values()), key=len, default=())[:1]
+        places = {
+            name: 0
+            for name, array in contents.items()
+            if array.values.ndim > 2
+            and array.values.shape[:1] == size
+            and not (role("".join(array.axes[:1])) or is_coordinate(name, array))
+        }
+    count = min((contents[name].values.shape[place] for name, place in places.items()), default=1)
+    if index is None and count > 1:
+        warn(f"holds {count} trajectories, and the last is used: choose with init_trajectory=.")
+    if index is not None and not -count <= index < count:
+        held = f"{count} trajectories, counted from 0" if count > 1 else "only one trajectory"
+        raise InputError(f"init_trajectory={index} is out of range: it holds {held}.")
+
+    def taken(array: Array, place: int) -> Array:
+        values = np.moveaxis(array.values, place, 0)[-1 if index is None else index, ...]
+        return replace(array, values=values, axes=array.axes[:place] + array.axes[place + 1 :])
+
+    return contents | {name: taken(contents[name], place) for name, place in places.items()}

@@ -1,0 +1,175 @@
+"""The scalar fields beside a velocity: which one is the density, and how it converts to rho.
+
+With ri > 0, fluid with more rho sinks. With ri < 0 it rises, as with more temperature or buoyancy.
+A scalar s becomes rho by the linear map that takes `init_density` to `density` at the two walls.
+"""
+
+import math
+import warnings
+
+import torch
+
+from torchmix.grid.interpolation import interpolate
+from torchmix.importing import axes, holes, layout, naming
+from torchmix.importing.axes import Reading
+from torchmix.importing.components import FORCE, VELOCITY
+from torchmix.importing.contents import ANY_WALL, Array, is_coordinate, leaf, named, slug, warn
+from torchmix.importing.layout import Field
+from torchmix.importing.opening import File, is_ours
+from torchmix.physics import WALLS
+from torchmix.support import checks, isolation
+from torchmix.support.errors import InputError
+
+_DEPARTURE = "rho_departure"
+_DENSITY = rf"rho['0]?|dens(ity)?|{_DEPARTURE}"
+_USUAL = r"b|buoy(ancy)?|t|th(eta)?|(\w+_)?temp(erature)?|s|sal(t|inity)?"  # other active scalars
+_LIGHT = r"b|t|th|.*(buoy|theta|temp).*"  # scalars that make fluid lighter
+_BUOYANT = rf"{_LIGHT}|s|sal.*"  # and those that make it heavier
+_NO_SCALAR = "|".join(  # vectors, flags, indices, and what follows from the velocity
+    [
+        *(name for kind in (VELOCITY, FORCE) for family in kind.families for name in family),
+        *(VELOCITY.whole, FORCE.whole, ANY_WALL, holes.FLAGS, r"[ijkxyz]|index|velocity_.*"),
+        r"p|pres(sure)?|zeta|(vort(icity)?|omega)_?[xyz]?|psi|stream_?function|speed|magnitude",
+    ]
+)
+_SAME = 0.02  # of the difference between the walls: what extrapolation to a wall may miss
+
+
+def held(file: File) -> list[str]:
+    """The names of the file's scalar fields, unless `init_names` says to ignore them."""
+    if file.names.get("rho", "").lower() == "none":
+        return []
+    known = named(file.contents, f"{_DENSITY}|{_USUAL}")
+    rows = {file.contents[name].values.size for name in named(file.contents, "[yz]")} - {1}
+
+    def is_scalar(name: str, array: Array) -> bool:
+        if is_coordinate(name, array):  # but a list T may be a profile of temperature
+            profile = array.fault is not None or array.values.size in rows
+            return leaf(name) == "T" and profile and not array.aliases
+        if name in known:
+            return bool(array.rank or array.fault)
+        labels = [slug(label.replace("/", " ")) for label in array.aliases]
+        return array.rank > 1 and not named([name, *labels], _NO_SCALAR)
+
+    return [name for name, array in file.contents.items() if is_scalar(name, array)]
+
+
+def density(along: Reading, normal: str, file: File) -> tuple[Field | None, tuple[str, ...]]:
+    """The rho that goes with the reading `along` of u, and the warnings for whoever uses it.
+
+    It never warns or fails itself, since the velocity may be all that is wanted.
+    """
+    scalars, field = held(file), None
+    found = _candidates(scalars, file)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        if len(found) == 1:
+            try:
+                field = _converted(_on_channel(found[0], along, normal, file), found[0], file)
+            except InputError as error:
+                warn(f"holds {file.label(found[0])}, which is not used: {error}")
+            scalars = [name for name in scalars if leaf(name) != leaf(found[0])]
+        if scalars:
+            choice = naming.typed(file.names | {"rho": (found if found[1:] else scalars)[0]})
+            warn(
+                f"holds {', '.join(scalars)}, which {'are' if scalars[1:] else 'is'} not used: the "
+                f"flow has one scalar, and {choice} chooses it."
+            )
+        elif file.source.init_density and not found:
+            warn("holds no scalar, so init_density is unused.")
+    return field, tuple(str(warning.message).removeprefix("init ") for warning in said)
+
+
+def _candidates(scalars: list[str], file: File) -> list[str]:
+    """The scalars with the best claim to be the density."""
+    contents, wanted = file.contents, file.source.init_density or file.source.init_with
+    found = named(scalars, _DENSITY) or named(scalars, _USUAL)
+    found = found or (scalars if wanted else [])
+    found = [name for name in found if contents[name].rank > 1 or contents[name].fault] or found
+    found = [name for name in found if "/" not in name] or found
+    return [name for name in (_DEPARTURE, "rho") if name in found][:1] or found
+
+
+def _on_channel(name: str, along: Reading, normal: str, file: File) -> Field:
+    scalar = axes.beside(file.contents, name, along)
+    scalar = axes.at_time(scalar, file.source.snapshot if scalar.times > 1 else None)
+    return layout.on_channel({name: holes.shared(scalar, along)}, normal, file)
+
+
+def _converted(field: Field, name: str, file: File) -> Field:
+    """The scalar `name` as rho. It is refused if neither the keys nor its name give its scale."""
+    physics, given, label = file.physics, file.source.init_density, file.label(name)
+    if name == "rho" and is_ours(file.contents) and not (given or file.source.init_with):
+        return field
+    members = checks.members(physics.density_spectrum(torch.cat([WALLS, field.y]))[:, 0].real)
+    with isolation.constants():
+        bottom, top, *profile = members[0].tolist()
+    walls = [0.5, -0.5] if math.isclose(bottom, top, abs_tol=1e-9) else [bottom, top]
+    given = given or _inferred_wall_values(field, name, walls, profile, file)
+    slope = (walls[0] - walls[1]) / (given[0] - given[1])
+    if named([label], _BUOYANT) and not _keeps_buoyancy(label, slope, file):
+        warn(
+            f"has {label} pushing the fluid the wrong way at ri={physics.numbers.ri:g}: check "
+            "init_density=[bottom,top], and the sign of ri."
+        )
+    spectra = slope * field.spectra
+    if name == _DEPARTURE:
+        spectra += physics.density_on(field.lattice, field.y).detach()
+    else:
+        spectra[..., 0] += walls[0] - slope * given[0]
+    return field._replace(spectra=spectra)
+
+
+def _keeps_buoyancy(label: str, slope: float, file: File) -> bool:
+    """Whether rho = `slope` times the scalar `label` pushes the fluid as that scalar does."""
+    ri = file.physics.numbers.ri
+    if named([label], _BUOYANT):
+        return (-1 if named([label], _LIGHT) else 1) * slope * ri >= 0
+    return slope > 0 or ri < 0  # rho itself, or a true density
+
+
+def _inferred_wall_values(
+    field: Field, name: str, walls: list[float], profile: list[float], file: File
+) -> list[float]:
+    """The stand-in for `init_density`: the file's values at fixed walls, or `walls` unchanged.
+
+    `walls` and `profile` are the values of `density` at the two walls and at the rows of `field`.
+    """
+    label, drop = file.label(name), walls[0] - walls[1]
+    rows = torch.cat([interpolate(field.spectra[0], field.y, WALLS), field.spectra[0]])
+    means, ripples = rows[:, 0].real.tolist(), (2**0.5 * rows[:, 1:].norm(dim=1)).tolist()
+    step, size = means[0] - means[1], max(means) - min(means) + max(ripples)
+    fits = max(abs(means[n] - walls[n]) for n in (0, 1)) <= _SAME * abs(drop)
+    if fits and _keeps_buoyancy(label, 1, file):
+        return walls
+    distinct = name != _DEPARTURE and abs(step) > 0.1 * size + 1e-9 * abs(means[0])
+    key = "init_density=[bottom,top]"
+    if distinct:
+        digits = 6 - math.ceil(math.log10(abs(step)))
+        found = [round(mean, digits) + 0.0 for mean in means[:2]]
+        key = f"init_density=[{found[0]:.12g},{found[1]:.12g}]"
+    uniform = distinct and max(ripples[:2]) <= _SAME * abs(step)
+    known = uniform and file.physics.fixed and _keeps_buoyancy(label, drop / step, file)
+    margin, is_density = abs(drop) / 4, named([name], _DENSITY)
+    low, high = min(*profile, *walls) - margin, max(*profile, *walls) + margin
+    in_range = name == _DEPARTURE or low <= min(means[2:]) <= max(means[2:]) <= high
+    if known and not (named([label], _DENSITY) and in_range and drop / step > 0):
+        warn(
+            f"has {label} as its scalar, which is shifted and scaled to match density at the fixed "
+            f"walls. To say so, or otherwise, pass '{key}'."
+        )
+        return found
+    if is_density and in_range and not named([label], _BUOYANT):
+        return walls
+    advice = f"pass '{key}', the values of {label} that stand for density at the two walls."
+    if distinct:
+        advice += " These are its means there: correct them if the layer has mixed."
+        if not _keeps_buoyancy(label, drop / step, file):
+            advice += " Its layers are the other way up, so change the sign of ri too."
+    elif name != _DEPARTURE:
+        names = {what: n for what, n in file.names.items() if what != "rho"} | {_DEPARTURE: label}
+        advice += f" If it is a departure from that profile, pass {naming.typed(names)} too."
+    if not is_density:
+        raise InputError(f"its offset and scale are not known. To use it as rho, {advice}")
+    warn(f"has {label}, which is used as rho with no offset or scale. To convert it, {advice}")
+    return walls

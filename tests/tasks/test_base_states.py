@@ -66,6 +66,44 @@ def test_a_state_that_breaks_the_walls_says_by_how_much(tmp_path, recwarn):
         small(base_state=write_state(tmp_path / "warm.npz", warmth=0.02), **keys)
 
 
+@pytest.mark.parametrize("keys", [{}, {"walls": "free_slip", **HEATED}, {"scheme": "staggered"}])
+@pytest.mark.parametrize("coarse", [{"nx": 4}, {"ny": 8}])
+def test_a_coarse_grid_is_blamed_and_not_the_walls(keys, coarse):
+    fine = small(**keys)
+    flow = fine.advance(fine.start(fine.random_control()), 0.1)
+    with pytest.warns(UserWarning) as said:
+        small(base_state=flow, **keys | coarse)
+    texts = [str(warning.message) for warning in said if "is projected" in str(warning.message)]
+    assert texts and all("finer detail than this grid" in text for text in texts)
+
+
+def test_a_state_that_diverges_or_shears_is_told_so(tmp_path):
+    fields = dict(np.load(path := write_state(tmp_path / "a.npz")))
+    del fields["rho"]
+    np.savez(path, **fields)
+    with pytest.warns(UserWarning, match="does not fit walls=free_slip"):
+        small(base_state=path, walls="free_slip", ny=8)
+    np.savez(path, **fields | {"v": 2 * fields["v"]})
+    with pytest.warns(UserWarning, match="is not divergence-free"):
+        small(base_state=path)
+
+
+def test_the_command_takes_a_state_from_two_files(cli):
+    fields = dict(np.load(write_state("plain.npz")))
+    grid, rho = {axis: fields[axis] for axis in "xy"}, fields.pop("rho")
+    np.savez("flow.npz", **fields | {name: [[fields[name]], [0 * rho]] for name in "uv"})
+    np.savez("heat.npz", **grid, T=295 + 10 * rho)
+    words = *QUICK, "density=linear", "wall_density=fixed", "ri=-0.3", "objective=nusselt"
+    keys = "init_with=heat.npz", "init_density=[300,290]", "init_trajectory=0"
+    text = cli(*words, "base_state=flow.npz", *keys, "max_iters=1", "hydra.run.dir=run").text
+    assert "base_state=flow.npz " not in text
+    Path("heat.npz").unlink()
+    cli("resume=run", "max_iters=2")
+    run = torchmix.load("run")
+    plain = run.problem.replace(base_state="plain.npz")
+    assert float(plain(run.control)) == pytest.approx(run.summary["J"], rel=1e-10)
+
+
 def test_a_problem_outlives_its_file_which_may_be_in_other_units(tmp_path):
     keys = {"density": "linear", "delta": 0.025, **HEATED}
     plain = small(base_state=write_state(tmp_path / "plain.npz"), **keys)

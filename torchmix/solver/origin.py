@@ -1,6 +1,7 @@
 """The flow before any control acts: the laminar state or a base state, and what it will become."""
 
 import math
+import re
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -28,6 +29,7 @@ from torchmix.support.errors import InputError
 _CONVECTION = {"no_slip": (0.28, 0.9), "free_slip": (0.52, 1.2)}
 _TAIL = 1e-5  # the share of a base state's spectrum that the default grid's top fifth may hold
 _ROWS = 512
+_STEP = 1e-5  # in y, of a centred difference
 _OFF_WALL, _LOST = 1e-3, 1e-4  # worth a warning: of a field's largest value; of its mean square
 
 
@@ -51,9 +53,14 @@ class BaseState:
                 f"run of an earlier release, repeat it with task=simulate init={name}."
             )
         try:
-            fields = velocities.read(replace(source, init=str(path)), physics)
+            with warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always")
+                fields = velocities.read(replace(source, init=str(path)), physics)
         except InputError as error:
             raise InputError(str(error).replace("init=", "base_state=", 1)) from None
+        for warning in said:
+            text = re.sub("^init ", lambda _: f"base_state={name} ", str(warning.message))
+            warnings.warn(text, warning.category, stacklevel=2)
         if fields[1:]:
             warnings.warn(
                 f"base_state={name} has square arrays, and is read in the order of axes that is "
@@ -69,7 +76,7 @@ class BaseState:
             else fields[0]
         )
         for remark in best.rho_remarks:
-            warnings.warn(f"base_state={name}: {remark}", stacklevel=2)
+            warnings.warn(f"base_state={name} {remark}", stacklevel=2)
         return cls(name, best)
 
     @cached_property
@@ -169,14 +176,51 @@ class BaseState:
                 _largest(lattice.planes(x, points), lattice) for x in (missed[:, -2:], given)
             )
             if lost > _LOST or held * off > _OFF_WALL * peak + 1e-6:
-                keys = f"wall_density={physics.wall_density}" if n else f"walls={physics.walls}"
+                cause, remedy = self._cause_of_loss(n, physics, weights, y, lost)
                 warnings.warn(
-                    f"base_state={self.name} does not fit {keys} on this grid, so its {what} is "
-                    f"projected. That removes {100 * lost:.3g}% of its {size}"
+                    f"base_state={self.name} {cause}, so its {what} is projected. That removes "
+                    f"{100 * min(lost, 1):.3g}% of its {size}"
                     + f", and changes it by up to {off:.3g} at the walls" * held
-                    + ": check the field, those keys, and nx, ny and nz.",
+                    + f": {remedy}.",
                     stacklevel=4,
                 )
+
+    def _cause_of_loss(
+        self, n: int, physics: Physics, weights: Tensor, y: Tensor, lost: float
+    ) -> tuple[str, str]:
+        """Why projection changes the velocity (n = 0) or the density (n = 1), and the remedy.
+
+        The grid is blamed only if the samples themselves meet the walls and are divergence-free.
+        `y` ends with the two walls, and `lost` is the share of the mean square that is removed.
+        """
+        lattice = self.samples.lattice
+        given = self._on(n, lattice, y)
+
+        def largest(spectra: Tensor) -> float:
+            return _largest(lattice.planes(spectra, lattice.points(2)), lattice)
+
+        def misses_walls(excess: Tensor) -> bool:
+            return largest(excess) > _OFF_WALL * largest(given) + 1e-6
+
+        finer = f"raise nx{', nz' * bool(physics.lz)} and ny, or leave them to their defaults"
+        grid = "has finer detail than this grid holds", finer
+        if n:
+            walls = given[:, -2:].clone()
+            walls[..., 0] -= physics.at_walls.detach() * (lattice.share[0] == 0)
+            if physics.fixed and misses_walls(walls):
+                return "does not fit wall_density=fixed", "check density and init_density"
+            return grid
+        slopes = (self._on(n, lattice, y + _STEP) - self._on(n, lattice, y - _STEP)) / (2 * _STEP)
+        slip = physics.walls == "free_slip"
+        sheared = slip and largest(slopes[::2, -2:]) > 0.05 * largest(slopes) + 1e-6
+        if sheared or misses_walls(given[1:2, -2:] if slip else given[:, -2:]):
+            return f"does not fit walls={physics.walls}", "check the field, walls and subtract_base"
+        along = [1j * k * x for k, x in zip((lattice.kx, lattice.kz), given[::2], strict=False)]
+        terms = torch.stack([slopes[1], *along])
+        divergence, whole = (mean_square(x, weights, lattice) for x in (terms.sum(0), terms))
+        if divergence > max(lost / 10, _LOST) * whole:
+            return "is not divergence-free", "check its components, axes and units"
+        return grid
 
 
 def _largest(samples: Tensor, lattice: Lattice) -> float:

@@ -48,7 +48,10 @@ def _base_state(physics: Physics, keys: dict[str, Any]) -> BaseState:
     elif isinstance(base, Velocity | stepping.Stepped):
         base = BaseState("a field", base if isinstance(base, Velocity) else base.samples())
     elif not isinstance(base, BaseState):
-        raise InputError("base_state is not valid: give a file, a run folder or a Flow.")
+        raise InputError(
+            "base_state is not valid: give a file, a run folder or a Flow. Give a second file as "
+            "init_with=."
+        )
     base.check_fits(physics)
     return base
 

@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from torchmix.cli import conf, userconfig
 from torchmix.support.errors import InputError
 
-_INPUTS = ("init", "base_state", "resume")  # paths that a sweep may vary
+_INPUTS = ("init", "init_with", "base_state", "resume")  # paths that a sweep may vary
 _PATHS = (*_INPUTS, "sweep", "hydra.run.dir", "hydra.sweep.dir")
 _GROUPS = ("launcher", "preset")
 _FILE_FLAGS = {

@@ -40,7 +40,7 @@ def mix(weights: Tensor, spectra: Tensor) -> Tensor:
 class Timed(Searched):
     """A subclass gives `default_rms`, `speeds`, `source`, `_from_action` and perhaps `meter`."""
 
-    unused: ClassVar[tuple[str, ...]] = ("k0", "snapshot", "subtract_base")
+    unused: ClassVar[tuple[str, ...]] = ("k0", "snapshot", "subtract_base", "init_density")
     default_rms: ClassVar[float]
     meter: Any = None  # (batch, t, numbers), as in `Drive`
 

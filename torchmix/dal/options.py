@@ -12,7 +12,7 @@ from torchmix.optim.base import SphereOptimizer
 from torchmix.optim.stock import Stock
 from torchmix.processes import team
 from torchmix.support import checks
-from torchmix.support.errors import InputError, suggestion
+from torchmix.support.errors import UnknownKeyError
 from torchmix.support.keys import Keys, key
 
 _HISTORY_BYTES = 2e8  # it is in every checkpoint
@@ -29,10 +29,6 @@ OPTIMISERS: dict[str, Callable[[list[Tensor]], SphereOptimizer]] = {
     "adam": partial(Stock, method="adam"),
     "sgd": partial(Stock, method="sgd"),
 }
-
-
-class UnknownOptionError(InputError, TypeError):
-    """A TypeError too, like any unexpected keyword."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -55,10 +51,6 @@ class Options(Keys):
 
     @classmethod
     def from_keywords(cls, given: dict[str, Any]) -> "Options":
-        for name in given.keys() - (known := cls.keys()):
-            raise UnknownOptionError(
-                f"{name} is not an option of optimise."
-                f"{suggestion(name, [*known, 'init', 'callback'])} "
-                f"The options are {', '.join(known)}; the physics and the grid go to Problem."
-            )
+        advice = f"The options are {', '.join(cls.keys())}; the physics and the grid go to Problem."
+        UnknownKeyError.check("optimise", given, [*cls.keys(), "init", "callback"], advice)
         return cls(**given)

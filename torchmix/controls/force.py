@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchmix.controls.acting import Meter
 from torchmix.controls.forcing import Forcing
-from torchmix.controls.timed import mix
 from torchmix.physics import Physics
 from torchmix.processes import exchange, team
 from torchmix.schemes.base import Pushed
@@ -31,8 +30,8 @@ class BodyForce(Forcing):
         if not shares[0]:
             return None
         levels = torch.stack([t[:-1], (t[:-1] + t[1:]) / 2, t[1:]], 1).flatten()
-        values = self._in_time(levels)[0] * shares.repeat_interleave(3)[:, None]
-        force = self._in_frame(mix(values, self._coefficients(batch)), levels)
+        shares = self.scheme.cast(shares.repeat_interleave(3))[:, None, None]
+        force = self._in_frame(self._sampled(batch, levels)[0] * shares, levels)
         return self.scheme.force_source(force.unflatten(1, (-1, 3)).permute(1, 2, 0, 3, 4))
 
     def _from_action(self, samples: Tensor) -> Tensor:

@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmix.controls.base import Control, report_loss
-from torchmix.controls.timed import SAME_TIME, Timed, mix
+from torchmix.controls.series import fitted_sines, interpolated, mix
+from torchmix.controls.timed import SAME_TIME, Timed
 from torchmix.grid import sampling
-from torchmix.grid.interpolation import hermite, interpolate
+from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
 from torchmix.importing import forcings
 from torchmix.importing.signal import Signal
@@ -22,13 +23,15 @@ from torchmix.importing.source import Source
 from torchmix.physics import Physics
 from torchmix.schemes.snapshots import Snapshots
 from torchmix.storage import arrays
-from torchmix.support import checks, isolation
+from torchmix.support import checks, isolation, memory
 from torchmix.support.errors import InputError
 
 _FEWEST_TIMES = 129  # at which a forcing is sampled
 _NEGLIGIBLE = 1e-7  # a share of a file's mean square
 _FASTEST = 2.0  # radians in a time step, of a forcing that the step can follow
 _EVERY_K = 1e9
+_AT_ONCE = 2**22  # spectral values of each component, that are computed together
+_COPIES = 4  # of its samples, that writing a forcing holds at the peak
 
 
 class Forcing(Timed, Control):
@@ -60,26 +63,56 @@ class Forcing(Timed, Control):
             signal.t.numpy(), x, signal.y.numpy(), fields, z if lattice.spanwise else None
         )
 
-    def _signal(self, control: Tensor, t: Tensor, rows: int, cell: Lattice) -> Signal:
-        """On the fewest modes of `cell` that hold it."""
-        lattice, y = self.scheme.lattice, self.heights(rows)
+    def _least(self, cell: Lattice) -> Lattice:
+        """The fewest modes of `cell` that hold the forcing."""
+        lattice = self.scheme.lattice.unshared
         waves = (
-            abs(w[lattice.unshared.within(self._reach)]).max() // r
-            for w, r in zip(lattice.unshared.waves, cell.repeats, strict=True)
+            abs(w[lattice.within(self._reach)]).max() // r
+            for w, r in zip(lattice.waves, cell.repeats, strict=True)
         )
         along, across = (int(most) + 1 for most in waves)
-        least = replace(cell, counts=(along, across))
-        spectra = least.take(self._spectra(control[None], y), lattice)
-        weights = self._in_time(t)[0] * self._on(t)[:, None]
-        return Signal(t, y, mix(weights, spectra), least)
+        return replace(cell, counts=(along, across))
+
+    def _signal(self, control: Tensor, t: Tensor, rows: int, cell: Lattice) -> Signal:
+        """The forcing at the times `t`, on the fewest modes of `cell` that hold it."""
+        y, least = self.heights(rows), self._least(cell)
+        parts = control.split(max(1, _AT_ONCE // (len(y) * self.scheme.lattice.unshared.size)))
+        spectra = torch.cat(
+            [least.take(self._spectra(part[None], y), self.scheme.lattice) for part in parts], 1
+        )
+        values = torch.cat([mix(b.values, spectra[:, b.used]) for b in self._in_time(t)], 1)
+        return Signal(t, y, values.mul_(self._on(t)[:, None, None]), least)
+
+    @property
+    def _file_rows(self) -> int:
+        ny = self.scheme.setup.ny
+        return 2 * ny + 1 if self.scheme.lattice.spanwise else max(257, 4 * ny + 1)
+
+    def _file_times(self) -> Tensor:
+        if self.times:
+            return torch.tensor(self.times, dtype=torch.float64)
+        count = max(_FEWEST_TIMES, 16 * self.shape[0] + 1) // (1 + self.scheme.lattice.spanwise) | 1
+        return torch.linspace(0, self.end, count, dtype=torch.float64)
+
+    def bytes_to_write(self, times: int) -> int:
+        """About the memory that `write` needs for a forcing with so many sample times."""
+        points = math.prod(self._least(self.scheme.lattice.whole).points(2, 8))
+        fields = len(self.names[: 2 + self.scheme.lattice.spanwise])
+        return _COPIES * 8 * fields * times * len(self.heights(self._file_rows)) * points
+
+    def check_file_fits(self) -> None:
+        """Raise now, and not after the run, if `write` would run out of memory."""
+        times = len(self._file_times())
+        keys = {"forcing_modes": self.shape[0], "forcing_k": self.physics.forcing_k}
+        keys = {"times in init": times} if self.times else keys
+        memory.check_fits(
+            self.file, self.bytes_to_write(times), keys | {"ny": self.scheme.setup.ny}
+        )
 
     def write(self, path: Path, control: Tensor) -> None:
-        lattice, ny = self.scheme.lattice, self.scheme.setup.ny
-        count = max(_FEWEST_TIMES, 16 * self.shape[0] + 1) // (1 + lattice.spanwise) | 1
-        t = torch.linspace(0, self.end, count, dtype=torch.float64)
-        t = torch.tensor(self.times, dtype=t.dtype) if self.times else t
-        rows = 2 * ny + 1 if lattice.spanwise else max(257, 4 * ny + 1)
-        arrays.write_forcing(path, self._signal(control, t, rows, lattice.whole), self.names)
+        cell = self.scheme.lattice.whole
+        signal = self._signal(control, self._file_times(), self._file_rows, cell)
+        arrays.write_forcing(path, signal, self.names)
 
     @classmethod
     def read(cls, source: Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
@@ -123,17 +156,16 @@ class Forcing(Timed, Control):
     def _fitted(self, signal: Signal) -> Tensor:
         spectra = partial(interpolate, signal.spectra, signal.y)
         t, channels = signal.t, self._nearest(spectra, signal.lattice, self.scheme)
-        if len(self.times) == len(t) and t.new_tensor(self.times).equal(t):
+        if self.times:
+            if not (times := t.new_tensor(self.times)).equal(t):
+                channels = interpolated(t, channels, times)
             return self._control(pad(channels[1:], (0, 0, 0, 0, 1, 0)) if self.pinned else channels)
         count, gaps = self.shape[0], t.diff()
         if abs(t[-1] / self.end - 1) > SAME_TIME or gaps.max() > self.end / (2 * count):
             dense = torch.linspace(0, self.end, 16 * count + 1, dtype=t.dtype)
             dense = torch.cat([dense, t[t < self.end]]).unique()
-            weights = hermite(t, dense.clamp(max=t[-1]))[0] * (dense <= t[-1])[:, None]
-            t, channels = dense, mix(weights, channels[None])[0]
-        root = (pad(t.diff(), (0, 1)) + pad(t.diff(), (1, 0))).sqrt()  # least squares over time
-        fit = torch.linalg.pinv(root[:, None] * self._in_time(t)[0]) * root
-        return self._control(mix(fit, channels[None])[0])
+            t, channels = dense, interpolated(t, channels, dense)
+        return self._control(fitted_sines(count, t, channels))
 
     def project(self, fields: Signal, name: object) -> Tensor:
         across = sampling.across(self.scheme.setup.ny, 4)

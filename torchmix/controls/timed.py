@@ -10,6 +10,7 @@ turns the sphere of fixed r.m.s. into a ball.
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -17,24 +18,20 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
 
 from torchmix.controls.acting import Drive
 from torchmix.controls.searched import Searched, smoothing, with_energy
-from torchmix.grid.interpolation import hermite
+from torchmix.controls.series import Block, cubics, mix, sines
 from torchmix.physics import Physics, Scales
 from torchmix.processes import team
-from torchmix.support import checks
+from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError
 
 _NOISE_SINES, _NOISE_MODES = 64, ((256, 1), (64, 16))  # in t; along x and z, in 2D and in 3D
+_RMS_SAMPLES = 4096  # in time, unless the forcing has over a quarter as many of its own
+_STORED_SINES = 128  # of more, the backward pass recomputes the value of each at each time step
 SAME_TIME = 1e-9  # times closer than this, relatively, are one
-
-
-def mix(weights: Tensor, spectra: Tensor) -> Tensor:
-    """Real `weights` (t, j) times complex `spectra` (batch, j, channels, modes)."""
-    pairs = torch.view_as_real(spectra.resolve_conj())
-    mixed = weights.to(pairs.dtype).to(pairs.device) @ pairs.flatten(2)
-    return torch.view_as_complex(mixed.unflatten(2, pairs.shape[2:]))
 
 
 class Timed(Searched):
@@ -88,14 +85,10 @@ class Timed(Searched):
     def energy(self) -> float:
         return self.physics.rms**2 / 2
 
-    def _in_time(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """The functions of t and their slopes, (len(t), count); past `end`, those at `end`."""
+    def _in_time(self, t: Tensor) -> Iterator[Block]:
+        """The functions of t, a block of times after another; past `end`, as they are at `end`."""
         t = t.clamp(max=self.end)
-        if self.times:
-            return hermite(torch.tensor(self.times, dtype=t.dtype), t)
-        rates = torch.arange(1, self.shape[0] + 1, dtype=t.dtype) * (math.pi / self.end)
-        angles = t[:, None] * rates
-        return math.sqrt(2) * angles.sin(), math.sqrt(2) * rates * angles.cos()
+        return cubics(self.times, t) if self.times else sines(self.shape[0], self.end, t)
 
     def _on(self, t: Tensor) -> Tensor:
         return t <= self.end * (1 + SAME_TIME)
@@ -105,9 +98,31 @@ class Timed(Searched):
         turn = t[:, None, None] * self.scheme.lattice.kx[self.held] * self.scheme.frame
         return spectra * self.scheme.cast(torch.exp(1j * turn))
 
+    def _sampled(self, batch: Tensor, t: Tensor, rates: bool = False) -> list[Tensor]:
+        """The forcing, and with `rates` its time derivative; past `end`, as they are at `end`.
+
+        Each is (batch, t, channels, own modes), in the frame of the walls.
+        """
+
+        def sample(batch: Tensor) -> list[Tensor]:
+            parts = []
+            for used, *matrices in self._in_time(t):
+                terms = self._coefficients(batch[:, used])
+                parts.append([mix(matrix, terms) for matrix in matrices[: 1 + rates]])
+            return [torch.cat(blocks, 1) for blocks in zip(*parts, strict=True)]
+
+        many = not self.times and batch.shape[1] > _STORED_SINES
+        if (
+            many
+            and batch.requires_grad
+            and not (isolation.transformed() or isolation.forward_mode())
+        ):
+            return checkpoint(sample, batch, use_reentrant=False, preserve_rng_state=False)
+        return sample(batch)
+
     def _at(self, batch: Tensor, t: Tensor) -> Tensor:
-        """(batch, t, channels, own modes), in the frame of the walls."""
-        return mix(self._in_time(t)[0] * self._on(t)[:, None], self._coefficients(batch))
+        """(batch, t, channels, own modes), in the frame of the walls; zero past `end`."""
+        return self._sampled(batch, t)[0] * self.scheme.cast(self._on(t))[:, None, None]
 
     def action(self, samples: Tensor) -> tuple[Tensor, float]:
         """What `Problem.advance` takes, as (batch, channels, own modes); and about its r.m.s."""
@@ -140,10 +155,22 @@ class Timed(Searched):
         padding = 0, 0, 0, self.channels - channels, 0, self.shape[0] - count
         return with_energy(self._control(pad(amplitude[..., self.held], padding)), 1.0)
 
-    def summary(self, control: Tensor) -> dict[str, Any]:
-        t = torch.linspace(0, min(self.end, self.physics.horizon), 2049, dtype=torch.float64)
-        values, flat = self._in_time(t)[0], control.detach().cpu().double()
+    def _rms(self, control: Tensor) -> float:
+        """The forcing's r.m.s. over [0, horizon]."""
+        flat, horizon = control.detach().cpu().double(), self.physics.horizon
         flat = flat[..., : flat.shape[-1] - self._slack].flatten(1)
-        squares = ((values @ team.total(flat @ flat.T)) * values).sum(1)
-        rms = math.sqrt(max(0.0, float(torch.trapezoid(squares, t))) / self.physics.horizon)
-        return super().summary(control) | {"forcing_rms": rms}
+        if not self.times:  # the sines are orthonormal
+            return math.sqrt(team.total(flat.square().sum()))
+        nodes, parts = flat.new_tensor(self.times), max(4, _RMS_SAMPLES // len(self.times))
+        t = nodes[:-1, None] + nodes.diff()[:, None] * torch.arange(parts) / parts
+        t = torch.cat([t[t < horizon], nodes[-1:].clamp(max=horizon)])
+        squares = torch.cat(
+            [
+                ((values @ (flat[used] @ flat[used].T)) * values).sum(1)
+                for used, values, _ in self._in_time(t)
+            ]
+        )
+        return math.sqrt(max(0.0, float(team.total(torch.trapezoid(squares, t)))) / horizon)
+
+    def summary(self, control: Tensor) -> dict[str, Any]:
+        return super().summary(control) | {"forcing_rms": self._rms(control)}

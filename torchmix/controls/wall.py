@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchmix.controls.acting import Meter
 from torchmix.controls.forcing import Forcing
-from torchmix.controls.timed import mix
 from torchmix.grid.interpolation import Profile
 from torchmix.grid.lattice import Lattice
 from torchmix.physics import WALLS, Physics, Scales
@@ -85,11 +84,11 @@ class AtWalls(Forcing):
     def source(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Tensor | None:
         if not self._on(t[0]):
             return None
-        scheme, dt, coefficients = self.scheme, float(t[1] - t[0]), self._coefficients(batch)
-        values, slopes = self._in_time(t)
-        speed = self._in_frame(mix(values * self._on(t)[:, None], coefficients), t)
+        scheme, dt = self.scheme, float(t[1] - t[0])
+        values, slopes = self._sampled(batch, t, rates=True)
+        speed = self._in_frame(values * scheme.cast(self._on(t))[:, None, None], t)
         drift = scheme.cast(1j * scheme.lattice.kx[self.held] * scheme.frame)
-        rate = self._in_frame(mix(slopes, coefficients), t) + drift * speed
+        rate = self._in_frame(slopes, t) + drift * speed
         before, after = speed[:, :-1], speed[:, 1:]
         mean = (after - before) / dt
         moving = self._on(t[1:]).to(batch.device)[:, None, None]

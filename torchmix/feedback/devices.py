@@ -1,7 +1,8 @@
 """Sensors and actuators. Along x or z, n of them sit at the middles of n equal parts of a cell."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -41,17 +42,16 @@ _heights = partial(_several, partial(_within, -1, 1))
 
 
 @lru_cache(16)
-def _waves(lattice: Lattice, counts: tuple[int, int]) -> Tensor:
-    """Each mode at the middles of so many parts along x and z: (mode, [z], x)."""
+def _waves(lattice: Lattice, counts: tuple[int, int]) -> list[Tensor]:
+    """Each mode at the middles of so many parts: (mode, x), and (mode, z)."""
     with isolation.constants():
-        along, across = (
+        turns = (
             torch.from_numpy(waves / repeats)[:, None]
             * (torch.arange(count).double() + 0.5)
             / count
             for waves, repeats, count in zip(lattice.waves, lattice.repeats, counts, strict=True)
         )
-        turns = along[:, None] + across[..., None] if lattice.spanwise else along
-        return torch.exp(2j * math.pi * turns)
+        return [torch.exp(2j * math.pi * each) for each in turns]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -85,8 +85,11 @@ class Sensors(Keys):
         spectra = scheme.at_rest(
             torch.cat([fields[name] for name in self.sensor_fields], 1), flow.t
         )
-        waves = scheme.cast(_waves(scheme.lattice, (self.sensors, self.sensors_z)))
-        return torch.tensordot(spectra * scheme.multiplicity, waves, 1).real
+        along, across = map(scheme.cast, _waves(scheme.lattice, (self.sensors, self.sensors_z)))
+        spectra = spectra * scheme.multiplicity
+        if scheme.lattice.spanwise:
+            spectra = spectra[..., None, :] * across.T
+        return (spectra @ along).real
 
 
 @lru_cache(16)
@@ -100,8 +103,9 @@ def _patches(count: int, edge: float, waves: int, points: int) -> Tensor:
         a = (2 * math.pi * edge / count * m).clamp(min=1e-4)
         sizes = torch.sinc(m / count) / count * (1 + (m > 0))
         sizes[1:] *= (3 * (a.sin() - a * a.cos()) / a**3)[1:] if edge else 1
-        x, middles = (torch.arange(n, dtype=torch.float64) / n for n in (points, count))
-        return torch.cos(2 * math.pi * (x - middles[:, None] - 0.5 / count)[..., None] * m) @ sizes
+        middles = (torch.arange(count, dtype=torch.float64)[:, None] + 0.5) / count
+        spectra = sizes * torch.exp(-2j * math.pi * middles * m)
+        return torch.fft.ifft(spectra, points, norm="forward").real.contiguous()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -129,7 +133,9 @@ class Actuators(Keys):
     zero_mean: bool = key(
         False, checks.flag, "make the actuators of each wall or layer sum to zero"
     )
-    action_interval: float = key(0.5, checks.fixed, "the time between actions")
+    action_interval: float = key(
+        0.5, checks.fixed, "the time between actions; it should divide horizon"
+    )
 
     def suited(self, keys: dict[str, Any]) -> dict[str, Any]:
         """The arguments of a `Problem`, such that its default grid and step suit the limit."""
@@ -137,6 +143,18 @@ class Actuators(Keys):
             return keys
         share = 1 if keys.get("control") == "force" else len(_WALLS[self.actuator_walls]) / 2
         return keys | {"forcing_rms": _USUAL * self.action_limit * math.sqrt(share)}
+
+    @contextmanager
+    def naming_action_limit(self) -> Iterator[None]:
+        """Name action_limit in a refusal of the forcing_rms that `suited` derived from it."""
+        try:
+            yield
+        except InputError as error:
+            if self.action_limit is None or "forcing_rms" not in str(error):
+                raise
+            raise InputError(
+                f"{error} forcing_rms defaults from action_limit={self.action_limit:g}."
+            ) from None
 
     def shape(self, problem: Problem) -> tuple[int, ...]:
         """Of one flow's command: (channel, [z], x).

@@ -1,6 +1,9 @@
 """The closed loop: from a start at t = 0 to the horizon, a policy reads the flow and acts on it."""
 
+import math
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -12,6 +15,7 @@ from torchmix.objectives.costs import Cost
 from torchmix.objectives.flow import Flow
 from torchmix.problem import Problem
 from torchmix.schemes.base import count_steps
+from torchmix.schemes.resolution import MAX_STEPS
 from torchmix.solver import stepping
 from torchmix.solver.cost import Tally
 from torchmix.solver.stepping import Stepped
@@ -20,6 +24,7 @@ from torchmix.support.errors import DivergenceError, InputError
 Policy = Callable[[Tensor], Tensor]
 Observer = Callable[[Stepped], object]
 _FEWEST_STEPS = 3  # of an action, for a running cost to be integrated at the fourth order
+_ROUNDING = 1e-5  # relatively: a time that is typed to six figures is not changed
 
 
 class Episodes:
@@ -33,10 +38,24 @@ class Episodes:
     def __init__(self, problem: Problem, sensors: Sensors, actuators: Actuators, clock: bool):
         if problem.objective.departure:
             raise InputError("A policy cannot be trained for an objective with departure: drop it.")
-        self.sensors, self.actuators, self.clock = sensors, actuators, clock
-        self.length = count_steps(problem.physics.horizon, actuators.action_interval)
-        self.interval = problem.physics.horizon / self.length
+        horizon, asked = problem.physics.horizon, actuators.action_interval
+        self.length = count_steps(horizon, max(asked, horizon / MAX_STEPS))
+        self.interval = horizon / self.length
         steps = max(_FEWEST_STEPS, count_steps(self.interval, problem.grid.dt))
+        if self.length * steps > MAX_STEPS:
+            raise InputError(
+                f"action_interval={asked:g} makes {horizon / asked:.3g} actions of {steps} time "
+                f"steps up to horizon={horizon:g}, past the limit of {MAX_STEPS} steps: raise "
+                "action_interval or lower horizon."
+            )
+        if not math.isclose(self.interval, asked, rel_tol=_ROUNDING):
+            warnings.warn(
+                f"action_interval={asked:g} does not divide horizon={horizon:g}, so the actions "
+                f"are {self.interval:.6g} apart. To keep it, give horizon={self.length * asked:g}.",
+                stacklevel=2,
+            )
+        self.sensors, self.clock = sensors, clock
+        self.actuators = replace(actuators, action_interval=self.interval)
         self.problem = problem.replace(**problem.grid.sizes, dt=self.interval / steps)
         channels, *places = sensors.shape(problem)
         self.readings, self.commands = (channels + clock, *places), actuators.shape(problem)
@@ -44,6 +63,19 @@ class Episodes:
 
     def on(self, problem: Problem) -> "Episodes":
         return Episodes(problem, self.sensors, self.actuators, self.clock)
+
+    def training_length(self, training_horizon: float | None) -> int:
+        """The number of actions up to `training_horizon`. It warns if they end at another time."""
+        if training_horizon is None:
+            return self.length
+        length = count_steps(min(training_horizon, self.problem.physics.horizon), self.interval)
+        if not math.isclose(length * self.interval, training_horizon, rel_tol=_ROUNDING):
+            warnings.warn(
+                f"training_horizon={training_horizon:g} is not the time of an action within "
+                f"horizon, so training starts afresh at t = {length * self.interval:.6g}.",
+                stacklevel=2,
+            )
+        return length
 
     def read(self, flow: Flow) -> Tensor:
         """The clock is a last channel, which goes from -1 to 1."""

@@ -1,28 +1,30 @@
 """The default policy: one small network, which each actuator applies to the readings around it."""
 
 import math
-from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 
-def _resampling(count: int, points: int) -> Tensor:
-    """(count, points): trigonometric interpolation between the middles of equal parts."""
-    m = torch.arange(count // 2 + 1, dtype=torch.float64)
-    old, new = ((torch.arange(n, dtype=m.dtype) + 0.5) / n for n in (count, points))
-    shares = (1 + ((m > 0) & (2 * m < count))) / m.new_tensor(count)
-    return torch.cos(2 * math.pi * (new - old[:, None])[..., None] * m) @ shares
+def _resampled(values: Tensor, points: int) -> Tensor:
+    """Trigonometric interpolation along the last axis, to the middles of `points` equal parts."""
+    if (count := values.shape[-1]) == points:
+        return values
+    m = torch.arange(count // 2 + 1, dtype=values.dtype, device=values.device)
+    shares = 1 + ((m > 0) & (2 * m < count))
+    shift = torch.exp(1j * math.pi * m * (1 / points - 1 / count))
+    spectrum = torch.fft.rfft(values, norm="forward") * shares * shift
+    return torch.fft.ifft(spectrum, points, norm="forward").real
 
 
-def _neighbours(counts: tuple[int, ...], reach: int | None) -> Tensor:
-    """(actuator, neighbour): the flat indices of those within `reach` of each, in one order."""
-    places = torch.arange(math.prod(counts)).view(counts)
-    shifts = (
-        range(n) if reach is None or 2 * reach >= n else range(-reach, reach + 1) for n in counts
-    )
-    axes = tuple(range(len(counts)))
-    return torch.stack([places.roll(shift, axes).flatten() for shift in product(*shifts)], 1)
+def _offsets(counts: tuple[int, ...], reach: int | None) -> Tensor:
+    """The flat indices of the periodic shifts from an actuator to those within `reach` of it."""
+    offsets = torch.zeros(1, dtype=torch.long)
+    for n in counts:
+        first, last = (0, n - 1) if reach is None or 2 * reach >= n else (-reach, reach)
+        offsets = (offsets[:, None] * n + torch.arange(first, last + 1) % n).flatten()
+    return offsets
 
 
 def _places(counts: tuple[int, ...]) -> Tensor:
@@ -51,16 +53,13 @@ class Shared(nn.Module):
         super().__init__()
         self._commands = commands
         self._each = [math.ceil(n / m) for n, m in zip(readings[1:], commands[1:], strict=True)]
-        for axis, each in enumerate(self._each, 1):
-            matrix = _resampling(readings[axis], each * commands[axis])
-            self.register_buffer(f"resampling_{axis}", matrix, persistent=False)
-        self.register_buffer("neighbours", _neighbours(commands[1:], reach), persistent=False)
+        self.register_buffer("offsets", _offsets(commands[1:], reach), persistent=False)
         self.register_buffer("scales", scales.view(-1, *[1] * len(self._each)))
-        inputs = readings[0] * math.prod(self._each) * self.get_buffer("neighbours").shape[1]
+        inputs = readings[0] * math.prod(self._each) * len(self.get_buffer("offsets"))
         places = _places(commands[1:])
         self.register_buffer("places", places if placed else places[:, :0], persistent=False)
         inputs += self.get_buffer("places").shape[1]
-        self.hidden = nn.Sequential(
+        self.hidden: Any = nn.Sequential(
             nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
         )
         self.last, self.direct = (
@@ -70,15 +69,34 @@ class Shared(nn.Module):
         for parameter in (*self.last.parameters(), *self.direct.parameters()):
             nn.init.zeros_(parameter)
 
+    def _convolved(self, seen: Tensor, weights: Tensor) -> Tensor:
+        """At each actuator, `weights` (output, neighbour, channel) times its neighbours' readings.
+
+        `seen` is (batch, channel, [z], x), and the result (batch, actuator, output). By FFT, since
+        a copy of the neighbours for each actuator would grow as the square of their number.
+        """
+        counts, axes = self._commands[1:], tuple(range(2, seen.ndim))
+        kernel = weights.new_zeros(len(weights), seen.shape[1], math.prod(counts))
+        kernel = kernel.index_copy(2, self.get_buffer("offsets"), weights.mT).unflatten(2, counts)
+        spectra = (torch.fft.rfftn(field, dim=axes) for field in (seen, kernel))
+        products = torch.einsum("bc...,oc...->bo...", *spectra)
+        return torch.fft.irfftn(products, counts, axes).flatten(2).mT
+
     def forward(self, readings: Tensor) -> Tensor:
-        scales = self.get_buffer("scales")
+        scales, places = self.get_buffer("scales"), self.get_buffer("places")
         seen = readings.to(scales.dtype) / scales
         for axis, each in enumerate(self._each, 1):  # an actuator's own sensors become channels
-            seen = seen.movedim(axis + 1, -1) @ self.get_buffer(f"resampling_{axis}")
+            seen = _resampled(seen.movedim(axis + 1, -1), each * self._commands[axis])
             seen = seen.unflatten(-1, (-1, each)).movedim((-1, -2), (1, axis + 2)).flatten(1, 2)
-        seen = seen.flatten(2).mT[:, self.get_buffer("neighbours")].flatten(2)
+        first, *later = self.hidden
+        weights = torch.cat([first.weight, self.direct.weight])
+        inputs = weights.shape[1] - places.shape[1]
         # Adam moves every weight alike, so a sum over many inputs is scaled down.
-        seen = seen * min(1, 8 / math.sqrt(seen.shape[-1]))
-        seen = torch.cat([seen, self.get_buffer("places").expand(len(seen), -1, -1)], -1)
-        commands = self.last(self.hidden(seen)) + self.direct(seen)
-        return commands.mT.unflatten(2, self._commands[1:])
+        seen = seen * min(1, 8 / math.sqrt(inputs))
+        sums = self._convolved(seen, weights[:, :inputs].unflatten(1, (-1, seen.shape[1])))
+        sums = sums + places @ weights[:, inputs:].T
+        hidden, direct = sums.split([len(first.bias), self._commands[0]], -1)
+        hidden = hidden + first.bias
+        for layer in later:
+            hidden = layer(hidden)
+        return (self.last(hidden) + direct).mT.unflatten(2, self._commands[1:])

@@ -5,13 +5,24 @@ import torch
 from torch import Tensor
 
 from torchmix.controls import Control
+from torchmix.controls.forcing import Forcing
 from torchmix.feedback.episodes import Episodes
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
 from torchmix.solver.stepping import Stepped
 from torchmix.storage.arrays import Series
+from torchmix.support import memory
 
 _FRAMES = 101
 _SAMPLES = 8  # of each action: with so many, cubics through them stay close to its line
+
+
+def check_forcing_fits(episodes: Episodes) -> None:
+    """Raise now, and not after training, if an episode's forcing is too long to be written."""
+    problem, space = episodes.problem, episodes.problem.space
+    assert isinstance(space, Forcing)
+    keys = {"action_interval": episodes.interval, "horizon": problem.physics.horizon}
+    remedy = "raise action_interval, or lower horizon or forcing_k"
+    memory.check_fits(space.file, space.bytes_to_write(_SAMPLES * episodes.length), keys, remedy)
 
 
 class Record:

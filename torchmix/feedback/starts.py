@@ -11,12 +11,14 @@ from torch import Tensor
 from torchmix.controls.initial import InitialVelocity
 from torchmix.physics import Scales
 from torchmix.problem import Problem
+from torchmix.schemes import resolution
 from torchmix.solver.stepping import Acts, Stepped
 from torchmix.support import checks
 from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
 
 _OTHER_WAVES = 0.1  # their amplitude beside start_waves
+_NO_TIME = 1e-12  # a spin_up that is too short for a time step
 _OTHER_SEEDS = 2**31  # Torch keeps 32 bits of a seed
 
 
@@ -37,10 +39,15 @@ class Starts(Keys):
     )
     start_shift: bool = key(True, checks.flag, "shift each start along the walls, at random")
 
+    def check_spin_up(self, problem: Problem) -> None:
+        """Raise if `spin_up` takes more time steps than a solve may."""
+        resolution.check_steps("spin_up", self.spin_up, problem.grid.dt)
+
     @torch.no_grad()
     def draw(self, problem: Problem, seeds: Iterable[int]) -> Stepped:
         """A batch at t = 0. A seed gives the same start on any grid, and in any batch."""
         seeds = [checks.integer("seed", seed, 0, 2**53) for seed in seeds]
+        self.check_spin_up(problem)
         scheme, lattice = problem.scheme, problem.lattice
         noise = _noise(problem, seeds)
         if self.start_waves:
@@ -48,7 +55,7 @@ class Starts(Keys):
         origin = problem.solver.origin()
         velocity = scheme.velocity_coefficients(origin) + math.sqrt(problem.physics.k0) * noise
         flow = _packed(problem, velocity, scheme.density_coefficients(origin))
-        if self.spin_up:
+        if self.spin_up > _NO_TIME:
             flow = problem.advance(flow, self.spin_up)  # type: ignore[assignment]
         velocity, density = (
             scheme.at_rest(coefficients(flow._state), flow.t)

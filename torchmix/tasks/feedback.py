@@ -1,9 +1,11 @@
 """`task=feedback`: train a policy, score it, and write its run."""
 
 import logging
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchmix.feedback.episodes import Observer
-from torchmix.feedback.record import Record
+from torchmix.feedback.episodes import Episodes, Observer
+from torchmix.feedback.record import Record, check_forcing_fits
 from torchmix.feedback.scoring import Trained, score
 from torchmix.feedback.training import Feedback, Training
 from torchmix.plots import feedback as plots
@@ -29,6 +31,7 @@ from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
 _LOG_EVERY, _BOARD_STRIDE = 25, 5
+_PICTURE_ROWS = 1000  # the most times in forcing.png, which has fewer pixels
 
 
 def prepared(
@@ -39,6 +42,7 @@ def prepared(
         raise InputError(f"policy={settings.policy} must give a torch.nn.Module.")
     keys = Feedback.among(vars(settings) | ({} if own is None else {"policy": own}))
     training = Training(problem, keys, settings.seed)
+    check_forcing_fits(training.episodes)
     if saved:
         training.load_state_dict(saved["loop"])
     elif settings.init:
@@ -68,7 +72,7 @@ def run(training: Training, job: Job) -> float:
         "Running in %s\nAn episode has %d actions. Training is on %s modes, and J on %s.",
         *(job.folder, episodes.length, training.practice.problem.grid, episodes.problem.grid),
     )
-    settings = outputs.resolved(job.settings, episodes.problem)
+    settings = outputs.resolved(_as_run(job.settings, episodes), episodes.problem)
     with _each_warning_once(), closing(Board(job.folder, settings)) as board:
         _train(session, training, board)
         torch.set_num_threads(job.threads.choose(episodes.problem))
@@ -103,8 +107,15 @@ def _train(session: Session, training: Training, board: Board) -> None:
     session.save(training)
 
 
+def _as_run(settings: Settings, episodes: Episodes) -> Settings:
+    """The settings, with the action_interval that was used."""
+    if math.isclose(settings.action_interval, episodes.interval):
+        return settings
+    return replace(settings, action_interval=episodes.interval)
+
+
 def _summary(settings: Settings, found: Trained) -> dict[str, Any]:
-    problem = found.episodes.problem
+    problem, settings = found.episodes.problem, _as_run(settings, found.episodes)
     return {
         "objective": problem.objective.name,
         "maximised": problem.objective.maximise,
@@ -141,7 +152,9 @@ def _write(job: Job, found: Trained, acted: Record, idle: Record, board: Board) 
     if found.history:
         style.save(plots.training(found.history), folder, "training")
     style.save(plots.episode(series, len(starts)), folder, "episode")
-    acting = space.film(control, np.linspace(0, end, 2 * found.episodes.length + 1))
+    acting = space.film(
+        control, np.linspace(0, end, min(2 * found.episodes.length, _PICTURE_ROWS) + 1)
+    )
     assert acting
     style.save(forcing.figure(acting, series, lx), folder, "forcing")
     pairs = []

@@ -138,3 +138,11 @@ def test_it_resumes_from_every_iteration(keys):
         state = copy.deepcopy(search.state_dict())
     assert search.finished and search.history == whole.history
     assert torch.equal(search.least.control, whole.least.control)
+
+
+def test_a_very_small_threshold_is_bracketed():
+    """The flow is linear, so the best energy is in proportion to k0."""
+    problem = small("energy", **TINY, k0=1e-10)
+    search = searched(problem, 1e-4 * torchmix.optimise(problem).J)
+    assert not search.needless and not search.below_floor
+    assert 0.999 * search.failed.size < 1e-14 < 1.001 * search.least.size < 1.02e-14

@@ -94,3 +94,10 @@ def test_the_minimal_seed_of_couette_flow(cli):
     found = summary("run")
     assert found["threshold"] <= 5e-5 and found["threshold_closed"]
     assert found["threshold_confirmed"] and own_cost("run") >= 0.02
+
+
+def test_a_threshold_below_the_floor_is_not_zero(cli):
+    text = cli(*ENERGY, "dtype=float32", "k0=1e-9", "target=1e-12").text
+    found = summary("run")
+    assert found["J_unstirred"] < 1e-12 < found["J"] and "above 0 but below" in text
+    assert found["threshold"] == pytest.approx(5e-11) and not found["threshold_closed"]

@@ -32,6 +32,7 @@ _MARGIN = 1.002  # over the forecast, of a size that is meant to reach the targe
 _SHRINK, _GROW, _LEAP = 0.7, 4.0, 100.0  # factors in energy: usual, and the most in one step
 # Strengths, as speeds: the flow is linear; it is surely not; the stir outruns the base flow.
 _FAINT, _STRONG, _STRONGEST = 1e-5, 0.14, 1.0
+_FAINTEST = {"float64": 1e-12, "float32": _FAINT}  # the weakest stir that is tried, as a speed
 _NUDGE = 0.15  # of the amplitude: a weak optimum has symmetries that a strong one should break
 _POLISH = 100  # iterations
 _SCOUT_TOL = 1e-4
@@ -129,9 +130,20 @@ class Threshold:
 
     @property
     def needless(self) -> bool:
-        """Whether the target is met with no stir, or with the faintest."""
-        faint = (least := self.least) is not None and least.size <= self._size_at(_FAINT)
-        return faint or (self.unstirred is not None and self.reaches(self.unstirred))
+        """Whether the target is met with no stir; for a gain, in the linear limit."""
+        return self.unstirred is not None and self.reaches(self.unstirred)
+
+    @property
+    def floor(self) -> float:
+        """The least size that is tried: round-off in the base flow would swamp a smaller one."""
+        return self._size_at(_FAINTEST[self.problem.numerics.dtype])
+
+    @property
+    def below_floor(self) -> bool:
+        """Whether the target needs a stir, but every size down to the `floor` has reached it."""
+        least, failed = self.least, self.failed
+        bounded = failed is not None and failed.aim != "linear"
+        return least is not None and least.size <= self.floor and not (self.needless or bounded)
 
     def _number(self, trial: Trial) -> int:
         return next(n for n, other in enumerate(self.trials) if other is trial)
@@ -148,13 +160,14 @@ class Threshold:
         """The next search, if any is needed."""
         if self.unstirred is None:
             return Plan(self._size_at(_FAINT), aim="linear")
-        if self.needless or self.blown:
+        if self.needless or self.below_floor or self.blown:
             return None
         least, failed = self.least, self.failed
         if failed is None or failed.aim == "linear":
             if least is None:
                 return Plan(self._lead or self._guess)
-            return Plan((self._edged if self._lead else self._shrunk)(least), self._number(least))
+            size = self._edged(least) if self._lead else self._shrunk(least)
+            return Plan(max(size, self.floor), self._number(least))
         if least is None:
             return self._grow(failed)
         if self._forecast(failed) * _MARGIN**2 < least.size:
@@ -168,7 +181,7 @@ class Threshold:
         factor = _SHRINK**self._root
         if least.parent is not None and not least.iterations:
             factor = min(factor, (least.size / self.trials[least.parent].size) ** 2)
-        return max(least.size * max(factor, _LEAP**-self._root), self._size_at(_FAINT))
+        return least.size * max(factor, _LEAP**-self._root)
 
     def _edged(self, least: Trial) -> float:
         """From the scout's answer, which should be near, the strides are 1%, 2%, 4% and so on."""

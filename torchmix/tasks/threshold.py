@@ -47,11 +47,12 @@ def run(job: Job) -> float | None:
 def _findings(search: Threshold) -> dict[str, Any]:
     """What summary.json gains. It warns if the answer is in doubt."""
     least, failed, key = search.least, search.failed, search.key
+    bounded = search.needless or (least is not None and not search.below_floor)
     found: dict[str, Any] = {
         "threshold": 0.0 if search.needless else least and least.size,
         "threshold_failed": failed and failed.size,
         "threshold_of": key,
-        "threshold_closed": search.finished and bool(least or search.needless),
+        "threshold_closed": search.finished and bounded,
         "threshold_confirmed": None,
         "threshold_finer": None,
         "J_finer": None,
@@ -61,6 +62,14 @@ def _findings(search: Threshold) -> dict[str, Any]:
         warnings.warn(
             f"The threshold is not found to 1%, because max_iters={search.options.max_iters} was "
             "reached; resume with a larger one.",
+            stacklevel=2,
+        )
+    elif least and search.below_floor:
+        remedy = "use dtype=float64, or " * (search.problem.numerics.dtype != "float64")
+        warnings.warn(
+            f"The threshold is above 0 but below {key} = {least.size:.4g}, which reaches "
+            f"target={search.target:g}. Round-off would swamp a weaker stir: to close the bracket, "
+            f"{remedy}give a harder target or a shorter horizon.",
             stacklevel=2,
         )
     elif failed and not least:

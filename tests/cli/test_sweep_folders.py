@@ -143,3 +143,15 @@ def test_a_read_only_working_folder(cli, monkeypatch):
 
 def test_a_preset_that_is_one_run_sweeps_only_when_told(cli):
     assert "add -m for a sweep" in cli("preset=quick", "ri=0,1", ok=False).text
+
+
+def test_a_study_is_kept_in_sqlite_or_the_missing_package_is_named(cli):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    study = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=1", "ri=interval(0.0,1.0)"]
+    study += ["hydra.sweeper.storage=sqlite:///study.db", "hydra.sweeper.study_name=kept"]
+    if not pytest.importorskip("sqlalchemy").__version__.startswith("1."):
+        assert "needs SQLAlchemy 1" in cli(*SWEEP, *study, ok=False).text
+        return
+    cli(*SWEEP, *study)
+    kept = pytest.importorskip("optuna").load_study("kept", "sqlite:///study.db")
+    assert [trial.value for trial in kept.trials] == [summary(run)["J"] for run in runs()]

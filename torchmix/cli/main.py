@@ -79,7 +79,14 @@ def _launch() -> None:
         raise InputError(f"{error}\n{error.__cause__ or ''}".strip()) from None
     except Exception as error:
         # A sweep's jobs keep their own errors, so these are the launcher's or the disk's.
-        theirs = type(error).__module__.split(".")[0] in _LAUNCHERS or isinstance(error, OSError)
+        library = type(error).__module__.split(".")[0]
+        if library == "sqlalchemy":
+            reason = str(error).splitlines()[0]
+            raise InputError(
+                f"hydra.sweeper.storage cannot be used ({reason}): give a database that you can "
+                "write to, as in sqlite:///study.db"
+            ) from None
+        theirs = library in _LAUNCHERS or isinstance(error, OSError)
         if sweep.folder is None or not theirs:
             raise
         raise TorchmixError(

@@ -8,6 +8,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,8 @@ class Watcher(Callback):
                 "Error: launcher=slurm needs Slurm's sbatch and srun, which are not on the PATH: "
                 "run it on a cluster's login node, or use launcher=joblib on this machine."
             )
+        if kind_of(hydra.sweeper) == "OptunaSweeper" and hydra.sweeper.storage:
+            _check_study_storage()
         folder = Path(str(hydra.sweep.dir)).absolute()
         with _making("hydra.sweep.dir", folder):
             folder.mkdir(parents=True, exist_ok=True)
@@ -68,6 +71,16 @@ class Watcher(Callback):
             SWEEP.direction = found[0]
         _separate_folders(config, SWEEP.keys)
         SWEEP.figures = config.figures is not False
+
+
+def _check_study_storage() -> None:
+    """Optuna 2, which Hydra's sweeper needs, cannot create its tables through SQLAlchemy 2."""
+    optuna, sqlalchemy = (metadata.version(name) for name in ("optuna", "sqlalchemy"))
+    if optuna.startswith("2.") and not sqlalchemy.startswith("1."):
+        sys.exit(
+            f"Error: hydra.sweeper.storage needs SQLAlchemy 1 with Optuna {optuna}, but "
+            f"{sqlalchemy} is installed: run pip install '.[optuna]' in the torchmix checkout."
+        )
 
 
 def _interrupted(folder: Path) -> str | None:

@@ -3,7 +3,8 @@
 import copy
 import math
 import os
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from torchmix.grid.interpolation import interpolate, to_spectrum
 from torchmix.grid.lattice import Lattice
 from torchmix.support import checks
 from torchmix.support.errors import InputError
-from torchmix.support.keys import Keys, key
+from torchmix.support.keys import TrackedKeys, key
 
 BASE_FLOWS: dict[str, Callable[[Tensor, float], Tensor]] = {
     "poiseuille": lambda y, width: 1 - y**2,
@@ -56,6 +57,12 @@ class Scales(NamedTuple):
         return math.hypot(self.swirl, self.ambient)
 
 
+def set_by_ra_and_pr(keys: Mapping[str, Any]) -> set[str]:
+    """Which of ri, re and pe follow from `ra` and `pr` in these keys, unless they are given."""
+    by_ra = set(Numbers._fields) if keys["base_flow"] == "rest" else {"ri"}
+    return (by_ra if keys["ra"] else set()) | ({"pe"} if keys["pr"] else set())
+
+
 def _interface(name: str, value: Any) -> float:
     if abs(height := checks.fixed(name, value, signed=True)) >= 1:
         raise InputError(f"{name}={value} is not between the walls at -1 and 1.")
@@ -76,12 +83,14 @@ def _state(name: str, value: Any) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Physics(Keys):
+class Physics(TrackedKeys):
     """The flow.
 
     In Python `ri`, `re` and `pe` may be scalar tensors, and `base_flow` a Torch function of y: a
     body force holds it steady. `density` may be a Torch function of (x, y), or samples of shape
     (ny,) or (ny, nx) at uniform y in [-1, 1] and uniform x in [0, lx).
+
+    `ra` and `pr` set those of `ri`, `re` and `pe` that are left out or None.
     """
 
     ri: float | Tensor = key(
@@ -137,18 +146,36 @@ class Physics(Keys):
         "a cap on the forcing's mean net power; with it, forcing_rms is a cap too",
     )
 
+    def __post_init__(self) -> None:
+        omitted = {name for name in Numbers._fields if getattr(self, name) is None}
+        vars(self).update({name: getattr(Physics, name) for name in omitted})
+        vars(self)["_given"] -= omitted
+        super().__post_init__()
+
+    def _is_chosen(self, name: str) -> bool:
+        """Whether the user gave a key, other than as the default in a list of every key.
+
+        `Problem.describe` and `dataclasses.replace` make such lists.
+        """
+        complete = self.given >= set(Physics.keys())
+        is_default = getattr(self, name) == getattr(Physics, name)
+        return name in self.given and not (complete and is_default)
+
     def _check_together(self) -> None:
         y = torch.linspace(-1, 1, 33, dtype=torch.float64)
         for name, sample in (("base_flow", self.velocity), ("density", self.density_spectrum)):
             if not checks.members(sample(y)).isfinite().all():
                 raise InputError(f"{name} is not finite everywhere in the channel: check it.")
         for name, value in self._implied().items():
-            given, cause = getattr(self, name), "ra" if self.ra else "pr"
-            if given != getattr(Physics, name) and not math.isclose(given, value):
-                raise InputError(
-                    f"{cause}={getattr(self, cause):g} makes {name}={value:.6g}, which contradicts "
-                    f"{name}={given}: drop one of the two."
-                )
+            given, cause = getattr(self, name), "pr" if name == "pe" and self.pr else "ra"
+            if name in self.given and not math.isclose(given, value):
+                effect = f"{cause}={getattr(self, cause):g} makes {name}={value:.6g}"
+                if self._is_chosen(name):
+                    raise InputError(
+                        f"{effect}, which contradicts {name}={given:.10g}: drop one of the two, or "
+                        "set it to null (None in Python)."
+                    )
+                warnings.warn(f"{effect}, in place of the listed {name}={given:g}.", stacklevel=2)
             vars(self)[name] = value
 
     def _implied(self) -> dict[str, float]:
@@ -168,7 +195,8 @@ class Physics(Keys):
             )
         if self.base_flow != "rest":
             return {"ri": -self.ra / (8 * re * pe * drop), "pe": pe}
-        ri, pr = ri if ri * drop < 0 and ri != Physics.ri else _FREE_FALL_RI / drop, self.pr or 1
+        ri = ri if ri * drop < 0 and self._is_chosen("ri") else _FREE_FALL_RI / drop
+        pr = self.pr or 1
         re = math.sqrt(-self.ra / (8 * ri * drop * pr))
         return {"ri": ri, "re": re, "pe": pr * re}
 

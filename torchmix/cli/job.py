@@ -18,8 +18,9 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from torchmix.cli import console
-from torchmix.cli.arguments import key_of
+from torchmix.cli.given import Given
 from torchmix.cli.sweep import Sweep
+from torchmix.controls.forcing import Forcing
 from torchmix.dal.options import Options
 from torchmix.feedback.training import Feedback
 from torchmix.plots import style
@@ -49,6 +50,7 @@ log = logging.getLogger(__name__)
 _UNSAVED = ("estimate", "gradcheck")
 _CAPPED = ("optimise", "estimate")
 _SPLIT = ("optimise", "simulate", "estimate", "gradcheck")
+_SOLVED = ("optimise", "simulate", "threshold")  # they end by writing their control
 _SCORED = ("optimise", "simulate", "feedback")
 _TASKS: dict[str, Callable[[run.Job], float | None]] = {
     "optimise": run.run,
@@ -73,7 +75,6 @@ def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
     collector.spare_the_libraries()  # in a sweep's worker too
     hydra = HydraConfig.get()
     own, here = Path(team.everyones(hydra.runtime.output_dir)[0]), Path(hydra.runtime.cwd)
-    given = {*from_file, *(key_of(word).split(".")[0] for word in hydra.overrides.task)}
     place = _Place(own)
     if not is_null(config.resume):
         source = here / str(config.resume)
@@ -84,13 +85,13 @@ def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
         if hydra.mode != RunMode.MULTIRUN:
             try:
                 with crew.standing_by(style.rehearse) if _will_draw(config) else nullcontext():
-                    return _dispatch(config, given, place, sweep)
+                    return _dispatch(config, from_file, place, sweep)
             finally:
                 if own != here and team.leads():
                     _tidy(own)
         with sweep.turn(hydra.job.num, place.folder) as mark:
             try:
-                score = _dispatch(config, given, place, sweep)
+                score = _dispatch(config, from_file, place, sweep)
             except Exception as error:
                 spare = (own / SUMMARY).exists() or (
                     (own / checkpoint.NAME).exists() and not place.entered
@@ -127,18 +128,18 @@ def _record(error: Exception, folder: Path) -> None:
     log.warning("%s failed: %s", folder.name, message)
 
 
-def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) -> float:
+def _dispatch(config: DictConfig, from_file: list[str], place: _Place, sweep: Sweep) -> float:
     hydra = HydraConfig.get()
     in_sweep, here = hydra.mode == RunMode.MULTIRUN, Path(hydra.runtime.cwd)
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    values = {key: values[key] for key in Settings.keys()}
+    given = Given.of_job(values, from_file)
     folder, saved = place.folder, None
     if place.source:
         saved = checkpoint.load(place.source)
-        changes = {key: values[key] for key in given & values.keys()}
-        settings = folders.carry_on(place.source, saved, changes)
+        settings = folders.carry_on(place.source, saved, given.changes())
+        given.warn_if_preset_ignored(settings)
     else:
-        settings = Settings(**values)
+        settings = given.settings()
     if team.size() > 1 and (settings.task not in _SPLIT or settings.init == "mode"):
         raise InputError(
             f"torchrun splits only task={', '.join(_SPLIT)}, and not init=mode. Use python -m "
@@ -184,12 +185,14 @@ def _dispatch(config: DictConfig, given: set[str], place: _Place, sweep: Sweep) 
 
     workers = sweep.workers(hydra.launcher) if in_sweep else team.neighbours()
     if settings.task != "continuation":
-        return sweep.score(*_perform(settings, folder, saved, workers, entered))
+        return sweep.score(*_perform(settings, given.chosen, folder, saved, workers, entered))
 
     def leg(settings: Settings, own: Path, saved: Any, behind: continuation.Behind | None) -> None:
-        _perform(settings, own, saved, workers, partial(_inside, own), behind)
+        _perform(settings, given.chosen, own, saved, workers, partial(_inside, own), behind)
 
     with entered():
+        if not saved and (key := str(settings.follow)) in given.chosen:
+            consistency.warn_of_unused({key: getattr(settings, key)}, {key: f"follow={key}"})
         last = continuation.run(settings, folder, leg)
     return sweep.score(last["J"], last["maximised"])
 
@@ -202,16 +205,20 @@ def _inside(folder: Path, earlier: Iterable[logging.LogRecord]) -> Iterator[None
 
 def _perform(
     settings: Settings,
+    typed: set[str],
     folder: Path,
     saved: dict[str, Any] | None,
     workers: int,
     enter: Any,
     behind: continuation.Behind | None = None,
 ) -> tuple[float | None, bool]:
-    """One task's result, and whether it is maximised. It writes only inside `enter(messages)`."""
+    """One task's result, and whether it is maximised. It writes only inside `enter(messages)`.
+
+    `typed` has the keys whose values the user chose.
+    """
     hydra, threads = HydraConfig.get(), Threads(settings.threads, workers)
     custom = {key: _instantiate(key, v) for key, v in settings.targets().items()}
-    here, typed = Path(hydra.runtime.cwd), {key_of(word) for word in hydra.overrides.task}
+    here = Path(hydra.runtime.cwd)
     earlier = saved["folder"] if saved else behind and behind.last
     with console.remembering() as first:
         problem = preparation.problem_for(settings, custom, workers, here, earlier)
@@ -234,8 +241,14 @@ def _perform(
                 task = partial(feedback.run, feedback.prepared(settings, problem, own, saved, here))
             else:
                 idle = set(Feedback.keys())
+            if settings.task == "gradcheck" and settings.dtype != "float64":
+                idle.add("dtype")
             problem.warn(given)
             consistency.warn_of_unused(given, dict.fromkeys(idle & typed, f"task={settings.task}"))
+            if settings.init and not saved and "control" in typed:
+                _warn_if_control_replaced(settings, problem.physics.control)
+            if settings.task in _SOLVED and isinstance(space := problem.space, Forcing):
+                space.check_file_fits()
             if settings.task not in _CAPPED and problem.space.end:
                 consistency.warn_of_unused(given, {"max_power": f"task={settings.task}"})
         if task is None:  # an estimate
@@ -252,6 +265,14 @@ def _perform(
             result = task(job)
             (folder / FAILURE).unlink(missing_ok=True)
     return result, problem.objective.maximise and settings.task in _SCORED
+
+
+def _warn_if_control_replaced(settings: Settings, control: str) -> None:
+    if control != settings.control:
+        log.warning(
+            "init=%s holds a field of control=%s, which takes the place of control=%s.",
+            *(settings.init, control, settings.control),
+        )
 
 
 def _instantiate(key: str, node: dict[str, Any]) -> Any:

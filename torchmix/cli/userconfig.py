@@ -64,6 +64,9 @@ def register(path: Path) -> tuple[str, list[str]]:
     try:
         content = _parse(path)
         listed = content.pop("defaults", None) or []
+        for entry in listed:
+            if not isinstance(entry, dict) and entry not in ("config", "schema", "_self_"):
+                raise InputError(f"its defaults list cannot include '{entry}': copy those keys in.")
         groups = {key: content.pop(key) for key in ("launcher", "preset") if key in content}
         rest = {"hydra": content.pop("hydra")} if "hydra" in content else {}
         settings = {known_key(str(key)): value for key, value in content.items()}

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from torchmix.physics import set_by_ra_and_pr
 from torchmix.schemes.snapshots import Picture
 from torchmix.storage import arrays, checkpoint
 from torchmix.storage.atomic import read_json
@@ -52,8 +53,8 @@ def grouped(runs: Iterable[Entry], key: Callable[[Entry], Hashable]) -> dict[Any
 
 def implied(settings: dict[str, Any]) -> set[str]:
     """Those of a summary's ri, re and pe that were not given, but follow from its ra and pr."""
-    of_ra = {"re", "pe"} if settings["base_flow"] == "rest" else {"ri"}
-    return (of_ra if settings["ra"] else set()) | ({"pe"} if settings["pr"] else set())
+    unit_of_speed = {"ri"} if settings["base_flow"] == "rest" else set()  # which may be given
+    return set_by_ra_and_pr(settings) - unit_of_speed
 
 
 def varied(runs: list[Entry], keys: Iterable[str]) -> list[str]:

@@ -3,9 +3,15 @@
 conf/config.yaml and docs/keys.md are written from the declarations, by `make keys`.
 """
 
-from collections.abc import Callable
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any, Literal
+
+from torchmix.support.errors import InputError, UnknownKeyError
 
 Check = Callable[[str, Any], Any]  # (name, value) to the value in canonical form, or an InputError
 Scope = Literal["result", "adjustable", "machine"]
@@ -25,10 +31,13 @@ class Keys:
     """A group of keys, which are checked when it is made."""
 
     def __post_init__(self) -> None:
+        self._check_each()
+        self._check_together()
+
+    def _check_each(self) -> None:
         for entry in fields(self):
             if (value := getattr(self, entry.name)) is not None or entry.default is not None:
                 object.__setattr__(self, entry.name, entry.metadata["check"](entry.name, value))
-        self._check_together()
 
     def _check_together(self) -> None:
         """Refuse combinations of values."""
@@ -41,3 +50,48 @@ class Keys:
     def among(cls, values: dict[str, Any]) -> Any:
         """The group, from those of `values` that belong to it."""
         return cls(**{name: values[name] for name in cls.keys() if name in values})
+
+
+class TrackedKeys(Keys):
+    """A group of keys that knows which of them it was given, whatever their values."""
+
+    def __new__(cls, **keys: Any) -> Any:
+        group = super().__new__(cls)
+        vars(group)["_given"] = frozenset(keys)
+        return group
+
+    @property
+    def given(self) -> frozenset[str]:
+        return vars(self)["_given"]
+
+
+@contextmanager
+def naming_causes(given: dict[str, Any], build: Callable[[dict[str, Any]], Any]) -> Iterator[None]:
+    """Add to a refusal the `given` numbers that cause it, if it does not name them.
+
+    A refusal may come from a derived quantity: ra=1e15 makes re large, and so the grid too fine.
+    A number is a cause if `build` succeeds on the other keys without it.
+    """
+    try:
+        yield
+    except InputError as error:
+        numbers = [k for k, v in given.items() if isinstance(v, Real) and not isinstance(v, bool)]
+        quoted = set(re.findall(r"(\w+)=", str(error)))
+        about_a_choice_or_file = quoted & given.keys() - set(numbers)
+        if about_a_choice_or_file or isinstance(error, UnknownKeyError):
+            raise
+        causes = [name for name in numbers if _builds_without(name, given, build)]
+        if not causes or quoted & set(causes):
+            raise
+        listed = " with ".join(f"{name}={float(given[name]):g}" for name in causes)
+        raise InputError(f"{error} This follows from {listed}.") from None
+
+
+def _builds_without(name: str, given: dict[str, Any], build: Callable[..., Any]) -> bool:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            build({other: value for other, value in given.items() if other != name})
+        except InputError:
+            return False
+    return True

@@ -1,5 +1,6 @@
 """Who may write to a run folder, and with which settings a run carries on."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from torchmix.storage import arrays, checkpoint, locks
 from torchmix.storage.atomic import read_json
 from torchmix.storage.sweep import CONTINUATION, SUMMARY
 from torchmix.support.errors import InputError
-from torchmix.tasks.settings import Settings, with_defaults
+from torchmix.tasks.settings import Settings, as_given, with_defaults
 
 
 def locked(folder: Path) -> AbstractContextManager[None]:
@@ -29,6 +30,14 @@ def holds_work(folder: Path) -> bool:
     return bool(loop and loop["history"])
 
 
+def _chosen(settings: Settings) -> dict[str, Any]:
+    """The run's ri, re and pe, and its grid and step, as far as they follow from its keys alone."""
+    if settings.targets().keys() - {"objective"} or settings.follow:
+        return {}
+    problem = settings.problem(objective="mixnorm", device="cpu")
+    return problem.physics.numbers._asdict() | ({} if settings.base_state else vars(problem.grid))
+
+
 def carry_on(
     folder: Path, saved: dict[str, Any], changes: dict[str, Any], key: str = "hydra.run.dir"
 ) -> Settings:
@@ -38,13 +47,11 @@ def carry_on(
     """
     if unknown := ", ".join(sorted(saved["settings"].keys() - Settings.keys())):
         raise InputError(f"The run in {folder} has unknown keys ({unknown}): upgrade torchmix.")
-    old = Settings(**with_defaults(saved["settings"]))
-    new = replace(old, **changes)
-    if not (old.targets().keys() - {"objective"} or old.base_state):
-        chosen = vars(old.problem(objective="mixnorm", device="cpu").grid)
-        for name, value in chosen.items():  # naming the chosen resolution changes nothing
-            if getattr(old, name) is None and getattr(new, name) == value:
-                new = Settings.among(vars(new) | {name: None})
+    old = Settings(**as_given(saved["settings"]))
+    new = Settings(**as_given(vars(replace(old, **changes))))
+    for name, value in _chosen(old).items():  # naming a value that the run chose changes nothing
+        if getattr(old, name) is None and math.isclose(getattr(new, name) or math.nan, value or 0):
+            new = Settings.among(vars(new) | {name: None})
     if differences := old.differences(new):
         raise InputError(
             f"The run in {folder} cannot carry on with {differences}. For a new run, give another "

@@ -1,8 +1,8 @@
 """The settings of one run: every key, checked."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 from torchmix.controls import CONTROLS
 from torchmix.dal import certificate
@@ -11,13 +11,14 @@ from torchmix.feedback.devices import Actuators, Sensors
 from torchmix.feedback.starts import Starts
 from torchmix.feedback.training import Lessons
 from torchmix.importing.source import Source
-from torchmix.physics import Physics
+from torchmix.physics import Numbers, Physics, set_by_ra_and_pr
 from torchmix.problem import KEYS, Problem
+from torchmix.schemes import resolution
 from torchmix.solver import consistency
 from torchmix.solver.numerics import Goal, Numerics
 from torchmix.support import checks
 from torchmix.support.errors import InputError
-from torchmix.support.keys import Keys, key
+from torchmix.support.keys import Keys, key, naming_causes
 
 TASKS = (
     "optimise",
@@ -30,22 +31,11 @@ TASKS = (
     "gradcheck",
     "report",
 )
-FOLLOWED = (
-    "ri",
-    "re",
-    "pe",
-    "ra",
-    "pr",
-    "k0",
-    "horizon",
-    "forcing_rms",
-    "max_power",
-    "delta",
-    "shear_width",
-    "interface",
+FOLLOWED = (  # every number of the flow, and the index of the mix-norm
+    *(f.name for f in fields(Physics) if {int, float} & {f.type, *get_args(f.type)}),
     "index",
 )
-_STAND_INS = {"objective": "mixnorm", "density": "erf", "base_flow": "rest"}  # for a _target_
+_STAND_INS = {"objective": "mixnorm", "density": "erf", "base_flow": "couette"}  # for a _target_
 
 
 def _values(name: str, values: Any) -> list[float]:
@@ -100,13 +90,55 @@ def with_defaults(saved: dict[str, Any]) -> dict[str, Any]:
     return {name: getattr(Settings, name) for name in Settings.keys()} | saved
 
 
+def _derived(settings: dict[str, Any]) -> set[str]:
+    """Which of ri, re and pe follow from ra and pr, one of which a continuation may vary."""
+    return set_by_ra_and_pr(settings | {str(settings["follow"]): True})
+
+
+def _problem(settings: dict[str, Any], **changes: Any) -> Problem:
+    keys = {k: settings[k] for k in KEYS if settings.get(k) is not None and k != "base_state"}
+    if settings.get("task") == "feedback":
+        keys = Actuators.among(settings).suited(keys)
+    return Problem.quiet(**keys | changes)
+
+
+def _check_problem(given: dict[str, Any]) -> None:
+    """Refuse the problem of these keys, with defaults for the others, if it cannot be solved."""
+    problem = _problem(given, device="cpu")
+    if given.get("certify"):
+        certificate.check(problem)
+    if given.get("task") == "feedback":
+        Actuators.among(given).shape(problem)
+    else:
+        resolution.check_steps("t_end", given.get("t_end", Task.t_end), problem.grid.dt)
+
+
+def as_given(saved: dict[str, Any]) -> dict[str, Any]:
+    """The settings in a checkpoint, with None for those of ri, re and pe that ra and pr set.
+
+    Earlier releases stored the defaults of those, and never None.
+    """
+    derived = _derived(settings := with_defaults(saved))
+    if any(settings[name] is None for name in derived):
+        return settings
+    return settings | {name: None for name in derived if settings[name] == getattr(Physics, name)}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings(Lessons, Starts, Actuators, Sensors, Source, Options, Numerics, Physics, Goal, Task):
-    """Plain values only: a user's function is still the dict that names its `_target_`."""
+    """Plain values only: a user's function is still the dict that names its `_target_`.
+
+    Those of ri, re and pe that were not given, and that ra and pr will set, are None.
+    """
 
     def __post_init__(self) -> None:
         vars(self).update({name: None for name, value in vars(self).items() if is_null(value)})
-        super().__post_init__()
+        given = vars(self).pop("_given")  # None stands for it from here on, in checkpoints too
+        omitted = {k for k in Numbers._fields if k not in given or getattr(self, k) is None}
+        vars(self).update({name: getattr(Physics, name) for name in omitted})
+        self._check_each()
+        vars(self).update(dict.fromkeys(omitted & _derived(vars(self))))
+        self._check_together()
 
     def _check_together(self) -> None:
         if [bool(self.follow), bool(self.through)] != [self.task == "continuation"] * 2:
@@ -123,11 +155,19 @@ class Settings(Lessons, Starts, Actuators, Sensors, Source, Options, Numerics, P
         vars(self)["control"] = checks.choice("control", self.control, CONTROLS)
         if cause := consistency.unused(self, self.objective).get(str(self.follow)):
             raise InputError(f"follow={self.follow} has no effect with {cause}.")
-        problem = self.problem(**{name: _STAND_INS[name] for name in self.targets()}, device="cpu")
-        if self.certify:
-            certificate.check(problem)
-        if self.task == "feedback":
-            Actuators.shape(self, problem)
+        if self.base_state and self.follow in ("lx", "lz"):
+            raise InputError(f"follow={self.follow} changes the box, which base_state fixes.")
+        derived = _derived(vars(self))
+        given = {k: v for k, v in vars(self).items() if k in derived or v != getattr(Settings, k)}
+        given |= {name: _STAND_INS[name] for name in self.targets()}
+        if not self.follow:
+            with naming_causes(given, _check_problem):
+                _check_problem(given)
+        for value in self.through or ():
+            try:
+                _check_problem(given | {str(self.follow): value})
+            except InputError as error:
+                raise InputError(f"At {self.follow}={value:g} in through: {error}") from None
 
     def targets(self) -> dict[str, dict[str, Any]]:
         """Those of the problem."""
@@ -135,8 +175,7 @@ class Settings(Lessons, Starts, Actuators, Sensors, Source, Options, Numerics, P
 
     def problem(self, **changes: Any) -> Problem:
         """Without its `base_state`, unless that is among the `changes`."""
-        keys = {name: getattr(self, name) for name in KEYS} | {"base_state": None}
-        return Problem.quiet(**(self.suited(keys) if self.task == "feedback" else keys) | changes)
+        return _problem(vars(self), **changes)
 
     def differences(self, other: "Settings") -> str:
         """In words, where `other` asks for another result; '' if it does not."""

@@ -70,3 +70,24 @@ def test_branches_are_told_apart():
 def test_bad_input_is_refused_before_any_run(cli, words, message):
     assert message in cli(*WORDS, *words.split(), ok=False).text
     assert not list(Path().rglob("checkpoint.pt"))
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "keys"),
+    [
+        ("lx", [3, 3.5], {}),
+        pytest.param("forcing_k", [3, 5], {"control": "force"}, marks=pytest.mark.slow),
+        pytest.param("lz", [2, 2.5], {"nz": 4}, marks=pytest.mark.slow),
+        pytest.param("forcing_modes", [1, 2], {"control": "force"}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_key_that_reshapes_the_control_is_followed(cli, key, values, keys):
+    keys = keys | {"objective": "energy", "nx": 8, "ny": 12}
+    words = (f"{name}={value}" for name, value in keys.items())
+    cli(*WORDS, *words, f"follow={key}", f"through={values}", "tol=1e-6", "hydra.run.dir=c")
+    for row in table("c")[1:]:
+        problem = small(**keys, ri=0.1, **{key: float(row[key])})
+        run = torchmix.load(f"c/{row['run']}")
+        assert run.summary["converged"] and getattr(run.problem.physics, key) == float(row[key])
+        assert float(problem(run.control)) == pytest.approx(float(row["J"]), rel=1e-9)
+        assert float(row["J"]) == pytest.approx(torchmix.optimise(problem, tol=1e-6).J, rel=1e-4)

@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmix.controls.searched import energy, with_energy
+from torchmix.dal.regrid import moved
 from torchmix.importing.source import Source
 from torchmix.plots import continuation as plots
 from torchmix.plots import style
@@ -26,6 +28,8 @@ from torchmix.tasks.settings import Settings
 log = logging.getLogger(__name__)
 _APART = 1e-3  # relatively: two runs that converge to one optimum agree in J far better
 _ONE_BRANCH = 0.5  # half the squared distance between two controls of energy 1
+_LEFT_OVER = 1e-6  # of an optimum's energy: with less, a run starts from noise
+_SHAPING = ("horizon", "lx", "lz", "forcing_k", "forcing_modes")  # they decide what a control means
 _KEPT = ("J", "V_end", "eta_c", "Nu", "Nu_late", "dominant_wavenumber", "gradients", "converged")
 
 
@@ -41,23 +45,34 @@ def legs(settings: Settings) -> Iterator[tuple[str, float, Settings]]:
 class Behind(NamedTuple):
     """The last two runs, and how far the next step is, in units of the step between them."""
 
+    key: str  # the one that is followed
     last: Path
     older: Path
     ratio: float
 
 
-def _optimum(problem: Problem, folder: Path) -> Tensor:
-    """At energy 1. A forcing is stretched from that run's horizon to this problem's."""
-    horizon = read_json(folder / SUMMARY)["settings"]["horizon"]
-    return with_energy(problem.on_same_grid(horizon=horizon).load_control(folder).detach(), 1.0)
+def _optimum(problem: Problem, key: str, folder: Path) -> Tensor:
+    """The optimum in `folder`, found at another value of `key`, as a control of energy 1.
+
+    It is stretched to this problem's box and horizon, and cut to the waves and sines it allows.
+    """
+    settings = read_json(folder / SUMMARY)["settings"]
+    if key not in _SHAPING:
+        return with_energy(problem.load_control(folder).detach(), 1.0)
+    source = problem.replace(**{name: settings[name] for name in (key, *problem.grid.sizes)})
+    control = with_energy(source.load_control(folder).detach(), 1.0)
+    if key == "forcing_modes":
+        control = pad(control, (0, 0, 0, 0, 0, problem.physics.forcing_modes - len(control)))
+    control = moved(control, source, problem)
+    return with_energy(control, 1.0) if energy(control) > _LEFT_OVER else problem.space.noise(0)
 
 
 def predicted(problem: Problem, behind: Behind) -> Tensor:
     """The secant through the last two optima, if they are on one branch."""
-    now = _optimum(problem, behind.last)
+    now = _optimum(problem, behind.key, behind.last)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the last has had the same ones
-        before = _optimum(problem, behind.older)
+        before = _optimum(problem, behind.key, behind.older)
     return now + behind.ratio * (now - before) if energy(now - before) < _ONE_BRANCH else now
 
 
@@ -81,7 +96,7 @@ def run(settings: Settings, folder: Path, start: Callable[..., Any]) -> dict[str
             if last:
                 older = rows[-2:][0]
                 ratio = (value - rows[-1][key]) / (rows[-1][key] - older[key] or math.inf)
-                behind = Behind(last, folder / older["run"], min(max(ratio, 0), 1))
+                behind = Behind(key, last, folder / older["run"], min(max(ratio, 0), 1))
             start(leg, own, saved, behind)
         summary, last = read_json(own / SUMMARY), own
         kept = {name: summary[name] for name in _KEPT if name in summary}
@@ -95,8 +110,8 @@ def run(settings: Settings, folder: Path, start: Callable[..., Any]) -> dict[str
 
 
 def _compare(rows: list[dict[str, Any]], key: str) -> None:
-    for row in rows:
-        costs = [other["J"] for other in rows if other[key] == row[key]]
+    for row, twin in zip(rows, rows[::-1], strict=True):  # the same value, going the other way
+        costs = row["J"], twin["J"]
         row["branches_differ"] = max(costs) - min(costs) > _APART * max(map(abs, costs))
     apart = sorted({row[key] for row in rows if row["branches_differ"]})
     where = f"different branches at {key} = {', '.join(f'{value:g}' for value in apart)}"

@@ -63,7 +63,8 @@ class _Game:
         for name in keys.keys() - {*_OWN, *KEYS} if "base_state" not in keys else ():
             raise InputError(f"{name} is not a setting.{suggestion(name, (*_OWN, *KEYS))}")
         actuators, self._starts = Actuators.among(keys), Starts.among(keys)
-        problem = Problem(**actuators.suited({k: v for k, v in keys.items() if k not in _OWN}))
+        with actuators.naming_action_limit():
+            problem = Problem(**actuators.suited({k: v for k, v in keys.items() if k not in _OWN}))
         clock = checks.flag("policy_clock", keys.get("policy_clock", False))
         self.episodes = episodes = Episodes(problem, Sensors.among(keys), actuators, clock)
         self.observations, self.actions = (

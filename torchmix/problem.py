@@ -25,7 +25,8 @@ from torchmix.solver.origin import BaseState, with_ambient
 from torchmix.solver.solver import Solver
 from torchmix.storage.arrays import located
 from torchmix.support import checks, isolation
-from torchmix.support.errors import DivergenceError, InputError, suggestion
+from torchmix.support.errors import DivergenceError, InputError, UnknownKeyError
+from torchmix.support.keys import naming_causes
 
 KEYS = (*Goal.keys(), *Physics.keys(), *Numerics.keys())
 _READING = tuple(name for name in Source.keys() if name != "init")  # they apply to `base_state`
@@ -69,7 +70,8 @@ class Problem:
     wavenumber, cell = map(_of_solver, ("numerics.wavenumber", "numerics.cell"))
 
     def __init__(self, objective: str | costs.Objective | costs.Cost = "mixnorm", **keys: Any):
-        self._build(objective=objective, **keys)
+        with naming_causes(keys, lambda fewer: Problem.quiet(objective=objective, **fewer)):
+            self._build(objective=objective, **keys)
         self.warn(keys)
 
     @classmethod
@@ -80,8 +82,8 @@ class Problem:
         return problem
 
     def _build(self, **keys: Any) -> None:
-        for name in keys.keys() - {*KEYS, "forcing_times", *_READING * ("base_state" in keys)}:
-            raise InputError(f"{name} is not an argument of Problem.{suggestion(name, KEYS)}")
+        known = *KEYS, "forcing_times", *_READING * ("base_state" in keys)
+        UnknownKeyError.check("Problem", keys, known)
         goal, physics, numerics = Goal.among(keys), Physics.among(keys), Numerics.among(keys)
         vars(physics)["control"] = checks.choice("control", physics.control, CONTROLS)
         control = CONTROLS[physics.control]
@@ -119,7 +121,8 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """The problem with some arguments changed."""
-        return Problem.quiet(**{**self._arguments, **changes})
+        with naming_causes(changes, lambda fewer: Problem.quiet(**self._arguments | fewer)):
+            return Problem.quiet(**self._arguments | changes)
 
     def on_same_grid(self, **changes: Any) -> "Problem":
         """`replace`, keeping the grid and step unless named. A default step may still be halved."""

@@ -14,7 +14,7 @@ from torchmix.feedback.starts import moved
 from torchmix.feedback.training import Feedback, Training
 from torchmix.problem import Problem
 from torchmix.support import checks
-from torchmix.support.errors import InputError, suggestion
+from torchmix.support.errors import UnknownKeyError
 
 _FINER = 4 / 3
 _OF_GAIN, _LEAST, _MOST = 0.1, 1e-3, 1e-2  # J may move by a share of the gain, within these of J
@@ -74,14 +74,12 @@ def train(problem: Problem, *, seed: int = 0, **keys: Any) -> Trained:
     """
     if "k0" in keys:
         problem = problem.replace(k0=keys.pop("k0"))
-    for name in keys.keys() - (known := Feedback.keys()):
-        raise InputError(
-            f"{name} is not an option of train.{suggestion(name, known)} The physics and the grid "
-            "go to Problem."
-        )
+    UnknownKeyError.check("train", keys, Feedback.keys(), "The physics and the grid go to Problem.")
     feedback, physics = Feedback(**copy.deepcopy(keys)), problem.physics
     suited = feedback.suited({"control": physics.control, "forcing_rms": physics.forcing_rms})
-    training = Training(problem.replace(**suited), feedback, checks.integer("seed", seed, 0, 2**32))
+    with feedback.naming_action_limit():
+        problem = problem.replace(**suited)
+    training = Training(problem, feedback, checks.integer("seed", seed, 0, 2**32))
     for _ in training.run():
         pass
     return score(training, lambda name: None)

@@ -13,12 +13,12 @@ from torch import Tensor, nn
 
 from torchmix.feedback.devices import Actuators, Sensors
 from torchmix.feedback.episodes import Episodes
+from torchmix.feedback.footprint import check_memory
 from torchmix.feedback.policy import Shared
 from torchmix.feedback.starts import Starts
 from torchmix.objectives.flow import Flow
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
-from torchmix.schemes.base import count_steps
 from torchmix.solver.stepping import Acts, Stepped
 from torchmix.support import checks, machine
 from torchmix.support.errors import DivergenceError, InputError
@@ -133,9 +133,10 @@ class Training:
 
     def __init__(self, problem: Problem, keys: Feedback, seed: int) -> None:
         self.keys, self._seed, self.episodes = keys, seed, keys.episodes(problem)
+        keys.check_spin_up(self.episodes.problem)
+        check_memory(keys, self.episodes)
         self.policy = keys.new_policy(self.episodes, seed)
-        ending = min(keys.training_horizon or math.inf, problem.physics.horizon)
-        self._length = count_steps(ending, self.episodes.interval)
+        self._length = self.episodes.training_length(keys.training_horizon)
         coarse = _coarser(problem, keys.training_grid)
         memory_gb = problem.memory_gb / min(keys.window, self._length)
         self.practice = self.episodes.on(coarse.replace(memory_gb=memory_gb))

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchmix.feedback.episodes import Episodes
 from torchmix.feedback.training import Feedback
+from torchmix.physics import Numbers, Physics, set_by_ra_and_pr
 from torchmix.problem import KEYS, Problem
 from torchmix.solver.origin import BaseState
 from torchmix.storage import arrays
@@ -76,9 +77,9 @@ class Run:
         settings = self._settings
         if self._changes.keys() & {"ri", "re", "pe"} and not self._changes.keys() & {"ra", "pr"}:
             settings |= {"ra": None, "pr": None}
-        keys: dict[str, Any] = {
-            name: settings[name] for name in KEYS if name not in implied(settings)
-        }
+        defaults = {name for name in Numbers._fields if settings[name] == getattr(Physics, name)}
+        omitted = implied(settings) | (defaults - set_by_ra_and_pr(settings))  # ra= may set them
+        keys: dict[str, Any] = {name: settings[name] for name in KEYS if name not in omitted}
         if size := self.summary.get("threshold") or self.summary.get("threshold_failed"):
             keys[self.summary["threshold_of"]] = size
         keys = {name: self._own(name, value) for name, value in (keys | self._changes).items()}

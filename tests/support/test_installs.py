@@ -72,7 +72,9 @@ def test_the_command_runs_from_a_zip_file(cli, name, conf):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="fork is not safe there")
-@pytest.mark.parametrize("openmp", ["", "torchmix.support.openmp.ctypes = None"], ids=["", "old"])
+@pytest.mark.parametrize(
+    "openmp", ["", "torchmix.support.openmp._function = lambda _: None"], ids=["", "old"]
+)
 def test_a_child_gives_its_parents_gradient(tmp_path, openmp):
     code = f"""{COST}
 import math, multiprocessing, torch

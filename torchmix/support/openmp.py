@@ -2,17 +2,18 @@
 
 GNU OpenMP, which runs Torch's threads on Linux, does not notice a fork. So its idle threads are
 ended just before one, and each side starts its own again. Where it is too old for that, the child
-keeps to one thread.
+keeps to one thread. LLVM's and Intel's OpenMP, as in conda-forge's Torch, look after a fork
+themselves.
 """
 
 import ctypes
 import os
 import sys
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from types import SimpleNamespace
+from typing import Any
 
 import torch
 
@@ -20,16 +21,18 @@ _now = SimpleNamespace(ended=False, stranded=False)
 
 
 @cache
-def _pause() -> Callable[[int], int]:
-    with suppress(OSError, AttributeError):  # the call is OpenMP 5's
+def _function(name: str) -> Any:
+    """A function of the OpenMP library that Torch has loaded on Linux, or None."""
+    with suppress(OSError, AttributeError):
         if sys.platform == "linux":
-            return ctypes.CDLL(torch._C.__file__).omp_pause_resource_all
-    return lambda _: -1
+            return getattr(ctypes.CDLL(torch._C.__file__), name)
+    return None
 
 
 def end_idle_threads() -> bool:
     """End the calling thread's OpenMP threads, until Torch next wants them. False if it cannot."""
-    return not _now.stranded and _pause()(1) == 0
+    pause = _function("omp_pause_resource_all")  # from OpenMP 5
+    return not _now.stranded and pause is not None and pause(1) == 0
 
 
 def _before_fork() -> None:
@@ -53,5 +56,6 @@ def _in_child() -> None:
 
 
 def make_forks_safe() -> None:
-    if sys.platform == "linux":
+    """Register the handlers that GNU OpenMP needs. Other runtimes imitate its names too."""
+    if _function("GOMP_parallel") and not _function("kmp_get_blocktime"):
         os.register_at_fork(before=_before_fork, after_in_child=_in_child)

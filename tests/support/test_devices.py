@@ -1,6 +1,7 @@
 """Everything on an accelerator, with and without float64: see mock_device.py."""
 
 import io
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -152,3 +153,32 @@ def test_the_random_numbers_of_a_device_are_resumed(command, monkeypatch):
     command(*WORDS, "max_iters=1", "hydra.run.dir=run")
     command("resume=run", "max_iters=2")
     assert restored == [state]
+
+
+def _stir(weight, x, y):
+    return weight * (1 - y**2) * y / 10 + 0 * x, 0 * y
+
+
+USES = {
+    "base_flow": lambda weight: ({"base_flow": lambda y: weight * (1 - y**2)}, None),
+    "density": lambda weight: ({"density": lambda x, y: -torch.tanh(weight * y)}, None),
+    "velocity": lambda weight: ({}, partial(_stir, weight)),
+    "forcing": lambda weight: ({"control": "wall"}, lambda x, t: (weight * t + 0 * x, 0 * x)),
+    "cost": lambda weight: ({"objective": lambda flow: flow.mean(weight * flow.u**2)}, None),
+}
+
+
+@pytest.mark.parametrize(
+    ("use", "problem_on", "weight_on"),
+    [(use, DEVICE, DEVICE) for use in USES if use != "cost"]
+    + [("base_flow", "cpu", DEVICE), ("cost", "cpu", DEVICE), ("cost", DEVICE, "cpu")],
+)
+def test_a_function_may_keep_its_tensors_on_either_device(dtype, use, problem_on, weight_on):
+    def slope(problem_on, weight_on):
+        weight = torch.full((1,), 1.5).to(weight_on).requires_grad_()
+        keys, function = USES[use](weight)
+        problem = small(**{"objective": "energy"} | keys | BRIEF, dtype=dtype, device=problem_on)
+        problem(problem.control_from(function) if function else problem.random_control()).backward()
+        return weight.grad.cpu()
+
+    assert relative(slope(problem_on, weight_on), slope("cpu", "cpu")) < 1e-4  # in float32

@@ -30,6 +30,11 @@ def _split(tensors: Tensors, *sizes: int) -> list[list[Any]]:
     return [*(list(islice(rest, size)) for size in sizes), list(rest)]
 
 
+def _needs_functions(gradients: Tensors) -> bool:
+    """Whether a backward pass is batched or in forward mode, so that plain sweeps will not do."""
+    return isolation.batched(*gradients) or isolation.forward_mode()
+
+
 def _second(
     sweeps: Sweeps, point: Tensors, on_states: Tensors, change: Tensors, more: Tensors = ()
 ) -> list[list[Any]]:
@@ -75,7 +80,7 @@ class Solve(isolation.Mappable):
             on_outputs,
         )
         point, flow = _split(ctx.saved_tensors, _POINT)
-        watched = ctx.transformed or isolation.forward_mode()
+        watched = ctx.transformed or _needs_functions(on_states)
         if not (watched or torch.is_grad_enabled()):
             second = None if on_record is None else Second(None, on_record)
             return None, *_Adjoint.forward(sweeps, second, *point, *on_states, *flow)[:-1]
@@ -119,7 +124,7 @@ class _Adjoint(isolation.Mappable):
     @isolation.eager
     def backward(ctx: Any, *change: Any) -> Any:
         point, on_states, kept = _split(ctx.saved_tensors, _POINT, ctx.sweeps.returned)
-        if kept and not (torch.is_grad_enabled() or isolation.transformed()):
+        if kept and not (torch.is_grad_enabled() or _needs_functions(change)):
             states, on_record = ctx.sweeps.tangent(point, change, *kept)
             gradient, rest = [None] * _POINT, [*ctx.rest[1:], on_record]
         else:
@@ -147,7 +152,8 @@ class _Second(isolation.Mappable):
     @isolation.eager
     def forward(sweeps: Sweeps, *tensors: Any) -> Any:
         point, change, on_states, more = _split(tensors, _POINT, _POINT, sweeps.returned)
-        return tuple(sweeps.second(point, on_states, change, more))
+        with isolation.outside_checkpoints():
+            return tuple(sweeps.second(point, on_states, change, more))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

@@ -7,13 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils import checkpoint
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from torchmix.adjoint.schedule import Segment
 from torchmix.adjoint.sweeps import March
 from torchmix.support import isolation
+
+_RANDOM_IN_BATCH = (
+    "The running cost draws random numbers, which is_grads_batched and vectorize=True forbid when "
+    "the backward pass recomputes it: raise memory_gb, or use torch.func.vmap over autograd.grad."
+)
 
 
 class _Read(TorchFunctionMode):
@@ -46,15 +50,21 @@ def replayed(
         with read:
             return march.running(states, steps)
 
-    @isolation.eager
-    def run(state: Tensor) -> tuple[Tensor, Tensor]:
+    def run() -> tuple[Tensor, Tensor]:
         if first and read.changed():
             raise RuntimeError(
                 "A tensor of the running cost has been modified by an inplace operation, and the "
                 "backward pass needs it: call backward() before you change it."
             )
         watched = replace(march, running=march.running and running)
-        final, part = advance(replace(march, observer=None) if first else watched, segment, state)
+        try:
+            final, part = advance(
+                replace(march, observer=None) if first else watched, segment, state
+            )
+        except RuntimeError as error:
+            if first and "vmap" in str(error) and "random" in str(error):
+                raise RuntimeError(_RANDOM_IN_BATCH) from error
+            raise
         first.append(part.detach())
         slack = 1000 * torch.finfo(part.dtype).eps
         again = len(first) > 1 and not part.is_meta
@@ -66,5 +76,4 @@ def replayed(
             )
         return final, part
 
-    with checkpoint.set_checkpoint_early_stop(False):
-        return checkpoint.checkpoint(run, state, use_reentrant=False)
+    return isolation.checkpointed(run, state)

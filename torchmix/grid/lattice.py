@@ -275,5 +275,7 @@ def _picked(spectrum: Tensor, places: Any, signs: Any) -> Tensor:
     if places.ndim == 1 and 2 * len(places) < spectrum.shape[-1]:
         spectrum, places = spectrum[..., torch.from_numpy(places)], np.arange(len(places))
     size = spectrum.shape[-1]
-    choices = torch.cat([spectrum, spectrum.conj(), torch.zeros_like(spectrum[..., :1])], -1)
+    # Not conj(): its lazy view fails in the forward mode of `vectorize=True`.
+    conjugate = torch.complex(spectrum.real, -spectrum.imag) if spectrum.is_complex() else spectrum
+    choices = torch.cat([spectrum, conjugate, torch.zeros_like(spectrum[..., :1])], -1)
     return choices[..., torch.from_numpy(np.where(signs, places + size * (signs < 0), 2 * size))]

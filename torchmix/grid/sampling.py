@@ -13,7 +13,6 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
@@ -155,9 +154,12 @@ def sample(name: str, function: Function, results: Sequence[str], axes: list[Axi
             room /= counts[n] / axes[n].count
             axes[n].warn(name, axes[n].cut(probes[n]))
     each = math.prod(count or axis.count for axis, count in zip(axes[1:], counts[1:], strict=True))
-    part = partial(_on_grid, checked, axes, counts)
-    if torch.is_grad_enabled() and not isolation.transformed():
-        part = partial(checkpoint, part, use_reentrant=False)
+
+    def part(nodes: Tensor) -> Tensor:
+        sampled = partial(_on_grid, checked, axes, counts, nodes)
+        taped = torch.is_grad_enabled() and not isolation.transformed()
+        return isolation.checkpointed(sampled, nodes) if taped else sampled()
+
     values = torch.cat(list(map(part, axes[0].nodes(counts[0]).split(1 + _AT_ONCE // each))), 1)
     return axes[0].low_pass(values.movedim(1, -1)).movedim(-1, 1) if counts[0] else values
 

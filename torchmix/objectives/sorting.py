@@ -202,8 +202,9 @@ class _Available(isolation.Mappable):
     """`_integrate` and, if wanted, its gradients: `torch.func` cannot follow it into NumPy."""
 
     @staticmethod
+    @isolation.eager
     def forward(wanted: bool, y: Tensor, smooth: bool, *fields: Tensor) -> tuple[Tensor, ...]:
-        with torch.set_grad_enabled(wanted):
+        with torch.set_grad_enabled(wanted), isolation.outside_checkpoints():
             rho, bounds, layers = leaves = [x.detach().requires_grad_(wanted) for x in fields]
             energy = _integrate(rho, bounds, layers, y, smooth)
             once = team.once(energy)

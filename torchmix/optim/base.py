@@ -14,6 +14,11 @@ from torchmix.optim import sphere
 from torchmix.optim.linesearch import LineSearch
 from torchmix.optim.noise import Noise
 from torchmix.processes import team
+from torchmix.support import isolation
+
+
+def _number(cost: Any) -> float:
+    return float(cost.detach() if isinstance(cost, Tensor) else cost)
 
 
 class SphereOptimizer(torch.optim.Optimizer, ABC):
@@ -84,7 +89,7 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
             self.zero_grad()
             try:
                 with torch.enable_grad():
-                    cost = float(torch.as_tensor(closure()).detach())
+                    cost = _number(closure())
             except FloatingPointError:
                 if first:
                     raise
@@ -94,11 +99,13 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
         self.tensor.grad = self.memory["gradient"].view_as(self.tensor).clone()
         return self.tensor.new_tensor(self.memory["cost"])
 
+    @isolation.eager
     def ask(self) -> None:
         """Move the tensor to the next point at which the cost is wanted."""
         if "x" in self.memory:
             self._place(self._trial())
 
+    @isolation.eager
     def tell(self, cost: float, gradient: Tensor | None) -> bool:
         """Take the cost and gradient at the trial. True if that gave a new accepted point."""
         point = self.tensor.detach().flatten().clone()

@@ -2,15 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from torchmix.support import isolation
+from torchmix.support import default_device, isolation
 from torchmix.support.errors import InputError, suggestion
 from torchmix.support.keys import Check
 
@@ -116,14 +119,46 @@ def variable(key: str, value: Any, **limits: bool) -> float | Tensor:
     return value if isinstance(value, Tensor) else plain
 
 
+class _DeviceFinder(TorchFunctionMode):
+    """Notes the devices of the tensors that a function uses."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.devices: dict[torch.device, None] = {}  # in the order met
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), keys: Any = None) -> Any:
+        for arg in (*args, *(keys or {}).values()):
+            for item in arg if isinstance(arg, list | tuple) else [arg]:
+                if isinstance(item, Tensor):
+                    self.devices[item.device] = None
+        return function(*args, **keys or {})
+
+
+def _devices_to_try(
+    function: Callable[..., Any], where: Sequence[Tensor]
+) -> Iterator[torch.device]:
+    """The CPU or a module's device; then any other that `function` is seen to have tensors on."""
+    module = function if isinstance(function, torch.nn.Module) else None
+    weight = module is not None and next(chain(module.parameters(), module.buffers()), None)
+    yield (first := weight.device if isinstance(weight, Tensor) else torch.device("cpu"))
+    points = [axis.float().to(first) for axis in torch.broadcast_tensors(*where)]
+    with _DeviceFinder() as finder, torch.no_grad(), suppress(RuntimeError, TypeError):
+        function(*points)
+    yield from (device for device in finder.devices if device != first)
+
+
 def call(name: str, function: Callable[..., Any], *where: Tensor) -> Any:
-    """A user's function in float64. A module may insist on its own dtype, or on equal shapes."""
-    weight = next(function.parameters(), None) if isinstance(function, torch.nn.Module) else None
-    device, errors = "cpu" if weight is None else weight.device, []
-    for points in (where, torch.broadcast_tensors(*where)):
-        for dtype in (torch.float64, torch.float32):
+    """A user's function of the coordinates `where`, as float64 values on the CPU.
+
+    The function may insist on its own device, on float32, or on arguments of equal shapes.
+    """
+    errors = []
+    for device in _devices_to_try(function, where):
+        shapes = where, torch.broadcast_tensors(*where)
+        for points, dtype in product(shapes, (torch.float64, torch.float32)):
             try:
-                values = function(*(axis.to(dtype).to(device) for axis in points))
+                with default_device.beside(device):
+                    values = function(*(axis.to(dtype).to(device) for axis in points))
                 if isinstance(values, tuple):
                     return [tensor(name, part).cpu().double() for part in values]
                 return tensor(name, values).cpu().double()

@@ -17,10 +17,12 @@ from torchmix.solver.origin import BaseState
 from torchmix.storage import arrays
 from torchmix.storage.atomic import read_json
 from torchmix.storage.sweep import CHECKED, CONTINUATION, GRADCHECK, SUMMARY, implied
+from torchmix.support import isolation
 from torchmix.support.errors import InputError
 from torchmix.tasks.settings import with_defaults
 
 
+@isolation.eager_members
 @dataclass(frozen=True)
 class Run:
     """A finished run. `run.problem(run.control)` is its J.

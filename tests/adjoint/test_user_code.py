@@ -226,3 +226,21 @@ def test_a_module_of_another_precision_in_a_cost(own, flows):
     module.double()
     small(Objective(terminal=cost, running=cost))(CONTROL).backward()
     assert relative(found, module.bias.grad) < 1e-5
+
+
+def test_a_cost_can_ask_for_the_size_of_the_batch():
+    def size(flow):
+        assert repr(flow) == f"Flow(t={flow.t:g}, batch of 3)"
+        return torch.full((len(flow),), float(len(flow)), dtype=torch.float64)
+
+    costs = small(Objective(terminal=size, running=size))(torch.stack([CONTROL] * 3))
+    assert costs.tolist() == pytest.approx([6] * 3, rel=1e-14)
+
+
+def test_an_operation_in_place_on_mixed_precisions_keeps_its_target():
+    def cost(flow):
+        total = torch.zeros(len(flow))
+        total.index_add_(0, torch.arange(len(flow)), flow.kinetic_energy())
+        return total
+
+    assert relative(small(cost)(CONTROL), small(torchmix.Flow.kinetic_energy)(CONTROL)) < 1e-7

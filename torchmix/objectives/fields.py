@@ -1,6 +1,7 @@
 """What is read off states, for several times at once: that is several times as fast as for each."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -8,30 +9,45 @@ from torch import Tensor
 
 from torchmix.processes import team
 from torchmix.schemes.base import Scheme
+from torchmix.support import isolation
 
 _ON_GRID = ("u", "v", "rho", "w")
 _SMALL = 2**17  # bytes of a lone state, for which the calls cost more than the arithmetic
 
 
 class Fields:
-    """States of one shape, at their `times`. It computes only what is asked for."""
+    """States of one shape, at their `times`. It computes only what is asked for.
 
-    def __init__(self, scheme: Scheme, states: Sequence[Tensor], times: Sequence[float]) -> None:
-        self._scheme, self._states, self._times = scheme, states, times
+    `lasting` fields may be read from outside the checkpoint, if any, that first computes them.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        states: Sequence[Tensor],
+        times: Sequence[float],
+        lasting: bool = False,
+    ) -> None:
+        self._scheme, self._states, self._times, self._lasting = scheme, states, times, lasting
         self._known: dict[Any, Any] = {}
 
     def field(self, name: str) -> Sequence[Tensor]:
         """One of `Flow`'s fields, at each time."""
+        if name not in self._known:
+            self._compute_field(name)
+        return self._known[name]
+
+    @isolation.eager
+    def _compute_field(self, name: str) -> None:
         if not torch.is_grad_enabled() and self._states[0].requires_grad:
             with torch.inference_mode(False), torch.enable_grad():  # for a later reader
-                self.field(name)
-        if name not in self._known:
-            lattice, count = self._scheme.lattice, len(self._states)
+                return self._compute_field(name)
+        lattice, count = self._scheme.lattice, len(self._states)
+        with isolation.outside_checkpoints() if self._lasting else nullcontext():
             names, spectra = self._spectra(name)
             values = lattice.samples(spectra, lattice.dealiased)
-            parts = values.unbind() if names[1:] else [values]
-            self._known |= zip(names, (part.chunk(count) for part in parts), strict=False)
-        return self._known[name]
+        parts = values.unbind() if names[1:] else [values]
+        self._known |= zip(names, (part.chunk(count) for part in parts), strict=False)
 
     def _spectra(self, name: str) -> tuple[Sequence[str], Tensor]:
         """That of this field, at rest; or a stack of those that come with it."""
@@ -54,11 +70,15 @@ class Fields:
         """A volume mean, by a method below or of the scheme, at each time."""
         if (key := (name, *arguments)) in self._known:
             return self._known[key]
-        method = getattr(self, f"_{name}", None) or getattr(self._scheme, name)
-        values = method(self._state, *arguments).view(len(self._states), -1).unbind()
+        values = self._compute_mean(name, *arguments)
         if len(values) > 1:  # a lone flow may outlive a backward pass, or a `no_grad`
             self._known[key] = values
         return values
+
+    @isolation.eager
+    def _compute_mean(self, name: str, *arguments: float) -> Sequence[Tensor]:
+        method = getattr(self, f"_{name}", None) or getattr(self._scheme, name)
+        return method(self._state, *arguments).view(len(self._states), -1).unbind()
 
     @property
     def _state(self) -> Tensor:

@@ -10,12 +10,16 @@ from torch import Tensor
 from torchmix.objectives.fields import Fields
 from torchmix.processes import exchange, team
 from torchmix.schemes.base import Scheme
+from torchmix.support import isolation
+from torchmix.support.errors import InputError
 
 _BLOCK, _BLOCK_BYTES = 16, 2**20  # the most states whose fields are computed together
 
 
 class Flow:
-    """A batch of flows at time `t`. Fields are computed when first read, and are differentiable.
+    """A batch of `len(flow)` flows at time `t`.
+
+    Fields are computed when first read, and are differentiable.
 
     Attributes:
         u, v, w, rho, vorticity: shape (batch, len(y), len(x)), or (batch, len(z), len(y), len(x))
@@ -27,9 +31,38 @@ class Flow:
         ri, re, pe: scalar tensors.
     """
 
-    def __init__(self, scheme: Scheme, state: Tensor, t: float, numbers: Tensor) -> None:
-        self._scheme, self._state, self._numbers, self.t = scheme, state, numbers, t
-        self._fields, self._place = Fields(scheme, [state], [t]), 0
+    def __init__(
+        self,
+        scheme: Scheme,
+        state: Tensor,
+        t: float,
+        numbers: Tensor,
+        *,
+        block: tuple[Fields, int] | None = None,
+    ) -> None:
+        """`block` is the fields of several times, and the place of this time among them."""
+        self._scheme, self._coefficients, self._numbers, self.t = scheme, state, numbers, t
+        self._fields, self._place = block or (Fields(scheme, [state], [t], lasting=True), 0)
+        self._lost_gradient = not block and isolation.in_reentrant_checkpoint()
+
+    def __len__(self) -> int:
+        """The number of flows in the batch."""
+        return self._coefficients.shape[self._scheme.batch_axis]
+
+    def __repr__(self) -> str:
+        return f"Flow(t={self.t:g}, batch of {len(self)})"
+
+    def _check_gradient(self) -> None:
+        if self._lost_gradient and torch.is_grad_enabled():
+            raise InputError(
+                "This Flow came out of checkpoint(..., use_reentrant=True), which passes gradients "
+                "through tensors only: give use_reentrant=False."
+            )
+
+    @property
+    def _state(self) -> Tensor:
+        self._check_gradient()
+        return self._coefficients
 
     @property
     def ri(self) -> Tensor:
@@ -44,11 +77,13 @@ class Flow:
         return self._numbers[2]
 
     @cached_property
+    @isolation.eager
     def x(self) -> Tensor:
         lattice = self._scheme.lattice
         return self._scheme.cast(lattice.axes(lattice.dealiased)[0])[None]
 
     @cached_property
+    @isolation.eager
     def z(self) -> Tensor:
         lattice = self._scheme.lattice
         z = self._scheme.cast(lattice.axes(lattice.dealiased)[1])
@@ -66,9 +101,11 @@ class Flow:
         return self._scheme.cast(values[exchange.own(len(values))])[:, None]
 
     def _field(self, name: str) -> Tensor:
+        self._check_gradient()
         return self._fields.field(name)[self._place]
 
     def _mean(self, name: str, *arguments: float) -> Tensor:
+        self._check_gradient()
         return self._fields.mean(name, *arguments)[self._place]
 
     @property
@@ -94,7 +131,8 @@ class Flow:
     def mean(self, field: Tensor) -> Tensor:
         """The volume mean of a field, of shape (batch,)."""
         weights = self.weights
-        field = torch.as_tensor(field, dtype=torch.result_type(field, weights))
+        device = field.device if isinstance(field, Tensor) else weights.device
+        field = torch.as_tensor(field, dtype=torch.result_type(field, weights), device=device)
         rows = field.sum(-1, keepdim=True)  # first, so that no other whole field is made
         planes = (rows * weights).sum((-2, -1)) / field.shape[-1:].numel()
         return team.total(planes.mean(-1)) if self._scheme.lattice.spanwise else planes
@@ -132,10 +170,9 @@ def flows(
     size = max(1, min(_BLOCK, _BLOCK_BYTES // nbytes)) if steps[0] else 1
     size = 2 ** (size.bit_length() - 1)  # which divides the usual segment
     for _, group in groupby(zip(steps, states, strict=True), lambda pair: (pair[0] - 1) // size):
-        own = {(step - 1) % size: Flow(scheme, state, time(step), numbers) for step, state in group}
-        filler = Flow(scheme, states[0].detach(), 0.0, numbers)
+        own = {(step - 1) % size: (state, time(step)) for step, state in group}
+        filler = states[0].detach(), 0.0
         block = [own.get(place, filler) for place in range(size)]
-        fields = Fields(scheme, [flow._state for flow in block], [flow.t for flow in block])
-        for place, flow in own.items():
-            flow._fields, flow._place = fields, place
-            yield flow
+        fields = Fields(scheme, [state for state, _ in block], [t for _, t in block])
+        for place, (state, t) in own.items():
+            yield Flow(scheme, state, t, numbers, block=(fields, place))

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, cast
 
@@ -20,8 +20,10 @@ from torchmix.schemes.resolution import MAX_NX, MAX_NY
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
 from torchmix.schemes.spectral import linear
 from torchmix.schemes.spectral.scheme import Spectral
+from torchmix.solver.unmapped import refuse_vmap
 from torchmix.storage.arrays import Series
 from torchmix.support import isolation, machine
+from torchmix.support.display import brief_repr
 from torchmix.support.errors import InputError
 
 ANSWER = ("kx", "kz", "growth_rate", "frequency")
@@ -33,6 +35,7 @@ _PARALLEL = 1e-6  # what a base state may have besides a mean along x
 _AT_ONCE = 2**23  # entries of the matrices that are held together
 
 
+@isolation.eager_members
 @dataclass(frozen=True)
 class Stability:
     """The leading modes of every long wave, and of the shorter ones that grow faster.
@@ -48,12 +51,14 @@ class Stability:
     """
 
     problem: Problem
-    solved: Problem
+    solved: Problem = field(repr=False)
     eigenvalues: Series
     kx: float | None
     kz: float | None
     growth_rate: float | None
     frequency: float | None
+
+    __repr__ = brief_repr
 
     @property
     def summary(self) -> dict[str, float | None]:
@@ -272,6 +277,7 @@ def stability(problem: Problem) -> Stability:
     `ny` was given, and otherwise ever finer ones until it settles. It warns if the fastest-growing
     one does not.
     """
+    refuse_vmap("stability", problem.physics)
     parallel = _parallel(problem)
     profiles = Profiles(parallel.physics)
     solved, ladder = _linear(parallel, profiles), _ladder(parallel, profiles)

@@ -11,6 +11,7 @@ from torchmix.objectives.potential import background_energy
 from torchmix.physics import Physics
 from torchmix.processes import team
 from torchmix.support import checks
+from torchmix.support.display import brief_repr
 from torchmix.support.errors import InputError
 
 Cost = Callable[[Flow], Tensor]
@@ -40,6 +41,8 @@ class Objective:
     maximise: bool = False
     name: str = "custom"
     departure: bool = False
+
+    __repr__ = brief_repr
 
     def __post_init__(self) -> None:
         costs = [cost for cost in (self.terminal, self.running) if cost is not None]

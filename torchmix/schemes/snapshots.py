@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchmix.processes import team
 from torchmix.schemes.base import Scheme
+from torchmix.support import isolation
+from torchmix.support.display import brief_repr
 
 FIELDS = ("vorticity", "u", "v", "rho", "w")
 PICTURE_POINTS = 250_000
@@ -30,6 +32,8 @@ class Snapshots:
     y: NDArray[np.float64]
     fields: dict[str, NDArray[np.float32]]
     z: NDArray[np.float64] | None = None
+
+    __repr__ = brief_repr
 
     @classmethod
     def joined(cls, parts: "list[Snapshots]") -> "Snapshots":
@@ -64,6 +68,8 @@ class Picture:
     axis: tuple[str, float, float] = ("y", -1, 1)
     beside: "Picture | None" = None  # its other part
 
+    __repr__ = brief_repr
+
     @property
     def parts(self) -> "list[Picture]":
         return [self, *(self.beside.parts if self.beside else ())]
@@ -76,6 +82,7 @@ def _collected(planes: Tensor) -> Tensor:
     return torch.cat(parts, 1) if parts else planes.new_zeros(len(planes), 1, *planes.shape[2:])
 
 
+@isolation.eager_members
 class Camera:
     """With `most_points`, it thins its grid alike along each axis, and drops finer modes.
 

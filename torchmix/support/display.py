@@ -1,0 +1,29 @@
+"""Short reprs for objects that hold arrays, functions or modules."""
+
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+
+def brief(value: Any) -> str:
+    """`repr(value)`, but with an array's shape, a function's name and a dict's keys alone."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim:
+        kind = "tensor" if isinstance(value, Tensor) else "array"
+        return f"<{kind} of shape {tuple(value.shape)}>"
+    if isinstance(value, partial):
+        return brief(value.func)
+    if isinstance(value, dict):
+        return f"<dict of {', '.join(map(str, value))}>" if value else "{}"
+    if callable(value) and not type(value).__module__.startswith("torchmix."):
+        return getattr(value, "__name__", type(value).__name__)
+    return repr(value)
+
+
+def brief_repr(instance: Any) -> str:
+    """A `__repr__` for a dataclass: each field that lacks its default value, in `brief` form."""
+    texts = ((f, brief(getattr(instance, f.name))) for f in fields(instance) if f.repr)
+    shown = (f"{f.name}={text}" for f, text in texts if text != repr(f.default))
+    return f"{type(instance).__name__}({', '.join(shown)})"

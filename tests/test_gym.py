@@ -90,6 +90,42 @@ def test_the_batch_is_gymnasiums_own_vector_of_single_flows():
         ours.reset(options={"reset_mask": np.array([True, False])})
 
 
+@pytest.mark.parametrize(("limit", "objective"), [(1, "nusselt"), (2, "variance"), (5, "nusselt")])
+def test_a_step_limit_is_that_of_gymnasiums_own_vector(limit, objective):
+    keys = SHORT | {"max_episode_steps": limit, "objective": objective, "spin_up": 0}
+    ours, theirs = (gymnasium.make_vec(CONVECTION, 2, mode, **keys) for mode in (None, "sync"))
+    ours.reset(seed=0), theirs.reset(seed=0)
+    steps = played(ours, actions := np.zeros((3, 2, 6), "f4"))
+    assert all(map(same, steps, played(theirs, actions)))
+    assert steps[min(limit, 2) - 1][3].all()
+
+
+def test_the_seeds_of_a_batch():
+    envs = gymnasium.make_vec(CONVECTION, 2, **SHORT | {"spin_up": 0})
+
+    def starts(**keys):
+        return envs.reset(**keys)[1]["start"].tolist()
+
+    assert starts() == starts(seed=envs.np_random_seed)
+    first, second = starts(seed=np.int64(5)), starts()
+    assert envs.np_random_seed == 5 and first != second
+    assert starts(seed=5) == first and starts(seed=[None, 6]) == [second[0], first[1]]
+    assert starts(seed=[6, 5]) == first[::-1] and envs.np_random_seed == 6
+    envs.np_random = np.random.default_rng(5)
+    chosen, envs.np_random = starts(), np.random.default_rng(5)
+    assert chosen == starts() and chosen[0] == first[0]
+    for seed in (-1, 0.5, [1, 2, 3]):
+        with pytest.raises(torchmix.InputError, match="seed"):
+            envs.reset(seed=seed)
+
+
+@pytest.mark.parametrize("keys", [{}, {"base_state": "final.npz"}])
+@pytest.mark.parametrize("make", [gymnasium.make, gymnasium.make_vec])
+def test_an_unknown_keyword_is_the_type_error_that_torchrl_expects(make, keys):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
+        make(CONVECTION, frameskip=1, **keys)
+
+
 def test_bad_actions_lose_nothing():
     env = gymnasium.make(CONVECTION, **SHORT).unwrapped
     action = np.array([1, -1, 0.5, 0, -0.5, 0])

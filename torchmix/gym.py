@@ -1,5 +1,6 @@
 """The episodes of feedback as Gymnasium environments. Importing this registers them."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +12,12 @@ from torchmix.feedback.devices import Actuators, Sensors
 from torchmix.feedback.episodes import Episodes
 from torchmix.feedback.starts import Starts
 from torchmix.feedback.training import UNSEEN
+from torchmix.importing.source import Source
 from torchmix.plots import style
 from torchmix.problem import KEYS, Problem
 from torchmix.schemes.snapshots import Camera
 from torchmix.solver.stepping import Stepped
-from torchmix.support import checks
+from torchmix.support import checks, isolation
 from torchmix.support.errors import DivergenceError, InputError, suggestion
 from torchmix.support.extras import extra
 
@@ -54,14 +56,28 @@ _PIXELS = 480  # along a frame's longer side
 _METADATA = {"render_modes": ["rgb_array"], "render_fps": 10}
 
 
-class _Game:
-    """A batch of flows, whose episodes begin and end together."""
+class _UnknownKeyword(InputError, TypeError):
+    """Libraries such as TorchRL offer optional keywords, and retry on Python's usual TypeError."""
 
-    def __init__(self, render_mode: str | None, keys: dict[str, Any]) -> None:
+
+@isolation.eager_members
+class _Game:
+    """A batch of flows, whose episodes begin and end together.
+
+    An episode ends at the horizon, or is truncated after `step_limit` actions if that is sooner.
+    """
+
+    def __init__(
+        self, render_mode: str | None, keys: dict[str, Any], step_limit: float = math.inf
+    ) -> None:
         if render_mode not in (None, "rgb_array"):
             raise InputError(f"render_mode={render_mode} is not known: give rgb_array or None.")
-        for name in keys.keys() - {*_OWN, *KEYS} if "base_state" not in keys else ():
-            raise InputError(f"{name} is not a setting.{suggestion(name, (*_OWN, *KEYS))}")
+        known = [*_OWN, *KEYS, *(["forcing_times", *Source.keys()] if "base_state" in keys else [])]
+        for name in sorted(keys.keys() - known):
+            raise _UnknownKeyword(
+                f"The environment got an unexpected keyword argument '{name}'."
+                f"{suggestion(name, known)} docs/keys.md lists its settings."
+            )
         actuators, self._starts = Actuators.among(keys), Starts.among(keys)
         problem = Problem(**actuators.suited({k: v for k, v in keys.items() if k not in _OWN}))
         clock = checks.flag("policy_clock", keys.get("policy_clock", False))
@@ -71,7 +87,7 @@ class _Game:
             for bound, shape in ((_READING, episodes.readings), (1, episodes.commands))
         )
         self._flows: list[Stepped] = []  # the start, and the flow now
-        self._taken = 0
+        self._taken, self._step_limit = 0, step_limit
 
     @property
     def flow(self) -> Stepped:
@@ -81,7 +97,7 @@ class _Game:
 
     @property
     def over(self) -> bool:
-        return self._taken == self.episodes.length
+        return self._taken == min(self.episodes.length, self._step_limit)
 
     @torch.no_grad()
     def reset(self, generators: Sequence[np.random.Generator], options: Any) -> Any:
@@ -112,8 +128,13 @@ class _Game:
         self._flows[1], self._integral, self._cost = flow, integral, cost
         self._taken += 1
         final = objective.terminal is not None  # a time mean could go on, and is merely cut short
-        ends = (np.full(len(flow), self.over and kind) for kind in (final, not final))
-        return self._observed(), reward, *ends, {"J": cost.copy()} if self.over else {}
+        at_horizon = self._taken == episodes.length
+        terminated = np.full(len(flow), at_horizon and final)
+        truncated = np.full(
+            len(flow), (at_horizon and not final) or self._taken == self._step_limit
+        )
+        info = {"J": cost.copy()} if at_horizon else {}
+        return self._observed(), reward, terminated, truncated, info
 
     def _so_far(self, flow: Stepped, integral: Tensor) -> Any:
         """J, if the episode ended at `flow`."""
@@ -179,33 +200,63 @@ def _single(info: dict[str, Any]) -> dict[str, Any]:
     return {name: values.item() for name, values in info.items()}
 
 
+def _seed(value: Any) -> int | None:
+    """A seed as the Python int that Gymnasium insists on, or None."""
+    if value is not None and not (isinstance(value, int | np.integer) and value >= 0):
+        raise InputError(f"seed={value} is not valid: give a whole number >= 0.")
+    return value if value is None else int(value)
+
+
 class Environments(_Played, gymnasium.vector.VectorEnv):
-    """`num_envs` of `Environment`, as one batch. The step after an episode's last resets them."""
+    """`num_envs` of `Environment`, as one batch. The step after an episode's last resets them.
+
+    `max_episode_steps` truncates an episode, as Gymnasium's `TimeLimit` does for a single one.
+    `np_random` and `np_random_seed` are those of the first member, and decide the others' too.
+    """
 
     metadata = _METADATA | {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}
 
-    def __init__(self, num_envs: int = 1, render_mode: str | None = None, **keys: Any) -> None:
+    def __init__(
+        self,
+        num_envs: int = 1,
+        render_mode: str | None = None,
+        max_episode_steps: int | None = None,
+        **keys: Any,
+    ) -> None:
         self.num_envs, self.render_mode = checks.integer("num_envs", num_envs, 1), render_mode
-        self._game = game = _Game(render_mode, keys)
+        limit = math.inf
+        if max_episode_steps not in (None, -1):  # Gymnasium's two ways to say that there is none
+            limit = checks.integer("max_episode_steps", max_episode_steps, 1)
+        self._game = game = _Game(render_mode, keys, limit)
         self.single_observation_space, self.single_action_space = game.observations, game.actions
         self.observation_space, self.action_space = (
             gymnasium.vector.utils.batch_space(space, self.num_envs)
             for space in (game.observations, game.actions)
         )
-        self._generators = [np.random.default_rng() for _ in range(self.num_envs)]
+        self._generators: list[np.random.Generator] = []
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
-        """Member n takes the seed `seed` + n, or that of a list."""
-        if seed is not None:
-            seeds = seed if np.ndim(seed) else range(seed, seed + self.num_envs)
-            if len(seeds) != self.num_envs:
-                raise InputError(f"seed must be one number, or a list of {self.num_envs}.")
-            self._generators = [
-                old if new is None else np.random.default_rng(new)
-                for old, new in zip(self._generators, seeds, strict=True)
-            ]
+        """Member n takes the seed `seed` + n, or that of a list, in which None keeps its own."""
+        listed = np.ndim(seed) > 0
+        if listed and len(seed) != self.num_envs:
+            raise InputError(f"seed must be one number, or a list of {self.num_envs}.")
+        first, *others = map(_seed, seed if listed else [seed])
+        super().reset(seed=first)
+        reseeded = not listed and self._generators[:1] != [self.np_random]
+        if reseeded or not self._generators:
+            self._generators = [self.np_random, *self._other_generators()]
+        self._generators[0] = self.np_random
+        for member, own in enumerate(others, 1):
+            if own is not None:
+                self._generators[member] = np.random.default_rng(own)
         observations, info = self._game.reset(self._generators, options)
         return observations, self._masked(info)
+
+    def _other_generators(self) -> list[np.random.Generator]:
+        """A generator for each member but the first, from the seed of `np_random`."""
+        if (seed := self.np_random_seed) is None or seed < 0:  # the user has set `np_random` itself
+            return self.np_random.spawn(self.num_envs - 1)
+        return [np.random.default_rng(seed + n) for n in range(1, self.num_envs)]
 
     def step(self, actions: Any) -> Any:
         if self._game.over:

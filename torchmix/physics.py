@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torchmix.grid.interpolation import interpolate, to_spectrum
 from torchmix.grid.lattice import Lattice
-from torchmix.support import checks
+from torchmix.support import checks, isolation
+from torchmix.support.display import brief_repr
 from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
 
@@ -137,6 +138,9 @@ class Physics(Keys):
         "a cap on the forcing's mean net power; with it, forcing_rms is a cap too",
     )
 
+    __repr__ = brief_repr
+
+    @isolation.eager
     def _check_together(self) -> None:
         y = torch.linspace(-1, 1, 33, dtype=torch.float64)
         for name, sample in (("base_flow", self.velocity), ("density", self.density_spectrum)):
@@ -260,6 +264,7 @@ class Physics(Keys):
     def rms(self) -> float:
         return self.scales.rms
 
+    @isolation.without_grad  # callers cache the result, so a checkpoint must save nothing of it
     def frequencies(self, nx: int, k_y: float, nz: int = 0) -> tuple[float, float, float]:
         """Estimates of the fastest advection along and across the channel, and of oscillations.
 
@@ -280,6 +285,7 @@ class Physics(Keys):
             max(12 * math.sqrt(abs(self.numbers.ri)), 5 * frequency),
         )
 
+    @isolation.eager
     def density_spectrum(self, y: Tensor) -> Tensor:
         """The initial density as a `Profile` over the whole channel."""
         column = y[:, None]

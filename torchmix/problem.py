@@ -25,6 +25,7 @@ from torchmix.solver.origin import BaseState, with_ambient
 from torchmix.solver.solver import Solver
 from torchmix.storage.arrays import located
 from torchmix.support import checks, isolation
+from torchmix.support.display import brief
 from torchmix.support.errors import DivergenceError, InputError, suggestion
 
 KEYS = (*Goal.keys(), *Physics.keys(), *Numerics.keys())
@@ -33,12 +34,6 @@ _READING = tuple(name for name in Source.keys() if name != "init")  # they apply
 
 def _of_solver(path: str) -> Any:
     return property(attrgetter(f"solver.{path}"))
-
-
-def _shown(value: Any) -> str:
-    if isinstance(value, Tensor) and value.ndim:
-        return f"<tensor of shape {tuple(value.shape)}>"
-    return getattr(value, "__name__", type(value).__name__) if callable(value) else repr(value)
 
 
 def _base_state(physics: Physics, keys: dict[str, Any]) -> BaseState:
@@ -53,6 +48,7 @@ def _base_state(physics: Physics, keys: dict[str, Any]) -> BaseState:
     return base
 
 
+@isolation.eager_members
 class Problem:
     """J as a differentiable function of the control.
 
@@ -113,7 +109,7 @@ class Problem:
 
     def __repr__(self) -> str:
         usual = vars(Physics) | vars(Numerics) | {"index": Goal.index, "sense": None}
-        keys = {name: _shown(value) for name, value in self.describe().items()}
+        keys = {name: brief(value) for name, value in self.describe().items()}
         changed = (f"{name}={text}" for name, text in keys.items() if text != repr(usual.get(name)))
         return f"Problem({', '.join(changed)})"
 
@@ -190,13 +186,11 @@ class Problem:
         scheme = self.scheme  # which may call a user's function, and so is no constant
         return self.solver.kept("shape", None, lambda: self._space(scheme).shape)
 
-    @isolation.eager
     def random_control(self, seed: int = 0) -> Tensor:
         """Smooth noise of energy k0, or of r.m.s. `forcing_rms`, as a leaf that requires grad."""
         noise = self.space.noise(checks.integer("seed", seed, 0, 2**53))
         return (noise * self.space.energy**0.5).requires_grad_()
 
-    @isolation.eager
     def load_control(self, path: str | os.PathLike[str], **keys: Any) -> Tensor:
         """A file or run folder as a leaf that requires grad. It keeps its energy.
 
@@ -205,7 +199,6 @@ class Problem:
         fields, _ = self.space.read(located(Source(init=os.fspath(path), **keys)), self.physics)
         return self.space.project(fields, path).clone().requires_grad_()
 
-    @isolation.eager
     def control_from(self, *samples: Any, **coordinates: Any) -> Tensor:
         """`control_from(u, v, w=None, *, rho=, x=, y=, z=)`: the control nearest to a velocity.
 
@@ -223,7 +216,6 @@ class Problem:
             return torch.stack(list(map(self.space.from_samples, samples[0])))
         return self.space.from_samples(*samples, **coordinates)
 
-    @isolation.eager
     def velocity(self, control: Tensor) -> Velocity:
         """A control as u, v (and w) over the whole channel, for output: they carry no gradient."""
         if not isinstance(space := self.space, InitialVelocity):
@@ -237,7 +229,6 @@ class Problem:
         """J of a control, or of each in a batch. Raises `DivergenceError` if the flow blows up."""
         return self._checked(control, power=False)
 
-    @isolation.eager
     def mean_power(self, control: Any) -> Tensor:
         """The mean over [0, T] of the power that a forcing puts in, differentiably."""
         return self._checked(control, power=True)[1]
@@ -253,7 +244,6 @@ class Problem:
         if not values.is_meta and not values.isfinite().all():
             raise self.divergence(batch)
 
-    @isolation.eager
     def evaluate(
         self, batch: Tensor, observer: Observer | None = None, *, power: bool = False
     ) -> Tensor:
@@ -265,7 +255,6 @@ class Problem:
             self._space(self.solver.scheme), self.as_batch(batch), observer, power
         )
 
-    @isolation.eager
     def start(self, control: Any = None) -> Flow:
         """The flow at t = 0, laminar or the `base_state`, with a control or a batch on top.
 
@@ -287,7 +276,6 @@ class Problem:
                 batch = self.as_batch(control)
         return stepping.start(self.solver, space, batch)
 
-    @isolation.eager
     def advance(self, flow: Flow, duration: float, action: Any = None) -> Flow:
         """A new flow, `duration` later. The forcing goes in a line from the last action to this.
 
@@ -303,7 +291,6 @@ class Problem:
         """(ri, re, pe), differentiable in those that were given as tensors."""
         return self.scheme.cast(self.physics.number_tensor())
 
-    @isolation.eager
     def initial_state(self, batch: Tensor) -> Tensor:
         return self.solver.start(self.space, batch)
 

@@ -22,6 +22,7 @@ from torchmix.problem import Problem
 from torchmix.processes import team
 from torchmix.schemes import resolution
 from torchmix.schemes.snapshots import Camera, Snapshots
+from torchmix.solver.unmapped import refuse_vmap
 from torchmix.storage.arrays import Series
 from torchmix.support import checks, isolation
 from torchmix.support.errors import DivergenceError, InputError
@@ -35,6 +36,7 @@ COLUMNS = (
 )  # fmt: skip
 
 
+@isolation.eager_members
 @dataclass(frozen=True)
 class Evolution:
     """A flow from t = 0 to `t_end`.
@@ -51,7 +53,7 @@ class Evolution:
     summary: dict[str, float | None]
     _states: dict[float, Tensor] = field(repr=False)
     control: Tensor = field(repr=False)
-    null_reasons: dict[str, str] = field(default_factory=dict)
+    null_reasons: dict[str, str] = field(default_factory=dict, repr=False)
 
     @classmethod
     def start(cls, problem: Problem, control: Tensor) -> "Evolution":
@@ -64,7 +66,6 @@ class Evolution:
         """The velocity and density at `t_end`. It serves as a `base_state`."""
         return samples.of_state(self.problem.scheme, self._states[end := max(self._states)], end)
 
-    @isolation.eager
     @torch.no_grad()
     def snapshots(self, times: list[float], most_points: float = math.inf) -> Snapshots:
         """The fields at any `times`, on a grid that is coarsened to have `most_points` at most."""
@@ -102,6 +103,7 @@ def simulate(
     given: then it raises, or warns.
     """
     problem, control = problem.following(control)
+    refuse_vmap("simulate", problem.physics, control)
     t_end, batch = checks.number("t_end", t_end), problem.as_single(control).detach().clone()
     if not team.finite(batch):
         raise InputError("The control holds NaN or infinity.")

@@ -9,6 +9,7 @@ from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder
 from torchmix.grid.lattice import Lattice
 from torchmix.problem import Problem
+from torchmix.support.display import brief_repr
 
 _SAME_FIELD = 0.98  # correlation
 _SAME_COST = 0.01  # relative; coarse grids differ by less
@@ -23,6 +24,8 @@ class Optimum:
     origin: str
     control: Tensor
     problem: Problem
+
+    __repr__ = brief_repr
 
 
 def signature(problem: Problem, control: Tensor, lattice: Lattice) -> Tensor:

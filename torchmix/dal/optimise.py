@@ -15,6 +15,7 @@ from torchmix.dal.result import Result, conclude
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
 from torchmix.solver import consistency
+from torchmix.solver.unmapped import refuse_transforms
 from torchmix.support import isolation
 from torchmix.support.errors import InputError
 
@@ -35,6 +36,7 @@ def optimise(
         callback: called with each `Iteration`.
         **options: the keys of the search, in docs/keys.md.
     """
+    refuse_transforms("optimise")
     checked = Options.from_keywords(options)
     with torch.inference_mode(False):  # the search needs gradients, whatever the caller's mode
         if isinstance(init, str | os.PathLike):

@@ -74,6 +74,7 @@ class Sensors(Keys):
         channels = len(self.sensor_fields) * len(self.sensor_heights)
         return channels, *[self.sensors_z] * problem.lattice.spanwise, self.sensors
 
+    @isolation.eager
     def read(self, flow: Flow) -> Tensor:
         """(batch, *shape), differentiably."""
         scheme, y = flow._scheme, torch.tensor(self.sensor_heights, dtype=torch.float64)
@@ -168,6 +169,7 @@ class Actuators(Keys):
         limit = self.action_limit or problem.physics.rms
         return limit * command / command.abs().amax(along, True).clamp(min=1)
 
+    @isolation.eager
     def action(self, problem: Problem, command: Any) -> Tensor:
         """What `Problem.advance` takes, for a batch of commands, differentiably."""
         values, lattice, scheme = self.limited(problem, command), problem.lattice, problem.scheme
@@ -182,5 +184,5 @@ class Actuators(Keys):
             return torch.einsum(
                 "bch...x,hy->bc...yx", values.unflatten(1, (-1, len(layers))), layers
             )
-        walls = torch.tensor(_WALLS[self.actuator_walls], device=values.device)
-        return values.new_zeros(len(values), 2, *values.shape[2:]).index_copy(1, walls, values)
+        acting = dict(zip(_WALLS[self.actuator_walls], values.unbind(1), strict=True))
+        return torch.stack([acting.get(wall, torch.zeros_like(values[:, 0])) for wall in (0, 1)], 1)

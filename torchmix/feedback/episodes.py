@@ -15,6 +15,7 @@ from torchmix.schemes.base import count_steps
 from torchmix.solver import stepping
 from torchmix.solver.cost import Tally
 from torchmix.solver.stepping import Stepped
+from torchmix.support import isolation
 from torchmix.support.errors import DivergenceError, InputError
 
 Policy = Callable[[Tensor], Tensor]
@@ -73,16 +74,19 @@ class Episodes:
         """One for each flow, checked; zero if there is no `cost`."""
         return self._tally(self.problem.physics.horizon).value(cost, flow)
 
+    @isolation.eager
     def total(self, start: Flow, flow: Flow, integral: Tensor) -> Tensor:
         """J, if the episode ended at `flow`, with this integral of the running cost."""
         return self._tally(flow.t).total(start._state, flow._state, integral)
 
+    @isolation.eager
     def step(
         self, flow: Stepped, action: Tensor | None, running: Cost | None = None
     ) -> tuple[Stepped, Tensor]:
         problem, rate = self.problem, running and partial(self.value, running)
         return stepping.advance(problem.solver, problem.space, flow, self.interval, action, rate)
 
+    @isolation.eager
     @torch.no_grad()
     def run(
         self, policy: Policy | None, start: Stepped, observer: Observer | None = None

@@ -13,7 +13,8 @@ from torchmix.feedback.episodes import Episodes, Observer
 from torchmix.feedback.starts import moved
 from torchmix.feedback.training import Feedback, Training
 from torchmix.problem import Problem
-from torchmix.support import checks
+from torchmix.solver.unmapped import refuse_transforms
+from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError, suggestion
 
 _FINER = 4 / 3
@@ -67,11 +68,13 @@ def score(training: Training, observer: Callable[[str], Observer | None]) -> Tra
     return found
 
 
+@isolation.eager
 def train(problem: Problem, *, seed: int = 0, **keys: Any) -> Trained:
     """Train a policy for a problem with a forcing, and score it. docs/training.md has the keys.
 
     `policy=` may be your own module. A copy of it is trained. `k0=` is the energy of the starts.
     """
+    refuse_transforms("train")
     if "k0" in keys:
         problem = problem.replace(k0=keys.pop("k0"))
     for name in keys.keys() - (known := Feedback.keys()):

@@ -8,8 +8,11 @@ from torch import Tensor
 from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
 from torchmix.processes import exchange, team
+from torchmix.support import isolation
+from torchmix.support.display import brief_repr
 
 
+@isolation.eager_members
 @dataclass(frozen=True)
 class Velocity:
     """`u` and `v`, of shape (len(y), len(x)), at ascending `y` and uniform x in [0, lx).
@@ -30,6 +33,8 @@ class Velocity:
     rho: Tensor | None = None
     rho_remarks: tuple[str, ...] = ()
     planes: int | None = None
+
+    __repr__ = brief_repr
 
     @property
     def _parts(self) -> list[Tensor]:

@@ -15,7 +15,7 @@ from torchmix.schemes.snapshots import Snapshots
 
 SURFACE_MAP = "copper"
 _LEAN = 0.3, 0.55  # how far a unit of z moves a point right and up
-_LIGHT = torch.tensor([-0.45, 0.8, -0.4])
+_LIGHT = torch.tensor([-0.45, 0.8, -0.4], device="cpu")
 _CUT = 0.25  # the brightness of the faces that the box cuts
 
 

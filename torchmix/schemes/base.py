@@ -333,7 +333,7 @@ class Scheme(ABC):
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
         """The mean of the product of two fields, from their spectra at the nodes."""
-        rows = ((a * b.conj()).real * self.multiplicity).sum(-1)
+        rows = ((a.real * b.real + a.imag * b.imag) * self.multiplicity).sum(-1)
         return team.total(rows @ self.cast(self.weights))
 
     def stirred(self, velocity: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmix.adjoint.sweeps import Span
 from torchmix.objectives.costs import Cost, Objective
 from torchmix.objectives.flow import Flow, flows
-from torchmix.objectives.precision import InPrecision
+from torchmix.objectives.precision import call_cost
 from torchmix.processes import team
 from torchmix.schemes.base import Scheme
 from torchmix.support.errors import InputError
@@ -38,13 +38,7 @@ class Tally:
         count = state.shape[self._scheme.batch_axis]
         if cost is None:
             return state.new_zeros(count)
-        try:
-            result = cost(flow)
-        except (RuntimeError, ValueError):
-            result = NotImplemented  # try again below, so that a true fault is reported once
-        if result is NotImplemented:  # rare, and this would slow every operation
-            with InPrecision(state.dtype):
-                result = cost(flow)
+        result = call_cost(cost, flow)
         if not isinstance(result, Tensor) or result.numel() != count:
             raise InputError(
                 "objective must return a tensor with one value for each flow in the batch: "

@@ -21,7 +21,7 @@ from torchmix.solver.guard import guarded
 from torchmix.solver.line import Line
 from torchmix.solver.solver import Solver, shared_scheme
 from torchmix.storage import arrays
-from torchmix.support import checks
+from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError
 
 _SHORTEST = 1e-12  # duration: the forcing's rate goes as its inverse
@@ -40,18 +40,13 @@ def _each(acts: Acts, change: Any) -> Acts:
     return Acts(*(part if part is None else change(part) for part in acts))
 
 
+@isolation.eager_members
 class Stepped(Flow):
     """A `Flow` that `Problem.advance` can take further. `flow[n]` is a member of its batch."""
 
     def __init__(self, scheme: Scheme, state: Tensor, t: float, numbers: Tensor, acts: Acts):
         super().__init__(scheme, state, t, numbers)
         self._acts = acts
-
-    def __len__(self) -> int:
-        return self._state.shape[self._scheme.batch_axis]
-
-    def __repr__(self) -> str:
-        return f"Flow(t={self.t:g}, batch of {len(self)})"
 
     def __getitem__(self, members: Any) -> "Stepped":
         chosen = torch.arange(len(self), device=self._state.device)[members].reshape(-1)
@@ -92,6 +87,7 @@ class Stepped(Flow):
         arrays.write_velocity(file, self.samples())
 
 
+@isolation.eager
 def _unpickled(
     kind: type[Scheme], setup: Setup, physics: Physics, held: Any, *parts: Any
 ) -> Stepped:

@@ -76,6 +76,9 @@ subtract_base: null   # true if init includes the base flow; null: stop if it se
 init_height: null     # [bottom,top]: where the walls are, in the units of init; null: at -1 and 1
 init_speed: null      # the unit of velocity, in the units of init; null: 1
 init_names: null      # which array or column of init is which, and their axes: {u:U_mean,v:V_mean,axes:yx}
+init_density: null    # [bottom,top]: the values of init's scalar that stand for density at the two walls
+init_with: null       # a second file, with the fields or coordinates that init lacks
+init_trajectory: null  # which of several trajectories in init, counted from 0; null: the last
 
 # --- The sensors of feedback: the exact values of some fields at some points
 sensors: 12           # how many columns of sensors span the cell in x
@@ -91,7 +94,7 @@ actuator_heights: [-0.5, 0.5]  # for a force, the y of each layer: exp(-(4 (y - 
 actuator_edge: 0.5    # the share of its width, at each end, over which one blends into the next
 action_limit: null    # the most that an actuator gives; null: forcing_rms
 zero_mean: false      # make the actuators of each wall or layer sum to zero
-action_interval: 0.5  # the time between actions
+action_interval: 0.5  # the time between actions; it should divide horizon
 
 # --- The starts of feedback: the laminar state or base_state, with noise of energy k0
 start_waves: null     # put 99% of a start's noise in this many waves along the cell: each is a pair of rolls

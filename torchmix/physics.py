@@ -15,7 +15,8 @@ from torch import Tensor
 
 from torchmix.grid.interpolation import interpolate, to_spectrum
 from torchmix.grid.lattice import Lattice
-from torchmix.support import checks
+from torchmix.support import checks, isolation
+from torchmix.support.display import brief_repr
 from torchmix.support.errors import InputError
 from torchmix.support.keys import TrackedKeys, key
 
@@ -146,6 +147,8 @@ class Physics(TrackedKeys):
         "a cap on the forcing's mean net power; with it, forcing_rms is a cap too",
     )
 
+    __repr__ = brief_repr
+
     def __post_init__(self) -> None:
         omitted = {name for name in Numbers._fields if getattr(self, name) is None}
         vars(self).update({name: getattr(Physics, name) for name in omitted})
@@ -161,6 +164,7 @@ class Physics(TrackedKeys):
         is_default = getattr(self, name) == getattr(Physics, name)
         return name in self.given and not (complete and is_default)
 
+    @isolation.eager
     def _check_together(self) -> None:
         y = torch.linspace(-1, 1, 33, dtype=torch.float64)
         for name, sample in (("base_flow", self.velocity), ("density", self.density_spectrum)):
@@ -288,6 +292,7 @@ class Physics(TrackedKeys):
     def rms(self) -> float:
         return self.scales.rms
 
+    @isolation.without_grad  # callers cache the result, so a checkpoint must save nothing of it
     def frequencies(self, nx: int, k_y: float, nz: int = 0) -> tuple[float, float, float]:
         """Estimates of the fastest advection along and across the channel, and of oscillations.
 
@@ -308,6 +313,7 @@ class Physics(TrackedKeys):
             max(12 * math.sqrt(abs(self.numbers.ri)), 5 * frequency),
         )
 
+    @isolation.eager
     def density_spectrum(self, y: Tensor) -> Tensor:
         """The initial density as a `Profile` over the whole channel."""
         column = y[:, None]

@@ -24,7 +24,7 @@ from torchmix.schemes.base import Scheme, Setup
 from torchmix.solver.line import Line
 from torchmix.solver.solver import Solver, shared_scheme
 from torchmix.storage import arrays
-from torchmix.support import checks
+from torchmix.support import checks, isolation
 from torchmix.support.errors import DivergenceError, InputError
 
 _SHORTEST = 1e-12  # duration: the forcing's rate goes as its inverse
@@ -44,6 +44,7 @@ def _each(acts: Acts, change: Any) -> Acts:
     return Acts(*(part if part is None else change(part) for part in acts))
 
 
+@isolation.eager_members
 class Stepped(Flow):
     """A `Flow` that `Problem.advance` can take further. `flow[n]` is a member of its batch.
 
@@ -55,12 +56,6 @@ class Stepped(Flow):
     ) -> None:
         super().__init__(scheme, state, t, numbers)
         self._acts, self._drift = acts, drift
-
-    def __len__(self) -> int:
-        return self._state.shape[self._scheme.batch_axis]
-
-    def __repr__(self) -> str:
-        return f"Flow(t={self.t:g}, batch of {len(self)})"
 
     def __getitem__(self, members: Any) -> "Stepped":
         chosen = torch.arange(len(self), device=self._state.device)[members].reshape(-1)
@@ -102,6 +97,7 @@ class Stepped(Flow):
         arrays.write_velocity(file, self.samples())
 
 
+@isolation.eager
 def _unpickled(
     kind: type[Scheme], setup: Setup, physics: Physics, held: Any, *parts: Any
 ) -> Stepped:

@@ -41,7 +41,7 @@ def cli(tmp_path, monkeypatch, capsys):
         except SystemExit as stop:
             code = stop.code or 0
         text = "".join(capsys.readouterr()) + (code if isinstance(code, str) else "")
-        assert (code == 0) == ok, text
+        assert ok is None or (code == 0) == ok, text
         return SimpleNamespace(code=code, text=text)
 
     return run

@@ -18,7 +18,7 @@ from torchmix.problem import KEYS, Problem
 from torchmix.schemes.snapshots import Camera
 from torchmix.solver.stepping import Stepped
 from torchmix.support import checks, isolation
-from torchmix.support.errors import DivergenceError, InputError, suggestion
+from torchmix.support.errors import DivergenceError, InputError, UnknownKeyError
 from torchmix.support.extras import extra
 
 if TYPE_CHECKING:
@@ -56,10 +56,6 @@ _PIXELS = 480  # along a frame's longer side
 _METADATA = {"render_modes": ["rgb_array"], "render_fps": 10}
 
 
-class _UnknownKeyword(InputError, TypeError):
-    """Libraries such as TorchRL offer optional keywords, and retry on Python's usual TypeError."""
-
-
 @isolation.eager_members
 class _Game:
     """A batch of flows, whose episodes begin and end together.
@@ -73,14 +69,12 @@ class _Game:
         if render_mode not in (None, "rgb_array"):
             raise InputError(f"render_mode={render_mode} is not known: give rgb_array or None.")
         known = [*_OWN, *KEYS, *(["forcing_times", *Source.keys()] if "base_state" in keys else [])]
-        for name in sorted(keys.keys() - known):
-            raise _UnknownKeyword(
-                f"The environment got an unexpected keyword argument '{name}'."
-                f"{suggestion(name, known)} docs/keys.md lists its settings."
-            )
+        UnknownKeyError.check("Environment", keys, known, "docs/keys.md lists its settings.")
         actuators, self._starts = Actuators.among(keys), Starts.among(keys)
         with actuators.naming_action_limit():
-            problem = Problem(**actuators.suited({k: v for k, v in keys.items() if k not in _OWN}))
+            own = actuators.suited({k: v for k, v in keys.items() if k not in _OWN})
+            problem = Problem.quiet(**own)
+        problem.warn(own, sines=False)
         clock = checks.flag("policy_clock", keys.get("policy_clock", False))
         self.episodes = episodes = Episodes(problem, Sensors.among(keys), actuators, clock)
         self.observations, self.actions = (

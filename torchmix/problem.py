@@ -25,7 +25,7 @@ from torchmix.solver.numerics import Goal, Numerics
 from torchmix.solver.origin import BaseState, with_ambient
 from torchmix.solver.solver import Solver
 from torchmix.storage.arrays import located
-from torchmix.support import checks, isolation
+from torchmix.support import checks, isolation, transforms
 from torchmix.support.display import brief
 from torchmix.support.errors import DivergenceError, InputError, UnknownKeyError
 from torchmix.support.keys import naming_causes
@@ -100,10 +100,13 @@ class Problem:
         consistency.check_start(solver)
         self._arguments, self.index, self.solver = keys, goal.index, solver
 
-    def warn(self, given: dict[str, Any]) -> None:
-        """Warn of those `given` keys that have no effect, and of a grid that limits the control."""
+    def warn(self, given: dict[str, Any], *, sines: bool = True) -> None:
+        """Warn of those `given` keys that have no effect, and of a grid that limits the control.
+
+        `sines` is false if a forcing will come from actions, so that `forcing_modes` plays no part.
+        """
         consistency.warn_of_unused(given, consistency.unused(self.physics, self.objective.name))
-        consistency.warn_of_limits(self.solver, "forcing_times" not in self._arguments)
+        consistency.warn_of_limits(self.solver, sines and "forcing_times" not in self._arguments)
         if base := self.physics.base_state:
             with torch.no_grad():
                 base.warn_if_projected(self.scheme, self.solver.origin())
@@ -121,6 +124,10 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """The problem with some arguments changed."""
+        if "base_state" not in changes and (late := changes.keys() & _READING):
+            raise InputError(
+                f"{', '.join(sorted(late))} can only apply as a file is read: give base_state= too."
+            )
         with naming_causes(changes, lambda fewer: Problem.quiet(**self._arguments | fewer)):
             return Problem.quiet(**self._arguments | changes)
 
@@ -247,7 +254,7 @@ class Problem:
         problem, control = self.following(control)
         batch = problem.as_batch(control)
         values = problem.evaluate(batch, power=power, accuracy=(accuracy := Accuracy()))
-        isolation.inspect(problem._check_finite, values, batch)
+        transforms.inspect(problem._check_finite, values, batch)
         problem.solver.warn(accuracy)
         return values if control.ndim == batch.ndim else values[..., 0]
 

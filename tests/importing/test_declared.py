@@ -39,6 +39,22 @@ def test_a_depth_is_turned_into_a_height(tmp_path, axis, declared, sign, w_decla
     np.testing.assert_allclose([field.u, field.v, field.rho], [U, V, rho], atol=1e-12)
 
 
+@pytest.mark.parametrize("group", ["tasks", "fields"])
+def test_a_dimension_scale_may_point_down(tmp_path, group):
+    rho = 0 * X - Y[:, None] / 2
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        for name, points in {"x": X, "z": 4 - Y}.items():
+            file.create_dataset(f"scales/{name}", data=points).make_scale(name)
+        file["scales/z"].attrs["positive"] = "down"
+        for name, values in {"u": U, "w": V, "rho": rho}.items():
+            dataset = file.create_dataset(f"{group}/{name}", data=values)
+            for dimension, axis in zip(dataset.dims, "zx", strict=True):
+                dimension.attach_scale(file[f"scales/{axis}"])
+        file[f"{group}/w"].attrs["positive"] = "up"
+    (field,) = velocities.read(Source(init=str(path), init_height=[3, 5]), Physics(lx=LX))
+    np.testing.assert_allclose([field.u, field.v, field.rho], [U, V, rho], atol=1e-12)
+
+
 @pytest.mark.parametrize(("sign", "word"), [(1, "up"), (-1, "down")])
 def test_an_undeclared_vertical_velocity_follows_the_divergence(tmp_path, sign, word):
     path = ocean(tmp_path / "a.nc", "z", {"positive": "down"}, sign * V, {})

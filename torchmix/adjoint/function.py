@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchmix.adjoint.sweeps import Sweeps, Tensors
 from torchmix.schemes.base import Second, Smooth
-from torchmix.support import isolation
+from torchmix.support import isolation, transforms
 from torchmix.support.errors import InputError
 
 _POINT = 4  # tensors: the first state and the `Inputs`
@@ -32,7 +32,7 @@ def _split(tensors: Tensors, *sizes: int) -> list[list[Any]]:
 
 def _needs_functions(gradients: Tensors) -> bool:
     """Whether a backward pass is batched or in forward mode, so that plain sweeps will not do."""
-    return isolation.batched(*gradients) or isolation.forward_mode()
+    return transforms.batched(*gradients) or transforms.forward_mode()
 
 
 def _second(
@@ -46,12 +46,12 @@ def _second(
         )
     nothing = [None] * sweeps.returned
     if on_states:
-        point, on_states = (isolation.last(_THIRD, *part) for part in (point, on_states))
+        point, on_states = (transforms.last(_THIRD, *part) for part in (point, on_states))
     tensors = *point, *change, *(on_states or nothing), *(more or nothing)
     return _split(_Second.apply(sweeps, *tensors), sweeps.returned)
 
 
-class Solve(isolation.Mappable):
+class Solve(transforms.Mappable):
     """(sweeps, *point) to the states of the segment, and their record or None.
 
     What a second derivative sends back to the record is a `Second.on_record`. That merges its
@@ -66,9 +66,9 @@ class Solve(isolation.Mappable):
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         sweeps, *point = inputs
         ctx.sweeps = replace(sweeps, march=replace(sweeps.march, observer=None))
-        ctx.transformed, ctx.recorded = isolation.transformed(), sweeps.segment.recorded
+        ctx.transformed, ctx.recorded = transforms.transformed(), sweeps.segment.recorded
         ctx.set_materialize_grads(False)
-        if ctx.recorded and isolation.forward_mode():
+        if ctx.recorded and transforms.forward_mode():
             ctx.mark_non_differentiable(output[-1])
         ctx.save_for_backward(*point, *(output if ctx.recorded else ()))
         ctx.save_for_forward(*point)
@@ -95,7 +95,7 @@ class Solve(isolation.Mappable):
         return *_second(sweeps, ctx.saved_tensors, (), change)[0], None
 
 
-class _Adjoint(isolation.Mappable):
+class _Adjoint(transforms.Mappable):
     """(sweeps, second, *point, *on_states, *flow) to the gradient in the point, and the strains.
 
     It keeps the strains if `second` is given and empty.
@@ -145,14 +145,14 @@ def _where(inputs: Tensors, gradients: Tensors) -> list[Tensor | None]:
     return [None if x is None else slope for x, slope in zip(inputs, gradients, strict=True)]
 
 
-class _Second(isolation.Mappable):
+class _Second(transforms.Mappable):
     """(sweeps, *point, *change, *on_states, *more) to `Sweeps.second`."""
 
     @staticmethod
     @isolation.eager
     def forward(sweeps: Sweeps, *tensors: Any) -> Any:
         point, change, on_states, more = _split(tensors, _POINT, _POINT, sweeps.returned)
-        with isolation.outside_checkpoints():
+        with transforms.outside_checkpoints():
             return tuple(sweeps.second(point, on_states, change, more))
 
     @staticmethod

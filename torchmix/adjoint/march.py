@@ -11,7 +11,7 @@ from torchmix.adjoint.replay import replayed
 from torchmix.adjoint.schedule import Segment
 from torchmix.adjoint.sweeps import March, Span, Sweeps
 from torchmix.processes import team
-from torchmix.support import isolation
+from torchmix.support import transforms
 
 _SHORT = 32  # steps, whose source is made once, to see what it needs and to use it
 
@@ -38,8 +38,8 @@ def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Ten
     source = sources(first) if torch.is_grad_enabled() else None
     tensors = [tensor for tensor in (state, numbers, base_flow, source) if tensor is not None]
     wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    unseen = not (wanted or isolation.transformed() or isolation.forward_mode())  # by autograd
-    replays = wanted and (running or source is not None) and not isolation.transformed()
+    unseen = not (wanted or transforms.transformed() or transforms.forward_mode())  # by autograd
+    replays = wanted and (running or source is not None) and not transforms.transformed()
 
     def advance(march: March, segment: Segment, state: Tensor) -> tuple[Tensor, Tensor]:
         source = (march.source if segment.fleeting else sources)(segment.steps)
@@ -63,7 +63,7 @@ def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Ten
     march.monitor.close()
     if not running:
         return state, state.new_zeros(())
-    isolation.inspect(march.monitor.judge_integral, levels := torch.cat(rates, -1))
+    transforms.inspect(march.monitor.judge_integral, levels := torch.cat(rates, -1))
     return state, integral(levels, march.span)
 
 
@@ -83,7 +83,7 @@ def _recorded(march: March, state: Tensor, source: Tensor | None) -> list[Segmen
 
 def _tape_size(march: March, state: Tensor) -> float:
     """What autograd keeps of one running cost, counted in states."""
-    if march.running is None or isolation.transformed():
+    if march.running is None or transforms.transformed():
         return 0
     sizes: list[int] = []
     count = torch.autograd.graph.saved_tensors_hooks(

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchmix.analysis.budgets import Gauge
 from torchmix.analysis.clock import Clock, Observer
 from torchmix.processes import team
-from torchmix.support import isolation, machine
+from torchmix.support import machine, transforms
 
 
 def _prepare() -> None:
@@ -45,7 +45,7 @@ class _Relay:
 def aside(gauge: Gauge) -> Iterator[Observer]:
     """The gauge, or where it pays a stand-in. On leaving, the gauge has seen all that it did."""
     threads, scheme = torch.get_num_threads(), gauge.scheme
-    alone = team.size() == 1 and not isolation.transformed()
+    alone = team.size() == 1 and not transforms.transformed()
     costly = not scheme.lattice.spanwise or scheme.physics.numbers.ri > 0
     if not (alone and costly and threads > 1 and scheme.setup.fused):
         yield gauge

@@ -68,6 +68,21 @@ def attached() -> Iterator[None]:
 
 
 @contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Within one run, show no warning twice."""
+    show, shown = warnings.showwarning, set()
+
+    def once(message: Any, *more: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            show(message, *more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = once  # type: ignore[assignment]
+        yield
+
+
+@contextmanager
 def remembering() -> Iterator[list[logging.LogRecord]]:
     """Collect messages for a log that cannot be opened yet."""
     handler = BufferingHandler(capacity=1000)

@@ -243,7 +243,7 @@ def _perform(
                 idle = set(Feedback.keys())
             if settings.task == "gradcheck" and settings.dtype != "float64":
                 idle.add("dtype")
-            problem.warn(given)
+            problem.warn(given, sines=settings.task != "feedback")
             consistency.warn_of_unused(given, dict.fromkeys(idle & typed, f"task={settings.task}"))
             if settings.init and not saved and "control" in typed:
                 _warn_if_control_replaced(settings, problem.physics.control)
@@ -257,7 +257,7 @@ def _perform(
             return None, False
         show_bar = team.leads() and workers == team.neighbours()
         job = run.Job(settings, problem, init, changes, folder, saved, threads, show_bar, near)
-        with enter([*first, *said]):
+        with enter([*first, *said]), console.each_warning_once():
             if base := problem.physics.base_state:
                 arrays.write_velocity(folder / arrays.BASE_STATE, base.samples)
             if settings.task not in _UNSAVED:

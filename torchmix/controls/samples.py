@@ -11,7 +11,7 @@ from torchmix.grid.interpolation import Profile, interpolate
 from torchmix.grid.lattice import Lattice
 from torchmix.importing.velocity import Velocity
 from torchmix.schemes.base import Scheme
-from torchmix.support import checks, isolation
+from torchmix.support import checks, transforms
 from torchmix.support.errors import InputError
 
 _LARGE = 4e6  # coefficients in a file, beyond which it has fewer rows
@@ -126,7 +126,7 @@ def velocity(parts: list[Any], cell: Lattice, x: Any, y: Any, z: Any) -> tuple[P
     repeats = (1 if x is None else lattice.repeats[0], 1 if z is None else lattice.repeats[1])
     stored = -(math.pi / 2 * (uniform + 1)).cos() if y is None else nodes
     grids = (lattice, nodes), (Lattice(lattice.lengths, lattice.counts, repeats), stored)
-    isolation.inspect(partial(_refuse_misfit, *grids), values)
+    transforms.inspect(partial(_refuse_misfit, *grids), values)
     return lambda at: interpolate(values, nodes, at), lattice
 
 

@@ -18,14 +18,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils.checkpoint import checkpoint
 
 from torchmix.controls.acting import Drive
 from torchmix.controls.searched import Searched, smoothing, with_energy
 from torchmix.controls.series import Block, cubics, mix, sines
 from torchmix.physics import Physics, Scales
 from torchmix.processes import team
-from torchmix.support import checks, isolation
+from torchmix.support import checks, isolation, transforms
 from torchmix.support.errors import InputError
 
 _NOISE_SINES, _NOISE_MODES = 64, ((256, 1), (64, 16))  # in t; along x and z, in 2D and in 3D
@@ -104,7 +103,7 @@ class Timed(Searched):
         Each is (batch, t, channels, own modes), in the frame of the walls.
         """
 
-        def sample(batch: Tensor) -> list[Tensor]:
+        def sample() -> list[Tensor]:
             parts = []
             for used, *matrices in self._in_time(t):
                 terms = self._coefficients(batch[:, used])
@@ -112,25 +111,21 @@ class Timed(Searched):
             return [torch.cat(blocks, 1) for blocks in zip(*parts, strict=True)]
 
         many = not self.times and batch.shape[1] > _STORED_SINES
-        if (
-            many
-            and batch.requires_grad
-            and not (isolation.transformed() or isolation.forward_mode())
-        ):
-            return checkpoint(sample, batch, use_reentrant=False, preserve_rng_state=False)
-        return sample(batch)
+        if many and batch.requires_grad and not transforms.transformed():
+            return isolation.checkpointed(sample, batch)
+        return sample()
 
     def _at(self, batch: Tensor, t: Tensor) -> Tensor:
         """(batch, t, channels, own modes), in the frame of the walls; zero past `end`."""
         return self._sampled(batch, t)[0] * self.scheme.cast(self._on(t))[:, None, None]
 
-    def action(self, samples: Tensor) -> tuple[Tensor, float]:
-        """What `Problem.advance` takes, as (batch, channels, own modes); and about its r.m.s."""
+    def action(self, samples: Tensor) -> Tensor:
+        """What `Problem.advance` takes, as (batch, channels, own modes)."""
         action = self._from_action(self.scheme.cast(samples))
-        sizes = team.total(torch.linalg.vector_norm(action.detach(), dim=(1, 2)))
-        if not math.isfinite(largest := float(checks.members(sizes).max())):
+        size = team.total(torch.linalg.vector_norm(action.detach()))
+        if not math.isfinite(checks.members(size).max()):
             raise InputError("The action holds NaN or infinity.")
-        return action, largest * math.sqrt(2 * self.spread)
+        return action
 
     def through(self, actions: Tensor) -> Tensor:
         """The batch with these actions, (batch, time, channels, own modes), at its `times`."""

@@ -57,7 +57,7 @@ class Episodes:
             )
         self.sensors, self.clock = sensors, clock
         self.actuators = replace(actuators, action_interval=self.interval)
-        self.problem = problem.replace(**problem.grid.sizes, dt=self.interval / steps)
+        self.problem = problem.on_same_grid(dt=self.interval / steps)
         channels, *places = sensors.shape(problem)
         self.readings, self.commands = (channels + clock, *places), actuators.shape(problem)
         self.maximise = problem.objective.maximise

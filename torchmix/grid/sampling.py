@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
-from torchmix.support import checks, isolation
+from torchmix.support import checks, isolation, transforms
 from torchmix.support.errors import InputError
 
 # Shares of the mean square: that is no detail; that is worth a warning; that no sampling may miss
@@ -157,7 +157,7 @@ def sample(name: str, function: Function, results: Sequence[str], axes: list[Axi
 
     def part(nodes: Tensor) -> Tensor:
         sampled = partial(_on_grid, checked, axes, counts, nodes)
-        taped = torch.is_grad_enabled() and not isolation.transformed()
+        taped = torch.is_grad_enabled() and not transforms.transformed()
         return isolation.checkpointed(sampled, nodes) if taped else sampled()
 
     values = torch.cat(list(map(part, axes[0].nodes(counts[0]).split(1 + _AT_ONCE // each))), 1)

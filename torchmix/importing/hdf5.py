@@ -15,6 +15,7 @@ from torchmix.importing.contents import (
     Contents,
     Unclear,
     frames,
+    leaf,
     leaves,
     role,
 )
@@ -36,7 +37,15 @@ def read(path: Path, trajectory: int | None = None) -> Contents:
                 contents[name] = Array(frames(cells).T)  # column-major, like MATLAB's other arrays
             elif isinstance(dataset, h5py.Dataset):
                 contents[name] = _dataset(name, dataset, file, trajectory)
+                contents |= _depths(dataset, file) if "tasks" in file else {}
     return contents
+
+
+def _depths(task: Any, file: Any) -> Contents:
+    """The scales of a task that point down. They lie outside the group `tasks`."""
+    scales = {dim.label or leaf(dim[0].name): dim[0] for dim in task.dims if len(dim)}
+    down = (name for name, scale in scales.items() if declared.positive(scale.attrs) == "down")
+    return {name: _dataset(name, scales[name], file, None) for name in down}
 
 
 def _dataset(name: str, dataset: Any, file: Any, trajectory: int | None) -> Array:
@@ -50,10 +59,7 @@ def _dataset(name: str, dataset: Any, file: Any, trajectory: int | None) -> Arra
         ):
             own[axes[-1]] = declared.decoded("", Array(np.asarray(scale[()])), scale.attrs).values
     doubt = declared.clash(name, axes, scales)
-    if "tasks" in file and axes[:2] == [
-        "t",
-        "",
-    ]:  # a vector, whose components go in the order of the axes
+    if "tasks" in file and axes[:2] == ["t", ""]:  # a vector, with components in the axes' order
         space, axes[1] = [role(axis) for axis in axes[2:]], COMPONENT
         if len(unnamed := set("xyz") - set(space)) == 1:  # an axis with no basis is "constant"
             space = [axis or min(unnamed) for axis in space]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmix.processes import team
 from torchmix.schemes.base import Scheme
-from torchmix.support import isolation
+from torchmix.support import isolation, transforms
 
 _ON_GRID = ("u", "v", "rho", "w")
 _SMALL = 2**17  # bytes of a lone state, for which the calls cost more than the arithmetic
@@ -43,7 +43,7 @@ class Fields:
             with torch.inference_mode(False), torch.enable_grad():  # for a later reader
                 return self._compute_field(name)
         lattice, count = self._scheme.lattice, len(self._states)
-        with isolation.outside_checkpoints() if self._lasting else nullcontext():
+        with transforms.outside_checkpoints() if self._lasting else nullcontext():
             names, spectra = self._spectra(name)
             values = lattice.samples(spectra, lattice.dealiased)
         parts = values.unbind() if names[1:] else [values]

@@ -24,7 +24,7 @@ from torch import Tensor
 
 from torchmix.grid.interpolation import interpolate
 from torchmix.processes import team
-from torchmix.support import isolation
+from torchmix.support import isolation, transforms
 
 _FINE_ROWS = 512
 _KINKS = (
@@ -198,13 +198,13 @@ def _integrate(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor, smooth: b
     return cells if share >= 1 else energy.lerp(cells, share**2 * (3 - 2 * share))
 
 
-class _Available(isolation.Mappable):
+class _Available(transforms.Mappable):
     """`_integrate` and, if wanted, its gradients: `torch.func` cannot follow it into NumPy."""
 
     @staticmethod
     @isolation.eager
     def forward(wanted: bool, y: Tensor, smooth: bool, *fields: Tensor) -> tuple[Tensor, ...]:
-        with torch.set_grad_enabled(wanted), isolation.outside_checkpoints():
+        with torch.set_grad_enabled(wanted), transforms.outside_checkpoints():
             rho, bounds, layers = leaves = [x.detach().requires_grad_(wanted) for x in fields]
             energy = _integrate(rho, bounds, layers, y, smooth)
             once = team.once(energy)
@@ -220,7 +220,7 @@ class _Available(isolation.Mappable):
     @staticmethod
     def _slopes(ctx: Any) -> Any:
         rho, *slopes = ctx.saved_tensors
-        return isolation.last(_KINKS, rho, *slopes)[1:]
+        return transforms.last(_KINKS, rho, *slopes)[1:]
 
     @staticmethod
     def jvp(ctx: Any, *changes: Any) -> Any:
@@ -255,7 +255,7 @@ def available_potential(
     """
     bounds = y.new_tensor([-torch.inf, torch.inf]) if bounds is None else bounds
     layers = y.new_zeros(0) if layers is None else layers
-    wanted = torch.is_grad_enabled() or isolation.forward_mode()
+    wanted = torch.is_grad_enabled() or transforms.forward_mode()
     energies = [
         _by_isopycnals(one, bounds, layers, y, _compiled)
         if compiled

@@ -26,7 +26,7 @@ from torchmix.schemes.base import Boundary, Scheme, Setup, Walled, count_steps
 from torchmix.solver.accuracy import warn_if_inaccurate
 from torchmix.solver.cost import Tally
 from torchmix.solver.numerics import DTYPES, Numerics
-from torchmix.support import isolation, machine
+from torchmix.support import isolation, machine, transforms
 from torchmix.support.errors import DivergenceError, InputError
 
 Kept = TypeVar("Kept")
@@ -201,7 +201,7 @@ class Solver:
         )
         if tally.undisturbed:  # the flow itself may hide a weak departure from it
             monitor = Monitor(self.scheme, found, span.start, span.steps, span.dt)
-            isolation.inspect(monitor.judge_grid, final - tally.undisturbed[1])
+            transforms.inspect(monitor.judge_grid, final - tally.undisturbed[1])
         cost = tally.total(start, final, integral)
         if found.blow_up is None:
             return cost

@@ -184,7 +184,7 @@ def advance(
         line = _line(solver, space, duration)
         if action is not None:
             # The backward pass may read it, after the caller has changed it.
-            action = line.space.action(checks.tensor("The action", action).clone())[0]
+            action = line.space.action(checks.tensor("The action", action).clone())
             if len(action) != len(flow):
                 if 1 not in (len(action), len(flow)):
                     raise InputError(

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchmix.support import default_device, isolation
+from torchmix.support import default_device, isolation, transforms
 from torchmix.support.errors import InputError, suggestion
 from torchmix.support.keys import Check
 
@@ -21,14 +21,14 @@ from torchmix.support.keys import Check
 def members(values: Tensor) -> Tensor:
     """The plain values, on a new first axis that runs over the members of any `vmap`."""
     found: list[Tensor] = []
-    isolation.inspect(found.append, values)
+    transforms.inspect(found.append, values)
     with isolation.constants():
         return torch.stack(found) if found[1:] else found[0][None]
 
 
 def number(key: str, value: Any, *, zero: bool = False, signed: bool = False) -> float:
     """A finite float: positive, or non-negative with `zero`, or of any sign with `signed`."""
-    if isinstance(value, Tensor) and isolation.transformed():
+    if isinstance(value, Tensor) and transforms.transformed():
         each = members(value)
         with isolation.constants():  # of several, the largest decides the default grid and step
             return max(

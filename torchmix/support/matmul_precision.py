@@ -7,9 +7,15 @@ and put back by the last to leave.
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from types import SimpleNamespace
+from typing import Any
 
 import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
+
+from torchmix.support.transforms import Mappable, outside_checkpoints, transformed
 
 # From Torch 2.9, each backend has a setting of its own beside the overall one.
 _BACKENDS = (
@@ -17,6 +23,10 @@ _BACKENDS = (
     if hasattr(torch.backends.mkldnn, "matmul")
     else ()
 )
+_PRODUCTS = frozenset({
+    torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm, torch.bmm, Tensor.bmm,
+    torch.einsum, torch.tensordot,
+})  # fmt: skip
 _LOCK = threading.Lock()
 _held = SimpleNamespace(calls=0, restore=None, ever=False)
 
@@ -68,3 +78,82 @@ def full() -> Iterator[bool]:
                 _held.restore = None
                 if not _reduced():  # or else the user has made a new setting meanwhile
                     restore()
+
+
+class _Product(Mappable):
+    """(product, *factors) to `product(*factors)`, which is linear in each factor.
+
+    Its derivatives are such products too, so all of them run at full precision.
+    """
+
+    @staticmethod
+    def forward(product: Callable[..., Tensor], *factors: Tensor) -> tuple[Tensor]:
+        with full():
+            return (product(*factors).clone(),)  # a view could not be changed in place
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.product, *factors = inputs
+        ctx.save_for_backward(*factors)
+        ctx.save_for_forward(*factors)
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> Any:
+        factors = ctx.saved_tensors
+
+        def gradient(n: int) -> Tensor:
+            transposed = partial(_transposed, ctx.product, n, factors[n].shape)
+            return _Product.apply(transposed, *_replaced(factors, n, seeds[0]))[0]
+
+        return None, *(gradient(n) if w else None for n, w in enumerate(ctx.needs_input_grad[1:]))
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *changes: Tensor) -> Any:
+        varied = (_replaced(ctx.saved_tensors, n, change) for n, change in enumerate(changes))
+        return (sum(_Product.apply(ctx.product, *factors)[0] for factors in varied),)
+
+
+def _replaced(items: Any, n: int, item: Any) -> list[Any]:
+    return [*items[:n], item, *items[n + 1 :]]
+
+
+def _transposed(product: Callable[..., Tensor], n: int, shape: Any, *factors: Tensor) -> Tensor:
+    """The gradient of `product` in its factor `n`, of this `shape`. `factors[n]` is the seed."""
+    nested = torch.is_grad_enabled()  # in the transpose of this transpose
+    with torch.enable_grad(), outside_checkpoints():
+        seed, leaf = factors[n], factors[n].new_zeros(shape).requires_grad_()
+        result = product(*_replaced(factors, n, leaf))
+        return torch.autograd.grad(result, leaf, seed, create_graph=nested)[0]
+
+
+class GuardedProducts(TorchFunctionMode):
+    """Makes single-precision matrix products `_Product`s, for a user who has allowed TF32.
+
+    Autograd would otherwise differentiate them later, under that setting.
+    """
+
+    def __torch_function__(
+        self, function: Callable[..., Any], _: Any, args: Any = (), keys: Any = None
+    ) -> Any:
+        keys = keys or {}
+        if function is products_guarded:
+            return True
+        if function in _PRODUCTS and torch.is_grad_enabled() and keys.get("out") is None:
+            places = [n for n, arg in enumerate(args) if isinstance(arg, Tensor)]
+            factors = [args[n] for n in places]
+            single = len(factors) > 1 and factors[0].dtype in (torch.float32, torch.complex64)
+            if single and (transformed() or any(factor.requires_grad for factor in factors)):
+                rest = [None if n in places else arg for n, arg in enumerate(args)]
+                return _Product.apply(partial(_call, function, rest, keys), *factors)[0]
+        return function(*args, **keys)
+
+
+def _call(function: Callable[..., Tensor], args: list[Any], keys: Any, *factors: Tensor) -> Tensor:
+    """`function`, with the `factors` in place of the Nones in `args`."""
+    remaining = iter(factors)
+    return function(*(next(remaining) if arg is None else arg for arg in args), **keys)
+
+
+def products_guarded() -> bool:
+    """Whether `GuardedProducts` is active: the question goes to each function mode in turn."""
+    return has_torch_function((None,)) and handle_torch_function(products_guarded, ())

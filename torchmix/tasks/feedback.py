@@ -2,9 +2,7 @@
 
 import logging
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -50,20 +48,6 @@ def prepared(
     return training
 
 
-@contextmanager
-def _each_warning_once() -> Iterator[None]:
-    show, said = warnings.showwarning, set()
-
-    def once(message: Any, *more: Any) -> None:
-        if str(message) not in said:
-            said.add(str(message))
-            show(message, *more)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = once  # type: ignore[assignment]
-        yield
-
-
 def run(training: Training, job: Job) -> float:
     """Returns J."""
     session, episodes = Session(job), training.episodes
@@ -73,7 +57,7 @@ def run(training: Training, job: Job) -> float:
         *(job.folder, episodes.length, training.practice.problem.grid, episodes.problem.grid),
     )
     settings = outputs.resolved(_as_run(job.settings, episodes), episodes.problem)
-    with _each_warning_once(), closing(Board(job.folder, settings)) as board:
+    with closing(Board(job.folder, settings)) as board:
         _train(session, training, board)
         torch.set_num_threads(job.threads.choose(episodes.problem))
         records = {name: Record(episodes) for name in ("J", "J_uncontrolled")}

@@ -207,7 +207,9 @@ def test_a_blow_up_counts_before_it_overflows():
     assert final.isfinite().all()
     with pytest.raises(torchmix.DivergenceError, match="Try dt="):
         problem(control)
-    assert problem.evaluate(torch.stack([0 * control, control])).isnan()[1]
+    variance, both = problem.replace(objective="variance"), torch.stack([0 * control, control])
+    for evaluate in (variance.evaluate, torch.func.vmap(lambda u: variance.evaluate(u)[0])):
+        assert said_during(lambda e=evaluate: e(both))[0].isnan().tolist() == [False, True]
 
 
 def test_the_time_after_the_horizon_is_judged_after_a_search(cli):

@@ -112,15 +112,20 @@ class Monitor:
         self._earlier: dict[int, deque[Taken]] = defaultdict(deque)
         self._errors: dict[int, Any] = {}
 
-    def see(self, step: int, taken: Taken, stepper: Callable[[float], Stepper]) -> None:
-        """Take note of a watched step. `stepper(n)` takes steps that are n times as long."""
+    def see(self, step: int, taken: Taken, stepper: Callable[[float], Stepper]) -> list[int]:
+        """Take note of a watched step. Returns the flows of the batch that are blowing up.
+
+        `stepper(n)` takes steps that are n times as long.
+        """
         if step + 1 in self._stands_for:
             self._earlier[step + 1].append(taken)
-        if step in self._stands_for and not taken.after.is_meta:
-            last = [self._earlier[step].popleft(), taken] if step > 1 else [taken]
-            with np.errstate(all="ignore"):
-                error = self._inspect(step, last, stepper)
-            self._errors[step] = np.maximum(error, self._errors.get(step, 0))
+        if step not in self._stands_for or taken.after.is_meta:
+            return []
+        last = [self._earlier[step].popleft(), taken] if step > 1 else [taken]
+        with np.errstate(all="ignore"):
+            error = self._inspect(step, last, stepper)
+        self._errors[step] = np.maximum(error, self._errors.get(step, 0))
+        return np.flatnonzero(np.isinf(error)).tolist()
 
     def _inspect(self, step: int, last: list[Taken], stepper: Callable[[float], Stepper]) -> Any:
         """The relative local error of each flow, from its `last` one or two steps."""

@@ -9,7 +9,6 @@ from functools import cached_property, partial
 from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -202,10 +201,7 @@ class Solver:
         if tally.undisturbed:  # the flow itself may hide a weak departure from it
             monitor = Monitor(self.scheme, found, span.start, span.steps, span.dt)
             transforms.inspect(monitor.judge_grid, final - tally.undisturbed[1])
-        cost = tally.total(start, final, integral)
-        if found.blow_up is None:
-            return cost
-        return cost + cost.new_tensor(np.where(np.isinf(found.drift), np.nan, 0))
+        return tally.total(start, final, integral)
 
     @torch.no_grad()
     def divergence(self, space: Acting, batch: Tensor) -> Exception:

@@ -202,9 +202,9 @@ def test_advice_ends_the_warnings(name):
 
 def test_a_blow_up_counts_before_it_overflows():
     problem, control = posed("a weak field excites an unstable step")
-    start = problem.initial_state(control[None])
-    final, _ = problem.solver.advance(start, problem.solver.span, accuracy=Accuracy())
-    assert final.isfinite().all()
+    sizes = []
+    problem.evaluate(control[None], lambda _, state: sizes.append(float(state.abs().max())))
+    assert max(sizes) < 10
     with pytest.raises(torchmix.DivergenceError, match="Try dt="):
         problem(control)
     variance, both = problem.replace(objective="variance"), torch.stack([0 * control, control])

@@ -12,7 +12,7 @@ z. So a strong mean flow, or streaks, cannot hide weak eddies.
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -28,11 +28,15 @@ from torchmix.support.errors import DivergenceError
 STEP_LIMIT = 3e-3  # of the summed local errors. K and the norms of rho are ten times as accurate
 TAIL_LIMIT = 1.5e-4
 _SPACING = 32  # steps between inspections
-_SMOOTH = 0.14  # the change in one step, in radians, below which no step is repeated
+# The change in one step, in radians, below which no step is repeated. At the start most of the
+# change is the decay of short waves, which the scheme takes exactly.
+_SMOOTH, _SMOOTH_AT_START = 0.14, 0.4
 _NEGLIGIBLE = 1e-8  # a part's share of the whole field
-_DENSITY_WAVES = 0.03  # their tails count by this: filaments have long ones, which do little harm
 _STEP_WEIGHTS = np.array([[1, 1, 1], [1, 0, 0]])  # by field and part
-# From the source at the start, middle and end of a step, to the same for each half of it
+# By field, part and axis. The waves of density have long tails, of filaments, that do little harm.
+_TAIL_WEIGHTS = np.array([[[1, 1, 1]] * 3, [[1, 1, 1], [0.03] * 3, [0.03] * 3]])
+_WHILE_HEATED = np.array([[[1, 1, 1]] * 3, [[1, 1, 1], [1, 0, 1], [1, 0, 1]]])  # harmless too
+# From a source at the start, middle and end of a step, to the same for each half of the step
 _HALVES = np.array([[8, 0, 0], [3, 6, -1], [0, 8, 0], [0, 8, 0], [-1, 6, 3], [0, 0, 8]]) / 8
 
 
@@ -57,22 +61,22 @@ class Accuracy:
     blow_up: float | None = None
 
     @property
-    def step_errors(self) -> Any:
+    def step_errors(self) -> list[float]:
         """For each flow, the estimated relative error that the time step has made."""
-        return np.maximum(self.drift, self.quadrature)
+        return [max(drift, self.quadrature) for drift in self.drift.tolist()]
 
     @property
     def step_error(self) -> float:
         """The largest of `step_errors`, among the flows that did not blow up."""
-        return float(self.step_errors.max(where=np.isfinite(self.drift), initial=0))
+        return max(filter(math.isfinite, self.step_errors), default=0.0)
 
     @property
     def halvings(self) -> int:
         """How often the step must be halved to bring `step_error` well within `STEP_LIMIT`."""
-        if self.step_error <= STEP_LIMIT:
+        if (error := self.step_error) <= STEP_LIMIT:
             return 0
-        order = 2 if self.step_error == self.quadrature else 4
-        return math.ceil(math.log2(4 * self.step_error / STEP_LIMIT) / order)
+        order = 2 if error == self.quadrature else 4
+        return math.ceil(math.log2(4 * error / STEP_LIMIT) / order)
 
     def raise_if_blown_up(self) -> None:
         if self.blow_up is not None:
@@ -87,72 +91,87 @@ class Taken(NamedTuple):
     source: Tensor | None
 
 
+Steppers = Callable[[float], Stepper]  # given n, a stepper whose steps are n times as long
+
+
 class Monitor:
     """Inspects one integration of `steps` steps from the time `start`, and adds to `accuracy`.
 
+    Its arrays have the axes (inspection, flow, velocity or density, part, band), or the first few.
     Under `vmap` each member takes a segment in turn, and the worst member counts.
 
     Attributes:
-        watched: the steps, counted from 1, that `see` must be given.
+        watched: the steps, counted from 1, that `keep` must be given.
     """
 
     def __init__(
         self, scheme: Scheme, accuracy: Accuracy, start: float, steps: int, dt: float
     ) -> None:
-        self._scheme, self._accuracy, self._start, self._dt = scheme, accuracy, start, dt
-        self._steps, first, scales = steps, min(2, steps), scheme.physics.scales
+        self._scheme, self._accuracy, self._steps, self._dt = scheme, accuracy, steps, dt
+        self._start, first, scales = accuracy.age + start, min(2, steps), scheme.physics.scales
         self._buoyancy = 2 * abs(scheme.physics.numbers.ri) if scales.dye else 0
-        self._tail_weights = np.ones((2, 3, 3))  # by field, part and axis
-        self._tail_weights[1, 1:] = _DENSITY_WAVES
-        if scales.dye and scales.k:  # beside a heated wall, the waves' tail is far above its error
-            self._tail_weights[1, 1:, 1] = 0
-        due = {*range(steps, first - 1, -_SPACING), *[first] * (start + accuracy.age == 0)}
+        self._heated = bool(scales.dye and scales.k)
+        due = {*range(steps, first - 1, -_SPACING), *[first] * (self._start == 0)}
         self._stands_for = {b: b - a for a, b in pairwise([0, *sorted(due)])}  # so many steps
         self.watched = {*due, *(step - 1 for step in due)}
         self._earlier: dict[int, deque[Taken]] = defaultdict(deque)
+        self._waiting: dict[int, list[Taken]] = {}  # by the step, the last one or two up to it
         self._errors: dict[int, Any] = {}
 
-    def see(self, step: int, taken: Taken, stepper: Callable[[float], Stepper]) -> list[int]:
-        """Take note of a watched step. Returns the flows of the batch that are blowing up.
-
-        `stepper(n)` takes steps that are n times as long.
-        """
+    def keep(self, step: int, taken: Taken) -> None:
+        """Keep a watched step until `inspect`, since several cost hardly more than one."""
         if step + 1 in self._stands_for:
             self._earlier[step + 1].append(taken)
-        if step not in self._stands_for or taken.after.is_meta:
-            return []
-        last = [self._earlier[step].popleft(), taken] if step > 1 else [taken]
+        if step in self._stands_for and not taken.after.is_meta:
+            self._waiting[step] = [self._earlier[step].popleft(), taken] if step > 1 else [taken]
+
+    def inspect(self, steppers: Steppers) -> set[int]:
+        """Judge the steps that were kept. Returns the flows of the batch that are blowing up."""
+        waiting, self._waiting = self._waiting, {}
         with np.errstate(all="ignore"):
-            error = self._inspect(step, last, stepper)
-        self._errors[step] = np.maximum(error, self._errors.get(step, 0))
-        return np.flatnonzero(np.isinf(error)).tolist()
+            return self._inspect(waiting, steppers) if waiting else set()
 
-    def _inspect(self, step: int, last: list[Taken], stepper: Callable[[float], Stepper]) -> Any:
-        """The relative local error of each flow, from its `last` one or two steps."""
-        before, after, lone = last[0].before, last[-1].after, len(last) == 1
-        with machine.threads(1):  # waking Torch's other threads would cost more than this does
-            difference = after - before if lone else (after + before).sub_(last[0].after, alpha=2)
-            powers, change = self._powers(after, difference)
-        sizes = self._sizes(powers, 1 - self._settled(step))
+    def _inspect(self, waiting: dict[int, list[Taken]], steppers: Steppers) -> set[int]:
+        ends, order = [last[-1].after for last in waiting.values()], min(2, self._steps)
+        with machine.between_steps(2 * len(ends) * ends[0].numel()):
+            changes = map(_difference, waiting.values())
+            powers, change = self._powers(*ends, *changes).reshape(2, len(ends), -1, 2, 3, 4)
+        settled = self._settled(waiting)
+        sizes = self._sizes(powers, 1 - settled)
         # A wave that turns by z radians in a step has an n-th difference of z^n.
-        turn = _largest_ratio(change, sizes) ** (1 / len(last))
-        error = turn**5 / 120
-        if (turn > _SMOOTH).any():
-            miss, earlier = self._powers(_repeated(last, stepper) - after, before)
-            miss = _largest_ratio(miss, sizes)
-            # Richardson's factor at order 4. It rises for a stiff flow, whose order is lower.
-            share = 1 if lone else np.minimum(1, (1 + 2 * turn**2) / 30)
-            error = np.where(turn > _SMOOTH, share * miss, error)
-            growth = _largest_ratio(powers, self._sizes(earlier)) * (earlier[:, 0, 0, 0] > 0)
-            error[(miss > 0.5) & (growth > 1.4)] = np.inf  # no digit is right, and it runs away
-        error[~np.isfinite(error + sizes.sum((1, 2)))] = np.inf
-        self._add_tails(step, powers[error < np.inf])
-        return error
+        turns = _largest_ratio(change, sizes) ** (1 / order)
+        errors = np.where(np.isfinite(turns + sizes.sum((2, 3))), turns**5 / 120, np.inf)
+        lost = set()
+        for n, (step, last) in enumerate(waiting.items()):
+            starting = step == 2 < self._steps and self._start == 0
+            smooth = _SMOOTH_AT_START if starting else _SMOOTH
+            if any(smooth < turn < math.inf for turn in turns[n].tolist()):
+                measured = self._local_error(last, steppers, powers[n], sizes[n], turns[n])
+                errors[n] = np.where(turns[n] > smooth, measured, errors[n])
+            self._errors[step] = np.maximum(errors[n], self._errors.get(step, 0))
+            for flow, error in enumerate(errors[n].tolist()):
+                if error == math.inf:
+                    lost.add(flow)
+                    powers[n, flow] = 0
+        self._add_tails(powers, settled)
+        return lost
 
-    def _settled(self, step: int) -> float:
-        """How far the flow is past its start: 1 after a unit of time or 16 steps, if sooner."""
-        t = self._accuracy.age + self._start + step * self._dt
-        return min(1, max(t, t / (16 * self._dt)))
+    def _local_error(
+        self, last: list[Taken], steppers: Steppers, powers: Any, sizes: Any, turn: Any
+    ) -> Any:
+        """Each flow's relative error in a step, measured by repeating the `last` one or two."""
+        miss, earlier = self._powers(_repeated(last, steppers) - last[-1].after, last[0].before)
+        miss = _largest_ratio(miss, sizes)
+        growth = _largest_ratio(powers, self._sizes(earlier[None])[0]) * (earlier[:, 0, 0, 0] > 0)
+        running_away = np.isnan(miss) | (miss > 0.5) & (growth > 1.4)  # with no digit right
+        # Richardson's factor at order 4. It rises for a stiff flow, whose order is lower.
+        share = np.minimum(1, (1 + 2 * turn**2) / 30) if last[1:] else 1
+        return np.where(running_away, np.inf, share * miss)
+
+    def _settled(self, steps: Iterable[int]) -> Any:
+        """How far the flow is past its start: 1 after a unit of time, or 16 steps if sooner."""
+        settling = min(1, 16 * self._dt)
+        return np.array([[[min(1, (self._start + n * self._dt) / settling)]] for n in steps])
 
     def _powers(self, *states: Tensor) -> Any:
         """`Scheme.band_powers` of each batch of states, in NumPy."""
@@ -160,31 +179,32 @@ class Monitor:
         powers = self._scheme.band_powers(joined).cpu().numpy().astype(float)
         return powers.reshape(len(states), -1, *powers.shape[1:])
 
-    def _sizes(self, powers: Any, latent: float = 1) -> Any:
-        """What errors are measured against: the mean squares (flow, field, part), with floors.
+    def _sizes(self, powers: Any, latent: Any = 1) -> Any:
+        """The mean squares that errors are measured against, with floors for round-off.
 
         If the control changes the density, the velocity may be small beside what that will drive.
         So it is credited with this `latent` share of the density's energy.
         """
-        precision = torch.finfo(self._scheme.dtype)
-        sizes = powers[..., 0] + _NEGLIGIBLE * powers[..., :1, 0] + precision.tiny
-        sizes[:, 0] += (1e3 * precision.eps) ** 2  # round-off in the base flow's own terms
+        precision, whole = torch.finfo(self._scheme.dtype), powers[..., 0]
+        sizes = whole + (_NEGLIGIBLE * whole[..., :1] + precision.tiny)
+        sizes[:, :, 0] += (1e3 * precision.eps) ** 2  # round-off in the base flow's own terms
         if self._buoyancy:
-            sizes[:, 0] += latent * self._buoyancy * powers[:, 1, 1:, 0].max(1, keepdims=True)
+            sizes[:, :, 0] += latent * self._buoyancy * whole[:, :, 1, 1:].max(2, keepdims=True)
         return sizes
 
-    def _add_tails(self, step: int, powers: Any) -> None:
+    def _add_tails(self, powers: Any, settled: Any) -> None:
         """A sharp start has tails that diffusion soon removes, so early ones count for less."""
-        tails = powers[..., 1:] / self._sizes(powers)[..., None] * self._tail_weights
-        tails = self._settled(step) ** 2 * tails.max((0, 1, 2), initial=0)
-        self._accuracy.tails = np.maximum(self._accuracy.tails, tails)
+        weights = _TAIL_WEIGHTS * _WHILE_HEATED if self._heated else _TAIL_WEIGHTS
+        tails = powers[..., 1:] * (settled[..., None] ** 2 / self._sizes(powers))[..., None]
+        self._accuracy.tails = np.maximum(self._accuracy.tails, (tails * weights).max((0, 1, 2, 3)))
 
     def judge_grid(self, state: Tensor) -> None:
         """Count the tails of more fields at the end, such as the difference between two flows."""
-        if not state.is_meta and np.isfinite(powers := self._powers(state)[0]).all():
-            self._add_tails(self._steps, powers)
+        if not state.is_meta and np.isfinite(powers := self._powers(state)).all():
+            self._add_tails(powers, self._settled([self._steps]))
 
     def judge_integral(self, rates: Tensor) -> None:
+        """Count the `quadrature_error` of a running cost."""
         self._accuracy.quadrature = max(self._accuracy.quadrature, quadrature_error(rates))
 
     def close(self) -> None:
@@ -193,8 +213,8 @@ class Monitor:
         accuracy.dt = max(accuracy.dt, self._dt)
         for step, error in sorted(self._errors.items()):
             accuracy.drift = accuracy.drift + self._stands_for[step] * error
-            if accuracy.blow_up is None and np.isinf(error).any():
-                accuracy.blow_up = accuracy.age + self._start + step * self._dt
+            if accuracy.blow_up is None and math.inf in error.tolist():
+                accuracy.blow_up = self._start + step * self._dt
 
 
 def quadrature_error(rates: Tensor) -> float:
@@ -204,26 +224,33 @@ def quadrature_error(rates: Tensor) -> float:
     """
     if rates.is_meta:
         return 0.0
-    first = rates[..., :4].cpu()
-    missed = first.diff(first.shape[-1] - 1).abs().minimum(first[..., :1].abs())[..., 0]
-    return float((0.1 * missed / rates.abs().sum(-1).cpu()).nan_to_num(0, 0).max())
+    values = rates.cpu().double().numpy()
+    with np.errstate(all="ignore"):
+        difference = np.diff(values[..., :4], min(3, values.shape[-1] - 1))[..., 0]
+        errors = 0.1 * np.minimum(abs(difference), abs(values[..., 0])) / abs(values).sum(-1)
+    return float(errors.max(where=np.isfinite(errors), initial=0))
 
 
 def _largest_ratio(powers: Any, sizes: Any) -> Any:
     """For each flow, the largest r.m.s. of a part in `powers` over that in `sizes`."""
-    return np.sqrt((powers[..., 0] / sizes * _STEP_WEIGHTS).max((1, 2)))
+    return np.sqrt((powers[..., 0] / sizes * _STEP_WEIGHTS).max((-2, -1)))
 
 
-def _repeated(last: list[Taken], stepper: Callable[[float], Stepper]) -> Tensor:
+def _difference(last: list[Taken]) -> Tensor:
+    """The second difference in time over two steps, or the first over one."""
+    if last[1:]:
+        return (last[1].after + last[0].before).sub_(last[0].after, alpha=2)
+    return last[0].after - last[0].before
+
+
+def _repeated(last: list[Taken], steppers: Steppers) -> Tensor:
     """The state after two steps are taken again as one, or after one is taken again as two."""
-    source, given = None, [taken.source for taken in last if taken.source is not None]
-    if len(last) == 1:
+    source, given = None, [taken.source[0] for taken in last if taken.source is not None]
+    if not last[1:]:
         if given:
-            source = torch.tensordot(given[0].new_tensor(_HALVES), given[0][0], 1).unflatten(
-                0, (2, 3)
-            )
-        return list(stepper(0.5).run(last[0].before, 2, None, source))[-1]
+            source = torch.tensordot(given[0].new_tensor(_HALVES), given[0], 1).unflatten(0, (2, 3))
+        return list(steppers(0.5).run(last[0].before, 2, None, source))[-1]
     if given:  # a forcing may have ended with the first of the two
         late = given[1] if given[1:] else 0 * given[0]
-        source = torch.stack([given[0][:, 0], given[0][:, 2], late[:, 2]], 1)
-    return next(stepper(2).run(last[0].before, 1, None, source))
+        source = torch.stack([given[0][0], given[0][2], late[2]])[None]
+    return next(steppers(2).run(last[0].before, 1, None, source))

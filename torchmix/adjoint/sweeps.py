@@ -83,19 +83,19 @@ class Sweeps:
         """The states that leave it, and their record or None."""
         steps, stepper, monitor = self.segment.steps, self._stepper(point), self.march.monitor
         states: list[Tensor] = []
-        before, source, lost = point[0], point[3], list[int]()
+        before, source = point[0], point[3]
         record = stepper.new_record(len(steps), before) if self.segment.recorded else None
         for n, later in zip(steps, stepper.run(before, len(steps), record, source), strict=True):
             if n + 1 in monitor.watched:
                 now = during(slice(n - steps.start, n - steps.start + 1), source)
-                lost += monitor.see(n + 1, Taken(before, later, now), partial(self._stepper, point))
+                monitor.keep(n + 1, Taken(before, later, now))
             before = later
             if (leaves := n >= steps.stop - self.returned) or self.march.observer:
                 later = machine.copied(later)
             states += [later] * leaves
             if self.march.observer:
                 self.march.observer(n + 1, later)
-        for member in lost:  # a flow that is blowing up must not pass for a number
+        for member in monitor.inspect(partial(self._stepper, point)):  # no number for a blow-up
             states[-1].select(self.march.scheme.batch_axis, member).fill_(torch.nan)
         return *states, record
 

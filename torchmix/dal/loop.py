@@ -203,7 +203,7 @@ class Loop:
             outward = costs.detach() / problem.space.energy
         if outward is not None:
             gradients = gradients + outward.view(-1, *[1] * (batch.ndim - 1)) * batch
-        return _Trials(batch, costs.tolist(), gradients, frames, accuracy.step_errors.tolist())
+        return _Trials(batch, costs.tolist(), gradients, frames, accuracy.step_errors)
 
     def _evaluate(self, group: list[Descent]) -> tuple[list[int], _Trials]:
         """One trial for each descent. Returns the places of those that moved, and the trials."""

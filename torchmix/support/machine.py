@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +83,14 @@ def threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+def between_steps(numbers: int) -> AbstractContextManager[None]:
+    """A context for light work on so many `numbers`, on one thread.
+
+    Between the kernels' steps, waking Torch's other threads costs more than such work does.
+    """
+    return threads(1) if numbers >= _GRAIN else nullcontext()
+
+
 def copied(tensor: torch.Tensor) -> torch.Tensor:
-    """On one thread: between the kernels' steps, waking Torch's others costs more than the copy."""
-    with threads(1) if tensor.numel() >= _GRAIN else nullcontext():
+    with between_steps(tensor.numel()):
         return tensor.clone()

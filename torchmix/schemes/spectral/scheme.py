@@ -226,14 +226,14 @@ class Spectral(Scheme):
     def _mode_powers(self, state: Tensor) -> Tensor:
         squares = state.square()
         if self._own is None:
-            squares[1, 0, :, 0, 0, 0] *= self._mean_weight
+            squares[1, 0, :, 0, 0, 0].mul_(self._mean_weight)
         sums = (self._in_y @ squares.flatten(1, 4).mT).unflatten(2, state.shape[1:5])
         if self._own is not None:  # the lifts are not orthogonal to the other functions
             squares = (state[1, ..., : self._half].flatten(1, 3) @ self._own).square_()
             squares = squares.unflatten(1, state.shape[2:5])
-            squares[0, :, 0, 0, 0] *= self._mean_weight
+            squares[0, :, 0, 0, 0].mul_(self._mean_weight)
             sums[1, 0] = squares.sum(-1)
-        sums = sums[..., 0].add_(sums[..., 1]).sum(2)
+        sums = torch.add(*sums.unbind(-1)).sum(2)
         if self.lattice.spanwise:
             sums[0] += sums[2]
         return sums[:2].permute(2, 0, 1, 3)

@@ -8,6 +8,9 @@ The monitor inspects the flow after its second step, at every 32nd, and at the e
 
 Both are relative to each *part* of the flow: the whole, what varies along x, and what varies along
 z. So a strong mean flow, or streaks, cannot hide weak eddies.
+
+A flow that goes on in short integrations is inspected as often, at the end of one of them. At the
+ends of the others it is inspected only if its second difference is large.
 """
 
 import math
@@ -21,6 +24,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.processes import team
 from torchmix.schemes.base import Scheme, Stepper
 from torchmix.support import machine
 from torchmix.support.errors import DivergenceError
@@ -113,6 +117,10 @@ class Monitor:
         self._heated = bool(scales.dye and scales.k)
         due = {*range(steps, first - 1, -_SPACING), *[first] * (self._start == 0)}
         self._stands_for = {b: b - a for a, b in pairwise([0, *sorted(due)])}  # so many steps
+        done = round(self._start / dt)
+        self._optional = done > 0 and done // _SPACING == (done + steps) // _SPACING
+        if done and steps < _SPACING and not self._optional:
+            self._stands_for[steps] = _SPACING
         self.watched = {*due, *(step - 1 for step in due)}
         self._earlier: dict[int, deque[Taken]] = defaultdict(deque)
         self._waiting: dict[int, list[Taken]] = {}  # by the step, the last one or two up to it
@@ -128,8 +136,22 @@ class Monitor:
     def inspect(self, steppers: Steppers) -> set[int]:
         """Judge the steps that were kept. Returns the flows of the batch that are blowing up."""
         waiting, self._waiting = self._waiting, {}
+        if not waiting or (self._optional and self._is_smooth(waiting[self._steps])):
+            return set()
         with np.errstate(all="ignore"):
-            return self._inspect(waiting, steppers) if waiting else set()
+            return self._inspect(waiting, steppers)
+
+    def _is_smooth(self, last: list[Taken]) -> bool:
+        """Whether each whole field of each flow changes little in a step. It is quick to ask."""
+        after, axis = last[-1].after, self._scheme.batch_axis
+        with machine.between_steps(2 * after.numel()):
+            both = torch.stack([_difference(last), after]).square_()
+            others = [n + 1 for n in range(1, after.ndim) if n != axis]
+            changes, sizes = team.total(both.sum(others)).flatten(1).tolist()
+        most = _SMOOTH ** (2 * len(last))
+        return all(
+            change <= most * size < math.inf for change, size in zip(changes, sizes, strict=True)
+        )
 
     def _inspect(self, waiting: dict[int, list[Taken]], steppers: Steppers) -> set[int]:
         ends, order = [last[-1].after for last in waiting.values()], min(2, self._steps)

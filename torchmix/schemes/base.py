@@ -188,13 +188,12 @@ def _bands(lattice: Lattice) -> Tensor:
 class Scheme(ABC):
     """A discretisation, Fourier along the walls, of one periodic cell of the channel.
 
-    A *state* is a real tensor, laid out as the scheme likes, that holds a batch of flows in a frame
-    moving at the speed `frame`. A *costate* is a gradient in the inner product sum(metric * a * b),
-    a multiple of the volume mean: the paper's adjoint fields. The metric holds powers of two, so
-    that changing to it and back is exact. *Coefficients* are complex, of shape
-    (batch, functions in y, modes), in bases that are orthonormal in the mean over y:
-    divergence-free fields for the velocity, and for density, whatever the walls, eigenfunctions
-    of the Neumann Laplacian.
+    A *state* is a real tensor, with its fields on the first axis, that holds a batch of flows in a
+    frame moving at the speed `frame`. A *costate* is a gradient in the inner product sum(metric * a
+    * b), a multiple of the volume mean: the paper's adjoint fields. The metric holds powers of two,
+    so that changing to it and back is exact. *Coefficients* are complex, of shape (batch, functions
+    in y, modes), in bases that are orthonormal in the mean over y: divergence-free fields for the
+    velocity, and for density, whatever the walls, eigenfunctions of the Neumann Laplacian.
     """
 
     batch_axis: ClassVar[int]  # of a state

@@ -4,7 +4,7 @@ Their words hold no measured number, so that Python shows each only once in a lo
 """
 
 import math
-import warnings
+from typing import NamedTuple
 
 from torchmix.adjoint.monitor import TAIL_LIMIT, Accuracy
 from torchmix.physics import Physics
@@ -12,40 +12,40 @@ from torchmix.schemes import SCHEMES, resolution
 from torchmix.schemes.base import Grid
 from torchmix.solver.numerics import Numerics
 
-_MARGIN = 10  # advice aims this far below the limit on tails
+_AIM = TAIL_LIMIT / 10  # the tail that an advised grid should have
 
 
-def warn_if_inaccurate(
-    accuracy: Accuracy, physics: Physics, numerics: Numerics, grid: Grid
-) -> None:
-    unresolved = accuracy.tails.max() > TAIL_LIMIT
-    if not (accuracy.halvings or unresolved):
-        return
-    kind, sizes = SCHEMES[numerics.scheme], grid.sizes
-    if unresolved:
+class Shortfall(NamedTuple):
+    """How often the step `dt` must be halved, and by what factors nx, ny and nz must grow."""
+
+    dt: float
+    halvings: int
+    factors: tuple[float, ...]  # empty if the grid is fine enough
+
+    @classmethod
+    def of(cls, accuracy: Accuracy) -> "Shortfall":
+        """The factors suppose that each spectrum goes on falling exponentially."""
+        tails = accuracy.tails.tolist()
+        factors = (math.log(_AIM, min(max(tail, _AIM), 0.05)) for tail in tails)
+        rounded = (math.ceil(2 * factor) / 2 for factor in factors)
+        return cls(
+            accuracy.dt, accuracy.halvings, tuple(rounded) if max(tails) > TAIL_LIMIT else ()
+        )
+
+    def warnings(self, physics: Physics, numerics: Numerics, grid: Grid) -> list[str]:
+        kind, sizes, faults = SCHEMES[numerics.scheme], grid.sizes, []
         defaults = resolution.default_sizes(kind, physics, numerics.cell)
-        pairs = zip(sizes, accuracy.tails, strict=False)
-        sizes = {key: _enough(sizes[key], tail, defaults[key]) for key, tail in pairs}
-    keys = [f"{key}={size}" for key, size in sizes.items() if size > grid.sizes[key]]
-    stable = resolution.with_step(kind, physics, sizes).dt
-    if accuracy.halvings or (numerics.dt or 0) > stable:
-        keys.append(f"dt={min(accuracy.dt / 2**accuracy.halvings, stable):.2g}")
-    advice = f"so results may be wrong by 1% or more. Try {' '.join(keys)}."
-    if accuracy.halvings:
-        fault = f"The time step dt={accuracy.dt:.3g} is too long for this flow"
-        warnings.warn(f"{fault}, {advice}", stacklevel=3)
-    if unresolved:
-        fault = f"The run is under-resolved: the flow has finer scales than {grid} modes hold"
-        warnings.warn(f"{fault}, {advice}", stacklevel=3)
-
-
-def _enough(size: int, tail: float, default: int) -> int:
-    """The modes that an axis needs, if its spectrum goes on falling exponentially from `tail`.
-
-    A coarse grid stunts the flow and so understates its needs: below the default, go further.
-    """
-    if tail * _MARGIN <= TAIL_LIMIT:
-        return size
-    factor = math.log(TAIL_LIMIT / _MARGIN) / math.log(min(tail, 0.05))
-    size = math.ceil(2 * factor) * size // 2
-    return 8 * math.ceil(max(size, min(default, 2 * size)) / 8)
+        for (key, size), factor in zip(grid.sizes.items(), self.factors, strict=False):
+            if factor > 1:  # a coarse grid stunts the flow, so below the default, go further
+                needed = factor * size
+                sizes[key] = 8 * math.ceil(max(needed, min(defaults[key], 2 * needed)) / 8)
+        keys = [f"{key}={size}" for key, size in sizes.items() if size > grid.sizes[key]]
+        stable = resolution.with_step(kind, physics, sizes).dt
+        if self.halvings or (numerics.dt or 0) > stable:
+            keys.append(f"dt={min(self.dt / 2**self.halvings, stable):.2g}")
+        if self.halvings:
+            faults.append(f"The time step dt={self.dt:.3g} is too long for this flow")
+        if self.factors:
+            faults.append(f"The run is under-resolved: {grid} modes are too few for this flow")
+        advice = f"so results may be wrong by 1% or more. Try {' '.join(keys)}."
+        return [f"{fault}, {advice}" for fault in faults]

@@ -22,7 +22,7 @@ from torchmix.physics import Physics
 from torchmix.processes import team
 from torchmix.schemes import SCHEMES, resolution
 from torchmix.schemes.base import Boundary, Scheme, Setup, Walled, count_steps
-from torchmix.solver.accuracy import warn_if_inaccurate
+from torchmix.solver.accuracy import Shortfall
 from torchmix.solver.cost import Tally
 from torchmix.solver.numerics import DTYPES, Numerics
 from torchmix.support import isolation, machine, transforms
@@ -51,6 +51,8 @@ class Solver:
         span: the steps from 0 to the horizon.
         retries: how many more times its step may be halved. One that the user gave is never.
     """
+
+    _last_warned: tuple[Shortfall | None, list[str]] = None, []
 
     def __init__(
         self, physics: Physics, objective: Objective, numerics: Numerics, device: Any, sliding: bool
@@ -177,7 +179,14 @@ class Solver:
         return result
 
     def warn(self, accuracy: Accuracy) -> None:
-        warn_if_inaccurate(accuracy, self.physics, self.numerics, self.grid)
+        """Warn if the monitor has found the step or the grid too coarse."""
+        shortfall = Shortfall.of(accuracy)
+        if shortfall.halvings or shortfall.factors:
+            if (last := self._last_warned)[0] != shortfall:  # the advice is slow to work out
+                last = shortfall, shortfall.warnings(self.physics, self.numerics, self.grid)
+                self._last_warned = last
+            for warning in last[1]:
+                warnings.warn(warning, stacklevel=2)
 
     def tally(self, drive: Drive | None, power: bool, accuracy: Accuracy) -> Tally:
         scheme, meter = self.scheme, None

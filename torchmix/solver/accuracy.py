@@ -36,7 +36,9 @@ class Shortfall(NamedTuple):
         kind, sizes, faults = SCHEMES[numerics.scheme], grid.sizes, []
         defaults = resolution.default_sizes(kind, physics, numerics.cell)
         for (key, size), factor in zip(grid.sizes.items(), self.factors, strict=False):
-            if factor > 1:  # a coarse grid stunts the flow, so below the default, go further
+            blameless = self.halvings and size >= defaults[key]  # an unstable step makes tails too
+            if factor > 1 and not blameless:
+                # A coarse grid stunts the flow, so below the default, go further.
                 needed = factor * size
                 sizes[key] = 8 * math.ceil(max(needed, min(defaults[key], 2 * needed)) / 8)
         keys = [f"{key}={size}" for key, size in sizes.items() if size > grid.sizes[key]]
@@ -45,7 +47,7 @@ class Shortfall(NamedTuple):
             keys.append(f"dt={min(self.dt / 2**self.halvings, stable):.2g}")
         if self.halvings:
             faults.append(f"The time step dt={self.dt:.3g} is too long for this flow")
-        if self.factors:
+        if sizes != grid.sizes:
             faults.append(f"The run is under-resolved: {grid} modes are too few for this flow")
         advice = f"so results may be wrong by 1% or more. Try {' '.join(keys)}."
         return [f"{fault}, {advice}" for fault in faults]

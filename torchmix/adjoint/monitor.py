@@ -1,6 +1,6 @@
 """The check of accuracy, which every integration makes as it goes. docs/numerics.md has its tests.
 
-The monitor inspects the flow after its second step, at every 32nd, and at the end. It judges
+The monitor inspects the flow after steps 2 and 8, at every 16th, and at the end. It judges
 
 - the grid, by the *tails*: the shares of the energy and variance in the top fifth of the spectrum;
 - the time step, by its local error. Two steps are repeated as one of twice the length, unless the
@@ -9,8 +9,8 @@ The monitor inspects the flow after its second step, at every 32nd, and at the e
 Both are relative to each *part* of the flow: the whole, what varies along x, and what varies along
 z. So a strong mean flow, or streaks, cannot hide weak eddies.
 
-A flow that goes on in short integrations is inspected as often, at the end of one of them. At the
-ends of the others it is inspected only if its second difference is large.
+A flow that goes on in short integrations is inspected half as often, at the end of one of them. At
+the ends of the others it is inspected only if its second difference is large.
 """
 
 import math
@@ -31,10 +31,8 @@ from torchmix.support.errors import DivergenceError
 
 STEP_LIMIT = 3e-3  # of the summed local errors. K and the norms of rho are ten times as accurate
 TAIL_LIMIT = 1.5e-4
-_SPACING = 32  # steps between inspections
-# The change in one step, in radians, below which no step is repeated. At the start most of the
-# change is the decay of short waves, which the scheme takes exactly.
-_SMOOTH, _SMOOTH_AT_START = 0.14, 0.4
+_SPACING, _EARLY = 16, (2, 8)  # steps: between inspections, and the first ones of a flow
+_SMOOTH = 0.14  # the change in one step, in radians, below which no step is repeated
 _NEGLIGIBLE = 1e-8  # a part's share of the whole field
 _STEP_WEIGHTS = np.array([[1, 1, 1], [1, 0, 0]])  # by field and part
 # By field, part and axis. The waves of density have long tails, of filaments, that do little harm.
@@ -112,15 +110,16 @@ class Monitor:
         self, scheme: Scheme, accuracy: Accuracy, start: float, steps: int, dt: float
     ) -> None:
         self._scheme, self._accuracy, self._steps, self._dt = scheme, accuracy, steps, dt
-        self._start, first, scales = accuracy.age + start, min(2, steps), scheme.physics.scales
+        self._start, scales = accuracy.age + start, scheme.physics.scales
         self._buoyancy = 2 * abs(scheme.physics.numbers.ri) if scales.dye else 0
         self._heated = bool(scales.dye and scales.k)
-        due = {*range(steps, first - 1, -_SPACING), *[first] * (self._start == 0)}
+        self._done = done = round(self._start / dt)  # the steps that the flow has behind it
+        due = {steps, *range(steps, 1, -_SPACING), *(n for n in _EARLY if n < steps and not done)}
         self._stands_for = {b: b - a for a, b in pairwise([0, *sorted(due)])}  # so many steps
-        done = round(self._start / dt)
-        self._optional = done > 0 and done // _SPACING == (done + steps) // _SPACING
-        if done and steps < _SPACING and not self._optional:
-            self._stands_for[steps] = _SPACING
+        short = done > 0 and steps <= _SPACING
+        self._optional = short and done % (2 * _SPACING) + steps < 2 * _SPACING
+        if short and not self._optional:
+            self._stands_for[steps] = 2 * _SPACING
         self.watched = {*due, *(step - 1 for step in due)}
         self._earlier: dict[int, deque[Taken]] = defaultdict(deque)
         self._waiting: dict[int, list[Taken]] = {}  # by the step, the last one or two up to it
@@ -165,8 +164,9 @@ class Monitor:
         errors = np.where(np.isfinite(turns + sizes.sum((2, 3))), turns**5 / 120, np.inf)
         lost = set()
         for n, (step, last) in enumerate(waiting.items()):
-            starting = step == 2 < self._steps and self._start == 0
-            smooth = _SMOOTH_AT_START if starting else _SMOOTH
+            # At the start most of the change is the decay of short waves, which is taken exactly.
+            early = self._done + step < min(_SPACING, self._done + self._steps)
+            smooth = _SMOOTH * math.sqrt(_SPACING / (self._done + step)) if early else _SMOOTH
             if any(smooth < turn < math.inf for turn in turns[n].tolist()):
                 measured = self._local_error(last, steppers, powers[n], sizes[n], turns[n])
                 errors[n] = np.where(turns[n] > smooth, measured, errors[n])

@@ -2,6 +2,7 @@
 
 import sys
 from functools import partial
+from unittest import mock
 
 import operations
 import torch
@@ -10,6 +11,7 @@ from helpers import gradient
 
 import torchmix
 from benchmarks.common import HERE, child, fastest, ratio
+from torchmix.adjoint.monitor import Monitor
 from torchmix.feedback.training import Feedback
 from torchmix.support import machine
 from torchmix.tasks.settings import Settings
@@ -98,6 +100,18 @@ def adjoint(_):
         yield what, partial(compare, {"objective": objective}, {}, 4, **DEFAULT)
 
 
+def _monitored_over_not(grid):
+    monitored = solver(**grid)
+    unmonitored = mock.patch.object(Monitor, "keep", lambda *_: None)(monitored)
+    return ratio(*fastest(monitored, unmonitored, rounds=60 if grid is COARSE else 15))
+
+
+def monitor(_):
+    for grid in (COARSE, DEFAULT, DEEP):
+        what = f"a gradient at {named(grid)}: with the check of accuracy over without"
+        yield what, partial(_monitored_over_not, grid)
+
+
 def three(_):
     for what, slow, fast, grid in (
         ("over J alone", {}, {"adjoint": False}, DEEP),
@@ -181,4 +195,4 @@ def advance(_):
     yield "actions a second in `preset=convection`, without gradients", _actions_a_second
 
 
-SECTIONS = [kernels, adjoint, three, forcing, walls, second, advance]
+SECTIONS = [kernels, adjoint, monitor, three, forcing, walls, second, advance]

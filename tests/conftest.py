@@ -7,6 +7,7 @@ import torch
 from hydra._internal.hydra import Hydra
 
 import torchmix
+from torchmix.adjoint.monitor import Accuracy
 from torchmix.cli import main, sweep
 
 torch.set_num_threads(1)  # the grids are tiny, and the suite runs a process on each core
@@ -21,7 +22,7 @@ def pytest_sessionstart(session):
             :: -1 if worker == "gw1" else 1
         ]:
             problem = torchmix.Problem(nx=4, ny=8, lz=lz, horizon=0.1, dtype=dtype)
-            problem(problem.random_control())
+            problem.evaluate(problem.random_control(), accuracy=Accuracy())
 
 
 @pytest.fixture

@@ -244,6 +244,16 @@ def test_strong_smooth_motion_hides_no_under_resolved_eddies(hider):
         assert not said_during(lambda: problem(strong))[1]
 
 
+def test_walls_at_rest_excuse_no_tail():
+    def tail(control):
+        problem = small(control=control, density="linear", ri=0, re=2000, ny=16, nx=32)
+        start = problem.start(problem.on_same_grid(control="initial").random_control().detach())
+        problem.solver.advance(start._state, problem.solver.span, accuracy=(found := Accuracy()))
+        return found.tails[1]
+
+    assert tail("wall") == pytest.approx(tail("initial"), rel=0.3)  # their mean flows' bases differ
+
+
 def test_the_efficiency_of_a_viscous_flow():
     problem = torchmix.Problem(re=20, pe=20, lx=3)
     with pytest.warns(UserWarning, match="too long for this flow; trying again"):

@@ -160,3 +160,8 @@ def test_gymnasium_is_optional():
         [sys.executable, "-c", f"{code}; import torchmix.gym"], capture_output=True
     )
     assert done.stdout.strip() == b"1" and b"pip install '.[gym]'" in done.stderr
+
+
+def test_a_batch_that_cannot_fit_is_refused():
+    with pytest.raises(torchmix.InputError, match=r"num_envs=1e\+09.*GB"):
+        gymnasium.make_vec("torchmix.gym:Convection-v0", 10**9, nx=16, ny=16)

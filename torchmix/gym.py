@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmix.feedback.devices import Actuators, Sensors
 from torchmix.feedback.episodes import Episodes
+from torchmix.feedback.footprint import advancing_bytes
 from torchmix.feedback.starts import Starts
 from torchmix.feedback.training import UNSEEN
 from torchmix.importing.source import Source
@@ -17,7 +18,7 @@ from torchmix.plots import style
 from torchmix.problem import KEYS, Problem
 from torchmix.schemes.snapshots import Camera
 from torchmix.solver.stepping import Stepped
-from torchmix.support import checks, isolation
+from torchmix.support import checks, isolation, memory
 from torchmix.support.errors import DivergenceError, InputError, UnknownKeyError
 from torchmix.support.extras import extra
 
@@ -223,6 +224,8 @@ class Environments(_Played, gymnasium.vector.VectorEnv):
         if max_episode_steps not in (None, -1):  # Gymnasium's two ways to say that there is none
             limit = checks.integer("max_episode_steps", max_episode_steps, 1)
         self._game = game = _Game(render_mode, keys, limit)
+        nbytes = self.num_envs * advancing_bytes(self.problem)
+        memory.check_fits("a step", nbytes, {"num_envs": self.num_envs} | self.problem.grid.sizes)
         self.single_observation_space, self.single_action_space = game.observations, game.actions
         self.observation_space, self.action_space = (
             gymnasium.vector.utils.batch_space(space, self.num_envs)

@@ -73,6 +73,8 @@ class Problem:
         with naming_causes(keys, lambda fewer: Problem.quiet(objective=objective, **fewer)):
             self._build(objective=objective, **keys)
         self.warn(keys)
+        if not isinstance(keys.get("base_state"), str | os.PathLike):
+            consistency.warn_of_unused(keys, dict.fromkeys(_READING, "no file as base_state"))
 
     @classmethod
     def quiet(cls, **keys: Any) -> "Problem":

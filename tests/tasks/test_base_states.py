@@ -160,3 +160,12 @@ def test_a_continuation_needs_the_file_only_to_start(cli):
     cli("resume=moved")
     copies = {path.read_bytes() for path in Path("moved").glob(f"*/{arrays.BASE_STATE}")}
     assert len(copies) == 1 and summary("moved/02_down_ri=-0.1")["iterations"]
+
+
+def test_a_key_for_reading_a_file_is_not_ignored_once_there_is_none():
+    problem = small()
+    flow = problem.start(problem.random_control())
+    with pytest.raises(torchmix.InputError, match="snapshot can only apply as a file is read"):
+        problem.replace(base_state=flow).replace(snapshot=0)
+    with pytest.warns(UserWarning, match="init_speed is unused"):
+        small(base_state=flow, init_speed=2)

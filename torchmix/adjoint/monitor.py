@@ -37,7 +37,9 @@ _NEGLIGIBLE = 1e-8  # a part's share of the whole field
 _STEP_WEIGHTS = np.array([[1, 1, 1], [1, 0, 0]])  # by field and part
 # By field, part and axis. The waves of density have long tails, of filaments, that do little harm.
 _TAIL_WEIGHTS = np.array([[[1, 1, 1]] * 3, [[1, 1, 1], [0.03] * 3, [0.03] * 3]])
-_WHILE_HEATED = np.array([[[1, 1, 1]] * 3, [[1, 1, 1], [1, 0, 1], [1, 0, 1]]])  # harmless too
+# Beside a wall that is driven, the tail in y is far above the error.
+_WHILE_SLIDING = _TAIL_WEIGHTS * [[[1, 0.05, 1]] * 3, [[1, 1, 1]] * 3]
+_WHILE_HEATED = _TAIL_WEIGHTS * [[[1, 1, 1]] * 3, [[1, 1, 1], [1, 0, 1], [1, 0, 1]]]
 # From a source at the start, middle and end of a step, to the same for each half of the step
 _HALVES = np.array([[8, 0, 0], [3, 6, -1], [0, 8, 0], [0, 8, 0], [-1, 6, 3], [0, 0, 8]]) / 8
 
@@ -112,7 +114,6 @@ class Monitor:
         self._scheme, self._accuracy, self._steps, self._dt = scheme, accuracy, steps, dt
         self._start, scales = accuracy.age + start, scheme.physics.scales
         self._buoyancy = 2 * abs(scheme.physics.numbers.ri) if scales.dye else 0
-        self._heated = bool(scales.dye and scales.k)
         self._done = done = round(self._start / dt)  # the steps that the flow has behind it
         due = {steps, *range(steps, 1, -_SPACING), *(n for n in _EARLY if n < steps and not done)}
         self._stands_for = {b: b - a for a, b in pairwise([0, *sorted(due)])}  # so many steps
@@ -175,7 +176,8 @@ class Monitor:
                 if error == math.inf:
                     lost.add(flow)
                     powers[n, flow] = 0
-        self._add_tails(powers, settled)
+        driven = any(last[0].source is not None for last in waiting.values())
+        self._add_tails(powers, settled, self._tail_weights(driven))
         return lost
 
     def _local_error(
@@ -214,16 +216,21 @@ class Monitor:
             sizes[:, :, 0] += latent * self._buoyancy * whole[:, :, 1, 1:].max(2, keepdims=True)
         return sizes
 
-    def _add_tails(self, powers: Any, settled: Any) -> None:
+    def _tail_weights(self, driven: bool) -> Any:
+        scales = self._scheme.physics.scales
+        if scales.dye and scales.k:
+            return _WHILE_HEATED
+        return _WHILE_SLIDING if driven and self._scheme.setup.boundary.sliding else _TAIL_WEIGHTS
+
+    def _add_tails(self, powers: Any, settled: Any, weights: Any) -> None:
         """A sharp start has tails that diffusion soon removes, so early ones count for less."""
-        weights = _TAIL_WEIGHTS * _WHILE_HEATED if self._heated else _TAIL_WEIGHTS
         tails = powers[..., 1:] * (settled[..., None] ** 2 / self._sizes(powers))[..., None]
         self._accuracy.tails = np.maximum(self._accuracy.tails, (tails * weights).max((0, 1, 2, 3)))
 
     def judge_grid(self, state: Tensor) -> None:
         """Count the tails of more fields at the end, such as the difference between two flows."""
         if not state.is_meta and np.isfinite(powers := self._powers(state)).all():
-            self._add_tails(powers, self._settled([self._steps]))
+            self._add_tails(powers, self._settled([self._steps]), self._tail_weights(True))
 
     def judge_integral(self, rates: Tensor) -> None:
         """Count the `quadrature_error` of a running cost."""

@@ -11,8 +11,7 @@ from torch import Tensor
 from torchmix.adjoint.monitor import Accuracy
 from torchmix.controls.timed import SAME_TIME
 from torchmix.problem import Problem
-from torchmix.processes import team
-from torchmix.support.errors import DivergenceError
+from torchmix.solver.solver import raise_on_overflow
 
 
 class Observer(Protocol):
@@ -45,8 +44,7 @@ class Clock:
         """Raises `DivergenceError` if the flow blows up, before an observer sees it overflow."""
 
         def show(step: int, state: Tensor) -> None:
-            if not math.isfinite(team.total(state.square().sum())):
-                raise DivergenceError.at(span.time(step), span.dt)
+            raise_on_overflow(span, step, state)
             for observer in observers if step or not span.start else ():
                 observer.see(span.time(step), state)
 

@@ -1,5 +1,6 @@
 """The density that a flow has without its control, left to diffuse in a fluid at rest."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple, cast
@@ -46,7 +47,7 @@ def insulated(clock: Clock, potential: Potential) -> Diffusion:
     def at(t: float) -> Diffused:
         nonlocal layers
         if t:
-            layers = layers * decay(next(span.dt for span in clock.spans if t <= span.end))
+            layers = layers * decay(clock.spans[bisect_left(clock.landings, t) - 1].dt)
         variance = team.total(squares @ torch.exp(-2 * t * rates))
         return Diffused(layers, potential.profile(layers), float(variance))
 

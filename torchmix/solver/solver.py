@@ -1,6 +1,7 @@
 """`Solver`: a flow on one grid."""
 
 import copy
+import math
 import threading
 import warnings
 from collections.abc import Callable
@@ -32,6 +33,12 @@ Kept = TypeVar("Kept")
 _RETRIES = 3
 _BUILDING = threading.RLock()
 _SCHEMES: WeakValueDictionary[Any, Scheme] = WeakValueDictionary()  # shared by equal grids
+
+
+def raise_on_overflow(span: Span, step: int, state: Tensor) -> None:
+    """An `Observer`, given its `span`, which finds the very step at which a flow overflows."""
+    if not math.isfinite(team.total(state.square().sum())):
+        raise DivergenceError.at(span.time(step), span.dt)
 
 
 def shared_scheme(kind: type[Scheme], setup: Setup) -> Scheme:
@@ -219,9 +226,13 @@ class Solver:
             return InputError("The control holds NaN or infinity.")
         if self.objective.per_energy and not team.total(batch.flatten(1).square().sum(1)).all():
             return InputError("The control is zero, so it has no gain: use another objective.")
-        self.cost(space, batch, None, False, found := Accuracy())
-        if found.blow_up is not None:
-            return DivergenceError.at(found.blow_up, found.dt)
+        try:
+            self.cost(
+                space, batch, partial(raise_on_overflow, self.span), False, found := Accuracy()
+            )
+            found.raise_if_blown_up()
+        except DivergenceError as error:
+            return error
         return DivergenceError("objective or its gradient is not finite, though the flow is.")
 
     def halved(self, times: float) -> "Solver":

@@ -22,8 +22,6 @@ from torchmix.schemes.spectral.operators import Operators, padded
 from torchmix.schemes.spectral.walls import Walls, halves, heaters
 from torchmix.support.isolation import constants
 
-_BESIDE_LIFTS = 0.05  # beside a sliding wall, the velocity's tail in y is far above its error
-
 
 def _to_coefficients(fields: Tensor) -> Tensor:
     """(field, parity, batch, mode, re/im, function) as (batch, function * parity * field, mode)."""
@@ -102,8 +100,9 @@ class Spectral(Scheme):
         self._own = own = self.basis.own
         if own is not None:
             self._own, self._heaters = self.cast(own.mT), heaters(own, self.lattice, self._fit)
-        tails = [top_fifth(half) * (_BESIDE_LIFTS if sliding else 1)] * (1 + self._velocities)
-        tails[1] = top_fifth(half - setup.boundary.fixed)
+        tails = [
+            top_fifth(half - (field == 1 and setup.boundary.fixed)) for field in range(len(rates))
+        ]
         whole = self._fit(torch.ones(half))
         self._in_y = torch.stack([torch.stack([whole, self._fit(tail)]) for tail in tails])
         self._elsewhere: list[tuple[Tensor, Sequence[Tensor]]] = []

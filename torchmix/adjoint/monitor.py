@@ -1,4 +1,4 @@
-"""The check of accuracy, which every integration makes as it goes. docs/numerics.md has its tests.
+"""The check of accuracy, which every integration makes as it goes. docs/accuracy.md explains it.
 
 The monitor inspects the flow after steps 2 and 8, at every 16th, and at the end. It judges
 
@@ -98,6 +98,20 @@ class Taken(NamedTuple):
 Steppers = Callable[[float], Stepper]  # given n, a stepper whose steps are n times as long
 
 
+def _schedule(done: int, steps: int) -> tuple[dict[int, int], bool]:
+    """The inspections of the next `steps` steps, for a flow that has `done` behind it.
+
+    Returns the steps to inspect, each with the number of steps that it stands for; and whether a
+    smooth flow may skip them.
+    """
+    if done and steps <= _SPACING:
+        due = done % (2 * _SPACING) + steps >= 2 * _SPACING
+        return {steps: 2 * _SPACING if due else steps}, not due
+    early = () if done else (step for step in _EARLY if step < steps)
+    inspected = sorted({*early, *range(steps, 1, -_SPACING), steps})
+    return {later: later - earlier for earlier, later in pairwise([0, *inspected])}, False
+
+
 class Monitor:
     """Inspects one integration of `steps` steps from the time `start`, and adds to `accuracy`.
 
@@ -114,14 +128,9 @@ class Monitor:
         self._scheme, self._accuracy, self._steps, self._dt = scheme, accuracy, steps, dt
         self._start, scales = accuracy.age + start, scheme.physics.scales
         self._buoyancy = 2 * abs(scheme.physics.numbers.ri) if scales.dye else 0
-        self._done = done = round(self._start / dt)  # the steps that the flow has behind it
-        due = {steps, *range(steps, 1, -_SPACING), *(n for n in _EARLY if n < steps and not done)}
-        self._stands_for = {b: b - a for a, b in pairwise([0, *sorted(due)])}  # so many steps
-        short = done > 0 and steps <= _SPACING
-        self._optional = short and done % (2 * _SPACING) + steps < 2 * _SPACING
-        if short and not self._optional:
-            self._stands_for[steps] = 2 * _SPACING
-        self.watched = {*due, *(step - 1 for step in due)}
+        self._done = round(self._start / dt)  # the steps that the flow has behind it
+        self._stands_for, self._optional = _schedule(self._done, steps)
+        self.watched = {*self._stands_for, *(step - 1 for step in self._stands_for)}
         self._earlier: dict[int, deque[Taken]] = defaultdict(deque)
         self._waiting: dict[int, list[Taken]] = {}  # by the step, the last one or two up to it
         self._errors: dict[int, Any] = {}
@@ -142,7 +151,7 @@ class Monitor:
             return self._inspect(waiting, steppers)
 
     def _is_smooth(self, last: list[Taken]) -> bool:
-        """Whether each whole field of each flow changes little in a step. It is quick to ask."""
+        """A quick test that no whole field of any flow changes much in the `last` steps."""
         after, axis = last[-1].after, self._scheme.batch_axis
         with machine.between_steps(2 * after.numel()):
             both = torch.stack([_difference(last), after]).square_()
@@ -154,6 +163,7 @@ class Monitor:
         )
 
     def _inspect(self, waiting: dict[int, list[Taken]], steppers: Steppers) -> set[int]:
+        """`inspect`, for the last one or two steps before each inspection."""
         ends, order = [last[-1].after for last in waiting.values()], min(2, self._steps)
         with machine.between_steps(2 * len(ends) * ends[0].numel()):
             changes = map(_difference, waiting.values())
@@ -217,13 +227,14 @@ class Monitor:
         return sizes
 
     def _tail_weights(self, driven: bool) -> Any:
+        """How much each tail counts, by field, part and axis. `driven`: a forcing acts."""
         scales = self._scheme.physics.scales
         if scales.dye and scales.k:
             return _WHILE_HEATED
         return _WHILE_SLIDING if driven and self._scheme.setup.boundary.sliding else _TAIL_WEIGHTS
 
     def _add_tails(self, powers: Any, settled: Any, weights: Any) -> None:
-        """A sharp start has tails that diffusion soon removes, so early ones count for less."""
+        """Add to the largest tails. Early ones count for less: diffusion smooths a sharp start."""
         tails = powers[..., 1:] * (settled[..., None] ** 2 / self._sizes(powers))[..., None]
         self._accuracy.tails = np.maximum(self._accuracy.tails, (tails * weights).max((0, 1, 2, 3)))
 

@@ -16,9 +16,10 @@ TOO_LONG = "The time step is too long for this flow"
 def accurately(
     problem: Problem, solve: Callable[[Problem, Accuracy], Outcome], shorten: bool = True
 ) -> tuple[Problem, Outcome]:
-    """The outcome of `solve`, and the problem whose step gave it. It warns of what is left.
+    """The problem with a step that will do, and the outcome of `solve` on it.
 
-    A default step is halved if the flow blows up or, with `shorten`, is inaccurate.
+    A default step is halved if the flow blows up or, with `shorten`, is inaccurate. Any fault of
+    the step or the grid that remains gets a warning.
     """
     while True:
         try:

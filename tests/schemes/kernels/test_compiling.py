@@ -13,7 +13,7 @@ import torchmix
 from torchmix.schemes.spectral import kernels
 
 SOLVE = """import torchmix, warnings
-warnings.filterwarnings("ignore", "The run is under-resolved")
+warnings.filterwarnings("ignore", ".*wrong by 1% or more")
 p = torchmix.Problem(nx=8, ny=16, horizon=0.5)
 print(p.kernels, f"{float(p(p.random_control().detach())):.10f}")"""
 
@@ -106,7 +106,9 @@ def test_the_cache_survives_races_damage_edits_and_having_no_home(tmp_path):
     assert solve(**options) == [expected("fused")]
 
     source = package / "schemes/spectral/fluxes.py"
-    source.write_text(source.read_text().replace("u * u - vv, u * v,", "u * u - vv, u * u,"))
+    source.write_text(
+        source.read_text().replace("u * rho, v * rho,", "u * rho, v * rho + v * rho,")
+    )
     notice, edited = solve(**options)
     assert notice.startswith("Compiling") and edited != expected("fused")
 

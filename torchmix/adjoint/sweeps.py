@@ -90,9 +90,11 @@ class Sweeps:
                 now = during(slice(n - steps.start, n - steps.start + 1), source)
                 monitor.keep(n + 1, Taken(before, later, now))
             before = later
-            if (leaves := n >= steps.stop - self.returned) or self.march.observer:
+            # The states share memory. Only those that may outlive the record need a copy.
+            leaves, lasting = n >= steps.stop - self.returned, record is None or n == steps[-1]
+            if (leaves and lasting) or self.march.observer:
                 later = machine.copied(later)
-            states += [later] * leaves
+            states += [later.detach()] if leaves else []  # forward mode cannot take a view
             if self.march.observer:
                 self.march.observer(n + 1, later)
         for member in monitor.inspect(partial(self._stepper, point)):  # no number for a blow-up

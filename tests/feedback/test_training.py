@@ -132,3 +132,12 @@ def test_a_grid_that_is_too_coarse_is_found_out():
 def test_refusals(keys, said):
     with pytest.raises(InputError, match=said):
         torchmix.train(forced(), **BRIEF | keys)
+
+
+@pytest.mark.filterwarnings("error:The run is under")
+def test_a_training_grid_that_is_coarse_on_purpose_gives_no_warning():
+    keys = Feedback(**BRIEF, updates=1, training_grid=0.5, spin_up=2)
+    training = Training(forced(nx=16, ny=16), keys, 0)
+    assert len(list(training.run())) == 1
+    with pytest.warns(UserWarning, match="under-resolved"):
+        keys.draw(training.practice.problem, [0])

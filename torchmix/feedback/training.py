@@ -154,14 +154,12 @@ class Training:
         """Make the remaining updates. Its state is whole whenever it yields."""
         self.policy.train()
         while len(self.history) < self.keys.updates:
-            if not self._flows:
-                random = np.random.default_rng([self._seed, len(self.history)])
-                seeds = random.integers(UNSEEN, 2**31, self.keys.batch).tolist()
-                self._flows, self._taken = [self.keys.draw(self.practice.problem, seeds)] * 2, 0
-            count = min(self.keys.window, self._length - self._taken)
             with torch.enable_grad(), warnings.catch_warnings():
                 if self.keys.training_grid < 1:  # coarse on purpose: J is from the whole grid
                     warnings.filterwarnings("ignore", "The run is under-resolved")
+                if not self._flows:
+                    self._flows, self._taken = [self._new_starts()] * 2, 0
+                count = min(self.keys.window, self._length - self._taken)
                 flow, cost, loss = self._window(self._flows[0], self._flows[1], count)
                 size = self._descend(loss)
             self._taken += count
@@ -169,6 +167,11 @@ class Training:
             self.history.append({"t": flow.t, "J": cost.item(), "gradient": size})
             yield self.history[-1]
         self.policy.eval()
+
+    def _new_starts(self) -> Stepped:
+        random = np.random.default_rng([self._seed, len(self.history)])
+        seeds = random.integers(UNSEEN, 2**31, self.keys.batch).tolist()
+        return self.keys.draw(self.practice.problem, seeds)
 
     @property
     def _left(self) -> float:

@@ -341,7 +341,7 @@ class Problem:
         return batch
 
     def divergence(self, batch: Tensor) -> Exception:
-        """Why J is not finite for a batch. It integrates again."""
+        """The error that says why J is not finite, found by integrating the batch again."""
         return self.solver.divergence(self.space, batch)
 
     def check_budget(self) -> None:

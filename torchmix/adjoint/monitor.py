@@ -66,7 +66,7 @@ class Accuracy:
 
     @property
     def step_errors(self) -> list[float]:
-        """For each flow, the estimated relative error that the time step has made."""
+        """The estimated relative error of time stepping, one value for each flow of the batch."""
         return [max(drift, self.quadrature) for drift in self.drift.tolist()]
 
     @property
@@ -272,7 +272,11 @@ def quadrature_error(rates: Tensor) -> float:
 
 
 def _largest_ratio(powers: Any, sizes: Any) -> Any:
-    """For each flow, the largest r.m.s. of a part in `powers` over that in `sizes`."""
+    """Each flow's largest ratio of two r.m.s. values, given as mean squares by field and part.
+
+    `powers` is laid out as `Scheme.band_powers`, and `sizes` likewise but without the bands. The
+    parts that count are those of `_STEP_WEIGHTS`.
+    """
     return np.sqrt((powers[..., 0] / sizes * _STEP_WEIGHTS).max((-2, -1)))
 
 

@@ -243,9 +243,8 @@ class Loop:
             return None
         member = min(moved, key=lambda n: group[n].cost)
         leader, problem = group[member], self.ladder[group[0].level]
-        if team.anyone(
-            leader.control != trials.controls[member]
-        ):  # the search went back to a trial
+        went_back = team.anyone(leader.control != trials.controls[member])  # to an earlier trial
+        if went_back:
             member, trials = 0, self._solve(problem, leader.control[None])
             self.gradients += 1
         values = {

@@ -7,8 +7,8 @@ from torchmix.feedback.episodes import Episodes
 from torchmix.problem import Problem
 from torchmix.support import memory
 
+FINER = 4 / 3  # the factor by which scoring refines the grid, along each axis
 _STATES = 50  # that a time step holds at once, for each flow
-_FINER = 4 / 3  # the modes of the finest grid of scoring, along each axis
 _WEIGHT_COPIES = 8  # the weights, their gradient, Adam's two means, and the kernel with its FFT
 
 
@@ -38,7 +38,7 @@ def check_memory(keys: Any, episodes: Episodes) -> None:
     kernel = width * inputs * size
     check("the policy", _WEIGHT_COPIES * kernel, "policy_width")
     action = (3 * readings + 4 * width * actuators) * size  # what a policy holds for one flow
-    scored = advancing_bytes(problem) * _FINER ** len(grid) + action
+    scored = advancing_bytes(problem) * FINER ** len(grid) + action
     check("scoring", keys.test_starts * scored, "test_starts")
     if keys.updates:
         state *= keys.training_grid ** len(grid)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchmix.dal.regrid import finer
 from torchmix.feedback.episodes import Episodes, Observer
+from torchmix.feedback.footprint import FINER
 from torchmix.feedback.starts import moved
 from torchmix.feedback.training import Feedback, Training
 from torchmix.problem import Problem
@@ -17,7 +18,6 @@ from torchmix.solver.unmapped import refuse_transforms
 from torchmix.support import checks, isolation
 from torchmix.support.errors import UnknownKeyError
 
-_FINER = 4 / 3
 _OF_GAIN, _LEAST, _MOST = 0.1, 1e-3, 1e-2  # J may move by a share of the gain, within these of J
 
 
@@ -44,7 +44,7 @@ def score(training: Training, observer: Callable[[str], Observer | None]) -> Tra
     """`observer` gives one for the episodes behind each J, by its name."""
     episodes, policy = training.episodes, training.policy.eval()
     start = training.keys.draw(episodes.problem, range(training.keys.test_starts))
-    fine = episodes.on(finer(episodes.problem, _FINER))
+    fine = episodes.on(finer(episodes.problem, FINER))
     costs = {
         "J": episodes.run(policy, start, observer("J")),
         "J_uncontrolled": episodes.run(None, start, observer("J_uncontrolled")),

@@ -169,7 +169,7 @@ def during(steps: slice, values: Tensor | None) -> Tensor | None:
 
 
 def top_fifth(count: int) -> Tensor:
-    """For each of `count` functions in y, how much of it lies in their top fifth."""
+    """Weights from 0 to 1 that pick the highest fifth of `count` wall-normal basis functions."""
     return (torch.arange(1, count + 1, dtype=torch.float64) - 0.8 * count).clamp(0, 1)
 
 
@@ -189,11 +189,12 @@ class Scheme(ABC):
     """A discretisation, Fourier along the walls, of one periodic cell of the channel.
 
     A *state* is a real tensor, with its fields on the first axis, that holds a batch of flows in a
-    frame moving at the speed `frame`. A *costate* is a gradient in the inner product sum(metric * a
-    * b), a multiple of the volume mean: the paper's adjoint fields. The metric holds powers of two,
-    so that changing to it and back is exact. *Coefficients* are complex, of shape (batch, functions
-    in y, modes), in bases that are orthonormal in the mean over y: divergence-free fields for the
-    velocity, and for density, whatever the walls, eigenfunctions of the Neumann Laplacian.
+    frame moving at the speed `frame`. A *costate* is a gradient in the inner product
+    sum(metric * a * b), a multiple of the volume mean: the paper's adjoint fields. The metric holds
+    powers of two, so that changing to it and back is exact. *Coefficients* are complex, of shape
+    (batch, functions in y, modes), in bases that are orthonormal in the mean over y:
+    divergence-free fields for the velocity, and for density, whatever the walls, eigenfunctions of
+    the Neumann Laplacian.
     """
 
     batch_axis: ClassVar[int]  # of a state

@@ -221,7 +221,7 @@ class Solver:
 
     @torch.no_grad()
     def divergence(self, space: Acting, batch: Tensor) -> Exception:
-        """Why J is not finite for a batch. It integrates again."""
+        """The error that says why J is not finite, found by integrating the batch again."""
         if not team.finite(batch):
             return InputError("The control holds NaN or infinity.")
         if self.objective.per_energy and not team.total(batch.flatten(1).square().sum(1)).all():

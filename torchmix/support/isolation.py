@@ -126,7 +126,11 @@ def in_reentrant_checkpoint() -> bool:
 
 
 def without_grad(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """As `torch.no_grad()`, but a warning then points into torchmix, where filters look for it."""
+    """Decorate a function to run without recording gradients.
+
+    Under the decorator `torch.no_grad()`, the function's warnings would be attributed to Torch,
+    and a warning filter on the module torchmix would miss them.
+    """
 
     @wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Value:

@@ -15,8 +15,7 @@ from helpers import gradient, small
 import torchmix
 from torchmix.importing.source import Source
 from torchmix.objectives.potential import Potential
-from torchmix.optim import sphere
-from torchmix.processes import sharing, team
+from torchmix.processes import sharing, team, vectors
 from torchmix.storage import arrays
 
 LINUX = sys.platform == "linux"
@@ -87,7 +86,7 @@ def measure(keys, folder):
     problem = small(**{"lz": 2.0, "nx": 10, "ny": 18, "nz": 6, "horizon": 0.2, **keys})
     batch = torch.stack([problem.random_control(seed).detach() for seed in range(2)])
     slopes = gradient(problem, batch)
-    products = [[sphere.dot(a.flatten(), b.flatten()) for a in (*batch, *slopes)] for b in slopes]
+    products = [[vectors.dot(a, b) for a in (*batch, *slopes)] for b in slopes]
     evolution = torchmix.simulate(problem, batch[0], 0.1, check_step=False)
     series, shots = evolution.series, evolution.snapshots([0.1], 2000).fields
     arrays.write_velocity(folder / "final.npz", final := evolution.final)

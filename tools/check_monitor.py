@@ -15,7 +15,7 @@ import torch
 import torchmix
 from torchmix.adjoint.monitor import Accuracy
 from torchmix.dal.regrid import moved
-from torchmix.solver.accuracy import Shortfall
+from torchmix.solver.solver import Shortfall
 
 BENARD = {"base_flow": "rest", "density": "linear", "wall_density": "fixed"}
 LINEAR, BILLOW = {"density": "linear"}, {"base_flow": "tanh", "delta": 0.2}

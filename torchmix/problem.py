@@ -350,25 +350,30 @@ class Problem:
 
     def try_step(self) -> None:
         """Raise now, not after the coarse levels, if a given `dt` is too long for this grid."""
-        if self.solver.boldness > 1:
-            with torch.no_grad():
-                self.evaluate(self.random_control()[None], accuracy=(accuracy := Accuracy()))
-            accuracy.raise_if_blown_up()
+        if self.solver.step_ratio > 1:
+            self.solver.probe(self.space, self.random_control()[None])
 
-    def _around(self, solver: Solver) -> "Problem":
-        problem = copy.copy(self)
+    def with_halved_step(self, times: float) -> "Problem":
+        """This problem with its time step divided by 2^`times`, which may be a fraction."""
+        if not times:
+            return self
+        problem, solver = copy.copy(self), self.solver.halved(times)
         vars(problem).update(solver=solver, _arguments=self._arguments | {"dt": solver.grid.dt})
         return problem
 
-    def with_halved_step(self, times: float) -> "Problem":
-        return self._around(self.solver.halved(times)) if times else self
-
     def with_shorter_step(self, error: DivergenceError, halvings: float = 1) -> "Problem":
-        """The problem to try after a blow-up. Raises `error` if `dt` was given, or halved often."""
-        return self._around(self.solver.retried(error, halvings))
+        """`with_halved_step`, and a warning that gives the cause from `error`.
+
+        It raises `error` instead if the user gave `dt`, or if the step was halved often already.
+        """
+        if self.solver.retries <= 0:
+            raise error
+        cause, shorter = str(error).split(". ")[0], self.with_halved_step(halvings)
+        warnings.warn(f"{cause}; trying again with dt = {shorter.grid.dt:.3g}.", stacklevel=2)
+        return shorter
 
     def with_truer_step(self, complaint: str, dt: float) -> "Problem | None":
-        """The problem to try when a step of `dt` was inaccurate; or None, and a warning."""
+        """`with_shorter_step` for an inaccurate `dt`. If it must stay: None, and a warning."""
         error = DivergenceError(f"{complaint}. Try dt={dt / 2:.3g}.")
         if self.solver.retries > 0:
             return self.with_shorter_step(error)

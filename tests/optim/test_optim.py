@@ -12,8 +12,7 @@ import torch
 from torchmix import SphereCG, SphereLBFGS, keep_on_sphere
 from torchmix.controls.searched import with_energy
 from torchmix.dal.options import OPTIMISERS
-from torchmix.optim import sphere
-from torchmix.processes import team
+from torchmix.processes import team, vectors
 from torchmix.support import machine
 
 RADIUS = 0.3
@@ -368,9 +367,9 @@ def test_no_bit_depends_on_the_number_of_threads(size, dtype):
             optimiser = SphereLBFGS([x := with_energy(start, 0.01)])
             for _ in range(4):
                 optimiser.ask()
-                optimiser.tell(sphere.dot(x, weights * x), 2 * weights * x)
+                optimiser.tell(vectors.dot(x, weights * x), 2 * weights * x)
             return x
 
     assert torch.equal(run(1), run(2))
     exact = math.fsum(start.tolist())
-    assert float(sphere.total(start)) == pytest.approx(exact, rel=4 * torch.finfo(dtype).eps)
+    assert float(vectors.total(start)) == pytest.approx(exact, rel=4 * torch.finfo(dtype).eps)

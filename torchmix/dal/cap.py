@@ -7,25 +7,22 @@ c = power / cap - 1. Each time a descent settles, the price moves to bring c to 
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchmix.adjoint.monitor import Accuracy
 from torchmix.adjoint.sweeps import Observer
 from torchmix.controls.forcing import Forcing
 from torchmix.dal.descent import Descent
-from torchmix.optim import sphere
 from torchmix.problem import Problem
-from torchmix.processes import team
+from torchmix.processes import vectors
 
 _CLOSE = 1e-3  # of the cap
 _STIFFNESS = 8  # over the price
 
 
 def _excess(problem: Problem, control: Tensor) -> float:
-    with torch.no_grad():
-        power = problem.evaluate(control[None], power=True, accuracy=(accuracy := Accuracy()))[1]
-    accuracy.raise_if_blown_up()
+    """The mean power of a control over the cap, less 1."""
+    power = problem.solver.probe(problem.space, control[None], power=True)[1]
     return float(power) / (problem.physics.max_power or 1) - 1
 
 
@@ -68,7 +65,7 @@ class Cap:
         costs, power = problem.evaluate(batch, observer, power=True, accuracy=accuracy)
         share = power / (problem.physics.max_power or 1)
         pull = (self.price + self.stiffness * (share - 1)).clamp(min=0)
-        squares = team.total(batch.detach()[..., :-1].flatten(1).square().sum(1))
+        squares = vectors.squared_norms(batch.detach()[..., :-1])
         norms = (2 * problem.space.energy * squares).sqrt()
         penalty = (pull**2 - self.price**2) / (2 * self.stiffness)
         return sign * costs + penalty, (-2 * pull * share / norms).detach()
@@ -86,7 +83,7 @@ class Cap:
             if excess > 0:  # no slack has no gradient, so give it some
                 control.copy_(space.shrunk(control, (1 + excess) ** -0.5))
         else:
-            self.price = abs(sphere.dot(memory["x"], memory["gradient"])) / (2 * (1 + excess))
+            self.price = abs(vectors.dot(memory["x"], memory["gradient"])) / (2 * (1 + excess))
             self.stiffness = _STIFFNESS * self.price
             control.copy_(within_cap(problem, control))
         descent.optimiser.restart(keep=("pairs",))

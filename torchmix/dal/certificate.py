@@ -14,6 +14,7 @@ from torchmix.dal.ladder import Ladder, Level
 from torchmix.optim import sphere
 from torchmix.optim.curvature import FLAT, Curvature, lowest
 from torchmix.problem import Problem
+from torchmix.processes.vectors import dot, norm
 from torchmix.schemes.base import Smooth
 from torchmix.support.errors import InputError
 
@@ -105,8 +106,7 @@ class Certificate:
         symmetries = [
             along.flatten()
             for along, carried in shifts
-            if sphere.norm(product(along) - carried.flatten())
-            <= _SYMMETRIC * sphere.norm(carried.flatten())
+            if norm(product(along) - carried.flatten()) <= _SYMMETRIC * norm(carried.flatten())
         ]
         starts = [space.noise(self.rounds)]
         if self.softest is not None:
@@ -116,7 +116,7 @@ class Certificate:
             x,
             gradient.detach().flatten(),
             [acting(start) for start in reversed(starts)],
-            scale=abs(sphere.dot(x, optimiser.memory["gradient"])) / sphere.dot(x, x),
+            scale=abs(dot(x, optimiser.memory["gradient"])) / dot(x, x),
             symmetries=symmetries,
             precondition=lambda vector: acting(optimiser.precondition(vector)),
         )

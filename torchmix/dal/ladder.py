@@ -8,6 +8,7 @@ from torchmix.problem import Problem
 from torchmix.processes import team
 from torchmix.schemes import resolution
 from torchmix.schemes.base import Coarsening
+from torchmix.support.errors import DivergenceError
 
 _WEAK = 3e-3  # a speed that float32 loses beside that of the base flow
 _LITTLE_GB = 0.1
@@ -71,7 +72,7 @@ class Ladder:
                 changes |= self.cheap | {"dt": None}
             problem = problem.replace(**changes) if changes else problem
             if level.rung == SKETCH:  # its step need not divide a unit of time
-                problem = problem.on_same_grid(dt=problem.grid.dt / problem.solver.boldness)
+                problem = problem.on_same_grid(dt=problem.grid.dt / problem.solver.step_ratio)
             self._problems[level] = problem.with_halved_step(self.retries.get(level, 0))
         return self._problems[level]
 
@@ -86,7 +87,7 @@ class Ladder:
         budget = max(_LITTLE_GB, least_gb(problem.steps, state, record / state))
         return problem.on_same_grid(memory_gb=budget) if budget < problem.memory_gb else problem
 
-    def shorten_step(self, level: Level, shorter: Problem) -> None:
-        """Put in a level's place the same problem with half the time step."""
-        self._problems[level] = shorter
+    def shorten_step(self, level: Level, error: DivergenceError) -> None:
+        """Halve a level's time step because of `error`, which is raised if the step must stay."""
+        self._problems[level] = self[level].with_shorter_step(error)
         self.retries[level] = self.retries.get(level, 0) + 1

@@ -20,7 +20,7 @@ from torchmix.dal.ladder import SKETCH, Ladder, Level
 from torchmix.dal.options import Options
 from torchmix.dal.plans import Planner, Stage
 from torchmix.problem import Problem
-from torchmix.processes import team
+from torchmix.processes import vectors
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
 from torchmix.support import machine
 from torchmix.support.errors import DivergenceError
@@ -215,16 +215,18 @@ class Loop:
         solved = self.ladder.for_one_gradient(level) if lone else problem
         _, costs, gradients, _, step_errors = trials = self._solve(solved, batch)
         for n, descent in enumerate(group):
-            if not descent.started and not (math.isfinite(costs[n]) and team.finite(gradients[n])):
+            if not descent.started and not (
+                math.isfinite(costs[n]) and vectors.is_finite(gradients[n])
+            ):
                 error = problem.divergence(batch[n : n + 1])
                 if not isinstance(error, DivergenceError):
                     raise error
-                self._shorten_step(level, problem.with_shorter_step(error))
+                self._shorten_step(level, error)
                 return [], trials
         moved = []
         for n, descent in enumerate(group):
             stepping = descent.started
-            if costs[n] <= self.enough < descent.cost and team.finite(gradients[n]):
+            if costs[n] <= self.enough < descent.cost and vectors.is_finite(gradients[n]):
                 descent.optimiser.restart(keep=("pairs",))
             if descent.optimiser.tell(costs[n], gradients[n]):
                 descent.iterations += stepping
@@ -232,7 +234,7 @@ class Loop:
         lost = [n for n, error in enumerate(step_errors) if math.isinf(error)]
         if any(audit.is_cornered(problem, group[n], batch[n]) for n in lost):
             error = DivergenceError("The flow blows up for controls very near to the best so far")
-            self._shorten_step(level, problem.with_shorter_step(error))
+            self._shorten_step(level, error)
             return [], trials
         return moved, trials
 
@@ -243,8 +245,7 @@ class Loop:
             return None
         member = min(moved, key=lambda n: group[n].cost)
         leader, problem = group[member], self.ladder[group[0].level]
-        went_back = team.anyone(leader.control != trials.controls[member])  # to an earlier trial
-        if went_back:
+        if not vectors.is_zero(leader.control - trials.controls[member]):  # an earlier trial won
             member, trials = 0, self._solve(problem, leader.control[None])
             self.gradients += 1
         values = {
@@ -258,7 +259,7 @@ class Loop:
         if leader.level.rung == SKETCH and audit.misleads(self.ladder, leader, self.history):
             self._leave_sketch()
         elif audit.needs_shorter_step(self.ladder, leader, trials.step_errors[member]):
-            self._shorten_step(leader.level, problem.with_shorter_step(DivergenceError(TOO_LONG)))
+            self._shorten_step(leader.level, DivergenceError(TOO_LONG))
         return Iteration(
             len(self.history) - 1,
             values,
@@ -269,8 +270,8 @@ class Loop:
             member,
         )
 
-    def _shorten_step(self, level: Level, shorter: Problem) -> None:
-        self.ladder.shorten_step(level, shorter)
+    def _shorten_step(self, level: Level, error: DivergenceError) -> None:
+        self.ladder.shorten_step(level, error)
         for descent in self._descents:  # their costs belong to the old step
             if descent.level == level:
                 descent.optimiser.restart()

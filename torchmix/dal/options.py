@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmix.optim import SphereCG, SphereLBFGS
 from torchmix.optim.base import SphereOptimizer
 from torchmix.optim.stock import Stock
-from torchmix.processes import team
+from torchmix.processes import vectors
 from torchmix.support import checks
 from torchmix.support.errors import UnknownKeyError
 from torchmix.support.keys import Keys, key
@@ -19,7 +19,7 @@ _HISTORY_BYTES = 2e8  # it is in every checkpoint
 
 
 def _lbfgs(tensors: list[Tensor]) -> SphereLBFGS:
-    pair = 2 * sum(team.everyones(tensors[0].nbytes))
+    pair = 2 * vectors.nbytes(tensors[0])
     return SphereLBFGS(tensors, min(100, max(5, int(_HISTORY_BYTES / pair))))
 
 

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchmix.analysis.accuracy import accurately, finite_cost
 from torchmix.problem import Problem
-from torchmix.support.errors import TorchmixError
+from torchmix.schemes import resolution
+from torchmix.support.errors import DivergenceError
 
 _ROUGH = 0.6  # of the modes along each axis
-_FEWEST = {"nx": 12, "ny": 16, "nz": 12}  # in a cell: they still hold a streak and its waves
+_FEWEST = 12, 16  # modes along the walls of a cell, and across: they hold a streak and its waves
 _WORTHWHILE = 0.4  # of the points
 
 
@@ -22,11 +23,10 @@ def moved(control: Tensor, source: Problem, target: Problem) -> Tensor:
 
 def _scaled(problem: Problem, factor: float) -> dict[str, int]:
     """`factor` times the modes along each axis. It never goes down below the fewest."""
-    sizes, cell = {}, {"nx": problem.cell[0], "ny": 1, "nz": problem.cell[1]}
-    for key, size in problem.grid.sizes.items():
-        scaled = 2 * cell[key] * math.ceil(factor * size / (2 * cell[key]))
-        sizes[key] = max(scaled, min(size, _FEWEST[key] * cell[key]))
-    return sizes
+    sizes, fewest = problem.grid.sizes, resolution.per_axis(problem.cell, *_FEWEST)
+    least = {key: min(size, fewest[key]) for key, size in sizes.items()}
+    even = resolution.per_axis(problem.cell, 2, 2)
+    return resolution.scaled(sizes, factor, multiple=even, least=least)
 
 
 def finer(problem: Problem, factor: float) -> Problem:
@@ -47,5 +47,5 @@ def cost_of(problem: Problem, control: Tensor) -> float:
     """J, with a shorter step if need be; NaN if the flow blows up even so."""
     try:
         return float(accurately(problem, partial(finite_cost, control))[1])
-    except TorchmixError:
+    except DivergenceError:
         return math.nan

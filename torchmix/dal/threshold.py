@@ -20,8 +20,8 @@ from torchmix.dal.loop import Iteration, Loop
 from torchmix.dal.options import Options
 from torchmix.dal.regrid import cost_of, finer, moved, rougher
 from torchmix.dal.result import Result, conclude
-from torchmix.optim import sphere
 from torchmix.problem import Problem
+from torchmix.processes import vectors
 from torchmix.support import machine
 from torchmix.support.errors import DivergenceError
 
@@ -321,7 +321,7 @@ class Threshold:
 
     def _trial(self, plan: Plan, loop: Loop, best: Descent) -> Trial:
         problem, memory = loop.ladder[best.level], best.optimiser.memory
-        outward = sphere.dot(memory["x"], memory["gradient"])
+        outward = vectors.dot(memory["x"], memory["gradient"])
         if problem.objective.per_energy:  # the loop's gradient is that of J K(0) / k0
             outward -= 2 * best.cost
         allowed = self.problem.solver.retries

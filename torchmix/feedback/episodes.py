@@ -17,7 +17,7 @@ from torchmix.problem import Problem
 from torchmix.schemes.base import count_steps
 from torchmix.schemes.resolution import MAX_STEPS
 from torchmix.solver import stepping
-from torchmix.solver.cost import Tally
+from torchmix.solver.solver import CostTerms
 from torchmix.solver.stepping import Stepped
 from torchmix.support import isolation
 from torchmix.support.errors import DivergenceError, InputError
@@ -99,17 +99,17 @@ class Episodes:
             raise InputError("policy must give one command for each flow in the batch.")
         return self.actuators.action(self.problem, command)
 
-    def _tally(self, t: float) -> Tally:
-        return Tally(self.problem.objective, self.problem.scheme, Span(0, t, 1), None, None)
+    def _terms(self, t: float) -> CostTerms:
+        return CostTerms(self.problem.objective, self.problem.scheme, Span(0, t, 1), None, None)
 
     def value(self, cost: Cost | None, flow: Flow) -> Tensor:
         """One for each flow, checked; zero if there is no `cost`."""
-        return self._tally(self.problem.physics.horizon).value(cost, flow)
+        return self._terms(self.problem.physics.horizon).value(cost, flow)
 
     @isolation.eager
     def total(self, start: Flow, flow: Flow, integral: Tensor) -> Tensor:
         """J, if the episode ended at `flow`, with this integral of the running cost."""
-        return self._tally(flow.t).total(start._state, flow._state, integral)
+        return self._terms(flow.t).total(start._state, flow._state, integral)
 
     @isolation.eager
     def step(

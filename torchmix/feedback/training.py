@@ -101,14 +101,12 @@ class Feedback(Lessons, Starts, Actuators, Sensors):
         return policy.to(problem.device, problem.dtype)
 
 
-def _coarser(problem: Problem, share: float) -> Problem:
+def _on_training_grid(problem: Problem, share: float) -> Problem:
+    """The problem with a `share` of its modes, and a step that grows as the stable one does."""
     if share == 1:
         return problem
-    least = {"nx": resolution.MIN_NX * problem.cell[0], "nz": resolution.MIN_NX * problem.cell[1]}
-    sizes = {
-        name: max(math.ceil(share * size), least.get(name, resolution.MIN_NY))
-        for name, size in problem.grid.sizes.items()
-    }
+    least = resolution.per_axis(problem.cell, resolution.MIN_NX, resolution.MIN_NY)
+    sizes = resolution.scaled(problem.grid.sizes, share, least=least)
     step = partial(problem.kind.stable_step, problem.physics)
     gain = step(*sizes.values()) / step(*problem.grid.sizes.values())
     return problem.replace(**sizes, dt=problem.grid.dt * gain)
@@ -137,7 +135,7 @@ class Training:
         check_memory(keys, self.episodes)
         self.policy = keys.new_policy(self.episodes, seed)
         self._length = self.episodes.training_length(keys.training_horizon)
-        coarse = _coarser(problem, keys.training_grid)
+        coarse = _on_training_grid(problem, keys.training_grid)
         memory_gb = problem.memory_gb / min(keys.window, self._length)
         self.practice = self.episodes.on(coarse.replace(memory_gb=memory_gb))
         with torch.no_grad():  # which also gives a lazy module its shapes

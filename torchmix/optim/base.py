@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmix.optim import sphere
 from torchmix.optim.linesearch import LineSearch
 from torchmix.optim.noise import Noise
-from torchmix.processes import team
+from torchmix.processes.vectors import dot, is_finite, norm
 from torchmix.support import isolation
 
 
@@ -110,7 +110,7 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
         """Take the cost and gradient at the trial. True if that gave a new accepted point."""
         point = self.tensor.detach().flatten().clone()
         slope = torch.zeros_like(point) if gradient is None else gradient.detach().flatten().clone()
-        if not team.finite(slope):
+        if not is_finite(slope):
             cost = math.nan
         if (x := self.memory.get("x")) is not None:
             moved = self._judge(point, cost, slope)
@@ -118,9 +118,9 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
             return moved
         if not math.isfinite(cost):
             raise FloatingPointError("The cost or its gradient is not finite at the start.")
-        if sphere.norm(point) == 0:
+        if norm(point) == 0:
             raise ValueError("The tensor is zero, so it lies on no sphere: start elsewhere.")
-        self.memory.update(x=point, cost=cost, gradient=slope, radius=sphere.norm(point), angle=0.0)
+        self.memory.update(x=point, cost=cost, gradient=slope, radius=norm(point), angle=0.0)
         self._prepare()
         return True
 
@@ -167,26 +167,26 @@ class LineSearchOptimizer(SphereOptimizer):
             memory["stalled"] = True
             return
         proposal = self._direction(x, downhill)
-        if proposal is not None and not sphere.dot(proposal[0], downhill) > 0:
+        if proposal is not None and not dot(proposal[0], downhill) > 0:
             self._forget()
             proposal = None
         direction, angle = proposal or (downhill, 0.5 * math.sqrt(self.residual))
-        slope = -sphere.dot(direction, downhill) * memory["radius"] / sphere.norm(direction)
+        slope = -dot(direction, downhill) * memory["radius"] / norm(direction)
         search = LineSearch.begin(memory["cost"], slope, angle, self.flatness)
         memory.update(direction=direction, steepest=proposal is None, search=vars(search))
 
     def _trial(self) -> Tensor:
         memory = self.memory
         point, _ = sphere.rotate(memory["x"], memory["direction"], memory["search"]["angle"])
-        return point * (memory["radius"] / sphere.norm(point))
+        return point * (memory["radius"] / norm(point))
 
     def _judge(self, point: Tensor, cost: float, gradient: Tensor) -> bool:
         memory = self.memory
         search, noise = LineSearch(**memory["search"]), Noise(**memory.get("noise", {}))
         angle = search.angle
         _, velocity = sphere.rotate(memory["x"], memory["direction"], angle)
-        slope = sphere.dot(sphere.tangent(point, gradient), velocity)  # less round-off
-        scale = max(abs(memory["cost"]), abs(sphere.dot(memory["x"], memory["gradient"])))
+        slope = dot(sphere.tangent(point, gradient), velocity)  # less round-off
+        scale = max(abs(memory["cost"]), abs(dot(memory["x"], memory["gradient"])))
         if noise.rises(search.start, (angle, cost, slope), scale, torch.finfo(point.dtype).eps):
             memory["noise"] = vars(noise)
             self._prepare()  # the earlier trials were misjudged

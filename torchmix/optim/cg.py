@@ -7,6 +7,7 @@ from torch import Tensor
 from torchmix.optim import sphere
 from torchmix.optim.base import LineSearchOptimizer
 from torchmix.optim.linesearch import LineSearch
+from torchmix.processes.vectors import dot, norm
 
 
 class SphereCG(LineSearchOptimizer):
@@ -22,13 +23,13 @@ class SphereCG(LineSearchOptimizer):
             return None
         direction = downhill + self.memory["carried"]
         # Expect the curvature that the last search met.
-        slope = sphere.dot(direction, downhill) * sphere.norm(x) / sphere.norm(direction)
+        slope = dot(direction, downhill) * norm(x) / norm(direction)
         return direction, slope / self.memory["curvature"]
 
     def _learn(self, x: Tensor, gradient: Tensor, search: LineSearch) -> None:
         memory = self.memory
         old = sphere.tangent(memory["x"], memory["gradient"])
-        beta = max(0.0, sphere.dot(gradient, gradient - old) / sphere.dot(old, old))
+        beta = max(0.0, dot(gradient, gradient - old) / dot(old, old))
         angle, _, slope = search.best
         memory["carried"] = beta * sphere.tangent(x, memory["direction"])
         memory["curvature"] = max(slope - search.start[2], -0.1 * search.start[2]) / angle

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.optim import sphere
-from torchmix.processes import team
+from torchmix.processes.vectors import dot, dots, norm
 from torchmix.support import machine
 
 Map = Callable[[Tensor], Tensor]
@@ -25,11 +24,6 @@ class Curvature(NamedTuple):
     products: int
 
 
-def _dots(rows: Tensor, vector: Tensor) -> Tensor:
-    with machine.threads(1):  # so that BLAS adds in one order
-        return team.total(rows @ vector)
-
-
 def _mixed(weights: Tensor, rows: Tensor) -> Tensor:
     with machine.threads(1):
         return weights.to(rows.dtype).to(rows.device) @ rows
@@ -37,10 +31,10 @@ def _mixed(weights: Tensor, rows: Tensor) -> Tensor:
 
 def _beyond(rows: Tensor, vector: Tensor) -> Tensor:
     """The part of `vector` normal to the orthonormal `rows`: a unit row, or no row."""
-    size = sphere.norm(vector)
+    size = norm(vector)
     for _ in range(2):
-        vector = vector - _mixed(_dots(rows, vector), rows)
-    left = sphere.norm(vector)
+        vector = vector - _mixed(dots([rows], vector), rows)
+    left = norm(vector)
     return (vector / left)[None] if left > 100 * torch.finfo(rows.dtype).eps * size else rows[:0]
 
 
@@ -66,8 +60,8 @@ def lowest(
         precondition: something like the inverse of the Hessian.
         accuracy: the relative `error` to reach. That of the value is about its square.
     """
-    multiplier = sphere.dot(x, gradient) / sphere.dot(x, x)
-    scale, fixed = scale or abs(multiplier) or 1.0, x[None] / sphere.norm(x)
+    multiplier = dot(x, gradient) / dot(x, x)
+    scale, fixed = scale or abs(multiplier) or 1.0, x[None] / norm(x)
     for direction in symmetries:
         fixed = torch.cat([fixed, _beyond(fixed, direction)])
     basis, images, matrix = fixed[:0], fixed[:0], torch.zeros(0, 0, dtype=torch.float64)
@@ -76,15 +70,15 @@ def lowest(
         if not len(new := _beyond(torch.cat([fixed, basis]), guesses.pop(0))):
             continue
         image = (product(new[0]) - multiplier * new[0]) / scale
-        image = image - _mixed(_dots(fixed, image), fixed)
+        image = image - _mixed(dots([fixed], image), fixed)
         basis, images = torch.cat([basis, new]), torch.cat([images, image[None]])
         matrix = torch.nn.functional.pad(matrix, (0, 1, 0, 1))
-        matrix[-1] = _dots(basis, image).cpu()
+        matrix[-1] = dots([basis], image).cpu()
         with machine.threads(1):
             values, vectors = torch.linalg.eigh(matrix)  # it reads the lower triangle
         value, direction = float(values[0]), _mixed(vectors[:, 0], basis)
         residual = _mixed(vectors[:, 0], images) - value * direction
-        found = Curvature(value, sphere.norm(residual), direction, found.products + 1)
+        found = Curvature(value, norm(residual), direction, found.products + 1)
         if found.products >= _FEWEST and found.error <= max(accuracy * abs(value), FLAT):
             break
         if len(basis) >= _WIDEST:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchmix.optim import sphere
 from torchmix.optim.base import SphereOptimizer
+from torchmix.processes.vectors import dot, norm
 from torchmix.support.errors import InputError
 
 _TRIALS = 25  # L-BFGS's own `max_eval` at its default `max_iter`
@@ -38,6 +38,8 @@ def _flat(tensor: Tensor) -> Tensor:
 
 def _rebuild(kind: type[Optimizer], state: dict[str, Any], radii: dict[Tensor, float]) -> Optimizer:
     optimizer = kind.__new__(kind)
+    if isinstance(optimizer, torch.optim.LBFGS):  # its state lacks what its constructor derives
+        torch.optim.LBFGS.__init__(optimizer, state["param_groups"][0]["params"])
     optimizer.__setstate__(state)
     _Constraint(optimizer, dict(radii)).attach()
     return optimizer
@@ -60,16 +62,14 @@ class _Constraint:
         return hooks
 
     def _reduce(self, _protocol: int) -> tuple[Any, ...]:
-        state, own = self.optimizer.__getstate__(), vars(self.optimizer)
-        omitted = {key: own[key] for key in ("_params", "_numel_cache") if key in own}  # of LBFGS
-        return _rebuild, (type(self.optimizer), state | omitted, self.radii)
+        return _rebuild, (type(self.optimizer), self.optimizer.__getstate__(), self.radii)
 
     def _measure(self) -> None:
         """Take the radius of each tensor that is new."""
         for group in self.optimizer.param_groups:
             for tensor in group["params"]:
                 if tensor not in self.radii:
-                    if not 0 < (radius := sphere.norm(_flat(tensor))) < torch.inf:
+                    if not 0 < (radius := norm(_flat(tensor))) < torch.inf:
                         raise InputError(
                             "A tensor is zero or not finite, so it lies on no sphere: "
                             "start elsewhere."
@@ -133,7 +133,7 @@ class _Constraint:
     @torch.no_grad()
     def _rescale(self) -> list[float]:
         """Put each tensor on its sphere. Returns the factors."""
-        norms = [sphere.norm(_flat(tensor)) for tensor in self.radii]
+        norms = [norm(_flat(tensor)) for tensor in self.radii]
         if not all(0 < norm < torch.inf for norm in norms):
             raise FloatingPointError(
                 "A step left a tensor zero or not finite: check the gradient, or lower lr."
@@ -149,5 +149,5 @@ class _Constraint:
         for tensor, scale in zip(self.radii, scales, strict=True):
             if (grad := tensor.grad) is not None:
                 x, dense = _flat(tensor), grad.to_dense()
-                along = scale * (dense - sphere.dot(_flat(dense), x) / sphere.dot(x, x) * tensor)
+                along = scale * (dense - dot(_flat(dense), x) / dot(x, x) * tensor)
                 grad.copy_(along.to_sparse(grad.sparse_dim()) if grad.is_sparse else along)

@@ -10,14 +10,14 @@ from torch import Tensor
 from torchmix.optim import sphere
 from torchmix.optim.base import LineSearchOptimizer, SphereOptimizer
 from torchmix.optim.linesearch import LineSearch
-from torchmix.processes import team
+from torchmix.processes.vectors import dot, dots, norm
 from torchmix.support import machine
 
 _BLOCK = 25  # pairs in one tensor, so that a new pair does not copy them all
 
 
 def _dots(blocks: Sequence[Tensor], columns: Tensor) -> Tensor:
-    return team.total(torch.cat([block @ columns for block in blocks])).cpu().double()
+    return dots(blocks, columns).cpu().double()
 
 
 def _mixed(weights: Tensor, blocks: Sequence[Tensor]) -> Tensor:
@@ -52,9 +52,7 @@ def _inverse_hessian(blocks: Sequence[Tensor], gram: Tensor, vector: Tensor) -> 
 
     change = _newest(changes, len(gram) - last)[0][0]
     alpha = solved(_dots(steps, vector), upper=True)
-    vector = (vector - _mixed(alpha, changes)) * (
-        gram[last, last].item() / sphere.dot(change, change)
-    )
+    vector = (vector - _mixed(alpha, changes)) * (gram[last, last].item() / dot(change, change))
     return vector + _mixed(solved(gram.diagonal() * alpha - _dots(changes, vector), False), steps)
 
 
@@ -96,11 +94,11 @@ class SphereLBFGS(LineSearchOptimizer):
             direction = _inverse_hessian(blocks, self._transport(blocks, x), downhill)
         if direction is None:
             return None
-        return direction, math.atan(sphere.norm(direction) / sphere.norm(x))
+        return direction, math.atan(norm(direction) / norm(x))
 
     def _transport(self, blocks: list[Tensor], x: Tensor) -> Tensor:
         """Make the pairs tangent at `x`, and bring their Gram matrix up to date."""
-        normal, rows = x / sphere.norm(x), [block.flatten(0, 1) for block in blocks]
+        normal, rows = x / norm(x), [block.flatten(0, 1) for block in blocks]
         radial = _dots(rows, normal)
         for block, part in zip(rows, radial.to(x).split(list(map(len, rows))), strict=True):
             block.addr_(part, normal, alpha=-1)

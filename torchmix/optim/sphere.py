@@ -2,32 +2,9 @@
 
 import math
 
-import torch
 from torch import Tensor
 
-from torchmix.processes import team
-
-_BLOCK = 4096
-
-
-def total(values: Tensor) -> Tensor:
-    """The sum of a vector, added in one order on every run, however many threads there are.
-
-    Torch shares one long sum among its threads, but never a short one, nor one row of several.
-    """
-    while len(values) > 2 * _BLOCK:
-        rows = len(values) // _BLOCK
-        blocks, rest = values[: rows * _BLOCK].view(rows, _BLOCK), values[rows * _BLOCK :]
-        values = torch.cat([blocks.sum(1), rest])
-    return team.total(values.sum())
-
-
-def dot(a: Tensor, b: Tensor) -> float:
-    return float(total(a * b))
-
-
-def norm(a: Tensor) -> float:
-    return dot(a, a) ** 0.5
+from torchmix.processes.vectors import dot, norm, total  # HANDOVER: others take them from here
 
 
 def tangent(x: Tensor, vector: Tensor) -> Tensor:

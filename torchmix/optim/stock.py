@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchmix.optim import sphere
 from torchmix.optim.base import SphereOptimizer
 from torchmix.optim.hook import keep_on_sphere
+from torchmix.processes.vectors import norm
 
 
 class Stock(SphereOptimizer):
@@ -28,7 +28,7 @@ class Stock(SphereOptimizer):
             memory["stalled"] = True
             return
         point = memory["x"] / memory["radius"]
-        point.grad = memory["gradient"] / sphere.norm(memory["gradient"])
+        point.grad = memory["gradient"] / norm(memory["gradient"])
         inner: torch.optim.Optimizer
         if settings["method"] == "adam":
             # Without a large eps, Adam would give the many idle modes steps as long as the rest.
@@ -47,7 +47,7 @@ class Stock(SphereOptimizer):
         memory, finite = self.memory, math.isfinite(cost)
         if finite:
             memory["rate"] *= 0.8 if cost >= memory["cost"] else 1.02
-            angle = sphere.norm(point - memory["x"]) / memory["radius"]
+            angle = norm(point - memory["x"]) / memory["radius"]
             memory.update(x=point, cost=cost, gradient=gradient, angle=angle)
         else:
             memory.update(rate=memory["rate"] / 4, moments={})

@@ -167,9 +167,9 @@ def once(result: Tensor) -> Tensor:
     return result if size() == 1 else result.detach() + (result - result.detach()) / size()
 
 
-def anyone(flags: Tensor) -> bool:
+def anyone(flags: Tensor) -> bool:  # HANDOVER: `not vectors.is_zero`
     return bool(total(flags.any().float()))
 
 
-def finite(values: Tensor) -> bool:
+def finite(values: Tensor) -> bool:  # HANDOVER: `vectors.is_finite`
     return not anyone(~values.isfinite())

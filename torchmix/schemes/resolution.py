@@ -1,6 +1,7 @@
-"""Grids: the default for given physics, the coarser ones of continuation, and their limits."""
+"""Grids: the default for given physics, their limits, and the one rule that scales them."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from torchmix.physics import Physics
@@ -14,11 +15,32 @@ MAX_STEPS = 1_000_000
 _COARSEST_MODES = 6
 _LINEAR_K = 8  # the largest horizontal wavenumber that a weak field needs
 _WITHOUT_INTERFACE = 0.6  # the share of ny that convection spares: its layers are at the walls
+_ROUND_OFF = 1e-12  # taken from a share, so that 0.55 of 400 modes is 220 and not a little more
 Cell = tuple[int, int]  # how many times the field repeats along x and along z
+PerAxis = float | Mapping[str, float]  # one number for all of nx, ny and nz, or one for each
 
 
 def _multiple(value: float, of: int) -> int:
     return of * math.ceil(value / of - 1e-9)
+
+
+def per_axis(cell: Cell, along: int, across: int) -> dict[str, int]:
+    """nx, ny and nz, for `along` modes in each repeat along the walls, and `across` in y."""
+    return {"nx": along * cell[0], "ny": across, "nz": along * cell[1]}
+
+
+def scaled(
+    sizes: Mapping[str, float], factor: PerAxis, *, multiple: PerAxis = 1, least: PerAxis = 0
+) -> dict[str, int]:
+    """`factor` times nx, ny and nz, each rounded up to a `multiple`, and no less than `least`."""
+    result = {}
+    for key, size in sizes.items():
+        times, unit, floor = (
+            value[key] if isinstance(value, Mapping) else value
+            for value in (factor, multiple, least)
+        )
+        result[key] = int(max(unit * math.ceil(times * size / unit), floor))
+    return result
 
 
 def with_step(kind: type[Scheme], physics: Physics, sizes: dict[str, Any]) -> Grid:
@@ -81,13 +103,10 @@ def coarse_grid(
     kind: type[Scheme], physics: Physics, cell: Cell, finest: Grid, share: Coarsening
 ) -> Grid:
     """A continuation level: `share` of the default grid, and nowhere finer than `finest`."""
-    least = {"nx": 2 * _COARSEST_MODES * cell[0], "ny": max(share.least_ny, team.size())}
-    least["nz"] = 2 * _COARSEST_MODES * cell[1]
+    least = per_axis(cell, 2 * _COARSEST_MODES, max(share.least_ny, team.size()))
     for key, length in (("nx", physics.lx), ("nz", physics.lz or 0)):
         least[key] = max(least[key], _multiple(1.3 * physics.scales.k * length / math.pi, 4))
     shares = {"nx": share.x, "ny": share.y, "nz": (1 + share.x) / 2}  # streaks are narrow
-    sizes = {
-        key: min(finest.sizes[key], max(_multiple(shares[key] * size, 4), least[key]))
-        for key, size in default_sizes(kind, physics, (1, 1)).items()
-    }
-    return with_step(kind, physics, sizes)
+    shares = {key: value - _ROUND_OFF for key, value in shares.items()}
+    sizes = scaled(default_sizes(kind, physics, (1, 1)), shares, multiple=4, least=least)
+    return with_step(kind, physics, {key: min(finest.sizes[key], sizes[key]) for key in sizes})

@@ -1,13 +1,17 @@
-"""`Solver`: a flow on one grid."""
+"""`Solver`: a flow on one grid, from a control to J.
+
+It makes the state at t = 0, advances it, and sums the `CostTerms` of J. If the monitor finds the
+time step or the grid too coarse, a `Shortfall` says which keys should cure that.
+"""
 
 import copy
 import math
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, TypeVar, cast
+from functools import partial
+from typing import Any, NamedTuple, TypeVar, cast
 from weakref import WeakValueDictionary
 
 import torch
@@ -15,29 +19,30 @@ from torch import Tensor
 
 from torchmix.adjoint import schedule
 from torchmix.adjoint.march import integrate
-from torchmix.adjoint.monitor import Accuracy, Monitor
+from torchmix.adjoint.monitor import TAIL_LIMIT, Accuracy, Monitor
 from torchmix.adjoint.sweeps import March, Observer, Running, Span
 from torchmix.controls.acting import Acting, Drive
-from torchmix.objectives.costs import Objective
+from torchmix.objectives.costs import Cost, Objective
+from torchmix.objectives.flow import Flow, flows
+from torchmix.objectives.precision import call_cost
 from torchmix.physics import Physics
-from torchmix.processes import team
+from torchmix.processes import team, vectors
 from torchmix.schemes import SCHEMES, resolution
-from torchmix.schemes.base import Boundary, Scheme, Setup, Walled, count_steps
-from torchmix.solver.accuracy import Shortfall
-from torchmix.solver.cost import Tally
+from torchmix.schemes.base import Boundary, Grid, Scheme, Setup, Walled, count_steps
 from torchmix.solver.numerics import DTYPES, Numerics
-from torchmix.support import isolation, machine, transforms
+from torchmix.support import isolation, machine, memory, transforms
 from torchmix.support.errors import DivergenceError, InputError
 
 Kept = TypeVar("Kept")
 _RETRIES = 3
+_AIM = TAIL_LIMIT / 10  # the spectral tail that an advised grid should have
 _BUILDING = threading.RLock()
 _SCHEMES: WeakValueDictionary[Any, Scheme] = WeakValueDictionary()  # shared by equal grids
 
 
 def raise_on_overflow(span: Span, step: int, state: Tensor) -> None:
     """An `Observer`, given its `span`, which finds the very step at which a flow overflows."""
-    if not math.isfinite(team.total(state.square().sum())):
+    if not math.isfinite(vectors.total(state.square())):
         raise DivergenceError.at(span.time(step), span.dt)
 
 
@@ -51,8 +56,119 @@ def _no_power(scheme: Scheme, state: Tensor, step: int) -> Tensor:
     return 0 * scheme.kinetic_energy(state)
 
 
+class Shortfall(NamedTuple):
+    """How often the step `dt` must be halved, and by what factors nx, ny and nz must grow."""
+
+    dt: float
+    halvings: int
+    factors: tuple[float, ...]  # empty if the grid is fine enough
+
+    @classmethod
+    def of(cls, accuracy: Accuracy) -> "Shortfall":
+        """The monitor's findings, if each spectrum goes on falling exponentially."""
+        tails = accuracy.tails.tolist()
+        factors = (math.log(_AIM, min(max(tail, _AIM), 0.05)) for tail in tails)
+        rounded = (math.ceil(2 * factor) / 2 for factor in factors)
+        return cls(
+            accuracy.dt, accuracy.halvings, tuple(rounded) if max(tails) > TAIL_LIMIT else ()
+        )
+
+    def warnings(self, physics: Physics, numerics: Numerics, grid: Grid) -> list[str]:
+        """What is too coarse, with keys that should cure it.
+
+        The words hold no measured number, so that Python shows each warning only once in a loop.
+        """
+        kind, aims, faults = SCHEMES[numerics.scheme], {}, []
+        defaults = resolution.default_sizes(kind, physics, numerics.cell)
+        for (key, size), factor in zip(grid.sizes.items(), self.factors, strict=False):
+            blameless = self.halvings and size >= defaults[key]  # an unstable step makes tails too
+            if factor > 1 and not blameless:
+                # A coarse grid stunts the flow, so below the default, go further.
+                aims[key] = max(factor * size, min(defaults[key], 2 * factor * size))
+        sizes = grid.sizes | resolution.scaled(aims, 1, multiple=8)
+        keys = [f"{key}={size}" for key, size in sizes.items() if size > grid.sizes[key]]
+        stable = resolution.with_step(kind, physics, sizes).dt
+        if self.halvings or (numerics.dt or 0) > stable:
+            keys.append(f"dt={min(self.dt / 2**self.halvings, stable):.2g}")
+        if self.halvings:
+            faults.append(f"The time step dt={self.dt:.3g} is too long for this flow")
+        if sizes != grid.sizes:
+            faults.append(f"The run is under-resolved: {grid} modes are too few for this flow")
+        advice = f"so results may be wrong by 1% or more. Try {' '.join(keys)}."
+        return [f"{fault}, {advice}" for fault in faults]
+
+
+class CostTerms:
+    """The terms of J over `span`. With a `meter` of the input power, its mean is stacked on J.
+
+    `undisturbed` are the first and last states that an objective's `departure` is taken from.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        scheme: Scheme,
+        span: Span,
+        meter: Callable[[Tensor, int], Tensor] | None,
+        undisturbed: tuple[Tensor, Tensor] | None,
+    ) -> None:
+        self.undisturbed = undisturbed
+        self._objective, self._scheme, self._span, self._meter = objective, scheme, span, meter
+        self._numbers = scheme.cast(scheme.physics.number_tensor())
+        self.running = self._rates if meter or objective.running is not None else None
+
+    def value(self, cost: Cost | None, flow: Flow) -> Tensor:
+        """`cost` of each flow in a batch, checked for its shape; zero if there is no `cost`."""
+        state = flow._state
+        count = state.shape[self._scheme.batch_axis]
+        if cost is None:
+            return state.new_zeros(count)
+        result = call_cost(cost, flow)
+        if not isinstance(result, Tensor) or result.numel() != count:
+            raise InputError(
+                "objective must return a tensor with one value for each flow in the batch: "
+                "average with flow.mean(...)."
+            )
+        return result.reshape(count)
+
+    def _rates(self, states: Sequence[Tensor], steps: range) -> Tensor:
+        span, meter = self._span, self._meter
+        each = flows(self._scheme, states, steps, span.time, self._numbers)
+        rates = torch.stack([self.value(self._objective.running, flow) for flow in each], -1)
+        if not meter:
+            return rates
+        power = torch.stack(list(map(meter, states, steps)), -1)
+        return torch.stack([rates, power / (span.end - span.start)])
+
+    def total(self, start: Tensor, final: Tensor, integral: Tensor) -> Tensor:
+        """J, from the first and last states and the time integral of `running`."""
+        objective, span = self._objective, self._span
+        if self.undisturbed:
+            start, final = start - self.undisturbed[0], final - self.undisturbed[1]
+        first, last = (
+            Flow(self._scheme, state, t, self._numbers)
+            for state, t in ((start, span.start), (final, span.end))
+        )
+        cost = self.value(objective.terminal, last)
+        cost = cost + (integral[0] if self._meter else integral)
+        if objective.from_start:
+            cost = cost - self.value(objective.terminal, first)
+        if objective.per_energy and objective.departure:
+            cost = cost / self.value(objective.terminal, first)
+        elif objective.per_energy:
+            cost = cost / self._scheme.kinetic_energy(start)
+        if team.size() > 1 and len({str(values) for values in team.everyones(cost.tolist())}) > 1:
+            raise InputError(
+                "objective differs between the processes, each of which has only some rows of a "
+                "field: reduce fields with flow.mean(...) alone."
+            )
+        return team.once(torch.stack([cost, integral[1]]) if self._meter else cost)
+
+
 class Solver:
-    """It keeps constants only, so what it was used for never changes what it returns.
+    """A flow and its objective on one grid, with one time step.
+
+    It keeps constants only, so what it was used for never changes what it returns.
 
     Attributes:
         span: the steps from 0 to the horizon.
@@ -74,7 +190,7 @@ class Solver:
         self._kept: dict[str, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kept": {}}
+        return vars(self) | {"_kept": {}, "_last_warned": Solver._last_warned}
 
     @property
     def setup(self) -> Setup:
@@ -98,9 +214,9 @@ class Solver:
                 entry = self._kept[name] = key, make()
         return entry[1]
 
-    @cached_property
-    def boldness(self) -> float:
-        """Its step, over the longest that the flow is expected to allow."""
+    @property
+    def step_ratio(self) -> float:
+        """The time step, over the longest that the flow is expected to allow."""
         return self.grid.dt / self.kind.stable_step(self.physics, *self.grid.sizes.values())
 
     def _projected(self, name: str, project: Any, profile: Any, lasting: bool = True) -> Tensor:
@@ -195,14 +311,17 @@ class Solver:
             for warning in last[1]:
                 warnings.warn(warning, stacklevel=2)
 
-    def tally(self, drive: Drive | None, power: bool, accuracy: Accuracy) -> Tally:
+    def cost_terms(self, drive: Drive | None, power: bool, accuracy: Accuracy) -> CostTerms:
+        """The terms of J up to the horizon; with `power`, those of the mean input power too."""
         scheme, meter = self.scheme, None
         if power and drive and drive.meter:
             meter = drive.meter(self.span.times, scheme.cast(self.physics.number_tensor()))
         elif power:
             meter = partial(_no_power, scheme)
         undisturbed = self._undisturbed(accuracy) if self.objective.departure else None
-        return Tally(self.objective, scheme, self.span, meter, undisturbed)
+        return CostTerms(self.objective, scheme, self.span, meter, undisturbed)
+
+    tally = cost_terms  # HANDOVER
 
     def cost(
         self, space: Acting, batch: Tensor, observer: Observer | None, power: bool, found: Accuracy
@@ -210,48 +329,47 @@ class Solver:
         """J of each control, NaN where the flow blew up. With `power`, stacked on its mean."""
         batch = batch.clone()  # the backward pass may read it, after the caller has changed it
         start, drive, span = self.start(space, batch), space.drive(batch), self.span
-        tally = self.tally(drive, power, found)
+        terms = self.cost_terms(drive, power, found)
         final, integral = self.advance(
-            start, span, drive, running=tally.running, observer=observer, accuracy=found
+            start, span, drive, running=terms.running, observer=observer, accuracy=found
         )
-        if tally.undisturbed:  # the flow itself may hide a weak departure from it
+        if terms.undisturbed:  # the flow itself may hide a weak departure from it
             monitor = Monitor(self.scheme, found, span.start, span.steps, span.dt)
-            transforms.inspect(monitor.judge_grid, final - tally.undisturbed[1])
-        return tally.total(start, final, integral)
+            transforms.inspect(monitor.judge_grid, final - terms.undisturbed[1])
+        return terms.total(start, final, integral)
 
+    @isolation.eager
     @torch.no_grad()
+    def probe(
+        self, space: Acting, batch: Tensor, observer: Observer | None = None, power: bool = False
+    ) -> Tensor:
+        """`cost` of a trial, with no gradient and no warning. It raises if a flow blows up."""
+        values = self.cost(space, batch, observer, power, found := Accuracy())
+        found.raise_if_blown_up()
+        return values
+
     def divergence(self, space: Acting, batch: Tensor) -> Exception:
         """The error that says why J is not finite, found by integrating the batch again."""
-        if not team.finite(batch):
+        if not vectors.is_finite(batch):
             return InputError("The control holds NaN or infinity.")
-        if self.objective.per_energy and not team.total(batch.flatten(1).square().sum(1)).all():
+        if self.objective.per_energy and not vectors.squared_norms(batch.detach()).all():
             return InputError("The control is zero, so it has no gain: use another objective.")
         try:
-            self.cost(
-                space, batch, partial(raise_on_overflow, self.span), False, found := Accuracy()
-            )
-            found.raise_if_blown_up()
+            self.probe(space, batch, partial(raise_on_overflow, self.span))
         except DivergenceError as error:
             return error
         return DivergenceError("objective or its gradient is not finite, though the flow is.")
 
     def halved(self, times: float) -> "Solver":
+        """This solver with dt / 2^`times` and that many fewer `retries`. They share matrices."""
         shorter, dt = copy.copy(self), self.grid.dt / 2**times
         shorter.numerics, shorter.grid = replace(self.numerics, dt=dt), replace(self.grid, dt=dt)
         shorter.span, shorter.retries = shorter.between(0, self.span.end), self.retries - times
-        shorter._kept, shorter.boldness = self._kept, self.boldness / 2**times
-        return shorter
-
-    def retried(self, error: DivergenceError, halvings: float) -> "Solver":
-        """The solver to try after a step proved too long. With no retries left, it raises."""
-        if self.retries <= 0:
-            raise error
-        cause, shorter = str(error).split(". ")[0], self.halved(halvings)
-        warnings.warn(f"{cause}; trying again with dt = {shorter.grid.dt:.3g}.", stacklevel=3)
+        shorter._kept = self._kept
         return shorter
 
     def segments(self) -> list[schedule.Segment]:
-        """Those of a gradient. Raises if `memory_gb` cannot hold them."""
+        """The segments that a gradient is taken in. Raises if `memory_gb` cannot hold them."""
         state, record, _ = self.kind.sizes(self.setup)
         return schedule.plan(self.span.steps, state, record / state, self.numerics.memory_gb)
 
@@ -259,13 +377,9 @@ class Solver:
         """About what a solve holds at its peak. Raises if the machine has less for its workers."""
         state, record, working = self.kind.sizes(self.setup)
         stored = schedule.peak(self.segments(), record / state) * state if gradient else 0
-        needed, sizes = (stored + working) / 1e9, self.grid.sizes
-        if needed * workers > machine.memory_gb():
-            others = "horizon or the number of workers" if workers > 1 else "horizon"
-            raise InputError(
-                f"{', '.join(f'{key}={size}' for key, size in sizes.items())} need about "
-                f"{needed * workers:.0f} GB of memory and this machine has "
-                f"{machine.memory_gb():.0f} GB: lower {' or '.join(sizes)}, or {others}; or use "
-                "dtype=float32, or a wavenumber."
-            )
-        return needed
+        sizes, others = self.grid.sizes, " or the number of workers" * (workers > 1)
+        remedy = (
+            f"lower {' or '.join(sizes)}, or horizon{others}; or use dtype=float32, or a wavenumber"
+        )
+        memory.check_fits("the run", (stored + working) * workers, sizes, remedy)
+        return (stored + working) / 1e9

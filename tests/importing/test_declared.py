@@ -8,7 +8,7 @@ import xarray
 from fields import LX, PROBLEM, U, V, X, Y, check
 
 from torchmix import InputError
-from torchmix.importing import hdf5, readers, velocities
+from torchmix.importing import hdf5, readers, velocity
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
 
@@ -35,7 +35,7 @@ def ocean(path, axis, declared, w, w_declared, **more):
 def test_a_depth_is_turned_into_a_height(tmp_path, axis, declared, sign, w_declared):
     rho = 0 * X - Y[:, None] / 2
     path = ocean(tmp_path / "a.nc", axis, declared, sign * V, w_declared, rho=rho)
-    (field,) = velocities.read(Source(init=str(path), init_height=[3, 5]), Physics(lx=LX))
+    (field,) = velocity.read(Source(init=str(path), init_height=[3, 5]), Physics(lx=LX))
     np.testing.assert_allclose([field.u, field.v, field.rho], [U, V, rho], atol=1e-12)
 
 
@@ -51,7 +51,7 @@ def test_a_dimension_scale_may_point_down(tmp_path, group):
             for dimension, axis in zip(dataset.dims, "zx", strict=True):
                 dimension.attach_scale(file[f"scales/{axis}"])
         file[f"{group}/w"].attrs["positive"] = "up"
-    (field,) = velocities.read(Source(init=str(path), init_height=[3, 5]), Physics(lx=LX))
+    (field,) = velocity.read(Source(init=str(path), init_height=[3, 5]), Physics(lx=LX))
     np.testing.assert_allclose([field.u, field.v, field.rho], [U, V, rho], atol=1e-12)
 
 
@@ -156,8 +156,8 @@ def test_a_short_external_file_is_refused(tmp_path):
 def test_a_broken_link_is_named(tmp_path):
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
         file.update(GRID | FLOW | {"b": h5py.ExternalLink("gone.h5", "b")})
-    (field,) = velocities.read(Source(init=str(path)), PROBLEM.physics)
-    assert "b is a link to a file or dataset that is missing" in field.rho_remarks[0]
+    (field,) = velocity.read(Source(init=str(path)), PROBLEM.physics)
+    assert "b is a link to a file or dataset that is missing" in field.remarks[0]
 
 
 @pytest.mark.parametrize("kind", ["well", "nc", "npz"])
@@ -209,8 +209,8 @@ def test_channelflow_text(tmp_path, geom):
     else:
         header = f"Channelflow FlowField data\nNx Ny Nz Nd == 6 9 4 3 points\nLx Lz == {lx} {lz}"
         np.savetxt(path, values.transpose(0, 2, 3, 1).ravel(), header=header, comments="% ")
-    (field,) = velocities.read(Source(init=str(path)), Physics(lx=lx, lz=lz))
+    (field,) = velocity.read(Source(init=str(path)), Physics(lx=lx, lz=lz))
     np.testing.assert_allclose(field.components, flow(field.x, field.y, field.z), atol=1e-12)
     path.write_text("\n".join(path.read_text().splitlines()[:-1]))
     with pytest.raises(InputError, match="647 numbers, not the Nx Ny Nz Nd = 648"):
-        velocities.read(Source(init=str(path)), Physics(lx=lx, lz=lz))
+        velocity.read(Source(init=str(path)), Physics(lx=lx, lz=lz))

@@ -30,7 +30,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchmix import InputError
-from torchmix.schemes.snapshots import Snapshots
+from torchmix.grid.samples import Samples
 from torchmix.storage import arrays as run_files
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -230,7 +230,7 @@ def test_a_field_that_is_not_periodic_is_announced(saved):
 def test_the_fields_of_a_run(tmp_path):
     fields = {name: np.stack([a, 2 * a]) for name, a in (("u", U), ("v", V))}
     fields |= {"rho": fields["u"], "vorticity": fields["v"]}
-    snapshots = Snapshots(t=np.arange(2.0), x=X, y=Y, fields=fields)
+    snapshots = Samples(fields, t=np.arange(2.0), y=Y, x=X)
     slabs = [(name, ..., values) for name, values in snapshots.fields.items()]
     run_files.write_netcdf(tmp_path / "fields.nc", snapshots, slabs, {})
     with pytest.warns(UserWarning, match="holds rho, but control=initial"):

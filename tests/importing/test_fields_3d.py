@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchmix import InputError
-from torchmix.schemes.snapshots import Snapshots
+from torchmix.grid.samples import Samples
 from torchmix.storage import arrays
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -143,7 +143,7 @@ def test_our_own_files(tmp_path, monkeypatch, in_slabs):
     square.space.write(tmp_path / "optimum.npz", control)
     assert relative(square.load_control(tmp_path).detach(), control) < 1e-9
     fields = {name: np.stack([a, 2 * a]) for name, a in (PARTS | {"rho": U}).items()}
-    snapshots = Snapshots(np.arange(2.0), X, Y, fields | {"vorticity": fields["v"]}, Z)
+    snapshots = Samples(fields | {"vorticity": fields["v"]}, t=np.arange(2.0), z=Z, y=Y, x=X)
     slabs = [(name, n, x[n]) for name, x in snapshots.fields.items() for n in range(2)]
     arrays.write_netcdf(tmp_path / "fields.nc", snapshots, slabs, {})
     check(tmp_path / "fields.nc", scale=2, snapshot=1, init_names={"rho": "none"})

@@ -13,7 +13,7 @@ import torchmix
 from torchmix import InputError
 from torchmix.grid.interpolation import hermite
 from torchmix.grid.lattice import Lattice
-from torchmix.importing import forcings, opening, readers, velocities
+from torchmix.importing import forcings, opening, readers, velocity
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
 
@@ -44,10 +44,14 @@ def read(path, control="wall", lx=LX, lz=None, **keys):
     return forcings.read(Source(init=str(path), **keys), Physics(lx=lx, lz=lz), NAMES[control])
 
 
+def spectra(signal):
+    return signal.spectra(signal.fields)
+
+
 def check(signal, parts, t=T):
     """That the signal has these values on X, and on Z in 3D."""
     lattice = Lattice(signal.lattice.lengths, (4, 3 if signal.lattice.spanwise else 1))
-    values = lattice.samples(lattice.take(signal.spectra, signal.lattice), (8, 5))
+    values = lattice.samples(lattice.take(spectra(signal), signal.lattice), (8, 5))
     values = values[0].movedim(-2, 0) if len(signal.y) == 2 else values
     np.testing.assert_allclose(signal.t, t, atol=1e-12)
     np.testing.assert_allclose(values, np.stack(list(parts)), atol=1e-12)
@@ -69,7 +73,7 @@ def test_every_format_in_any_order(tmp_path, kind, control, lz):
     expected = read(
         save(tmp_path, "npz", *forcing(control, x=x + 2, z=Z if lz else None)), control, lz=lz
     )
-    assert (signal.spectra - expected.spectra).abs().max() < 1e-12
+    assert (spectra(signal) - spectra(expected)).abs().max() < 1e-12
     if not lz:
         check(signal, forcing(control)[1].values())
 
@@ -109,8 +113,8 @@ def test_a_heating_is_named_and_is_no_density(tmp_path):
         read(path)
     np.savez(path, **GRID, **heating, y=Y, u=Y[:, None] * 0 * X, v=Y[:, None] * 0 * X)
     with pytest.warns(UserWarning, match="also holds a heating"):
-        (field,) = velocities.read(Source(init=str(path)), Physics(lx=LX))
-    assert field.rho is None and not field.rho_remarks
+        (field,) = velocity.read(Source(init=str(path)), Physics(lx=LX))
+    assert field.rho is None and not field.remarks
 
 
 def test_square_walls_start_from_rest(tmp_path):
@@ -129,7 +133,7 @@ def test_units_periods_and_dimensions(tmp_path, control):
     check(signal, parts.values())
     path = save(tmp_path, "npz", grid, parts)
     with pytest.warns(UserWarning, match="repeated 2 times"):
-        assert torch.allclose(read(path, control, lx=2 * LX).spectra[..., ::2], signal.spectra)
+        assert torch.allclose(spectra(read(path, control, lx=2 * LX))[..., ::2], spectra(signal))
     with pytest.raises(InputError, match=r"pass lx=6.283"):
         read(path, control, lx=5)
     deep = [np.stack([a] * 5, 1) for a in parts.values()]
@@ -142,7 +146,7 @@ def test_units_periods_and_dimensions(tmp_path, control):
 def test_a_later_start_is_zero_before_it(tmp_path):
     signal = read(save(tmp_path, "npz", {"t": T + 2}, {"u_top": T}))
     t = torch.linspace(0, 8, 401, dtype=torch.float64)
-    speed = hermite(signal.t, t)[0] @ signal.spectra[0, :, 1, 0].real
+    speed = hermite(signal.t, t)[0] @ spectra(signal)[0, :, 1, 0].real
     assert not speed[t < 1.95].any()
     assert (speed - (t - 2).clamp(min=0)).abs().max() < 2e-3
 

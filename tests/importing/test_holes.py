@@ -6,7 +6,7 @@ from fields import CASE, FORMATS, LX, PROBLEM, U, V, X, Y, check, save
 from helpers import reference_velocity
 
 from torchmix import InputError
-from torchmix.importing import filling, forcings, velocities
+from torchmix.importing import filling, forcings, velocity
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
 
@@ -81,10 +81,10 @@ def test_a_forcing_with_one_mask_for_all_times(tmp_path):
     t, physics, names = np.array([0, 2, 1.0]), Physics(lx=LX), ("fx", "fy")
     path, signals = tmp_path / "a.npz", []
     np.savez(path, t=t, **GRID, fx=t[:, None, None] * U, fy=t[:, None, None] * V)
-    signals.append(forcings.read(Source(init=str(path)), physics, names).spectra)
+    signals.append(forcings.read(Source(init=str(path)), physics, names).spectra(names))
     np.savez(path, **{n: a * ~BAD if "f" in n else a for n, a in np.load(path).items()}, mask=~BAD)
     with pytest.warns(UserWarning, match="at 36 of"):
-        signals.append(forcings.read(Source(init=str(path)), physics, names).spectra)
+        signals.append(forcings.read(Source(init=str(path)), physics, names).spectra(names))
     assert (signals[1] - signals[0]).norm() < FILLED * signals[0].norm()
 
 
@@ -117,28 +117,28 @@ def test_three_dimensions_with_a_density(tmp_path):
     grid, parts = {"y": z, "z": Y, "x": x}, {"u": u, "v": -u, "w": 0 * u, "density": 2 * u}
     source = Source(init=str(save(tmp_path, "nc", grid, parts, "xzy")))
     with pytest.warns(UserWarning, match="exchanged|4 repeated columns|at 1 of"):
-        (field,) = velocities.read(source, Physics(lx=2 * np.pi, lz=2 * np.pi))
+        (field,) = velocity.read(source, Physics(lx=2 * np.pi, lz=2 * np.pi))
     exact = wave(field.x.numpy(), Y, field.z.numpy())
     np.testing.assert_allclose([field.u, -field.w, field.rho / 2], [exact] * 3, atol=1e-3)
-    assert "at 1 of" in field.rho_remarks[-1]
+    assert "at 1 of" in field.remarks[-1]
 
 
 def test_a_density_that_is_zeroed_with_its_vector_is_filled(tmp_path):
     rho = 2 + Y[:, None] + 0 * X
     path = save(tmp_path, "csv", GRID, holed(0, mask=1.0 * BAD, rho=rho * ~BAD))
     with pytest.warns(UserWarning, match="at 12 of"):
-        (field,) = velocities.read(Source(init=str(path)), PROBLEM.physics)
+        (field,) = velocity.read(Source(init=str(path)), PROBLEM.physics)
     np.testing.assert_allclose(field.rho, rho, atol=1e-6)
-    assert "at 12 of" in field.rho_remarks[0]
+    assert "at 12 of" in field.remarks[0]
 
 
 def test_a_density_never_spoils_a_velocity(tmp_path):
     def read(y=Y, u=U, v=V, **more):
         np.savez(tmp_path / "a.npz", x=X, y=y, u=u, v=v, **more)
-        return velocities.read(Source(init=str(tmp_path / "a.npz")), PROBLEM.physics)[0]
+        return velocity.read(Source(init=str(tmp_path / "a.npz")), PROBLEM.physics)[0]
 
     assert read().rho is None
     for rho in (U[:-1], U * np.nan, U + 0j, Y, np.stack([U, V, U])):
-        assert (field := read(rho=rho)).rho is None and field.rho_remarks
+        assert (field := read(rho=rho)).rho is None and field.remarks
     field = read(Y[1:-1], U[1:-1], V[1:-1], Rho=Y[1:-1] + 0 * X[:, None])
     np.testing.assert_allclose(field.rho, Y[:, None] + 0 * field.x.numpy(), atol=1e-10)

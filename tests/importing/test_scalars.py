@@ -9,7 +9,7 @@ import xarray
 from fields import FORMATS, LX, PROBLEM, U, V, X, Y, check, save
 
 from torchmix import InputError
-from torchmix.importing import forcings, velocities
+from torchmix.importing import forcings, velocity
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
 
@@ -29,9 +29,9 @@ RHO = waves(X, Y) - Y[:, None] / 2
 def read(path, physics=HEATED, **keys):
     """The density's largest error, or None if there is no density; and the warnings about it."""
     physics = Physics(lx=LX, density="linear", **physics)
-    (field,) = velocities.read(Source(init=str(path), **keys), physics)
+    (field,) = velocity.read(Source(init=str(path), **keys), physics)
     error = None if field.rho is None else np.abs(field.rho.numpy() - RHO).max()
-    return error, " ".join(field.rho_remarks)
+    return error, " ".join(field.remarks)
 
 
 def proposal(said):
@@ -139,7 +139,7 @@ def test_a_scalar_on_a_finer_grid_keeps_its_detail(tmp_path):
     x, y = np.arange(48) * LX / 48, (np.arange(512) + 0.5) / 256 - 1
     np.savez(second := tmp_path / "b.npz", x=x, y=y, rho=fine(x, y))
     source = Source(init=str(save(tmp_path, "npz", GRID, FLOW)), init_with=second)
-    (field,) = velocities.read(source, Physics(lx=LX))
+    (field,) = velocity.read(source, Physics(lx=LX))
     assert field.y[0] == -1 and field.y[-1] == 1  # extrapolation there misses (30 / 256)^8 at most
     np.testing.assert_allclose(field.rho, fine(field.x.numpy(), field.y.numpy()), atol=4e-8)
 

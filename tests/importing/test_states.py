@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from torchmix.importing import velocities
+from torchmix.importing import velocity
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
 
@@ -23,8 +23,8 @@ def state(x, y, z=None):
 def read(tmp_path, arrays, walls="no_slip", **keys):
     np.savez(tmp_path / "a.npz", **arrays)
     physics = Physics(lx=L, lz=L if "z" in arrays else None, walls=walls)
-    (field,) = velocities.read(Source(init=str(tmp_path / "a.npz"), **keys), physics)
-    assert not field.rho_remarks
+    (field,) = velocity.read(Source(init=str(tmp_path / "a.npz"), **keys), physics)
+    assert not field.remarks
     return field
 
 

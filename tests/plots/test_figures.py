@@ -7,9 +7,10 @@ from PIL import Image
 
 import torchmix
 from torchmix.analysis.evolution import Evolution
+from torchmix.grid.samples import Samples
 from torchmix.plots import movie, run, style, volume
 from torchmix.plots.surface import Surface
-from torchmix.schemes.snapshots import Picture, Snapshots
+from torchmix.schemes.snapshots import Picture
 
 QUARTERS = np.kron([[-1, -0.5], [0.25, 1]], np.ones((8, 8))).astype(np.float32)
 
@@ -36,7 +37,7 @@ def test_the_movie_shows_each_frame(tmp_path):
     frames = np.stack([-QUARTERS, QUARTERS])
     axis = np.linspace(-1, 1, 16)
     fields = {"vorticity": 3 * frames, "rho": frames / 2}
-    movie.write(tmp_path, Snapshots(np.arange(2.0), axis, axis, fields), 14)
+    movie.write(tmp_path, Samples(fields, t=np.arange(2.0), y=axis, x=axis), 14)
     with Image.open(tmp_path / "movie.gif") as gif:
         gif.seek(1)
         pixels = np.asarray(gif.convert("RGB"))
@@ -62,7 +63,7 @@ def test_a_3d_cell_is_shown_along_the_whole_channel_and_by_its_wavevectors():
 def test_the_surface_is_at_the_height_of_the_interface():
     x, y = np.arange(16) / 8, np.linspace(-1, 1, 41)
     rho = np.float32([np.zeros((16, 1, 16)) + (height - y[:, None]) for height in (0, 0.5)])
-    surface = Surface(Snapshots(np.arange(2.0), x, y, {"rho": rho}, x), (260, 310))
+    surface = Surface(Samples({"rho": rho}, t=np.arange(2.0), z=x, y=y, x=x), (260, 310))
     for frame, rows in enumerate((100, 150)):  # at 100 pixels to a unit
         assert np.isfinite(surface.brightness(frame)[:, 0]).sum() == pytest.approx(rows, abs=2)
 
@@ -72,7 +73,7 @@ def test_the_solid_is_the_same_whichever_rows_are_pasted():
     wavy = 0.3 * np.sin(np.pi * x) * np.cos(np.pi * x)[:, None, None] - y[:, None]
     rho = np.float32([-y[:, None] + 0 * wavy, wavy, wavy])
     rho[2, 8, 0, 8] = -1  # a hidden bubble on the floor, so that no row can be skipped
-    surface = Surface(Snapshots(np.arange(3.0), x, y, {"rho": rho}, x), (260, 310))
+    surface = Surface(Samples({"rho": rho}, t=np.arange(3.0), z=x, y=y, x=x), (260, 310))
     assert len(np.unique(surface.brightness(1))) > 100
     np.testing.assert_allclose(surface.brightness(1), surface.brightness(2), atol=1e-3)
 
@@ -83,7 +84,7 @@ def test_the_movie_draws_the_forcing_while_it_acts(control):
         control=control, forcing_k=2, nx=16, ny=16, horizon=1, kernels="torch"
     )
     t, axis = np.array([0.5, 2]), np.linspace(-1, 1, 16)
-    calm = Snapshots(t, axis, axis, dict.fromkeys(("vorticity", "rho"), np.zeros((2, 16, 16))))
+    calm = Samples(dict.fromkeys(("vorticity", "rho"), np.zeros((2, 16, 16))), t=t, y=axis, x=axis)
     stirs = (problem.space.film(size * problem.random_control(), t) for size in (1, 0))
     forced, unforced = (np.array(list(movie._render(calm, 14, stir)))[:, 115:] for stir in stirs)
     assert [(a != b).any() for a, b in zip(forced, unforced, strict=True)] == [True, False]

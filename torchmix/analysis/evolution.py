@@ -17,12 +17,11 @@ from torchmix.analysis.aside import aside
 from torchmix.analysis.budgets import Gauge
 from torchmix.analysis.clock import SAME_TIME, Clock, Observer
 from torchmix.analysis.observers import Keeper
-from torchmix.controls import samples
-from torchmix.importing.velocity import Velocity
+from torchmix.grid.samples import Samples
 from torchmix.problem import Problem
 from torchmix.processes import team
 from torchmix.schemes import resolution
-from torchmix.schemes.snapshots import Camera, Snapshots
+from torchmix.schemes.snapshots import Camera, of_state
 from torchmix.solver.unmapped import refuse_vmap
 from torchmix.storage.arrays import Series
 from torchmix.support import checks, isolation
@@ -63,12 +62,12 @@ class Evolution:
         return cls(problem, {}, {}, {0.0: problem.initial_state(control[None]).detach()}, control)
 
     @property
-    def final(self) -> Velocity:
+    def final(self) -> Samples:
         """The velocity and density at `t_end`. It serves as a `base_state`."""
-        return samples.of_state(self.problem.scheme, self._states[end := max(self._states)], end)
+        return of_state(self.problem.scheme, self._states[end := max(self._states)], end)
 
     @torch.no_grad()
-    def snapshots(self, times: list[float], most_points: float = math.inf) -> Snapshots:
+    def snapshots(self, times: list[float], most_points: float = math.inf) -> Samples:
         """The fields at any `times`, on a grid that is coarsened to have `most_points` at most."""
         return Camera(self.problem.scheme, most_points).take(self._frames(times))
 

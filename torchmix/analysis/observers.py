@@ -11,8 +11,9 @@ from torch import Tensor
 from torchmix.adjoint.march import integral
 from torchmix.adjoint.monitor import STEP_LIMIT, Accuracy, quadrature_error
 from torchmix.analysis.clock import SAME_TIME, Clock
+from torchmix.grid.samples import Samples
 from torchmix.processes import team
-from torchmix.schemes.snapshots import Camera, Snapshots
+from torchmix.schemes.snapshots import Camera
 
 _KEPT_STATES, _KEPT_BYTES = 60, 3e8
 
@@ -74,12 +75,12 @@ class Film(Reel):
         super().begin(clock)
         self._camera = Camera(clock.problem.scheme, *self._settings)
 
-    def _kept(self, frame: tuple[float, Tensor]) -> Snapshots:
+    def _kept(self, frame: tuple[float, Tensor]) -> Samples:
         return self._camera.take([frame])
 
     @property
-    def snapshots(self) -> Snapshots:
-        return Snapshots.joined(self.frames)
+    def snapshots(self) -> Samples:
+        return Samples.joined(self.frames)
 
 
 class Score:

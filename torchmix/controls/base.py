@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from torchmix.controls.searched import Searched
+from torchmix.grid.samples import Samples
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
-from torchmix.schemes.snapshots import Picture, Snapshots
+from torchmix.schemes.snapshots import Picture
 from torchmix.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -62,6 +63,6 @@ class Control(Searched):
     @abstractmethod
     def picture(self, control: Tensor) -> Picture: ...
 
-    def film(self, control: Tensor, t: Any) -> Snapshots | None:
+    def film(self, control: Tensor, t: Any) -> Samples | None:
         """Its fields at these times, if it acts after the start."""
         return None

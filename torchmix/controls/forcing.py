@@ -17,11 +17,10 @@ from torchmix.controls.timed import SAME_TIME, Timed
 from torchmix.grid import sampling
 from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
+from torchmix.grid.samples import Samples
 from torchmix.importing import forcings
-from torchmix.importing.signal import Signal
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
-from torchmix.schemes.snapshots import Snapshots
 from torchmix.storage import arrays
 from torchmix.support import checks, isolation, memory
 from torchmix.support.errors import InputError
@@ -50,18 +49,12 @@ class Forcing(Timed, Control):
         rows = rows or 2 * self.scheme.setup.ny + 1
         return -torch.linspace(0, torch.pi, rows, dtype=torch.float64).cos()
 
-    def film(self, control: Tensor, t: Any, rows: int = 33) -> Snapshots:
-        """Over one cell in 3D, like the flow's. Walls have one field, at y = -1 and 1."""
-        lattice = self.scheme.lattice
-        lattice = lattice.unshared if lattice.spanwise else lattice.whole
-        signal = self._signal(control, torch.as_tensor(t, dtype=torch.float64), rows, lattice)
-        points = signal.lattice.points(8, 16 if lattice.spanwise else 128)
-        values = signal.lattice.samples(signal.spectra, points).float().numpy()
-        x, z = (axis.numpy() for axis in signal.lattice.axes(points))
-        fields = dict(zip(self.names, values, strict=False))
-        return Snapshots(
-            signal.t.numpy(), x, signal.y.numpy(), fields, z if lattice.spanwise else None
-        )
+    def film(self, control: Tensor, t: Any, rows: int = 33) -> Samples:
+        """Snapshots, over one cell in 3D like the flow's. Walls have one field, at y = -1 and 1."""
+        lattice, t = self.scheme.lattice, torch.as_tensor(t, dtype=torch.float64)
+        least = self._least(lattice.unshared if lattice.spanwise else lattice.whole)
+        points = least.points(8, 16 if lattice.spanwise else 128)
+        return self._samples(control, t, self.heights(rows), least, points).as_snapshots()
 
     def _least(self, cell: Lattice) -> Lattice:
         """The fewest modes of `cell` that hold the forcing."""
@@ -73,15 +66,20 @@ class Forcing(Timed, Control):
         along, across = (int(most) + 1 for most in waves)
         return replace(cell, counts=(along, across))
 
-    def _signal(self, control: Tensor, t: Tensor, rows: int, cell: Lattice) -> Signal:
-        """The forcing at the times `t`, on the fewest modes of `cell` that hold it."""
-        y, least = self.heights(rows), self._least(cell)
+    def _spectra_at(self, control: Tensor, t: Tensor, y: Tensor, lattice: Lattice) -> Tensor:
+        """The forcing as spectra (component, t, y, mode) on `lattice`."""
         parts = control.split(max(1, _AT_ONCE // (len(y) * self.scheme.lattice.unshared.size)))
         spectra = torch.cat(
-            [least.take(self._spectra(part[None], y), self.scheme.lattice) for part in parts], 1
+            [lattice.take(self._spectra(part[None], y), self.scheme.lattice) for part in parts], 1
         )
         values = torch.cat([mix(b.values, spectra[:, b.used]) for b in self._in_time(t)], 1)
-        return Signal(t, y, values.mul_(self._on(t)[:, None, None]), least)
+        return values.mul_(self._on(t)[:, None, None])
+
+    def _samples(
+        self, control: Tensor, t: Tensor, y: Tensor, lattice: Lattice, points: tuple[int, int]
+    ) -> Samples:
+        spectra = dict(zip(self.names, self._spectra_at(control, t, y, lattice), strict=False))
+        return Samples.of_spectra(spectra, lattice, y, t, points)
 
     @property
     def _file_rows(self) -> int:
@@ -109,23 +107,26 @@ class Forcing(Timed, Control):
             self.file, self.bytes_to_write(times), keys | {"ny": self.scheme.setup.ny}
         )
 
+    def _for_writing(self, control: Tensor) -> Samples:
+        """The fields of the forcing's file."""
+        least, y = self._least(self.scheme.lattice.whole), self.heights(self._file_rows)
+        return self._samples(control, self._file_times(), y, least, least.points(2, 8))
+
     def write(self, path: Path, control: Tensor) -> None:
-        cell = self.scheme.lattice.whole
-        signal = self._signal(control, self._file_times(), self._file_rows, cell)
-        arrays.write_forcing(path, signal, self.names)
+        arrays.write_samples(path, self._for_writing(control))
 
     @classmethod
     def read(cls, source: Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
-        signal = forcings.read(source, physics, cls.names)
-        t, lattice = signal.t, signal.lattice
-        squares = signal.spectra.abs().square().sum(0).mean(1) * (1 + (lattice.k > 0))
+        forcing = forcings.read(source, physics, cls.names)
+        t, lattice, spectra = forcing.t, forcing.lattice, forcing.spectra(cls.names)
+        squares = spectra.abs().square().sum(0).mean(1) * (1 + (lattice.k > 0))
         by_mode = torch.trapezoid(squares, t, dim=0)
         if not (total := float(by_mode.sum())):
-            return signal, {"forcing_times": tuple(t.tolist())}
+            return forcing, {"forcing_times": tuple(t.tolist())}
         # The keys from which the default grid and step follow
-        slopes = (signal.spectra.diff(dim=1).abs().square().sum(0).mean(1).sum(1) / t.diff()).sum()
+        slopes = (spectra.diff(dim=1).abs().square().sum(0).mean(1).sum(1) / t.diff()).sum()
         frequency = math.sqrt(2 * float(slopes) / total)
-        return signal, {
+        return forcing, {
             "forcing_times": tuple(t.tolist()),
             "forcing_rms": math.sqrt(max(total / float(t[-1]), float(squares.sum(1).max()) / 3)),
             "forcing_k": max(float(lattice.k[by_mode > _NEGLIGIBLE * total].max()), 1e-3),
@@ -141,21 +142,23 @@ class Forcing(Timed, Control):
         count = max(_FEWEST_TIMES - 1, 2 * steps, 16 * sines)
         return sampling.Axis("t", "lower dt", place, count, kept, pinned=self.pinned)
 
-    def for_file(self, fields: Signal, name: object) -> tuple[Signal, dict[str, Any]]:
-        self._check(fields.spectra, fields.t, f"init={name}")
-        axis, spectra = self._time_axis(float(fields.t[-1])), fields.spectra.transpose(1, 2)
-        t, spectra = sampling.limited(f"init={name}", axis, fields.t, spectra)
-        signal = replace(fields, t=t, spectra=spectra.transpose(1, 2))
-        return signal, {"forcing_times": tuple(t.tolist())}
+    def for_file(self, fields: Samples, name: object) -> tuple[Samples, dict[str, Any]]:
+        self._check(spectra := fields.spectra(self.names), fields.t, f"init={name}")
+        axis = self._time_axis(float(fields.t[-1]))
+        t, spectra = sampling.limited(f"init={name}", axis, fields.t, spectra.transpose(1, 2))
+        if t is not fields.t:
+            smoothed = dict(zip(self.names, spectra.transpose(1, 2), strict=False))
+            fields = Samples.of_spectra(smoothed, fields.lattice, fields.y, t)
+        return fields, {"forcing_times": tuple(t.tolist())}
 
     def for_function(self) -> dict[str, Any]:
         with isolation.constants():  # Torch 2.5 has no tolist under torch.func
             times = tuple(self._time_axis(self.physics.horizon).nodes().tolist())
         return {"forcing_times": times, "forcing_k": _EVERY_K}
 
-    def _fitted(self, signal: Signal) -> Tensor:
-        spectra = partial(interpolate, signal.spectra, signal.y)
-        t, channels = signal.t, self._nearest(spectra, signal.lattice, self.scheme)
+    def _fitted(self, spectra: Tensor, t: Tensor, y: Tensor, lattice: Lattice) -> Tensor:
+        """The control nearest to `spectra` (component, t, y, mode) on `lattice`."""
+        channels = self._nearest(partial(interpolate, spectra, y), lattice, self.scheme)
         if self.times:
             if not (times := t.new_tensor(self.times)).equal(t):
                 channels = interpolated(t, channels, times)
@@ -167,18 +170,19 @@ class Forcing(Timed, Control):
             t, channels = dense, interpolated(t, channels, dense)
         return self._control(fitted_sines(count, t, channels))
 
-    def project(self, fields: Signal, name: object) -> Tensor:
-        across = sampling.across(self.scheme.setup.ny, 4)
-        y, spectra = sampling.limited(f"init={name}", across, fields.y, fields.spectra)
-        fields = replace(fields, y=y, spectra=spectra)
-        control = self._fitted(fields)
-        kept = self._signal(control, fields.t, 0, self.scheme.lattice)
-        given = interpolate(fields.spectra, fields.y, kept.y)
-        missed = given - fields.lattice.take(kept.spectra, kept.lattice)[: len(given)]
+    def project(self, fields: Samples, name: object) -> Tensor:
+        t, lattice, across = fields.t, fields.lattice, sampling.across(self.scheme.setup.ny, 4)
+        y, spectra = sampling.limited(f"init={name}", across, fields.y, fields.spectra(self.names))
+        control = self._fitted(spectra, t, y, lattice)
+        rows, least = self.heights(), self._least(self.scheme.lattice)
+        given = interpolate(spectra, y, rows)
+        missed = (
+            given - lattice.take(self._spectra_at(control, t, rows, least), least)[: len(given)]
+        )
 
         def size(spectra: Tensor) -> float:
-            squares = (spectra.abs().square() * (1 + (fields.lattice.k > 0))).sum((0, 3))
-            return float(torch.trapezoid(torch.trapezoid(squares, kept.y), fields.t))
+            squares = (spectra.abs().square() * (1 + (lattice.k > 0))).sum((0, 3))
+            return float(torch.trapezoid(torch.trapezoid(squares, rows), t))
 
         limits = "nx, nz and wavenumber" + ("" if self.times else ", forcing_k and forcing_modes")
         removed = size(missed) / size(given) if given.any() else 0.0
@@ -203,4 +207,4 @@ class Forcing(Timed, Control):
             warnings.warn(
                 f"{name} does not repeat as wavenumber= says: the rest is dropped.", stacklevel=4
             )
-        return self._fitted(Signal(time.nodes(), y, spectra, lattice.whole))
+        return self._fitted(spectra, time.nodes(), y, lattice.whole)

@@ -7,8 +7,9 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -21,10 +22,11 @@ from torchmix.controls.searched import smoothing, with_energy
 from torchmix.grid import sampling
 from torchmix.grid.interpolation import Profile
 from torchmix.grid.lattice import Lattice
-from torchmix.importing import velocities
+from torchmix.grid.samples import COMPONENTS, Samples
+from torchmix.importing import velocity as velocity_files
 from torchmix.importing.source import Source
-from torchmix.importing.velocity import Velocity
 from torchmix.physics import Physics, Scales
+from torchmix.schemes import snapshots
 from torchmix.schemes.base import Scheme
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
 from torchmix.schemes.spectral import fluxes
@@ -39,6 +41,7 @@ _ROUND_OFF = 1e-28  # a mean square: what is left of a density when it is taken 
 class InitialVelocity(Control):
     file, read_as = arrays.VELOCITY, "initial"
     unused = ("forcing_rms", "forcing_modes", "forcing_k", "max_power")
+    scalars: ClassVar[tuple[str, ...]] = ()  # those that it varies beside the velocity
 
     @classmethod
     def scales(cls, physics: Physics) -> Scales:
@@ -83,24 +86,33 @@ class InitialVelocity(Control):
         )
         return Picture(shots.side(self.physics.lx).fields["vorticity"][0])
 
-    def velocity(self, control: Tensor) -> Velocity:
-        return samples.exported(self.scheme, lambda y: self._spectra(control[None], y)[:, 0])
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The fields that it varies, in the order of its spectra."""
+        return *COMPONENTS[: 2 + self.scheme.lattice.spanwise], *self.scalars
+
+    def _as_fields(self, control: Tensor, y: Tensor) -> dict[str, Tensor]:
+        """The spectrum (y, mode) of each field that the control sets, by name."""
+        return dict(zip(self.names, self._spectra(control[None], y)[:, 0], strict=True))
+
+    @torch.no_grad()
+    def velocity(self, control: Tensor) -> Samples:
+        return snapshots.exported(self.scheme, partial(self._as_fields, control))
+
+    def _weighted(self, fields: dict[str, Tensor]) -> Tensor:
+        """Changes of the fields by name, as the components of the control's spectra."""
+        return torch.stack([fields[name] for name in self.names]).cpu().to(torch.complex128)
 
     def of_change(self, source: Scheme, state: Tensor) -> Tensor:
         """The control nearest to a change in the state of another scheme."""
 
         def spectra(y: Tensor) -> Tensor:
-            u, v, rho, *w = source.spectra(state, y).cpu().to(torch.complex128)
-            return torch.stack([u, v, *w, *self._beside(rho)])
+            return self._weighted(snapshots.named_spectra(source, state, y))
 
         return self._control(self._nearest(spectra, source.lattice, source))[0]
 
-    def _beside(self, rho: Tensor) -> list[Tensor]:
-        """The components that a change of density adds to its spectra."""
-        return []
-
     def write(self, path: Path, control: Tensor) -> None:
-        arrays.write_velocity(path, self.velocity(control))
+        arrays.write_samples(path, self.velocity(control))
 
     def _sampled(self, function: Any, what: str, names: Sequence[str]) -> tuple[Any, ...]:
         """A function's values, and their x, y and z."""
@@ -138,43 +150,29 @@ class InitialVelocity(Control):
         )
 
     @classmethod
-    def _profile(cls, physics: Physics, field: Velocity) -> Profile:
+    def _profile(cls, physics: Physics, field: Samples) -> Profile:
         """Its spectra, on the field's own lattice."""
         return field.profile
 
     @classmethod
     def read(cls, source: Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
-        fields = velocities.read(source, physics)
+        fields = velocity_files.read(source, physics, scalars_wanted=bool(cls.scalars))
         y, lattice = fields[0].y, fields[0].lattice
         rows = pad(y.diff(), (1, 0)) + pad(y.diff(), (0, 1))
-        size = samples.mean_square(cls._profile(physics, fields[0])(y), rows / 4, lattice) / 2
+        size = lattice.mean_square(cls._profile(physics, fields[0])(y), rows / 4) / 2
         return fields, {"k0": size} if size > 1.05 * physics.k0 else {}
 
-    def _lossy(self, field: Velocity) -> tuple[Tensor, float]:
+    def _lossy(self, field: Samples) -> tuple[Tensor, float]:
         """The nearest control, and the share of the energy in what it leaves out."""
         scheme, profile = self.scheme, self._profile(self.physics, field)
         batch = self._control(self._nearest(profile, field.lattice))
-        given, kept = (
-            profile(scheme.y),
-            field.lattice.take(self._spectra(batch, scheme.y), scheme.lattice),
-        )
-        if field.w is None and self.physics.lz:
-            kept = torch.cat([kept[:2], kept[3:]])
-        lost, whole = (
-            samples.mean_square(x, scheme.weights, field.lattice) for x in (given - kept, given)
-        )
-        return batch[0], lost / whole if whole > _ROUND_OFF * (field.rho is not None) else 0.0
+        given, spectra = profile(scheme.y), self._spectra(batch, scheme.y)
+        held = [name in field.fields or name in self.scalars for name in self.names]
+        kept = field.lattice.take(spectra[held], scheme.lattice)
+        lost, whole = (field.lattice.mean_square(x, scheme.weights) for x in (given - kept, given))
+        return batch[0], lost / whole if whole > _ROUND_OFF * bool(field.scalars) else 0.0
 
-    def _scalar_remarks(self, field: Velocity) -> tuple[str, ...]:
-        """The warnings about a file's scalar fields, with the file as their subject."""
-        remark = (
-            f"holds {', '.join(field.scalars)}, but control=initial takes only its velocity. To "
-            "start from a scalar too, give the file as base_state=, or pass control=state. To "
-            "ignore scalars, pass 'init_names={rho:none}'."
-        )
-        return (remark,) if field.scalars else ()
-
-    def project(self, fields: list[Velocity], name: object) -> Tensor:
+    def project(self, fields: list[Samples], name: object) -> Tensor:
         results = [self._lossy(field) for field in fields]
         flipped = len(results) == 2 and results[1][1] < results[0][1] / 2
         if len(results) == 2:
@@ -183,7 +181,7 @@ class InitialVelocity(Control):
                 f"{'(x, y), which is nearer to divergence-free' if flipped else '(y, x)'}.",
                 stacklevel=3,
             )
-        for remark in self._scalar_remarks(fields[flipped]):
+        for remark in fields[flipped].remarks:
             warnings.warn(f"init={name} {remark}", stacklevel=3)
         control, removed = results[flipped]
         onto = f"this grid's divergence-free, {self.physics.walls.replace('_', '-')} fields"

@@ -9,41 +9,8 @@ from torch import Tensor
 
 from torchmix.grid.interpolation import Profile, interpolate
 from torchmix.grid.lattice import Lattice
-from torchmix.importing.velocity import Velocity
-from torchmix.schemes.base import Scheme
 from torchmix.support import checks, transforms
 from torchmix.support.errors import InputError
-
-_LARGE = 4e6  # coefficients in a file, beyond which it has fewer rows
-
-
-def exported(scheme: Scheme, spectra: Profile) -> Velocity:
-    """(u, v, [w], [rho]) over the whole channel, at heights from which polynomials recover them.
-
-    They are Chebyshev points, or for a uniform mesh, uniform ones that include the centres and
-    faces of its cells: such a field is not smooth, and no interpolant would find them.
-    """
-    whole, rows = scheme.lattice.whole, max(257, 4 * scheme.setup.ny + 1)
-    rows = rows if rows * whole.size < _LARGE else 2 * scheme.setup.ny + 1
-    y = -torch.linspace(0, math.pi, rows, dtype=torch.float64).cos()
-    if torch.allclose(gaps := scheme.y.diff(), gaps[0]):
-        halves = 2 * len(scheme.y)
-        y = torch.linspace(-1, 1, halves * math.ceil((rows - 1) / halves) + 1, dtype=y.dtype)
-    own, points = whole.shared_as(scheme.lattice), whole.points(2)
-    u, v, *rest = (own.planes(own.take(part, scheme.lattice), points) for part in spectra(y))
-    w = rest.pop(0) if whole.spanwise else None
-    rho, planes = rest[0] if rest else None, points[1] if own.share[1] > 1 else None
-    return Velocity(whole.lengths[0], y, u, v, w, whole.lengths[1], rho, planes=planes)
-
-
-def of_state(scheme: Scheme, state: Tensor, t: float) -> Velocity:
-    """One flow at time `t`, at rest relative to the walls."""
-
-    def spectra(y: Tensor) -> Tensor:
-        u, v, rho, *w = scheme.at_rest(scheme.spectra(state.detach(), y), t).detach()[:, 0]
-        return torch.stack([u, v, *w, rho]).cpu().to(torch.complex128)
-
-    return exported(scheme, spectra)
 
 
 def coordinate(key: str, values: Any, count: int) -> Tensor:
@@ -95,12 +62,6 @@ def scalar(rho: Any, cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Tensor, Lat
         )
     nodes, order = _heights(y, rho.shape[-2])
     return *spectrum(rho.reshape(-1, *rho.shape[-axes:])[..., order, :], cell, x, z), nodes
-
-
-def mean_square(spectra: Tensor, weights: Tensor, lattice: Lattice) -> float:
-    """Of `spectra` (..., y, modes), whose rows have these shares of the volume."""
-    power = spectra.abs().square() * weights[:, None]
-    return float(lattice.total(2 * power.sum() - power[..., 0].sum()))
 
 
 def velocity(parts: list[Any], cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Profile, Lattice]:

@@ -17,10 +17,10 @@ from torchmix.controls.initial import InitialVelocity
 from torchmix.controls.searched import energy, with_energy
 from torchmix.grid.interpolation import Profile, apply_in_y, interpolate
 from torchmix.grid.lattice import Lattice
-from torchmix.importing.velocity import Velocity
+from torchmix.grid.samples import Samples
 from torchmix.physics import Physics, Scales
 from torchmix.schemes.base import Scheme, Walled
-from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture, named_spectra
 
 _OTHER_SEEDS = 2**40
 
@@ -35,7 +35,7 @@ def _departure(physics: Physics, rho: Tensor, y: Tensor, lattice: Lattice) -> Te
 
 
 class InitialState(InitialVelocity):
-    needs = Walled
+    needs, scalars = Walled, ("rho",)
     scheme: Any
 
     @classmethod
@@ -68,16 +68,16 @@ class InitialState(InitialVelocity):
     def to_spectra(self, channels: Tensor, y: Tensor) -> Tensor:
         scheme, count = self.scheme, self.scheme.functions
         state = scheme.pack(channels[:, :count], apply_in_y(self._allowed, channels[:, count:]))
-        u, v, rho, *w = scheme.spectra(state, y).cpu().to(torch.complex128)
-        return torch.stack([u, v, *w, rho])
+        return super()._weighted(named_spectra(scheme, state, y))  # `channels` hold the weight
 
     def from_spectra(self, spectra: Profile, source: Scheme | None) -> Tensor:
         velocity = super().from_spectra(lambda y: spectra(y)[:-1], source)
         density = self.scheme.project_density(lambda y: spectra(y)[-1], source)
         return torch.cat([velocity, apply_in_y(self._allowed.T, density)], 1)
 
-    def _beside(self, rho: Tensor) -> list[Tensor]:
-        return [_weight(self.physics) * rho]
+    def _weighted(self, fields: dict[str, Tensor]) -> Tensor:
+        spectra = super()._weighted(fields)
+        return torch.cat([spectra[:-1], _weight(self.physics) * spectra[-1:]])
 
     def noise(self, seed: int) -> Tensor:
         """Its density is the u of another seed's velocity."""
@@ -98,26 +98,21 @@ class InitialState(InitialVelocity):
         share = energy(control[self.scheme.functions :]) / (energy(control) or 1)
         return super().summary(control) | {"density_share": share}
 
-    @torch.no_grad()
-    def velocity(self, control: Tensor) -> Velocity:
-        def spectra(y: Tensor) -> Tensor:
-            *flow, departure = self._spectra(control[None], y)[:, 0]
-            start = self.physics.start_on(self.scheme.lattice, y)[0]
-            return torch.stack([*flow, departure / _weight(self.physics) + start])
-
-        return samples.exported(self.scheme, spectra)
+    def _as_fields(self, control: Tensor, y: Tensor) -> dict[str, Tensor]:
+        fields, start = (
+            super()._as_fields(control, y),
+            self.physics.start_on(self.scheme.lattice, y),
+        )
+        return fields | {"rho": fields["rho"] / _weight(self.physics) + start[0]}
 
     @classmethod
     @torch.no_grad()
-    def _profile(cls, physics: Physics, field: Velocity) -> Profile:
+    def _profile(cls, physics: Physics, field: Samples) -> Profile:
         lattice = field.lattice
         spectra = pad(field.spectra()[:, None], (0, 0) * 3 + (0, 1))
         if field.rho is not None:
             spectra[-1] = _departure(physics, field.spectrum(field.rho), field.y, lattice)
         return lambda y: interpolate(spectra, field.y, y)
-
-    def _scalar_remarks(self, field: Velocity) -> tuple[str, ...]:
-        return field.rho_remarks
 
     def _given(self, parts: list[Any], rho: Any, where: list[Any]) -> tuple[Profile, Lattice]:
         velocity, lattice = super()._given(parts, None, where)

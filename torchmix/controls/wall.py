@@ -3,6 +3,7 @@
 import math
 import warnings
 from abc import abstractmethod
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, ClassVar
 
@@ -13,6 +14,7 @@ from torchmix.controls.acting import Meter
 from torchmix.controls.forcing import Forcing
 from torchmix.grid.interpolation import Profile
 from torchmix.grid.lattice import Lattice
+from torchmix.grid.samples import Samples
 from torchmix.physics import WALLS, Physics, Scales
 from torchmix.processes import team
 from torchmix.schemes.base import Scheme, Sliding, Walled
@@ -65,6 +67,12 @@ class AtWalls(Forcing):
 
     def from_spectra(self, spectra: Profile, source: Scheme | None) -> Tensor:
         return spectra(self.heights())[0]
+
+    def _for_writing(self, control: Tensor) -> Samples:
+        """A file has an array for each wall, with no axis y."""
+        both = super()._for_writing(control)
+        walls = both.fields[self.names[0]].unbind(-2)
+        return replace(both, fields=dict(zip(self.arrays, walls, strict=True)), y=None)
 
     def _check(self, spectra: Tensor, t: Tensor, name: str) -> None:
         speeds = checks.members(spectra).abs().square().transpose(1, 2).flatten(2).sum(2).sqrt()

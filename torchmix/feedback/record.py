@@ -7,7 +7,8 @@ from torch import Tensor
 from torchmix.controls import Control
 from torchmix.controls.forcing import Forcing
 from torchmix.feedback.episodes import Episodes
-from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
+from torchmix.grid.samples import Samples
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera
 from torchmix.solver.stepping import Stepped
 from torchmix.storage.arrays import Series
 from torchmix.support import memory
@@ -32,7 +33,7 @@ class Record:
         self._episodes, self._camera = episodes, Camera(episodes.problem.scheme, PICTURE_POINTS)
         self._shown = set(np.linspace(0, episodes.length, _FRAMES).round().tolist())
         self._rows: list[dict[str, float]] = []
-        self._frames: list[Snapshots] = []
+        self._frames: list[Samples] = []
         self._actions: list[Tensor] = []
 
     def __call__(self, flow: Stepped) -> None:
@@ -55,8 +56,8 @@ class Record:
         return {name: np.array([row[name] for row in self._rows]) for name in self._rows[0]}
 
     @property
-    def film(self) -> Snapshots:
-        return Snapshots.joined(self._frames)
+    def film(self) -> Samples:
+        return Samples.joined(self._frames)
 
     def forcing(self) -> tuple[Control, Tensor]:
         """The first episode's actions, as a forcing that is taken as given, and its space."""

@@ -168,6 +168,14 @@ class Lattice:
         """A sum over this process's modes, as one over them all."""
         return team.total(part) if self.share[1] > 1 else part
 
+    def mean_square(self, spectra: Tensor, weights: Tensor) -> float:
+        """The mean square of `spectra` (..., y, modes), summed over their leading axes.
+
+        `weights` are the rows' shares of the volume.
+        """
+        power = spectra.abs().square() * weights[:, None]
+        return float(self.total(2 * power.sum() - power[..., 0].sum()))
+
     def mirrored(self, spectrum: Tensor) -> Tensor:
         """The field reflected in z."""
         return _picked(spectrum, *self.find(self.waves[0], -self.waves[1]))

@@ -14,23 +14,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.importing.velocity import Velocity
+from torchmix.grid.samples import COMPONENTS, Samples
 from torchmix.processes import exchange, team
 from torchmix.support.formats import FORMAT_VERSION
 
-_NAMES = {f"{name}.npy" for name in ("format_version", *"xyzuvw")}
-_UNFIT = OSError, ValueError, EOFError, BadZipFile
+_NEEDED, _SCALARS = {"format_version", *"xyz", *COMPONENTS}, ("rho",)
+_UNFIT = OSError, KeyError, ValueError, EOFError, BadZipFile
 
 
 def applies(path: Path) -> bool:
     """Whether a team has met a file with just such arrays. It reads only their names."""
     if team.size() > 1:
         with suppress(*_UNFIT), ZipFile(path) as archive:
-            return set(archive.namelist()) - {"rho.npy"} == _NAMES
+            names = {name.removesuffix(".npy") for name in archive.namelist()}
+            return names.difference(_SCALARS) == _NEEDED
     return False
 
 
-def read(path: Path, lx: float, lz: float | None) -> Velocity | None:
+def read(path: Path, lx: float, lz: float | None) -> Samples | None:
     """Every process reads all of it, a plane at a time, so that all come to the same verdict."""
     if not (lz and applies(path)):
         return None
@@ -38,12 +39,12 @@ def read(path: Path, lx: float, lz: float | None) -> Velocity | None:
         x, y, z = (file[axis] for axis in "xyz")
         fits = _spans(x, lx) and _spans(z, lz) and _crosses(y)
         if fits and file["format_version"] == FORMAT_VERSION and min(len(y), len(z)) >= team.size():
-            fields: dict[str, Any] = {}
-            for name in (name for name in (*"uvw", "rho") if name in file):
+            fields = {}
+            for name in (name for name in (*COMPONENTS, *_SCALARS) if name in file):
                 with archive.open(f"{name}.npy") as array:
                     fields[name] = _own_planes(array, (len(z), len(y), len(x)))
-            fields["scalars"] = ("rho",) * ("rho" in fields)
-            return Velocity(lx, torch.from_numpy(y), lz=lz, planes=len(z), **fields)
+            x, y, z = map(torch.from_numpy, (x, y, z))
+            return Samples(fields, z=z, y=y, x=x, lengths=(lx, lz), planes=len(z))
     return None
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from torchmix.grid.interpolation import apply_in_y, hermite
+from torchmix.grid.interpolation import hermite
+from torchmix.grid.samples import Samples
 from torchmix.importing import (
     axes,
     components,
@@ -38,9 +39,8 @@ from torchmix.importing.contents import (
     warn,
 )
 from torchmix.importing.opening import File
-from torchmix.importing.signal import Signal
 from torchmix.importing.source import Source
-from torchmix.physics import Physics
+from torchmix.physics import WALLS, Physics
 from torchmix.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -48,19 +48,22 @@ _AT_REST = 1e-3  # of its greatest size
 _AT_ZERO = 1e-7  # of its duration
 
 
-def read(source: Source, physics: Physics, names: tuple[str, ...]) -> Signal:
-    """What the walls have, if `names` is ("u",) or ("rho",), and otherwise the force."""
+def read(source: Source, physics: Physics, names: tuple[str, ...]) -> Samples:
+    """A forcing at ascending times from 0: a force (fx, fy, [fz]), or what `names` the walls set.
+
+    The latter is one field, u or rho, with the two rows y = -1 and 1.
+    """
     control = next((control for control in ON_WALLS if names == (ON_WALLS[control],)), "force")
     with opening.opened(source, control, physics) as file:
         _check_times(file.contents)
-        signal = _from_zero(_force(file) if control == "force" else _walls(file, names[0]))
+        forcing = _from_zero(_force(file) if control == "force" else _walls(file, names[0]))
         times = named(file.contents, TIMES)  # a lone T is the time, even as a mesh
         unused = [name for name in scalars.held(file) if [name] != times]
         if unused and len(named(file.contents, ANY_WALL)) != 1:  # else `_forced` has named them
             warn(f"also holds {', '.join(unused)}, which a forcing does not use.")
     speed = source.init_speed or 1.0
     size = {"wall": speed, "heating": 1.0, "force": speed**2 / file.half}[control]
-    return replace(signal, t=signal.t * (speed / file.half), spectra=signal.spectra / size)
+    return forcing.mapped(lambda values: values / size, t=forcing.t * (speed / file.half))
 
 
 def _check_times(contents: Contents) -> None:
@@ -72,37 +75,23 @@ def _check_times(contents: Contents) -> None:
         )
 
 
-def _signal(field: layout.Field, vector: Vector) -> Signal:
-    """With its times in order."""
-    times, *others = (part.grid["t"] for part in vector.values())
-    if times.dtype.kind not in "fiu" or not np.isfinite(times).all():
-        raise InputError("t holds NaN, infinity or text: save finite times.")
-    if not all(np.array_equal(times, other) for other in others):
-        raise InputError("its components have different times: save them at the same t.")
-    t, order = torch.tensor(times.tolist(), dtype=torch.float64).sort()
-    if (repeated := t[1:][t.diff() <= 1e-12 * (t[-1] - t[0])]).numel():
-        raise InputError(f"the time t={repeated[0]:.8g} is repeated: keep each time once.")
-    return Signal(t, field.y, field.spectra[:, order], field.lattice)
-
-
-def _force(file: File) -> Signal:
-    spanwise = file.physics.lz is not None
+def _force(file: File) -> Samples:
+    spanwise, names = file.physics.lz is not None, FORCE.families[0]
     vectors = components.vectors(file.contents, FORCE, spanwise)
     units.check(file, components.find(file.contents, FORCE).values())
 
-    def build(vector: Vector) -> Signal:
-        vector = holes.marked(vector, file)
-        signal = _signal(orientation.upright(vector, FORCE, file)[0], vector)
-        absent = 2 + spanwise - len(signal.spectra)
-        return replace(signal, spectra=pad(signal.spectra, (0, 0) * 3 + (0, absent)))
+    def build(vector: Vector) -> Samples:
+        force, _ = orientation.upright(holes.marked(vector, file), FORCE, file)
+        absent = [name for name in names[: 2 + spanwise] if name not in force.fields]
+        return replace(force, fields=force.fields | {n: torch.zeros_like(force.fx) for n in absent})
 
-    def misfit(signal: Signal) -> float:  # a force may diverge, so more says nothing of its axes
-        return min(orientation.SOLENOIDAL, orientation.divergence(signal))
+    def misfit(forcing: Samples) -> float:  # a force may diverge, so more says nothing of its axes
+        return min(orientation.SOLENOIDAL, orientation.divergence(forcing, names))
 
     return orientation.best(vectors, build, misfit, "is divergence-free", file)
 
 
-def _walls(file: File, letter: str) -> Signal:
+def _walls(file: File, letter: str) -> Samples:
     walls = {f"{letter}_{side}": letter + ending for side, ending in SIDES.items()}
     names = _forced(file.contents, walls)
     units.check(file, names.values())
@@ -115,25 +104,22 @@ def _walls(file: File, letter: str) -> Signal:
         <= len({a.values.shape for a in vector.values()})
     ]
 
-    def build(vector: Vector) -> Signal:
+    def build(vector: Vector) -> Samples:
         along = {axis for part in vector.values() for axis in part.grid}
         if {"y", "z"} <= along:
             raise InputError("its walls extend along both y and z: save them on (t, [z], x).")
         if len({part.times for part in vector.values()}) > 1:
             raise InputError("its walls have different times: save them at the same t.")
         normal = "z" if "y" in along else "y"
-        vector = holes.marked(vector, file)
-        field = layout.on_channel(vector, normal, file)
+        forced = layout.on_channel(holes.marked(vector, file), normal, file)
         if normal == "z":
             warn("has walls that extend along y, which is read as z.")
-        signal = _signal(field, vector)
-        moving = dict(zip(vector, signal.spectra, strict=True))
-        both = [moving.get(wall, torch.zeros_like(signal.spectra[0])) for wall in walls]
-        y = torch.tensor([-1.0, 1.0], dtype=torch.float64)
-        return replace(signal, y=y, spectra=torch.cat(both, -2)[None])
+        still = torch.zeros_like(next(iter(forced.fields.values())))
+        both = torch.cat([forced.fields.get(wall, still) for wall in walls], -2)
+        return replace(forced, fields={letter: both}, y=WALLS)
 
-    def misfit(signal: Signal) -> float:
-        return float(not _starts_at_rest(signal))
+    def misfit(forcing: Samples) -> float:
+        return float(not _starts_at_rest(forcing))
 
     return orientation.best(vectors or choices[:1], build, misfit, "starts from rest", file)
 
@@ -164,17 +150,17 @@ def _wall_readings(contents: Contents, name: str, letter: str) -> list[axes.Read
     return readings
 
 
-def _starts_at_rest(signal: Signal) -> bool:
-    sizes = signal.spectra.abs().amax((0, 2, 3))
+def _starts_at_rest(forcing: Samples) -> bool:
+    sizes = forcing.spectra(forcing.fields).abs().amax((0, 2, 3))
     return bool(sizes[0] <= _AT_REST * sizes.max())
 
 
-def _from_zero(signal: Signal) -> Signal:
-    """With 0 as its first time."""
-    t, spectra, start = signal.t, signal.spectra, float(signal.t[0])
+def _from_zero(forcing: Samples) -> Samples:
+    """The forcing with 0 as its first time. One that starts later is zero until then."""
+    t, start = forcing.t, float(forcing.t[0])
     if abs(start) <= min(_AT_ZERO * float(t[-1] - t[0]), float(t[1] - t[0]) / 100):
-        return replace(signal, t=pad(t[1:], (1, 0)))
-    if start < 0 or not _starts_at_rest(signal):
+        return replace(forcing, t=pad(t[1:], (1, 0)))
+    if start < 0 or not _starts_at_rest(forcing):
         raise InputError(
             f"t starts at {start:.8g}{', with a forcing that is not zero' * (start > 0)}, but the "
             "run starts at t = 0: shift t to start at 0, or add the forcing from then on."
@@ -182,7 +168,8 @@ def _from_zero(signal: Signal) -> Signal:
     # Close times on both sides of the start keep the interpolant from rounding off its corner.
     step = min(start / 4, float(t[1] - t[0]) / 16)
     before, after = (start + step * t.new_tensor(n) for n in ([-3, -2, -1, 0], [1, 2]))
-    rest = spectra[:, 1:].flatten(2)
-    early = apply_in_y(hermite(t, after)[0][:, 1:], rest)
-    spectra = pad(torch.cat([early, rest], 1), (0, 0, 5, 0)).unflatten(2, spectra.shape[2:])
-    return replace(signal, t=torch.cat([t.new_zeros(1), before, after, t[1:]]), spectra=spectra)
+    weights = pad(hermite(t, after)[0][:, 1:], (0, 0, 1 + len(before), 0))
+    return forcing.mapped(
+        lambda values: torch.cat([torch.tensordot(weights, values[1:], 1), values[1:]]),
+        t=torch.cat([t.new_zeros(1), before, after, t[1:]]),
+    )

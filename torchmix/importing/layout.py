@@ -1,13 +1,13 @@
-"""From components on a file's grid, in its units, to their Fourier modes on the channel."""
+"""From components on a file's grid, in its units, to `Samples` over the channel."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.grid.interpolation import interpolate
-from torchmix.grid.lattice import Lattice
+from torchmix.grid.samples import Samples
 from torchmix.importing import filling, holes, periods, units
 from torchmix.importing.axes import Reading
 from torchmix.importing.opening import File
@@ -16,50 +16,52 @@ from torchmix.support.errors import InputError
 OTHER = {"y": "z", "z": "y"}
 
 
-class Field(NamedTuple):
-    """`spectra` (component, [t], y, mode) on `lattice`, at ascending `y`. Values are not scaled."""
+def on_channel(parts: dict[str, Reading], normal: str, file: File) -> Samples:
+    """A file's arrays by name, at ascending t and y, and uniform points over the whole channel.
 
-    y: Tensor
-    spectra: Tensor
-    lattice: Lattice
-
-
-def on_channel(parts: dict[str, Reading], normal: str, file: File) -> Field:
-    """Components by name, whose axis `normal` crosses the channel. A wall has no such axis.
-
-    NaN is filled in. If u is among them they are a velocity's: along x, `normal` and the span.
+    The file's axis `normal` crosses the channel; an array without it, a wall's, gets one row. NaN
+    is filled in. If u is among the arrays they are a velocity's: along x, `normal` and the span.
+    Only x, y and z are scaled to the channel's units.
     """
+    t, order = _times(parts)
     samples = {name: _scaled(reading, normal, file) for name, reading in parts.items()}
     grids = [[y, *axes.values()] for y, axes, _ in samples.values()]
     shared = all(all(map(np.array_equal, grid, grids[0])) for grid in grids)
     fields, lengths = [], (file.physics.lx, file.physics.lz)
+    times = [] if t is None else [t.numpy()]
     for names in [list(parts)] if shared else [[name] for name in parts]:
         y, axes, _ = samples[names[0]]
-        stacked = np.stack([samples[name][2] for name in names])
+        stacked = np.stack([samples[name][2][order] for name in names])
         period, cell, phases = periods.one_period(stacked, axes, lengths)
         holes.count(period, names)
         for name, values in zip(names, period, strict=True):
             if "u" in parts and np.isnan(values).any():
                 values[:] = _filled_to_walls(values, y, list(parts).index(name), file)
             else:
-                values[:] = _filled(values, y, parts[name].grid.get("t"))
+                values[:] = filling.filled(values, [*times, None, y, None])
         modes = cell.spectrum(torch.tensor(period if cell.spanwise else period.squeeze(-3)))
-        fields.append(Field(torch.from_numpy(y), cell.whole.take(modes * phases, cell), cell.whole))
-    return fields[0] if shared else joined(fields)
+        spectra = dict(zip(names, cell.whole.take(modes * phases, cell), strict=True))
+        fields.append(Samples.of_spectra(spectra, cell.whole, torch.from_numpy(y), t))
+    return fields[0] if shared else on_one_grid(fields)
 
 
-def _filled(values: Any, y: Any, t: Any = None) -> Any:
-    """One period ([t], z, y, x) without its holes."""
-    if t is None:
-        return filling.filled(values, [None, y, None])
-    distinct = t.dtype.kind in "fiu" and len(np.unique(t[np.isfinite(t)])) == len(t)
-    t = t if distinct else np.arange(len(t))  # and it is refused later
-    order = t.argsort()
-    return filling.filled(values[order], [t[order], None, y, None])[order.argsort()]
+def _times(parts: dict[str, Reading]) -> tuple[Tensor | None, Any]:
+    """The arrays' times, ascending, and the index that sorts them; None if they have no times."""
+    times, *others = (part.grid.get("t", np.zeros(0)) for part in parts.values())
+    if not len(times):
+        return None, ...
+    if times.dtype.kind not in "fiu" or not np.isfinite(times).all():
+        raise InputError("t holds NaN, infinity or text: save finite times.")
+    if not all(np.array_equal(times, other) for other in others):
+        raise InputError("its components have different times: save them at the same t.")
+    t, order = torch.tensor(times.tolist(), dtype=torch.float64).sort()
+    if (repeated := t[1:][t.diff() <= 1e-12 * (t[-1] - t[0])]).numel():
+        raise InputError(f"the time t={repeated[0]:.8g} is repeated: keep each time once.")
+    return t, order.numpy()
 
 
 def _filled_to_walls(values: Any, y: Any, direction: int, file: File) -> Any:
-    """The same for a velocity, whose perturbation vanishes at a wall, or else has no shear."""
+    """A velocity component (z, y, x) without its holes. At a wall it has no slip, or no shear."""
     share = (file.source.init_speed or 1) * bool(file.source.subtract_base and direction == 0)
     base = share * file.physics.velocity(torch.from_numpy(y)).detach().numpy()[:, None]
     below, above = int(y[0] > units.slack(y) - 1), int(y[-1] < 1 - units.slack(y))
@@ -72,17 +74,21 @@ def _filled_to_walls(values: Any, y: Any, direction: int, file: File) -> Any:
         whole = np.pad(values - base, ((0, 0), (below, above), (0, 0)))
         whole[:, [0, -1]] = np.nan_to_num(whole[:, [0, -1]])
         heights = np.r_[[-1] * below, y, [1] * above]
-    return _filled(whole, heights)[:, below : below + len(y)] + base
+    return filling.filled(whole, [None, heights, None])[:, below : below + len(y)] + base
 
 
-def joined(fields: list[Field]) -> Field:
-    """Components with grids of their own, on the y of the first unless another is finer."""
-    finest = max((field.y for field in fields), key=len)
-    y = finest if len(finest) > len(fields[0].y) + 1 else fields[0].y
-    along, across = map(max, zip(*(field.lattice.counts for field in fields), strict=True))
-    lattice = Lattice(fields[0].lattice.lengths, (along, across))
-    spectra = [lattice.take(interpolate(f.spectra, f.y, y), f.lattice) for f in fields]
-    return Field(y, torch.cat(spectra), lattice)
+def on_one_grid(parts: list[Samples]) -> Samples:
+    """Fields with grids of their own, on the y of the first unless another is finer."""
+    finest = max((part.y for part in parts), key=len)
+    y = finest if len(finest) > len(parts[0].y) + 1 else parts[0].y
+    along, across = map(max, zip(*(part.lattice.counts for part in parts), strict=True))
+    lattice, fields = replace(parts[0].lattice, counts=(along, across)), dict[str, Tensor]()
+    for part in (part.at_heights(y) for part in parts):
+        if (own := part.lattice) != lattice:
+            spectra = {n: lattice.take(part.spectrum(f), own) for n, f in part.fields.items()}
+            part = Samples.of_spectra(spectra, lattice, y, part.t)
+        fields |= part.fields
+    return replace(part, fields=fields)
 
 
 def _scaled(reading: Reading, normal: str, file: File) -> tuple[Any, dict[str, Any], Any]:

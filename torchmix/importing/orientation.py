@@ -1,19 +1,20 @@
 """What a file leaves to be inferred: which axis meets the walls, and the order of equal axes."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import permutations
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
+from torchmix.grid.samples import COMPONENTS, Samples
 from torchmix.importing import declared, layout, periods, units
 from torchmix.importing.axes import Reading, Vector, letters
 from torchmix.importing.components import VELOCITY, Kind, find, missing
 from torchmix.importing.contents import COMPONENT, Contents, Unclear, warn
 from torchmix.importing.opening import File, is_ours
-from torchmix.importing.signal import Signal
 from torchmix.support.errors import InputError
 
 Built = TypeVar("Built")
@@ -23,7 +24,7 @@ _FAR = 4  # the ratio of misfits that tells two readings apart
 _EXACT = 1e-4  # a misfit that differences in y explain
 
 
-def upright(vector: Vector, kind: Kind, file: File) -> tuple[layout.Field, str]:
+def upright(vector: Vector, kind: Kind, file: File) -> tuple[Samples, str]:
     """A velocity or a force in the channel's directions, and the file's wall-normal axis."""
     grid = vector["x"].grid
     normal, order, deep = "y" if "y" in grid else "z", "xyz", {"y", "z"} <= grid.keys()
@@ -38,30 +39,28 @@ def upright(vector: Vector, kind: Kind, file: File) -> tuple[layout.Field, str]:
     )
     if deep and (absent := set("xyz") - set(vector)):
         raise missing(file.contents, kind.letters[absent.pop()], kind)
-    if _points_down(field, normal, kind, file.contents):
-        field.spectra[1] *= -1
-    return field, normal
+    along_channel = dict(zip(kind.families[0], field.fields.values(), strict=False))
+    return _upwards(replace(field, fields=along_channel), normal, kind, file.contents), normal
 
 
-def _points_down(field: layout.Field, normal: str, kind: Kind, contents: Contents) -> bool:
-    """Whether the wall-normal component is positive downwards.
+def _upwards(field: Samples, normal: str, kind: Kind, contents: Contents) -> Samples:
+    """The vector with its wall-normal component positive upwards.
 
     Beside a depth, models differ. Unless the file says, a velocity's divergence decides.
     """
-    names = find(contents, kind)
+    names, vertical = find(contents, kind), kind.letters["y"]
     name = next(names[key] for key in (normal, layout.OTHER[normal], COMPONENT) if key in names)
     depth = any(array.positive == "down" and array.is_list_or_mesh for array in contents.values())
-    if contents[name].positive or not depth or not field.spectra[1].any():
-        return contents[name].positive == "down"
-    reverse = field._replace(spectra=field.spectra.clone())
-    reverse.spectra[1] *= -1
+    reverse = replace(field, fields=field.fields | {vertical: -field.fields[vertical]})
+    if contents[name].positive or not depth or not field.fields[vertical].any():
+        return reverse if contents[name].positive == "down" else field
     down = kind is VELOCITY and _FAR * divergence(reverse) < divergence(field)
     warn(
         f"has a vertical axis that points down, and {name} is taken as positive "
         f"{'down, which is far nearer to divergence-free' if down else 'up'}. To say so, or "
         f"otherwise, give {name} the attribute positive=up or positive=down."
     )
-    return down
+    return reverse if down else field
 
 
 def _walls_end_z(vector: Vector, file: File, sealed: bool) -> bool:
@@ -100,9 +99,9 @@ def _mean_square(values: Any) -> Any:
     return np.nansum(np.square(values)) / np.isfinite(values).sum()
 
 
-def divergence(field: layout.Field | Signal) -> float:
-    """The mean square of the divergence, over that of its terms."""
-    (u, v, *w), lattice, gaps = field.spectra, field.lattice, field.y.diff()[:, None]
+def divergence(field: Samples, names: Sequence[str] = COMPONENTS) -> float:
+    """The mean square of the divergence of the vector `names`, over that of its terms."""
+    (u, v, *w), lattice, gaps = field.spectra(names), field.lattice, field.y.diff()[:, None]
     along = [1j * k * part for k, part in zip((lattice.kx, lattice.kz), (u, *w), strict=False)]
     terms = [v.diff(dim=-2) / gaps, *((a[..., 1:, :] + a[..., :-1, :]) / 2 for a in along)]
     weighted = torch.stack(terms) * gaps.sqrt()

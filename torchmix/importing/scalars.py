@@ -6,15 +6,15 @@ A scalar s becomes rho by the linear map that takes `init_density` to `density` 
 
 import math
 import warnings
+from dataclasses import replace
 
 import torch
 
-from torchmix.grid.interpolation import interpolate
+from torchmix.grid.samples import Samples
 from torchmix.importing import axes, holes, layout, naming
 from torchmix.importing.axes import Reading
 from torchmix.importing.components import FORCE, VELOCITY
 from torchmix.importing.contents import ANY_WALL, Array, is_coordinate, leaf, named, slug, warn
-from torchmix.importing.layout import Field
 from torchmix.importing.opening import File, is_ours
 from torchmix.physics import WALLS
 from torchmix.support import checks, isolation
@@ -54,7 +54,7 @@ def held(file: File) -> list[str]:
     return [name for name, array in file.contents.items() if is_scalar(name, array)]
 
 
-def density(along: Reading, normal: str, file: File) -> tuple[Field | None, tuple[str, ...]]:
+def density(along: Reading, normal: str, file: File) -> tuple[Samples | None, tuple[str, ...]]:
     """The rho that goes with the reading `along` of u, and the warnings for whoever uses it.
 
     It never warns or fails itself, since the velocity may be all that is wanted.
@@ -90,13 +90,13 @@ def _candidates(scalars: list[str], file: File) -> list[str]:
     return [name for name in (_DEPARTURE, "rho") if name in found][:1] or found
 
 
-def _on_channel(name: str, along: Reading, normal: str, file: File) -> Field:
+def _on_channel(name: str, along: Reading, normal: str, file: File) -> Samples:
     scalar = axes.beside(file.contents, name, along)
     scalar = axes.at_time(scalar, file.source.snapshot if scalar.times > 1 else None)
     return layout.on_channel({name: holes.shared(scalar, along)}, normal, file)
 
 
-def _converted(field: Field, name: str, file: File) -> Field:
+def _converted(field: Samples, name: str, file: File) -> Samples:
     """The scalar `name` as rho. It is refused if neither the keys nor its name give its scale."""
     physics, given, label = file.physics, file.source.init_density, file.label(name)
     if name == "rho" and is_ours(file.contents) and not (given or file.source.init_with):
@@ -112,12 +112,12 @@ def _converted(field: Field, name: str, file: File) -> Field:
             f"has {label} pushing the fluid the wrong way at ri={physics.numbers.ri:g}: check "
             "init_density=[bottom,top], and the sign of ri."
         )
-    spectra = slope * field.spectra
+    lattice, offset = field.lattice, walls[0] - slope * given[0]
     if name == _DEPARTURE:
-        spectra += physics.density_on(field.lattice, field.y).detach()
-    else:
-        spectra[..., 0] += walls[0] - slope * given[0]
-    return field._replace(spectra=spectra)
+        offset = lattice.samples(
+            physics.density_on(lattice, field.y).detach()[0], lattice.points(2)
+        )
+    return replace(field, fields={"rho": slope * field.fields[name] + offset})
 
 
 def _keeps_buoyancy(label: str, slope: float, file: File) -> bool:
@@ -129,15 +129,16 @@ def _keeps_buoyancy(label: str, slope: float, file: File) -> bool:
 
 
 def _inferred_wall_values(
-    field: Field, name: str, walls: list[float], profile: list[float], file: File
+    field: Samples, name: str, walls: list[float], profile: list[float], file: File
 ) -> list[float]:
     """The stand-in for `init_density`: the file's values at fixed walls, or `walls` unchanged.
 
     `walls` and `profile` are the values of `density` at the two walls and at the rows of `field`.
     """
     label, drop = file.label(name), walls[0] - walls[1]
-    rows = torch.cat([interpolate(field.spectra[0], field.y, WALLS), field.spectra[0]])
-    means, ripples = rows[:, 0].real.tolist(), (2**0.5 * rows[:, 1:].norm(dim=1)).tolist()
+    rows = torch.cat([part.fields[name] for part in (field.at_heights(WALLS), field)], -2)
+    rows = rows.movedim(-2, 0).flatten(1)
+    means, ripples = rows.mean(1).tolist(), rows.std(1, correction=0).tolist()
     step, size = means[0] - means[1], max(means) - min(means) + max(ripples)
     fits = max(abs(means[n] - walls[n]) for n in (0, 1)) <= _SAME * abs(drop)
     if fits and _keeps_buoyancy(label, 1, file):

@@ -1,94 +1,176 @@
-"""A velocity field as plain samples."""
+"""The velocity in a file, as a perturbation in the channel's units, and the density beside it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
-from torchmix.processes import exchange, team
-from torchmix.support import isolation
-from torchmix.support.display import brief_repr
+from torchmix.grid.samples import COMPONENTS, Samples
+from torchmix.importing import (
+    axes,
+    components,
+    divided,
+    holes,
+    layout,
+    naming,
+    opening,
+    orientation,
+    scalars,
+    units,
+)
+from torchmix.importing.axes import Reading, Vector
+from torchmix.importing.components import VELOCITY
+from torchmix.importing.contents import COMPONENT, Contents, Unclear, warn
+from torchmix.importing.opening import File
+from torchmix.importing.source import Source
+from torchmix.physics import WALLS, Physics
+from torchmix.support.errors import InputError
+
+Built = tuple[Samples, str, Reading]  # a velocity, its file's wall-normal axis, and its u there
 
 
-@isolation.eager_members
-@dataclass(frozen=True)
-class Velocity:
-    """`u` and `v`, of shape (len(y), len(x)), at ascending `y` and uniform x in [0, lx).
+def read(source: Source, physics: Physics, scalars_wanted: bool = True) -> list[Samples]:
+    """The perturbation velocity in a file, and any density. Square 2D arrays have two readings.
 
-    In 3D there is `w` too, and the shape is (len(z), len(y), len(x)), at uniform z in [0, lz).
-    `rho` is the density that a file holds beside them, at the same points. `scalars` names every
-    scalar field of that file. `rho_remarks` are warnings for whoever uses `rho`, with the file as
-    their subject: its holes, its conversion, or why a scalar is not used.
-    If there are `planes`, a team has divided those along z. Each process then has only its own,
-    and its own modes of the `lattice`; and all must ask together for a spectrum or the energy.
+    The `remarks` say how the density was found; or, unless `scalars_wanted`, that scalars are lost.
+    In a team, each process gets only its part of a 3D field.
     """
+    path, keys = Path(str(source.init)).expanduser(), vars(source) | {"init": None}
+    plain = all(value is None for value in keys.values())
+    if plain and (own := divided.read(path, physics.lx, physics.lz)):
+        fields, held = [own], own.scalars
+    else:
+        with opening.opened(source, "initial", physics) as file:
+            fields = [_completed(*reading, file).divided() for reading in _readings(file)]
+            held = list(map(file.label, scalars.held(file)))
+    if scalars_wanted:
+        return fields
+    remark = (
+        f"holds {', '.join(held)}, but control=initial takes only its velocity. To start from a "
+        "scalar too, give the file as base_state=, or pass control=state. To ignore scalars, pass "
+        "'init_names={rho:none}'."
+    )
+    return [replace(field, remarks=(remark,) if held else ()) for field in fields]
 
-    lx: float
-    y: Tensor
-    u: Tensor
-    v: Tensor
-    w: Tensor | None = None
-    lz: float | None = None
-    rho: Tensor | None = None
-    rho_remarks: tuple[str, ...] = ()
-    planes: int | None = None
-    scalars: tuple[str, ...] = ()
 
-    __repr__ = brief_repr
+def _readings(file: File) -> list[Built]:
+    """The file's velocity on the channel, for each order of its axes that is left in doubt."""
 
-    @property
-    def _parts(self) -> list[Tensor]:
-        return [self.u, self.v, *(() if self.w is None else (self.w,))]
+    def readings(contents: Contents) -> list[Vector]:
+        vectors = components.vectors(contents, VELOCITY, file.physics.lz is not None)
+        vectors = [holes.marked(vector, file) for vector in vectors]
+        return _at_time(vectors, contents, file.source.snapshot)
 
-    @property
-    def components(self) -> Tensor:
-        return torch.stack(self._parts)
+    def build(vector: Vector) -> Built:
+        return *orientation.upright(vector, VELOCITY, file), vector["x"]
 
-    @property
-    def lattice(self) -> Lattice:
-        lattice = Lattice.of(self.u, (self.lx, self.lz))
-        if not self.planes:
-            return lattice
-        return replace(
-            lattice, counts=(lattice.counts[0], (self.planes + 1) // 2), share=team.share()
+    def misfit(built: Built) -> float:
+        return orientation.divergence(built[0])
+
+    vectors, names = readings(file.contents), components.find(file.contents, VELOCITY)
+    units.check(file, names.values())
+    if len(vectors[0]["x"].grid) == 3 or opening.is_ours(file.contents):
+        virtue = "is far nearer to divergence-free"
+        built = [orientation.best(vectors, build, misfit, virtue, file)]
+    else:
+        built = [build(vector) for vector in vectors]
+    if (whole := names.get(COMPONENT)) and min(map(misfit, built)) > orientation.SOLENOIDAL:
+        orientation.check_components(
+            file.contents, whole, lambda c: min(misfit(build(v)) for v in readings(c))
         )
+    return built
 
-    @property
-    def x(self) -> Tensor:
-        return self.lattice.axes((self.u.shape[-1], 1))[0]
 
-    @property
-    def z(self) -> Tensor | None:
-        return self.lattice.axes((1, self.planes or len(self.u)))[1] if self.lz else None
+def _at_time(vectors: list[Vector], contents: Contents, snapshot: int | None) -> list[Vector]:
+    u = vectors[0]["x"]
+    if snapshot is None and u.times > 1:
+        # A third component is only kept in a 3D channel, where the third axis may well be z.
+        unnamed = not any(array.axes for array in contents.values())
+        if (
+            len(vectors[0]) == len(u.grid) == 3
+            and unnamed
+            and not axes.lists_times(contents, u.times)
+        ):
+            raise Unclear(
+                f"its arrays have an axis of {u.times} points with no coordinate: save it as z, or "
+                "if it is time, pass snapshot=.",
+                **naming.likely(contents, (), "z") or {"z": "NAME"},
+            )
+        warn(f"holds {u.times} times, and the last is used: choose with snapshot=.")
+    return [{d: axes.at_time(part, snapshot) for d, part in parts.items()} for parts in vectors]
 
-    @property
-    def energy(self) -> float:
-        """The mean of the squared components over 2, by the trapezoidal rule."""
-        rows = sum((part.square().mean(-1) for part in self._parts), torch.zeros(()))
-        planes = torch.trapezoid(rows, self.y)
-        return float(team.mean(planes) if self.planes else planes.mean()) / 4
 
-    def spectrum(self, part: Tensor) -> Tensor:
-        """Of `u`, `v`, `w` or `rho`, on `lattice`."""
-        if self.planes:
-            part = exchange.to_columns(part.mT, self.planes).mT  # every plane, and its own rows
-        return self.lattice.spectrum(part, len(self.y))
+def _completed(field: Samples, normal: str, along: Reading, file: File) -> Samples:
+    """A velocity as a perturbation that reaches the walls, with the file's density beside it."""
+    field = _with_walls(_perturbation(field, file), file.physics.walls == "free_slip")
+    density, remarks = scalars.density(along, normal, file)
+    if density and len(density.y) > len(field.y) + 1:  # its rows will serve, so they need the walls
+        inner = density.y[density.y.abs() < 1 - 1e-6]
+        density = density.at_heights(torch.cat([WALLS[:1], inner, WALLS[1:]]))
+    field = layout.on_one_grid([field, density]) if density else field
+    if field.lz and len(along.grid) < 3:  # a 2D file, for a 3D channel
+        field = field.mapped(lambda values: values[0], z=None, lengths=(field.lx, 0.0))
+    return replace(field, remarks=remarks)
 
-    def spectra(self) -> Tensor:
-        """Those of the components."""
-        return torch.stack(list(map(self.spectrum, self._parts)))
 
-    def profile(self, y: Tensor) -> Tensor:
-        """The field as a `Profile` on `lattice`, in a batch of one."""
-        return interpolate(self.spectra(), self.y, y)[:, None]
+def _perturbation(field: Samples, file: File) -> Samples:
+    """A velocity in the channel's units, less the base flow if `subtract_base` says so."""
+    base, subtract_base = file.physics.velocity(field.y), file.source.subtract_base
+    if speed := file.source.init_speed:
+        field = field.mapped(lambda values: values / speed)
+    mean = field.u.mean(-1).reshape(-1, len(field.y)).mean(0)
+    share = torch.trapezoid(mean * base, field.y) / torch.trapezoid(base**2, field.y)
+    if subtract_base is None and share > 0.6 and not opening.is_ours(file.contents):
+        raise InputError(
+            f"u seems to include the base flow (its mean is {share:.2f} U), and torchmix takes the "
+            "perturbation. Pass subtract_base=true to remove U, or subtract_base=false to keep it."
+        )
+    if not subtract_base:
+        return field
+    if opening.is_ours(file.contents):
+        warn("is a run's own file, which has no base flow, but subtract_base=true removes U.")
+    return replace(field, fields=field.fields | {"u": field.u - base[:, None]})
 
-    def divided(self) -> "Velocity":
-        """This process's part of it, if it is in a team and the field is worth dividing."""
-        if self.planes or self.w is None or not 1 < team.size() <= min(self.u.shape[:2]):
-            return self
-        own = exchange.own(len(self.u))
-        parts = {name: getattr(self, name) for name in (*"uvw", "rho")}
-        parts = {name: x[own].clone() for name, x in parts.items() if x is not None}
-        return replace(self, planes=len(self.u), **parts)
+
+def _with_walls(field: Samples, slip: bool) -> Samples:
+    """Add the walls if the samples stop short of them: plain extrapolation amplifies noise."""
+    y, fields = field.y, {}
+    below, above = int(y[0] + 1 > 0.3 * (y[1] - y[0])), int(1 - y[-1] > 0.3 * (y[-1] - y[-2]))
+    for name, values in field.fields.items():
+        bottom, top = (_without_shear(values, y, wall) * (slip and name != "v") for wall in (-1, 1))
+        fields[name] = torch.cat([bottom] * below + [values] + [top] * above, -2)
+    return replace(field, fields=fields, y=torch.cat([-y.new_ones(below), y, y.new_ones(above)]))
+
+
+def _without_shear(values: Tensor, y: Tensor, wall: int) -> Tensor:
+    """The row at y = `wall` of a cubic through the nearest three rows, with no slope there."""
+    distances, rows = (y - wall).abs().topk(3, largest=False)
+    weights = torch.linalg.inv((distances[:, None] / distances[-1]) ** torch.tensor([0, 2, 3]))[:1]
+    return weights @ values[..., rows, :]
+
+
+class _Handover(type):  # HANDOVER: for problem.py and tests/schemes/test_resolution.py
+    def __instancecheck__(cls, value: Any) -> bool:
+        return isinstance(value, Samples)
+
+    def __call__(cls, lx: float, y: Tensor, u: Tensor, v: Tensor, rho: Any) -> Any:
+        x = torch.arange(u.shape[-1], dtype=y.dtype) * lx / u.shape[-1]
+        return Samples({"u": u, "v": v} | ({} if rho is None else {"rho": rho}), y=y, x=x)
+
+
+class _Velocity(metaclass=_Handover):  # HANDOVER: becomes `class Velocity:`
+    """What a released pickle calls the fields of a `base_state`. They load as `Samples`."""
+
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        fields = {name: old[name] for name in (*COMPONENTS, "rho") if old.get(name) is not None}
+        u, lx, lz, planes = old["u"], old["lx"], old.get("lz"), old.get("planes")
+        x, z = Lattice.of(u, (lx, lz)).axes((u.shape[-1], planes or len(u)))
+        grid = {"z": z if lz else None, "y": old["y"], "x": x, "lengths": (lx, lz or 0.0)}
+        vars(self).update(grid, fields=fields, planes=planes)
+        object.__setattr__(self, "__class__", Samples)
+
+
+Velocity: Any = _Velocity  # HANDOVER

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from torchmix.grid.samples import Samples
 from torchmix.plots.style import COLOURS, TITLE, Scale, known, panels, show
-from torchmix.schemes.snapshots import Snapshots
 from torchmix.storage.arrays import Series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def at_walls(forcing: Snapshots) -> str:
+def at_walls(forcing: Samples) -> str:
     """What it sets at the walls, in a word; '' for a force."""
     return {"u": "speed", "rho": "heating"}.get(next(iter(forcing.fields)), "")
 
 
-def figure(forcing: Snapshots, series: Series, lx: float) -> Figure:
+def figure(forcing: Samples, series: Series, lx: float) -> Figure:
     """Each wall's values, or each component of a force at the height where it is strongest."""
     where = "" if forcing.z is None else ", $z=0$"
     fields = forcing.side(lx).fields

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from torchmix.grid.samples import Samples
 from torchmix.plots import style
 from torchmix.plots.forcing import at_walls
 from torchmix.plots.style import VORTICITY_MAP, Scale
 from torchmix.plots.surface import SURFACE_MAP, Surface
 from torchmix.processes import team
-from torchmix.schemes.snapshots import Snapshots
 from torchmix.storage.atomic import replacing
 
 _FRAMES_PER_SECOND, _DPI = 10, 100
@@ -95,11 +95,11 @@ def _with_surface(frame: Any, brightness: Any) -> None:
 
 
 def _render(
-    snapshots: Snapshots,
+    snapshots: Samples,
     lx: float,
-    forcing: Snapshots | None,
+    forcing: Samples | None,
     ri: float = 0,
-    idle: Snapshots | None = None,
+    idle: Samples | None = None,
 ) -> Iterator[Image.Image]:
     """Each frame is the background with the fields and the clock pasted in, as palette indices.
 
@@ -148,11 +148,11 @@ def _render(
 @team.leading
 def write(
     folder: Path,
-    snapshots: Snapshots,
+    snapshots: Samples,
     lx: float,
-    forcing: Snapshots | None = None,
+    forcing: Samples | None = None,
     ri: float = 0,
-    idle: Snapshots | None = None,
+    idle: Samples | None = None,
 ) -> None:
     first, *rest = frames = list(_render(snapshots, lx, forcing, ri, idle))
     with replacing(folder / "movie.gif") as temporary:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from torchmix.grid.samples import Samples
 from torchmix.plots.style import COLOURS, field_pairs, known, panels
-from torchmix.schemes.snapshots import Picture, Snapshots
+from torchmix.schemes.snapshots import Picture
 from torchmix.storage.arrays import Series
 
 if TYPE_CHECKING:
@@ -22,12 +23,12 @@ CURVES = {
 Phases = Mapping[str, Any]  # has the times A, B and C, each a float or None
 
 
-def optimum(picture: Picture, snapshots: Snapshots, frame: int, lx: float, ri: float) -> Figure:
+def optimum(picture: Picture, snapshots: Samples, frame: int, lx: float, ri: float) -> Figure:
     """The control beside the density of one frame."""
     return field_pairs([("", picture, snapshots.fields["rho"][frame])], lx, snapshots.t[frame], ri)
 
 
-def stages(snapshots: Snapshots, labels: Sequence[str], lx: float, ri: float) -> Figure:
+def stages(snapshots: Samples, labels: Sequence[str], lx: float, ri: float) -> Figure:
     """The paper's figures 6 and 7."""
     title = r"vorticity $\omega/\omega_c$"
     pictures = (Picture(values, title=title) for values in snapshots.fields["vorticity"])

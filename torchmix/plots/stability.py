@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchmix.grid.samples import Samples
 from torchmix.plots.style import COLOURS, Scale, name_of_rho, panels, show
-from torchmix.schemes.snapshots import Snapshots
 from torchmix.storage.arrays import Series
 from torchmix.storage.sweep import Entry, grouped
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def figure(eigenvalues: Series, mode: Snapshots, ri: float) -> Figure:
+def figure(eigenvalues: Series, mode: Samples, ri: float) -> Figure:
     """Growth against wavenumber, the spectrum at the fastest one, and the leading mode."""
     result, ((curves, spectrum), pictures) = panels(2, 2, 5.2, 3.4)
     kx, kz, growth = (eigenvalues[name] for name in ("kx", "kz", "growth_rate"))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate, pad
 
-from torchmix.schemes.snapshots import Snapshots
+from torchmix.grid.samples import Samples
 
 SURFACE_MAP = "copper"
 _LEAN = 0.3, 0.55  # how far a unit of z moves a point right and up
@@ -22,7 +22,7 @@ _CUT = 0.25  # the brightness of the faces that the box cuts
 class Surface:
     """Draws the frames of `snapshots`, as large as fits in `room` (width, height) pixels."""
 
-    def __init__(self, snapshots: Snapshots, room: tuple[int, int]) -> None:
+    def __init__(self, snapshots: Samples, room: tuple[int, int]) -> None:
         self._rho = torch.from_numpy(snapshots.fields["rho"])
         self._level = float(self._rho[0].max() + self._rho[0].min()) / 2
         (lx, lz), (right, up) = snapshots.cell, _LEAN

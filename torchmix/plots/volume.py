@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchmix.grid.samples import Samples
 from torchmix.plots.style import (
     TITLE,
     Scale,
@@ -18,7 +19,6 @@ from torchmix.plots.style import (
     vorticity_limit,
 )
 from torchmix.plots.surface import SURFACE_MAP, Surface
-from torchmix.schemes.snapshots import Snapshots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _DECADES, _WORTH_SHOWING = 5, 1e-4  # of the energy's colours; the share that sets the axes
 
 
-def slices(shots: Snapshots, labels: Sequence[str], ri: float) -> Figure:
+def slices(shots: Samples, labels: Sequence[str], ri: float) -> Figure:
     """A row for each time, over one cell."""
     (lx, lz), fields, middle = shots.cell, shots.fields, len(shots.y) // 2
     x, y, z = ("$x$", 0, lx), ("$y$", -1, 1), ("$z$", 0, lz)
@@ -47,7 +47,7 @@ def slices(shots: Snapshots, labels: Sequence[str], ri: float) -> Figure:
     return figure
 
 
-def energy_by_wavevector(shots: Snapshots) -> tuple[Any, Any, Any]:
+def energy_by_wavevector(shots: Samples) -> tuple[Any, Any, Any]:
     """kx, kz, and the energy (t, kz, kx), with the signs of each wavenumber added together."""
     weights = np.convolve(np.diff(shots.y), [0.25, 0.25])[:, None]
     waves = [
@@ -64,7 +64,7 @@ def energy_by_wavevector(shots: Snapshots) -> tuple[Any, Any, Any]:
     return kx, kz, energy
 
 
-def spectra(shots: Snapshots, labels: Sequence[str]) -> Figure:
+def spectra(shots: Samples, labels: Sequence[str]) -> Figure:
     kx, kz, energy = energy_by_wavevector(shots)
     shares = energy / energy.sum((1, 2), keepdims=True).clip(1e-300)
     rows, columns = (n.max(initial=2) + 2 for n in np.nonzero(shares.max(0) > _WORTH_SHOWING))
@@ -80,7 +80,7 @@ def spectra(shots: Snapshots, labels: Sequence[str]) -> Figure:
     return figure
 
 
-def interfaces(shots: Snapshots, labels: Sequence[str]) -> Figure:
+def interfaces(shots: Samples, labels: Sequence[str]) -> Figure:
     """The dense fluid in one cell: x runs to the right, y up, and z into the page."""
     surface = Surface(shots, (440, 440))
     width, height = (pixels / 150 for pixels in surface.size)

@@ -1,7 +1,7 @@
-"""Fields on a uniform grid, for pictures and export."""
+"""From a scheme's states to `Samples`: exact ones for files, and snapshots for pictures."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,52 +10,57 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmix.grid.samples import COMPONENTS, Samples
 from torchmix.processes import team
 from torchmix.schemes.base import Scheme
 from torchmix.support import isolation
 from torchmix.support.display import brief_repr
 
-FIELDS = ("vorticity", "u", "v", "rho", "w")
 PICTURE_POINTS = 250_000
+_LARGE = 4e6  # coefficients in a file, beyond which it has fewer rows
 Slab = tuple[str, Any, NDArray[np.float32]]  # a field's name, an index, and the values there
+Snapshots = Samples  # HANDOVER
 
 
-@dataclass(frozen=True)
-class Snapshots:
-    """`fields[name]` has shape (len(t), len(y), len(x)), in the frame of the walls.
+def field_names(scheme: Scheme) -> tuple[str, ...]:
+    """The names of a scheme's fields: the components of the velocity, and then the scalars."""
+    return *COMPONENTS[: 2 + scheme.lattice.spanwise], "rho"
 
-    In 3D the shape is (len(t), len(z), len(y), len(x)), and x and z span one repeat of the field.
+
+def named_spectra(scheme: Scheme, state: Tensor, y: Tensor) -> dict[str, Tensor]:
+    """Each field of a state as a spectrum (batch, y, mode), in the order of `field_names`."""
+    u, v, rho, *w = scheme.spectra(state, y)
+    return dict(zip(field_names(scheme), (u, v, *w, rho), strict=True))
+
+
+def exported(scheme: Scheme, spectra: Callable[[Tensor], dict[str, Tensor]]) -> Samples:
+    """Fields over the whole channel, at heights from which polynomials recover them.
+
+    `spectra` gives each field at any heights, as (y, mode) on the scheme's lattice. The heights are
+    Chebyshev points, or for a uniform mesh, uniform ones that include the centres and faces of its
+    cells: such a field is not smooth, and no interpolant would find them.
     """
+    whole, rows = scheme.lattice.whole, max(257, 4 * scheme.setup.ny + 1)
+    rows = rows if rows * whole.size < _LARGE else 2 * scheme.setup.ny + 1
+    y = -torch.linspace(0, math.pi, rows, dtype=torch.float64).cos()
+    if torch.allclose(gaps := scheme.y.diff(), gaps[0]):
+        halves = 2 * len(scheme.y)
+        y = torch.linspace(-1, 1, halves * math.ceil((rows - 1) / halves) + 1, dtype=y.dtype)
+    own = whole.shared_as(scheme.lattice)
+    on_channel = {name: own.take(part, scheme.lattice) for name, part in spectra(y).items()}
+    return Samples.of_spectra(on_channel, own, y)
 
-    t: NDArray[np.float64]
-    x: NDArray[np.float64]
-    y: NDArray[np.float64]
-    fields: dict[str, NDArray[np.float32]]
-    z: NDArray[np.float64] | None = None
 
-    __repr__ = brief_repr
+def of_state(scheme: Scheme, state: Tensor, t: float) -> Samples:
+    """The `exported` fields of one flow at time `t`, in the frame of the walls."""
 
-    @classmethod
-    def joined(cls, parts: "list[Snapshots]") -> "Snapshots":
-        fields = {name: np.concatenate([p.fields[name] for p in parts]) for name in parts[0].fields}
-        return replace(parts[0], t=np.concatenate([part.t for part in parts]), fields=fields)
+    def spectra(y: Tensor) -> dict[str, Tensor]:
+        return {
+            name: scheme.at_rest(part[0], t).detach().cpu().to(torch.complex128)
+            for name, part in named_spectra(scheme, state.detach(), y).items()
+        }
 
-    def every(self, stride: int) -> "Snapshots":
-        fields = {name: values[::stride] for name, values in self.fields.items()}
-        return replace(self, t=self.t[::stride], fields=fields)
-
-    @property
-    def cell(self) -> tuple[float, float]:
-        """The lengths that x and z span."""
-        return len(self.x) * self.x[1], 0.0 if self.z is None else len(self.z) * self.z[1]
-
-    def side(self, lx: float) -> "Snapshots":
-        """The plane z = 0, along the whole channel."""
-        if self.z is None:
-            return self
-        repeats = round(lx / self.cell[0])
-        fields = {name: np.tile(values[:, 0], repeats) for name, values in self.fields.items()}
-        return Snapshots(self.t, np.arange(repeats * len(self.x)) * self.x[1], self.y, fields)
+    return exported(scheme, spectra)
 
 
 @dataclass(frozen=True)
@@ -84,16 +89,18 @@ def _collected(planes: Tensor) -> Tensor:
 
 @isolation.eager_members
 class Camera:
-    """With `most_points`, it thins its grid alike along each axis, and drops finer modes.
+    """Takes snapshots of states on a uniform grid, in the frame of the walls.
 
+    They hold the vorticity and the scheme's fields, or those among `names`. In 3D, x and z span one
+    cell. With `most_points`, the grid is thinned alike along each axis, and finer modes are cut.
     In a team only the first process gets the fields. The others get one blank plane.
     """
 
     def __init__(
-        self, scheme: Scheme, most_points: float = math.inf, names: Sequence[str] = FIELDS
+        self, scheme: Scheme, most_points: float = math.inf, names: Sequence[str] = ()
     ) -> None:
         self._scheme, lattice = scheme, scheme.lattice
-        self._names = [name for name in FIELDS[: 4 + lattice.spanwise] if name in names]
+        self._names = [n for n in ("vorticity", *field_names(scheme)) if n in names or not names]
         lattice = lattice if lattice.spanwise else lattice.whole
         along, across = lattice.points(3, 32) if lattice.spanwise else lattice.points(4, 64)
         half = max(32, 3 * scheme.setup.ny // 4)
@@ -110,22 +117,21 @@ class Camera:
         self.bytes = 4 * len(self._names) * along * across * len(self._y)  # of a frame
 
     def _spectra(self, state: Tensor) -> list[Tensor]:
-        spectra = [self._scheme.vorticity(state, self._y), *self._scheme.spectra(state, self._y)]
-        return [spectra[FIELDS.index(name)] for name in self._names]
+        spectra = named_spectra(self._scheme, state, self._y)
+        spectra["vorticity"] = self._scheme.vorticity(state, self._y)
+        return [spectra[name] for name in self._names]
 
     def _planes(self, t: float, spectra: Tensor) -> Tensor:
-        """Those that this process has."""
+        """The planes along z that this process owns, of spectra at time `t`."""
         at_rest = self._lattice.take(self._scheme.at_rest(spectra, t).cpu(), self._scheme.lattice)
         return self._lattice.planes(at_rest, self._points).float()
 
-    def blank(self, times: Sequence[float]) -> Snapshots:
-        """Its points at these times, with no fields."""
-        x, z = (axis.numpy() for axis in self._lattice.axes(self._points))
-        return Snapshots(
-            np.array(times), x, self._y.numpy(), {}, z if self._lattice.spanwise else None
-        )
+    def blank(self, times: Sequence[float]) -> Samples:
+        """The camera's grid at these times, with no fields."""
+        lattice = self._lattice.unshared
+        return Samples.of_spectra({}, lattice, self._y, times, self._points).as_snapshots()
 
-    def take(self, frames: Iterable[tuple[float, Tensor]], member: int = 0) -> Snapshots:
+    def take(self, frames: Iterable[tuple[float, Tensor]], member: int = 0) -> Samples:
         """Sample one member of each (t, state)."""
         times, samples, axis = [], [], self._scheme.batch_axis
         for t, state in frames:

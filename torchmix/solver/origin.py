@@ -12,16 +12,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmix.controls.samples import mean_square
 from torchmix.grid.interpolation import apply_in_y, interpolate
 from torchmix.grid.lattice import Lattice
-from torchmix.importing import orientation, velocities
-from torchmix.importing.layout import Field
+from torchmix.grid.samples import COMPONENTS, Samples
+from torchmix.importing import orientation, velocity
 from torchmix.importing.source import Source
-from torchmix.importing.velocity import Velocity
 from torchmix.physics import WALLS, Physics, Scales
 from torchmix.processes import team
 from torchmix.schemes.base import Scheme
+from torchmix.schemes.snapshots import named_spectra
 from torchmix.storage import arrays
 from torchmix.support.errors import InputError
 
@@ -41,7 +40,7 @@ class BaseState:
     """
 
     name: str
-    samples: Velocity = field(repr=False)
+    samples: Samples = field(repr=False)
 
     @classmethod
     def read(cls, source: Source, physics: Physics) -> "BaseState":
@@ -55,7 +54,7 @@ class BaseState:
         try:
             with warnings.catch_warnings(record=True) as said:
                 warnings.simplefilter("always")
-                fields = velocities.read(replace(source, init=str(path)), physics)
+                fields = velocity.read(replace(source, init=str(path)), physics)
         except InputError as error:
             raise InputError(str(error).replace("init=", "base_state=", 1)) from None
         for warning in said:
@@ -67,33 +66,25 @@ class BaseState:
                 "nearer to divergence-free: name them with init_names to be sure.",
                 stacklevel=2,
             )
-        best = (
-            min(
-                fields,
-                key=lambda v: orientation.divergence(Field(v.y, v.profile(v.y)[:, 0], v.lattice)),
-            )
-            if fields[1:]
-            else fields[0]
-        )
-        for remark in best.rho_remarks:
+        best = min(fields, key=orientation.divergence) if fields[1:] else fields[0]
+        for remark in best.remarks:
             warnings.warn(f"base_state={name} {remark}", stacklevel=2)
         return cls(name, best)
 
     @cached_property
-    def _spectra(self) -> list[Tensor]:
-        """Of the velocity, and of the density if there is one: (component, y, mode)."""
-        samples = self.samples
-        density = [] if samples.rho is None else [samples.spectrum(samples.rho)[None]]
-        return [samples.spectra(), *density]
+    def _parts(self) -> dict[str, Tensor]:
+        """The spectra (component, y, mode) of the "velocity", and of each scalar by its name."""
+        scalars = {name: self.samples.spectra([name]) for name in self.samples.scalars}
+        return {"velocity": self.samples.spectra()} | scalars
 
-    def _on(self, n: int, lattice: Lattice, y: Tensor) -> Tensor:
-        return interpolate(lattice.take(self._spectra[n], self.samples.lattice), self.samples.y, y)
+    def _on(self, part: str, lattice: Lattice, y: Tensor) -> Tensor:
+        return interpolate(lattice.take(self._parts[part], self.samples.lattice), self.samples.y, y)
 
     def velocity_on(self, lattice: Lattice, y: Tensor) -> Tensor:
-        return self._on(0, lattice, y)[:, None]
+        return self._on("velocity", lattice, y)[:, None]
 
     def density_on(self, lattice: Lattice, y: Tensor) -> Tensor | None:
-        return None if self.samples.rho is None else self._on(1, lattice, y)
+        return self._on("rho", lattice, y) if "rho" in self.samples.fields else None
 
     @cached_property
     def _powers(self) -> tuple[Tensor, Tensor]:
@@ -107,7 +98,7 @@ class BaseState:
             torch.eye(len(self.samples.y), dtype=y.dtype), self.samples.y, y
         )
         by_row, by_mode = [], []
-        for spectra in self._spectra:
+        for spectra in self._parts.values():
             power = torch.stack([apply_in_y(series, x).abs().square() for x in spectra]).sum(0)
             floor, power[0, 0] = 1e-20 * power[0, 0] + 1e-300, 0
             power /= lattice.total(power.sum() + floor)
@@ -141,9 +132,10 @@ class BaseState:
     @cached_property
     def unevenness(self) -> float:
         """The variance of its density along the walls, as a mean over its rows; 0 without one."""
-        y, lattice = self.samples.y, self.samples.lattice
-        waves = (pad(rho[..., 1:], (1, 0)) for rho in self._spectra[1:])
-        return sum(mean_square(x, torch.ones_like(y) / len(y), lattice) for x in waves)
+        if (rho := self._parts.get("rho")) is None:
+            return 0.0
+        y, waves = self.samples.y, pad(rho[..., 1:], (1, 0))
+        return self.samples.lattice.mean_square(waves, torch.ones_like(y) / len(y))
 
     def check_fits(self, physics: Physics) -> None:
         lx, lz = self.samples.lx, self.samples.lz
@@ -158,25 +150,22 @@ class BaseState:
         """Say how far `state`, which was made from it, is from it."""
         lattice, weights = self.samples.lattice, pad(scheme.weights, (0, 2))
         y = torch.cat([scheme.y, WALLS])
-        u, v, rho, *w = lattice.take(
-            scheme.spectra(state, y)[:, 0].cpu().to(torch.complex128), scheme.lattice
-        )
-        kept = torch.stack([u, v, *w][: len(self._spectra[0])]), rho[None]
+        kept = named_spectra(scheme, state, y)
         physics, points = scheme.physics, lattice.points(2)
-        for n, (what, size) in enumerate(
-            [("velocity", "energy"), ("density", "variance")][: len(self._spectra)]
-        ):
-            given = self._on(n, lattice, y)
-            missed = given - kept[n]
-            given[..., 0] -= n * (given[..., 0] * weights).sum()
-            lost, whole = (mean_square(x, weights, lattice) for x in (missed, given))
+        for part, spectra in self._parts.items():
+            scalar, given = part != "velocity", self._on(part, lattice, y)
+            what, size = ("density" if part == "rho" else part), "variance" if scalar else "energy"
+            own = torch.cat([kept[n] for n in ([part] if scalar else COMPONENTS[: len(spectra)])])
+            missed = given - lattice.take(own.cpu().to(torch.complex128), scheme.lattice)
+            given[..., 0] -= scalar * (given[..., 0] * weights).sum()
+            lost, whole = (lattice.mean_square(x, weights) for x in (missed, given))
             lost /= whole + 1e-20
-            held = physics.fixed if n else True  # otherwise the walls have no value to keep
+            held = physics.fixed if scalar else True  # otherwise the walls have no value to keep
             off, peak = (
                 _largest(lattice.planes(x, points), lattice) for x in (missed[:, -2:], given)
             )
             if lost > _LOST or held * off > _OFF_WALL * peak + 1e-6:
-                cause, remedy = self._cause_of_loss(n, physics, weights, y, lost)
+                cause, remedy = self._cause_of_loss(part, physics, weights, y, lost)
                 warnings.warn(
                     f"base_state={self.name} {cause}, so its {what} is projected. That removes "
                     f"{100 * min(lost, 1):.3g}% of its {size}"
@@ -186,15 +175,15 @@ class BaseState:
                 )
 
     def _cause_of_loss(
-        self, n: int, physics: Physics, weights: Tensor, y: Tensor, lost: float
+        self, part: str, physics: Physics, weights: Tensor, y: Tensor, lost: float
     ) -> tuple[str, str]:
-        """Why projection changes the velocity (n = 0) or the density (n = 1), and the remedy.
+        """Why projection changes a `part`, the velocity or a scalar, and the remedy.
 
         The grid is blamed only if the samples themselves meet the walls and are divergence-free.
         `y` ends with the two walls, and `lost` is the share of the mean square that is removed.
         """
         lattice = self.samples.lattice
-        given = self._on(n, lattice, y)
+        given = self._on(part, lattice, y)
 
         def largest(spectra: Tensor) -> float:
             return _largest(lattice.planes(spectra, lattice.points(2)), lattice)
@@ -204,20 +193,21 @@ class BaseState:
 
         finer = f"raise nx{', nz' * bool(physics.lz)} and ny, or leave them to their defaults"
         grid = "has finer detail than this grid holds", finer
-        if n:
+        if part != "velocity":
             walls = given[:, -2:].clone()
             walls[..., 0] -= physics.at_walls.detach() * (lattice.share[0] == 0)
             if physics.fixed and misses_walls(walls):
                 return "does not fit wall_density=fixed", "check density and init_density"
             return grid
-        slopes = (self._on(n, lattice, y + _STEP) - self._on(n, lattice, y - _STEP)) / (2 * _STEP)
+        above, below = (self._on(part, lattice, y + step) for step in (_STEP, -_STEP))
+        slopes = (above - below) / (2 * _STEP)
         slip = physics.walls == "free_slip"
         sheared = slip and largest(slopes[::2, -2:]) > 0.05 * largest(slopes) + 1e-6
         if sheared or misses_walls(given[1:2, -2:] if slip else given[:, -2:]):
             return f"does not fit walls={physics.walls}", "check the field, walls and subtract_base"
         along = [1j * k * x for k, x in zip((lattice.kx, lattice.kz), given[::2], strict=False)]
         terms = torch.stack([slopes[1], *along])
-        divergence, whole = (mean_square(x, weights, lattice) for x in (terms.sum(0), terms))
+        divergence, whole = (lattice.mean_square(x, weights) for x in (terms.sum(0), terms))
         if divergence > max(lost / 10, _LOST) * whole:
             return "is not divergence-free", "check its components, axes and units"
         return grid

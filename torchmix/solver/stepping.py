@@ -13,13 +13,12 @@ from torch import Tensor
 
 from torchmix.adjoint.monitor import STEP_LIMIT, Accuracy
 from torchmix.adjoint.sweeps import Span
-from torchmix.controls import samples
 from torchmix.controls.acting import Acting, Drive
 from torchmix.controls.timed import Timed
-from torchmix.importing.velocity import Velocity
+from torchmix.grid.samples import Samples
 from torchmix.objectives.flow import Flow, flows
 from torchmix.physics import Physics
-from torchmix.schemes import resolution
+from torchmix.schemes import resolution, snapshots
 from torchmix.schemes.base import Scheme, Setup
 from torchmix.solver.line import Line
 from torchmix.solver.solver import Solver, shared_scheme
@@ -84,17 +83,17 @@ class Stepped(Flow):
         parts = flow._state, flow.t, flow._numbers, flow._acts, flow._drift
         return _unpickled, (type(scheme), scheme.setup, scheme.physics, self._held(), *parts)
 
-    def samples(self) -> Velocity:
+    def samples(self) -> Samples:
         """Its velocity and density over the whole channel, without a gradient."""
         if len(self) > 1:
             raise InputError(f"This takes one flow, not a batch of {len(self)}: use flow[n].")
-        return samples.of_state(self._scheme, self._state, self.t)
+        return snapshots.of_state(self._scheme, self._state, self.t)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file, as final.npz is, for `base_state` or for another program."""
         if (file := Path(path).expanduser()).suffix != ".npz":
             raise InputError(f"{path} must end in .npz. To keep a Flow exactly, pickle it.")
-        arrays.write_velocity(file, self.samples())
+        arrays.write_samples(file, self.samples())
 
 
 @isolation.eager

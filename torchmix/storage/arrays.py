@@ -15,12 +15,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmix.grid.samples import AXES, Samples
 from torchmix.importing import divided
-from torchmix.importing.signal import Signal
 from torchmix.importing.source import Source
-from torchmix.importing.velocity import Velocity
 from torchmix.processes import team
-from torchmix.schemes.snapshots import Picture, Slab, Snapshots
+from torchmix.schemes.snapshots import Picture, Slab
 from torchmix.storage.atomic import replacing, write_csv
 from torchmix.support.errors import InputError
 from torchmix.support.extras import extra
@@ -64,15 +63,17 @@ def _write_npz(path: Path, **arrays: Any) -> None:
         np.savez(temporary, format_version=FORMAT_VERSION, **arrays)
 
 
-def write_velocity(path: Path, velocity: Velocity, **notes: Any) -> None:
-    parts = {name: getattr(velocity, name) for name in (*"xyzuvw", "rho")}
-    parts = {name: x for name, x in parts.items() if x is not None}
-    own = {name: parts.pop(name) for name in list(parts) if velocity.planes and name not in "xyz"}
-    whole = {name: x.numpy() for name, x in parts.items()} | notes
-    if velocity.planes:
-        _write_planes(path, whole, own, velocity.planes)
+def write_samples(path: Path, samples: Samples, **notes: Any) -> None:
+    """An .npz file with each coordinate and field, and each of the `notes`, under its name."""
+    whole = samples.coordinates | ({} if samples.planes else samples.fields)
+    whole = {name: np.asarray(values) for name, values in whole.items()} | notes
+    if samples.planes:
+        _write_planes(path, whole, samples.fields, samples.planes)
     else:
         _write_npz(path, **whole)
+
+
+write_velocity = write_samples  # HANDOVER
 
 
 def _write_planes(path: Path, whole: dict[str, Any], parts: dict[str, Tensor], planes: int) -> None:
@@ -93,17 +94,25 @@ def _write_planes(path: Path, whole: dict[str, Any], parts: dict[str, Tensor], p
                         file.writelines(plane.numpy().tobytes() for plane in part)
 
 
-def read_velocity(path: Path, lx: float, lz: float | None) -> Velocity:
-    """To the bit what `write_velocity` was given. In a team, each process gets its part."""
+def _on_grid(file: dict[str, Any]) -> Samples:
+    """The coordinates among a file's arrays, and the fields: the arrays that have their shape."""
+    grid = {axis: file[axis] for axis in AXES if axis in file}
+    shape = tuple(map(len, grid.values()))
+    return Samples({name: array for name, array in file.items() if array.shape == shape}, **grid)
+
+
+def read_velocity(path: Path, lx: float, lz: float | None) -> Samples:
+    """To the bit the flow that `write_samples` was given. In a team, each process gets its part."""
     if own := divided.read(path, lx, lz):
         return own
     try:
         file = read_snapshots(path)
-        y, u, v = (torch.from_numpy(file[name]) for name in "yuv")
+        flow = _on_grid({name: torch.from_numpy(a) for name, a in file.items() if a.ndim})
+        if not {"u", "v"} <= flow.fields.keys():
+            raise ValueError("it has no u and v on its grid")
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is missing or damaged ({error}): restore it.") from None
-    w, rho = (torch.from_numpy(file[name]) if name in file else None for name in ("w", "rho"))
-    return Velocity(lx, y, u, v, w, None if w is None else lz, rho).divided()
+    return replace(flow, lengths=(lx, (lz or 0.0) if "z" in file else 0.0)).divided()
 
 
 def write_weights(path: Path, module: torch.nn.Module) -> None:
@@ -132,31 +141,16 @@ def read_weights(path: Path, module: torch.nn.Module) -> None:
         ) from None
 
 
-@team.leading
-def write_forcing(path: Path, signal: Signal, names: tuple[str, ...]) -> None:
-    points = signal.lattice.points(2, 8)
-    values, (x, z) = signal.lattice.samples(signal.spectra, points), signal.lattice.axes(points)
-    if len(names) == 1:
-        arrays = dict(
-            zip((f"{names[0]}_bottom", f"{names[0]}_top"), values[0].unbind(-2), strict=True)
-        )
-    else:
-        arrays = {"y": signal.y, **dict(zip(names, values, strict=False))}
-    arrays |= {"t": signal.t, "x": x} | ({"z": z} if signal.lattice.spanwise else {})
-    _write_npz(path, **{name: array.numpy() for name, array in arrays.items()})
+def write_snapshots(path: Path, snapshots: Samples, control: Picture | None = None) -> None:
+    """Write the vorticity and the scalars, but not the velocity.
 
-
-def _grid(snapshots: Snapshots) -> dict[str, Any]:
-    """The coordinates, in the order of the fields' axes."""
-    return {axis: points for axis in "tzyx" if (points := getattr(snapshots, axis)) is not None}
-
-
-def write_snapshots(path: Path, snapshots: Snapshots, control: Picture | None = None) -> None:
-    """`control` is for the report of a sweep, where the first vorticity does not show it."""
-    shown: dict[str, Any] = {name: snapshots.fields[name] for name in ("rho", "vorticity")}
+    `control` is for the report of a sweep, where the first vorticity does not show it.
+    """
+    shown = {name: snapshots.fields[name] for name in snapshots.scalars}
+    notes: dict[str, Any] = {}
     for (values, legend), part in zip(_PARTS, control.parts if control else (), strict=False):
-        shown |= {values: part.values, legend: json.dumps([part.name, part.title, part.axis])}
-    _write_npz(path, **_grid(snapshots), **shown)
+        notes |= {values: part.values, legend: json.dumps([part.name, part.title, part.axis])}
+    write_samples(path, replace(snapshots, fields=shown), **notes)
 
 
 def read_snapshots(path: Path) -> dict[str, Any]:
@@ -168,8 +162,7 @@ def read_snapshots(path: Path) -> dict[str, Any]:
 def read_pair(path: Path, t: float, lx: float) -> tuple[Picture, Any]:
     """The control, and the density nearest to time `t`."""
     file = read_snapshots(path)
-    fields = {name: file[name] for name in ("rho", "vorticity")}
-    fields = Snapshots(file["t"], file["x"], file["y"], fields, file.get("z")).side(lx).fields
+    fields = _on_grid(file).side(lx).fields
     rho = fields["rho"][abs(file["t"] - t).argmin()]
     picture = None
     for values, legend in (names for names in _PARTS[::-1] if names[0] in file):
@@ -202,13 +195,13 @@ def check_netcdf() -> None:
 
 
 def write_netcdf(
-    path: Path, grid: Snapshots, slabs: Iterable[Slab], attributes: dict[str, Any]
+    path: Path, grid: Samples, slabs: Iterable[Slab], attributes: dict[str, Any]
 ) -> None:
     """The first process writes `slabs` as they come, at the points of `grid`."""
     if not team.leads():
         deque(slabs, 0)  # which sends them
         return
-    axes = _grid(grid)
+    axes = grid.coordinates
     dataset = extra("xarray", "netcdf", "netcdf=true").Dataset(
         # ParaView finds time by `axis`, but would take axes "X" and "Y" for longitude and latitude.
         coords=axes | {"t": ("t", grid.t, {"axis": "T"})},
@@ -219,7 +212,7 @@ def write_netcdf(
             for name, where, values in slabs:
                 if name not in dataset:
                     blank = np.empty([*map(len, axes.values())], values.dtype)
-                    dataset[name] = tuple(axes), blank, {"long_name": _MEANINGS[name]}
+                    dataset[name] = tuple(axes), blank, {"long_name": _MEANINGS.get(name, name)}
                 dataset[name].data[where] = values
             dataset.to_netcdf(temporary)
             return
@@ -228,5 +221,5 @@ def write_netcdf(
             for name, where, values in slabs:
                 if name not in file.variables:
                     new = file.createVariable(name, values.dtype, tuple(axes), fill_value=np.nan)
-                    new.long_name = _MEANINGS[name]
+                    new.long_name = _MEANINGS.get(name, name)
                 file[name][where] = values

@@ -1,0 +1,190 @@
+"""`Samples`: fields by name on one grid, as files, pictures and users' programs take them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmix.grid.interpolation import interpolate
+from torchmix.grid.lattice import Lattice
+from torchmix.processes import exchange, team
+from torchmix.support import isolation
+from torchmix.support.display import brief
+
+AXES = ("t", "z", "y", "x")  # in the order of every field's axes
+COMPONENTS = ("u", "v", "w")  # the names of a vector along x, y and z, unless others are given
+Values = Any  # a tensor, or in pictures a NumPy array
+
+
+@isolation.eager_members
+@dataclass(frozen=True, eq=False, repr=False)
+class Samples:
+    """Fields on the axes (t, z, y, x), less each axis whose coordinate is None.
+
+    `samples.u` is short for `samples.fields["u"]`. y ascends. x and z are uniform from 0 over one
+    period, without its end point. Files and `base_state` take float64 tensors, and snapshots for
+    pictures are NumPy arrays with float32 fields.
+
+    Attributes:
+        lengths: the periods along x and z, to the last bit. By default they follow from the points.
+        planes: the number of planes along z, if processes have divided them. Each then has only
+            its own planes and its own modes of `lattice`, and all must ask together for a spectrum
+            or the energy.
+        remarks: warnings about the file that the fields came from, which is their subject. They
+            wait here until the fields are used, since a file may be read in two ways.
+    """
+
+    fields: dict[str, Values]
+    _: KW_ONLY
+    t: Values = None
+    z: Values = None
+    y: Values = None
+    x: Values = None
+    lengths: tuple[float, float] | None = None
+    planes: int | None = None
+    remarks: tuple[str, ...] = ()
+
+    @classmethod
+    def of_spectra(
+        cls,
+        spectra: Mapping[str, Tensor],
+        lattice: Lattice,
+        y: Tensor,
+        t: Values = None,
+        points: tuple[int, int] | None = None,
+    ) -> "Samples":
+        """Spectra ([t], y, mode) at `points` along x and z of one cell: by default two a mode."""
+        points = points or lattice.points(2)
+        (x, z), (lx, lz), (along, across) = lattice.axes(points), lattice.lengths, lattice.repeats
+        return cls(
+            {name: lattice.planes(spectrum, points) for name, spectrum in spectra.items()},
+            t=t,
+            z=z if lattice.spanwise else None,
+            y=y,
+            x=x,
+            lengths=(lx / along, (lz or 0.0) / across),
+            planes=points[1] if lattice.share[1] > 1 else None,
+        )
+
+    def __getattr__(self, name: str) -> Values:
+        fields = vars(self).get("fields", {})  # it has none while it is unpickled
+        if name in fields or name in ("w", "rho"):  # released programs compare these with None
+            return fields.get(name)
+        raise AttributeError(f"These samples have no {name}: their fields are {', '.join(fields)}.")
+
+    def __repr__(self) -> str:
+        arrays = (f"{name}={brief(x)}" for name, x in (self.coordinates | self.fields).items())
+        return f"Samples({', '.join(arrays)})"
+
+    @property
+    def rho_remarks(self) -> tuple[str, ...]:
+        """The released name of `remarks`."""
+        return self.remarks
+
+    # The grid
+
+    @property
+    def coordinates(self) -> dict[str, Values]:
+        """The points of each axis that the fields have, in the order of those axes."""
+        return {axis: points for axis in AXES if (points := getattr(self, axis)) is not None}
+
+    @property
+    def cell(self) -> tuple[float, float]:
+        """The lengths that x and z span; 0 for an absent axis."""
+        lx, lz = (0.0 if p is None else float(len(p) * p[1]) for p in (self.x, self.z))
+        return self.lengths or (lx, lz)
+
+    @property
+    def lx(self) -> float:
+        return self.cell[0]
+
+    @property
+    def lz(self) -> float | None:
+        return self.cell[1] or None
+
+    @property
+    def lattice(self) -> Lattice:
+        """The Fourier modes that the samples hold, less the Nyquist ones, which have no phase."""
+        along, across = (1 if p is None else (len(p) + 1) // 2 for p in (self.x, self.z))
+        share = team.share() if self.planes else (0, 1)
+        return Lattice((self.lx, self.lz), (along, across), share=share)
+
+    # The same fields at other points
+
+    def mapped(self, change: Callable[[Values], Values], **attributes: Any) -> "Samples":
+        """The samples with `change` applied to each field, and with any new coordinates."""
+        fields = {name: change(values) for name, values in self.fields.items()}
+        return replace(self, fields=fields, **attributes)
+
+    def at_heights(self, y: Tensor) -> "Samples":
+        """The fields interpolated to the rows `y`."""
+        return self.mapped(lambda values: interpolate(values, self.y, y), y=y)
+
+    def divided(self) -> "Samples":
+        """This process's planes along z, if there are several processes and enough for each."""
+        if self.planes or self.z is None or not 1 < team.size() <= min(len(self.z), len(self.y)):
+            return self
+        own = exchange.own(len(self.z))
+        return self.mapped(lambda values: values[..., own, :, :].clone(), planes=len(self.z))
+
+    def as_snapshots(self) -> "Samples":
+        """The samples as NumPy arrays, with float32 fields."""
+        points = {axis: np.asarray(values) for axis, values in self.coordinates.items()}
+        return self.mapped(lambda values: np.asarray(values, np.float32), **points)
+
+    @classmethod
+    def joined(cls, parts: "list[Samples]") -> "Samples":
+        """Snapshots on one grid, one after another in time."""
+        fields = {name: np.concatenate([p.fields[name] for p in parts]) for name in parts[0].fields}
+        return replace(parts[0], t=np.concatenate([part.t for part in parts]), fields=fields)
+
+    def every(self, stride: int) -> "Samples":
+        """The fields at every `stride`-th time."""
+        return self.mapped(lambda values: values[::stride], t=self.t[::stride])
+
+    def side(self, lx: float) -> "Samples":
+        """The plane z = 0 of snapshots, repeated to fill a channel of length `lx`."""
+        if self.z is None:
+            return self
+        repeats = round(lx / self.lx)
+        x = np.arange(repeats * len(self.x)) * self.x[1]
+        return self.mapped(lambda f: np.tile(f[..., 0, :, :], repeats), x=x, z=None, lengths=None)
+
+    # Spectra, and the vector among the fields
+
+    def spectrum(self, part: Tensor) -> Tensor:
+        """The values of one field as a spectrum ([t], y, mode) on `lattice`."""
+        if self.planes:
+            part = exchange.to_columns(part.mT, self.planes).mT  # every plane, and its own rows
+        return self.lattice.spectrum(part, len(self.y))
+
+    def _among(self, names: Iterable[str]) -> list[Tensor]:
+        return [torch.as_tensor(self.fields[name]) for name in names if name in self.fields]
+
+    def spectra(self, names: Iterable[str] = COMPONENTS) -> Tensor:
+        """The spectra (field, [t], y, mode) of those of `names` that are among the fields."""
+        return torch.stack(list(map(self.spectrum, self._among(names))))
+
+    def profile(self, y: Tensor) -> Tensor:
+        """The spectra of the vector at the rows `y`, in a batch of one: a `Profile`."""
+        return interpolate(self.spectra(), self.y, y)[:, None]
+
+    @property
+    def components(self) -> Tensor:
+        """u, v and any w, stacked."""
+        return torch.stack(self._among(COMPONENTS))
+
+    @property
+    def scalars(self) -> list[str]:
+        """The names of the fields other than u, v and w."""
+        return [name for name in self.fields if name not in COMPONENTS]
+
+    @property
+    def energy(self) -> float:
+        """The mean of (u^2 + v^2 + w^2) / 2, by the trapezoidal rule in y."""
+        rows = sum((part.square().mean(-1) for part in self._among(COMPONENTS)), torch.zeros(()))
+        planes = torch.trapezoid(rows, torch.as_tensor(self.y))
+        return float(self.lattice.total(planes.sum())) / (self.planes or planes.numel()) / 4

@@ -15,7 +15,7 @@ from helpers import gradient, small
 import torchmix
 from torchmix.importing.source import Source
 from torchmix.objectives.potential import Potential
-from torchmix.processes import sharing, team, vectors
+from torchmix.processes import exchange, team, vectors
 from torchmix.storage import arrays
 
 LINUX = sys.platform == "linux"
@@ -138,7 +138,7 @@ if __name__ == "__main__":
     with team.joined():
         if team.size() == 3:  # as if each had a machine, so that they exchange by messages
             os.environ["LOCAL_WORLD_SIZE"] = "1"
-        assert (sharing.memory(8, "test") is not None) == (team.size() == 2 and LINUX)
+        assert (exchange.shared_memory(8, "test") is not None) == (team.size() == 2 and LINUX)
         if files := sys.argv[2:]:
             results = list(map(from_file, files))
         else:

@@ -11,7 +11,7 @@ from helpers import small, summary
 
 import torchmix
 from torchmix.adjoint.monitor import Accuracy
-from torchmix.dal.regrid import moved
+from torchmix.dal.ladder import moved
 
 BENARD = {"base_flow": "rest", "density": "linear", "wall_density": "fixed"}
 BILLOW = {"base_flow": "tanh", "shear_width": 0.1, "delta": 0.2, "ri": 0.01, "lx": 1.5, "k0": 1e-8}

@@ -14,7 +14,7 @@ import torch
 
 import torchmix
 from torchmix.adjoint.monitor import Accuracy
-from torchmix.dal.regrid import moved
+from torchmix.dal.ladder import moved
 from torchmix.solver.solver import Shortfall
 
 BENARD = {"base_flow": "rest", "density": "linear", "wall_density": "fixed"}

@@ -10,16 +10,15 @@ from torch import Tensor
 
 from torchmix.feedback.devices import Actuators, Sensors
 from torchmix.feedback.episodes import Episodes
-from torchmix.feedback.footprint import advancing_bytes
 from torchmix.feedback.starts import Starts
-from torchmix.feedback.training import UNSEEN
+from torchmix.feedback.training import UNSEEN, advancing_bytes
 from torchmix.importing.source import Source
 from torchmix.plots import style
 from torchmix.problem import KEYS, Problem
 from torchmix.schemes.snapshots import Camera
 from torchmix.solver.stepping import Stepped
 from torchmix.support import checks, isolation, memory
-from torchmix.support.errors import DivergenceError, InputError, UnknownKeyError
+from torchmix.support.errors import InputError, UnknownKeyError
 from torchmix.support.extras import extra
 
 if TYPE_CHECKING:
@@ -134,10 +133,8 @@ class _Game:
 
     def _so_far(self, flow: Stepped, integral: Tensor) -> Any:
         """J, if the episode ended at `flow`."""
-        cost = self.episodes.total(self._flows[0], flow, integral.to(flow._state.device))
-        if not cost.isfinite().all():
-            raise DivergenceError("objective is not finite, though the flow is.")
-        return cost.cpu().numpy()
+        integral = integral.to(flow._state.device)
+        return self.episodes.finite_total(self._flows[0], flow, integral).numpy()
 
     def _observed(self) -> Any:
         return self.episodes.read(self.flow).flatten(1).cpu().numpy().astype(np.float32)

@@ -12,7 +12,7 @@ from helpers import gradient, small
 
 import torchmix
 from torchmix.controls.searched import energy
-from torchmix.dal import audit, catalogue
+from torchmix.dal import catalogue
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder, Level
 from torchmix.dal.loop import Loop
@@ -123,7 +123,7 @@ def test_the_first_gradient_on_the_finest_grid_is_the_same_in_little_memory(monk
 
 def test_a_sketch_that_misleads_is_left(monkeypatch):
     problem = torchmix.Problem(wavenumber=4)  # whose filaments eight functions in y cannot hold
-    monkeypatch.setattr(audit, "_EVERY", 4)
+    monkeypatch.setattr("torchmix.dal.loop._AUDIT_EVERY", 4)
     for sketch, left in ((Spectral.sketch, False), (Coarsening(0.1, 0.1, 8), True)):
         monkeypatch.setattr(Spectral, "sketch", sketch)
         iterations = list(islice(Loop(problem, Options()).run(), 5))
@@ -218,7 +218,7 @@ def test_an_optimum_owes_nothing_to_an_unstable_step(monkeypatch):
 def test_a_descent_that_the_step_holds_back_gets_a_shorter_one(monkeypatch):
     problem = small(k0=0.05, horizon=4, re=300, pe=300)
     monkeypatch.setattr(problem.kind, "stable_step", staticmethod(lambda *_: 1 / 6))
-    monkeypatch.setattr("torchmix.dal.audit.needs_shorter_step", lambda *_: False)
+    monkeypatch.setattr("torchmix.dal.loop._needs_shorter_step", lambda *_: False)
     with pytest.warns(UserWarning, match="very near to the best so far"):
         result = torchmix.optimise(problem.replace(dt=None), tol=1e-3, max_iters=80)
     assert result.converged and result.problem.dt == 1 / 12

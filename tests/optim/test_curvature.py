@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torchmix.optim.curvature import lowest
+from torchmix.optim.sphere import lowest_curvature
 
 VALUES = torch.cat([torch.tensor([1.0, 1.0, 1.1, 1.5]), torch.linspace(2, 60, 296)]).double()
 GENERATOR = torch.Generator().manual_seed(0)
@@ -14,7 +14,7 @@ START = torch.randn(300, generator=GENERATOR, dtype=torch.float64)
 
 def at(n, **options):
     x = 3 * VECTORS[:, n]
-    return lowest(MATRIX.mv, x, MATRIX @ x, [START], **options)
+    return lowest_curvature(MATRIX.mv, x, MATRIX @ x, [START], **options)
 
 
 @pytest.mark.parametrize("n", [2, 3, 100, 299])
@@ -37,5 +37,5 @@ def test_a_preconditioner_saves_products():
 
 def test_a_small_space_is_exhausted():
     values, x = torch.tensor([1.0, 2, 4]), torch.tensor([0.0, 1, 0])
-    found = lowest(values.mul, x, values * x, [torch.ones(3)])
+    found = lowest_curvature(values.mul, x, values * x, [torch.ones(3)])
     assert (found.value, found.products) == (pytest.approx(-0.5), 2)

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from torchmix.cli import arguments
-from torchmix.processes import meeting, team
+from torchmix.processes import team
 
 WHOLE = {"WORLD_SIZE": "2", "RANK": "0", "LOCAL_RANK": "0", "MASTER_ADDR": "127.0.0.1"}
 WHOLE["MASTER_PORT"] = "29500"
@@ -53,7 +53,7 @@ def test_each_attempt_agrees_on_a_new_name():
     store, names = dist.HashStore(), []
     with ThreadPoolExecutor(3) as pool:
         for ranks in ((0, 1, 2), (2, 1, 0), (0, 2, 1)):
-            (name,) = set(pool.map(lambda n: meeting._attempt(store, n, 3, timedelta(0, 9)), ranks))
+            (name,) = set(pool.map(lambda n: team._attempt(store, n, 3, timedelta(0, 9)), ranks))
             names.append(name)
     assert len(set(names)) == 3
 
@@ -63,7 +63,7 @@ def test_nccl_is_asked_for_only_if_torch_has_it(monkeypatch, nccl):
     for name in ("is_available", "device_count", "set_device"):
         monkeypatch.setattr(torch.cuda, name, lambda *_: 1)
     monkeypatch.setattr(dist, "is_nccl_available", lambda: nccl)
-    assert ("nccl" in meeting._backend(0)) == nccl
+    assert ("nccl" in team._backend(0)) == nccl
 
 
 @pytest.mark.parametrize("flag", ["--local-rank", "--local_rank"])

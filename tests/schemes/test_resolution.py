@@ -9,6 +9,7 @@ import torch
 import torchmix
 from torchmix.adjoint.monitor import TAIL_LIMIT, Accuracy
 from torchmix.importing.velocity import Velocity
+from torchmix.schemes import resolution
 
 BENARD = {"wall_density": "fixed", "density": "linear", "base_flow": "rest", "dtype": "float32"}
 LONG = pytest.mark.slow
@@ -90,3 +91,10 @@ def test_moderate_convection_costs_less_than_the_papers_flow(lz):
         return math.prod(grid.sizes.values()) / grid.dt
 
     assert work(**BENARD, ra=8e4, pr=0.7) < work()
+
+
+def test_a_scaled_grid_is_rounded_up_and_keeps_its_least_sizes():
+    sizes, even = {"nx": 50, "ny": 21, "nz": 10}, resolution.per_axis((3, 2), 2, 2)
+    assert resolution.scaled(sizes, 0.5) == {"nx": 25, "ny": 11, "nz": 5}
+    assert resolution.scaled(sizes, 0.5, multiple=even, least=10) == {"nx": 30, "ny": 12, "nz": 10}
+    assert resolution.scaled({"nx": 8, "ny": 8}, {"nx": 2, "ny": 1}) == {"nx": 16, "ny": 8}

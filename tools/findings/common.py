@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 
 import torchmix
-from torchmix.dal import regrid
+from torchmix.dal import ladder
 from torchmix.plots import style
 from torchmix.storage.atomic import replacing
 
@@ -22,7 +22,7 @@ def runs(sweep):
 
 def finer(problem, factor):
     """With `factor` times the modes along each axis, and in float64 unless that is large."""
-    fine = regrid.finer(problem, factor)
+    fine = ladder.finer(problem, factor)
     large = math.prod(fine.grid.sizes.values()) / math.prod(problem.cell) > 1.5e5
     return fine.replace(dtype="float32" if large else "float64")
 
@@ -46,7 +46,7 @@ def remembered(path, compute):
 
 def refined(problem, control, factor=4 / 3):
     fine = finer(problem, factor)
-    return fine, fine.space.transfer(control[None], problem.space)[0]
+    return fine, ladder.moved(control, problem, fine)
 
 
 def confirmed(run):

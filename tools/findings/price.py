@@ -8,9 +8,9 @@ from common import publish, remembered, runs, table
 
 import torchmix
 from torchmix.dal.certificate import Certificate
+from torchmix.dal.ladder import moved
 from torchmix.dal.loop import Loop
 from torchmix.dal.options import Options
-from torchmix.dal.regrid import moved
 from torchmix.plots import style
 
 CONTROLS = {"initial": ("o-", "initial stir"), "wall": ("s--", "walls")}

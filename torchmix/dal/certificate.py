@@ -10,9 +10,8 @@ from torch import Tensor
 from torchmix.adjoint.sweeps import Observer
 from torchmix.dal.cap import Cap
 from torchmix.dal.descent import Descent
-from torchmix.dal.ladder import Ladder, Level
-from torchmix.optim import sphere
-from torchmix.optim.curvature import FLAT, Curvature, lowest
+from torchmix.dal.ladder import Ladder, Level, moved
+from torchmix.optim.sphere import FLAT, Curvature, lowest_curvature, rotate
 from torchmix.problem import Problem
 from torchmix.processes.vectors import dot, norm
 from torchmix.schemes.base import Smooth
@@ -110,8 +109,8 @@ class Certificate:
         ]
         starts = [space.noise(self.rounds)]
         if self.softest is not None:
-            starts.append(space.transfer(self.softest[None], ladder[Level(*self.level)].space))
-        return lowest(
+            starts.append(moved(self.softest, ladder[Level(*self.level)], problem))
+        return lowest_curvature(
             product,
             x,
             gradient.detach().flatten(),
@@ -128,7 +127,7 @@ def _step_off(cost: Callable[[Tensor], Tensor], descent: Descent, direction: Ten
     best, least, x = None, descent.cost, descent.optimiser.memory["x"]
     for side in (direction, -direction):
         for angle in _ANGLES:
-            trial = sphere.rotate(x, side, angle)[0].view_as(descent.control)
+            trial = rotate(x, side, angle)[0].view_as(descent.control)
             if (value := float(cost(trial[None]))) < least:
                 best, least = trial, value
             elif angle > 0.1 and not value < descent.cost:

@@ -1,7 +1,13 @@
-"""The problems that stand in for the user's on coarser grids and shorter cells."""
+"""The same problem, and the same control, on other grids.
+
+`finer` and `rougher` scale a problem's own grid. A `Ladder` holds the problems that stand in for
+the user's during a search, on coarser grids and shorter cells.
+"""
 
 import math
 from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from torchmix.adjoint.schedule import least_gb
 from torchmix.problem import Problem
@@ -12,7 +18,36 @@ from torchmix.support.errors import DivergenceError
 
 _WEAK = 3e-3  # a speed that float32 loses beside that of the base flow
 _LITTLE_GB = 0.1
+_ROUGH = 0.6  # the share of the modes along each axis that `rougher` keeps
+_FEWEST = 12, 16  # modes along the walls of a cell, and across: they hold a streak and its waves
+_WORTHWHILE = 0.4  # the largest share of the points at which a rougher grid pays
 SKETCH = -1
+
+
+def moved(control: Tensor, source: Problem, target: Problem) -> Tensor:
+    """A control of `source` as the nearest one of `target`, which may have any grid or cell."""
+    return target.space.transfer(control[None], source.space)[0]
+
+
+def _scaled(problem: Problem, factor: float) -> dict[str, int]:
+    """`factor` times the modes along each axis. It never goes down below the fewest."""
+    sizes, fewest = problem.grid.sizes, resolution.per_axis(problem.cell, *_FEWEST)
+    least = {key: min(size, fewest[key]) for key, size in sizes.items()}
+    even = resolution.per_axis(problem.cell, 2, 2)
+    return resolution.scaled(sizes, factor, multiple=even, least=least)
+
+
+def finer(problem: Problem, factor: float) -> Problem:
+    """The problem with `factor` times the modes along each axis, and a step to suit."""
+    return problem.replace(**_scaled(problem, factor), dt=1 / math.ceil(factor / problem.dt))
+
+
+def rougher(problem: Problem, **keys: Any) -> Problem | None:
+    """A much cheaper stand-in for a 3D problem, if it has one. `keys` change it further."""
+    sizes, own = _scaled(problem, _ROUGH), problem.grid.sizes
+    if "nz" not in own or math.prod(sizes.values()) > _WORTHWHILE * math.prod(own.values()):
+        return None
+    return problem.replace(**sizes, **keys)
 
 
 class Level(NamedTuple):

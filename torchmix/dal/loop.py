@@ -1,4 +1,9 @@
-"""The loop: batches of direct and adjoint solves that advance a plan's descents."""
+"""The loop: batches of direct and adjoint solves that advance a plan's descents.
+
+It also decides when a search must leave its time step, or the grid of its sketch. A descent can
+gain by exciting the step's own instability, short of a blow-up. It can also be held back by that
+instability, if the better controls are those that blow up.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,15 +13,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.adjoint.monitor import Accuracy
+from torchmix.adjoint.monitor import STEP_LIMIT, Accuracy
 from torchmix.adjoint.sweeps import Observer
 from torchmix.analysis.accuracy import TOO_LONG
 from torchmix.analysis.budgets import Budgets
-from torchmix.dal import audit, catalogue
+from torchmix.controls.searched import energy
+from torchmix.dal import catalogue
 from torchmix.dal.cap import Cap, within_cap
 from torchmix.dal.certificate import Certificate
 from torchmix.dal.descent import Descent
-from torchmix.dal.ladder import SKETCH, Ladder, Level
+from torchmix.dal.ladder import SKETCH, Ladder, Level, moved
 from torchmix.dal.options import Options
 from torchmix.dal.plans import Planner, Stage
 from torchmix.problem import Problem
@@ -27,6 +33,10 @@ from torchmix.support.errors import DivergenceError
 
 _SAMPLES = 20  # intervals of [0, T] over which an iteration's energy terms are averaged
 _SKETCH_TOL = 1e-4  # the next grid raises r far above it
+_AUDIT_EVERY = 20  # iterations between checks of a sketch on the next grid
+_SPURIOUS = 0.05  # the share of a sketch's gain in J that the next grid may dispute
+_NEAR = 0.05  # radians on the sphere, from the best control to one that blows up
+_COARSE_STEP_ERROR = 10  # how many times larger an error of the step may be on a coarse grid
 Frames = list[tuple[float, Tensor]]
 
 
@@ -78,6 +88,34 @@ def _watch(problem: Problem) -> tuple[Frames, Observer]:
     return frames, observe
 
 
+def _is_cornered(problem: Problem, descent: Descent, trial: Tensor) -> bool:
+    """Whether a trial whose flow blew up is so near to `descent` that the step bars its way."""
+    if not descent.started or problem.solver.retries <= 0:
+        return False
+    return energy(trial - descent.control) < _NEAR**2 * problem.space.energy
+
+
+def _needs_shorter_step(ladder: Ladder, descent: Descent, step_error: float) -> bool:
+    """Whether a descent's step errs by more than its grid allows, and may be halved."""
+    rung, retries = descent.level.rung, ladder[descent.level].solver.retries
+    allowed = STEP_LIMIT * (1 if rung == ladder.top else _COARSE_STEP_ERROR)
+    return rung != SKETCH and retries > 0 and step_error > allowed
+
+
+def _sketch_misleads(ladder: Ladder, sketch: Descent, history: list[dict[str, float]]) -> bool:
+    """True if J on the next finer grid differs by over 5% of the gain made on the sketch's grid.
+
+    That costs a solve, so it is measured only at the tenth iteration and at every twentieth.
+    """
+    if len(history) % _AUDIT_EVERY and len(history) != _AUDIT_EVERY // 2:
+        return False
+    rough, trusted = ladder[sketch.level], ladder[sketch.level._replace(rung=0)]
+    control = moved(sketch.control, rough, trusted)[None]
+    truer = float(trusted.evaluate(control, accuracy=Accuracy()).detach())
+    first, last = history[0]["J"], history[-1]["J"]
+    return not abs(truer - last) <= _SPURIOUS * abs(first - last)
+
+
 class Loop:
     """A search that can be saved at any iteration, and then resumed bit for bit."""
 
@@ -124,8 +162,8 @@ class Loop:
         """The best descent, evaluated on the user's problem. The search can still be resumed."""
         level = Level.on(self.ladder.problem.cell, self.ladder.top)
         leader = min([*self._descents, *self.found], key=lambda d: (d.level != level, d.cost))
-        moved = leader.moved(self.ladder, level, self.options.optimiser)
-        control = within_cap(self.ladder[level], moved.control)  # if the search stopped early
+        control = leader.moved(self.ladder, level, self.options.optimiser).control
+        control = within_cap(self.ladder[level], control)  # if the search stopped early
         if control is not leader.control or not leader.started:
             leader = Descent.start(
                 leader.origin, self.ladder, level, control, self.options.optimiser
@@ -223,27 +261,27 @@ class Loop:
                     raise error
                 self._shorten_step(level, error)
                 return [], trials
-        moved = []
+        accepted = []
         for n, descent in enumerate(group):
             stepping = descent.started
             if costs[n] <= self.enough < descent.cost and vectors.is_finite(gradients[n]):
                 descent.optimiser.restart(keep=("pairs",))
             if descent.optimiser.tell(costs[n], gradients[n]):
                 descent.iterations += stepping
-                moved.append(n)
+                accepted.append(n)
         lost = [n for n, error in enumerate(step_errors) if math.isinf(error)]
-        if any(audit.is_cornered(problem, group[n], batch[n]) for n in lost):
+        if any(_is_cornered(problem, group[n], batch[n]) for n in lost):
             error = DivergenceError("The flow blows up for controls very near to the best so far")
             self._shorten_step(level, error)
             return [], trials
-        return moved, trials
+        return accepted, trials
 
     def _advance(self, group: list[Descent], stage: Stage) -> Iteration | None:
-        moved, trials = self._evaluate(group)
+        accepted, trials = self._evaluate(group)
         self.gradients += len(group)
-        if not moved:
+        if not accepted:
             return None
-        member = min(moved, key=lambda n: group[n].cost)
+        member = min(accepted, key=lambda n: group[n].cost)
         leader, problem = group[member], self.ladder[group[0].level]
         if not vectors.is_zero(leader.control - trials.controls[member]):  # an earlier trial won
             member, trials = 0, self._solve(problem, leader.control[None])
@@ -256,9 +294,9 @@ class Loop:
             **self._mean_terms(problem, trials.frames, member),
         }
         self.history.append(values)
-        if leader.level.rung == SKETCH and audit.misleads(self.ladder, leader, self.history):
+        if leader.level.rung == SKETCH and _sketch_misleads(self.ladder, leader, self.history):
             self._leave_sketch()
-        elif audit.needs_shorter_step(self.ladder, leader, trials.step_errors[member]):
+        elif _needs_shorter_step(self.ladder, leader, trials.step_errors[member]):
             self._shorten_step(leader.level, DivergenceError(TOO_LONG))
         return Iteration(
             len(self.history) - 1,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmix.optim import SphereCG, SphereLBFGS
 from torchmix.optim.base import SphereOptimizer
-from torchmix.optim.stock import Stock
+from torchmix.optim.hook import Stock
 from torchmix.processes import vectors
 from torchmix.support import checks
 from torchmix.support.errors import UnknownKeyError

@@ -16,7 +16,7 @@ from torchmix.controls.searched import energy
 from torchmix.dal import certificate
 from torchmix.dal.catalogue import distinct
 from torchmix.dal.descent import Descent
-from torchmix.dal.ladder import Ladder, Level
+from torchmix.dal.ladder import Ladder, Level, moved
 from torchmix.dal.options import Options
 from torchmix.schemes.resolution import MIN_NX, Cell
 
@@ -159,8 +159,8 @@ class Planner:
 
     def _demote(self, descents: list[Descent], always: bool = False) -> list[Descent]:
         """Take a field to the coarsest grid, unless it is too fine for it, or nearly optimal."""
-        (descent,), source = descents, self._ladder.problem.space
-        coarse = self._ladder[Level.on(self._home, 0)].space.transfer(descent.control[None], source)
+        (descent,), ladder = descents, self._ladder
+        coarse = moved(descent.control, ladder.problem, ladder[Level.on(self._home, 0)])
         if (descent.residual < _NEARLY_OPTIMAL and not always) or energy(coarse) < self._energy / 2:
             return descents
         return [self._move(descent, self._home, 0)]

@@ -10,15 +10,18 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from torchmix.analysis.accuracy import accurately, finite_cost
 from torchmix.controls.searched import with_energy
 from torchmix.dal.descent import Descent
+from torchmix.dal.ladder import finer, moved, rougher
 from torchmix.dal.loop import Iteration, Loop
 from torchmix.dal.options import Options
-from torchmix.dal.regrid import cost_of, finer, moved, rougher
 from torchmix.dal.result import Result, conclude
 from torchmix.problem import Problem
 from torchmix.processes import vectors
@@ -68,6 +71,15 @@ class Trial:
     control: Tensor
     converged: bool = False
     curvature: float | None = None
+
+
+@torch.no_grad()
+def _cost_of(problem: Problem, control: Tensor) -> float:
+    """J, with a shorter step if need be; NaN if the flow blows up even so."""
+    try:
+        return float(accurately(problem, partial(finite_cost, control))[1])
+    except DivergenceError:
+        return math.nan
 
 
 class Threshold:
@@ -254,7 +266,7 @@ class Threshold:
     def run(self) -> Iterator[Iteration]:
         """Iterate until no search is needed or `max_iters` is reached."""
         if self.unstirred is None and not self.problem.objective.per_energy:
-            cost = cost_of(self.problem, self.problem.following(None)[1])
+            cost = _cost_of(self.problem, self.problem.following(None)[1])
             self.unstirred = cost if math.isfinite(cost) else None  # a ratio, say
         if self.scout and self._scouting:
             yield from self._send(self.scout)
@@ -390,7 +402,7 @@ class Threshold:
         """Its J, and the first factor in size that reaches: 1, 1.01, 1.02, 1.04, up to about 2."""
         values = []
         for factor in (1, *(WIDTH**2**n for n in range(7))):
-            values.append(cost_of(problem, control * factor ** (0.5 / self._root)))
+            values.append(_cost_of(problem, control * factor ** (0.5 / self._root)))
             if self.reaches(values[-1]):
                 return values[0], factor
         return values[0], None

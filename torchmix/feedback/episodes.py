@@ -111,6 +111,12 @@ class Episodes:
         """J, if the episode ended at `flow`, with this integral of the running cost."""
         return self._terms(flow.t).total(start._state, flow._state, integral)
 
+    def finite_total(self, start: Flow, flow: Flow, integral: Tensor) -> Tensor:
+        """`total`, on the CPU. It raises if any J is not finite."""
+        if not (costs := self.total(start, flow, integral)).isfinite().all():
+            raise DivergenceError("objective is not finite, though the flow is.")
+        return costs.cpu()
+
     @isolation.eager
     def step(
         self, flow: Stepped, action: Tensor | None, running: Cost | None = None
@@ -132,7 +138,4 @@ class Episodes:
             flow, part = self.step(flow, action, self.problem.objective.running)
             integral += part.cpu()
             observer(flow)
-        costs = self.total(start, flow, self.problem.scheme.cast(integral)).cpu().double()
-        if not costs.isfinite().all():
-            raise DivergenceError("objective is not finite, though the flow is.")
-        return costs
+        return self.finite_total(start, flow, self.problem.scheme.cast(integral)).double()

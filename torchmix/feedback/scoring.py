@@ -8,11 +8,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchmix.dal.regrid import finer
+from torchmix.dal.ladder import finer
 from torchmix.feedback.episodes import Episodes, Observer
-from torchmix.feedback.footprint import FINER
 from torchmix.feedback.starts import moved
-from torchmix.feedback.training import Feedback, Training
+from torchmix.feedback.training import FINER, Feedback, Training
 from torchmix.problem import Problem
 from torchmix.solver.unmapped import refuse_transforms
 from torchmix.support import checks, isolation

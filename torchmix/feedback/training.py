@@ -13,18 +13,20 @@ from torch import Tensor, nn
 
 from torchmix.feedback.devices import Actuators, Sensors
 from torchmix.feedback.episodes import Episodes
-from torchmix.feedback.footprint import check_memory
 from torchmix.feedback.policy import Shared
 from torchmix.feedback.starts import Starts
 from torchmix.objectives.flow import Flow
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
 from torchmix.solver.stepping import Acts, Stepped
-from torchmix.support import checks, machine
+from torchmix.support import checks, machine, memory
 from torchmix.support.errors import DivergenceError, InputError
 from torchmix.support.keys import Keys, key
 
 UNSEEN = 1024  # seeds below this give the starts that training never draws
+FINER = 4 / 3  # the factor by which scoring refines the grid, along each axis
+_STATES = 50  # that a time step holds at once, for each flow
+_WEIGHT_COPIES = 8  # the weights, their gradient, Adam's two means, and the kernel with its FFT
 _CLIP, _MEMORY = 2.0, 0.9  # a gradient is cut to this multiple of the recent ones, so averaged
 _FAINT = 1e-8  # a share of K
 _DENSITY, _SHEAR = 0.25, 4.0  # the usual size of rho, and of vorticity over speed
@@ -101,6 +103,42 @@ class Feedback(Lessons, Starts, Actuators, Sensors):
         return policy.to(problem.device, problem.dtype)
 
 
+def advancing_bytes(problem: Problem) -> int:
+    """About the memory that a time step holds at once for one flow."""
+    return _STATES * problem.kind.sizes(problem.setup).state
+
+
+def _check_memory(keys: Feedback, episodes: Episodes) -> None:
+    """Raise if the default policy, an update or the scoring cannot fit.
+
+    The estimates are low rather than high, so that a job that would fit is not refused.
+    """
+    problem, grid = episodes.problem, episodes.problem.grid.sizes
+    state, size = problem.kind.sizes(problem.setup).state, problem.dtype.itemsize
+    readings, actuators = math.prod(episodes.readings), math.prod(episodes.commands[1:])
+    counts = ["sensors", "actuators", *["sensors_z", "actuators_z"] * problem.lattice.spanwise]
+
+    def check(what: str, nbytes: float, *names: str) -> None:
+        values = {name: getattr(keys, name) for name in (*names, *counts)}
+        memory.check_fits(what, nbytes, values | grid)
+
+    width = keys.policy_width if keys.policy == "shared" else 0
+    inputs = episodes.readings[0] * math.prod(
+        map(max, episodes.readings[1:], episodes.commands[1:])
+    )
+    kernel = width * inputs * size
+    check("the policy", _WEIGHT_COPIES * kernel, "policy_width")
+    action = (3 * readings + 4 * width * actuators) * size  # what a policy holds for one flow
+    scored = advancing_bytes(problem) * FINER ** len(grid) + action
+    check("scoring", keys.test_starts * scored, "test_starts")
+    if keys.updates:
+        state *= keys.training_grid ** len(grid)
+        ending = min(keys.training_horizon or math.inf, problem.physics.horizon)
+        window = min(keys.window, ending / episodes.interval)
+        stored = window * (kernel + keys.batch * (2 * state + action))
+        check("an update", keys.batch * _STATES * state + stored, "batch", "window")
+
+
 def _on_training_grid(problem: Problem, share: float) -> Problem:
     """The problem with a `share` of its modes, and a step that grows as the stable one does."""
     if share == 1:
@@ -132,7 +170,7 @@ class Training:
     def __init__(self, problem: Problem, keys: Feedback, seed: int) -> None:
         self.keys, self._seed, self.episodes = keys, seed, keys.episodes(problem)
         keys.check_spin_up(self.episodes.problem)
-        check_memory(keys, self.episodes)
+        _check_memory(keys, self.episodes)
         self.policy = keys.new_policy(self.episodes, seed)
         self._length = self.episodes.training_length(keys.training_horizon)
         coarse = _on_training_grid(problem, keys.training_grid)

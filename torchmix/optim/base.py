@@ -11,9 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmix.optim import sphere
-from torchmix.optim.linesearch import LineSearch
-from torchmix.optim.noise import Noise
-from torchmix.processes.vectors import dot, is_finite, norm
+from torchmix.processes.vectors import is_finite, norm
 from torchmix.support import isolation
 
 
@@ -139,78 +137,3 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
     @abstractmethod
     def _judge(self, point: Tensor, cost: float, gradient: Tensor) -> bool:
         """Take the result at a trial. True if that gave a new accepted point."""
-
-
-class LineSearchOptimizer(SphereOptimizer):
-    """Searches along great circles. A method supplies `_direction`, `_learn` and `_forget`."""
-
-    flatness: float  # the share of the slope that a line search may leave
-
-    @abstractmethod
-    def _direction(self, x: Tensor, downhill: Tensor) -> tuple[Tensor, float] | None:
-        """A tangent and the first angle to try along it; None for steepest descent."""
-
-    @abstractmethod
-    def _learn(self, x: Tensor, gradient: Tensor, search: LineSearch) -> None:
-        """Take in a step to `x`, with its tangent `gradient`. `memory` still has the old point."""
-
-    @abstractmethod
-    def _forget(self) -> None:
-        """Drop what was learnt, so that the next direction is steepest descent."""
-
-    def _prepare(self) -> None:
-        memory = self.memory
-        x = memory["x"]
-        memory.setdefault("noise", vars(Noise()))
-        downhill = -sphere.tangent(x, memory["gradient"])
-        if self.residual <= (10 * torch.finfo(x.dtype).eps) ** 2:
-            memory["stalled"] = True
-            return
-        proposal = self._direction(x, downhill)
-        if proposal is not None and not dot(proposal[0], downhill) > 0:
-            self._forget()
-            proposal = None
-        direction, angle = proposal or (downhill, 0.5 * math.sqrt(self.residual))
-        slope = -dot(direction, downhill) * memory["radius"] / norm(direction)
-        search = LineSearch.begin(memory["cost"], slope, angle, self.flatness)
-        memory.update(direction=direction, steepest=proposal is None, search=vars(search))
-
-    def _trial(self) -> Tensor:
-        memory = self.memory
-        point, _ = sphere.rotate(memory["x"], memory["direction"], memory["search"]["angle"])
-        return point * (memory["radius"] / norm(point))
-
-    def _judge(self, point: Tensor, cost: float, gradient: Tensor) -> bool:
-        memory = self.memory
-        search, noise = LineSearch(**memory["search"]), Noise(**memory.get("noise", {}))
-        angle = search.angle
-        _, velocity = sphere.rotate(memory["x"], memory["direction"], angle)
-        slope = dot(sphere.tangent(point, gradient), velocity)  # less round-off
-        scale = max(abs(memory["cost"]), abs(dot(memory["x"], memory["gradient"])))
-        if noise.rises(search.start, (angle, cost, slope), scale, torch.finfo(point.dtype).eps):
-            memory["noise"] = vars(noise)
-            self._prepare()  # the earlier trials were misjudged
-            return False
-        verdict = search.tell(noise.smoothed(search.start, (angle, cost, slope)), slope)
-        if search.best[0] == angle:
-            memory.update(best_x=point, best_gradient=gradient, best_cost=cost)
-        memory["search"] = vars(search)
-        if verdict == "again":
-            return False
-        cost = memory.pop("best_cost", search.best[1])  # older checkpoints lack it
-        moved = search.best[0] > 0 and (search.flat or cost < noise.lowest_cost)
-        if not moved and "noise" not in memory:  # an older version's cost may differ from ours
-            self.restart(keep=("pairs",))
-            return False
-        if not moved:
-            memory["stalled"] = memory["steepest"]
-            self._forget()
-        else:
-            x, gradient = memory.pop("best_x"), memory.pop("best_gradient")
-            self._learn(x, sphere.tangent(x, gradient), search)
-            memory.update(x=x, gradient=gradient, cost=cost, angle=search.best[0])
-            noise.record(cost, self.residual)
-            memory.update(noise=vars(noise), stalled=noise.exhausted)
-        if not self.stalled:
-            self._prepare()
-        return moved

@@ -5,8 +5,7 @@ from collections.abc import Iterable
 from torch import Tensor
 
 from torchmix.optim import sphere
-from torchmix.optim.base import LineSearchOptimizer
-from torchmix.optim.linesearch import LineSearch
+from torchmix.optim.linesearch import LineSearch, LineSearchOptimizer
 from torchmix.processes.vectors import dot, norm
 
 

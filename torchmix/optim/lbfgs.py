@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchmix.optim import sphere
-from torchmix.optim.base import LineSearchOptimizer, SphereOptimizer
-from torchmix.optim.linesearch import LineSearch
+from torchmix.optim.base import SphereOptimizer
+from torchmix.optim.linesearch import LineSearch, LineSearchOptimizer
 from torchmix.processes.vectors import dot, dots, norm
 from torchmix.support import machine
 

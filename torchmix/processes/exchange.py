@@ -2,9 +2,16 @@
 
 For the transforms in y, each process has some Fourier modes and every row. For those along the
 walls, it has some rows and every mode. For sorting and for files, it has some points of every row.
-Each change from one to another is one all-to-all.
+Each change from one to another is one all-to-all. A team on one Linux machine may instead share
+memory, so that an exchange need copy nothing.
 """
 
+import mmap
+import os
+import uuid
+from collections.abc import Hashable
+from contextlib import ExitStack, suppress
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -59,3 +66,29 @@ def to_columns(values: Tensor, rows: int) -> Tensor:
     counts = _counts(values.shape[-1])
     parts = [pad(part, (0, counts[0] - part.shape[-1])) for part in values.split(counts, -1)]
     return swapped(torch.stack(parts), rows, False)[..., : counts[team.share()[0]]]
+
+
+@lru_cache(1)
+def shared_memory(size: int, use: Hashable) -> mmap.mmap | None:
+    """`size` bytes, at first zero, and the same again for the same `use`; or None in all processes.
+
+    All must ask together. It is a file with no name, so nothing is left if they are killed.
+    """
+    name, place, found = f"torchmix-{uuid.uuid4().hex}", "", None
+    together = team.neighbours() == team.size() and hasattr(os, "memfd_create")
+    with ExitStack() as stack:
+        if together and team.leads():
+            with suppress(OSError):
+                stack.callback(os.close, descriptor := os.memfd_create(name))
+                os.ftruncate(descriptor, size)
+                place = f"/proc/{os.getpid()}/fd/{descriptor}"
+        name, place = team.everyones((name, place))[0]
+        with suppress(OSError):  # in a container of its own, a process cannot see it
+            if together and name in os.readlink(place):
+                found = mmap.mmap(stack.enter_context(open(place, "r+b")).fileno(), size)
+        return found if all(team.everyones(found is not None)) else None
+
+
+def wait() -> None:
+    """Wait until every process has finished what it was writing to `shared_memory`."""
+    team.total(torch.zeros(1))

@@ -8,7 +8,7 @@ import xarray
 from fields import LX, PROBLEM, U, V, X, Y, check
 
 from torchmix import InputError
-from torchmix.importing import hdf5, readers, velocity
+from torchmix.importing import readers, velocity
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
 
@@ -81,7 +81,7 @@ def test_integers_are_decoded_as_netcdf4_decodes_them(tmp_path, kind):
             file[f"a{n}"].setncatts(attributes)
     with netCDF4.Dataset(path) as file:
         expected = {name: a[:].astype(float).filled(np.nan) for name, a in file.variables.items()}
-    for contents in (readers.read(path), hdf5.read(path)):
+    for contents in (readers.read(path), readers.read_hdf5(path)):
         for name, values in expected.items():
             np.testing.assert_array_equal(contents[name].values, values, name)
 

@@ -41,7 +41,7 @@ def forcing(control, t=T, x=X, y=Y, z=None):
 
 
 def read(path, control="wall", lx=LX, lz=None, **keys):
-    return forcings.read(Source(init=str(path), **keys), Physics(lx=lx, lz=lz), NAMES[control])
+    return forcings.read(Source(init=str(path), **keys), Physics(lx=lx, lz=lz), control)
 
 
 def spectra(signal):
@@ -182,7 +182,7 @@ def test_the_wrong_control_is_named(tmp_path, monkeypatch):
     opening.held(source := Source(init=str(path)))
     with monkeypatch.context() as patch:  # it is not read again
         patch.delattr(readers, "read")
-        check(forcings.read(source, problem.physics, ("u",)), WALLS.values())
+        check(forcings.read(source, problem.physics, "wall"), WALLS.values())
     np.savez(path := tmp_path / "forcing.npz", x=X, y=Y, u=np.ones((9, 8)), v=np.ones((9, 8)))
     with pytest.raises(InputError, match="an initial velocity, not a wall forcing"):
         problem.replace(control="wall").load_control(path)

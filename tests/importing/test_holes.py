@@ -6,7 +6,7 @@ from fields import CASE, FORMATS, LX, PROBLEM, U, V, X, Y, check, save
 from helpers import reference_velocity
 
 from torchmix import InputError
-from torchmix.importing import filling, forcings, velocity
+from torchmix.importing import forcings, holes, velocity
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
 
@@ -68,23 +68,23 @@ def test_a_quadratic_is_filled_exactly():
     exact = y[:, None] ** 2 + y[:, None] * y
     values = exact.copy()
     values[10:16, :5] = np.nan
-    np.testing.assert_allclose(filling.filled(values, [y, y]), exact, atol=1e-7)
+    np.testing.assert_allclose(holes.filled(values, [y, y]), exact, atol=1e-7)
 
 
 def test_noise_is_not_amplified():
     values = np.random.default_rng(0).standard_normal((40, 40))
     values[10:25, 10:25] = np.nan
-    assert filling.filled(values, [None, None])[10:25, 10:25].std() < 2
+    assert holes.filled(values, [None, None])[10:25, 10:25].std() < 2
 
 
 def test_a_forcing_with_one_mask_for_all_times(tmp_path):
     t, physics, names = np.array([0, 2, 1.0]), Physics(lx=LX), ("fx", "fy")
     path, signals = tmp_path / "a.npz", []
     np.savez(path, t=t, **GRID, fx=t[:, None, None] * U, fy=t[:, None, None] * V)
-    signals.append(forcings.read(Source(init=str(path)), physics, names).spectra(names))
+    signals.append(forcings.read(Source(init=str(path)), physics, "force").spectra(names))
     np.savez(path, **{n: a * ~BAD if "f" in n else a for n, a in np.load(path).items()}, mask=~BAD)
     with pytest.warns(UserWarning, match="at 36 of"):
-        signals.append(forcings.read(Source(init=str(path)), physics, names).spectra(names))
+        signals.append(forcings.read(Source(init=str(path)), physics, "force").spectra(names))
     assert (signals[1] - signals[0]).norm() < FILLED * signals[0].norm()
 
 

@@ -103,7 +103,7 @@ def test_every_other_scalar_is_named(tmp_path):
         assert "holds T, which is not used" in read(path)[1]
     np.savez(path, t=[0, 1], **GRID, fx=[U, U], fy=[V, V], T=[RHO, RHO])
     with pytest.warns(UserWarning, match="also holds T"):
-        forcings.read(Source(init=str(path)), Physics(lx=LX), ("fx", "fy"))
+        forcings.read(Source(init=str(path)), Physics(lx=LX), "force")
 
 
 @pytest.mark.parametrize("time", ["t", "T"])

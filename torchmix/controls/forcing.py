@@ -117,7 +117,7 @@ class Forcing(Timed, Control):
 
     @classmethod
     def read(cls, source: Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
-        forcing = forcings.read(source, physics, cls.names)
+        forcing = forcings.read(source, physics, cls.read_as)
         t, lattice, spectra = forcing.t, forcing.lattice, forcing.spectra(cls.names)
         squares = spectra.abs().square().sum(0).mean(1) * (1 + (lattice.k > 0))
         by_mode = torch.trapezoid(squares, t, dim=0)

@@ -15,6 +15,7 @@ from torchmix.controls.forcing import Forcing
 from torchmix.grid.interpolation import Profile
 from torchmix.grid.lattice import Lattice
 from torchmix.grid.samples import Samples
+from torchmix.importing.contents import wall_arrays
 from torchmix.physics import WALLS, Physics, Scales
 from torchmix.processes import team
 from torchmix.schemes.base import Scheme, Sliding, Walled
@@ -53,7 +54,7 @@ class AtWalls(Forcing):
 
     @property
     def arrays(self) -> tuple[str, ...]:
-        return f"{self.names[0]}_bottom", f"{self.names[0]}_top"
+        return tuple(wall_arrays(self.names[0]))
 
     @property
     def channels(self) -> int:

@@ -1,9 +1,13 @@
-"""What every reader returns: arrays by name, with named axes and coordinates of their own."""
+"""What every reader returns: a file's arrays by name, with their axes and coordinates.
+
+An array is read as its file declares: its packing, its fill values, the order of its axes and
+components, and which way is up.
+"""
 
 import re
 import warnings
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import Any
 
@@ -22,6 +26,10 @@ ANY_SIDE = f"({'|'.join(SIDES.values())})"
 ANY_WALL = f"({'|'.join(ON_WALLS.values())}){ANY_SIDE}"
 _SPACE = re.compile(r"n?([xyz])([cfghmtuvwq]|p1|_.+|[ᶜᶠᵃ]+)?")
 _TIME = re.compile(r"n?t|(\w+_)?times?(_\w+)?")
+_FILL = r"_?fill_?value|missing_?value|no_?data(_value)?"
+_AXES = r"axes|axis_order|dims|(_array_)?dimensions"
+_COMPONENTS = r"components?(_names|_order)?"
+_DECLARATION = f"{_FILL}|{_AXES}|{_COMPONENTS}"
 
 
 class Unclear(InputError):
@@ -79,6 +87,11 @@ Contents = dict[str, Array]  # a name inside a struct or group is "outer/name"
 def warn(message: str) -> None:
     """Say this of the file, which is the subject of the sentence."""
     warnings.warn(f"init {message}", stacklevel=2)
+
+
+def wall_arrays(field: str) -> list[str]:
+    """The names of the arrays that hold a field's values at the bottom wall and at the top."""
+    return [f"{field}_{side}" for side in SIDES]
 
 
 def leaf(name: str) -> str:
@@ -160,3 +173,143 @@ def real(contents: Contents, name: str) -> Any:
     if array.values.dtype.kind not in "fiub" or array.values.size == 0:
         raise InputError(f"{name} is empty or not real: save real values on the grid.")
     return np.asarray(array.values, np.float64)
+
+
+# What a file declares about an array
+
+
+def words(value: Any) -> list[str]:
+    """The names in a list of them, in "y, x", or in "yx". Numbers have none."""
+    items = [item for item in np.ravel(value)[:16].tolist() if isinstance(item, str | bytes)]
+    text = " ".join(i.decode("latin-1") if isinstance(i, bytes) else i for i in items).strip()
+    return list(text) if re.fullmatch("[tcxyzuvw]+", text.lower()) else re.findall(r"\w+", text)
+
+
+def component_order(labels: Any) -> str:
+    """As in "yx", for components that are labelled y, x, or v, u, or uy, ux; or else ""."""
+    ends = [re.fullmatch(r"(?:[uvf]|vel\w*)?_?([xyzuvw])", word.lower()) for word in words(labels)]
+    letters = "".join(end[1] for end in ends if end).translate(str.maketrans("uvw", "xyz"))
+    return letters if "x" in letters and len(set(letters)) == len(ends) > 1 else ""
+
+
+def decoded(name: str, array: Array, attributes: Any, of_file: Any = ()) -> Array:
+    """The array as its `attributes` say to read it. A field also follows those `of_file`."""
+    shared = [] if array.rank < 2 or is_coordinate(name, array) else named(of_file, _DECLARATION)
+    attributes = {key: of_file[key] for key in shared} | dict(attributes)
+
+    def stated(pattern: str) -> list[Any]:
+        return [attributes[key] for key in named(list(attributes), pattern)]
+
+    if array.values.dtype.kind not in "fiu":
+        return array
+    try:
+        values = _unpacked(array.values, attributes, stated(_FILL))
+    except (TypeError, ValueError) as error:
+        fault = InputError(f"the packing of {name} is not valid ({error}): save it unpacked.")
+        return replace(array, fault=fault)
+    unit = np.ravel(attributes.get("units", "")).tolist() or [""]
+    text = unit[0].decode("latin-1") if isinstance(unit[0], bytes) else str(unit[0])
+    array = replace(array, values=values, unit=text, positive=positive_direction(attributes))
+    if is_coordinate(name, array):
+        return array
+    for label, points in array.coordinates.items():
+        if order := component_order(points):
+            axes = tuple(COMPONENT if axis == label else axis for axis in array.axes)
+            own = array.coordinates | {COMPONENT: np.array(list(order))}
+            array = replace(array, axes=axes, coordinates=own)
+    for listed in map(words, stated(_AXES)):
+        new = with_orders(array, listed, "")
+        array = replace(
+            new, doubt=new.doubt or array.doubt or clash_of_axes(name, array.axes, new.axes)
+        )
+    for order in filter(None, map(component_order, stated(_COMPONENTS))):
+        old, doubt = component_order(array.coordinates.get(COMPONENT, ())), array.doubt
+        if old not in ("", order):
+            message = f"{name} declares its components both as {old} and as {order}."
+            doubt = Unclear(message, components=old)
+        array = replace(with_orders(array, "", order), doubt=doubt)
+    return array
+
+
+def clash_of_axes(name: str, first: Sequence[str], second: Sequence[str]) -> Unclear | None:
+    """The refusal of two declarations of an array's axes, if they disagree."""
+    pairs = zip(map(role, first), map(role, second), strict=False)
+    if all(a == b or "" in (a, b) for a, b in pairs):
+        return None
+    return Unclear(
+        f"{name} declares its axes both as ({', '.join(first)}) and as ({', '.join(second)}).",
+        axes="".join(role(axis)[:1] for axis in first),
+    )
+
+
+def with_orders(array: Array, axes: Sequence[str], components: str) -> Array:
+    """With these axes and components, if it has as many. Axes of length 1 may be left out."""
+    shape, own = array.values.shape, dict(array.coordinates)
+    labels = list(array.axes or [""] * len(shape))
+    long = [n for n, size in enumerate(shape) if size > 1]
+    places = list(range(len(shape))) if len(axes) == len(shape) else long
+    if axes and len(axes) == len(places):
+        by_role = {role(label): label for label in own}
+        for place, axis in zip(places, axes, strict=True):
+            axis = COMPONENT if axis.lower() in ("c", "components") else axis
+            if not role(labels[place]) and labels[place] in own:
+                own.setdefault(axis, own[labels[place]])
+            labels[place] = by_role.get(axis, axis)
+        array = replace(array, axes=tuple(labels), coordinates=own, doubt=None)
+    free = [n for n in long if shape[n] == len(components) and not role(labels[n])]
+    if components and len(long) > 2 and (free or COMPONENT in labels):
+        if COMPONENT not in labels and len(free) == 1:
+            labels[free[0]] = COMPONENT
+        own[COMPONENT] = np.array(list(components))
+        array = replace(array, axes=tuple(labels), coordinates=own, doubt=None)
+    return array
+
+
+def positive_direction(attributes: Mapping[str, Any]) -> str:
+    """The direction in which a vertical coordinate or component grows: "up", "down" or ""."""
+    stated, standard, long = (
+        " ".join(words(attributes.get(key, ""))).lower()
+        for key in ("positive", "standard_name", "long_name")
+    )
+    if stated in ("up", "down"):
+        return stated
+    found = re.search(r"\b(up|down)ward", f"{standard} {long}")
+    return "down" if standard == "depth" else found[1] if found else ""
+
+
+def _unpacked(stored: Any, attributes: Mapping[str, Any], fills: list[Any]) -> Any:
+    """The values that stored numbers stand for by the CF conventions, with NaN for no value."""
+    limits = ("valid_range", "valid_min", "valid_max")
+    if not fills and not {"scale_factor", "add_offset", "_Unsigned", *limits} & set(attributes):
+        return stored
+    kind = stored.dtype
+    unsigned = kind.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower()
+
+    def as_declared(numbers: Any) -> Any:
+        """Stored numbers, fill values or limits, of which `_Unsigned` wraps the negative ones."""
+        numbers = np.asarray(numbers, kind if kind.kind == "f" else float).astype(float)
+        return numbers + (numbers < 0) * 256.0**kind.itemsize if unsigned else numbers
+
+    if not fills and kind.kind == "i" and kind.itemsize > 1:
+        fills = [*default_fill(kind, attributes).values()]
+    numbers, absent = as_declared(stored), np.zeros(stored.shape, bool)
+    for fill in fills:
+        absent |= np.isin(numbers, as_declared(fill))
+    scale, offset, low, high = (
+        np.asarray(attributes.get(key, default), float).item()
+        for key, default in zip(
+            ("scale_factor", "add_offset", *limits[1:]), (1, 0, -np.inf, np.inf), strict=True
+        )
+    )
+    bounds, values = np.ravel(attributes.get("valid_range", (low, high))), numbers * scale + offset
+    floats = any(np.asarray(attributes.get(key, 0)).dtype.kind == "f" for key in limits)
+    unpacked = floats and kind.kind != "f"  # limits have the type of what they bound
+    bounded, (low, high) = (values, bounds) if unpacked else (numbers, as_declared(bounds))
+    return np.where(absent | (bounded < low) | (bounded > high), np.nan, values)
+
+
+def default_fill(kind: Any, attributes: Mapping[str, Any]) -> dict[str, int]:
+    """The `_FillValue` that NetCDF implies for integers, except for bytes that are not packed."""
+    if kind.kind not in "iu" or (kind.itemsize == 1 and "scale_factor" not in attributes):
+        return {}
+    return {"_FillValue": np.iinfo(kind).max if kind.kind == "u" else np.iinfo(kind).min + 1}

@@ -10,19 +10,8 @@ from torch.nn.functional import pad
 
 from torchmix.grid.interpolation import hermite
 from torchmix.grid.samples import Samples
-from torchmix.importing import (
-    axes,
-    components,
-    holes,
-    layout,
-    naming,
-    opening,
-    orientation,
-    scalars,
-    units,
-)
-from torchmix.importing.axes import Vector
-from torchmix.importing.components import FORCE
+from torchmix.importing import axes, holes, layout, naming, opening, orientation, scalars
+from torchmix.importing.axes import FORCE, Vector
 from torchmix.importing.contents import (
     ANY_WALL,
     ON_WALLS,
@@ -48,15 +37,16 @@ _AT_REST = 1e-3  # of its greatest size
 _AT_ZERO = 1e-7  # of its duration
 
 
-def read(source: Source, physics: Physics, names: tuple[str, ...]) -> Samples:
-    """A forcing at ascending times from 0: a force (fx, fy, [fz]), or what `names` the walls set.
+def read(source: Source, physics: Physics, control: str) -> Samples:
+    """The forcing of a `control`, "force" or one of `ON_WALLS`, at ascending times from 0.
 
-    The latter is one field, u or rho, with the two rows y = -1 and 1.
+    A force has the fields fx, fy and, in 3D, fz. Walls have one field, at y = -1 and 1.
     """
-    control = next((control for control in ON_WALLS if names == (ON_WALLS[control],)), "force")
     with opening.opened(source, control, physics) as file:
         _check_times(file.contents)
-        forcing = _from_zero(_force(file) if control == "force" else _walls(file, names[0]))
+        forcing = _from_zero(
+            _walls(file, ON_WALLS[control]) if control in ON_WALLS else _force(file)
+        )
         times = named(file.contents, TIMES)  # a lone T is the time, even as a mesh
         unused = [name for name in scalars.held(file) if [name] != times]
         if unused and len(named(file.contents, ANY_WALL)) != 1:  # else `_forced` has named them
@@ -77,8 +67,8 @@ def _check_times(contents: Contents) -> None:
 
 def _force(file: File) -> Samples:
     spanwise, names = file.physics.lz is not None, FORCE.families[0]
-    vectors = components.vectors(file.contents, FORCE, spanwise)
-    units.check(file, components.find(file.contents, FORCE).values())
+    vectors = axes.vectors(file.contents, FORCE, spanwise)
+    layout.check_units(file, axes.find_components(file.contents, FORCE).values())
 
     def build(vector: Vector) -> Samples:
         force, _ = orientation.upright(holes.marked(vector, file), FORCE, file)
@@ -94,7 +84,7 @@ def _force(file: File) -> Samples:
 def _walls(file: File, letter: str) -> Samples:
     walls = {f"{letter}_{side}": letter + ending for side, ending in SIDES.items()}
     names = _forced(file.contents, walls)
-    units.check(file, names.values())
+    layout.check_units(file, names.values())
     readings = [_wall_readings(file.contents, name, letter) for name in names.values()]
     choices = [dict(zip(names, parts, strict=True)) for parts in itertools.product(*readings)]
     vectors = [  # walls of one shape have their axes in one order

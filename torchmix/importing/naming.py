@@ -6,10 +6,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from torchmix.importing import declared
 from torchmix.importing.contents import (
     ON_WALLS,
-    SIDES,
     Contents,
     Unclear,
     is_coordinate,
@@ -18,11 +16,13 @@ from torchmix.importing.contents import (
     role,
     sizeable,
     slug,
+    wall_arrays,
+    with_orders,
 )
 from torchmix.support.errors import InputError
 
 Names = dict[str, str]  # by role
-_WALLS = [f"{letter}_{side}" for letter in ON_WALLS.values() for side in SIDES]
+_WALLS = [name for field in ON_WALLS.values() for name in wall_arrays(field)]
 _ARRAYS = (*"xyztuvw", "rho", "rho_departure", "fx", "fy", "fz", *_WALLS, "mask", "valid")
 _ORDERS = {"axes": "tczyx", "components": "xyz"}
 _ROLES = (*_ARRAYS, *_ORDERS)
@@ -146,7 +146,7 @@ def ordered(contents: Contents, names: Names) -> Contents:
     """With the orders that the user gives, in place of any that the file declares."""
     axes, parts = names.get("axes", ""), names.get("components", "")
     result = contents | {
-        name: declared.ordered(array, axes, parts)
+        name: with_orders(array, axes, parts)
         for name, array in contents.items()
         if not (is_coordinate(name, array) or array.aliases)  # a column's rows give its order
     }

@@ -1,16 +1,38 @@
-"""Opening the file of `init`, and seeing which control it holds."""
+"""Opening the file of `init`: the arrays that the keys select, and which control those hold.
+
+The keys may add a second file, rename arrays, and choose a trajectory. A depth becomes a height.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 from weakref import WeakKeyDictionary
 
-from torchmix.importing import assembly, components, divided, naming
-from torchmix.importing.contents import ANY_SIDE, ON_WALLS, SIDES, Contents, Unclear, named, warn
+import numpy as np
+
+from torchmix.importing import divided, naming, readers
+from torchmix.importing.axes import FORCE, VELOCITY, find_components
+from torchmix.importing.contents import (
+    ANY_SIDE,
+    ON_WALLS,
+    TIMES,
+    Array,
+    Contents,
+    Unclear,
+    is_coordinate,
+    named,
+    role,
+    sizeable,
+    time_lists,
+    wall_arrays,
+    warn,
+)
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
 from torchmix.support.errors import InputError
+from torchmix.support.formats import check_version
 
 _MEANINGS = {
     "initial": "an initial velocity",
@@ -19,6 +41,7 @@ _MEANINGS = {
     "force": "a body force",
 }
 _looked_at: WeakKeyDictionary[Source, Contents] = WeakKeyDictionary()  # by `held`, until `opened`
+_TRAJECTORIES = r"(n_?)?(traj(ector(y|ies))?|(ens(emble)?_?)?members?|ens(emble)?|reali[sz]ations?)"
 
 
 @dataclass(frozen=True)
@@ -47,10 +70,10 @@ def is_ours(contents: Contents) -> bool:
 
 def held(source: Source) -> str:
     """The control that it holds; "initial" if it holds none or cannot be read."""
-    if divided.applies(Path(str(source.init)).expanduser()):
+    if divided.applies(source.init_path):
         return "initial"
     try:
-        contents = _looked_at[source] = assembly.read(source)
+        contents = _looked_at[source] = _selected(source)
     except InputError:
         return "initial"
     return next(iter(_controls(contents)), "initial")
@@ -60,7 +83,7 @@ def held(source: Source) -> str:
 def opened(source: Source, control: str, physics: Physics) -> Iterator[File]:
     """The file, which should hold this control. An error in the block names it."""
     try:
-        contents = _looked_at.pop(source, None) or assembly.read(source)
+        contents = _looked_at.pop(source, None) or _selected(source)
         with naming.explained(contents, names := naming.parsed(source.init_names)):
             _check_holds(contents, control)
             yield File(contents, source, names, physics)
@@ -78,9 +101,9 @@ def _check_holds(contents: Contents, control: str) -> None:
     for other in [other for other in controls if other != control]:
         warn(f"also holds {_MEANINGS[other]}, which is not used.")
     if not controls and control != "initial":
-        parts, axes, wanted = ["fx", "fy"], "txy", components.FORCE.advice
+        parts, axes, wanted = ["fx", "fy"], "txy", FORCE.advice
         if control in ON_WALLS:
-            parts, axes = [f"{ON_WALLS[control]}_{side}" for side in SIDES], "tx"
+            parts, axes = wall_arrays(ON_WALLS[control]), "tx"
             wanted = f"t, x, {' and '.join(parts)}"
         raise Unclear(
             f"it holds {', '.join(contents)}, not {_MEANINGS[control]}: save {wanted}.",
@@ -96,14 +119,130 @@ def _check_holds(contents: Contents, control: str) -> None:
 def _controls(contents: Contents) -> list[str]:
     """Those that it has arrays for, the velocity first."""
     found = []
-    for control, kind in (("initial", components.VELOCITY), ("force", components.FORCE)):
+    for control, kind in (("initial", VELOCITY), ("force", FORCE)):
         with suppress(InputError):
-            if all(contents[name].rank > 1 for name in components.find(contents, kind).values()):
+            if all(contents[name].rank > 1 for name in find_components(contents, kind).values()):
                 found.append(control)
     begun = {control: named(contents, letter + ANY_SIDE) for control, letter in ON_WALLS.items()}
     found += [c for c, names in begun.items() if any(contents[n].values.size > 1 for n in names)]
     if found or named(contents, "u"):
         return found
     # A forcing with something missing, which its own reader can name
-    begun["force"] = named(contents, "|".join(map("|".join, components.FORCE.families)))
+    begun["force"] = named(contents, "|".join(map("|".join, FORCE.families)))
     return [control for control, names in begun.items() if names]
+
+
+# The arrays that the keys select
+
+
+def _selected(source: Source) -> Contents:
+    """The arrays of `init` and `init_with`, under the names and orders of `init_names`."""
+    names = naming.parsed(source.init_names)
+    contents = _one_file(str(source.init), names, source)
+    if source.init_with:
+        left = {what: name for what, name in names.items() if role(what) or what not in contents}
+        try:
+            contents = _joined(contents, _one_file(source.init_with, left, source))
+        except InputError as error:
+            raise InputError(f"init_with={source.init_with}: {error}") from None
+        found = {key for name, array in contents.items() for key in (name, *array.axes)}
+        naming.check_found(contents, names, found)
+    return naming.ordered(_one_trajectory(contents, source), names)
+
+
+def _one_file(name: str, names: naming.Names, source: Source) -> Contents:
+    if not (path := Path(name).expanduser()).is_file():
+        second = " Give a second file as init_with=." * ("," in name)
+        raise InputError(
+            f"{path} does not exist: give a velocity, a forcing or a finished run.{second}"
+        )
+    contents = readers.read(path, names, source)
+    if "format_version" in contents:
+        check_version(path, contents["format_version"].values.item(0))
+    return _depths_as_heights(contents, names, sum(source.init_height or (-1, 1)))
+
+
+def _depths_as_heights(contents: Contents, names: naming.Names, walls_sum: float) -> Contents:
+    """The contents with each coordinate that points down mirrored in the middle of the channel."""
+    for name, depth in list(contents.items()):
+        axis = role(name) or (role(depth.axes[0]) if len(depth.axes) == 1 else "")
+        if (
+            axis not in ("y", "z")
+            or depth.values.dtype.kind not in "fiu"
+            or not depth.is_list_or_mesh
+        ):
+            continue
+        undeclared = not depth.positive and named([names.get(name, name)], r"depth\w*")
+        if undeclared and not (depth.values < 0).any():
+            warn(f"has a depth as {axis}, which is taken to point down.")
+            depth = replace(depth, positive="down")
+        if depth.positive != "down":
+            continue
+        for key, array in contents.items():
+            own = {
+                label: walls_sum - points
+                for label, points in array.coordinates.items()
+                if role(label) == axis and np.isin(points, depth.values).all()
+            }
+            contents[key] = replace(array, coordinates=array.coordinates | own)
+        contents[name] = replace(depth, values=walls_sum - depth.values)
+    return contents
+
+
+def _joined(first: Contents, second: Contents) -> Contents:
+    """The first file's arrays, and those of the second that it lacks, each on its own grid."""
+    lists = {n: second[n] for n in sizeable(second) if is_coordinate(n, second[n])}
+    fields = {
+        name: replace(array, file_coordinates=lists)
+        for name, array in second.items()
+        if name not in lists and (array.values.size > 1 or array.fault)
+    }
+    if repeated := [name for name in fields if name in first]:
+        warn(f"holds {', '.join(repeated)} itself, so init_with is not used for them.")
+    ours, theirs = map(_times, (first, second))
+    if len(ours) and len(theirs) and (len(ours) != len(theirs) or not np.allclose(ours, theirs)):
+        warn("and init_with list different times: check that their fields belong together.")
+    roles = {role(name) for name, array in first.items() if is_coordinate(name, array)}
+    return fields | {n: a for n, a in lists.items() if role(n) not in roles} | first
+
+
+def _times(contents: Contents) -> Any:
+    """The distinct times that a file lists."""
+    names = [name for name in named(contents, TIMES) if is_coordinate(name, contents[name])]
+    lists = time_lists(contents, names)
+    return next((np.unique(times) for times in lists if times.dtype.kind in "fiu"), ())
+
+
+def _one_trajectory(contents: Contents, source: Source) -> Contents:
+    """One trajectory, along the axis that is labelled so; or, if the key is given, the first."""
+    index = source.init_trajectory
+    places = {
+        name: array.axes.index(labels[0])
+        for name, array in contents.items()
+        if (labels := named(array.axes, _TRAJECTORIES))
+    }
+    if index is None:
+        timed = any(role(key) == "t" for n, a in contents.items() for key in (n, *a.axes))
+        if not places or (source.snapshot is not None and not timed):  # `snapshot` then chooses
+            return contents
+    if not places:
+        size = max((a.values.shape for a in contents.values()), key=len, default=())[:1]
+        places = {
+            name: 0
+            for name, array in contents.items()
+            if array.values.ndim > 2
+            and array.values.shape[:1] == size
+            and not (role("".join(array.axes[:1])) or is_coordinate(name, array))
+        }
+    count = min((contents[name].values.shape[place] for name, place in places.items()), default=1)
+    if index is None and count > 1:
+        warn(f"holds {count} trajectories, and the last is used: choose with init_trajectory=.")
+    if index is not None and not -count <= index < count:
+        held = f"{count} trajectories, counted from 0" if count > 1 else "only one trajectory"
+        raise InputError(f"init_trajectory={index} is out of range: it holds {held}.")
+
+    def taken(array: Array, place: int) -> Array:
+        values = np.moveaxis(array.values, place, 0)[-1 if index is None else index, ...]
+        return replace(array, values=values, axes=array.axes[:place] + array.axes[place + 1 :])
+
+    return contents | {name: taken(contents[name], place) for name, place in places.items()}

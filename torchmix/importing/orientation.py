@@ -10,10 +10,24 @@ import numpy as np
 import torch
 
 from torchmix.grid.samples import COMPONENTS, Samples
-from torchmix.importing import declared, layout, periods, units
-from torchmix.importing.axes import Reading, Vector, letters
-from torchmix.importing.components import VELOCITY, Kind, find, missing
-from torchmix.importing.contents import COMPONENT, Contents, Unclear, warn
+from torchmix.importing import layout
+from torchmix.importing.axes import (
+    VELOCITY,
+    Kind,
+    Reading,
+    Vector,
+    find_components,
+    letters,
+    missing,
+)
+from torchmix.importing.contents import (
+    COMPONENT,
+    Contents,
+    Unclear,
+    component_order,
+    warn,
+    with_orders,
+)
 from torchmix.importing.opening import File, is_ours
 from torchmix.support.errors import InputError
 
@@ -48,7 +62,7 @@ def _upwards(field: Samples, normal: str, kind: Kind, contents: Contents) -> Sam
 
     Beside a depth, models differ. Unless the file says, a velocity's divergence decides.
     """
-    names, vertical = find(contents, kind), kind.letters["y"]
+    names, vertical = find_components(contents, kind), kind.letters["y"]
     name = next(names[key] for key in (normal, layout.OTHER[normal], COMPONENT) if key in names)
     depth = any(array.positive == "down" and array.is_list_or_mesh for array in contents.values())
     reverse = replace(field, fields=field.fields | {vertical: -field.fields[vertical]})
@@ -72,12 +86,12 @@ def _walls_end_z(vector: Vector, file: File, sealed: bool) -> bool:
         return len(leaks) == 2 and leaks[axis] > max(0.3, 5 * leaks[layout.OTHER[axis]])
 
     def fitness(axis: str) -> tuple[bool, ...]:
-        y = np.sort(units.heights(grid[axis], file))
+        y = np.sort(layout.heights(grid[axis], file))
         return (
-            units.spans(y[np.abs(y) < 1 + units.slack(y)]),
-            periods.uniform(grid[layout.OTHER[axis]]),
+            layout.spans(y[np.abs(y) < 1 + layout.slack(y)]),
+            layout.uniform(grid[layout.OTHER[axis]]),
             not leaky(axis),
-            units.spans(y),
+            layout.spans(y),
             abs(y[0] + y[-1]) < (y[1] - y[0]) / 4,
         )
 
@@ -148,11 +162,11 @@ def best(
 
 def check_components(contents: Contents, name: str, misfit: Callable[[Contents], float]) -> None:
     """Refuse unlabelled components if another order than x, y, z is far more like a flow."""
-    if declared.directions(contents[name].coordinates.get(COMPONENT, ())):
+    if component_order(contents[name].coordinates.get(COMPONENT, ())):
         return
     misfits = {}
     for order in map("".join, (*permutations("xy"), *permutations("xz"), *permutations("xyz"))):
-        array = declared.ordered(contents[name], "", order)
+        array = with_orders(contents[name], "", order)
         if (
             array is not contents[name]
             and (found := _trial(misfit, contents | {name: array})) < np.inf

@@ -12,8 +12,7 @@ import torch
 
 from torchmix.grid.samples import Samples
 from torchmix.importing import axes, holes, layout, naming
-from torchmix.importing.axes import Reading
-from torchmix.importing.components import FORCE, VELOCITY
+from torchmix.importing.axes import FORCE, VELOCITY, Reading
 from torchmix.importing.contents import ANY_WALL, Array, is_coordinate, leaf, named, slug, warn
 from torchmix.importing.opening import File, is_ours
 from torchmix.physics import WALLS

@@ -1,6 +1,7 @@
 """The keys that name a file, and say how to read it."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from torchmix.importing import naming
@@ -78,3 +79,8 @@ class Source(Keys):
         checks.whole(-(10**9), 10**9),
         "which of several trajectories in init, counted from 0; null: the last",
     )
+
+    @property
+    def init_path(self) -> Path:
+        """The file or folder that `init` names."""
+        return Path(str(self.init)).expanduser()

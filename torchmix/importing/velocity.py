@@ -1,7 +1,6 @@
 """The velocity in a file, as a perturbation in the channel's units, and the density beside it."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -9,20 +8,8 @@ from torch import Tensor
 
 from torchmix.grid.lattice import Lattice
 from torchmix.grid.samples import COMPONENTS, Samples
-from torchmix.importing import (
-    axes,
-    components,
-    divided,
-    holes,
-    layout,
-    naming,
-    opening,
-    orientation,
-    scalars,
-    units,
-)
-from torchmix.importing.axes import Reading, Vector
-from torchmix.importing.components import VELOCITY
+from torchmix.importing import axes, divided, holes, layout, naming, opening, orientation, scalars
+from torchmix.importing.axes import VELOCITY, Reading, Vector
 from torchmix.importing.contents import COMPONENT, Contents, Unclear, warn
 from torchmix.importing.opening import File
 from torchmix.importing.source import Source
@@ -38,7 +25,7 @@ def read(source: Source, physics: Physics, scalars_wanted: bool = True) -> list[
     The `remarks` say how the density was found; or, unless `scalars_wanted`, that scalars are lost.
     In a team, each process gets only its part of a 3D field.
     """
-    path, keys = Path(str(source.init)).expanduser(), vars(source) | {"init": None}
+    path, keys = source.init_path, vars(source) | {"init": None}
     plain = all(value is None for value in keys.values())
     if plain and (own := divided.read(path, physics.lx, physics.lz)):
         fields, held = [own], own.scalars
@@ -60,7 +47,7 @@ def _readings(file: File) -> list[Built]:
     """The file's velocity on the channel, for each order of its axes that is left in doubt."""
 
     def readings(contents: Contents) -> list[Vector]:
-        vectors = components.vectors(contents, VELOCITY, file.physics.lz is not None)
+        vectors = axes.vectors(contents, VELOCITY, file.physics.lz is not None)
         vectors = [holes.marked(vector, file) for vector in vectors]
         return _at_time(vectors, contents, file.source.snapshot)
 
@@ -70,8 +57,8 @@ def _readings(file: File) -> list[Built]:
     def misfit(built: Built) -> float:
         return orientation.divergence(built[0])
 
-    vectors, names = readings(file.contents), components.find(file.contents, VELOCITY)
-    units.check(file, names.values())
+    vectors, names = readings(file.contents), axes.find_components(file.contents, VELOCITY)
+    layout.check_units(file, names.values())
     if len(vectors[0]["x"].grid) == 3 or opening.is_ours(file.contents):
         virtue = "is far nearer to divergence-free"
         built = [orientation.best(vectors, build, misfit, virtue, file)]

@@ -5,7 +5,6 @@ import re
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -45,7 +44,7 @@ class BaseState:
     @classmethod
     def read(cls, source: Source, physics: Physics) -> "BaseState":
         """`source.init` is the file, or a run folder."""
-        name, path = str(source.init), Path(str(source.init)).expanduser()
+        name, path = str(source.init), source.init_path
         if path.is_dir() and not (path := path / arrays.FINAL).is_file():
             raise InputError(
                 f"base_state={name} has no {arrays.FINAL}: give a finished run. To write one for a "

@@ -42,7 +42,7 @@ _MEANINGS = {
 
 def located(source: Source) -> Source:
     """With the file of a run's control in place of its folder."""
-    if not (folder := Path(str(source.init)).expanduser()).is_dir():
+    if not (folder := source.init_path).is_dir():
         return source
     return replace(
         source, init=str(folder / (FORCING if (folder / FORCING).exists() else VELOCITY))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmix.optim import sphere
 from torchmix.optim.base import SphereOptimizer
 from torchmix.optim.linesearch import LineSearch, LineSearchOptimizer
-from torchmix.processes.vectors import dot, dots, norm
+from torchmix.processes.vectors import combined, dot, dots, norm
 from torchmix.support import machine
 
 _BLOCK = 25  # pairs in one tensor, so that a new pair does not copy them all
@@ -18,11 +18,6 @@ _BLOCK = 25  # pairs in one tensor, so that a new pair does not copy them all
 
 def _dots(blocks: Sequence[Tensor], columns: Tensor) -> Tensor:
     return dots(blocks, columns).cpu().double()
-
-
-def _mixed(weights: Tensor, blocks: Sequence[Tensor]) -> Tensor:
-    parts = weights.to(blocks[0]).split([len(block) for block in blocks])
-    return torch.stack([part @ block for part, block in zip(parts, blocks, strict=True)]).sum(0)
 
 
 def _newest(blocks: Sequence[Tensor], count: int) -> list[Tensor]:
@@ -52,8 +47,8 @@ def _inverse_hessian(blocks: Sequence[Tensor], gram: Tensor, vector: Tensor) -> 
 
     change = _newest(changes, len(gram) - last)[0][0]
     alpha = solved(_dots(steps, vector), upper=True)
-    vector = (vector - _mixed(alpha, changes)) * (gram[last, last].item() / dot(change, change))
-    return vector + _mixed(solved(gram.diagonal() * alpha - _dots(changes, vector), False), steps)
+    vector = (vector - combined(alpha, changes)) * (gram[last, last].item() / dot(change, change))
+    return vector + combined(solved(gram.diagonal() * alpha - _dots(changes, vector), False), steps)
 
 
 class SphereLBFGS(LineSearchOptimizer):

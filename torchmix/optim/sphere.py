@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmix.processes.vectors import dot, dots, norm, total  # HANDOVER: others use sphere.dot
+from torchmix.processes.vectors import combined, dot, dots, norm, total
 from torchmix.support import machine
 
 Map = Callable[[Tensor], Tensor]
@@ -48,16 +48,11 @@ class Curvature(NamedTuple):
     products: int
 
 
-def _mixed(weights: Tensor, rows: Tensor) -> Tensor:
-    with machine.threads(1):
-        return weights.to(rows.dtype).to(rows.device) @ rows
-
-
 def _beyond(rows: Tensor, vector: Tensor) -> Tensor:
     """The part of `vector` normal to the orthonormal `rows`: a unit row, or no row."""
     size = norm(vector)
     for _ in range(2):
-        vector = vector - _mixed(dots([rows], vector), rows)
+        vector = vector - combined(dots([rows], vector), [rows])
     left = norm(vector)
     return (vector / left)[None] if left > 100 * torch.finfo(rows.dtype).eps * size else rows[:0]
 
@@ -94,19 +89,19 @@ def lowest_curvature(
         if not len(new := _beyond(torch.cat([fixed, basis]), guesses.pop(0))):
             continue
         image = (product(new[0]) - multiplier * new[0]) / scale
-        image = image - _mixed(dots([fixed], image), fixed)
+        image = image - combined(dots([fixed], image), [fixed])
         basis, images = torch.cat([basis, new]), torch.cat([images, image[None]])
         matrix = torch.nn.functional.pad(matrix, (0, 1, 0, 1))
         matrix[-1] = dots([basis], image).cpu()
         with machine.threads(1):
             values, vectors = torch.linalg.eigh(matrix)  # it reads the lower triangle
-        value, direction = float(values[0]), _mixed(vectors[:, 0], basis)
-        remainder = _mixed(vectors[:, 0], images) - value * direction
+        value, direction = float(values[0]), combined(vectors[:, 0], [basis])
+        remainder = combined(vectors[:, 0], [images]) - value * direction
         found = Curvature(value, norm(remainder), direction, found.products + 1)
         if found.products >= _FEWEST and found.error <= max(accuracy * abs(value), FLAT):
             break
         if len(basis) >= _WIDEST:
-            basis, images = (_mixed(vectors[:, :_KEPT].T, rows) for rows in (basis, images))
+            basis, images = (combined(vectors[:, :_KEPT].T, [rows]) for rows in (basis, images))
             matrix = torch.diag(values[:_KEPT])
         if not guesses:
             guesses = [precondition(remainder)]

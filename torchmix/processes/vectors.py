@@ -1,6 +1,6 @@
 """Sums over a real tensor, such as a control, that is divided among the processes of a run.
 
-Each process passes its own part, and all get the same result, so all must call together. A sum is
+Each process passes its own part, and all get the same sum, so all must call together. A sum is
 added in one order however many threads there are, so that a search can be repeated bit for bit.
 """
 
@@ -47,6 +47,13 @@ def dots(blocks: Sequence[Tensor], columns: Tensor) -> Tensor:
     """`torch.cat(blocks) @ columns`: each row's inner product with a flat vector, or several."""
     with machine.threads(1):  # so that BLAS adds in one order
         return team.total(torch.cat([block @ columns for block in blocks]))
+
+
+def combined(weights: Tensor, blocks: Sequence[Tensor]) -> Tensor:
+    """`weights @ torch.cat(blocks)`: this process's part of a weighted sum of the rows."""
+    parts = weights.to(blocks[0]).split([len(block) for block in blocks], -1)
+    with machine.threads(1):
+        return torch.stack([part @ block for part, block in zip(parts, blocks, strict=True)]).sum(0)
 
 
 def is_zero(values: Tensor) -> bool:

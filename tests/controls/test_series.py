@@ -8,7 +8,7 @@ import torch
 from helpers import gradient, relative, small
 from largest import largest_tensor
 
-from torchmix.controls import series, timed
+from torchmix.controls import series
 from torchmix.grid.interpolation import hermite
 
 WALLS = {"control": "wall", "forcing_k": 3, "nx": 8, "ny": 12}
@@ -61,7 +61,7 @@ def test_many_sines_are_recomputed_for_the_same_gradient(monkeypatch):
     ):
         recomputed = gradient(problem, control)
     assert not any(shape[-2:] == (problem.steps + 1, 200) for shape in saved)
-    monkeypatch.setattr(timed, "_STORED_SINES", 200)
+    monkeypatch.setattr("torchmix.controls.forcing._STORED_SINES", 200)
     assert torch.equal(recomputed, gradient(problem, control))
 
 

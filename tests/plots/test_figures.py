@@ -9,7 +9,7 @@ import torchmix
 from torchmix.analysis.evolution import Evolution
 from torchmix.grid.samples import Samples
 from torchmix.plots import movie, run, style, volume
-from torchmix.plots.surface import Surface
+from torchmix.plots.volume import Surface
 from torchmix.schemes.snapshots import Picture
 
 QUARTERS = np.kron([[-1, -0.5], [0.25, 1]], np.ones((8, 8))).astype(np.float32)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmix.controls.acting import Meter
+from torchmix.controls.base import Meter
 from torchmix.controls.forcing import Forcing
 from torchmix.physics import Physics
 from torchmix.processes import exchange, team

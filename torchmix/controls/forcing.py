@@ -1,7 +1,17 @@
-"""A forcing as samples: in files, in figures, and from a user's function."""
+"""`Forcing`: what the controls that act during the flow share. The flow starts undisturbed.
+
+A control has shape (functions of t, channels, columns), and its norm is the r.m.s. of the forcing.
+The functions of t are sines. For a forcing that is taken as given, they are cubics that
+interpolate between its `times`.
+
+With `max_power` there is one more column, whose first entry is slack. It acts on nothing, and so
+turns the sphere of fixed r.m.s. into a ball.
+"""
 
 import math
 import warnings
+from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,20 +21,31 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmix.controls.base import Control, report_loss
-from torchmix.controls.series import fitted_sines, interpolated, mix
-from torchmix.controls.timed import SAME_TIME, Timed
+from torchmix.controls.base import (
+    Control,
+    Drive,
+    random_spectra,
+    report_loss,
+    smoothing,
+    with_energy,
+)
+from torchmix.controls.series import Block, cubics, fitted_sines, interpolated, mix, sines
 from torchmix.grid import sampling
 from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
 from torchmix.grid.samples import Samples
 from torchmix.importing import forcings
 from torchmix.importing.source import Source
-from torchmix.physics import Physics
+from torchmix.physics import Physics, Scales
+from torchmix.processes import team
 from torchmix.storage import arrays
-from torchmix.support import checks, isolation, memory
+from torchmix.support import checks, isolation, memory, transforms
 from torchmix.support.errors import InputError
 
+_NOISE_SINES, _NOISE_MODES = 64, ((256, 1), (64, 16))  # in t; along x and z, in 2D and in 3D
+_RMS_SAMPLES = 4096  # in time, unless the forcing has over a quarter as many of its own
+_STORED_SINES = 128  # of more, the backward pass recomputes the value of each at each time step
+SAME_TIME = 1e-9  # times closer than this, relatively, are one
 _FEWEST_TIMES = 129  # at which a forcing is sampled
 _NEGLIGIBLE = 1e-7  # a share of a file's mean square
 _FASTEST = 2.0  # radians in a time step, of a forcing that the step can follow
@@ -33,11 +54,149 @@ _AT_ONCE = 2**22  # spectral values of each component, that are computed togethe
 _COPIES = 4  # of its samples, that writing a forcing holds at the peak
 
 
-class Forcing(Timed, Control):
+class Forcing(Control):
+    """A control that acts as the flow runs.
+
+    A subclass gives the constants below and the abstract methods, and a `meter` if it does work.
+    """
+
+    unused: ClassVar[tuple[str, ...]] = ("k0", "snapshot", "subtract_base", "init_density")
     file = arrays.FORCING
     names: ClassVar[tuple[str, ...]]  # of its components, in files and figures
     admissible: ClassVar[str]  # what it is projected on, in words
     pinned: ClassVar[bool] = False  # whether it must start from zero
+    default_rms: ClassVar[float]
+    meter: Any = None  # (batch, t, numbers), as in `Drive`
+
+    @staticmethod
+    @abstractmethod
+    def speeds(physics: Physics, rms: float) -> tuple[float, float]:
+        """The `swirl` and `slip` of its `Scales`."""
+
+    @abstractmethod
+    def source(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Tensor | None:
+        """As in `Drive`."""
+
+    @abstractmethod
+    def _from_action(self, samples: Tensor) -> Tensor:
+        """The channels (batch, channels, own modes) of an action, whose shape it checks."""
+
+    @classmethod
+    def scales(cls, physics: Physics) -> Scales:
+        rms = physics.forcing_rms or cls.default_rms
+        frequency = physics.forcing_modes * math.pi / physics.horizon
+        return Scales(*cls.speeds(physics, rms), frequency, physics.forcing_k, rms)
+
+    def drive(self, batch: Tensor) -> Drive:
+        return Drive(
+            self.held, partial(self.source, batch), self.meter and partial(self.meter, batch)
+        )
+
+    def start(self, batch: Tensor) -> Tensor:
+        rest = torch.zeros(len(batch), self.scheme.functions, self.scheme.modes)
+        return self.scheme.cast(rest + 0j)
+
+    @property
+    def end(self) -> float:
+        return self.times[-1] if self.times else self.physics.horizon
+
+    @property
+    def _slack(self) -> int:
+        return int(self.physics.max_power is not None and not self.times)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.times) or self.physics.forcing_modes, *super().shape
+
+    @property
+    def energy(self) -> float:
+        return self.physics.rms**2 / 2
+
+    def _in_time(self, t: Tensor) -> Iterator[Block]:
+        """The functions of t, a block of times after another; past `end`, as they are at `end`."""
+        t = t.clamp(max=self.end)
+        return cubics(self.times, t) if self.times else sines(self.shape[0], self.end, t)
+
+    def _on(self, t: Tensor) -> Tensor:
+        return t <= self.end * (1 + SAME_TIME)
+
+    def _in_frame(self, spectra: Tensor, t: Tensor) -> Tensor:
+        """Spectra (batch, t, channels, own modes), moved to the solver's frame."""
+        turn = t[:, None, None] * self.scheme.lattice.kx[self.held] * self.scheme.frame
+        return spectra * self.scheme.cast(torch.exp(1j * turn))
+
+    def _sampled(self, batch: Tensor, t: Tensor, rates: bool = False) -> list[Tensor]:
+        """The forcing, and with `rates` its time derivative; past `end`, as they are at `end`.
+
+        Each is (batch, t, channels, own modes), in the frame of the walls.
+        """
+
+        def sample() -> list[Tensor]:
+            parts = []
+            for used, *matrices in self._in_time(t):
+                terms = self._coefficients(batch[:, used])
+                parts.append([mix(matrix, terms) for matrix in matrices[: 1 + rates]])
+            return [torch.cat(blocks, 1) for blocks in zip(*parts, strict=True)]
+
+        many = not self.times and batch.shape[1] > _STORED_SINES
+        if many and batch.requires_grad and not transforms.transformed():
+            return isolation.checkpointed(sample, batch)
+        return sample()
+
+    def _at(self, batch: Tensor, t: Tensor) -> Tensor:
+        """(batch, t, channels, own modes), in the frame of the walls; zero past `end`."""
+        return self._sampled(batch, t)[0] * self.scheme.cast(self._on(t))[:, None, None]
+
+    def action(self, samples: Tensor) -> Tensor:
+        """What `Problem.advance` takes, as (batch, channels, own modes)."""
+        action = self._from_action(self.scheme.cast(samples))
+        size = team.total(torch.linalg.vector_norm(action.detach()))
+        if not math.isfinite(checks.members(size).max()):
+            raise InputError("The action holds NaN or infinity.")
+        return action
+
+    def through(self, actions: Tensor) -> Tensor:
+        """The batch with these actions, (batch, time, channels, own modes), at its `times`."""
+        return self._control(actions)
+
+    def shrunk(self, control: Tensor, factor: float) -> Tensor:
+        """A weaker or stronger forcing, on the same sphere: the slack takes up the rest."""
+        forcing = control[..., :-1]
+        squares = 2 * self.energy, float(team.total(forcing.square().sum()))
+        factor = min(factor, math.sqrt(squares[0] / squares[1]))
+        control = pad(factor * forcing, (0, 1))
+        control[0, 0, -1] = math.sqrt(max(0.0, squares[0] - factor**2 * squares[1])) * team.leads()
+        return control
+
+    def noise(self, seed: int) -> Tensor:
+        lattice = self.scheme.lattice
+        count, channels = min(self.shape[0], _NOISE_SINES), min(self.channels, 8)
+        white = random_spectra(lattice, seed, (_NOISE_SINES, 8), _NOISE_MODES[lattice.spanwise])
+        amplitude = white[:count, :channels] * smoothing(lattice)
+        padding = 0, 0, 0, self.channels - channels, 0, self.shape[0] - count
+        return with_energy(self._control(pad(amplitude[..., self.held], padding)), 1.0)
+
+    def _rms(self, control: Tensor) -> float:
+        """The forcing's r.m.s. over [0, horizon]."""
+        flat, horizon = control.detach().cpu().double(), self.physics.horizon
+        flat = flat[..., : flat.shape[-1] - self._slack].flatten(1)
+        if not self.times:  # the sines are orthonormal
+            return math.sqrt(team.total(flat.square().sum()))
+        nodes, parts = flat.new_tensor(self.times), max(4, _RMS_SAMPLES // len(self.times))
+        t = nodes[:-1, None] + nodes.diff()[:, None] * torch.arange(parts) / parts
+        t = torch.cat([t[t < horizon], nodes[-1:].clamp(max=horizon)])
+        squares = torch.cat(
+            [
+                ((values @ (flat[used] @ flat[used].T)) * values).sum(1)
+                for used, values, _ in self._in_time(t)
+            ]
+        )
+        return math.sqrt(max(0.0, float(team.total(torch.trapezoid(squares, t)))) / horizon)
+
+    def summary(self, control: Tensor) -> dict[str, Any]:
+        return super().summary(control) | {"forcing_rms": self._rms(control)}
+
+    # As samples: in files, in figures, and from a user's function
 
     @property
     def arrays(self) -> tuple[str, ...]:
@@ -45,7 +204,7 @@ class Forcing(Timed, Control):
         return self.names[: 2 + self.scheme.lattice.spanwise]
 
     def heights(self, rows: int = 0) -> Tensor:
-        """The y at which it is sampled, if it may have about this many `rows`."""
+        """The y at which the forcing is sampled, if it may have about this many `rows`."""
         rows = rows or 2 * self.scheme.setup.ny + 1
         return -torch.linspace(0, torch.pi, rows, dtype=torch.float64).cos()
 

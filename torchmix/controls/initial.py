@@ -6,7 +6,6 @@ In 3D its channels alternate between the flow in the plane of the wavevector and
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
@@ -16,21 +15,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmix.controls import samples
-from torchmix.controls.base import Control, report_loss
-from torchmix.controls.searched import smoothing, with_energy
+from torchmix.controls.base import Control, random_spectra, report_loss, smoothing, with_energy
 from torchmix.grid import sampling
-from torchmix.grid.interpolation import Profile
+from torchmix.grid.interpolation import Profile, interpolate
 from torchmix.grid.lattice import Lattice
 from torchmix.grid.samples import COMPONENTS, Samples
 from torchmix.importing import velocity as velocity_files
 from torchmix.importing.source import Source
 from torchmix.physics import Physics, Scales
-from torchmix.schemes import snapshots
 from torchmix.schemes.base import Scheme
-from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture, exported, named_spectra
 from torchmix.schemes.spectral import fluxes
 from torchmix.storage import arrays
+from torchmix.support import checks, transforms
 from torchmix.support.errors import InputError
 
 _NOISE_SINES, _NOISE_MODES = 12, ((1024, 1), (192, 48))  # in y; along x and z, in 2D and in 3D
@@ -58,12 +55,11 @@ class InitialVelocity(Control):
         return with_energy(self._control(self.from_spectra(self._noise(seed), None))[0], 1.0)
 
     def _noise(self, seed: int) -> Profile:
-        lattice, generator = self.scheme.lattice, torch.Generator().manual_seed(seed)
-        drawn = replace(lattice.unshared, counts=_NOISE_MODES[lattice.spanwise])
-        shape = 1 + lattice.spanwise, _NOISE_SINES, drawn.size
-        amplitude = torch.randn(shape, generator=generator, dtype=torch.complex128)
+        lattice = self.scheme.lattice
+        shape, counts = (1 + lattice.spanwise, _NOISE_SINES), _NOISE_MODES[lattice.spanwise]
         n = torch.arange(1, _NOISE_SINES + 1, dtype=torch.float64) * (math.pi / 2)
-        amplitude = lattice.take(amplitude, drawn) * torch.exp(-((n[:, None] / 12) ** 2) / 2)
+        amplitude = random_spectra(lattice, seed, shape, counts)
+        amplitude *= torch.exp(-((n[:, None] / 12) ** 2) / 2)
         amplitude *= smoothing(lattice)
         amplitude[0] /= torch.hypot(lattice.k, n[:, None])  # a streamfunction, of white velocity
         amplitude[..., 0] = _MEAN_NOISE * amplitude[..., 0].real
@@ -72,19 +68,21 @@ class InitialVelocity(Control):
             y = y[:, None]
             sines, window = torch.sin(n * (y + 1)), 1 - y**2
             psi, *chi = (window * sines).to(amplitude) @ amplitude
-            psi_y = (window * n * torch.cos(n * (y + 1)) - 2 * y * sines).to(amplitude) @ amplitude[
-                0
-            ]
+            slopes = window * n * torch.cos(n * (y + 1)) - 2 * y * sines
+            psi_y = slopes.to(amplitude) @ amplitude[0]
             parts = fluxes.velocity(fluxes.Wave.of(lattice), psi, psi_y, *chi or [fluxes.ZERO])
             return torch.stack(parts[: 2 + lattice.spanwise])[:, None]
 
         return velocity
 
+    def _side_view(self, state: Tensor) -> dict[str, Any]:
+        """The fields of a state in the plane z = 0, each on (y, x)."""
+        shots = Camera(self.scheme, PICTURE_POINTS).take([(0.0, state)]).side(self.physics.lx)
+        return {name: values[0] for name, values in shots.fields.items()}
+
     def picture(self, control: Tensor) -> Picture:
-        shots = Camera(self.scheme, PICTURE_POINTS).take(
-            [(0.0, self.scheme.stirred(self.start(control.detach()[None])))]
-        )
-        return Picture(shots.side(self.physics.lx).fields["vorticity"][0])
+        state = self.scheme.stirred(self.start(control.detach()[None]))
+        return Picture(self._side_view(state)["vorticity"])
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -97,7 +95,7 @@ class InitialVelocity(Control):
 
     @torch.no_grad()
     def velocity(self, control: Tensor) -> Samples:
-        return snapshots.exported(self.scheme, partial(self._as_fields, control))
+        return exported(self.scheme, partial(self._as_fields, control))
 
     def _weighted(self, fields: dict[str, Tensor]) -> Tensor:
         """Changes of the fields by name, as the components of the control's spectra."""
@@ -107,7 +105,7 @@ class InitialVelocity(Control):
         """The control nearest to a change in the state of another scheme."""
 
         def spectra(y: Tensor) -> Tensor:
-            return self._weighted(snapshots.named_spectra(source, state, y))
+            return self._weighted(named_spectra(source, state, y))
 
         return self._control(self._nearest(spectra, source.lattice, source))[0]
 
@@ -128,7 +126,7 @@ class InitialVelocity(Control):
             )
         if callable(parts[0]):
             parts, *where = self._sampled(parts[0], "velocity", "uvw" if self.physics.lz else "uv")
-        return samples.velocity(parts, self.scheme.lattice, *where)
+        return _given_velocity(parts, self.scheme.lattice, *where)
 
     def from_samples(
         self,
@@ -151,7 +149,7 @@ class InitialVelocity(Control):
 
     @classmethod
     def _profile(cls, physics: Physics, field: Samples) -> Profile:
-        """Its spectra, on the field's own lattice."""
+        """A file's fields as the components of a control's spectra, on the file's own lattice."""
         return field.profile
 
     @classmethod
@@ -187,3 +185,102 @@ class InitialVelocity(Control):
         onto = f"this grid's divergence-free, {self.physics.walls.replace('_', '-')} fields"
         report_loss(name, onto, "energy", removed, "nx, ny, nz and wavenumber")
         return control
+
+
+# Arrays that are given from Python, as differentiable spectra
+
+
+def _coordinate(key: str, values: Any, count: int) -> Tensor:
+    values = checks.tensor(key, values).detach().cpu().double().squeeze()
+    if values.shape != (count,) or not values.isfinite().all() or values[0] == values[1]:
+        raise InputError(f"{key} must list the {count} distinct points of the arrays along it.")
+    return values
+
+
+def _period(key: str, given: Any, count: int, length: float) -> tuple[int, int, float]:
+    """How many points make a period, how many periods fill `length`, and where they start."""
+    x = _coordinate(key, given, count)
+    steps = round(length / float(x[1] - x[0]))
+    points = count - (steps % count != 0)  # it may include the end of its period
+    repeats = max(1, round(steps / points))
+    if (x - x[0] - torch.arange(count) * length / (repeats * points)).abs().max() > 1e-5 * length:
+        raise InputError(f"{key} must rise in equal steps over l{key}={length:.8g}, or l{key} / m.")
+    return points, repeats, float(x[0])
+
+
+def _spectra(samples: Tensor, cell: Lattice, x: Any, z: Any) -> tuple[Tensor, Lattice]:
+    """The spectrum of samples (..., [z], y, x), and its modes. By default they span `cell`."""
+    repeats, origins = list(cell.repeats), [0.0, 0.0]
+    for n, (key, given, axis) in enumerate((("x", x, -1), ("z", z, -3))):
+        if given is not None and (length := cell.lengths[n]):
+            points, repeats[n], origins[n] = _period(key, given, samples.shape[axis], length)
+            samples = samples.narrow(axis, 0, points)
+    lattice = Lattice.of(samples, cell.lengths, (repeats[0], repeats[1]))
+    phase = torch.exp(-1j * (lattice.kx * origins[0] + lattice.kz * origins[1]))
+    return lattice.spectrum(samples) * phase, lattice
+
+
+def _heights(y: Any, count: int) -> tuple[Tensor, Tensor]:
+    """The heights `y` of `count` rows in ascending order, and the index that sorts the rows."""
+    uniform = torch.linspace(-1, 1, count, dtype=torch.float64)
+    nodes, order = (uniform if y is None else _coordinate("y", y, count)).sort()
+    gaps = nodes.diff()
+    if gaps.min() <= 0 or ((nodes[[0, -1]] - uniform[[0, -1]]).abs() > gaps[[0, -1]]).any():
+        raise InputError("y must cross the channel from -1 to 1, without repeats.")
+    return nodes, order
+
+
+def given_scalar(rho: Any, cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Tensor, Lattice, Tensor]:
+    """The spectra of a batch of densities, their modes, and their heights."""
+    rho, axes = checks.tensor("rho", rho).cpu().double(), 2 + cell.spanwise
+    if rho.ndim - axes not in (0, 1) or rho.shape[-2] < 2:
+        raise InputError(
+            f"rho has shape {tuple(rho.shape)}: give it on ({'z, ' * cell.spanwise}y, x)."
+        )
+    nodes, order = _heights(y, rho.shape[-2])
+    return *_spectra(rho.reshape(-1, *rho.shape[-axes:])[..., order, :], cell, x, z), nodes
+
+
+def _given_velocity(
+    parts: list[Any], cell: Lattice, x: Any, y: Any, z: Any
+) -> tuple[Profile, Lattice]:
+    """(u, v) or (u, v, w) as a `Profile` of a batch, and its modes."""
+    parts = [checks.tensor(*named).cpu().double() for named in zip("uvw", parts, strict=False)]
+    shapes, axes = {tuple(part.shape) for part in parts}, 2 + cell.spanwise
+    batched = parts[0].ndim - 1 == len(parts) == axes
+    if (
+        len(shapes) > 1
+        or parts[0].ndim != len(parts) + batched
+        or len(parts) > axes
+        or parts[0].shape[-2] < 2
+    ):
+        wanted = "u, v and w, on (z, y, x)" if cell.spanwise else "u and v, on (y, x); w needs lz="
+        raise InputError(f"The {len(parts)} components have shapes {shapes}: give {wanted}.")
+    if len(parts) == 2:
+        cell = Lattice((cell.lengths[0], None), cell.counts, (cell.repeats[0], 1))
+    uniform = torch.linspace(-1, 1, parts[0].shape[-2], dtype=torch.float64)
+    nodes, order = _heights(y, len(uniform))
+    stacked = torch.stack(parts) if batched else torch.stack(parts)[:, None]
+    values, lattice = _spectra(stacked[..., order, :], cell, x, z)
+    # Where the grid was assumed, does that of `Problem.velocity` fit far better?
+    repeats = (1 if x is None else lattice.repeats[0], 1 if z is None else lattice.repeats[1])
+    stored = -(math.pi / 2 * (uniform + 1)).cos() if y is None else nodes
+    grids = (lattice, nodes), (Lattice(lattice.lengths, lattice.counts, repeats), stored)
+    transforms.inspect(partial(_refuse_misfit, *grids), values)
+    return lambda at: interpolate(values, nodes, at), lattice
+
+
+def _refuse_misfit(assumed: Any, rival: Any, values: Tensor) -> None:
+    """Refuse a velocity that is far nearer to divergence-free on the `rival` (lattice, y)."""
+
+    def divergence(lattice: Lattice, y: Tensor) -> Tensor:
+        along = 1j * (lattice.kx * values[0] + lattice.kz * values[-1])
+        between = (along[:, 1:] + along[:, :-1]) * y.diff()[:, None] / 2
+        return (between + values[1].diff(dim=1)).abs().sum()
+
+    noise = 1e-6 * values[1].abs().sum() + 1e-12 * values.abs().sum()
+    if 10 * divergence(*rival) + noise < divergence(*assumed):
+        raise InputError(
+            "The samples are not on a uniform grid over one cell, but seem to be on Chebyshev "
+            "points or to span the channel, as those of velocity() do: pass their x=, y= and z=."
+        )

@@ -12,15 +12,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmix.controls import samples
-from torchmix.controls.initial import InitialVelocity
-from torchmix.controls.searched import energy, with_energy
+from torchmix.controls.base import energy, with_energy
+from torchmix.controls.initial import InitialVelocity, given_scalar
 from torchmix.grid.interpolation import Profile, apply_in_y, interpolate
 from torchmix.grid.lattice import Lattice
 from torchmix.grid.samples import Samples
 from torchmix.physics import Physics, Scales
 from torchmix.schemes.base import Scheme, Walled
-from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture, named_spectra
+from torchmix.schemes.snapshots import Picture, named_spectra
 
 _OTHER_SEEDS = 2**40
 
@@ -87,12 +86,9 @@ class InitialState(InitialVelocity):
 
     def picture(self, control: Tensor) -> Picture:
         batch = control.detach()[None]
-        state = self.scheme.pack(self.start(batch), self.dye(batch).detach())
-        fields = (
-            Camera(self.scheme, PICTURE_POINTS).take([(0.0, state)]).side(self.physics.lx).fields
-        )
-        beside = Picture(fields["rho"][0], "departure", r"departure $\rho'$ at $t=0$")
-        return Picture(fields["vorticity"][0], beside=beside)
+        fields = self._side_view(self.scheme.pack(self.start(batch), self.dye(batch).detach()))
+        beside = Picture(fields["rho"], "departure", r"departure $\rho'$ at $t=0$")
+        return Picture(fields["vorticity"], beside=beside)
 
     def summary(self, control: Tensor) -> dict[str, Any]:
         share = energy(control[self.scheme.functions :]) / (energy(control) or 1)
@@ -121,7 +117,7 @@ class InitialState(InitialVelocity):
         x, y, z = where
         if callable(rho):
             (rho,), x, y, z = self._sampled(lambda *at, own=rho: (own(*at),), "density", ["rho"])
-        spectra, own, nodes = samples.scalar(rho, self.scheme.lattice, x, y, z)
+        spectra, own, nodes = given_scalar(rho, self.scheme.lattice, x, y, z)
         spectra, mine = _departure(self.physics, spectra, nodes, own), self.scheme.lattice.unshared
 
         def profile(y: Tensor) -> Tensor:

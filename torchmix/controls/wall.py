@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchmix.controls.acting import Meter
+from torchmix.controls.base import Meter
 from torchmix.controls.forcing import Forcing
 from torchmix.grid.interpolation import Profile
 from torchmix.grid.lattice import Lattice

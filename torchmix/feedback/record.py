@@ -67,4 +67,5 @@ class Record:
         lines = (before[:, None] + shares * (ends - before)[:, None]).flatten(0, 1)
         times = np.linspace(0, problem.physics.horizon, len(lines) + 1).tolist()
         space = problem.on_same_grid(forcing_times=tuple(times)).space
-        return space, space.through(torch.cat([before[:1], lines])[None])[0]  # type: ignore[attr-defined]
+        assert isinstance(space, Forcing)
+        return space, space.through(torch.cat([before[:1], lines])[None])[0]

@@ -12,9 +12,9 @@ from PIL import Image, ImageDraw, ImageFont
 
 from torchmix.grid.samples import Samples
 from torchmix.plots import style
-from torchmix.plots.forcing import at_walls
+from torchmix.plots.run import at_walls
 from torchmix.plots.style import VORTICITY_MAP, Scale
-from torchmix.plots.surface import SURFACE_MAP, Surface
+from torchmix.plots.volume import SURFACE_MAP, Surface
 from torchmix.processes import team
 from torchmix.storage.atomic import replacing
 

@@ -13,14 +13,13 @@ from torch import Tensor
 
 from torchmix.adjoint.monitor import STEP_LIMIT, Accuracy
 from torchmix.adjoint.sweeps import Span
-from torchmix.controls.acting import Acting, Drive
-from torchmix.controls.timed import Timed
+from torchmix.controls.base import Control, Drive
+from torchmix.controls.forcing import Forcing
 from torchmix.grid.samples import Samples
 from torchmix.objectives.flow import Flow, flows
 from torchmix.physics import Physics
 from torchmix.schemes import resolution, snapshots
 from torchmix.schemes.base import Scheme, Setup
-from torchmix.solver.line import Line
 from torchmix.solver.solver import Solver, shared_scheme
 from torchmix.storage import arrays
 from torchmix.support import checks, isolation
@@ -30,12 +29,13 @@ _SHORTEST = 1e-12  # duration: the forcing's rate goes as its inverse
 _SPLITS = (1, 2, 4, 8, 16, 32, 64)  # the parts that a step may be taken in
 _DYNAMICS = ("ri", "re", "pe", "base_flow", "shear_width", "control", "forcing_k")
 _PLANNED = ("horizon", "forcing_modes", "max_power")  # what else gives a plan its meaning
+_TABLED = 2**21  # the most numbers in the table of an `ActionRamp`
 
 
 class Acts(NamedTuple):
     """What drives a batch of flows."""
 
-    last: Tensor | None = None  # the last action, as `Timed.action` gives it
+    last: Tensor | None = None  # the last action, as `Forcing.action` gives it
     plan: Tensor | None = None  # a forcing that was fixed at the start
 
 
@@ -104,7 +104,7 @@ def _unpickled(
         return Stepped(shared_scheme(kind, setup).with_flow(physics).having(**held), *parts)
 
 
-def start(solver: Solver, space: Acting, batch: Tensor | None) -> Stepped:
+def start(solver: Solver, space: Control, batch: Tensor | None) -> Stepped:
     """`batch` holds controls of `space`."""
     if batch is not None and not checks.members(batch).isfinite().all():
         raise InputError("The control holds NaN or infinity.")
@@ -141,18 +141,61 @@ def _state_in(scheme: Scheme, flow: Stepped) -> Tensor:
     return scheme.shifted(flow._state, flow.t * (scheme.frame - flow._scheme.frame))
 
 
-def _line(solver: Solver, space: Timed, duration: float) -> Line:
+class ActionRamp:
+    """The forcing of one advance: a straight line in time, from one action to the next.
+
+    Its clock starts at 0, so it serves any advance of one duration. The source is linear in the two
+    actions, mode by mode. If the flow's parameters are `constant`, a short advance looks that map
+    up in a table, which is several times as fast.
+    """
+
+    def __init__(self, space: Forcing, span: Span, constant: bool) -> None:
+        scheme = space.scheme
+        self.space = type(space)(scheme, space.dt, (0.0, span.end))
+        self._drift = 1j * scheme.lattice.kx[self.space.held] * scheme.frame
+        self._moves, self._times = not constant or bool(self._drift.abs().max() > 1e-15), span.times
+        self._table, inputs, modes = None, 4 * space.channels, len(self.space.held)
+        if constant and 12 * span.steps * inputs * modes * scheme.functions <= _TABLED:
+            with isolation.constants():
+                units = torch.view_as_complex(
+                    scheme.cast(torch.eye(inputs)).view(inputs, 2, -1, 1, 2)
+                )
+                units = units.expand(-1, -1, -1, modes)
+                numbers = scheme.cast(scheme.physics.number_tensor())
+                table: Any = self.space.source(self.space.through(units), span.times, numbers)
+                self._shape = table.shape[:4] + table.shape[6:]
+                self._table = table.movedim((5, 4), (0, 1)).flatten(2).contiguous()
+
+    def source(self, first: Any, last: Any, t: float) -> Any:
+        """`Drive.source`, between two actions of which one may be None, for a start at `t`."""
+        ends = 0 * last if first is None else first, 0 * first if last is None else last
+        actions = torch.stack(ends, 1)
+        if t and self._moves:  # the solver's frame has moved on
+            actions = actions * self.space.scheme.cast(torch.exp(t * self._drift))
+        return partial(self._source, actions)
+
+    def _source(self, actions: Tensor, times: Tensor, numbers: Tensor) -> Tensor | None:
+        if self._table is None or not times.equal(self._times):
+            return self.space.source(self.space.through(actions), times, numbers)
+        pairs = torch.view_as_real(actions).permute(3, 0, 1, 2, 4).flatten(2)
+        source = torch.bmm(pairs, self._table).unflatten(2, self._shape)
+        return source.movedim((0, 1), (5, 4)).contiguous()
+
+
+def _ramp(solver: Solver, space: Forcing, duration: float) -> ActionRamp:
     physics, span = solver.physics, solver.between(0, duration)
     if any(
         callable(x) or isinstance(x, Tensor) for x in (physics.re, physics.pe, physics.base_flow)
     ):
-        return Line(space, span, constant=False)
-    return solver.kept("line", span, partial(Line, space, span, constant=True))
+        return ActionRamp(space, span, constant=False)
+    return solver.kept("ramp", span, partial(ActionRamp, space, span, constant=True))
 
 
-def _drive(line: Line, space: Any, acts: Acts, action: Tensor | None, t: float) -> Drive | None:
-    """On a clock that starts at `t`: the line to `action`, and the plan."""
-    sources = [] if acts.last is action is None else [line.source(acts.last, action, t)]
+def _drive(
+    ramp: ActionRamp, space: Any, acts: Acts, action: Tensor | None, t: float
+) -> Drive | None:
+    """On a clock that starts at `t`: the ramp to `action`, and the plan."""
+    sources = [] if acts.last is action is None else [ramp.source(acts.last, action, t)]
     if acts.plan is not None:
         sources.append(lambda times, numbers: space.source(acts.plan, t + times, numbers))
 
@@ -160,11 +203,11 @@ def _drive(line: Line, space: Any, acts: Acts, action: Tensor | None, t: float) 
         parts = [part for source in sources if (part := source(times, numbers)) is not None]
         return reduce(torch.add, parts) if parts else None
 
-    return Drive(line.space.held, total, None) if sources else None
+    return Drive(ramp.space.held, total, None) if sources else None
 
 
 def advance(
-    solver: Solver, space: Acting, flow: Flow, duration: float, action: Any, running: Any = None
+    solver: Solver, space: Control, flow: Flow, duration: float, action: Any, running: Any = None
 ) -> tuple[Stepped, Tensor]:
     """The later flow, and the integral of the cost `running` on the way."""
     scheme, duration = space.scheme, checks.fixed("duration", duration)
@@ -179,11 +222,11 @@ def advance(
         raise InputError(f"duration={duration:g} is too short: give {_SHORTEST:g} or more.")
     resolution.check_steps("duration", duration, solver.grid.dt)
     drive = None
-    if isinstance(space, Timed):
-        line = _line(solver, space, duration)
+    if isinstance(space, Forcing):
+        ramp = _ramp(solver, space, duration)
         if action is not None:
             # The backward pass may read it, after the caller has changed it.
-            action = line.space.action(checks.tensor("The action", action).clone())
+            action = ramp.space.action(checks.tensor("The action", action).clone())
             if len(action) != len(flow):
                 if 1 not in (len(action), len(flow)):
                     raise InputError(
@@ -191,7 +234,7 @@ def advance(
                     )
                 flow = flow if len(action) == 1 else flow[[0] * len(action)]
                 action = action.expand(len(flow), -1, -1)
-        drive = _drive(line, space, flow._acts, action, flow.t)
+        drive = _drive(ramp, space, flow._acts, action, flow.t)
     elif action is not None:
         raise InputError("An action needs control=wall, force or heating.")
     numbers, first = scheme.cast(solver.physics.number_tensor()), _state_in(scheme, flow)

@@ -6,13 +6,11 @@ defaults:
   - override hydra/job_logging: disabled
 
 # --- What to do
-task: optimise        # optimise, simulate, stability, continuation, threshold, feedback, estimate, gradcheck, or report
+task: optimise        # one of optimise, simulate, stability, continuation, threshold, feedback, estimate, gradcheck, report
 follow: null          # the key that task=continuation varies, such as ri or k0
 through: null         # its values, as in [0,0.1,0.2]
-target: null          # task=threshold finds the least k0, or forcing_rms, at which J reaches this
 t_end: 30.0           # the time that diagnostics run to
 resume: null          # a run folder to carry on, in place
-sweep: null           # the folder that task=report reads
 figures: true         # draw the run's figures
 movie: true           # and its movie: GIF, and MP4 where ffmpeg is found
 netcdf: false         # save the fields over time as fields.nc (netcdf extra)
@@ -80,6 +78,9 @@ init_density: null    # [bottom,top]: the values of init's scalar that stand for
 init_with: null       # a second file, with the fields or coordinates that init lacks
 init_trajectory: null  # which of several trajectories in init, counted from 0; null: the last
 
+# --- The threshold
+target: null          # task=threshold finds the least k0, or forcing_rms, at which J reaches this
+
 # --- The sensors of feedback: the exact values of some fields at some points
 sensors: 12           # how many columns of sensors span the cell in x
 sensors_z: 4          # and in z, in three dimensions
@@ -116,6 +117,9 @@ training_grid: 1.0    # train on this share of nx, ny and nz
 training_horizon: null  # training starts afresh after this time; null: horizon
 long_waves: 0.0       # training also rewards the log of the longest wave's share of K; this weight fades to 0
 test_starts: 4        # unseen starts that J is the mean over
+
+# --- The report
+sweep: null           # the folder that task=report reads
 
 hydra:
   job:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import yaml
 
-from torchmix.tasks.settings import Settings
+from torchmix.tasks.settings import groups
 
 ROOT = Path(__file__).parents[1]
-GROUPS = Settings.__bases__[::-1]
+GROUPS = groups()
 INTRODUCTION = """\
 # Keys
 

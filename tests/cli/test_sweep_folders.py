@@ -11,6 +11,7 @@ import yaml
 from folders import contents, table
 from helpers import DATA, QUICK, summary
 
+from torchmix.tasks import Task
 from torchmix.tasks.folder import locked
 
 BRIEF = [*QUICK, "nx=8", "ny=12", "max_iters=1", "t_end=1"]
@@ -43,9 +44,8 @@ def runs():
 )
 def test_swept_keys_complete_a_folders_name(cli, monkeypatch, words, names):
     found = []
-    monkeypatch.setattr(
-        "torchmix.cli.job._TASKS", {"optimise": lambda job: found.append(job.folder)}
-    )
+    task = Task(run=lambda job: found.append(job.folder) or {})
+    monkeypatch.setattr("torchmix.tasks.optimise.TASK", task)
     cli("-m", "nx=64", "ny=16", "hydra.sweep.dir=s", *words.split())
     assert found == [Path("s", name).absolute() for name in names]
 

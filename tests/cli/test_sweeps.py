@@ -13,9 +13,9 @@ from helpers import QUICK, start, summary
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
-from torchmix.cli.job import _TASKS
 from torchmix.cli.main import CONF
 from torchmix.cli.sweep import Sweep
+from torchmix.tasks import Task
 from torchmix.tasks.settings import Settings
 
 SWEEP = ["-m", *QUICK, "t_end=1", "ri=0.1,inf,0.3", "hydra.sweep.dir=sweep"]  # the second must fail
@@ -122,7 +122,8 @@ def test_presets_give_each_job_its_own_valid_settings(preset, jobs):
 @pytest.mark.parametrize(("preset", "jobs"), PRESETS)
 def test_presets_start_every_job(cli, monkeypatch, preset, jobs):
     folders = set()
-    monkeypatch.setitem(_TASKS, "optimise", lambda job: folders.add(job.folder) or 0.0)
+    task = Task(run=lambda job: folders.add(job.folder) or {})
+    monkeypatch.setattr("torchmix.tasks.optimise.TASK", task)
     cli("-m", f"preset={preset}", "nx=64", "ny=16")
     assert len(folders) == jobs
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchmix
-from torchmix.tasks import pilot
+from torchmix.tasks import simulate
 from torchmix.tasks.settings import Settings
 
 GENTLE = {"base_flow": "couette", "density": "linear", "re": 50, "pe": 50, "k0": 0.01}
@@ -29,7 +29,7 @@ def swirl(size=0.1, ripple=0.0, waves=1):
 def is_spared(velocity, **changes):
     settings = Settings(task="simulate", t_end=1.0, **GENTLE | changes)
     problem = settings.problem()
-    return pilot.sufficient(settings, problem, problem.control_from(velocity))[0] is not problem
+    return simulate.sufficient(settings, problem, problem.control_from(velocity))[0] is not problem
 
 
 @pytest.mark.filterwarnings("ignore:No value for")

@@ -11,10 +11,12 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from torchmix.cli import conf, userconfig
+from torchmix.support import checks
 from torchmix.support.errors import InputError
+from torchmix.tasks.settings import declarations
 
-_INPUTS = ("init", "init_with", "base_state", "resume")  # paths that a sweep may vary
-_PATHS = (*_INPUTS, "sweep", "hydra.run.dir", "hydra.sweep.dir")
+_INPUTS = ("init", "init_with", "base_state")  # paths, as is any key that has `checks.path`
+_OUTPUTS = ("hydra.run.dir", "hydra.sweep.dir")
 _GROUPS = ("launcher", "preset")
 _FILE_FLAGS = {
     "-cn": "name", "--config-name": "name", "-cp": "folder", "--config-path": "folder",
@@ -55,8 +57,9 @@ def _override(word: str, multirun: bool) -> str:
     if root not in ("hydra", "case", *_GROUPS):
         name = name.replace(root, userconfig.known_key(root), 1)
         key = key_of(name)
-    if key in _PATHS:
-        value = _paths(value, multirun and key in _INPUTS)
+    declared = declarations().get(key)
+    if key in (*_INPUTS, *_OUTPUTS) or (declared and declared.metadata["check"] is checks.path):
+        value = _paths(value, multirun and key not in _OUTPUTS)
     elif root in ("objective", "base_flow", "density") and "." in key:
         name = f"++{key}"  # a _target_ and its arguments take the place of a name
     try:

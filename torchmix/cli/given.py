@@ -12,7 +12,7 @@ from torchmix.cli.arguments import key_of
 from torchmix.cli.conf import CONF
 from torchmix.physics import Numbers
 from torchmix.solver import consistency
-from torchmix.tasks.settings import Settings
+from torchmix.tasks.settings import Settings, defaults
 
 
 def _preset_keys() -> set[str]:
@@ -59,7 +59,7 @@ class Given:
         """The settings of a new run."""
         omitted = {key for key in Numbers._fields if _is_default(key, self.values[key])}
         omitted -= self.chosen | self.by_preset
-        settings = Settings.among(self.values | dict.fromkeys(omitted))
+        settings = Settings(**self.values | dict.fromkeys(omitted))
         listed = {key: self.values[key] for key in Numbers._fields if key in self.listed}
         causes = {key: "ra or pr" for key in listed if getattr(settings, key) is None}
         consistency.warn_of_unused(listed, causes)
@@ -84,4 +84,4 @@ def _equal(first: Any, second: Any) -> bool:
 
 
 def _is_default(key: str, value: Any) -> bool:
-    return _equal(value, getattr(Settings, key))
+    return _equal(value, defaults()[key])

@@ -20,7 +20,7 @@ from torchmix.cli.sweep import SWEEP
 from torchmix.processes import team
 from torchmix.support import collector
 from torchmix.support.errors import InputError, TorchmixError
-from torchmix.tasks.settings import Settings
+from torchmix.tasks.settings import defaults
 
 _LAUNCHERS = ("joblib", "optuna", "ray", "submitit")  # and sweepers: each is also an extra
 _USAGE = """\
@@ -49,7 +49,7 @@ def _help() -> str:
 
 def _launch() -> None:
     # Untyped, so that our checks word the errors, and a _target_ can take the place of a name.
-    schema = make_dataclass("Schema", [(name, Any) for name in Settings.keys()])
+    schema = make_dataclass("Schema", [(k, Any, v) for k, v in defaults().items()])
     ConfigStore.instance().store("schema", schema)
     OmegaConf.register_new_resolver("torchmix_label", arguments.label, replace=True)
     sys.argv[1:], name, from_file = arguments.prepare(sys.argv[1:])

@@ -77,8 +77,8 @@ class Sweep:
             return 0
         failed = len(list(self.ledger.glob("*.unfinished")))
         shutil.rmtree(self.ledger, ignore_errors=True)
-        if reporting and report.has_runs(self.folder):
-            report.run(self.folder, figures=self.figures)
+        if reporting and report.run_folders(self.folder):
+            report.write(self.folder, figures=self.figures)
         return failed
 
     def how_to_resume(self) -> str:

@@ -16,10 +16,12 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from torchmix import tasks
 from torchmix.cli.arguments import quoted
 from torchmix.cli.sweep import SWEEP, kind_of
 from torchmix.processes import team
 from torchmix.storage import checkpoint
+from torchmix.support.errors import InputError
 from torchmix.tasks.settings import is_null
 
 log = logging.getLogger(__name__)
@@ -40,8 +42,7 @@ class Watcher(Callback):
             log.warning("Without -m this is one run, which uses no launcher or sweeper.")
         if team.size() > 1 and is_null(config.resume):
             config.resume = _interrupted(Path(str(hydra.run.dir)).absolute())
-        reporting = not is_null(config.sweep) and config.task == "report"
-        if not is_null(config.resume) or reporting or not team.leads():
+        if not is_null(config.resume) or _names_its_folder(config) or not team.leads():
             hydra.run.dir = hydra.runtime.cwd  # the work is elsewhere: make no folder
         with _making("hydra.run.dir", hydra.run.dir):
             Path(str(hydra.run.dir)).mkdir(parents=True, exist_ok=True)
@@ -71,6 +72,15 @@ class Watcher(Callback):
             SWEEP.direction = found[0]
         _separate_folders(config, SWEEP.keys)
         SWEEP.figures = config.figures is not False
+
+
+def _names_its_folder(config: DictConfig) -> bool:
+    """Whether the task works in a folder that one of its keys names."""
+    try:
+        key = tasks.named(config.task).folder_key
+    except InputError:  # the job reports an unknown task
+        return False
+    return key is not None and not is_null(config[key])
 
 
 def _check_study_storage() -> None:

@@ -7,6 +7,7 @@ live, a kill loses nothing, and a full disk is reported where it happens.
 import io
 import math
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,6 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 
 from torchmix.plots import events
 from torchmix.plots.style import Scale, name_of_rho, painted, palette, shades, vorticity_limit
-from torchmix.processes import team
 from torchmix.schemes.snapshots import Picture, Snapshots
 from torchmix.storage.arrays import Series
 from torchmix.storage.atomic import writing
@@ -46,20 +46,21 @@ _FLOW_GROUPS = {
 }
 # The HParams table opens with the first five names in the alphabet, so the others get a prefix.
 _LEADING = ("horizon", "objective", "pe", "re", "ri", "wavenumber")
-_RESULTS = ("J", "residual", "V_end", "eta_c", "eta_c_integral", "A", "B", "C")
-_OF_FIXED_WALLS = ("Ra", "Nu", "Nu_late")
 
 
 class Board:
-    """One event file. It replaces the folder's earlier ones, so that no step is there twice."""
+    """One event file. It replaces the folder's earlier ones, so that no step is there twice.
 
-    def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
-        self._lx, self._ri = settings["lx"], settings["ri"]
-        self._results = _RESULTS + _OF_FIXED_WALLS * (settings["wall_density"] == "fixed")
-        self._results += ("threshold",) * (settings["task"] == "threshold")
-        if settings["task"] == "feedback":
-            self._results = ("J", "J_uncontrolled", "J_finer")
-        if not team.leads():
+    With no `folder` it writes nothing. `results` name the numbers in the summary that the HParams
+    table sets beside the `settings`.
+    """
+
+    def __init__(
+        self, folder: Path | None, settings: dict[str, Any], results: Iterable[str]
+    ) -> None:
+        self._lx, self._ri, self._results = settings["lx"], settings["ri"], list(results)
+        self._file: Any = None
+        if folder is None:
             return
         earlier = list(folder.glob("events.out.tfevents.*"))
         self._path = folder / f"events.out.tfevents.{time.time():.6f}.torchmix"
@@ -75,21 +76,20 @@ class Board:
         for part in events.hparams(plain, (f"6_result/{key}" for key in self._results)):
             self._write(summary=part)
 
-    @team.leading
     def close(self) -> None:
-        self._file.close()
+        if self._file:
+            self._file.close()
 
-    @team.leading
     def _write(self, **event: Any) -> None:
-        with writing(self._path):
-            data = Event(wall_time=time.time(), **event).SerializeToString()
-            self._file.write(events.record(data))
+        if self._file:
+            with writing(self._path):
+                data = Event(wall_time=time.time(), **event).SerializeToString()
+                self._file.write(events.record(data))
 
     def _scalars(self, values: dict[str, float], step: int) -> None:
         entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
         self._write(step=step, summary=Summary(value=entries))
 
-    @team.leading
     def _images(self, group: str, picture: Picture, rho: Any, colours: Scale, step: int) -> None:
         for name, field, scale in (
             *((p.name, p.values, Scale(vorticity_limit(p.values))) for p in picture.parts),
@@ -112,9 +112,9 @@ class Board:
                 tagged[_ITERATION_TAGS.get(name, f"2_time_means/{name}")] = value
         self._scalars(tagged, number)
 
-    def update(self, number: int, values: dict[str, float]) -> None:
-        """Of a policy's training."""
-        self._scalars({f"1_training/{name}": value for name, value in values.items()}, number)
+    def curves(self, group: str, number: int, values: dict[str, float]) -> None:
+        """Add a point to the curve of each of the `values`, at step `number`."""
+        self._scalars({f"{group}/{name}": value for name, value in values.items()}, number)
 
     def iterate(self, number: int, picture: Picture, snapshots: Snapshots) -> None:
         """The control, and the last snapshot's density."""

@@ -18,7 +18,6 @@ from matplotlib import colormaps
 from matplotlib.artist import Artist
 from PIL import Image
 
-from torchmix.processes import team
 from torchmix.schemes.snapshots import Picture
 from torchmix.storage.atomic import replacing
 
@@ -144,7 +143,6 @@ def _formulas(process: int) -> Callable[..., Any]:
     return remembered
 
 
-@team.leading
 def save(figure: Figure, folder: Path, name: str) -> None:
     """As PNG and as PDF."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg

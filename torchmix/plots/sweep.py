@@ -19,8 +19,6 @@ from torchmix.storage.sweep import Entry, grouped, varied
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Runs that agree in these solve one problem, and only the best of them is drawn.
-_PROBLEM = ("objective", "sense", "index", "target", *Physics.keys(), "t_end", "scheme")
 _PAPER_NAMES = {
     ("variance", 30): "LTV", ("variance", 10): "ITV", ("mixnorm", 10): "ITM", ("energy", 10): "ITE",
 }  # fmt: skip
@@ -28,16 +26,20 @@ _MOST_PANELS = 12
 
 
 class Comparison:
-    """It sets the runs out by its `lead`: ra, if each was given one, and otherwise ri."""
+    """Evolved flows, set out by a `lead` key: ra, if each was given one, and otherwise ri."""
 
     def __init__(self, runs: list[Entry]) -> None:
-        rivals = grouped(runs, lambda run: tuple(str(run[key]) for key in _PROBLEM))
+        own = dict.fromkeys(key for run in runs for key in run.own_keys)
+        # Runs that agree in these solve one problem, and only the best of them is drawn.
+        posing = ("objective", "sense", "index", *own, *Physics.keys(), "t_end", "scheme")
+        rivals = grouped(runs, lambda run: tuple(str(run[key]) for key in posing))
         best = [min(group, key=lambda run: run.cost) for group in rivals.values()]
         self.lead = "ra" if all(run["ra"] for run in runs) else "ri"
         self.runs = sorted(
             best, key=lambda run: (run[self.lead], run["objective"], run["index"], run["horizon"])
         )
-        self.varied = varied(best, _PROBLEM)
+        self.varied = varied(best, posing)
+        self.numbers = [k for k in self.varied if all(isinstance(run[k], float) for run in best)]
         self._all = runs
 
     def label(self, run: Entry, without: str = "") -> str:
@@ -56,21 +58,17 @@ class Comparison:
         alike = grouped(self.runs, self._at)
         richest = max(map(len, alike.values()))
         fullest = {at: runs for at, runs in alike.items() if len(runs) == richest}
-        numbers = [k for k in self.varied if all(isinstance(run[k], float) for run in self.runs)]
         when = "t_{end}" if "t_end" in self.varied else f"{self.runs[0]['t_end']:g}"
         for name, result, label, column, keys in (
-            ("variance", "V_end", f"scaled variance $V({when})$", "V", numbers),
+            ("variance", "V_end", f"scaled variance $V({when})$", "V", self.numbers),
             ("efficiency", "eta_c", r"cumulative efficiency $\eta_c$", "eta_i", []),
-            ("nusselt", "Nu_late", "Nu, late in the run", "nusselt", numbers),
+            ("nusselt", "Nu_late", "Nu, late in the run", "nusselt", self.numbers),
         ):
             if any(known(run.summary, result) for run in self.runs):
                 for key in dict.fromkeys([self.lead, *keys]):
-                    yield f"{name}_vs_{key}", partial(self._against, key, result, label)
+                    yield f"{name}_vs_{key}", partial(self.against, key, result, label)
             if any(known(run.series, column) for runs in fullest.values() for run in runs):
                 yield f"{name}_vs_time", partial(self._in_time, fullest, column)
-        if any(known(run.summary, "threshold") for run in self.runs):
-            for key in [k for k in numbers if k not in ("k0", "forcing_rms")] or [self.lead]:
-                yield f"threshold_vs_{key}", partial(self._against, key, "threshold", "threshold")
         for runs in list(fullest.values())[:_MOST_PANELS]:
             name = f"energetics_{self.lead}={runs[0][self.lead]:g}"
             yield name, partial(self._energetics, runs[:4])
@@ -81,7 +79,7 @@ class Comparison:
         rows, ri = [(self._at(run), *run.pair()) for run in runs], max(r["ri"] for r in runs)
         return field_pairs(rows, runs[0]["lx"], runs[0]["horizon"], ri)
 
-    def _against(self, key: str, result: str, label: str) -> Figure:
+    def against(self, key: str, result: str, label: str) -> Figure:
         """`result` against `key`: a line for each family, and a panel for each Ri or Ra."""
         alike = grouped(self.runs, lambda run: "" if key == self.lead else self._at(run))
         useful = {at: runs for at, runs in alike.items() if len({run[key] for run in runs}) > 1}

@@ -38,7 +38,7 @@ def save(folder: Path, **parts: Any) -> None:
     if count > 1:
         _write(_shard(folder, stamp, rank), {key: parts[key] for key in ("init", "loop")})
         team.everyones("written")
-        loop = parts["loop"] and {"history": parts["loop"]["history"]}
+        loop = parts["loop"] and {"history": parts["loop"].get("history", True)}
         parts |= {"init": None, "loop": loop, "shards": (stamp, count)}
     if team.leads():
         _write(folder / NAME, parts)

@@ -1,4 +1,4 @@
-"""The runs under a sweep folder."""
+"""The finished runs of a sweep, as its report sees them."""
 
 import math
 from collections.abc import Callable, Hashable, Iterable
@@ -9,13 +9,14 @@ from typing import Any
 
 from torchmix.physics import set_by_ra_and_pr
 from torchmix.schemes.snapshots import Picture
-from torchmix.storage import arrays, checkpoint
-from torchmix.storage.atomic import read_json
-from torchmix.support.errors import InputError
+from torchmix.storage import arrays
 
 SUMMARY, FAILURE = "summary.json", "failure.json"
-CONTINUATION = "continuation.csv"
-GRADCHECK, CHECKED = "gradcheck.json", "gradcheck.npz"  # its figures, and its control
+
+
+def ranking(summary: dict[str, Any], result: str) -> tuple[float | None, bool]:
+    """The value of a run's `result`, if it has one, and whether more is better."""
+    return summary.get(result), result == "J" and bool(summary.get("maximised"))
 
 
 @dataclass
@@ -23,17 +24,19 @@ class Entry:
     """A finished run. `run[key]` is a result or a setting."""
 
     folder: Path
+    name: str  # the folder, from that of the sweep
     summary: dict[str, Any]
+    result: str  # the number in the summary that ranks it
+    own_keys: tuple[str, ...]  # those of its task
 
     def __getitem__(self, key: str) -> Any:
         return self.summary[key] if key in self.summary else self.summary["settings"][key]
 
     @property
     def cost(self) -> float:
-        """Lower is better."""
-        if "threshold" in self.summary:
-            return math.inf if self["threshold"] is None else self["threshold"]
-        return -self["J"] if self["maximised"] else self["J"]
+        """The run's result, signed so that lower is better."""
+        value, maximised = ranking(self.summary, self.result)
+        return math.inf if value is None else -value if maximised else value
 
     @cached_property
     def series(self) -> arrays.Series:
@@ -61,28 +64,3 @@ def varied(runs: list[Entry], keys: Iterable[str]) -> list[str]:
     """Those of `keys` in which the runs were told to differ."""
     following = set.intersection(*(implied(run["settings"]) for run in runs))
     return [k for k in keys if k not in following and len({str(run[k]) for run in runs}) > 1]
-
-
-def run_folders(folder: Path) -> list[Path]:
-    names = (SUMMARY, FAILURE, checkpoint.NAME)
-    found = {path.parent for name in names for path in folder.rglob(name)}
-    return sorted(p for p in found if not (p / CONTINUATION).exists() or (p / FAILURE).exists())
-
-
-def survey(folder: Path) -> tuple[list[Entry], dict[Path, str]]:
-    """The finished runs, and why each of the others is not."""
-    runs, failures = [], {}
-    for found in run_folders(folder):
-        try:
-            if (found / SUMMARY).exists():  # a failure beside it was another job's
-                run = Entry(found, read_json(found / SUMMARY))
-                if "J" in run.summary:  # task=stability has no flow
-                    run.series, run.pair()
-                runs.append(run)
-            elif (found / FAILURE).exists():
-                failures[found] = read_json(found / FAILURE)["error"]
-            else:
-                failures[found] = "Not finished: carry on with resume=."
-        except (InputError, OSError, ValueError, KeyError, IndexError, EOFError) as error:
-            failures[found] = f"Cannot be read: {error}"
-    return runs, failures

@@ -94,6 +94,11 @@ def text(key: str, value: Any) -> str:
     return str(value)
 
 
+def path(key: str, value: Any) -> str:
+    """The name of a file or folder. The command quotes the values of a key that has this check."""
+    return str(value)
+
+
 def whole(least: int, most: int = 2**31 - 1) -> Check:
     return partial(integer, least=least, most=most)
 

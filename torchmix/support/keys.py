@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from numbers import Real
 from typing import Any, Literal
 
@@ -26,18 +26,21 @@ def key(default: Any, check: Check, meaning: str, scope: Scope = "result") -> An
     return field(default=default, metadata={"check": check, "meaning": meaning, "scope": scope})
 
 
+def checked(declaration: Field[Any], value: Any) -> Any:
+    """A value of a declared key, in canonical form."""
+    if value is None and declaration.default is None:
+        return None
+    return declaration.metadata["check"](declaration.name, value)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Keys:
     """A group of keys, which are checked when it is made."""
 
     def __post_init__(self) -> None:
-        self._check_each()
-        self._check_together()
-
-    def _check_each(self) -> None:
         for entry in fields(self):
-            if (value := getattr(self, entry.name)) is not None or entry.default is not None:
-                object.__setattr__(self, entry.name, entry.metadata["check"](entry.name, value))
+            object.__setattr__(self, entry.name, checked(entry, getattr(self, entry.name)))
+        self._check_together()
 
     def _check_together(self) -> None:
         """Refuse combinations of values."""

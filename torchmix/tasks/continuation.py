@@ -1,12 +1,14 @@
 """`task=continuation`: an optimum followed through the values of one key, there and back."""
 
+from __future__ import annotations
+
 import logging
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,23 +16,33 @@ from torch.nn.functional import pad
 from torchmix.controls.searched import energy, with_energy
 from torchmix.dal.regrid import moved
 from torchmix.importing.source import Source
-from torchmix.plots import continuation as plots
-from torchmix.plots import style
+from torchmix.plots.style import COLOURS, known, panels
 from torchmix.problem import Problem
+from torchmix.solver import consistency
 from torchmix.storage import checkpoint
 from torchmix.storage.atomic import read_json, write_csv, writing
-from torchmix.storage.sweep import CONTINUATION, SUMMARY
+from torchmix.storage.sweep import SUMMARY
+from torchmix.tasks import Summary, Task, optimise, report
 from torchmix.tasks import folder as folders
-from torchmix.tasks import report
-from torchmix.tasks.run import save_settings
+from torchmix.tasks.run import Job, Start
 from torchmix.tasks.settings import Settings
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 log = logging.getLogger(__name__)
+TABLE = "continuation.csv"
 _APART = 1e-3  # relatively: two runs that converge to one optimum agree in J far better
 _ONE_BRANCH = 0.5  # half the squared distance between two controls of energy 1
 _LEFT_OVER = 1e-6  # of an optimum's energy: with less, a run starts from noise
 _SHAPING = ("horizon", "lx", "lz", "forcing_k", "forcing_modes")  # they decide what a control means
 _KEPT = ("J", "V_end", "eta_c", "Nu", "Nu_late", "dominant_wavenumber", "gradients", "converged")
+_SHOWN = {
+    "J": "$J$",
+    "V_end": "scaled variance $V$ at the end",
+    "eta_c": r"efficiency $\eta_c$",
+    "Nu_late": "Nu, late in the run",
+}
 
 
 def legs(settings: Settings) -> Iterator[tuple[str, float, Settings]]:
@@ -39,7 +51,7 @@ def legs(settings: Settings) -> Iterator[tuple[str, float, Settings]]:
     for direction, part in (("up", values), ("down", values[-2::-1])):
         for value in part:
             changes = {"task": "optimise", "follow": None, "through": None, "resume": None}
-            yield direction, value, Settings.among(vars(settings) | changes | {key: value})
+            yield direction, value, settings.replace(**changes | {key: value})
 
 
 class Behind(NamedTuple):
@@ -76,17 +88,32 @@ def predicted(problem: Problem, behind: Behind) -> Tensor:
     return now + behind.ratio * (now - before) if energy(now - before) < _ONE_BRANCH else now
 
 
-def run(settings: Settings, folder: Path, start: Callable[..., Any]) -> dict[str, Any]:
-    """Returns the last summary. `start(settings, folder, checkpoint, behind)` makes one run."""
+def _run_leg(leg: Job, behind: Behind | None) -> None:
+    """Optimise at one value: from the runs `behind`, unless it is the first or has a checkpoint."""
+    with leg:
+        problem = leg.pose(gradient=True, earlier=behind.last if behind else None)
+        if behind and not leg.saved:
+            optimise.run_from(leg, problem, Start(predicted(problem, behind), near=True))
+        else:
+            optimise.run_from(leg, *leg.read_init(problem))
+
+
+def run(job: Job) -> Summary:
+    """Returns the summary of the last run."""
+    settings, folder = job.settings, job.folder
     key, rows, last = str(settings.follow), list[dict[str, Any]](), None
     planned = list(legs(settings))  # a bad value is refused before any work
+    if not job.saved and key in job.command.chosen:
+        consistency.warn_of_unused(job.given, {key: f"follow={key}"})
+    job.enter()
     with writing(folder):
-        (folder / CONTINUATION).touch()
-    save_settings(folder, settings)
+        (folder / TABLE).touch()
+    nothing = dict.fromkeys(("init", "k0", "loop", "rng", "wall_time"))
+    checkpoint.save(folder, settings=dict(vars(settings)), **nothing)  # so that resume= works
     for n, (direction, value, leg) in enumerate(planned):
         own = folder / f"{n:02}_{direction}_{key}={value:.10g}"
         if last:
-            leg = replace(leg, **vars(Source(init=str(last))), search="local", starts=1)
+            leg = leg.replace(**vars(Source(init=str(last))), search="local", starts=1)
         saved = checkpoint.load(own) if folders.holds_work(own) else None
         if saved:  # the folder may have moved since
             leg = folders.carry_on(own, saved, vars(leg) | {"init": saved["settings"]["init"]})
@@ -97,15 +124,14 @@ def run(settings: Settings, folder: Path, start: Callable[..., Any]) -> dict[str
                 older = rows[-2:][0]
                 ratio = (value - rows[-1][key]) / (rows[-1][key] - older[key] or math.inf)
                 behind = Behind(key, last, folder / older["run"], min(max(ratio, 0), 1))
-            start(leg, own, saved, behind)
+            _run_leg(Job(leg, own, saved, job.command), behind)
         summary, last = read_json(own / SUMMARY), own
         kept = {name: summary[name] for name in _KEPT if name in summary}
         rows.append({"direction": direction, key: value, **kept, "run": own.name})
     _compare(rows, key)
-    write_csv(folder / CONTINUATION, rows)
-    if settings.figures:
-        style.save(plots.figure(rows, key), folder, "continuation")
-    report.run(folder, figures=settings.figures)
+    write_csv(folder / TABLE, rows)
+    job.draw([("continuation", partial(_figure, rows, key))])
+    report.write(folder, figures=settings.figures)
     return summary
 
 
@@ -116,3 +142,24 @@ def _compare(rows: list[dict[str, Any]], key: str) -> None:
     apart = sorted({row[key] for row in rows if row["branches_differ"]})
     where = f"different branches at {key} = {', '.join(f'{value:g}' for value in apart)}"
     log.info("The two directions end on %s.", where if apart else "the same branch throughout")
+
+
+def _figure(rows: list[dict[str, Any]], key: str) -> Figure:
+    """Both directions, with a line wherever they end on different branches."""
+    shown = {name: text for name, text in _SHOWN.items() if any(known(r, name) for r in rows)}
+    result, (axes,) = panels(1, len(shown), 4.4, 3.4)
+    turn = len(rows) // 2
+    for panel, (name, label) in zip(axes, shown.items(), strict=True):
+        for part, way, pen, colour in zip(
+            (rows[: turn + 1], rows[turn:]), ("up", "down"), (">-", "<--"), COLOURS, strict=False
+        ):
+            values = [math.nan if row[name] is None else row[name] for row in part]
+            panel.plot([row[key] for row in part], values, pen, color=colour, label=f"going {way}")
+        for n, value in enumerate({row[key] for row in rows if row["branches_differ"]}):
+            panel.axvline(value, color="0.85", zorder=0, label="" if n else "branches differ")
+        panel.set(xlabel=key, ylabel=label)
+    axes[0].legend(fontsize="small")
+    return result
+
+
+TASK = Task(run=run, needs={"follow": "ri", "through": "[0,0.1,0.2]"}, index=TABLE)

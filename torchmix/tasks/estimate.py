@@ -1,5 +1,6 @@
 """`task=estimate`: what a gradient takes, in memory and in time, from a few steps."""
 
+import logging
 import math
 import time
 
@@ -8,7 +9,11 @@ import torch
 from torchmix.problem import Problem
 from torchmix.processes import team
 from torchmix.schemes.base import Slopes
+from torchmix.support import machine
+from torchmix.tasks import Summary, Task
+from torchmix.tasks.run import Job
 
+log = logging.getLogger(__name__)
 _LIBRARIES_GB = 0.4
 
 
@@ -48,3 +53,15 @@ def line(problem: Problem, gradient: bool = True) -> str:
         f"{seconds(problem, gradient):.2g} s for {'a gradient' if gradient else 'a solve to T'} "
         f"({problem.kernels} kernels, {threads} thread{'s' * (threads > 1)})."
     )
+
+
+def run(job: Job) -> Summary:
+    """Print the estimate, and write nothing."""
+    problem, _ = job.read_init(job.pose(gradient=True))
+    job.warn_of_keys(problem)
+    with machine.threads(job.threads.settled(problem)):
+        log.info("%s", line(problem))
+    return {}
+
+
+TASK = Task(run=run, resumes=False, caps_power=True, divisible=True)

@@ -1,105 +1,115 @@
 """`task=feedback`: train a policy, score it, and write its run."""
 
+from __future__ import annotations
+
+import copy
 import logging
 import math
-from contextlib import closing
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from torchmix.dal.options import Options
+from torchmix.feedback.devices import Actuators, Sensors
 from torchmix.feedback.episodes import Episodes, Observer
 from torchmix.feedback.record import Record, check_forcing_fits
 from torchmix.feedback.scoring import Trained, score
-from torchmix.feedback.training import Feedback, Training
-from torchmix.plots import feedback as plots
+from torchmix.feedback.starts import Starts
+from torchmix.feedback.training import Feedback, Lessons, Training
 from torchmix.plots import forcing, movie, style
 from torchmix.plots.board import Board
+from torchmix.plots.style import COLOURS, TITLE, blank, panels, place
 from torchmix.problem import Problem
 from torchmix.schemes.snapshots import Picture
 from torchmix.storage import arrays
 from torchmix.storage.atomic import write_csv
+from torchmix.storage.sweep import Entry
+from torchmix.support import isolation
 from torchmix.support.errors import InputError
-from torchmix.tasks import outputs
-from torchmix.tasks.run import Job, Session
-from torchmix.tasks.settings import Settings
+from torchmix.tasks import Figures, Summary, Task
+from torchmix.tasks.load import Run
+from torchmix.tasks.run import Job
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
-_LOG_EVERY, _BOARD_STRIDE = 25, 5
+_BOARD_STRIDE = 5
 _PICTURE_ROWS = 1000  # the most times in forcing.png, which has fewer pixels
+_CURVES = {"K": "kinetic energy $K$", "variance": "variance", "mixnorm_sq": "mix-norm, squared"}
 
 
-def prepared(
-    settings: Settings, problem: Problem, own: Any, saved: dict[str, Any] | None, here: Path
-) -> Training:
-    """The training, at its start or its checkpoint. `own` is what a policy's _target_ gave."""
-    if isinstance(settings.policy, dict) and not isinstance(own, nn.Module):
-        raise InputError(f"policy={settings.policy} must give a torch.nn.Module.")
-    keys = Feedback.among(vars(settings) | ({} if own is None else {"policy": own}))
-    training = Training(problem, keys, settings.seed)
+def _pose(settings: dict[str, Any], arguments: dict[str, Any]) -> Problem:
+    """The problem, with a default grid and step that suit the actuators. They must fit it."""
+    actuators = Actuators.among(settings)
+    problem = Problem.quiet(**actuators.suited(arguments))
+    actuators.shape(problem)
+    return problem
+
+
+def _training(job: Job, problem: Problem) -> Training:
+    """The training, at its start or its checkpoint. Its `init` is a policy."""
+    settings, policy = job.settings, job.settings.policy
+    torch.manual_seed(settings.seed)
+    if isinstance(policy, dict):
+        policy = job.command.instantiate("policy", policy)
+        if not isinstance(policy, nn.Module):
+            raise InputError(f"policy={settings.policy} must give a torch.nn.Module.")
+    training = Training(problem, Feedback.among(vars(settings) | {"policy": policy}), settings.seed)
     check_forcing_fits(training.episodes)
-    if saved:
-        training.load_state_dict(saved["loop"])
+    if job.saved:
+        training.load_state_dict(job.saved["loop"])
     elif settings.init:
-        arrays.read_weights(here / Path(settings.init).expanduser(), training.policy)
+        arrays.read_weights(job.path("init"), training.policy)
     return training
 
 
-def run(training: Training, job: Job) -> float:
-    """Returns J."""
-    session, episodes = Session(job), training.episodes
-    session.save(training)
+def run(job: Job) -> Summary:
+    training = _training(job, problem := job.pose(gradient=True))
+    job.given.pop("k0", None)  # a forcing has no use for it, but the starts have
+    job.begin(problem)
+    job.save(training)
+    episodes, used = training.episodes, {}
     log.info(
         "Running in %s\nAn episode has %d actions. Training is on %s modes, and J on %s.",
         *(job.folder, episodes.length, training.practice.problem.grid, episodes.problem.grid),
     )
-    settings = outputs.resolved(_as_run(job.settings, episodes), episodes.problem)
-    with closing(Board(job.folder, settings)) as board:
-        _train(session, training, board)
-        torch.set_num_threads(job.threads.choose(episodes.problem))
-        records = {name: Record(episodes) for name in ("J", "J_uncontrolled")}
-        with session.bar(total=3 * (episodes.length + 1), desc="scoring") as bar:
+    if not math.isclose(job.settings.action_interval, episodes.interval):
+        used["action_interval"] = episodes.interval
+    board = job.open_board(episodes.problem, ("J_uncontrolled", "J_finer"), **used)
+    _train(job, training, board)
+    job.adapt_threads(episodes.problem)
+    records = {name: Record(episodes) for name in ("J", "J_uncontrolled")}
+    with job.bar(total=3 * (episodes.length + 1), desc="scoring") as bar:
 
-            def observer(name: str) -> Observer:
-                return lambda flow: (name in records and records[name](flow), bar.update())
+        def observer(name: str) -> Observer:
+            return lambda flow: (name in records and records[name](flow), bar.update())
 
-            found = score(training, observer)
-        _write(job, found, records["J"], records["J_uncontrolled"], board)
-        board.results(summary := _summary(job.settings, found))
-    outputs.write_summary(job.folder, summary, session.wall_time)
-    return found.J
+        found = score(training, observer)
+    _write(job, found, records["J"], records["J_uncontrolled"], board)
+    return job.finish(found.episodes.problem, _results(found), **used)
 
 
-def _train(session: Session, training: Training, board: Board) -> None:
-    job, history = session.job, training.history
+def _train(job: Job, training: Training, board: Board) -> None:
+    history = training.history
     for number, values in enumerate(history, 1):
-        board.update(number, values)
-    with session.bar(total=job.settings.updates, initial=len(history), desc="training") as bar:
+        board.curves("1_training", number, values)
+    with job.bar(total=job.settings.updates, initial=len(history), desc="training") as bar:
         for values in training.run():
-            session.save_if_due(training)
-            board.update(len(history), values)
-            torch.set_num_threads(job.threads.choose(training.practice.problem))
+            job.save_if_due(training)
+            board.curves("1_training", len(history), values)
+            job.adapt_threads(training.practice.problem)
             state = f"J = {values['J']:.5g} in the window to t = {values['t']:g}"
-            bar.set_postfix_str(state, refresh=False)
-            bar.update()
-            if len(history) % _LOG_EVERY == 0:
-                loudness = logging.INFO if bar.disable and job.show_bar else logging.DEBUG
-                log.log(loudness, "Update %d: %s", len(history), state)
-    session.save(training)
+            job.advance(bar, "Update", len(history), state)
+    job.save(training)
 
 
-def _as_run(settings: Settings, episodes: Episodes) -> Settings:
-    """The settings, with the action_interval that was used."""
-    if math.isclose(settings.action_interval, episodes.interval):
-        return settings
-    return replace(settings, action_interval=episodes.interval)
-
-
-def _summary(settings: Settings, found: Trained) -> dict[str, Any]:
-    problem, settings = found.episodes.problem, _as_run(settings, found.episodes)
+def _results(found: Trained) -> Summary:
+    problem = found.episodes.problem
     return {
         "objective": problem.objective.name,
         "maximised": problem.objective.maximise,
@@ -108,8 +118,17 @@ def _summary(settings: Settings, found: Trained) -> dict[str, Any]:
         "J_first": float(found.costs["J"][0]),
         "iterations": len(found.history),
         "kernels": problem.kernels,
-        **outputs.provenance(settings, problem),
     }
+
+
+def _describe(summary: Summary) -> Iterator[str]:
+    count = summary["settings"]["test_starts"]
+    yield (
+        f"J = {summary['J']:.6g} with the policy and {summary['J_uncontrolled']:.6g} without, "
+        f"over {count} unseen start{'s' * (count > 1)}, after {summary['iterations']} updates."
+    )
+    verdict = "confirms" if summary["J_confirmed"] else "does NOT confirm"
+    yield f"A finer grid {verdict} it, with J = {summary['J_finer']:.6g}."
 
 
 def _write(job: Job, found: Trained, acted: Record, idle: Record, board: Board) -> None:
@@ -133,14 +152,10 @@ def _write(job: Job, found: Trained, acted: Record, idle: Record, board: Board) 
     if not job.settings.figures:
         return
     lx, ri, end = physics.lx, physics.numbers.ri, physics.horizon
-    if found.history:
-        style.save(plots.training(found.history), folder, "training")
-    style.save(plots.episode(series, len(starts)), folder, "episode")
     acting = space.film(
         control, np.linspace(0, end, min(2 * found.episodes.length, _PICTURE_ROWS) + 1)
     )
     assert acting
-    style.save(forcing.figure(acting, series, lx), folder, "forcing")
     pairs = []
     for label, record, n in (
         ("start", idle, 0),
@@ -150,6 +165,92 @@ def _write(job: Job, found: Trained, acted: Record, idle: Record, board: Board) 
         fields = record.film.side(lx).fields
         vorticity = Picture(fields["vorticity"][n], title=r"vorticity $\omega / \omega_c$")
         pairs.append((label + f", t = {end:g}" * -n, vorticity, fields["rho"][n]))
-    style.save(style.field_pairs(pairs, lx, None, ri), folder, "snapshots")
-    if job.settings.movie:
-        movie.write(folder, film, lx, space.film(control, film.t.clip(max=end)), ri, idle.film)
+    figures = {
+        "snapshots": partial(style.field_pairs, pairs, lx, None, ri),
+        "forcing": partial(forcing.figure, acting, series, lx),
+        "episode": partial(_episode_figure, series, len(starts)),
+    }
+    if found.history:
+        figures["training"] = partial(_training_figure, found.history)
+    in_movie = space.film(control, film.t.clip(max=end)) if job.settings.movie else None
+    job.draw(figures.items(), partial(movie.write, folder, film, lx, in_movie, ri, idle.film))
+
+
+def _training_figure(history: list[dict[str, float]]) -> Figure:
+    """Each window's score, coloured by its place in the episode, and its gradient."""
+    figure, ((scores, slopes),) = panels(1, 2, 5, 3.6)
+    updates, ends = range(1, len(history) + 1), [row["t"] for row in history]
+    scores.scatter(updates, [row["J"] for row in history], 9, ends, vmin=0, cmap="viridis_r")
+    scores.set(xlabel="update", ylabel="$J$ of the window")
+    scores.set_title("darker is later in its episode" * (len(set(ends)) > 1), **TITLE)
+    sizes = [row["gradient"] for row in history]
+    slopes.plot(updates, sizes, ".", color=COLOURS[0], markersize=4)
+    slopes.set(xlabel="update", ylabel="size of the gradient")
+    slopes.set_yscale("log" if all(sizes) else "linear")
+    return figure
+
+
+def _episode_figure(series: arrays.Series, starts: int) -> Figure:
+    curves = {"nusselt": "Nu", "K": _CURVES["K"]} if "nusselt" in series else _CURVES
+    figure, (row,) = panels(1, len(curves), 4.6, 3.6)
+    for axes, (name, label) in zip(row, curves.items(), strict=True):
+        axes.plot(series["t"], series[f"{name}_uncontrolled"], "--", c="0.4", label="uncontrolled")
+        axes.plot(series["t"], series[name], color=COLOURS[0], label="controlled")
+        axes.set(xlabel="$t$", ylabel=label, xlim=(0, series["t"][-1]))
+    row[0].set_title(f"mean over {starts} unseen start{'s' * (starts > 1)}", **TITLE)
+    row[0].legend(fontsize="small")
+    return figure
+
+
+def _compare(runs: list[Entry]) -> Figures:
+    return [("policies", partial(_sweep_figure, runs))]
+
+
+def _sweep_figure(runs: list[Entry]) -> Figure:
+    """J with and without the policy, in a row for each run of a sweep."""
+    labels = [run.name[-60:] for run in runs]
+    left, height = 0.4 + 0.075 * max(map(len, labels)), 0.3 * len(runs) + 0.3
+    figure = blank(left + 5.3, height + 1)
+    axes, rows = place(figure, left, 0.55, 5, height), range(len(runs))
+    for name, label, marker, colour in (
+        ("J_uncontrolled", "uncontrolled", "s", "0.5"),
+        ("J", "controlled", "o", COLOURS[0]),
+        ("J_finer", "on a finer grid", "x", COLOURS[1]),
+    ):
+        axes.plot([run[name] for run in runs], rows, marker, color=colour, label=label)
+    axes.set_yticks(rows, labels, fontsize="small")
+    axes.set(xlabel="$J$", ylim=(len(runs) - 0.5, -0.5))
+    axes.legend(fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return figure
+
+
+@isolation.eager_members
+class PolicyRun(Run):
+    """A finished run of `task=feedback`. Its control is the forcing of its first unseen episode."""
+
+    @cached_property
+    def episodes(self) -> Episodes:
+        """The run's problem, sensors and actuators."""
+        return Feedback.among(self._settings).episodes(self._posed())
+
+    @cached_property
+    def policy(self) -> nn.Module:
+        """The trained module, from readings to commands."""
+        episodes, own = self.episodes, self._own("policy", self._settings["policy"])
+        keys = Feedback.among(self._settings | {"policy": copy.deepcopy(own)})
+        arrays.read_weights(self.folder, policy := keys.new_policy(episodes, 0))
+        return policy.eval()
+
+    def _replay(self, problem: Problem) -> tuple[Problem, Tensor]:
+        return problem.on_same_grid(base_state=self.folder / arrays.START).following(self.folder)
+
+
+TASK = Task(
+    run=run,
+    keys=(Sensors, Actuators, Starts, Lessons),
+    unused=(*(key for key in Options.keys() if key != "seed"), "t_end", "netcdf", "forcing_modes"),
+    pose=_pose,
+    describe=_describe,
+    compare=_compare,
+    opened_as=PolicyRun,
+)

@@ -20,13 +20,15 @@ from torchmix.optim import sphere
 from torchmix.physics import Physics
 from torchmix.problem import Problem
 from torchmix.processes import team
+from torchmix.solver import consistency
 from torchmix.storage.atomic import write_json
-from torchmix.storage.sweep import CHECKED, GRADCHECK
 from torchmix.support.errors import TorchmixError
-from torchmix.tasks import outputs
+from torchmix.tasks import Summary, Task
+from torchmix.tasks.load import Run
 from torchmix.tasks.run import Job
 
 log = logging.getLogger(__name__)
+RECORD, CHECKED = "gradcheck.json", "gradcheck.npz"  # its figures, and its control
 # Step n is 1e-2 / 4**n of the control's norm. Short ones pass between kinks and follow a violent
 # flow; long ones lift the effect of a weak control above the round-off in J.
 _TAYLOR, _SHORTER, _LONGER = range(5), range(5, 14), range(-1, -15, -1)
@@ -154,14 +156,17 @@ def _report(check: _Check, exact: bool) -> dict[str, Any]:
     )
 
 
-def run(job: Job) -> float:
-    """Returns the relative error of the gradient along a random direction."""
-    problem, seed = job.problem.replace(dtype="float64"), job.settings.seed
-    start = (problem.random_control(seed) if job.init is None else job.init.double()).detach()
-    exact, path = problem.kind.gradient_is_exact, job.folder / GRADCHECK
+def run(job: Job) -> Summary:
+    """Check the gradient along a random direction, in float64. It raises unless that passes."""
+    problem, (init, *_) = job.read_init(job.pose(gradient=True))
+    if job.settings.dtype != "float64" and "dtype" in job.command.chosen:
+        consistency.warn_of_unused(job.given, {"dtype": "task=gradcheck"})
+    job.begin(problem)
+    problem, seed = problem.replace(dtype="float64"), job.settings.seed
+    start = (problem.random_control(seed) if init is None else init.double()).detach()
+    exact, path = problem.kind.gradient_is_exact, job.folder / RECORD
     check, where = _check(problem, start, seed), ""
-    record = _report(check, exact) | outputs.provenance(job.settings, check.problem)
-    record["settings"]["dtype"] = "float64"
+    record = _report(check, exact) | job.provenance(check.problem, dtype="float64")
     check.problem.space.write(job.folder / CHECKED, check.control)
     usual = problem.replace(k0=Physics().k0, forcing_rms=None, **problem.grid.sizes)
     if check.passed is None and usual.space.energy != problem.space.energy:
@@ -183,4 +188,23 @@ def run(job: Job) -> float:
         remedy = "check the objective's backward pass." if exact else "raise ny and lower dt."
         raise TorchmixError(f"The gradient is off by {check.error:.1e}: {remedy}")
     log.info("Passed%s. The figures above are in %s", where, path)
-    return check.error
+    return record
+
+
+class CheckRun(Run):
+    """A finished run of `task=gradcheck`, with the control at which the gradient was checked."""
+
+    _table = None
+
+    def _replay(self, problem: Problem) -> tuple[Problem, Tensor]:
+        return problem, problem.load_control(self.folder / CHECKED).detach()
+
+
+TASK = Task(
+    run=run,
+    result="relative_error",
+    opened_as=CheckRun,
+    record=RECORD,
+    resumes=False,
+    divisible=True,
+)

@@ -1,12 +1,8 @@
-"""The files of a finished run. summary.json comes last, and marks the run as finished."""
+"""The files, figures and closing sentences of a task that ends by evolving one control."""
 
 import logging
-import platform
-import shlex
-from collections.abc import Callable
-from dataclasses import asdict
+from collections.abc import Callable, Iterator
 from functools import partial
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import torchmix
 from torchmix.analysis.accuracy import accurately, finite_cost
 from torchmix.analysis.clock import Observer
-from torchmix.analysis.evolution import Evolution
+from torchmix.analysis.evolution import Evolution, simulate
 from torchmix.analysis.observers import Film, Reel, Score
 from torchmix.dal.result import Result
 from torchmix.plots import forcing, movie, style, volume
@@ -27,18 +22,60 @@ from torchmix.problem import Problem
 from torchmix.processes import team
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
 from torchmix.storage import arrays
-from torchmix.storage.atomic import write_csv, write_json
-from torchmix.storage.sweep import SUMMARY
-from torchmix.support import crew
-from torchmix.tasks import closing
+from torchmix.storage.atomic import write_csv
+from torchmix.tasks import Figures, Summary, estimate
+from torchmix.tasks.run import Job
 from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
 _FRAMES, _BOARD_STRIDE = 61, 4
 _FILE_POINTS, _NETCDF_BYTES = 2e6, 5e8  # of a field in snapshots.npz; of the whole of fields.nc
+_ON_BOARD = ("J", "residual", "V_end", "eta_c", "eta_c_integral", "A", "B", "C")
+_OF_FIXED_WALLS = ("Ra", "Nu", "Nu_late")
 
 
-class Watch:
+def announce(job: Job, problem: Problem, loop: Any = None) -> Board:
+    """Save the first checkpoint, say what the run will take, and open its TensorBoard log.
+
+    `loop` is the search, if there is one.
+    """
+    job.save(loop)
+    job.adapt_threads(problem)
+    log.info("Running in %s\n%s", job.folder, estimate.line(problem, gradient=bool(loop)))
+    return job.open_board(problem, _ON_BOARD + _OF_FIXED_WALLS * problem.physics.fixed)
+
+
+def finish(
+    job: Job,
+    board: Board,
+    problem: Problem,
+    control: Tensor,
+    found: Result | None = None,
+    results: Summary | None = None,
+    figures: Figures = (),
+) -> Summary:
+    """Evolve the control to `t_end`, write everything, and finish the job.
+
+    `found` is the search that gave the control. `results` and `figures` are the task's own.
+    """
+    settings, watch = job.settings, _Watch(job.settings, problem)
+    job.adapt_threads(problem)
+    problem.space.write(job.folder / problem.space.file, control)
+    layout = "{l_bar}{bar}| {remaining}"
+    with job.bar(total=settings.t_end, desc="evolving", bar_format=layout) as bar:
+        evolution = simulate(
+            problem,
+            control,
+            settings.t_end,
+            progress=lambda t: bar.update(t - bar.n),
+            observers=watch.observers,
+        )
+    problem, summary = _summarise(settings, control, evolution, watch.score, found)
+    _write_evolution(job, board, evolution, watch, found, figures)
+    return job.finish(problem, summary | (results or {}))
+
+
+class _Watch:
     """What a run's files need from the one pass of its flow, besides its `Evolution`."""
 
     def __init__(self, settings: Settings, problem: Problem) -> None:
@@ -50,9 +87,10 @@ class Watch:
 
 
 @torch.no_grad()
-def summarise(
+def _summarise(
     settings: Settings, control: Tensor, evolution: Evolution, score: Score, found: Result | None
-) -> dict[str, Any]:
+) -> tuple[Problem, Summary]:
+    """The results of a run, and the problem that its J is of."""
     known, mean_power = score.values or (None, None)
     problem, cost = (found.problem, found.J) if found else (evolution.problem, known)
     if cost is None:
@@ -67,7 +105,7 @@ def summarise(
         if found and problem.physics.max_power:
             power["power_multiplier"] = found.multiplier
     unpriced = {name: "the search has not converged." for name, x in power.items() if x is None}
-    return {
+    return problem, {
         "objective": problem.objective.name,
         "maximised": problem.objective.maximise,
         "J": cost,
@@ -82,38 +120,13 @@ def summarise(
         "processes": team.size(),
         **evolution.summary,
         "null_reasons": evolution.null_reasons | unpriced,
-        **provenance(settings, problem),
     }
 
 
-def resolved(settings: Settings, problem: Problem) -> dict[str, Any]:
-    """The settings, with the values that the problem chose or that follow from others."""
-    physics = problem.physics
-    chosen = {"control": physics.control} | physics.numbers._asdict() | vars(problem.grid)
-    return asdict(settings) | chosen
-
-
-def provenance(settings: Settings, problem: Problem) -> dict[str, Any]:
-    libraries = {name: metadata.version(name) for name in ("torch", "numpy", "hydra-core")}
-    return {
-        "settings": resolved(settings, problem)
-        | {"dt": problem.dt, "threads": torch.get_num_threads()},
-        "versions": {
-            "torchmix": torchmix.__version__,
-            "python": platform.python_version(),
-            **libraries,
-        },
-    }
-
-
-def write_evolution(
-    folder: Path,
-    settings: Settings,
-    evolution: Evolution,
-    watch: Watch,
-    board: Board,
-    found: Result | None,
+def _write_evolution(
+    job: Job, board: Board, evolution: Evolution, watch: _Watch, found: Result | None, more: Figures
 ) -> None:
+    folder, settings = job.folder, job.settings
     arrays.write_series(folder / arrays.SERIES, evolution.series)
     arrays.write_velocity(folder / arrays.FINAL, evolution.final)
     # An optimum is shown at its horizon even if the diagnostics end sooner.
@@ -133,19 +146,16 @@ def write_evolution(
     film = watch.film.snapshots
     board.evolution(evolution.series, film.every(_BOARD_STRIDE // watch.stride))
     if settings.netcdf:
-        used = resolved(settings, evolution.problem)
+        used = job.resolved(evolution.problem)
         plain = {k: v for k, v in used.items() if type(v) in (float, int, str)}
         camera, frames = Camera(evolution.problem.scheme), watch.fields.frames
         grid = camera.blank([t for t, _ in frames])
         arrays.write_netcdf(folder / arrays.FIELDS, grid, camera.slabs(frames), plain)
-    if found and found.optima:
-        _write_optima(folder, found, settings.figures)
+    optima = _write_optima(folder, found, settings.figures) if found and found.optima else {}
     if not settings.figures:
         return
     acting = space.film(evolution.control, np.linspace(0, space.end, 2 * _FRAMES))
     in_movie = space.film(evolution.control, film.t) if settings.movie else None
-    if not team.leads():  # nothing below involves the others
-        return
     labels = [f"t = {moments[t]}{t:.3g}" for t in times]
     figures: dict[str, Callable[[], Any]] = {
         "snapshots": partial(plots.stages, side, labels, lx, ri)
@@ -161,16 +171,12 @@ def write_evolution(
     if settings.lz:
         for draw in (volume.spectra, volume.interfaces):
             figures[draw.__name__] = partial(draw, stages, labels)
-    crew.do(
-        [partial(movie.write, folder, film, lx, in_movie, ri)] * settings.movie
-        + [partial(style.draw, draw, folder, name) for name, draw in figures.items()],
-        fork=team.size() == 1 and settings.device == "cpu",
-        hand_over=not settings.targets(),  # a user's module may have restyled Matplotlib since
-    )
+    write_movie = partial(movie.write, folder, film, lx, in_movie, ri)
+    job.draw([*optima.items(), *figures.items(), *more], write_movie)
 
 
-def _write_optima(folder: Path, found: Result, figures: bool) -> None:
-    """The table of a global search, the fields that it lists, and their picture."""
+def _write_optima(folder: Path, found: Result, figures: bool) -> dict[str, Callable[[], Any]]:
+    """Write the table of a global search and the fields that it lists. Returns their figure."""
     rows, pictures = [], []
     (folder / "optima").mkdir(exist_ok=True)
     for rank, optimum in enumerate(found.optima, start=1):
@@ -194,20 +200,66 @@ def _write_optima(folder: Path, found: Result, figures: bool) -> None:
             label = f"{rank}: m = {dominant}, J = {optimum.J:.4g}"
             pictures.append((label, problem.space.picture(optimum.control), shots.fields["rho"][0]))
     write_csv(folder / "optima.csv", rows)
-    if figures and team.leads():
-        physics = found.problem.physics
-        style.save(
-            style.field_pairs(pictures, physics.lx, physics.horizon, physics.numbers.ri),
-            folder,
-            "optima",
+    physics = found.problem.physics
+    draw = partial(style.field_pairs, pictures, physics.lx, physics.horizon, physics.numbers.ri)
+    return {"optima": draw}
+
+
+def describe(summary: Summary) -> Iterator[str]:
+    """The summary in sentences: those of its results that have a meaning for its flow."""
+    for part in (_search, _control, _transport, _mixing):
+        yield from part(summary)
+
+
+def _search(summary: Summary) -> Iterator[str]:
+    outcome = f"J = {summary['J']:.6e}"
+    if summary["residual"] is not None:
+        verdict = "converged" if summary["converged"] else "NOT converged"
+        outcome += (
+            f", residual r = {summary['residual']:.1e}, {verdict}"
+            f" after {summary['iterations']} iterations ({summary['gradients']} gradients)"
+        )
+    yield outcome
+    if summary.get("curvature") is not None:
+        kind = "a true local optimum" if summary["converged"] else "NOT certified"
+        yield f"The lowest curvature is {summary['curvature']:.3g}: it is {kind}."
+    elif summary["converged"]:
+        yield "That says only that r is small, as it is at a saddle too: certify=true tells."
+
+
+def _control(summary: Summary) -> Iterator[str]:
+    along, spanwise = summary["dominant_wavenumber"], summary.get("dominant_spanwise_wavenumber")
+    across = "" if spanwise is None else f", and n = {spanwise} along z"
+    if summary["settings"]["init"] not in (None, "noise") or summary["residual"] is not None:
+        yield f"Dominant wavenumber: m = {along} waves along x{across}."
+    if "density_share" in summary:
+        yield f"The density takes {summary['density_share']:.1%} of the control's energy."
+    if "forcing_rms" in summary:
+        power = f" and mean power {summary['mean_power']:.4g}" if summary.get("mean_power") else ""
+        yield f"The forcing has r.m.s. {summary['forcing_rms']:.4g}{power}."
+    if summary.get("power_multiplier") is not None:
+        yield f"Each further unit of power would improve J by {summary['power_multiplier']:.4g}."
+
+
+def _transport(summary: Summary) -> Iterator[str]:
+    if summary.get("Nu") is not None:
+        rayleigh = f" at Ra = {summary['Ra']:.6g}" * (summary["Ra"] > 0)
+        yield (
+            f"Mean Nusselt number{rayleigh}: Nu = {summary['Nu']:.4f} up to t = "
+            f"{summary['settings']['t_end']:g}, and {summary['Nu_late']:.4f} over the second half."
         )
 
 
-def write_summary(folder: Path, summary: dict[str, Any], wall_time: float) -> None:
-    write_json(folder / SUMMARY, summary | {"wall_time": wall_time})
-    lines = [
-        *closing.lines(summary),
-        f"Finished in {wall_time:.0f} s. The files are in {folder}",
-        f"To see the curves: tensorboard --logdir {shlex.quote(str(folder))}",
-    ]
-    log.info("\n".join(lines))
+def _mixing(summary: Summary) -> Iterator[str]:
+    def shown(name: str, digits: int) -> str:
+        return "none" if summary[name] is None else f"{summary[name]:.{digits}f}"
+
+    if summary["settings"]["ri"] < 0 or summary.get("Ra", 0) > 0:  # buoyancy drives the flow
+        return
+    yield (
+        f"Variance left, over that of diffusion alone: V({summary['settings']['t_end']:g}) = "
+        f"{shown('V_end', 3)}. Mixing efficiency: eta_c = {shown('eta_c', 3)}."
+    )
+    events = {"A": "K peaks", "B": "lifting stops", "C": "the layers settle"}
+    if times := [f"{text} at {k} = {shown(k, 2)}" for k, text in events.items() if summary[k]]:
+        yield f"Times: {', '.join(times)}."

@@ -1,194 +1,344 @@
-"""A run in its folder: `task=optimise` and `task=simulate`."""
+"""`Job`: a task at work in its folder, with all that tasks have in common.
+
+A task's `run` goes through three steps. `pose` reads and checks the input, and touches no file.
+`begin` takes the folder; then come checkpoints, progress, TensorBoard and figures. `finish` writes
+the summary, last of all, which marks the run as finished.
+
+Under torchrun every process runs the task, and a `Job` lets only the first lock, log and draw.
+"""
 
 import logging
+import platform
+import shlex
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import asdict, dataclass
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from importlib import metadata
+from logging.handlers import BufferingHandler
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchmix.analysis.evolution import simulate
-from torchmix.controls.searched import energy
-from torchmix.dal.loop import Loop
-from torchmix.dal.options import Options
-from torchmix.dal.result import Result, conclude
-from torchmix.dal.threshold import Threshold
-from torchmix.feedback.training import Training
+import torchmix
+from torchmix import tasks
+from torchmix.adjoint.schedule import MEMORY_GB
+from torchmix.analysis.stability import stability
+from torchmix.controls.forcing import Forcing
+from torchmix.importing.source import Source
+from torchmix.plots import style
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
 from torchmix.processes import team
-from torchmix.storage import checkpoint
-from torchmix.support import machine
-from torchmix.tasks import estimate, outputs, pilot, shards
+from torchmix.schemes import resolution
+from torchmix.solver import consistency
+from torchmix.solver.origin import BaseState
+from torchmix.storage import arrays, checkpoint
+from torchmix.storage.atomic import write_json
+from torchmix.storage.sweep import FAILURE, SUMMARY
+from torchmix.support import crew, machine
+from torchmix.support.errors import InputError
+from torchmix.tasks import Figures, Summary, shards
+from torchmix.tasks import folder as folders
 from torchmix.tasks.settings import Settings
 from torchmix.tasks.threads import Threads
 
 log = logging.getLogger(__name__)
-_PICTURE_EVERY, _LOG_EVERY = 20, 25  # iterations
+_LOG_EVERY = 25  # iterations
 _SAVING = 0.015  # the most of a run's time that goes on checkpoints
-_STAGES = {
-    "init": "checking init",
-    "coarse": "first descent",
-    "scan": "scanning wavenumbers",
-    "free": "dropping the repeats",
-    "cap": "meeting the cap on power",
-    "refine": "refining",
-    "polish": "final descent",
-    "certify": "certifying",
-}
 
 
 @dataclass(frozen=True)
+class Command:
+    """What a job knows of the command that started it.
+
+    Attributes:
+        here: the folder that relative paths start from.
+        chosen: the keys whose values the user chose.
+        workers: how many processes of a sweep or of torchrun share this machine.
+        instantiate: makes the user's object from a key and its `_target_`.
+        record: writes the config that repeats a run, given its folder and settings.
+    """
+
+    here: Path
+    chosen: set[str]
+    workers: int
+    instantiate: Callable[[str, dict[str, Any]], Any]
+    record: Callable[[Path, Settings], None]
+
+
+class Start(NamedTuple):
+    """The control that a job starts from. Its checkpoints keep it, so that the file may go."""
+
+    control: Tensor | None = None
+    changes: dict[str, Any] | None = None  # to the problem's keys, so that it takes the control
+    near: bool = False  # whether the control comes from the optima of neighbouring problems
+
+
 class Job:
-    """All that a task needs. `saved` is the checkpoint that it carries on from, if any."""
+    """One run of a task. It is a context manager, which holds the folder until it is left.
 
-    settings: Settings
-    problem: Problem
-    init: Tensor | None
-    changes: dict[str, Any]  # to the problem's keys, by which it takes `init` as given
-    folder: Path
-    saved: dict[str, Any] | None
-    threads: Threads
-    show_bar: bool
-    near: bool  # whether `init` comes from the optima of neighbouring problems
+    Attributes:
+        saved: the checkpoint that it carries on from, if any. Its "loop" is what `save` was given.
+        given: the keys that the user chose or changed, with their values.
+        entered: whether it has begun to write in its folder.
+    """
 
+    def __init__(
+        self, settings: Settings, folder: Path, saved: dict[str, Any] | None, command: Command
+    ) -> None:
+        self.settings, self.folder, self.saved, self.command = settings, folder, saved, command
+        self.given = {k: v for k, v in vars(settings).items() if k in command.chosen}
+        self.given |= settings.changed()
+        self.threads, self.entered = Threads(settings.threads, command.workers), False
+        self._held, self._early = ExitStack(), BufferingHandler(capacity=1000)
+        self._shows_progress = team.leads() and command.workers == team.neighbours()
+        self._board: Board | None = None
+        self._save_after = 0.0
 
-def save_settings(folder: Path, settings: Settings) -> None:
-    """The checkpoint of a task that has no state of its own, so that `resume=` works."""
-    nothing = dict.fromkeys(("init", "k0", "loop", "rng", "wall_time"))
-    checkpoint.save(folder, settings=asdict(settings), **nothing)
+    def __enter__(self) -> "Job":
+        self._held.enter_context(folders.handling(self._early))  # for a log that is not yet open
+        return self
 
+    def __exit__(self, failure: Any, *_: Any) -> None:
+        with self._held:
+            if self.entered and not failure:
+                (self.folder / FAILURE).unlink(missing_ok=True)
 
-class Session:
-    """A job at work: its clock, checkpoints, progress and closing files."""
+    def path(self, key: str) -> Path:
+        """The file or folder that a key names."""
+        return self.command.here / Path(getattr(self.settings, key)).expanduser()
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.settings = job, job.settings
-        self._began = time.monotonic() - (job.saved["wall_time"] if job.saved else 0)
-        torch.manual_seed(job.settings.seed)  # for a user's objective that draws numbers
-        device = job.problem.device
-        self._source = machine.random_source(device)
-        if job.saved:
-            torch.set_rng_state(job.saved["rng"])
-            if (state := job.saved.get("device_rng", {}).get(device.type)) is not None:
-                self._source.set_rng_state(state, device)
+    def source(self, key: str) -> Source:
+        """The file of `key`, and how to read it. If two are given, ours takes no reading keys."""
+        settings, path = self.settings, self.path(key)
+        both = settings.base_state and settings.init not in (None, "noise", "mode")
+        if both and arrays.is_ours(path):
+            return Source(init=str(path))
+        second = settings.init_with and self.path("init_with")
+        return Source.among(vars(settings) | {"init": path, "init_with": second})
 
-    @property
-    def wall_time(self) -> float:
-        return time.monotonic() - self._began
+    def pose(self, *, gradient: bool = False, earlier: Path | None = None) -> Problem:
+        """The task's problem, with the user's own objects and one worker's share of the memory.
 
-    def save(self, loop: Loop | Threshold | Training | None) -> None:
-        device, source, began = self.job.problem.device, self._source, time.monotonic()
+        It is refused if a solve, or with `gradient` a gradient, would not fit in memory. `earlier`
+        is a run with the same `base_state`, whose copy then serves in place of the file.
+        """
+        settings = self.settings
+        custom = {key: self.command.instantiate(key, v) for key, v in settings.targets().items()}
+        problem = settings.problem(**custom, memory_gb=self._memory_gb())
+        if settings.base_state:
+            if earlier := (self.saved["folder"] if self.saved else earlier):
+                kept = arrays.read_velocity(earlier / arrays.BASE_STATE, settings.lx, settings.lz)
+            else:
+                kept = BaseState.read(self.source("base_state"), problem.physics).samples
+            problem = problem.replace(base_state=BaseState(settings.base_state, kept))
+        if torch.empty(0, dtype=problem.dtype, device=problem.device).is_meta:
+            raise InputError(
+                "device=meta holds no values, so it cannot run a task: use device=cpu."
+            )
+        resolution.check_steps("t_end", settings.t_end, problem.grid.dt)
+        problem.solver.memory_gb(gradient, self.command.workers)
+        if settings.netcdf:
+            arrays.check_netcdf()
+        self._held.enter_context(machine.threads(self.threads.choose(problem)))
+        return problem
+
+    def _memory_gb(self) -> float | None:
+        allowed, workers = self.settings.memory_gb, self.command.workers
+        if allowed is None:
+            share = machine.memory_gb() / (2 * workers)
+            return share if share < MEMORY_GB else None
+        if allowed > machine.memory_gb():
+            raise InputError(
+                f"memory_gb={allowed:g} is more than this machine's "
+                f"{machine.memory_gb():.0f} GB: lower it."
+            )
+        return allowed / workers
+
+    def read_init(self, problem: Problem, *, as_given: bool = False) -> tuple[Problem, Start]:
+        """The control of `init`, which is None for noise, and the problem that takes it.
+
+        A first guess must suit the problem. `as_given`, the problem changes to suit the file.
+        """
+        settings, saved = self.settings, self.saved
+        if settings.init in (None, "noise"):
+            return problem, Start()
+        if saved:
+            changes = {"k0": saved["k0"], **saved.get("changes", {})}
+            problem = problem.replace(**changes)
+            control = problem.scheme.cast(shards.init(saved, problem))
+            return problem, Start(control, changes, bool(saved.get("near")))
+        if settings.init == "mode":
+            if problem.space.end:
+                raise InputError(
+                    f"init=mode is an initial velocity: drop control={settings.control}."
+                )
+            return problem, Start(stability(problem).control)
+        fields, changes = problem.read(self.source("init"))
+        if as_given:
+            problem = problem.replace(**changes)
+            problem.solver.memory_gb(gradient=False)
+            fields, more = problem.space.for_file(fields, settings.init)
+            problem = problem.replace(**more)
+            return problem, Start(problem.space.project(fields, settings.init), changes | more)
+        if (held := changes.pop("control")) != settings.control:
+            raise InputError(f"init={settings.init} holds a forcing: pass control={held}.")
+        control = problem.space.project(fields, settings.init)
+        if not team.anyone(control):
+            raise InputError(f"init={settings.init} is zero everywhere, so it cannot be rescaled.")
+        return problem, Start(control)
+
+    def warn_of_keys(self, problem: Problem) -> None:
+        """Warn of the keys that were given but have no effect. `begin` does this."""
+        settings, chosen, task = self.settings, self.command.chosen, self.settings.descriptor
+        others = {key for other in tasks.every().values() for key in other.own_keys}
+        idle, cause = (others - {*task.own_keys} | {*task.unused}) & chosen, f"task={settings.task}"
+        problem.warn(self.given, sines="forcing_modes" not in task.unused)
+        consistency.warn_of_unused(self.given, dict.fromkeys(idle, cause))
+        replaced = problem.physics.control != settings.control
+        if replaced and settings.init and not self.saved and "control" in chosen:
+            log.warning(
+                "init=%s holds a field of control=%s, which takes the place of control=%s.",
+                *(settings.init, problem.physics.control, settings.control),
+            )
+        if problem.space.end and not task.caps_power:
+            consistency.warn_of_unused(self.given, {"max_power": cause})
+
+    def enter(self) -> None:
+        """Lock the folder and open its log. `begin` does this."""
+        if team.leads():
+            self._held.enter_context(folders.locked(self.folder))
+            self._held.enter_context(folders.logging_to(self.folder, self._early.buffer))
+        self.entered = True
+
+    def begin(self, problem: Problem, start: Start | None = None) -> None:
+        """Take the folder. The clock and the random numbers start, or carry on as saved."""
+        settings, saved = self.settings, self.saved or {}
+        self.warn_of_keys(problem)
+        if settings.descriptor.evolves and isinstance(space := problem.space, Forcing):
+            space.check_file_fits()
+        self.enter()
+        self._held.enter_context(_each_warning_once())
+        if base := problem.physics.base_state:
+            arrays.write_velocity(self.folder / arrays.BASE_STATE, base.samples)
+        if settings.descriptor.resumes and team.leads():
+            self.command.record(self.folder, settings)
+        self._problem, self._start = problem, start or Start()
+        self._began = time.monotonic() - (saved.get("wall_time") or 0)
+        torch.manual_seed(settings.seed)  # for a user's objective that draws numbers
+        if saved.get("rng") is not None:
+            torch.set_rng_state(saved["rng"])
+        if (state := saved.get("device_rng", {}).get(problem.device.type)) is not None:
+            machine.random_source(problem.device).set_rng_state(state, problem.device)
+
+    def save(self, loop: Any = None) -> None:
+        """Write the checkpoint, with the `state_dict()` of whatever the task is iterating."""
+        device, began = self._problem.device, time.monotonic()
+        source = machine.random_source(device)
         checkpoint.save(
-            self.job.folder,
-            settings=asdict(self.settings),
-            init=self.job.init,
-            near=self.job.near,
-            changes=self.job.changes,
-            k0=self.job.problem.physics.k0,
+            self.folder,
+            settings=dict(vars(self.settings)),
+            init=self._start.control,
+            near=self._start.near,
+            changes=self._start.changes or {},
+            k0=self._problem.physics.k0,
             loop=loop.state_dict() if loop else None,
             rng=torch.get_rng_state(),
             device_rng={device.type: source.get_rng_state(device)} if source else {},
-            wall_time=self.wall_time,
+            wall_time=began - self._began,
         )
         self._save_after = began + (time.monotonic() - began) / _SAVING
 
-    def save_if_due(self, loop: Loop | Threshold | Training) -> None:
+    def save_if_due(self, loop: Any) -> None:
+        """`save`, unless checkpoints would then take more than their share of the time."""
         if team.size() > 1 or time.monotonic() >= self._save_after:
             self.save(loop)
 
+    def adapt_threads(self, problem: Problem) -> None:
+        """Use as many threads as suit the problem's size and the machine's present load."""
+        torch.set_num_threads(self.threads.choose(problem))
+
     def bar(self, **options: Any) -> "tqdm[Any]":
-        return tqdm(disable=None if self.job.show_bar else True, leave=False, **options)
+        """A progress bar, which is hidden off a terminal and where other jobs share the machine."""
+        return tqdm(disable=None if self._shows_progress else True, leave=False, **options)
 
-    @contextmanager
-    def begin(self, loop: Loop | Threshold | None, problem: Problem) -> Iterator[Board]:
-        job = self.job
-        self.save(loop)
-        torch.set_num_threads(job.threads.choose(problem))
-        log.info("Running in %s\n%s", job.folder, estimate.line(problem, gradient=bool(loop)))
-        with closing(Board(job.folder, outputs.resolved(self.settings, problem))) as board:
-            yield board
+    def advance(
+        self, bar: "tqdm[Any]", step: str, number: int, state: str, *, news: bool = False
+    ) -> None:
+        """Move the bar on. Log "`step` `number`: `state`" now and then, and if it is `news`."""
+        bar.set_postfix_str(state, refresh=False)
+        bar.update()
+        if news or number % _LOG_EVERY == 0:
+            loudness = logging.INFO if bar.disable and self._shows_progress else logging.DEBUG
+            log.log(loudness, "%s %d: %s", step, number, state)
 
-    def search(self, loop: Loop | Threshold, board: Board) -> None:
-        for number, values in enumerate(loop.history):
-            board.iteration(number, values)
-        shown = ""
-        with self.bar(initial=len(loop.history), desc="optimising") as bar:
-            for iteration in loop.run():
-                number, values, problem = iteration.number, iteration.values, iteration.problem
-                ending = iteration.stage == "polish" and values["residual"] <= self.settings.tol
-                if isinstance(loop, Threshold) or not ending:  # which is saved below
-                    self.save_if_due(loop)
-                board.iteration(number, values)
-                if number % _PICTURE_EVERY == 0:
-                    board.iterate(
-                        number, problem.space.picture(iteration.control), iteration.snapshots()
-                    )
-                torch.set_num_threads(self.job.threads.choose(problem))
-                level = f"{_STAGES[iteration.stage]}, on {problem.grid} modes"
-                if isinstance(loop, Threshold):
-                    level = f"{loop.key} = {values['size']:.5g}, {level}"
-                if problem.wavenumber > 1:
-                    level += f", {problem.wavenumber} repeats along x"
-                if problem.cell[1] > 1:
-                    level += f", {problem.cell[1]} along z"
-                state = f"J = {values['J']:.6e}, r = {values['residual']:.1e} ({level})"
-                bar.set_postfix_str(state, refresh=False)
-                bar.update()
-                if level != shown or number % _LOG_EVERY == 0:
-                    loudness = logging.INFO if bar.disable and self.job.show_bar else logging.DEBUG
-                    log.log(loudness, "Iteration %d: %s", number, state)
-                shown = level
-        self.save(loop)
+    def open_board(self, problem: Problem, results: Iterable[str] = (), **used: Any) -> Board:
+        """Start the run's TensorBoard log. `finish` adds the task's result, and these `results`.
 
-    def finish(
-        self, problem: Problem, control: Tensor, board: Board, found: Result | None, **more: Any
-    ) -> float:
-        """Evolve the field, write everything, and say where it is."""
-        settings, folder = self.settings, self.job.folder
-        watch = outputs.Watch(settings, problem)
-        torch.set_num_threads(self.job.threads.choose(problem))
-        problem.space.write(folder / problem.space.file, control)
-        with self.bar(
-            total=settings.t_end, desc="evolving", bar_format="{l_bar}{bar}| {remaining}"
-        ) as bar:
-            evolution = simulate(
-                problem,
-                control,
-                settings.t_end,
-                progress=lambda t: bar.update(t - bar.n),
-                observers=watch.observers,
+        `used` are any values of keys that the run uses in place of those of the settings.
+        """
+        results = dict.fromkeys((*results, self.settings.descriptor.result))
+        board = Board(self.folder if team.leads() else None, self.resolved(problem) | used, results)
+        self._board = self._held.enter_context(closing(board))
+        return board
+
+    def draw(self, figures: Figures, movie: Callable[[], None] | None = None) -> None:
+        """Save the figures, best given slowest first, and write the movie, if they are wanted."""
+        settings = self.settings
+        if settings.figures and team.leads():
+            jobs = [partial(style.draw, make, self.folder, name) for name, make in figures]
+            crew.do(
+                [movie, *jobs] if movie and settings.movie else jobs,
+                fork=team.size() == 1 and settings.device == "cpu",
+                hand_over=not settings.targets(),  # a user's module may have restyled Matplotlib
             )
-        summary = outputs.summarise(settings, control, evolution, watch.score, found) | more
-        outputs.write_evolution(folder, settings, evolution, watch, board, found)
-        board.results(summary)
-        outputs.write_summary(folder, summary, self.wall_time)
-        return summary["J"]
+
+    def resolved(self, problem: Problem) -> dict[str, Any]:
+        """The settings, with the values that the problem chose or that follow from others."""
+        physics = problem.physics
+        chosen = {"control": physics.control} | physics.numbers._asdict() | vars(problem.grid)
+        return vars(self.settings) | chosen
+
+    def provenance(self, problem: Problem, **used: Any) -> Summary:
+        """The `settings` and `versions` of a summary. `used` is as for `open_board`."""
+        libraries = {name: metadata.version(name) for name in ("torch", "numpy", "hydra-core")}
+        actual = {"dt": problem.dt, "threads": torch.get_num_threads()}
+        ours = {"torchmix": torchmix.__version__, "python": platform.python_version()}
+        return {"settings": self.resolved(problem) | actual | used, "versions": ours | libraries}
+
+    def finish(self, problem: Problem, results: Summary, **used: Any) -> Summary:
+        """Write summary.json, say what was found and where, and return the summary."""
+        if not self._save_after:  # without a checkpoint, a sweep could not tell whose run this is
+            self.save()
+        summary = results | self.provenance(problem, **used)
+        if self._board:
+            self._board.results(summary)
+        summary["wall_time"] = seconds = time.monotonic() - self._began
+        write_json(self.folder / SUMMARY, summary)
+        lines = [*self.settings.descriptor.describe(summary)]
+        lines.append(f"Finished in {seconds:.0f} s. The files are in {self.folder}")
+        if self._board:
+            lines.append(f"To see the curves: tensorboard --logdir {shlex.quote(str(self.folder))}")
+        log.info("\n".join(lines))
+        return summary
 
 
-def run(job: Job) -> float:
-    """Optimise or simulate, from the start or from the checkpoint. Returns J."""
-    state, problem, settings = Session(job), job.problem, job.settings
-    if settings.task == "optimise":
-        loop = Loop(problem, Options.among(vars(settings)), job.init, job.near)
-        if job.saved:
-            loop.load_state_dict(shards.loop(job.saved, loop.ladder))
-        with state.begin(loop, problem) as board:
-            state.search(loop, board)
-            result = conclude(loop)
-            return state.finish(result.problem, result.control, board, result)
-    assert job.init is not None
-    problem, control = pilot.sufficient(settings, problem, job.init)
-    with state.begin(None, problem) as board:
-        rms = problem.space.summary(control).get("forcing_rms")
-        size = (
-            f"energy, K = {energy(control):.6g}" if rms is None else f"size, an r.m.s. of {rms:.6g}"
-        )
-        if team.anyone(control):
-            log.info("The field keeps its %s.", size)
-        return state.finish(problem, control, board, None)
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Within one run, show no warning twice."""
+    show, shown = warnings.showwarning, set()
+
+    def once(message: Any, *more: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            show(message, *more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = once  # type: ignore[assignment]
+        yield

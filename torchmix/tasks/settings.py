@@ -1,15 +1,13 @@
-"""The settings of one run: every key, checked."""
+"""The settings of one run: the common groups of keys and those of each task, checked together."""
 
-from dataclasses import asdict, dataclass, fields
-from functools import partial
-from typing import Any, get_args
+from dataclasses import Field, dataclass, fields
+from types import SimpleNamespace
+from typing import Any, cast, get_args
 
+from torchmix import tasks
 from torchmix.controls import CONTROLS
 from torchmix.dal import certificate
 from torchmix.dal.options import Options
-from torchmix.feedback.devices import Actuators, Sensors
-from torchmix.feedback.starts import Starts
-from torchmix.feedback.training import Lessons
 from torchmix.importing.source import Source
 from torchmix.physics import Numbers, Physics, set_by_ra_and_pr
 from torchmix.problem import KEYS, Problem
@@ -17,20 +15,9 @@ from torchmix.schemes import resolution
 from torchmix.solver import consistency
 from torchmix.solver.numerics import Goal, Numerics
 from torchmix.support import checks
-from torchmix.support.errors import InputError
-from torchmix.support.keys import Keys, key, naming_causes
+from torchmix.support.errors import InputError, UnknownKeyError
+from torchmix.support.keys import Keys, Scope, checked, key, naming_causes
 
-TASKS = (
-    "optimise",
-    "simulate",
-    "stability",
-    "continuation",
-    "threshold",
-    "feedback",
-    "estimate",
-    "gradcheck",
-    "report",
-)
 FOLLOWED = (  # every number of the flow, and the index of the mix-norm
     *(f.name for f in fields(Physics) if {int, float} & {f.type, *get_args(f.type)}),
     "index",
@@ -46,26 +33,16 @@ def _values(name: str, values: Any) -> list[float]:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Task(Keys):
+class General(Keys):
     """What to do."""
 
-    task: str = key(
-        "optimise",
-        checks.one_of(TASKS),
-        f"{', '.join(TASKS[:-1])}, or {TASKS[-1]}",
-    )
+    task: str = key("optimise", checks.one_of(tasks.TASKS), f"one of {', '.join(tasks.TASKS)}")
     follow: str | None = key(
         None, checks.one_of(FOLLOWED), "the key that task=continuation varies, such as ri or k0"
     )
     through: list[float] | None = key(None, _values, "its values, as in [0,0.1,0.2]")
-    target: float | None = key(
-        None,
-        partial(checks.number, signed=True),
-        "task=threshold finds the least k0, or forcing_rms, at which J reaches this",
-    )
     t_end: float = key(30.0, checks.number, "the time that diagnostics run to", "adjustable")
-    resume: str | None = key(None, checks.text, "a run folder to carry on, in place", "machine")
-    sweep: str | None = key(None, checks.text, "the folder that task=report reads", "machine")
+    resume: str | None = key(None, checks.path, "a run folder to carry on, in place", "machine")
     figures: bool = key(True, checks.flag, "draw the run's figures", "adjustable")
     movie: bool = key(
         True, checks.flag, "and its movie: GIF, and MP4 where ffmpeg is found", "adjustable"
@@ -81,36 +58,31 @@ class Task(Keys):
     )
 
 
+COMMON = (General, Goal, Physics, Numerics, Options, Source)
+
+
+def groups() -> list[type[Keys]]:
+    """Every group of keys: the common ones, then those of the tasks."""
+    own = (group for task in tasks.every().values() for group in task.keys)
+    return list(dict.fromkeys((*COMMON, *own)))
+
+
+def declarations() -> dict[str, Field[Any]]:
+    return {entry.name: entry for group in groups() for entry in fields(group)}
+
+
+def defaults() -> dict[str, Any]:
+    """`defaults() | saved` completes the settings in a file of a release that had fewer keys."""
+    return {name: entry.default for name, entry in declarations().items()}
+
+
 def is_null(value: Any) -> bool:
     return str(value).strip().lower() in ("", "none", "null")
 
 
-def with_defaults(saved: dict[str, Any]) -> dict[str, Any]:
-    """The settings in a file, with the default of each key that its release did not have."""
-    return {name: getattr(Settings, name) for name in Settings.keys()} | saved
-
-
 def _derived(settings: dict[str, Any]) -> set[str]:
-    """Which of ri, re and pe follow from ra and pr, one of which a continuation may vary."""
+    """Which of ri, re and pe follow from ra and pr, one of which may be the key to `follow`."""
     return set_by_ra_and_pr(settings | {str(settings["follow"]): True})
-
-
-def _problem(settings: dict[str, Any], **changes: Any) -> Problem:
-    keys = {k: settings[k] for k in KEYS if settings.get(k) is not None and k != "base_state"}
-    if settings.get("task") == "feedback":
-        keys = Actuators.among(settings).suited(keys)
-    return Problem.quiet(**keys | changes)
-
-
-def _check_problem(given: dict[str, Any]) -> None:
-    """Refuse the problem of these keys, with defaults for the others, if it cannot be solved."""
-    problem = _problem(given, device="cpu")
-    if given.get("certify"):
-        certificate.check(problem)
-    if given.get("task") == "feedback":
-        Actuators.among(given).shape(problem)
-    else:
-        resolution.check_steps("t_end", given.get("t_end", Task.t_end), problem.grid.dt)
 
 
 def as_given(saved: dict[str, Any]) -> dict[str, Any]:
@@ -118,70 +90,103 @@ def as_given(saved: dict[str, Any]) -> dict[str, Any]:
 
     Earlier releases stored the defaults of those, and never None.
     """
-    derived = _derived(settings := with_defaults(saved))
+    derived = _derived(settings := defaults() | saved)
     if any(settings[name] is None for name in derived):
         return settings
     return settings | {name: None for name in derived if settings[name] == getattr(Physics, name)}
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settings(Lessons, Starts, Actuators, Sensors, Source, Options, Numerics, Physics, Goal, Task):
-    """Plain values only: a user's function is still the dict that names its `_target_`.
+class Settings(SimpleNamespace):
+    """The checked value of every key, as an attribute. `Options.among(vars(settings))` is a group.
 
-    Those of ri, re and pe that were not given, and that ra and pr will set, are None.
+    The values are plain: a user's function is still the dict that names its `_target_`. Those of
+    ri, re and pe that were not given, and that ra and pr will set, are None.
     """
 
-    def __post_init__(self) -> None:
-        vars(self).update({name: None for name, value in vars(self).items() if is_null(value)})
-        given = vars(self).pop("_given")  # None stands for it from here on, in checkpoints too
-        omitted = {k for k in Numbers._fields if k not in given or getattr(self, k) is None}
-        vars(self).update({name: getattr(Physics, name) for name in omitted})
-        self._check_each()
-        vars(self).update(dict.fromkeys(omitted & _derived(vars(self))))
-        self._check_together()
+    def __init__(self, **given: Any) -> None:
+        declared = declarations()
+        UnknownKeyError.check("Settings", given, declared)
+        given = {name: None if is_null(value) else value for name, value in given.items()}
+        omitted = {name for name in Numbers._fields if given.get(name) is None}
+        values = defaults() | {name: given[name] for name in given.keys() - omitted}
+        values = {name: checked(declared[name], value) for name, value in values.items()}
+        super().__init__(**values | dict.fromkeys(omitted & _derived(values)))
+        self._check_needs()
+        self.control = checks.choice("control", values["control"], CONTROLS)
+        for group in self.descriptor.keys:
+            group.among(vars(self))
+        self._check_problems()
 
-    def _check_together(self) -> None:
-        if [bool(self.follow), bool(self.through)] != [self.task == "continuation"] * 2:
-            raise InputError(
-                "task=continuation, follow and through go together, as in "
-                "task=continuation follow=ri through=[0,0.1,0.2]"
-            )
-        if (self.target is None) == (self.task == "threshold"):
-            raise InputError(
-                "task=threshold and target go together, as in task=threshold target=0.02"
-            )
-        if self.task == "threshold" and self.max_power:
-            raise InputError("task=threshold varies the one budget of a control: drop max_power.")
-        vars(self)["control"] = checks.choice("control", self.control, CONTROLS)
-        if cause := consistency.unused(self, self.objective).get(str(self.follow)):
-            raise InputError(f"follow={self.follow} has no effect with {cause}.")
-        if self.base_state and self.follow in ("lx", "lz"):
-            raise InputError(f"follow={self.follow} changes the box, which base_state fixes.")
-        derived = _derived(vars(self))
-        given = {k: v for k, v in vars(self).items() if k in derived or v != getattr(Settings, k)}
-        given |= {name: _STAND_INS[name] for name in self.targets()}
-        if not self.follow:
-            with naming_causes(given, _check_problem):
-                _check_problem(given)
-        for value in self.through or ():
-            try:
-                _check_problem(given | {str(self.follow): value})
-            except InputError as error:
-                raise InputError(f"At {self.follow}={value:g} in through: {error}") from None
+    @staticmethod
+    def keys(*scopes: Scope) -> list[str]:
+        return [name for group in groups() for name in group.keys(*scopes)]
+
+    @property
+    def descriptor(self) -> tasks.Task:
+        return tasks.named(self.task)
+
+    def replace(self, **changes: Any) -> "Settings":
+        return Settings(**vars(self) | changes)
+
+    def changed(self) -> dict[str, Any]:
+        """The keys that do not have their defaults, with their values."""
+        usual = defaults()
+        return {name: value for name, value in vars(self).items() if value != usual[name]}
 
     def targets(self) -> dict[str, dict[str, Any]]:
-        """Those of the problem."""
+        """The keys of the problem that name a user's own object, with their `_target_`s."""
         return {name: value for name in KEYS if isinstance(value := getattr(self, name), dict)}
 
     def problem(self, **changes: Any) -> Problem:
-        """Without its `base_state`, unless that is among the `changes`."""
-        return _problem(vars(self), **changes)
+        """The task's problem, without its `base_state` unless that is among the `changes`."""
+        return self._posed(vars(self), **changes)
 
     def differences(self, other: "Settings") -> str:
         """In words, where `other` asks for another result; '' if it does not."""
-        mine, theirs = asdict(self), asdict(other)
+        mine, theirs = vars(self), vars(other)
         return ", ".join(
             f"{name}={theirs[name]} (the run has {mine[name]})"
             for name in self.keys("result")
             if theirs[name] != mine[name]
         )
+
+    def _posed(self, values: dict[str, Any], **changes: Any) -> Problem:
+        keys = {k: values[k] for k in KEYS if values.get(k) is not None and k != "base_state"}
+        return self.descriptor.pose(defaults() | values, keys | changes)
+
+    def _check_needs(self) -> None:
+        """Refuse a task without the keys that it needs, and those keys without their task."""
+        own = self.descriptor.needs
+        for name, task in {self.task: self.descriptor, **tasks.every()}.items():
+            if any((getattr(self, key) is None) == (key in own) for key in task.needs):
+                *first, last = f"task={name}", *task.needs
+                example = " ".join(f"{key}={value}" for key, value in task.needs.items())
+                raise InputError(
+                    f"{', '.join(first)} and {last} go together, as in task={name} {example}"
+                )
+
+    def _check_problems(self) -> None:
+        """Refuse the problem if it cannot be solved, or any of those that `through` lists."""
+        unused = consistency.unused(cast(Physics, self), self.objective)
+        if cause := unused.get(str(self.follow)):
+            raise InputError(f"follow={self.follow} has no effect with {cause}.")
+        if self.base_state and self.follow in ("lx", "lz"):
+            raise InputError(f"follow={self.follow} changes the box, which base_state fixes.")
+        derived = _derived(vars(self))
+        given = {k: v for k, v in vars(self).items() if k in derived} | self.changed()
+        given |= {name: _STAND_INS[name] for name in self.targets()}
+        if not self.through:
+            with naming_causes(given, self._check_problem):
+                self._check_problem(given)
+        for value in self.through or ():
+            try:
+                self._check_problem(given | {self.follow: value})
+            except InputError as error:
+                raise InputError(f"At {self.follow}={value:g} in through: {error}") from None
+
+    def _check_problem(self, given: dict[str, Any]) -> None:
+        """Refuse the problem of these keys, with defaults for the others."""
+        problem = self._posed(given, device="cpu")
+        if given.get("certify"):
+            certificate.check(problem)
+        resolution.check_steps("t_end", given.get("t_end", General.t_end), problem.grid.dt)

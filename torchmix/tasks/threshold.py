@@ -1,47 +1,79 @@
 """`task=threshold`: the least size of control whose optimum reaches `target`."""
 
+from __future__ import annotations
+
 import math
 import warnings
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from torchmix.dal.options import Options
 from torchmix.dal.threshold import WIDTH, Threshold
-from torchmix.plots import style
-from torchmix.plots import threshold as plots
+from torchmix.plots.style import COLOURS, TITLE, known, panels
+from torchmix.plots.sweep import Comparison
+from torchmix.problem import Problem
 from torchmix.storage.atomic import write_csv
-from torchmix.tasks.run import Job, Session
+from torchmix.storage.sweep import Entry
+from torchmix.support import checks
+from torchmix.support.errors import InputError
+from torchmix.support.keys import Keys, key
+from torchmix.tasks import Figures, Summary, Task, optimise, outputs
+from torchmix.tasks.load import Run
+from torchmix.tasks.run import Job
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _COLUMNS = ("J", "reached", "slope", "residual", "iterations", "aim")
+_NEAR = 1.06  # the figure's second panel reaches this far to either side of the threshold
 
 
-def run(job: Job) -> float | None:
-    """From the start or from the checkpoint. Returns the threshold, if there is one."""
-    session, settings = Session(job), job.settings
-    assert settings.target is not None
-    search = Threshold(job.problem, Options.among(vars(settings)), settings.target, job.init)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Target(Keys):
+    """The threshold."""
+
+    target: float | None = key(
+        None,
+        partial(checks.number, signed=True),
+        "task=threshold finds the least k0, or forcing_rms, at which J reaches this",
+    )
+
+
+def _pose(settings: dict[str, Any], arguments: dict[str, Any]) -> Problem:
+    if settings["max_power"]:
+        raise InputError("task=threshold varies the one budget of a control: drop max_power.")
+    return Problem.quiet(**arguments)
+
+
+def run(job: Job) -> Summary:
+    settings, (problem, start) = job.settings, job.read_init(job.pose(gradient=True))
+    job.begin(problem, start)
+    search = Threshold(problem, Options.among(vars(settings)), settings.target, start.control)
     if job.saved:
         search.load_state_dict(job.saved["loop"])
-    with session.begin(search, job.problem) as board:
-        session.search(search, board)
-        result, found = search.result(), _findings(search)
-        rows: list[dict[str, Any]] = [
-            {search.key: trial.size}
-            | {name: getattr(trial, name) for name in _COLUMNS}
-            | {"scout": part is not search}
-            for part in (search.scout, search)
-            if part
-            for trial in part.trials
-        ]
-        found["searches"] = sum(row["iterations"] > 0 for row in rows)
-        if rows:
-            write_csv(job.folder / "threshold.csv", rows)
-        if rows and settings.figures:
-            figure = plots.figure(rows, search.key, settings.target, found)
-            style.save(figure, job.folder, "threshold")
-        session.settings = replace(settings, dtype=result.problem.numerics.dtype)  # for `load`
-        session.finish(result.problem, result.control, board, result, **found)
-    return found["threshold"]
+    board = outputs.announce(job, problem, search)
+    optimise.search(job, search, board)
+    result, found = search.result(), _findings(search)
+    rows: list[dict[str, Any]] = [
+        {search.key: trial.size}
+        | {name: getattr(trial, name) for name in _COLUMNS}
+        | {"scout": part is not search}
+        for part in (search.scout, search)
+        if part
+        for trial in part.trials
+    ]
+    found["searches"] = sum(row["iterations"] > 0 for row in rows)
+    figures = []
+    if rows:
+        write_csv(job.folder / "threshold.csv", rows)
+        figures.append(("threshold", partial(_figure, rows, search.key, settings.target, found)))
+    job.settings = settings.replace(dtype=result.problem.numerics.dtype)  # for `load`
+    return outputs.finish(job, board, result.problem, result.control, result, found, figures)
 
 
 def _findings(search: Threshold) -> dict[str, Any]:
@@ -98,3 +130,83 @@ def _findings(search: Threshold) -> dict[str, Any]:
         "threshold_finer": size,
         "J_finer": cost if math.isfinite(cost) else None,
     }
+
+
+def _describe(summary: Summary) -> Iterator[str]:
+    if summary["threshold"] != 0:
+        yield from outputs.describe(summary)
+    key, size, failed = (summary[f"threshold{part}"] for part in ("_of", "", "_failed"))
+    target = f"target={summary['settings']['target']:g}"
+    if size is None:
+        yield f"No {key} that was tried reaches {target}, so there is no threshold to report."
+    elif not size:
+        faint = ", or with the faintest" * bool(summary["gradients"])
+        yield f"The threshold is 0: {target} is met with no stir{faint}."
+    else:
+        below = f", and {failed:.5g} did not" if failed else ""
+        yield f"Threshold: {key} = {size:.5g} reaches {target}{below}."
+        yield "That is an upper bound: a field that the search did not meet may need less."
+        verdict = "confirms" if summary["threshold_confirmed"] else "does NOT confirm"
+        yield f"A finer grid {verdict} that this field reaches the target."
+
+
+def _figure(rows: list[dict[str, Any]], key: str, target: float, found: dict[str, Any]) -> Figure:
+    """J against the size, with the bracket shaded; and the same close up."""
+    low, high = found["threshold_failed"], found["threshold"]
+    result, (axes,) = panels(1, 2 if high else 1, 5, 3.8, 0.3)
+    views = rows, [row for row in rows if high and 1 / _NEAR < row[key] / high < _NEAR]
+    for panel, shown in zip(axes, views, strict=False):
+        panel.axhline(target, color="0.4", linewidth=0.8, linestyle="--", label="target")
+        if low and high:
+            panel.axvspan(low, high, color="0.8", label="bracket")
+        for scout, reached in product((True, False), (False, True)):
+            kept = [r for r in shown if (r["scout"], r["reached"]) == (scout, reached)]
+            if kept:
+                panel.plot(
+                    *np.transpose([(r[key], r["J"]) for r in kept]),
+                    "o" if reached else "x",
+                    color=COLOURS[not reached],
+                    alpha=0.3 if scout else 1,
+                    label=("reached" if reached else "fell short") + ", scouting" * scout,
+                )
+        if found["J_finer"] is not None:
+            panel.plot(high, found["J_finer"], "+", color="k", label="on a finer grid")
+        panel.set(xlabel=key, ylabel="$J$")
+        panel.ticklabel_format(scilimits=(-2, 3), useOffset=False)
+    sizes = [row[key] for row in rows]
+    if max(sizes) > 10 * min(sizes):
+        axes[0].set_xscale("log")
+    axes[0].legend(fontsize="small")
+    if high:
+        axes[1].set_xlim(high / _NEAR, high * _NEAR)
+        axes[1].set_title(f"threshold {high:.4g}, an upper bound", **TITLE)
+    return result
+
+
+def _compare(runs: list[Entry]) -> Figures:
+    """The threshold against each number that was swept, apart from the first guess."""
+    flows = Comparison(runs)
+    if any(known(run.summary, "threshold") for run in runs):
+        for name in [k for k in flows.numbers if k not in ("k0", "forcing_rms")] or [flows.lead]:
+            yield f"threshold_vs_{name}", partial(flows.against, name, "threshold", "threshold")
+
+
+class ThresholdRun(Run):
+    """A finished run of `task=threshold`. Its problem has the size of control that was found."""
+
+    def _arguments(self) -> dict[str, Any]:
+        size = self.summary["threshold"] or self.summary["threshold_failed"]
+        return super()._arguments() | ({self.summary["threshold_of"]: size} if size else {})
+
+
+TASK = Task(
+    run=run,
+    keys=(Target,),
+    needs={"target": "0.02"},
+    pose=_pose,
+    result="threshold",
+    describe=_describe,
+    compare=_compare,
+    opened_as=ThresholdRun,
+    evolves=True,
+)

@@ -382,7 +382,7 @@ def vectors(contents: Contents, kind: Kind, spanwise: bool) -> list[Vector]:
 
 
 def _is_deep(orders: list[list[str]], timed: bool) -> bool:
-    """Whether it has three coordinates. Orders that nothing could tell apart are refused."""
+    """Whether an array has three coordinates. Orders that nothing can tell apart are refused."""
     deep = all({"y", "z"} <= set(order) for order in orders)
     normal = "y" if "y" in orders[0] else "z"
     kinds = {

@@ -44,9 +44,8 @@ def read(source: Source, physics: Physics, control: str) -> Samples:
     """
     with opening.opened(source, control, physics) as file:
         _check_times(file.contents)
-        forcing = _from_zero(
-            _walls(file, ON_WALLS[control]) if control in ON_WALLS else _force(file)
-        )
+        forcing = _walls(file, ON_WALLS[control]) if control in ON_WALLS else _force(file)
+        forcing = _from_zero(forcing)
         times = named(file.contents, TIMES)  # a lone T is the time, even as a mesh
         unused = [name for name in scalars.held(file) if [name] != times]
         if unused and len(named(file.contents, ANY_WALL)) != 1:  # else `_forced` has named them
@@ -98,8 +97,6 @@ def _walls(file: File, letter: str) -> Samples:
         along = {axis for part in vector.values() for axis in part.grid}
         if {"y", "z"} <= along:
             raise InputError("its walls extend along both y and z: save them on (t, [z], x).")
-        if len({part.times for part in vector.values()}) > 1:
-            raise InputError("its walls have different times: save them at the same t.")
         normal = "z" if "y" in along else "y"
         forced = layout.on_channel(holes.marked(vector, file), normal, file)
         if normal == "z":

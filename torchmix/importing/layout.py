@@ -76,7 +76,7 @@ def _times(parts: dict[str, Reading]) -> tuple[Tensor | None, Any]:
     if times.dtype.kind not in "fiu" or not np.isfinite(times).all():
         raise InputError("t holds NaN, infinity or text: save finite times.")
     if not all(np.array_equal(times, other) for other in others):
-        raise InputError("its components have different times: save them at the same t.")
+        raise InputError("its components or walls have different times: save them at the same t.")
     t, order = torch.tensor(times.tolist(), dtype=torch.float64).sort()
     if (repeated := t[1:][t.diff() <= 1e-12 * (t[-1] - t[0])]).numel():
         raise InputError(f"the time t={repeated[0]:.8g} is repeated: keep each time once.")
@@ -155,6 +155,7 @@ def check_units(file: File, components: Collection[str]) -> None:
 
 
 def heights(y: Any, file: File) -> Any:
+    """A file's wall-normal coordinate in the channel's units, with the walls at -1 and 1."""
     return (_unrounded(y) - (file.source.init_height or [-1.0])[0]) / file.half - 1
 
 
@@ -214,6 +215,7 @@ def spans(y: Any) -> bool:
 
 
 def uniform(points: Any) -> bool:
+    """Whether the points, in any order, are equally spaced to within 2%."""
     gaps = np.diff(np.sort(points))
     return bool(gaps.mean() > 0 and np.abs(gaps - gaps.mean()).max() <= 0.02 * gaps.mean())
 

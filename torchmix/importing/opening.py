@@ -69,7 +69,7 @@ def is_ours(contents: Contents) -> bool:
 
 
 def held(source: Source) -> str:
-    """The control that it holds; "initial" if it holds none or cannot be read."""
+    """The control that the file of `source` holds; "initial" if it holds none or cannot be read."""
     if divided.applies(source.init_path):
         return "initial"
     try:
@@ -117,7 +117,7 @@ def _check_holds(contents: Contents, control: str) -> None:
 
 
 def _controls(contents: Contents) -> list[str]:
-    """Those that it has arrays for, the velocity first."""
+    """The controls that a file has arrays for, the velocity first."""
     found = []
     for control, kind in (("initial", VELOCITY), ("force", FORCE)):
         with suppress(InputError):

@@ -80,7 +80,7 @@ def test_a_child_gives_its_parents_gradient(tmp_path, openmp):
 import math, multiprocessing, torch
 {openmp}
 def threaded(kernels):
-    torch.set_num_threads(2)
+    torchmix.support.openmp.set_threads(2)
     return J(kernels)
 if __name__ == "__main__":
     for method in ("fork", "forkserver"):

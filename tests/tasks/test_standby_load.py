@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 import torchmix
-from torchmix.support import crew, machine
+from torchmix.support import figure_workers, machine
 from torchmix.tasks import threads
 
 
@@ -13,7 +13,7 @@ def test_the_waiting_child_is_no_load_and_hides_none(monkeypatch, child, others,
     monkeypatch.setattr(threads, "time", SimpleNamespace(monotonic=lambda: clock.now))
     monkeypatch.setattr(machine, "cores", lambda: 2)
     monkeypatch.setattr(machine, "busy_seconds", lambda: (child + others) * clock.now)
-    monkeypatch.setattr(crew, "standby_seconds", lambda: child * clock.now)
+    monkeypatch.setattr(figure_workers, "standby_seconds", lambda: child * clock.now)
     with machine.threads(2):
         chooser = threads.Threads(None, 1)
     clock.now = 1

@@ -23,7 +23,7 @@ from torchmix.processes import team
 from torchmix.storage import checkpoint
 from torchmix.storage.atomic import replacing, write_json, writing
 from torchmix.storage.sweep import FAILURE, SUMMARY, ranking
-from torchmix.support import collector, crew
+from torchmix.support import figure_workers
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks import folder as folders
 from torchmix.tasks.run import Command, Job
@@ -43,7 +43,6 @@ class _Place:
 
 def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
     """Returns the job's score. In a sweep a failure is recorded, so that the other jobs go on."""
-    collector.spare_the_libraries()  # in a sweep's worker too
     hydra = HydraConfig.get()
     own, here = Path(team.everyones(hydra.runtime.output_dir)[0]), Path(hydra.runtime.cwd)
     place = _Place(own)
@@ -55,7 +54,11 @@ def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
     with console.attached():
         if hydra.mode != RunMode.MULTIRUN:
             try:
-                with crew.standing_by(style.rehearse) if _will_draw(config) else nullcontext():
+                with (
+                    figure_workers.standing_by(style.rehearse)
+                    if _will_draw(config)
+                    else nullcontext()
+                ):
                     return _dispatch(config, from_file, place, sweep)
             finally:
                 if own != here and team.leads():

@@ -14,15 +14,15 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchmix.cli import arguments, conf, console, job, shortcuts
+from torchmix.cli import arguments, conf, console, job
 from torchmix.cli.conf import CONF
 from torchmix.cli.sweep import SWEEP
 from torchmix.processes import team
-from torchmix.support import collector
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks.settings import defaults
 
 _LAUNCHERS = ("joblib", "optuna", "ray", "submitit")  # and sweepers: each is also an extra
+_LAST_SECONDS = 5
 _USAGE = """\
 torchmix finds the initial velocity, or the forcing, that best mixes a stratified channel flow.
 
@@ -99,7 +99,6 @@ def _launch() -> None:
 
 
 def main() -> None:
-    collector.spare_the_libraries()
     try:
         _command()
     except TorchmixError as error:  # before there is a team
@@ -121,7 +120,7 @@ def _command() -> None:
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     with team.joined(), console.stopping_on_sigterm():
         try:
-            with console.attached(), shortcuts.composing_less(sys.argv[1:]):
+            with console.attached():
                 _launch()
         except TorchmixError as error:
             _stop(f"Error: {error}", 1)
@@ -140,6 +139,6 @@ def _stop(message: str, code: int) -> NoReturn:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # torchrun sends it as soon as one has gone
     if team.first_to_stop():
         print(message, file=sys.stderr, flush=True)
-    if team.size() > 1:
-        os._exit(code)  # at once: a collective may still be waiting
+    if team.size() > 1 and sys.platform != "win32":
+        signal.alarm(_LAST_SECONDS)  # which ends this process if a collective holds up its exit
     sys.exit(code)

@@ -1,7 +1,8 @@
 """TensorBoard logs.
 
-Events are written and flushed in the calling thread, unlike `SummaryWriter`'s, so that the board is
-live, a kill loses nothing, and a full disk is reported where it happens.
+TensorBoard's `RecordWriter` writes each event in the calling thread, unlike `SummaryWriter`, so
+that the board is live, a kill loses nothing, and a full disk is reported where it happens.
+TensorBoard is slow to import, so that waits until a board is opened.
 """
 
 import io
@@ -12,10 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import Summary
 
-from torchmix.plots import events
 from torchmix.plots.style import Scale, name_of_rho, painted, palette, shades, vorticity_limit
 from torchmix.schemes.snapshots import Picture, Snapshots
 from torchmix.storage.arrays import Series
@@ -59,13 +57,16 @@ class Board:
         self, folder: Path | None, settings: dict[str, Any], results: Iterable[str]
     ) -> None:
         self._lx, self._ri, self._results = settings["lx"], settings["ri"], list(results)
-        self._file: Any = None
+        self._writer: Any = None
         if folder is None:
             return
+        from tensorboard.summary.writer.record_writer import RecordWriter
+        from torch.utils.tensorboard.summary import hparams
+
         earlier = list(folder.glob("events.out.tfevents.*"))
         self._path = folder / f"events.out.tfevents.{time.time():.6f}.torchmix"
         with writing(self._path):
-            self._file = self._path.open("wb", buffering=0)
+            self._writer = RecordWriter(self._path.open("wb", buffering=0))
             self._write(file_version="brain.Event:2")
             for path in earlier:
                 path.unlink()
@@ -73,22 +74,23 @@ class Board:
             key if key in _LEADING else f"with/{key}": v if isinstance(v, int | float) else str(v)
             for key, v in settings.items()
         }
-        for part in events.hparams(plain, (f"6_result/{key}" for key in self._results)):
+        for part in hparams(plain, {f"6_result/{key}": None for key in self._results}):
             self._write(summary=part)
 
     def close(self) -> None:
-        if self._file:
-            self._file.close()
+        if self._writer:
+            self._writer.close()
 
     def _write(self, **event: Any) -> None:
-        if self._file:
+        if self._writer:
+            from tensorboard.compat.proto.event_pb2 import Event
+
             with writing(self._path):
-                data = Event(wall_time=time.time(), **event).SerializeToString()
-                self._file.write(events.record(data))
+                self._writer.write(Event(wall_time=time.time(), **event).SerializeToString())
 
     def _scalars(self, values: dict[str, float], step: int) -> None:
-        entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
-        self._write(step=step, summary=Summary(value=entries))
+        entries = [{"tag": tag, "simple_value": value} for tag, value in values.items()]
+        self._write(step=step, summary={"value": entries})
 
     def _images(self, group: str, picture: Picture, rho: Any, colours: Scale, step: int) -> None:
         for name, field, scale in (
@@ -99,11 +101,12 @@ class Board:
             width = int(np.clip(height * self._lx / 2, 16, 4096))
             indices = shades(field, scale, (width, height), _SHADES)[::-1]
             painted(indices, palette(scale.colours, _SHADES)).save(png, "png", compress_level=4)
-            image = Summary.Image(
-                height=height, width=width, colorspace=3, encoded_image_string=png.getvalue()
-            )
-            entry = Summary.Value(tag=f"{group}/{name}", image=image)
-            self._write(step=step, summary=Summary(value=[entry]))
+            image = {"height": height, "width": width, "colorspace": 3}
+            entry = {
+                "tag": f"{group}/{name}",
+                "image": image | {"encoded_image_string": png.getvalue()},
+            }
+            self._write(step=step, summary={"value": [entry]})
 
     def iteration(self, number: int, values: dict[str, float]) -> None:
         tagged = {"1_optimisation/log10_residual": math.log10(values["residual"] or 1e-30)}

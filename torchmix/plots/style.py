@@ -1,21 +1,18 @@
 """What the figures share.
 
 Axes are placed by arithmetic, in inches: a layout engine would cost more than the drawing.
+Matplotlib is slow to import, so that waits until something is drawn.
 """
 
 from __future__ import annotations
 
 import io
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
-from unittest import mock
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.artist import Artist
 from PIL import Image
 
 from torchmix.schemes.snapshots import Picture
@@ -69,6 +66,8 @@ def shades(field: Any, scale: Scale, size: Any, count: int = 256) -> Any:
 
 
 def palette(name: str, count: int = 256) -> bytes:
+    from matplotlib import colormaps
+
     return colormaps[name](np.linspace(0, 1, count), bytes=True)[:, :3].tobytes()
 
 
@@ -78,30 +77,35 @@ def painted(indices: Any, colours: bytes) -> Image.Image:
     return image
 
 
-class _Field(Artist):
-    """Fills its axes, like `imshow` but several times as fast."""
+@cache
+def _field_artist() -> type:
+    """The class of an artist that fills its axes, like `imshow` but several times as fast."""
+    from matplotlib.artist import Artist
 
-    def __init__(self, field: Any, scale: Scale) -> None:
-        super().__init__()
-        self._field, self._scale, self._colours = field, scale, palette(scale.colours)
+    class Field(Artist):
+        def __init__(self, field: Any, scale: Scale) -> None:
+            super().__init__()
+            self._field, self._scale, self._colours = field, scale, palette(scale.colours)
 
-    def draw(self, renderer: Any) -> None:
-        scale, box = renderer.get_image_magnification(), self.get_clip_box()
-        assert box is not None
-        low, high = np.rint(box.get_points() * scale).astype(int)
-        indices = shades(self._field, self._scale, tuple(np.maximum(high - low, 1)))
-        pixels = np.array(painted(indices, self._colours).convert("RGBA"))
-        renderer.draw_image(renderer.new_gc(), *low / scale, pixels)
+        def draw(self, renderer: Any) -> None:
+            scale, box = renderer.get_image_magnification(), self.get_clip_box()
+            assert box is not None
+            low, high = np.rint(box.get_points() * scale).astype(int)
+            indices = shades(self._field, self._scale, tuple(np.maximum(high - low, 1)))
+            pixels = np.array(painted(indices, self._colours).convert("RGBA"))
+            renderer.draw_image(renderer.new_gc(), *low / scale, pixels)
+
+    return Field
 
 
 def show(axes: Any, field: Any, scale: Scale, along: Any, up: Any) -> None:
     """Fill the axes with a field. `along` and `up` are (label, first, last)."""
-    axes.add_artist(_Field(field, scale))
+    axes.add_artist(_field_artist()(field, scale))
     axes.set(xlabel=along[0], xlim=along[1:], ylabel=up[0], ylim=up[1:])
 
 
 def blank(width: float, height: float, dpi: int = 150) -> Figure:
-    from matplotlib.figure import Figure  # slow, and a run without figures does not need it
+    from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=dpi)
 
@@ -128,32 +132,16 @@ def panels(
     return figure, axes
 
 
-@cache
-def _formulas(process: int) -> Callable[..., Any]:
-    """Matplotlib's parser, with a memory that outlasts a figure. No fork shares its open fonts."""
-    from matplotlib.mathtext import MathTextParser
-
-    parse, known = MathTextParser.parse, dict[Any, Any]()
-
-    def remembered(parser: Any, text: str, dpi: float = 72, prop: Any = None, **keys: Any) -> Any:
-        if (key := (text, dpi, hash(prop), str(vars(parser) | keys))) not in known:
-            known[key] = parse(parser, text, dpi, prop, **keys)
-        return known[key]
-
-    return remembered
-
-
 def save(figure: Figure, folder: Path, name: str) -> None:
     """As PNG and as PDF."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    with mock.patch("matplotlib.mathtext.MathTextParser.parse", _formulas(os.getpid())):
-        (canvas := FigureCanvasAgg(figure)).draw()
-        with replacing(folder / f"{name}.png") as temporary:
-            image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-            image.save(temporary, compress_level=2, dpi=(figure.dpi, figure.dpi))
-        with replacing(folder / f"{name}.pdf") as temporary:
-            figure.savefig(temporary, dpi=figure.dpi)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    with replacing(folder / f"{name}.png") as temporary:
+        image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        image.save(temporary, compress_level=2, dpi=(figure.dpi, figure.dpi))
+    with replacing(folder / f"{name}.pdf") as temporary:
+        figure.savefig(temporary, dpi=figure.dpi)
 
 
 def draw(make: Callable[[], Figure], folder: Path, name: str) -> None:
@@ -188,7 +176,7 @@ def channel(figure: Figure, box: Any, lx: float, axis: Any = Picture.axis, *, la
 
 def colour_bar(figure: Figure, box: Any, scale: Scale, label: str) -> None:
     axes, (limit, colours, centre) = place(figure, *box), scale
-    axes.add_artist(_Field(np.linspace(-1, 1, 256)[None], Scale(1, colours)))
+    axes.add_artist(_field_artist()(np.linspace(-1, 1, 256)[None], Scale(1, colours)))
     axes.set(xlim=(centre - limit, centre + limit))
     axes.yaxis.set_visible(False)
     axes.locator_params(axis="x", nbins=4 if box[2] > 2 else 2, symmetric=not centre)
@@ -223,7 +211,7 @@ def field_pairs(
             below = len(rows) - 1 - row
             box = x - width / 2, 0.5 + below * pitch, width, height
             axes = channel(figure, box, lx, picture.axis, last=not below)
-            axes.add_artist(_Field(picture.values, Scale(limit) if own else scale))
+            axes.add_artist(_field_artist()(picture.values, Scale(limit) if own else scale))
             axes.set_title("" if n else label, loc="left", x=0.5 - edge, pad=3, **TITLE)
             if own:
                 size = rf"$\omega_c$ = {limit:.2g}"

@@ -76,7 +76,7 @@ def random_source(on: torch.device) -> Any:
 @contextmanager
 def threads(count: int) -> Iterator[None]:
     before = torch.get_num_threads()
-    torch.set_num_threads(count)
+    openmp.set_threads(count)
     try:
         yield
     finally:

@@ -2,7 +2,7 @@
 
 GNU OpenMP, which runs Torch's threads on Linux, does not notice a fork. So its idle threads are
 ended just before one, and each side starts its own again. Where it is too old for that, the child
-keeps to one thread. LLVM's and Intel's OpenMP, as in conda-forge's Torch, look after a fork
+starts on one thread. LLVM's and Intel's OpenMP, as in conda-forge's Torch, look after a fork
 themselves.
 """
 
@@ -39,20 +39,21 @@ def _before_fork() -> None:
     _now.ended = end_idle_threads()
 
 
-def _keep_to_one(count: int) -> None:
-    if count > 1:
+def set_threads(count: int) -> None:
+    """`torch.set_num_threads`, except in a forked child where more than one thread could hang."""
+    if _now.stranded and count > 1:
         warnings.warn(
             "This forked process keeps to one thread, since more can hang with this Torch: upgrade "
             "Torch, or start processes with spawn or forkserver.",
             stacklevel=2,
         )
+    torch.set_num_threads(1 if _now.stranded else count)
 
 
 def _in_child() -> None:
     if not _now.ended and not _now.stranded:
         _now.stranded = True
         torch.set_num_threads(1)
-        vars(torch)["set_num_threads"] = _keep_to_one
 
 
 def make_forks_safe() -> None:

@@ -7,11 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.autograd.graph import saved_tensors_hooks
 
 from torchmix.support import batched_gradients
 from torchmix.support.errors import InputError
 
+with torch.inference_mode(False):
+    _PROBE = torch.zeros((), device="cpu")
 UNTRACEABLE = (
     "torchmix cannot be traced into a graph, as by torch.jit.trace, torch.export, make_fx, or "
     "torch.func.linearize or functionalize. Call it directly, or under torch.compile without "
@@ -26,7 +29,7 @@ def transformed() -> bool:
 
 def forward_mode() -> bool:
     """Whether the caller is inside `torch.func.jvp`, or a dual level."""
-    return torch.autograd.forward_ad._current_level >= 0
+    return unpack_dual(_PROBE).primal is not _PROBE  # only a dual level makes a view of it
 
 
 def batched(*gradients: Any) -> bool:

@@ -13,7 +13,7 @@ from torchmix.plots.sweep import Comparison
 from torchmix.storage import checkpoint
 from torchmix.storage.atomic import read_json, write_csv, writing
 from torchmix.storage.sweep import FAILURE, SUMMARY, Entry, grouped
-from torchmix.support import checks, crew
+from torchmix.support import checks, figure_workers
 from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
 from torchmix.tasks import Figures, Summary, Task
@@ -91,7 +91,8 @@ def write(sweep: Path, *, figures: bool = True) -> None:
     write_csv(folder / "runs.csv", rows)
     if figures:
         jobs = [partial(style.draw, make, folder, name) for name, make in _figures(runs)]
-        crew.do(jobs, fork="ray" not in sys.modules, hand_over=False)  # Ray's threads never rest
+        alone = "ray" not in sys.modules  # Ray's threads are never idle
+        figure_workers.do(jobs, fork=alone, hand_over=False)
     for name, reason in failures.items():
         log.warning("%s failed: %s", name, reason)
     log.info("%d finished and %d failed. The report is in %s", len(runs), len(failures), folder)

@@ -41,7 +41,7 @@ from torchmix.solver.origin import BaseState
 from torchmix.storage import arrays, checkpoint
 from torchmix.storage.atomic import write_json
 from torchmix.storage.sweep import FAILURE, SUMMARY
-from torchmix.support import crew, machine
+from torchmix.support import figure_workers, machine, openmp
 from torchmix.support.errors import InputError
 from torchmix.tasks import Figures, Summary, shards
 from torchmix.tasks import folder as folders
@@ -262,7 +262,7 @@ class Job:
 
     def adapt_threads(self, problem: Problem) -> None:
         """Use as many threads as suit the problem's size and the machine's present load."""
-        torch.set_num_threads(self.threads.choose(problem))
+        openmp.set_threads(self.threads.choose(problem))
 
     def bar(self, **options: Any) -> "tqdm[Any]":
         """A progress bar, which is hidden off a terminal and where other jobs share the machine."""
@@ -293,7 +293,7 @@ class Job:
         settings = self.settings
         if settings.figures and team.leads():
             jobs = [partial(style.draw, make, self.folder, name) for name, make in figures]
-            crew.do(
+            figure_workers.do(
                 [movie, *jobs] if movie and settings.movie else jobs,
                 fork=team.size() == 1 and settings.device == "cpu",
                 hand_over=not settings.targets(),  # a user's module may have restyled Matplotlib

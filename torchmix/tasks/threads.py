@@ -5,7 +5,7 @@ import time
 import torch
 
 from torchmix.problem import Problem
-from torchmix.support import crew, machine
+from torchmix.support import figure_workers, machine
 
 _SMALL = {"torch": 2500, "fused": 1000}  # modes x ny below which a second thread saves nothing
 _WINDOW = 0.2  # seconds: the kernel counts in hundredths
@@ -24,7 +24,7 @@ class Threads:
         self._most = max(1, min(torch.get_num_threads(), machine.cores() // workers))
         self._free = 1  # until the load has been measured
         self._since, self._busy = time.monotonic(), machine.busy_seconds()
-        self._standby = crew.standby_seconds()
+        self._standby = figure_workers.standby_seconds()
 
     def settled(self, problem: Problem) -> int:
         """`choose`, once the load has been measured."""
@@ -38,7 +38,7 @@ class Threads:
         if busy is None or self._busy is None:
             self._free = self._most
         elif now - self._since >= _WINDOW:
-            standby, window = crew.standby_seconds(), now - self._since
+            standby, window = figure_workers.standby_seconds(), now - self._since
             load, own = (busy - self._busy) / window, max(0, standby - self._standby) / window
             # Our child soon rests. But if anything else ran, the child hid some of what that wants.
             self._free = int(machine.cores() - load + own * (load - own < _IDLE) + 0.7)

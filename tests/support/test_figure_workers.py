@@ -1,5 +1,6 @@
 """Jobs in forked processes are done, their faults are reported, and a stop leaves nothing."""
 
+import multiprocessing
 import os
 import signal
 import sys
@@ -7,11 +8,12 @@ import time
 import warnings
 from contextlib import nullcontext
 from functools import partial
+from multiprocessing import connection
 
 import pytest
 
 from torchmix.storage.atomic import replacing
-from torchmix.support import crew, machine
+from torchmix.support import figure_workers, machine
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 
@@ -19,7 +21,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux fork
 @pytest.fixture(params=["late", "early"])
 def forked(request):
     with machine.threads(2):
-        yield partial(crew.standing_by, int) if request.param == "early" else nullcontext
+        yield partial(figure_workers.standing_by, int) if request.param == "early" else nullcontext
 
 
 def wait_for(path):
@@ -48,7 +50,7 @@ def gone(path):
 
 def test_two_processes_share_the_jobs(tmp_path, forked):
     with forked():
-        crew.do(pair(tmp_path), fork=True)
+        figure_workers.do(pair(tmp_path), fork=True)
     assert len({(tmp_path / name).read_text() for name in "ab"}) == 2
     assert sum(gone(tmp_path / name) for name in "ab") == (1 if forked is nullcontext else 2)
 
@@ -61,20 +63,20 @@ def unless(pid, fault):
 @pytest.mark.parametrize("fault", [partial(divmod, 1, 0), partial(os._exit, 9)])
 def test_what_a_child_fails_at_is_done_by_the_parent(tmp_path, forked, fault):
     with forked():
-        crew.do(pair(tmp_path, partial(unless, os.getpid(), fault)), fork=True)
+        figure_workers.do(pair(tmp_path, partial(unless, os.getpid(), fault)), fork=True)
     assert {(tmp_path / name).read_text() for name in "ab"} == {str(os.getpid())}
 
 
 def test_errors_and_warnings_reach_the_caller(forked):
     with pytest.raises(ZeroDivisionError), forked():
-        crew.do([int, partial(divmod, 1, 0)], fork=True)
+        figure_workers.do([int, partial(divmod, 1, 0)], fork=True)
     with pytest.warns(RuntimeWarning, match="odd"), forked():
-        crew.do([int, partial(warnings.warn, "odd", RuntimeWarning)], fork=True)
+        figure_workers.do([int, partial(warnings.warn, "odd", RuntimeWarning)], fork=True)
 
 
 def test_a_child_that_died_while_waiting_is_not_missed(tmp_path):
-    with machine.threads(2), crew.standing_by(partial(os._exit, 1)):
-        crew.do([partial((tmp_path / "a").write_bytes, bytes(10**6))], fork=False)
+    with machine.threads(2), figure_workers.standing_by(partial(os._exit, 1)):
+        figure_workers.do([partial((tmp_path / "a").write_bytes, bytes(10**6))], fork=False)
     assert (tmp_path / "a").stat().st_size == 10**6
 
 
@@ -90,7 +92,9 @@ def begin_a_file(folder, name, parent):
 def test_a_stop_leaves_no_process_and_no_part_of_a_file(tmp_path, forked):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt), forked():
-        crew.do([partial(begin_a_file, tmp_path, name, os.getpid()) for name in "ab"], fork=True)
+        figure_workers.do(
+            [partial(begin_a_file, tmp_path, name, os.getpid()) for name in "ab"], fork=True
+        )
     signal.signal(signal.SIGINT, before)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b"]
     assert all(gone(path) or path.read_text() == str(os.getpid()) for path in tmp_path.iterdir())
@@ -102,7 +106,28 @@ def test_a_child_that_gets_no_jobs_is_stopped_and_its_time_is_known(tmp_path):
             pass
         meet(tmp_path / "a", tmp_path)
 
-    with machine.threads(2), crew.standing_by(rehearse):
+    with machine.threads(2), figure_workers.standing_by(rehearse):
         wait_for(tmp_path / "a")
-        assert crew.standby_seconds() > 0.05
-    assert gone(tmp_path / "a") and crew.standby_seconds() == 0
+        assert figure_workers.standby_seconds() > 0.05
+    assert gone(tmp_path / "a") and figure_workers.standby_seconds() == 0
+
+
+def test_a_worker_does_not_outlive_a_parent_that_is_killed(tmp_path):
+    def parent():
+        rehearse = partial(meet, tmp_path / "a", tmp_path)
+        with machine.threads(2), figure_workers.standing_by(rehearse):
+            wait_for(tmp_path / "a")
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    process = multiprocessing.get_context("fork").Process(target=parent)
+    process.start()
+    assert connection.wait([process.sentinel], 60)  # a pipe, which the worker holds open too
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
+
+
+def test_the_jobs_are_done_where_no_worker_can_be_forked(tmp_path, forked, monkeypatch):
+    monkeypatch.setattr(os, "fork", partial(os.stat, tmp_path / "an OSError"))
+    with forked():
+        figure_workers.do([(tmp_path / name).touch for name in "ab"], fork=True)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b"]

@@ -1,25 +1,32 @@
-"""One Hydra job: from its config to a task in a folder."""
+"""One Hydra job: from the keys that it was given to a task in a folder, with its messages."""
 
 import logging
 import shlex
 import shutil
-from contextlib import nullcontext, suppress
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
+from tqdm import tqdm
 
 from torchmix import tasks
-from torchmix.cli import console
-from torchmix.cli.given import Given
+from torchmix.cli.arguments import key_of
+from torchmix.cli.conf import CONF
 from torchmix.cli.sweep import Sweep
+from torchmix.physics import Numbers
 from torchmix.plots import style
 from torchmix.processes import team
+from torchmix.solver import consistency
 from torchmix.storage import checkpoint
 from torchmix.storage.atomic import replacing, write_json, writing
 from torchmix.storage.sweep import FAILURE, SUMMARY, ranking
@@ -27,9 +34,36 @@ from torchmix.support import figure_workers
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks import folder as folders
 from torchmix.tasks.run import Command, Job
-from torchmix.tasks.settings import Settings, is_null
+from torchmix.tasks.settings import Settings, defaults, is_null
 
 log = logging.getLogger(__name__)
+
+
+class _Terminal(logging.Handler):
+    """Writes above the progress bar. Errors reach the terminal from `main`, once."""
+
+    @team.leading
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno == logging.WARNING:
+            tqdm.write(f"Warning: {record.getMessage()}", file=sys.stderr)
+        elif record.levelno == logging.INFO:
+            tqdm.write(record.getMessage())
+            sys.stdout.flush()
+
+
+@contextmanager
+def messages_shown() -> Iterator[None]:
+    """Send torchmix's messages, and Python's warnings, to the terminal. It may be nested."""
+    log = logging.getLogger("torchmix")
+    if any(isinstance(handler, _Terminal) for handler in log.handlers):
+        yield
+        return
+    log.setLevel(logging.DEBUG)
+    log.propagate, log.disabled = False, False
+    with warnings.catch_warnings(), folders.handling(_Terminal()):
+        warnings.filterwarnings("always", module="torchmix", category=UserWarning)
+        warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
+        yield
 
 
 @dataclass
@@ -42,7 +76,7 @@ class _Place:
 
 
 def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
-    """Returns the job's score. In a sweep a failure is recorded, so that the other jobs go on."""
+    """Run one job, and return its score. In a sweep a failure is recorded, and the others go on."""
     hydra = HydraConfig.get()
     own, here = Path(team.everyones(hydra.runtime.output_dir)[0]), Path(hydra.runtime.cwd)
     place = _Place(own)
@@ -51,14 +85,10 @@ def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
         place.source = source.parent if source.name == checkpoint.NAME else source
         if set(sweep.keys) <= {"resume"}:  # otherwise several jobs carry it on, each in its folder
             place.folder = place.source
-    with console.attached():
+    with messages_shown():
         if hydra.mode != RunMode.MULTIRUN:
             try:
-                with (
-                    figure_workers.standing_by(style.rehearse)
-                    if _will_draw(config)
-                    else nullcontext()
-                ):
+                with _standby(config):
                     return _dispatch(config, from_file, place, sweep)
             finally:
                 if own != here and team.leads():
@@ -80,10 +110,11 @@ def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
             return score
 
 
-def _will_draw(config: DictConfig) -> bool:
-    """Whether to get ready for figures on a second core. The keys have yet to be checked."""
+def _standby(config: DictConfig) -> AbstractContextManager[None]:
+    """Get ready for figures on a second core, if there will be many. No key is checked yet."""
     spare = config.threads != 1 and team.size() == 1
-    return spare and config.figures is True and tasks.named(config.task).evolves
+    drawing = spare and config.figures is True and tasks.named(config.task).evolves
+    return figure_workers.standing_by(style.rehearse) if drawing else nullcontext()
 
 
 def _tidy(folder: Path) -> None:
@@ -106,7 +137,7 @@ def _dispatch(config: DictConfig, from_file: list[str], place: _Place, sweep: Sw
     hydra = HydraConfig.get()
     in_sweep, here = hydra.mode == RunMode.MULTIRUN, Path(hydra.runtime.cwd)
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    given = Given.of_job(values, from_file)
+    given = _Given.of_job(values, from_file)
     folder, saved = place.folder, None
     if place.source:
         saved = checkpoint.load(place.source)
@@ -169,3 +200,75 @@ def _save_config(folder: Path, settings: Settings) -> None:
     for name, content in {**records, "overrides": HydraConfig.get().overrides.task}.items():
         with replacing(folder / ".hydra" / f"{name}.yaml") as temporary:
             temporary.write_text(OmegaConf.to_yaml(content), encoding="utf-8")
+
+
+def _preset_keys() -> set[str]:
+    """The keys that the job's preset sets. It may be the user's own, on Hydra's search path."""
+    runtime = HydraConfig.get().runtime
+    searched = [Path(source.path) for source in runtime.config_sources if source.schema == "file"]
+    for folder in (*searched, CONF):
+        if (file := folder / "preset" / f"{runtime.choices.get('preset')}.yaml").is_file():
+            return set(yaml.safe_load(file.read_bytes()) or ()) & set(Settings.keys())
+    return set()
+
+
+@dataclass(frozen=True)
+class _Given:
+    """A job's keys, by where they came from.
+
+    Attributes:
+        values: every key, as Hydra composed it.
+        by_user: those on the command line or in the user's file.
+        listed: those of `by_user` that are only defaults in a file that lists every key.
+        by_preset: those that only the preset sets.
+    """
+
+    values: dict[str, Any]
+    by_user: set[str]
+    listed: set[str]
+    by_preset: set[str]
+
+    @classmethod
+    def of_job(cls, config: dict[str, Any], from_file: list[str]) -> "_Given":
+        values = {key: config[key] for key in Settings.keys()}
+        typed = {key_of(word).split(".")[0] for word in HydraConfig.get().overrides.task}
+        by_user, listed = {*from_file, *typed} & values.keys(), set()
+        if "resume" in from_file:  # a run's record has this key, whichever release wrote it
+            listed = {key for key in by_user - typed if _is_default(key, values[key])}
+        return cls(values, by_user, listed, _preset_keys() - by_user)
+
+    @property
+    def chosen(self) -> set[str]:
+        """The keys whose values the user chose."""
+        return self.by_user - self.listed
+
+    def settings(self) -> Settings:
+        """The settings of a new run."""
+        omitted = {key for key in Numbers._fields if _is_default(key, self.values[key])}
+        omitted -= self.chosen | self.by_preset
+        settings = Settings(**self.values | dict.fromkeys(omitted))
+        listed = {key: self.values[key] for key in Numbers._fields if key in self.listed}
+        causes = {key: "ra or pr" for key in listed if getattr(settings, key) is None}
+        consistency.warn_of_unused(listed, causes)
+        return settings
+
+    def changes(self) -> dict[str, Any]:
+        """What the user asks of a run that is resumed."""
+        omitted = self.listed & set(Numbers._fields)
+        return {key: None if key in omitted else self.values[key] for key in self.by_user}
+
+    def warn_if_preset_ignored(self, resumed: Settings) -> None:
+        values = {key: self.values[key] for key in sorted(self.by_preset)}
+        if ignored := [k for k, v in values.items() if not _equal(v, getattr(resumed, k))]:
+            warnings.warn(
+                f"A resumed run keeps its own {', '.join(ignored)}, not the preset's.", stacklevel=2
+            )
+
+
+def _equal(first: Any, second: Any) -> bool:
+    """Hydra gives a list where the settings hold a tuple."""
+    return first == (list(second) if isinstance(second, tuple) else second)
+
+
+def _is_default(key: str, value: Any) -> bool:
+    return _equal(value, defaults()[key])

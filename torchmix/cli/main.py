@@ -1,4 +1,4 @@
-"""`python -m torchmix`."""
+"""`python -m torchmix`: starting Hydra, and ending with one message however the command stops."""
 
 import io
 import os
@@ -6,6 +6,8 @@ import re
 import signal
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import make_dataclass
 from typing import Any, NoReturn
 
@@ -14,7 +16,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchmix.cli import arguments, conf, console, job
+from torchmix.cli import arguments, conf, job
 from torchmix.cli.conf import CONF
 from torchmix.cli.sweep import SWEEP
 from torchmix.processes import team
@@ -98,6 +100,24 @@ def _launch() -> None:
         raise TorchmixError(f"{failed} of the sweep's runs failed: see their logs, and the report.")
 
 
+class _Terminated(KeyboardInterrupt):
+    exit_code = 143
+
+
+@contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    """Treat SIGTERM as Ctrl-C."""
+
+    def stop(*_: Any) -> None:
+        raise _Terminated
+
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def main() -> None:
     try:
         _command()
@@ -118,9 +138,9 @@ def _command() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves errors to us
     # HDF5 fails where there is no flock, and a run's files are whole before they get their names.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
-    with team.joined(), console.stopping_on_sigterm():
+    with team.joined(), _stopping_on_sigterm():
         try:
-            with console.attached():
+            with job.messages_shown():
                 _launch()
         except TorchmixError as error:
             _stop(f"Error: {error}", 1)

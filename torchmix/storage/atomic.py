@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from torchmix.processes import team
+from torchmix.support.checks import FORMAT_VERSION, check_version
 from torchmix.support.errors import InputError, TorchmixError
-from torchmix.support.formats import FORMAT_VERSION, check_version
 
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, 524)  # the last is Linux's own ENOTSUPP
 

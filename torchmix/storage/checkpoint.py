@@ -11,8 +11,8 @@ import torch
 from torchmix.processes import team
 from torchmix.storage.atomic import replacing
 from torchmix.support import machine
+from torchmix.support.checks import FORMAT_VERSION, check_version
 from torchmix.support.errors import InputError
-from torchmix.support.formats import FORMAT_VERSION, check_version
 
 NAME = "checkpoint.pt"
 _PARTS = {"settings", "init", "k0", "loop", "rng", "wall_time"}

@@ -1,11 +1,17 @@
-"""Checks of single settings. Each returns the value in its canonical form."""
+"""Checks of what a user gives: single settings, a file's version, and optional dependencies.
 
+A check of a setting returns the value in its canonical form.
+"""
+
+import importlib
 import math
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain, product
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,6 +22,8 @@ from torch.overrides import TorchFunctionMode
 from torchmix.support import default_device, isolation, transforms
 from torchmix.support.errors import InputError, suggestion
 from torchmix.support.keys import Check
+
+FORMAT_VERSION = 1  # which every file of ours carries
 
 
 def members(values: Tensor) -> Tensor:
@@ -170,3 +178,22 @@ def call(name: str, function: Callable[..., Any], *where: Tensor) -> Any:
             except (RuntimeError, TypeError) as error:
                 errors.append(error)
     raise InputError(f"{name} failed ({errors[0]}): check that function.") from errors[0]
+
+
+def extra(module: str, name: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra has it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs {module}: run pip install '.[{name}]' in the torchmix checkout."
+        ) from None
+
+
+def check_version(path: Path, version: Any) -> None:
+    """Refuse a file of ours whose format this release cannot read."""
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this torchmix reads version "
+            f"{FORMAT_VERSION}: upgrade torchmix."
+        )

@@ -2,8 +2,9 @@
 
 import math
 import os
+import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,27 @@ def memory_gb() -> float:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9
     except (AttributeError, ValueError):
         return math.inf
+
+
+def _limit_gb() -> float:
+    """The machine's memory, or this process's limit on address space if that is less."""
+    limit = math.inf
+    if sys.platform != "win32":
+        import resource
+
+        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limit = allowed / 1e9
+    return min(limit, memory_gb())
+
+
+def check_fits(what: str, nbytes: float, keys: Mapping[str, float], remedy: str = "") -> None:
+    """Raise if `what` needs more memory than there is. `keys` are those that decide its size."""
+    if (needed := nbytes / 1e9) > (limit := _limit_gb()):
+        listed = ", ".join(f"{name}={value:g}" for name, value in keys.items())
+        raise InputError(
+            f"With {listed}, {what} needs about {needed:.3g} GB of memory, and there are "
+            f"{limit:.3g} GB: {remedy or 'lower one of those'}."
+        )
 
 
 def device(name: str | torch.device, dtype: torch.dtype) -> torch.device:

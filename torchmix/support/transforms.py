@@ -1,7 +1,15 @@
-"""Autograd functions under `torch.func`, forward mode and batched backward passes."""
+"""Autograd functions under `torch.func`, forward mode and batched backward passes.
 
-from collections.abc import Callable, Iterator
+Torch implements `is_grads_batched=True` and `vectorize=True` with an older vmap than that of
+`torch.func`, which ignores the `vmap` rule of an `autograd.Function` and hides the values from
+NumPy. It does loop over the batch for a registered operator that has no batching rule, so one such
+operator takes a batch apart and puts the results together.
+"""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from inspect import signature
 from typing import Any
 
@@ -10,7 +18,6 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.autograd.graph import saved_tensors_hooks
 
-from torchmix.support import batched_gradients
 from torchmix.support.errors import InputError
 
 with torch.inference_mode(False):
@@ -20,6 +27,7 @@ UNTRACEABLE = (
     "torch.func.linearize or functionalize. Call it directly, or under torch.compile without "
     "fullgraph. In place of linearize, use torch.func.jvp."
 )
+_loop = threading.local()  # `body`: what the operator does with each member
 
 
 def transformed() -> bool:
@@ -34,7 +42,7 @@ def forward_mode() -> bool:
 
 def batched(*gradients: Any) -> bool:
     """Whether a backward pass has a batch of `gradients` at once, or is under `torch.func`."""
-    return transformed() or batched_gradients.any_batched(gradients)
+    return transformed() or _any_batched(gradients)
 
 
 class Mappable(torch.autograd.Function):
@@ -52,8 +60,8 @@ class Mappable(torch.autograd.Function):
 
     @classmethod
     def apply(cls, *args: Any) -> Any:
-        if not transformed() and batched_gradients.any_batched(args):
-            return batched_gradients.looped(super().apply, *args)
+        if not transformed() and _any_batched(args):
+            return _looped(super().apply, *args)
         try:
             return super().apply(*args)
         except RuntimeError as error:
@@ -68,7 +76,7 @@ class Mappable(torch.autograd.Function):
                 yield arg.select(dim, n) if isinstance(dim, int) else arg
 
         results = [cls.apply(*member(n)) for n in range(info.batch_size)]
-        stacked = batched_gradients.gathered(results, torch.stack)
+        stacked = _gathered(results, torch.stack)
         return stacked, tuple(None if part is None else 0 for part in stacked)
 
 
@@ -118,3 +126,77 @@ def outside_checkpoints() -> Iterator[None]:
         with suppress(RuntimeError):  # torch.func.grad allows no hooks, and so no checkpoints
             stack.enter_context(saved_tensors_hooks(Tensor.detach, lambda tensor: tensor))
         yield
+
+
+@cache
+def _operator() -> Any:
+    torch.library.define("torchmix::each_member", "(Tensor batch, Tensor tensor) -> Tensor")
+    torch.library.impl(
+        "torchmix::each_member", "CompositeImplicitAutograd", lambda _, member: _loop.body(member)
+    )
+    return torch.ops.torchmix.each_member
+
+
+def _is_batched(value: Any) -> bool:
+    if type(value) is not Tensor:
+        return False
+    try:
+        value.data_ptr()
+    except RuntimeError:  # a batch has no storage of its own
+        return True
+    return False
+
+
+def _any_batched(values: Iterable[Any]) -> bool:
+    """Whether a value is a batch of the older vmap. Ask only outside `torch.func`."""
+    return any(map(_is_batched, values))
+
+
+def _gathered(
+    results: Sequence[Sequence[Any]], join: Callable[[list[Tensor]], Tensor]
+) -> tuple[Any, ...]:
+    """From each member's outputs, a batch of each output. None stands for zero."""
+    batches: list[Tensor | None] = []
+    for parts in zip(*results, strict=True):
+        like = next((part for part in parts if part is not None), None)
+        if like is None:
+            batches.append(None)
+        else:
+            batches.append(join([torch.zeros_like(like) if x is None else x for x in parts]))
+    return tuple(batches)
+
+
+def _looped(function: Callable[..., Sequence[Any]], *args: Any) -> tuple[Any, ...]:
+    """`function(*args)` for each member of the batched `args`, as a tuple of batches or Nones.
+
+    The result is differentiable if `function` is.
+    """
+    places = [n for n, arg in enumerate(args) if _is_batched(arg)]
+    # A scalar that spans every batch: nested calls of vmap may have given the arguments their own.
+    batch = sum(args[n].new_zeros(()) for n in places)
+
+    def members(tensor: Tensor) -> list[Tensor]:
+        found: list[Tensor] = []
+
+        def keep(member: Tensor) -> Tensor:
+            found.append(member)
+            return member.new_zeros(())
+
+        _loop.body = keep
+        _operator()(batch, tensor)
+        return found
+
+    def joined(parts: Sequence[Tensor]) -> Tensor:
+        remaining = iter(parts)
+        _loop.body = lambda _: next(remaining)
+        return _operator()(batch, batch)
+
+    def result(member: Sequence[Tensor]) -> Sequence[Any]:
+        own = dict(zip(places, member, strict=True))
+        return function(*(own.get(n, arg) for n, arg in enumerate(args)))
+
+    try:
+        results = list(map(result, zip(*(members(args[n]) for n in places), strict=True)))
+        return _gathered(results, joined)
+    finally:
+        _loop.body = None

@@ -216,6 +216,10 @@ def test_help_explains_every_key(cli):
     assert all("# " in lines[key] for key in Settings.keys())
 
 
+def test_no_key_is_declared_twice():
+    assert sorted(Settings.keys()) == sorted(set(Settings.keys()))
+
+
 @pytest.mark.parametrize("name", ["conf/config.yaml", "docs/keys.md"])
 def test_the_config_and_the_reference_page_follow_the_declarations(name):
     written = runpy.run_path(CONF.parent / "tools/write_keys.py")["FILES"][name]()

@@ -286,7 +286,7 @@ class Job:
             near=self._start.near,
             changes=self._start.changes or {},
             k0=self._problem.physics.k0,
-            loop=loop.state_dict() if loop else None,
+            loop=None if loop is None else loop.state_dict(),
             rng=torch.get_rng_state(),
             device_rng={device.type: source.get_rng_state(device)} if source else {},
             wall_time=began - self._began,

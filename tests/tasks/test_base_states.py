@@ -35,7 +35,7 @@ def jolt(folder, **keys):
     half, whole = (
         torchmix.simulate(problem, problem.random_control(), t, check_step=False) for t in (1, 2)
     )
-    arrays.write_velocity(folder / arrays.FINAL, half.final)
+    arrays.write_samples(folder / arrays.FINAL, half.final)
     rest = torchmix.simulate(problem.replace(base_state=folder), None, 1, check_step=False)
     ends = ([getattr(flow.final, name) for flow in (rest, whole)] for name in ("u", "v", "rho"))
     return max(float((ours - theirs).abs().max() / theirs.abs().max()) for ours, theirs in ends)

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from torchmix.grid.samples import Samples
 from torchmix.plots.style import Scale, name_of_rho, painted, palette, shades, vorticity_limit
-from torchmix.schemes.snapshots import Picture, Snapshots
+from torchmix.schemes.snapshots import Picture
 from torchmix.storage.arrays import Series
 from torchmix.storage.atomic import writing
 
@@ -119,12 +120,12 @@ class Board:
         """Add a point to the curve of each of the `values`, at step `number`."""
         self._scalars({f"{group}/{name}": value for name, value in values.items()}, number)
 
-    def iterate(self, number: int, picture: Picture, snapshots: Snapshots) -> None:
+    def iterate(self, number: int, picture: Picture, snapshots: Samples) -> None:
         """The control, and the last snapshot's density."""
         rho = snapshots.side(self._lx).fields["rho"]
         self._images("7_iterates", picture, rho[-1], Scale.of_rho(rho, self._ri), number)
 
-    def evolution(self, series: Series, snapshots: Snapshots) -> None:
+    def evolution(self, series: Series, snapshots: Samples) -> None:
         snapshots = snapshots.side(self._lx)
         steps, rows = np.unique(np.rint(series["t"] * STEPS_PER_TIME), return_index=True)
         tags = {f"{group}/{name}": name for group, names in _FLOW_GROUPS.items() for name in names}

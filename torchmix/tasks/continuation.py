@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmix.controls.searched import energy, with_energy
-from torchmix.dal.regrid import moved
+from torchmix.controls.base import energy, with_energy
+from torchmix.dal.ladder import moved
 from torchmix.importing.source import Source
 from torchmix.plots.style import COLOURS, known, panels
 from torchmix.problem import Problem

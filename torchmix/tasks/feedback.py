@@ -20,8 +20,9 @@ from torchmix.feedback.record import Record, check_forcing_fits
 from torchmix.feedback.scoring import Trained, score
 from torchmix.feedback.starts import Starts
 from torchmix.feedback.training import Feedback, Lessons, Training
-from torchmix.plots import forcing, movie, style
+from torchmix.plots import movie, style
 from torchmix.plots.board import Board
+from torchmix.plots.run import forcing_figure
 from torchmix.plots.style import COLOURS, TITLE, blank, panels, place
 from torchmix.problem import Problem
 from torchmix.schemes.snapshots import Picture
@@ -138,9 +139,9 @@ def _write(job: Job, found: Trained, acted: Record, idle: Record, board: Board) 
     start = acted.first.samples()
     case = {name: getattr(physics, name) for name in ("lx", "horizon", "walls", "wall_density")}
     case |= physics.numbers._asdict() | {"base_flow": physics.velocity(start.y).detach()}
-    arrays.write_velocity(folder / arrays.START, start, **case, J=costs["J"][0])
+    arrays.write_samples(folder / arrays.START, start, **case, J=costs["J"][0])
     space.write(folder / arrays.FORCING, control)
-    arrays.write_velocity(folder / arrays.FINAL, acted.last.samples())
+    arrays.write_samples(folder / arrays.FINAL, acted.last.samples())
     arrays.write_snapshots(folder / arrays.SNAPSHOTS, film.every(len(film.t) - 1))
     series = acted.series | {f"{k}_uncontrolled": v for k, v in idle.series.items() if k != "t"}
     arrays.write_series(folder / arrays.SERIES, series)
@@ -167,7 +168,7 @@ def _write(job: Job, found: Trained, acted: Record, idle: Record, board: Board) 
         pairs.append((label + f", t = {end:g}" * -n, vorticity, fields["rho"][n]))
     figures = {
         "snapshots": partial(style.field_pairs, pairs, lx, None, ri),
-        "forcing": partial(forcing.figure, acting, series, lx),
+        "forcing": partial(forcing_figure, acting, series, lx),
         "episode": partial(_episode_figure, series, len(starts)),
     }
     if found.history:

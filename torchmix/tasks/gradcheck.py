@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchmix.adjoint.monitor import Accuracy
 from torchmix.analysis.accuracy import accurately, finite_cost
-from torchmix.controls.searched import with_energy
+from torchmix.controls.base import with_energy
 from torchmix.optim import sphere
 from torchmix.physics import Physics
 from torchmix.problem import Problem

@@ -15,7 +15,7 @@ from torchmix.analysis.clock import Observer
 from torchmix.analysis.evolution import Evolution, simulate
 from torchmix.analysis.observers import Film, Reel, Score
 from torchmix.dal.result import Result
-from torchmix.plots import forcing, movie, style, volume
+from torchmix.plots import movie, style, volume
 from torchmix.plots import run as plots
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
@@ -128,7 +128,7 @@ def _write_evolution(
 ) -> None:
     folder, settings = job.folder, job.settings
     arrays.write_series(folder / arrays.SERIES, evolution.series)
-    arrays.write_velocity(folder / arrays.FINAL, evolution.final)
+    arrays.write_samples(folder / arrays.FINAL, evolution.final)
     # An optimum is shown at its horizon even if the diagnostics end sooner.
     horizon = settings.horizon if found else min(settings.horizon, settings.t_end)
     moments = {0.0: "", settings.t_end: "", horizon: "T = " if horizon == settings.horizon else ""}
@@ -164,7 +164,7 @@ def _write_evolution(
         figures["slices"] = partial(volume.slices, stages, labels, ri)
     figures["energetics"] = partial(plots.energetics, evolution.series, evolution.summary)
     if acting:
-        figures["forcing"] = partial(forcing.figure, acting, evolution.series, lx)
+        figures["forcing"] = partial(plots.forcing_figure, acting, evolution.series, lx)
     if found and found.history:
         figures["convergence"] = partial(plots.convergence, found.history, settings.tol)
     figures["optimum"] = partial(plots.optimum, picture, side, times.index(horizon), lx, ri)

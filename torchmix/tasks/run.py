@@ -264,7 +264,7 @@ class Job:
         self.enter()
         self._held.enter_context(_each_warning_once())
         if base := problem.physics.base_state:
-            arrays.write_velocity(self.folder / arrays.BASE_STATE, base.samples)
+            arrays.write_samples(self.folder / arrays.BASE_STATE, base.samples)
         if settings.descriptor.resumes and team.leads():
             self.command.record(self.folder, settings)
         self._problem, self._start = problem, start or Start()

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchmix.adjoint.monitor import TAIL_LIMIT, Accuracy
 from torchmix.analysis.clock import Clock
-from torchmix.controls.searched import energy
-from torchmix.dal.regrid import moved, rougher
+from torchmix.controls.base import energy
+from torchmix.dal.ladder import moved, rougher
 from torchmix.problem import Problem
 from torchmix.processes import team
 from torchmix.support.errors import InputError, TorchmixError

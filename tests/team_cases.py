@@ -89,7 +89,7 @@ def measure(keys, folder):
     products = [[vectors.dot(a, b) for a in (*batch, *slopes)] for b in slopes]
     evolution = torchmix.simulate(problem, batch[0], 0.1, check_step=False)
     series, shots = evolution.series, evolution.snapshots([0.1], 2000).fields
-    arrays.write_velocity(folder / "final.npz", final := evolution.final)
+    arrays.write_samples(folder / "final.npz", final := evolution.final)
     if team.size() > 1:  # none has more than its share
         lattice, given = problem.lattice, Potential(problem.scheme)._given
         assert given.shape[1] <= math.ceil(math.prod(lattice.points(2, 12)) / team.size())

@@ -44,8 +44,8 @@ def part(name):
 
 
 def test_hidden_imports_are_seen():
-    text = "if TYPE_CHECKING:\n from ..problem import Problem\ndef f():\n from . import cost"
-    assert set(imports(text, "torchmix.solver")) == {"torchmix.problem", "torchmix.solver.cost"}
+    text = "if TYPE_CHECKING:\n from ..problem import Problem\ndef f():\n from . import numerics"
+    assert set(imports(text, "torchmix.solver")) == {"torchmix.problem", "torchmix.solver.numerics"}
 
 
 def test_parts_import_only_from_rows_above(graph):
@@ -66,3 +66,25 @@ def test_only_the_command_knows_hydra(graph):
         name for name in graph if {m.split(".")[0] for m in graph[name]} & {"hydra", "omegaconf"}
     ]
     assert set(map(part, users)) == {"cli"}
+
+
+def files_that_match(pattern):
+    texts = {name: path.read_text("utf-8") for name, path in FILES.items()}
+    return {name.removeprefix("torchmix.") for name in texts if re.search(pattern, texts[name])}
+
+
+def test_sums_over_processes_are_made_by_a_few_operators():
+    """Those of a control, of a lattice and of a scheme; and the sort, which is one itself."""
+    assert files_that_match(r"team\.(total|mean|extremes|stacked)\b|all_reduce") == {
+        "processes.team",
+        "processes.vectors",
+        "processes.exchange",
+        "grid.lattice",
+        "schemes.base",
+        "objectives.sorting",
+    }
+
+
+def test_no_other_library_is_patched():
+    """But for argparse, which from Python 3.14 refuses one of Hydra's help texts."""
+    assert files_that_match(r"\bmock\b|os\._exit|os\.fork\(|import gc\b") == {"cli.conf"}

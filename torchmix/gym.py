@@ -14,12 +14,12 @@ from torchmix.feedback.starts import Starts
 from torchmix.feedback.training import UNSEEN, advancing_bytes
 from torchmix.importing.source import Source
 from torchmix.plots import style
-from torchmix.problem import KEYS, Problem
+from torchmix.problem import Problem, problem_keys
 from torchmix.schemes.snapshots import Camera
 from torchmix.solver.stepping import Stepped
-from torchmix.support import checks, isolation, memory
+from torchmix.support import checks, isolation, machine
+from torchmix.support.checks import extra
 from torchmix.support.errors import InputError, UnknownKeyError
-from torchmix.support.extras import extra
 
 if TYPE_CHECKING:
     import gymnasium
@@ -68,7 +68,11 @@ class _Game:
     ) -> None:
         if render_mode not in (None, "rgb_array"):
             raise InputError(f"render_mode={render_mode} is not known: give rgb_array or None.")
-        known = [*_OWN, *KEYS, *(["forcing_times", *Source.keys()] if "base_state" in keys else [])]
+        known = [
+            *_OWN,
+            *problem_keys(),
+            *(["forcing_times", *Source.keys()] if "base_state" in keys else []),
+        ]
         UnknownKeyError.check("Environment", keys, known, "docs/keys.md lists its settings.")
         actuators, self._starts = Actuators.among(keys), Starts.among(keys)
         with actuators.naming_action_limit():
@@ -222,7 +226,7 @@ class Environments(_Played, gymnasium.vector.VectorEnv):
             limit = checks.integer("max_episode_steps", max_episode_steps, 1)
         self._game = game = _Game(render_mode, keys, limit)
         nbytes = self.num_envs * advancing_bytes(self.problem)
-        memory.check_fits("a step", nbytes, {"num_envs": self.num_envs} | self.problem.grid.sizes)
+        machine.check_fits("a step", nbytes, {"num_envs": self.num_envs} | self.problem.grid.sizes)
         self.single_observation_space, self.single_action_space = game.observations, game.actions
         self.observation_space, self.action_space = (
             gymnasium.vector.utils.batch_space(space, self.num_envs)

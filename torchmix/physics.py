@@ -4,7 +4,7 @@ import copy
 import math
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -15,10 +15,12 @@ from torch import Tensor
 
 from torchmix.grid.interpolation import interpolate, to_spectrum
 from torchmix.grid.lattice import Lattice
+from torchmix.model import Model, Parameters, key_groups
+from torchmix.model.scalars import Density, Scalar
 from torchmix.support import checks, isolation
 from torchmix.support.display import brief_repr
 from torchmix.support.errors import InputError
-from torchmix.support.keys import TrackedKeys, key
+from torchmix.support.keys import Keys, TrackedKeys, key
 
 BASE_FLOWS: dict[str, Callable[[Tensor, float], Tensor]] = {
     "poiseuille": lambda y, width: 1 - y**2,
@@ -33,7 +35,7 @@ _DENSITY_SAMPLES_IN_X = 2048
 
 
 class Numbers(NamedTuple):
-    """The three numbers in the equations of motion."""
+    """The Richardson, Reynolds and Peclet numbers, which every flow has."""
 
     ri: float
     re: float
@@ -92,6 +94,8 @@ class Physics(TrackedKeys):
     (ny,) or (ny, nx) at uniform y in [-1, 1] and uniform x in [0, lx).
 
     `ra` and `pr` set those of `ri`, `re` and `pe` that are left out or None.
+
+    A term or a scalar may declare more keys. `among` takes those too, and makes them attributes.
     """
 
     ri: float | Tensor = key(
@@ -153,7 +157,21 @@ class Physics(TrackedKeys):
         omitted = {name for name in Numbers._fields if getattr(self, name) is None}
         vars(self).update({name: getattr(Physics, name) for name in omitted})
         vars(self)["_given"] -= omitted
+        for group in key_groups():
+            vars(self).update(vars(group()))
         super().__post_init__()
+
+    @classmethod
+    def among(cls, values: dict[str, Any]) -> "Physics":
+        physics = super().among(values)
+        for group in key_groups():
+            vars(physics).update(vars(group.among(values)))
+        return physics
+
+    @cached_property
+    def model(self) -> Model:
+        """The fields and terms of this flow, between walls at rest."""
+        return Model.of(self)
 
     def _is_chosen(self, name: str) -> bool:
         """Whether the user gave a key, other than as the default in a list of every key.
@@ -222,39 +240,59 @@ class Physics(TrackedKeys):
     def rayleigh(self) -> float:
         return -8 * math.prod(self.numbers) * float(self.drop.detach()) + 0.0
 
-    def repeats(self, wavenumber: int) -> bool:
-        """Whether `density` repeats so many times along the channel."""
-        if wavenumber == 1 or isinstance(self.density, str):
-            return True
+    def _uneven(self, wavenumber: int) -> str:
+        """The name of a scalar that does not start with so many repeats along x, or ''."""
         y = torch.linspace(-1, 1, 33, dtype=torch.float64)
-        size = checks.members(self.density_spectrum(y)).abs()
-        foreign = size[..., torch.arange(size.shape[-1]) % wavenumber != 0]
-        return not (foreign.numel() and foreign.max() > 1e-4 * size.max())
+        for scalar in self.model.scalars if wavenumber > 1 else ():
+            size = checks.members(scalar.initial(self, y)).abs()
+            foreign = size[..., torch.arange(size.shape[-1]) % wavenumber != 0]
+            if foreign.numel() and foreign.max() > 1e-4 * size.max():
+                return "density" if isinstance(scalar, Density) else scalar.name
+        return ""
+
+    def repeats(self, wavenumber: int) -> bool:
+        """Whether every scalar starts with so many repeats along the channel."""
+        return not self._uneven(wavenumber)
 
     def check_repeats(self, wavenumber: int) -> None:
-        if not self.repeats(wavenumber):
+        if name := self._uneven(wavenumber):
             raise InputError(
-                f"density does not repeat {wavenumber} times along the channel: use wavenumber=1."
+                f"{name} does not repeat {wavenumber} times along the channel: use wavenumber=1."
             )
+
+    def values(self, names: Sequence[str]) -> dict[str, float]:
+        """The present values of some parameters, which as tensors may change between calls."""
+        positive = "re", "pe", *(self.model.peclets if set(names) - {*Numbers._fields} else ())
+        return {n: checks.number(n, getattr(self, n), signed=n not in positive) for n in names}
 
     @property
     def numbers(self) -> Numbers:
-        """The present values of ri, re and pe, which as tensors may change between calls."""
-        return Numbers(
-            checks.number("ri", self.ri, signed=True),
-            checks.number("re", self.re),
-            checks.number("pe", self.pe),
-        )
+        """The present values of ri, re and pe."""
+        return Numbers(**self.values(Numbers._fields))
 
-    def number_tensor(self) -> Tensor:
-        """`numbers` in float64, differentiable in those that were given as tensors."""
-        if not any(isinstance(number, Tensor) for number in (self.ri, self.re, self.pe)):
-            return torch.tensor([self.ri, self.re, self.pe], dtype=torch.float64, device="cpu")
-        pairs = zip((self.ri, self.re, self.pe), self.numbers, strict=True)
+    @cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(Numbers._fields + self.model.parameters))
+
+    def number_tensor(self, names: Sequence[str] = Numbers._fields) -> Tensor:
+        """`values` in float64 on the CPU, differentiable in those that were given as tensors."""
+        given = [getattr(self, name) for name in names]
+        if not any(isinstance(number, Tensor) for number in given):
+            return torch.tensor(given, dtype=torch.float64, device="cpu")
+        pairs = zip(given, self.values(names).values(), strict=True)
         parts = (
             x if isinstance(x, Tensor) else torch.tensor(y, dtype=torch.float64) for x, y in pairs
         )
         return torch.stack([part.cpu().double().reshape(()) for part in parts])
+
+    def parameters(self, cast: Callable[[Tensor], Tensor] = lambda x: x) -> Parameters:
+        """ri, re, pe and the model's other parameters, as `number_tensor` and `cast` give them."""
+        names = self.parameter_names
+        return dict(zip(names, cast(self.number_tensor(names)).unbind(), strict=True))
+
+    def coefficients(self) -> Tensor:
+        """`Model.coefficients` for the present values of the parameters."""
+        return self.model.coefficients(self.parameters())
 
     def velocity(self, y: Tensor) -> Tensor:
         """The base flow U(y)."""
@@ -329,12 +367,23 @@ class Physics(TrackedKeys):
             values = -torch.erf((column - self.interface) / self.delta) / 2
         return to_spectrum(values)
 
-    def density_on(self, lattice: Lattice, y: Tensor) -> Tensor:
-        """`density` as a `Profile` on `lattice`, in a batch of one."""
-        spectrum = self.density_spectrum(y)[None]
+    def density_on(self, lattice: Lattice, y: Tensor, scalar: Scalar | None = None) -> Tensor:
+        """`density`, or another scalar's initial profile, on `lattice`, in a batch of one."""
+        spectrum = (scalar or Density()).initial(self, y)[None]
         return lattice.take(spectrum, Lattice((self.lx, None), (spectrum.shape[-1], 1)))
 
-    def start_on(self, lattice: Lattice, y: Tensor) -> Tensor:
-        """Likewise, the density that the flow starts from: that of `base_state`, if it has one."""
-        given = self.base_state and self.base_state.density_on(lattice, y)
-        return self.density_on(lattice, y) if given is None else given
+    def start_on(self, lattice: Lattice, y: Tensor, scalar: Scalar | None = None) -> Tensor:
+        """The scalar that the flow starts from: that of `base_state`, or else `density_on`."""
+        name = (scalar or Density).name
+        given = self.base_state and self.base_state.scalar_on(name, lattice, y)
+        return self.density_on(lattice, y, scalar) if given is None else given
+
+    def wall_values(self) -> dict[str, Tensor]:
+        """For each scalar between fixed walls, its values at the bottom and at the top."""
+        fixed = (scalar for scalar in self.model.scalars if scalar.fixed)
+        return {scalar.name: scalar.initial(self, WALLS)[:, 0].real for scalar in fixed}
+
+
+def flow_key_groups() -> list[type[Keys]]:
+    """The groups of the flow's keys: `Physics`, and those that terms and scalars declare."""
+    return [Physics, *key_groups()]

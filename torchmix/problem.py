@@ -13,12 +13,12 @@ from torchmix.adjoint.monitor import Accuracy
 from torchmix.adjoint.schedule import MEMORY_GB
 from torchmix.adjoint.sweeps import Observer
 from torchmix.controls import CONTROLS, Control, InitialVelocity
+from torchmix.grid.samples import Samples
 from torchmix.importing import opening
 from torchmix.importing.source import Source
-from torchmix.importing.velocity import Velocity
 from torchmix.objectives import costs
 from torchmix.objectives.flow import Flow
-from torchmix.physics import Physics, Scales
+from torchmix.physics import Physics, Scales, flow_key_groups
 from torchmix.schemes.base import Scheme
 from torchmix.solver import consistency, stepping
 from torchmix.solver.numerics import Goal, Numerics
@@ -28,10 +28,15 @@ from torchmix.storage.arrays import located
 from torchmix.support import checks, isolation, transforms
 from torchmix.support.display import brief
 from torchmix.support.errors import DivergenceError, InputError, UnknownKeyError
-from torchmix.support.keys import naming_causes
+from torchmix.support.keys import Keys, naming_causes
 
-KEYS = (*Goal.keys(), *Physics.keys(), *Numerics.keys())
 _READING = tuple(name for name in Source.keys() if name != "init")  # they apply to `base_state`
+
+
+def problem_keys() -> list[str]:
+    """The keys that `Problem` takes."""
+    groups: list[type[Keys]] = [Goal, *flow_key_groups(), Numerics]
+    return [name for group in groups for name in group.keys()]
 
 
 def _of_solver(path: str) -> Any:
@@ -42,8 +47,8 @@ def _base_state(physics: Physics, keys: dict[str, Any]) -> BaseState:
     base = physics.base_state
     if isinstance(base, str):
         base = BaseState.read(Source.among(keys | {"init": base}), physics)
-    elif isinstance(base, Velocity | stepping.Stepped):
-        base = BaseState("a field", base if isinstance(base, Velocity) else base.samples())
+    elif isinstance(base, Samples | stepping.Stepped):
+        base = BaseState("a field", base if isinstance(base, Samples) else base.samples())
     elif not isinstance(base, BaseState):
         raise InputError(
             "base_state is not valid: give a file, a run folder or a Flow. Give a second file as "
@@ -84,7 +89,7 @@ class Problem:
         return problem
 
     def _build(self, **keys: Any) -> None:
-        known = *KEYS, "forcing_times", *_READING * ("base_state" in keys)
+        known = *problem_keys(), "forcing_times", *_READING * ("base_state" in keys)
         UnknownKeyError.check("Problem", keys, known)
         goal, physics, numerics = Goal.among(keys), Physics.among(keys), Numerics.among(keys)
         vars(physics)["control"] = checks.choice("control", physics.control, CONTROLS)
@@ -114,12 +119,18 @@ class Problem:
                 base.warn_if_projected(self.scheme, self.solver.origin())
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if "solver" in vars(self) and name[0] != "_" and name.lower() in (*dir(self), *KEYS):
+        if (
+            "solver" in vars(self)
+            and name[0] != "_"
+            and name.lower() in (*dir(self), *problem_keys())
+        ):
             raise AttributeError(f"A Problem cannot be changed: use problem.replace({name}=...).")
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        usual = vars(Physics) | vars(Numerics) | {"index": Goal.index, "sense": None}
+        usual: dict[str, Any] = {"index": Goal.index, "sense": None}
+        for group in (*flow_key_groups(), Numerics):
+            usual |= vars(group)
         keys = {name: brief(value) for name, value in self.describe().items()}
         changed = (f"{name}={text}" for name, text in keys.items() if text != repr(usual.get(name)))
         return f"Problem({', '.join(changed)})"
@@ -141,8 +152,9 @@ class Problem:
 
     def describe(self) -> dict[str, Any]:
         """The arguments that decide J, in canonical form, with the resolution that was chosen."""
-        groups = self.physics, self.numerics
-        keys = {name: getattr(group, name) for group in groups for name in group.keys("result")}
+        of_flow = (name for group in flow_key_groups() for name in group.keys("result"))
+        keys = {name: getattr(self.physics, name) for name in of_flow}
+        keys |= {name: getattr(self.numerics, name) for name in Numerics.keys("result")}
         goal = {"objective": self.objective.name, "index": self.index}
         return goal | {"sense": self._arguments.get("sense")} | keys | vars(self.grid)
 
@@ -232,7 +244,7 @@ class Problem:
             return torch.stack(list(map(self.space.from_samples, samples[0])))
         return self.space.from_samples(*samples, **coordinates)
 
-    def velocity(self, control: Tensor) -> Velocity:
+    def velocity(self, control: Tensor) -> Samples:
         """A control as u, v (and w) over the whole channel, for output: they carry no gradient."""
         if not isinstance(space := self.space, InitialVelocity):
             raise InputError(

@@ -13,6 +13,7 @@ from torchmix.adjoint.march import time_weights
 from torchmix.grid.interpolation import apply_in_y, to_samples
 from torchmix.objectives.flow import Flow
 from torchmix.schemes.spectral import etdrk4
+from torchmix.schemes.spectral.basis import stream_basis
 
 OBJECTIVES = ["mixnorm", "variance", "energy"]
 MIXED = torchmix.Objective(
@@ -27,11 +28,10 @@ def backpropagated_cost(problem, control):
     """J by a plain solver that autograd can tape: no parity, no buffers, no shared tendency."""
     scheme, numbers = problem.scheme, problem.numbers()
     y, k, weights = scheme.y, scheme.k, scheme.weights[:, None]
-    viscous, stokes = scheme.basis.stokes(k)
-    psi, psi_y, psi_yy = torch.einsum("dpys,pkns->dynpk", scheme.basis.stream(y), stokes).flatten(
-        2, 3
-    )
-    theta, theta_y = scheme.basis.density(y).permute(0, 2, 3, 1).flatten(2)
+    streams = stream_basis(problem.grid.ny // 2, scheme.model.walls)
+    viscous, stokes = streams.stokes(k)
+    psi, psi_y, psi_yy = torch.einsum("dpys,pkns->dynpk", streams.stream(y), stokes).flatten(2, 3)
+    theta, theta_y = scheme.scalar_basis.at(y).permute(0, 2, 3, 1).flatten(2)
 
     def tendency(fields):
         u, v = (psi_y * fields[0]).sum(1), -1j * k * (psi * fields[0]).sum(1)
@@ -47,10 +47,12 @@ def backpropagated_cost(problem, control):
     rates = [viscous.permute(2, 0, 1).flatten(0, 1) / numbers[1], scheme.laplacian / numbers[2]]
     table = etdrk4.weights(-problem.dt * torch.stack(rates), problem.dt)
     state = problem.initial_state(control[None])
-    fields = torch.cat([scheme.velocity_coefficients(state), scheme.density_coefficients(state)])
+    fields = torch.cat(
+        [scheme.velocity_coefficients(state), scheme.scalar_coefficients(state, "rho")]
+    )
     cost, objective = 0, problem.objective
     for n, weight in enumerate(time_weights(problem.steps, problem.dt)):
-        flow = Flow(scheme, scheme.pack(fields[:1], fields[1:]), n * problem.dt, numbers)
+        flow = Flow(scheme, scheme.pack(fields[:1], {"rho": fields[1:]}), n * problem.dt, numbers)
         if objective.running:
             cost = cost + weight * objective.running(flow)
         stage, terms = fields, [fields]

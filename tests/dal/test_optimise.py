@@ -11,7 +11,7 @@ import torch
 from helpers import gradient, small
 
 import torchmix
-from torchmix.controls.searched import energy
+from torchmix.controls.base import energy
 from torchmix.dal import catalogue
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder, Level

@@ -4,8 +4,7 @@ import pytest
 import torch
 from helpers import relative, small
 
-from torchmix.objectives.fields import Fields
-from torchmix.objectives.flow import Flow
+from torchmix.objectives.flow import Fields, Flow
 
 SPAN = {"lz": 2.0, "nx": 8, "nz": 6}
 

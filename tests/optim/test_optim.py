@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from torchmix import SphereCG, SphereLBFGS, keep_on_sphere
-from torchmix.controls.searched import with_energy
+from torchmix.controls.base import with_energy
 from torchmix.dal.options import OPTIMISERS
 from torchmix.processes import team, vectors
 from torchmix.support import machine

@@ -8,7 +8,7 @@ import torch
 
 import torchmix
 from torchmix.adjoint.monitor import TAIL_LIMIT, Accuracy
-from torchmix.importing.velocity import Velocity
+from torchmix.grid.samples import Samples
 from torchmix.schemes import resolution
 
 BENARD = {"wall_density": "fixed", "density": "linear", "base_flow": "rest", "dtype": "float32"}
@@ -76,7 +76,7 @@ def test_grid_and_step_follow_a_base_state():
     still, wave = torch.zeros(33, 16).double(), x.cos() * torch.ones(33, 1)
 
     def grid(u, rho):
-        field = Velocity(2 * math.pi, y, u, still, rho=rho)
+        field = Samples({"u": u, "v": still} | ({} if rho is None else {"rho": rho}), y=y, x=x)
         return torchmix.Problem(base_flow="rest", ri=1, lx=2 * math.pi, base_state=field).grid
 
     calm = grid(still, 0 * wave - y[:, None] ** 3 / 3 + y[:, None])

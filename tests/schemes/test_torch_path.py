@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchmix.schemes.spectral import sums
-from torchmix.support.symbols import ZERO, Dual
+from torchmix.support.symbols import ZERO, Dual, symbols
 
 SPANWISE = {"lz": 2.0, "nz": 6, "nx": 8}
 # These read a value on the host, send one from it, or have a shape that depends on values.
@@ -38,7 +38,7 @@ def test_a_step_never_involves_the_host(keys):
 def test_a_step_compiles_to_one_graph(backend, keys, adjoint):
     problem, forced = small(kernels="torch", **keys), torch.tensor([0, 2])
     state = problem.initial_state(problem.random_control().detach()[None])
-    engine = problem.scheme.stepper(problem.physics.numbers, 0.1, 1, forced=forced).engine
+    engine = problem.scheme.stepper(problem.physics.coefficients(), 0.1, 1, forced=forced).engine
     record, source = engine.new_record(1, state), state[:, :, :, forced].expand(1, 3, *[-1] * 6)
     engine.sweep(False, state, 1, record, None)
 
@@ -71,7 +71,7 @@ def test_runs_add_up_to_any_formula(formula):
         return [sum(row[1:], row[0]) for row in terms]
 
     a, b = torch.arange(24.0).view(2, 4, 3) ** 2
-    runs, found = sums.quadratic(results(sums.symbols(4), sums.symbols(4, 1))), a * torch.nan
+    runs, found = sums.quadratic(results(symbols(4), symbols(4, 1)), set()), a * torch.nan
     with torch.no_grad():
         sums.evaluate(runs, *map(sums.Stack, (found[: len(formula)], a, b)))
     assert torch.equal(found[: len(formula)], torch.stack(results(a, b)))

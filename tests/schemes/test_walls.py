@@ -56,7 +56,7 @@ CASES = {
 
 def errors(name, **grid):
     case, (control, build) = WALLS[name], CASES[name]
-    keys = {key: value for key, value in case.items() if key in torchmix.problem.KEYS}
+    keys = {key: value for key, value in case.items() if key in torchmix.problem.problem_keys()}
     problem = torchmix.Problem(**keys, control=control, horizon=case["t_end"], **grid)
     series = torchmix.simulate(problem, build(problem, case), case["t_end"]).series
     return worst_errors(series, case)

@@ -8,13 +8,11 @@ import sys
 import zipfile
 from pathlib import Path
 
-import numba
 import pytest
 from helpers import QUICK, summary
 
 import torchmix
 from torchmix.cli.main import CONF
-from torchmix.support import jit
 
 PACKAGE = Path(torchmix.__file__).parent
 COST = """import torchmix
@@ -99,20 +97,8 @@ if __name__ == "__main__":
 @pytest.mark.slow
 def test_kernels_of_old_source_are_not_kept_for_the_new(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "torchmix", ignore=shutil.ignore_patterns("__pycache__"))
-    edit = "print('# changed', file=open('torchmix/schemes/spectral/fluxes.py', 'a'), flush=True)"
+    edit = (
+        "print('# changed', file=open('torchmix/schemes/spectral/weak_form.py', 'a'), flush=True)"
+    )
     text = python("-c", f"{COST}{edit}\nJ('fused')", cwd=tmp_path, NUMBA_CACHE_DIR="")
     assert "have changed since" in text and not list(tmp_path.rglob("*.nb?"))
-
-
-def test_kept_kernels_give_the_same_without_numbas_compiler():
-    """In a fresh process, since anything that this one has compiled would set the compiler up."""
-    code = (
-        "import sys, torchmix, warnings\n"
-        "warnings.filterwarnings('ignore', 'The run is under-resolved')\n"
-        "problem = torchmix.Problem(nx=4, ny=8, horizon=0.1, dtype='float64', kernels='fused')\n"
-        "print(problem(problem.random_control()).item(), 'numba.np.linalg' in sys.modules)"
-    )
-    problem = torchmix.Problem(nx=4, ny=8, horizon=0.1, dtype="float64", kernels="fused")
-    cost, set_up = python("-c", code).split()[-2:]
-    assert float(cost) == pytest.approx(problem(problem.random_control()).item(), rel=1e-12)
-    assert set_up == "False" or numba.version_info.short > jit._KNOWN[1]

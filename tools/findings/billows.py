@@ -6,7 +6,7 @@ from itertools import product
 from common import confirmed, drift, measure, publish, refined, remembered, runs, table
 
 import torchmix
-from torchmix.controls.searched import with_energy
+from torchmix.controls.base import with_energy
 from torchmix.plots import style
 
 RESULTS, TIMES = ("V_end", "gain", "eta_c"), [0, 2, 4, 6, 10, 15]

@@ -11,7 +11,7 @@ from common import confirmed, drift, measure, publish, remembered, runs, table
 
 import torchmix
 from torchmix.plots import style
-from torchmix.plots.forcing import figure as forcing_figure
+from torchmix.plots.run import forcing_figure
 
 RI, COMPARED = (0, 0.1, 0.5), {"wall": 0.3, "force": 0.02}
 STRONGEST = {"wall": 0.9, "force": 0.06}  # r.m.s. of a wave

@@ -1,19 +1,28 @@
 """The time loop: every step that torchmix takes is in one of its segments."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from torchmix.adjoint import schedule
 from torchmix.adjoint.function import Solve
-from torchmix.adjoint.replay import replayed
 from torchmix.adjoint.schedule import Segment
 from torchmix.adjoint.sweeps import March, Span, Sweeps
 from torchmix.processes import team
-from torchmix.support import transforms
+from torchmix.support import isolation, transforms
 
 _SHORT = 32  # steps, whose source is made once, to see what it needs and to use it
+_RANDOM_IN_BATCH = (
+    "The running cost draws random numbers, which is_grads_batched and vectorize=True forbid when "
+    "the backward pass recomputes it: raise memory_gb, or use torch.func.vmap over autograd.grad."
+)
 
 
 def time_weights(steps: int, dt: float) -> list[float]:
@@ -30,13 +39,13 @@ def integral(rates: Tensor, span: Span) -> Tensor:
     return (rates * rates.new_tensor(time_weights(span.steps, span.dt))).sum(-1)
 
 
-def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
+def integrate(march: March, state: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     """The final state, and the time integral of the running cost. Both are differentiable."""
     running, base_flow = march.running, march.scheme.base_flow
     sources = lru_cache(1)(march.source) if march.span.steps <= _SHORT else march.source
     first = range(march.span.steps if march.span.steps <= _SHORT else 1)
     source = sources(first) if torch.is_grad_enabled() else None
-    tensors = [tensor for tensor in (state, numbers, base_flow, source) if tensor is not None]
+    tensors = [tensor for tensor in (state, coefficients, base_flow, source) if tensor is not None]
     wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
     unseen = not (wanted or transforms.transformed() or transforms.forward_mode())  # by autograd
     replays = wanted and (running or source is not None) and not transforms.transformed()
@@ -44,7 +53,7 @@ def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Ten
     def advance(march: March, segment: Segment, state: Tensor) -> tuple[Tensor, Tensor]:
         source = (march.source if segment.fleeting else sources)(segment.steps)
         solve = Solve.forward if unseen else Solve.apply
-        *states, _ = solve(Sweeps(march, segment), state, numbers, base_flow, source)
+        *states, _ = solve(Sweeps(march, segment), state, coefficients, base_flow, source)
         if not march.running:
             return states[-1], state.new_zeros(0)
         return states[-1], march.running(
@@ -56,7 +65,7 @@ def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Ten
     rates = [running([state], range(1))] if running else []
     for segment in _recorded(march, state, source) if wanted else _unrecorded(march, state):
         if replays and not segment.recorded:
-            state, part = replayed(advance, march, Segment(segment.steps, True, True), state)
+            state, part = _replayed(advance, march, Segment(segment.steps, True, True), state)
         else:
             state, part = advance(march, segment, state)
         rates.append(part)
@@ -65,6 +74,39 @@ def integrate(march: March, state: Tensor, numbers: Tensor) -> tuple[Tensor, Ten
         return state, state.new_zeros(())
     transforms.inspect(march.monitor.judge_integral, levels := torch.cat(rates, -1))
     return state, integral(levels, march.span)
+
+
+class Trajectory:
+    """An integration without a source that is kept, for any number of tangents and adjoints.
+
+    What `memory_gb` cannot hold is integrated again by each of those.
+
+    Attributes:
+        final: the state at its end.
+    """
+
+    def __init__(self, march: March, state: Tensor, coefficients: Tensor) -> None:
+        self._segments: list[tuple[Sweeps, Any, Any]] = []
+        for segment in _recorded(march, state, None):
+            point = state, coefficients, march.scheme.base_flow, None
+            *_, state, _ = flow = Sweeps(march, segment).flow(point)
+            sweeps = Sweeps(march, segment._replace(recorded=False), (False,) * 3)
+            self._segments.append((sweeps, point, flow if segment.recorded else None))
+        march.monitor.close()
+        self.final = state
+
+    def tangent(self, change: Tensor) -> Tensor:
+        """The change in the final state, for a small `change` in the first."""
+        for sweeps, point, flow in self._segments:
+            record = (flow or sweeps.recorded(point))[-1]
+            (change,), _ = sweeps.tangent(point, (change, None, None, None), record, None)
+        return change
+
+    def adjoint(self, gradient: Tensor) -> Tensor:
+        """The gradient in the first state, from that in the final one."""
+        for sweeps, point, flow in reversed(self._segments):
+            gradient = sweeps.adjoint(point, flow or sweeps.recorded(point), [gradient])[0]
+        return gradient
 
 
 def _unrecorded(march: March, state: Tensor) -> list[Segment]:
@@ -92,3 +134,65 @@ def _tape_size(march: March, state: Tensor) -> float:
     with torch.random.fork_rng(devices=[]), count:
         march.running([state.detach().requires_grad_()], range(1))
     return sum(sizes) / state.nbytes
+
+
+class _Read(TorchFunctionMode):
+    """Notes the version of each tensor that is read and has a gradient, while it lives."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._versions = WeakTensorKeyDictionary()
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), keys: Any = None) -> Any:
+        result = function(*args, **keys or {})
+        for tensor in tree_leaves((args, keys)):
+            if isinstance(tensor, Tensor) and tensor.requires_grad:
+                self._versions[tensor] = tensor._version
+        return result
+
+    def changed(self) -> bool:
+        return any(tensor._version != version for tensor, version in self._versions.items())
+
+
+def _replayed(
+    advance: Callable[..., tuple[Tensor, Tensor]], march: March, segment: Segment, state: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`advance` over a segment whose sources and running costs are not kept.
+
+    The backward pass makes them again, with the same random draws.
+    """
+    first: list[Tensor] = []
+    read = _Read()
+
+    def running(states: Sequence[Tensor], steps: range) -> Tensor:
+        assert march.running
+        with read:
+            return march.running(states, steps)
+
+    def run() -> tuple[Tensor, Tensor]:
+        if first and read.changed():
+            raise RuntimeError(
+                "A tensor of the running cost has been modified by an inplace operation, and the "
+                "backward pass needs it: call backward() before you change it."
+            )
+        watched = replace(march, running=march.running and running)
+        try:
+            final, part = advance(
+                replace(march, observer=None) if first else watched, segment, state
+            )
+        except RuntimeError as error:
+            if first and "vmap" in str(error) and "random" in str(error):
+                raise RuntimeError(_RANDOM_IN_BATCH) from error
+            raise
+        first.append(part.detach())
+        slack = 1000 * torch.finfo(part.dtype).eps
+        again = len(first) > 1 and not part.is_meta
+        if again and (first[-1] - first[0]).abs().sum() > slack * first[0].abs().sum():
+            raise RuntimeError(
+                "The running cost changed between J and its backward pass, which recomputes it to "
+                "stay within memory_gb. Call backward() before you change its parameters, and draw "
+                "random numbers from Torch's default generator; or raise memory_gb."
+            )
+        return final, part
+
+    return isolation.checkpointed(run, state)

@@ -24,7 +24,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.processes import team
 from torchmix.schemes.base import Scheme, Stepper
 from torchmix.support import machine
 from torchmix.support.errors import DivergenceError
@@ -34,12 +33,10 @@ TAIL_LIMIT = 1.5e-4
 _SPACING, _EARLY = 16, (2, 8)  # steps: between inspections, and the first ones of a flow
 _SMOOTH = 0.14  # the change in one step, in radians, below which no step is repeated
 _NEGLIGIBLE = 1e-8  # a part's share of the whole field
-_STEP_WEIGHTS = np.array([[1, 1, 1], [1, 0, 0]])  # by field and part
-# By field, part and axis. The waves of density have long tails, of filaments, that do little harm.
-_TAIL_WEIGHTS = np.array([[[1, 1, 1]] * 3, [[1, 1, 1], [0.03] * 3, [0.03] * 3]])
-# Beside a wall that is driven, the tail in y is far above the error.
-_WHILE_SLIDING = _TAIL_WEIGHTS * [[[1, 0.05, 1]] * 3, [[1, 1, 1]] * 3]
-_WHILE_HEATED = _TAIL_WEIGHTS * [[[1, 1, 1]] * 3, [[1, 1, 1], [1, 0, 1], [1, 0, 1]]]
+# How much a scalar's tails count, by part. Its waves have long ones, of filaments, that do no harm.
+_SCALAR_TAILS = np.array([[1], [0.03], [0.03]])
+# Beside a wall that is driven, the tail in y is far above the error. These are by part and axis.
+_WHILE_SLIDING, _WHILE_HEATED = np.array([1, 0.05, 1]), np.array([[1, 1, 1], [1, 0, 1], [1, 0, 1]])
 # From a source at the start, middle and end of a step, to the same for each half of the step
 _HALVES = np.array([[8, 0, 0], [3, 6, -1], [0, 8, 0], [0, 8, 0], [-1, 6, 3], [0, 0, 8]]) / 8
 
@@ -115,7 +112,8 @@ def _schedule(done: int, steps: int) -> tuple[dict[int, int], bool]:
 class Monitor:
     """Inspects one integration of `steps` steps from the time `start`, and adds to `accuracy`.
 
-    Its arrays have the axes (inspection, flow, velocity or density, part, band), or the first few.
+    Its arrays have the axes (inspection, flow, field, part, band), or the first few. The fields are
+    the velocity, and then each scalar.
     Under `vmap` each member takes a segment in turn, and the worst member counts.
 
     Attributes:
@@ -128,6 +126,7 @@ class Monitor:
         self._scheme, self._accuracy, self._steps, self._dt = scheme, accuracy, steps, dt
         self._start, scales = accuracy.age + start, scheme.physics.scales
         self._buoyancy = 2 * abs(scheme.physics.numbers.ri) if scales.dye else 0
+        self._fields = ["velocity", *scheme.model.scalar_names]
         self._done = round(self._start / dt)  # the steps that the flow has behind it
         self._stands_for, self._optional = _schedule(self._done, steps)
         self.watched = {*self._stands_for, *(step - 1 for step in self._stands_for)}
@@ -152,11 +151,11 @@ class Monitor:
 
     def _is_smooth(self, last: list[Taken]) -> bool:
         """A quick test that no whole field of any flow changes much in the `last` steps."""
-        after, axis = last[-1].after, self._scheme.batch_axis
+        after, axes = last[-1].after, (self._scheme.batch_axis, self._scheme.mode_axis)
         with machine.between_steps(2 * after.numel()):
             both = torch.stack([_difference(last), after]).square_()
-            others = [n + 1 for n in range(1, after.ndim) if n != axis]
-            changes, sizes = team.total(both.sum(others)).flatten(1).tolist()
+            others = [n + 1 for n in range(1, after.ndim) if n not in axes]
+            changes, sizes = self._scheme.sum_modes(both.sum(others)).flatten(1).tolist()
         most = _SMOOTH ** (2 * len(last))
         return all(
             change <= most * size < math.inf for change, size in zip(changes, sizes, strict=True)
@@ -167,7 +166,9 @@ class Monitor:
         ends, order = [last[-1].after for last in waiting.values()], min(2, self._steps)
         with machine.between_steps(2 * len(ends) * ends[0].numel()):
             changes = map(_difference, waiting.values())
-            powers, change = self._powers(*ends, *changes).reshape(2, len(ends), -1, 2, 3, 4)
+            powers, change = self._powers(*ends, *changes).reshape(
+                2, len(ends), -1, len(self._fields), 3, 4
+            )
         settled = self._settled(waiting)
         sizes = self._sizes(powers, 1 - settled)
         # A wave that turns by z radians in a step has an n-th difference of z^n.
@@ -223,15 +224,19 @@ class Monitor:
         sizes = whole + (_NEGLIGIBLE * whole[..., :1] + precision.tiny)
         sizes[:, :, 0] += (1e3 * precision.eps) ** 2  # round-off in the base flow's own terms
         if self._buoyancy:
-            sizes[:, :, 0] += latent * self._buoyancy * whole[:, :, 1, 1:].max(2, keepdims=True)
+            waves = whole[:, :, self._fields.index("rho"), 1:].max(2, keepdims=True)
+            sizes[:, :, 0] += latent * self._buoyancy * waves
         return sizes
 
     def _tail_weights(self, driven: bool) -> Any:
         """How much each tail counts, by field, part and axis. `driven`: a forcing acts."""
-        scales = self._scheme.physics.scales
+        scales, weights = self._scheme.physics.scales, np.ones((len(self._fields), 3, 3))
+        weights[1:] = _SCALAR_TAILS
         if scales.dye and scales.k:
-            return _WHILE_HEATED
-        return _WHILE_SLIDING if driven and self._scheme.setup.boundary.sliding else _TAIL_WEIGHTS
+            weights[self._fields.index("rho")] *= _WHILE_HEATED
+        elif driven and "sliding" in self._scheme.model.walls:
+            weights[0] *= _WHILE_SLIDING
+        return weights
 
     def _add_tails(self, powers: Any, settled: Any, weights: Any) -> None:
         """Add to the largest tails. Early ones count for less: diffusion smooths a sharp start."""
@@ -274,10 +279,12 @@ def quadrature_error(rates: Tensor) -> float:
 def _largest_ratio(powers: Any, sizes: Any) -> Any:
     """Each flow's largest ratio of two r.m.s. values, given as mean squares by field and part.
 
-    `powers` is laid out as `Scheme.band_powers`, and `sizes` likewise but without the bands. The
-    parts that count are those of `_STEP_WEIGHTS`.
+    `powers` is laid out as `Scheme.band_powers`, and `sizes` likewise but without the bands. Every
+    part of the velocity counts, and the whole of each scalar.
     """
-    return np.sqrt((powers[..., 0] / sizes * _STEP_WEIGHTS).max((-2, -1)))
+    ratios = powers[..., 0] / sizes
+    ratios[..., 1:, 1:] *= 0
+    return np.sqrt(ratios.max((-2, -1)))
 
 
 def _difference(last: list[Taken]) -> Tensor:

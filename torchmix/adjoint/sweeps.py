@@ -16,7 +16,6 @@ from torch import Tensor
 
 from torchmix.adjoint.monitor import Monitor, Taken
 from torchmix.adjoint.schedule import Segment
-from torchmix.physics import Numbers
 from torchmix.schemes.base import Inputs, Scheme, Second, Slopes, Smooth, during
 from torchmix.support import machine
 
@@ -75,9 +74,8 @@ class Sweeps:
         """A stepper for the `Inputs` of `point`, whose steps are `stretch` times the span's."""
         march, inputs = self.march, Inputs(*point[1:])
         base_flow = (inputs.base_flow if base_flow is None else base_flow).detach()
-        numbers, batch = Numbers(*inputs.numbers.tolist()), point[0].shape[march.scheme.batch_axis]
-        dt = stretch * march.span.dt
-        return march.scheme.stepper(numbers, dt, batch, base_flow, march.forced)
+        dt, batch = stretch * march.span.dt, point[0].shape[march.scheme.batch_axis]
+        return march.scheme.stepper(inputs.coefficients, dt, batch, base_flow, march.forced)
 
     def flow(self, point: Tensors) -> tuple[Any, ...]:
         """The states that leave it, and their record or None."""
@@ -164,8 +162,8 @@ class Sweeps:
     def _by_autograd(
         self, point: Tensors, on_states: Tensors, change: Tensors, more: Tensors
     ) -> list[Any]:
-        """`second` with Ri, Re and Pe, which change the step's own weights. One step is taped at
-        a time."""
+        """`second` with the model's coefficients, which change the step itself. One step is taped
+        at a time."""
         march, steps = self.march, len(self.segment.steps)
         change = [x if x is None else _or_zero(dx, x) for dx, x in zip(change, point, strict=True)]
 

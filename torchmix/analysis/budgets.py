@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchmix.analysis import diffusion
-from torchmix.analysis.boundary import Crossing
 from torchmix.analysis.clock import Clock
+from torchmix.model.terms.base import Values
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.potential import Potential
 from torchmix.problem import Problem
-from torchmix.processes import team
 from torchmix.schemes.base import Spanwise
 from torchmix.storage.arrays import Series
+from torchmix.support.symbols import named
 
 _RIPPLE = 1e-3  # of a column's largest value: an error at t = 0 that is worth correcting
 _MOST, _BATCH_BYTES = 32, 2**20
@@ -31,21 +31,23 @@ class Budgets:
     def __init__(self, problem: Problem) -> None:
         self.scheme = scheme = problem.scheme
         self.together = max(1, min(_MOST, _BATCH_BYTES // scheme.sizes(scheme.setup).state))
-        self._numbers = problem.numbers().detach()
+        self._parameters = {name: value.detach() for name, value in scheme.parameters().items()}
+        self._strengths = scheme.model.split(scheme.model.coefficients(self._parameters))[1]
         self._weights = scheme.cast(scheme.weights)
-        self._shear = scheme.cast(problem.physics.shear(scheme.y).detach())
+        self._shear = scheme.cast(problem.physics.shear(scheme.y).detach())[:, None]
 
-    def kinetic(self, state: Tensor, spectra: Tensor | None = None) -> dict[str, Tensor]:
-        """K and the three terms of dK/dt (equation 4.1)."""
-        ri, re, _ = self._numbers
-        u, v, rho, *_ = self.scheme.spectra(state) if spectra is None else spectra
-        mean = self.scheme.covariance
-        return {
-            "K": self.scheme.kinetic_energy(state),
-            "buoyancy_flux": -ri * mean(rho, v),
-            "production": -mean(u * self._shear[:, None], v),
-            "dissipation": -self.scheme.enstrophy(state) / re,
-        }
+    def _spectra(self, state: Tensor) -> Values:
+        return named(zip(self.scheme.model.fields, self.scheme.spectra(state), strict=True))
+
+    def kinetic(self, state: Tensor, spectra: Values | None = None) -> dict[str, Tensor]:
+        """K and the parts of dK/dt (equation 4.1): each term's power, and the dissipation."""
+        scheme, spectra = self.scheme, spectra or self._spectra(state)
+        parts = {"K": scheme.kinetic_energy(state)}
+        for term, strength in self._strengths.items():
+            if column := term.budget_column:
+                power = strength * term.power(spectra, self._shear, scheme.covariance)
+                parts[column] = parts[column] + power if column in parts else power
+        return parts | {"dissipation": -scheme.enstrophy(state) / self._parameters["re"]}
 
 
 class Gauge(Budgets):
@@ -57,9 +59,12 @@ class Gauge(Budgets):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        scheme, (self._ri, _, pe) = self.scheme, problem.physics.numbers
+        scheme, numbers = self.scheme, problem.physics.numbers
+        self._ri, pe = numbers.ri, numbers.pe
         self.potential = Potential(scheme)
-        self._crossing = Crossing(scheme, self.potential) if scheme.physics.fixed else None
+        self._crossing = (
+            diffusion.Crossing(scheme, self.potential) if scheme.physics.fixed else None
+        )
         laplacian = scheme.laplacian.cpu().double()
         self._height = self._ri * self.potential.height
         self._raising = -self._height * laplacian[:, 0] / pe
@@ -71,7 +76,7 @@ class Gauge(Budgets):
     def begin(self, clock: Clock) -> None:
         scheme, self._clock, self._rows = self.scheme, clock, list[dict[str, float]]()
         self._waiting: list[tuple[float, Tensor]] = []
-        size = float(scheme.mean_square(scheme.density_coefficients(clock.start)).sqrt())
+        size = float(scheme.mean_square(scheme.scalar_coefficients(clock.start, "rho")).sqrt())
         self._noise = torch.finfo(scheme.dtype).eps * size
         self.round_off = abs(self._ri) * self._noise / 2
         self._diffusion = (
@@ -119,9 +124,9 @@ class Gauge(Budgets):
             return
         scheme, potential, self._waiting = self.scheme, self.potential, []
         states = torch.cat([state for _, state in waiting], scheme.batch_axis)
-        spectra, layers = scheme.spectra(states), potential.layers(states)
-        squares = scheme.squares(scheme.density_coefficients(states)).flatten(1)[:, None, 1:]
-        variance, mixnorm, smoothing = team.total((self._norms * squares).sum(2)).T
+        spectra, layers = self._spectra(states), potential.layers(states)
+        squares = scheme.squares(scheme.scalar_coefficients(states, "rho")).flatten(1)[:, None, 1:]
+        variance, mixnorm, smoothing = scheme.sum_modes(self._norms * squares).T
         columns = {
             **self.kinetic(states, spectra),
             "variance": variance,
@@ -129,14 +134,14 @@ class Gauge(Budgets):
             "variance_dissipation": smoothing,
             "P": (layers * self._height).sum(1),
             "D_rho": (layers * self._raising).sum(1),
-            "bulk_u": team.total(spectra[0, ..., 0].real @ self._weights),
+            "bulk_u": scheme.mean_mode(spectra["u"]) @ self._weights,
         }
         if self._crossing:
-            columns["nusselt"] = Flow(scheme, states, 0.0, self._numbers).nusselt()
+            columns["nusselt"] = Flow(scheme, states, 0.0, self._parameters).nusselt()
         if scheme.lattice.spanwise:
             columns["K_3d"] = cast(Spanwise, scheme).spanwise_energy(states)
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-        rho = potential.rows(spectra[2]).split(1) if self._ri > 0 else [None] * len(waiting)
+        rho = potential.rows(spectra["rho"]).split(1) if self._ri > 0 else [None] * len(waiting)
         for (t, state), values, density in zip(waiting, rows, rho, strict=True):
             row = dict(zip(columns, values, strict=True))
             row |= self._alone(t, state, density, row)
@@ -161,6 +166,6 @@ class Gauge(Budgets):
         if self._crossing:
             terms |= self._crossing.terms(state, rho)
         if (drive := self._clock.drive) and drive.meter:
-            meter = drive.meter(torch.tensor([t], dtype=torch.float64), self._numbers)
+            meter = drive.meter(torch.tensor([t], dtype=torch.float64), self._parameters)
             terms["input_power"] = meter(state, 0)
         return terms

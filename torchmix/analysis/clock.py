@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchmix.adjoint.monitor import Accuracy
-from torchmix.controls.timed import SAME_TIME
+from torchmix.controls.forcing import SAME_TIME
 from torchmix.problem import Problem
 from torchmix.solver.solver import raise_on_overflow
 

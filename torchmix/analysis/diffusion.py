@@ -1,24 +1,79 @@
-"""The density that a flow has without its control, left to diffuse in a fluid at rest."""
+"""Diffusion of the density: through fixed walls, and in a fluid at rest, as a flow's baseline."""
 
 from bisect import bisect_left
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmix.adjoint.monitor import Accuracy
 from torchmix.adjoint.sweeps import Span
-from torchmix.analysis.boundary import Crossing
 from torchmix.analysis.clock import Clock
+from torchmix.grid.interpolation import apply_in_y
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.potential import Potential
+from torchmix.objectives.sorting import resting_heights
 from torchmix.physics import WALLS, Physics
-from torchmix.processes import team
-from torchmix.schemes.base import Walled
+from torchmix.schemes.base import Scheme, Walled
+from torchmix.schemes.spectral.scheme import Spectral
 
 _SAMPLES = 2**14 + 1  # of a profile, across the channel
+_LEVELS = 33  # in the range of each wall's density
+_INWARDS = -WALLS[:, None] / 2  # from upward fluxes to their shares in the rate of a volume mean
+
+
+class Crossing:
+    """Measures what diffuses through walls of fixed density, in the state of one flow."""
+
+    def __init__(self, scheme: Scheme, potential: Potential) -> None:
+        self._scheme, self._potential = scheme, potential
+        self._ri, pe = scheme.physics.numbers.ri, scheme.physics.numbers.pe
+        values, slopes = (
+            cast(Spectral, scheme).scalar_basis.at(WALLS).permute(0, 2, 3, 1).flatten(2)
+        )
+        self._table = torch.cat([values, -slopes / pe])
+        self._y = torch.cat([WALLS[:1], scheme.y, WALLS[1:]])
+
+    def _at_walls(self, state: Tensor) -> tuple[Tensor, ...]:
+        """The density and its upward flux, each as a row for the bottom and one for the top."""
+        density = self._scheme.scalar_coefficients(state, "rho").cpu().to(torch.complex128)
+        return self._potential.rows(apply_in_y(self._table, density))[0].split(2)
+
+    def _carried(self, weight: Tensor, flux: Tensor) -> Tensor:
+        """What the walls add to the rate of mean(weight * rho)."""
+        return self._scheme.level_mean(_INWARDS * weight * flux).sum()
+
+    def potential_flux(self, state: Tensor) -> Tensor:
+        return self._ri * self._carried(WALLS[:, None], self._at_walls(state)[1])
+
+    def _sorted_heights(self, at_walls: Tensor, rho: Tensor) -> Tensor:
+        """Where the fluid at the walls would come to rest."""
+        if self._potential.enclosed:
+            return WALLS[:, None]
+        least, most = self._scheme.level_extremes(at_walls)
+        values = np.unique(np.linspace(least.numpy(), most.numpy(), _LEVELS))
+        whole = torch.cat([at_walls[:1], rho, at_walls[1:]])
+        heights = resting_heights(
+            whole, self._y, torch.from_numpy(values), self._scheme.setup.fused
+        )
+        return torch.from_numpy(np.asarray(np.interp(at_walls.numpy(), values, heights.numpy())))
+
+    def terms(self, state: Tensor, rho: Tensor | None) -> dict[str, Tensor]:
+        """The walls' columns. `rho`, in `Potential.rows`, is given if it is sorted."""
+        at_walls, flux = self._at_walls(state)
+        bulk = self._potential.layers(state)[0, 0]
+        heights = WALLS[:, None] if rho is None else self._sorted_heights(at_walls, rho[0])
+        return {
+            "bulk_rho": bulk,
+            "flux_bottom": self._scheme.level_mean(flux[0]),
+            "flux_top": self._scheme.level_mean(flux[1]),
+            "wall_variance": 2 * self._carried(at_walls - bulk, flux),
+            "wall_P": self._ri * self._carried(WALLS[:, None], flux),
+            "wall_P_B": self._ri * self._carried(heights, flux),
+        }
 
 
 class Diffused(NamedTuple):
@@ -32,10 +87,10 @@ Diffusion = Callable[[float], Diffused]  # to be called at t = 0, and after each
 
 
 def insulated(clock: Clock, potential: Potential) -> Diffusion:
-    """Between walls of no flux. Its layers carry the scheme's own error in time."""
+    """The baseline between walls of no flux. Its layers carry the scheme's own error in time."""
     solver = clock.problem.solver
     scheme, origin = solver.scheme, solver.origin()
-    squares = scheme.squares(scheme.density_coefficients(origin)).cpu().double().flatten()[1:]
+    squares = scheme.squares(scheme.scalar_coefficients(origin, "rho")).cpu().double().flatten()[1:]
     rates = scheme.laplacian.cpu().double().flatten()[1:] / solver.physics.numbers.pe
     rates, squares, layers = rates[squares > 0], squares[squares > 0], potential.layers(origin)
 
@@ -48,24 +103,24 @@ def insulated(clock: Clock, potential: Potential) -> Diffusion:
         nonlocal layers
         if t:
             layers = layers * decay(clock.spans[bisect_left(clock.landings, t) - 1].dt)
-        variance = team.total(squares @ torch.exp(-2 * t * rates))
+        variance = scheme.sum_modes(squares * torch.exp(-2 * t * rates))
         return Diffused(layers, potential.profile(layers), float(variance))
 
     return at
 
 
 def conducting(clock: Clock, potential: Potential, crossing: Crossing) -> Diffusion:
-    """Between walls of fixed density, which are not heated."""
+    """The baseline between walls of fixed density, which are not heated."""
     solver = clock.problem.solver
     scheme, origin = solver.scheme, solver.origin()
-    numbers = scheme.cast(solver.physics.number_tensor().detach())
+    parameters = {name: value.detach() for name, value in scheme.parameters().items()}
 
     def at(t: float) -> Diffused:
-        state = cast(Walled, scheme).diffused(origin, t, numbers[2])
+        state = cast(Walled, scheme).diffused(origin, t, parameters)
         return Diffused(
             potential.layers(state),
-            potential.level(scheme.spectra(state)[2]),
-            float(Flow(scheme, state, t, numbers).sobolev(0)),
+            potential.level(state),
+            float(Flow(scheme, state, t, parameters).sobolev(0)),
             float(crossing.potential_flux(state)),
         )
 
@@ -80,7 +135,7 @@ def initial_rates(physics: Physics) -> dict[str, float]:
     base = physics.base_state
     if (base and base.samples.rho is not None) or physics.density_spectrum(WALLS).shape[1] > 1:
         return {}
-    (ri, _, pe), gap = physics.numbers, 2 / (_SAMPLES - 1)
+    ri, pe, gap = physics.numbers.ri, physics.numbers.pe, 2 / (_SAMPLES - 1)
     rho = physics.density_spectrum(torch.linspace(-1, 1, _SAMPLES, dtype=WALLS.dtype))[:, 0].real
     (slope,) = torch.gradient(rho, spacing=gap, edge_order=2)
     flux, at_walls = -slope[[0, -1]] / pe, rho[[0, -1]]

@@ -19,10 +19,10 @@ from torchmix.analysis.clock import SAME_TIME, Clock, Observer
 from torchmix.analysis.observers import Keeper
 from torchmix.grid.samples import Samples
 from torchmix.problem import Problem
-from torchmix.processes import team
+from torchmix.processes import vectors
 from torchmix.schemes import resolution
 from torchmix.schemes.snapshots import Camera, of_state
-from torchmix.solver.unmapped import refuse_vmap
+from torchmix.solver.consistency import refuse_vmap
 from torchmix.storage.arrays import Series
 from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError
@@ -107,7 +107,7 @@ def simulate(
     problem, control = problem.following(control)
     refuse_vmap("simulate", problem.physics, control)
     t_end, batch = checks.number("t_end", t_end), problem.as_single(control).detach().clone()
-    if not team.finite(batch):
+    if not vectors.is_finite(batch):
         raise InputError("The control holds NaN or infinity.")
     if not all(hasattr(each, "begin") and hasattr(each, "see") for each in observers):
         raise InputError(
@@ -157,4 +157,5 @@ def _results(
     accuracy.quadrature = mixing.trapezoidal_error(series, gauge.round_off, reported)
     summary |= {name: None for name in void if name in summary}
     gauge.mend_first_row(series)
-    return {name: series[name] for name in COLUMNS if name in series}, summary
+    columns = *COLUMNS, *filter(None, (term.budget_column for term in gauge.scheme.model.terms))
+    return {name: series[name] for name in columns if name in series}, summary

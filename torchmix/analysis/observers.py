@@ -12,7 +12,7 @@ from torchmix.adjoint.march import integral
 from torchmix.adjoint.monitor import STEP_LIMIT, Accuracy, quadrature_error
 from torchmix.analysis.clock import SAME_TIME, Clock
 from torchmix.grid.samples import Samples
-from torchmix.processes import team
+from torchmix.processes import vectors
 from torchmix.schemes.snapshots import Camera
 
 _KEPT_STATES, _KEPT_BYTES = 60, 3e8
@@ -25,7 +25,7 @@ class Keeper:
         self._progress = progress
 
     def begin(self, clock: Clock) -> None:
-        count = min(_KEPT_STATES, _KEPT_BYTES / sum(team.everyones(clock.start.nbytes)))
+        count = min(_KEPT_STATES, _KEPT_BYTES / vectors.nbytes(clock.start))
         self._gap = clock.landings[-1] / count * (1 - SAME_TIME)
         self._always = clock.problem.physics.horizon, clock.landings[-1]
         self.states: dict[float, Tensor] = {}
@@ -101,15 +101,15 @@ class Score:
         same = all(math.isclose(span.dt, self._span.dt) for span in before)
         same &= sum(span.steps for span in before) == self._span.steps
         usable = same and not solver.objective.departure
-        self._tally = solver.tally(clock.drive, True, Accuracy()) if usable else None
+        self._terms = solver.cost_terms(clock.drive, True, Accuracy()) if usable else None
 
     def see(self, t: float, state: Tensor) -> None:
-        tally, step = self._tally, len(self._rates)
-        if tally and tally.running and step <= self._span.steps:
-            self._rates.append(tally.running([state], range(step, step + 1)))
+        terms, step = self._terms, len(self._rates)
+        if terms and terms.running and step <= self._span.steps:
+            self._rates.append(terms.running([state], range(step, step + 1)))
             if step == self._span.steps:
                 rates = torch.cat(self._rates, -1)
-                values = tally.total(self._start, state, integral(rates, self._span))
+                values = terms.total(self._start, state, integral(rates, self._span))
                 self.values = (
                     None if quadrature_error(rates) > STEP_LIMIT else values[:, 0].tolist()
                 )

@@ -12,15 +12,18 @@ import torch
 from torch import Tensor
 
 from torchmix.analysis.waves import Profiles, Wave, explore
+from torchmix.controls.base import with_energy
 from torchmix.controls.initial import InitialVelocity
-from torchmix.controls.searched import with_energy
 from torchmix.grid.lattice import Lattice
+from torchmix.grid.samples import Samples
+from torchmix.model.terms.base import Symmetry
+from torchmix.physics import Physics
 from torchmix.problem import Problem
 from torchmix.schemes.resolution import MAX_NX, MAX_NY
-from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera
 from torchmix.schemes.spectral import linear
 from torchmix.schemes.spectral.scheme import Spectral
-from torchmix.solver.unmapped import refuse_vmap
+from torchmix.solver.consistency import refuse_vmap
 from torchmix.storage.arrays import Series
 from torchmix.support import isolation, machine
 from torchmix.support.display import brief_repr
@@ -77,7 +80,7 @@ class Stability:
             cast(Spectral, problem.scheme), _base(problem), int(mode), vector / phase
         )
 
-    def snapshots(self) -> Snapshots:
+    def snapshots(self) -> Samples:
         """The fields of the first row's mode, with its own density and not the mean."""
         problem, state = self._mode(0)
         return Camera(problem.scheme, PICTURE_POINTS).take([(0.0, state)])
@@ -124,7 +127,7 @@ def _matrices(problem: Problem, chosen: Tensor) -> Iterator[Tensor]:
     scheme, base = problem.scheme, _base(problem)
     assert isinstance(scheme, Spectral)
     for part in chosen.split(max(1, _AT_ONCE // (len(base) * problem.grid.ny) ** 2)):
-        yield from linear.matrices(scheme, problem.physics.numbers, base, part)
+        yield from linear.matrices(scheme, base, part)
 
 
 def _units(problem: Problem) -> tuple[float, float]:
@@ -135,18 +138,23 @@ def _units(problem: Problem) -> tuple[float, float]:
 
 def _wave(problem: Problem, kx: float, kz: float) -> Wave:
     along, across = _units(problem)
-    return round(kx / along), round(abs(kz) / (across or 1))
+    return round(kx / along), round(kz / (across or 1))
 
 
 def _lacking(problem: Problem, waves: list[Wave]) -> dict[str, int]:
     """The nx and nz that hold `waves`, where the problem's own do not."""
-    most = map(max, zip(*waves, strict=True))
+    most = (max(map(abs, counts)) for counts in zip(*waves, strict=True))
     axes = zip(("nx", "nz"), most, problem.lattice.counts, problem.cell, strict=True)
     return {key: 2 * repeats * (n + 1) for key, n, count, repeats in axes if n >= count}
 
 
 def _keys(sizes: dict[str, int]) -> str:
     return " ".join(f"{key}={size}" for key, size in sizes.items())
+
+
+def _as_floats(physics: Physics) -> dict[str, Any]:
+    """The keys that give each parameter its present value, as a plain number."""
+    return physics.values(physics.parameter_names) | {"ra": None, "pr": None}
 
 
 def _parallel(problem: Problem) -> Problem:
@@ -168,7 +176,7 @@ def _parallel(problem: Problem) -> Problem:
             stacklevel=3,
         )
     return problem.replace(
-        **physics.numbers._asdict() | {"ra": None, "pr": None, "base_state": None},
+        **_as_floats(physics) | {"base_state": None},
         base_flow=lambda y: physics.velocity(y) + base.velocity_on(mean, y)[0, 0, :, 0].real,
         density=lambda x, y: physics.start_on(mean, y.flatten())[0].real,
     )
@@ -186,7 +194,7 @@ def _linear(problem: Problem, profiles: Profiles) -> Problem:
         "dtype": "float64",
         "device": "cpu",
     }
-    plain |= problem.physics.numbers._asdict() | {"ra": None, "pr": None}
+    plain |= _as_floats(problem.physics)
     return problem.replace(
         objective="mixnorm", control="initial", dt=problem.physics.horizon, **sizes | plain
     )
@@ -241,7 +249,9 @@ def _shorter(
     solved: Problem, profiles: Profiles, ladder: list[int], known: dict[Wave, Tensor]
 ) -> dict[Wave, Tensor]:
     """The rows of waves that grow faster than all those `known`, with the box's fastest."""
-    rates = {wave: float(rows[0, 0]) for wave, rows in known.items()}
+    rates: dict[Wave, float] = {}  # each is the greater of those with kz and -kz
+    for (m, n), rows in known.items():
+        rates[m, abs(n)] = max(float(rows[0, 0]), rates.get((m, abs(n)), -math.inf))
     found, best, (along, across) = {}, max(rates.values()), _units(solved)
     density = solved.physics.density
     density = density if isinstance(density, str) else profiles.mean_density
@@ -254,8 +264,8 @@ def _shorter(
             return False
         return profiles.fastest_rate(wave[0] * along, wave[1] * across) > best
 
-    def rate(wave: Wave) -> float:
-        # Squire: a mode that can grow is that of a plane flow, the part of U along its wavevector.
+    def by_squire(wave: Wave) -> float:
+        """A mode that can grow is that of a plane flow: the part of U along its wavevector."""
         k = math.hypot(wave[0] * along, wave[1] * across)
         plane = plain.replace(
             lx=2 * math.pi / k, base_flow=lambda y: solved.physics.velocity(y) * wave[0] * along / k
@@ -263,8 +273,19 @@ def _shorter(
         (found[wave],) = _settle(plane, torch.tensor([1]), ladder, max(rates.values()))
         return float(found[wave][0, 0])
 
-    explore(rates, rate, possible)
-    return {wave: rows for wave, rows in found.items() if rates[wave] > best + _SETTLED}
+    def in_its_box(wave: Wave) -> float:
+        """The wave, and its mirror image, as the longest of a smaller box."""
+        (m, n), (lx, lz) = wave, (2 * math.pi / unit for unit in (along, across))
+        box = plain.replace(lx=lx / (m or 1), lz=lz / (n or 1), nz=4)
+        twins = [wave, (m, -n)] if m and n and not model.keeps(Symmetry.MIRROR_Z) else [wave]
+        modes = torch.from_numpy(box.lattice.find(*np.sign(twins).T)[0])
+        found.update(zip(twins, _settle(box, modes, ladder, max(rates.values())), strict=True))
+        return max(float(found[twin][0, 0]) for twin in twins)
+
+    model = solved.physics.model
+    squire = not across or model.keeps(Symmetry.TURN_ABOUT_Y | Symmetry.MIRROR_Z)
+    explore(rates, by_squire if squire else in_its_box, possible)
+    return {wave: rows for wave, rows in found.items() if rows[0, 0] > best + _SETTLED}
 
 
 @isolation.eager
@@ -282,7 +303,8 @@ def stability(problem: Problem) -> Stability:
     profiles = Profiles(parallel.physics)
     solved, ladder = _linear(parallel, profiles), _ladder(parallel, profiles)
     lattice, (along, across) = solved.lattice, _units(solved)
-    chosen = torch.nonzero((lattice.k > 0) & (lattice.kz >= 0))[:, 0]  # -kz has the same ones
+    mirrored = solved.physics.model.keeps(Symmetry.MIRROR_Z)  # then -kz has the same eigenvalues
+    chosen = torch.nonzero((lattice.k > 0) & ((lattice.kz >= 0) | (not mirrored)))[:, 0]
     waves = (_wave(solved, float(lattice.kx[n]), float(lattice.kz[n])) for n in chosen)
     rows = dict(zip(waves, _settle(solved, chosen, ladder), strict=True))
     shorter = _shorter(solved, profiles, ladder, rows)
@@ -298,7 +320,7 @@ def stability(problem: Problem) -> Stability:
         )
     table = np.vstack([
         np.hstack([np.tile((m * along, twin * across), (len(part), 1)), part.numpy()])
-        for (m, n), part in rows.items() for twin in ((n, -n) if m and n else (n,))
+        for (m, n), part in rows.items() for twin in ((n, -n) if m and n and mirrored else (n,))
     ])  # fmt: skip
     table = table[np.argsort(-table[:, 2], kind="stable")]
     eigenvalues = dict(zip((*ANSWER, "ny", "change"), table.T, strict=True))

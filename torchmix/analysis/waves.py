@@ -16,46 +16,44 @@ _SPACING = 1.3  # the ratio between wavenumbers that are tried in turn
 
 
 class Profiles:
-    """The base flow and the buoyancy of the mean density, finely sampled."""
+    """The base flow and the mean of each scalar, finely sampled."""
 
     def __init__(self, physics: Physics) -> None:
         self._physics = physics
         self._y = torch.linspace(-1, 1, _SAMPLES, dtype=torch.float64)
         self._values = self._at(self._y)
         self._ranges = self._values.amax(0) - self._values.amin(0)
-        self._shear, self._stratification = (
-            self._values.diff(dim=0).abs().amax(0) * (_SAMPLES - 1) / 2
-        ).tolist()
-        self._top_heavy = bool(self._values[:, 1].diff().max() > 1e-12 * self._ranges[1])
+        slopes = self._values.diff(dim=0).T * (_SAMPLES - 1) / 2
+        self._slopes = dict(zip(("u", *physics.model.scalar_names), slopes, strict=True))
+        self._peclets, self._strengths = physics.model.split(physics.coefficients().tolist())
 
     def mean_density(self, x: Tensor, y: Tensor) -> Tensor:
         """The initial density averaged along x, as a `density` that suits a box of any length."""
         return self._physics.density_spectrum(y.flatten())[:, :1].real.detach()
 
     def _at(self, y: Tensor) -> Tensor:
-        buoyancy = self._physics.numbers.ri * self.mean_density(y, y)[:, 0]
-        return torch.stack([self._physics.velocity(y).detach(), buoyancy], 1)
+        physics = self._physics
+        means = (scalar.initial(physics, y)[:, 0].real for scalar in physics.model.scalars)
+        return torch.stack([physics.velocity(y), *means], 1).detach()
 
     @property
     def billows(self) -> float:
         """Four over the thickness of the shear: beyond the wavenumbers that it makes unstable."""
-        return 4.001 * self._shear / (float(self._ranges[0]) or 1)
+        return 4.001 * float(self._slopes["u"].abs().max()) / (float(self._ranges[0]) or 1)
 
     def fastest_rate(self, kx: float, kz: float) -> float:
-        """A bound on the growth rate of a wave, from the budget of its energy.
-
-        Shear supplies at most |U'| / 2 along the wavevector, and buoyancy |Ri rho'|^1/2. Rolls
-        across the stream feel no shear, so they need heavy fluid on top.
-        """
-        (_, re, pe), k = self._physics.numbers, math.hypot(kx, kz)
-        buoyancy = self._stratification if kx or self._top_heavy else 0
-        return self._shear * kx / k / 2 + math.sqrt(buoyancy) - k**2 / max(re, pe)
+        """A bound on the growth rate of a wave: what the terms can supply, less diffusion."""
+        k, terms = math.hypot(kx, kz), self._strengths.items()
+        supply = sum(term.fastest_growth(size, self._slopes, kx / k) for term, size in terms)
+        return supply - k**2 / max(self._peclets)
 
     def seen_by(self, ny: int) -> bool:
         """Whether no layer falls between the points of this grid. Two that miss one agree."""
         nodes = -torch.linspace(0, math.pi, 3 * ny // 2, dtype=torch.float64).cos()
         missed = (interpolate(self._at(nodes), nodes, self._y) - self._values).abs().amax(0)
-        return bool((missed <= _SEEN * self._ranges + 1e-6 * self._values.abs().amax(0)).all())
+        seen = missed <= _SEEN * self._ranges + 1e-6 * self._values.abs().amax(0)
+        passive = () if self._physics.numbers.ri else ("rho",)
+        return all(ok or name in passive for name, ok in zip(self._slopes, seen, strict=True))
 
 
 def explore(

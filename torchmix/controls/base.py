@@ -24,9 +24,10 @@ from torchmix.grid.interpolation import Profile
 from torchmix.grid.lattice import Lattice
 from torchmix.grid.samples import Samples
 from torchmix.importing.source import Source
-from torchmix.optim import sphere
+from torchmix.model import Parameters
+from torchmix.model.terms.base import Symmetry
 from torchmix.physics import Physics, Scales
-from torchmix.processes import team
+from torchmix.processes import vectors
 from torchmix.schemes.base import Scheme
 from torchmix.schemes.snapshots import Picture
 from torchmix.support.errors import InputError
@@ -40,7 +41,7 @@ _NOTABLE, _HOPELESS = 0.01, 0.99  # shares of a file's energy that projection re
 
 
 class Drive(NamedTuple):
-    """What acts on a batch of flows as they run. Both functions take times `t` and (ri, re, pe).
+    """What acts on a batch of flows as they run. Both functions take times `t` and the parameters.
 
     Attributes:
         forced: the modes that it acts on.
@@ -50,17 +51,17 @@ class Drive(NamedTuple):
     """
 
     forced: Tensor
-    source: Callable[[Tensor, Tensor], Tensor | None]
-    meter: Callable[[Tensor, Tensor], Meter] | None
+    source: Callable[[Tensor, Parameters], Tensor | None]
+    meter: Callable[[Tensor, Parameters], Meter] | None
 
 
 def energy(control: Tensor) -> float:
     """Half the squared norm of a control."""
-    return float(sphere.total(control.detach().cpu().double().flatten().square())) / 2
+    return float(vectors.total(control.detach().cpu().double().flatten().square())) / 2
 
 
 def with_energy(control: Tensor, target: float) -> Tensor:
-    return control * (2 * target / sphere.total(control.flatten().square())).sqrt()
+    return control * (2 * target / vectors.total(control.flatten().square())).sqrt()
 
 
 def to_coefficients(controls: Tensor) -> Tensor:
@@ -242,7 +243,10 @@ class Control(ABC):
         return control
 
     def images(self, control: Tensor) -> list[Tensor]:
-        """Spectra that do not depend on the grid: its own; reflected in y; in x and y; and in z."""
+        """Spectra that do not depend on the grid: the control's own, and those of its reflections.
+
+        These are in y; in x and y; and in z too, as far as the model's terms keep those symmetries.
+        """
         y, lattice = (torch.arange(32, dtype=torch.float64) + 0.5) / 16 - 1, self.scheme.lattice
 
         def flipped(spectra: Tensor, axis: str) -> Tensor:
@@ -251,8 +255,14 @@ class Control(ABC):
 
         own = self._spectra(control[None], y)
         mirrored = flipped(own.flip(-2), "y")
-        images = [own, mirrored, flipped(lattice.mirrored(mirrored).conj(), "x")]
-        return images + [flipped(lattice.mirrored(x), "z") for x in images if lattice.spanwise]
+        images, model = [own], self.scheme.model
+        if model.keeps(Symmetry.MIRROR_Y):
+            images.append(mirrored)
+        if model.keeps(Symmetry.MIRROR_X | Symmetry.MIRROR_Y):
+            images.append(flipped(lattice.mirrored(mirrored).conj(), "x"))
+        if lattice.spanwise and model.keeps(Symmetry.MIRROR_Z):
+            images += [flipped(lattice.mirrored(image), "z") for image in images]
+        return images
 
     def squares(self, control: Tensor) -> Tensor:
         """The control's mean square, mode by mode, on the CPU."""
@@ -269,7 +279,7 @@ class Control(ABC):
             strict=False,
         ):
             most = int(abs(everyones).max()) + 1
-            shares = team.total(torch.from_numpy(np.bincount(abs(waves), squares, most))).numpy()
+            shares = lattice.total(torch.from_numpy(np.bincount(abs(waves), squares, most))).numpy()
             shares[0] = _NO_WAVES * shares.sum()
             found[f"dominant_{name}wavenumber"] = int(shares.argmax())
         return found

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchmix.controls.base import Meter
 from torchmix.controls.forcing import Forcing
+from torchmix.model import Parameters
 from torchmix.physics import Physics
-from torchmix.processes import exchange, team
+from torchmix.processes import exchange
 from torchmix.schemes.base import Pushed
 from torchmix.schemes.snapshots import Picture
 from torchmix.support.errors import InputError
@@ -24,7 +25,7 @@ class BodyForce(Forcing):
     def speeds(physics: Physics, rms: float) -> tuple[float, float]:
         return min(0.7 * rms * physics.horizon, math.sqrt(rms)), 0.0
 
-    def source(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Tensor | None:
+    def source(self, batch: Tensor, t: Tensor, parameters: Parameters) -> Tensor | None:
         # The share of each step that comes before the end
         shares = ((self.end - t[:-1]) / t.diff()).clamp(0, 1).round(decimals=8)
         if not shares[0]:
@@ -51,11 +52,13 @@ class BodyForce(Forcing):
         spectra = lattice.spectrum(samples.transpose(0, 1), rows)[..., self.held]
         return self.scheme.project_force(spectra, self.held)
 
-    def meter(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Meter:
+    def meter(self, batch: Tensor, t: Tensor, parameters: Parameters) -> Meter:
         scheme, modes = self.scheme, self.held
         weighted = self._in_frame(self._at(batch, t), t) * scheme.multiplicity[modes]
         forces = scheme.force_source(weighted.transpose(0, 1)[:, None])[:, 0].unbind()
-        return lambda state, n: team.total((state[:, :, :, modes] * forces[n]).sum((0, 1, 3, 4, 5)))
+        return lambda state, n: scheme.sum_modes(
+            (state[:, :, :, modes] * forces[n]).sum((0, 1, 4, 5))
+        )
 
     def picture(self, control: Tensor) -> Picture:
         shots = self.film(control, torch.linspace(0, self.end, 17), 65).side(self.physics.lx)

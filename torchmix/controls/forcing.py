@@ -36,10 +36,11 @@ from torchmix.grid.lattice import Lattice
 from torchmix.grid.samples import Samples
 from torchmix.importing import forcings
 from torchmix.importing.source import Source
+from torchmix.model import Parameters
 from torchmix.physics import Physics, Scales
-from torchmix.processes import team
+from torchmix.processes import vectors
 from torchmix.storage import arrays
-from torchmix.support import checks, isolation, memory, transforms
+from torchmix.support import checks, isolation, machine, transforms
 from torchmix.support.errors import InputError
 
 _NOISE_SINES, _NOISE_MODES = 64, ((256, 1), (64, 16))  # in t; along x and z, in 2D and in 3D
@@ -66,7 +67,7 @@ class Forcing(Control):
     admissible: ClassVar[str]  # what it is projected on, in words
     pinned: ClassVar[bool] = False  # whether it must start from zero
     default_rms: ClassVar[float]
-    meter: Any = None  # (batch, t, numbers), as in `Drive`
+    meter: Any = None  # (batch, t, parameters), as in `Drive`
 
     @staticmethod
     @abstractmethod
@@ -74,7 +75,7 @@ class Forcing(Control):
         """The `swirl` and `slip` of its `Scales`."""
 
     @abstractmethod
-    def source(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Tensor | None:
+    def source(self, batch: Tensor, t: Tensor, parameters: Parameters) -> Tensor | None:
         """As in `Drive`."""
 
     @abstractmethod
@@ -150,7 +151,7 @@ class Forcing(Control):
     def action(self, samples: Tensor) -> Tensor:
         """What `Problem.advance` takes, as (batch, channels, own modes)."""
         action = self._from_action(self.scheme.cast(samples))
-        size = team.total(torch.linalg.vector_norm(action.detach()))
+        size = self.scheme.sum_modes(torch.linalg.vector_norm(action.detach())[None])
         if not math.isfinite(checks.members(size).max()):
             raise InputError("The action holds NaN or infinity.")
         return action
@@ -162,10 +163,11 @@ class Forcing(Control):
     def shrunk(self, control: Tensor, factor: float) -> Tensor:
         """A weaker or stronger forcing, on the same sphere: the slack takes up the rest."""
         forcing = control[..., :-1]
-        squares = 2 * self.energy, float(team.total(forcing.square().sum()))
+        squares = 2 * self.energy, vectors.dot(forcing, forcing)
         factor = min(factor, math.sqrt(squares[0] / squares[1]))
         control = pad(factor * forcing, (0, 1))
-        control[0, 0, -1] = math.sqrt(max(0.0, squares[0] - factor**2 * squares[1])) * team.leads()
+        slack = math.sqrt(max(0.0, squares[0] - factor**2 * squares[1]))
+        control[0, 0, -1] = slack * self.scheme.lattice.has_mean
         return control
 
     def noise(self, seed: int) -> Tensor:
@@ -181,7 +183,7 @@ class Forcing(Control):
         flat, horizon = control.detach().cpu().double(), self.physics.horizon
         flat = flat[..., : flat.shape[-1] - self._slack].flatten(1)
         if not self.times:  # the sines are orthonormal
-            return math.sqrt(team.total(flat.square().sum()))
+            return vectors.norm(flat)
         nodes, parts = flat.new_tensor(self.times), max(4, _RMS_SAMPLES // len(self.times))
         t = nodes[:-1, None] + nodes.diff()[:, None] * torch.arange(parts) / parts
         t = torch.cat([t[t < horizon], nodes[-1:].clamp(max=horizon)])
@@ -191,7 +193,7 @@ class Forcing(Control):
                 for used, values, _ in self._in_time(t)
             ]
         )
-        return math.sqrt(max(0.0, float(team.total(torch.trapezoid(squares, t)))) / horizon)
+        return math.sqrt(max(0.0, float(vectors.total(torch.trapezoid(squares, t)))) / horizon)
 
     def summary(self, control: Tensor) -> dict[str, Any]:
         return super().summary(control) | {"forcing_rms": self._rms(control)}
@@ -201,7 +203,7 @@ class Forcing(Control):
     @property
     def arrays(self) -> tuple[str, ...]:
         """The names of what a user's function gives."""
-        return self.names[: 2 + self.scheme.lattice.spanwise]
+        return self.names[: len(self.scheme.model.components)]
 
     def heights(self, rows: int = 0) -> Tensor:
         """The y at which the forcing is sampled, if it may have about this many `rows`."""
@@ -254,7 +256,7 @@ class Forcing(Control):
     def bytes_to_write(self, times: int) -> int:
         """About the memory that `write` needs for a forcing with so many sample times."""
         points = math.prod(self._least(self.scheme.lattice.whole).points(2, 8))
-        fields = len(self.names[: 2 + self.scheme.lattice.spanwise])
+        fields = len(self.names[: len(self.scheme.model.components)])
         return _COPIES * 8 * fields * times * len(self.heights(self._file_rows)) * points
 
     def check_file_fits(self) -> None:
@@ -262,7 +264,7 @@ class Forcing(Control):
         times = len(self._file_times())
         keys = {"forcing_modes": self.shape[0], "forcing_k": self.physics.forcing_k}
         keys = {"times in init": times} if self.times else keys
-        memory.check_fits(
+        machine.check_fits(
             self.file, self.bytes_to_write(times), keys | {"ny": self.scheme.setup.ny}
         )
 

@@ -1,6 +1,6 @@
 """The initial velocity as a control, whose kinetic energy is sum(control^2) / 2.
 
-In 3D its channels alternate between the flow in the plane of the wavevector and that across it.
+With a w, its channels alternate between the flow in the plane of the wavevector and that across it.
 """
 
 import math
@@ -19,16 +19,17 @@ from torchmix.controls.base import Control, random_spectra, report_loss, smoothi
 from torchmix.grid import sampling
 from torchmix.grid.interpolation import Profile, interpolate
 from torchmix.grid.lattice import Lattice
-from torchmix.grid.samples import COMPONENTS, Samples
+from torchmix.grid.samples import Samples
 from torchmix.importing import velocity as velocity_files
 from torchmix.importing.source import Source
 from torchmix.physics import Physics, Scales
 from torchmix.schemes.base import Scheme
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture, exported, named_spectra
-from torchmix.schemes.spectral import fluxes
+from torchmix.schemes.spectral.weak_form import Wave, evaluate
 from torchmix.storage import arrays
 from torchmix.support import checks, transforms
 from torchmix.support.errors import InputError
+from torchmix.support.symbols import named
 
 _NOISE_SINES, _NOISE_MODES = 12, ((1024, 1), (192, 48))  # in y; along x and z, in 2D and in 3D
 _MEAN_NOISE = 0.5
@@ -70,8 +71,10 @@ class InitialVelocity(Control):
             psi, *chi = (window * sines).to(amplitude) @ amplitude
             slopes = window * n * torch.cos(n * (y + 1)) - 2 * y * sines
             psi_y = slopes.to(amplitude) @ amplitude[0]
-            parts = fluxes.velocity(fluxes.Wave.of(lattice), psi, psi_y, *chi or [fluxes.ZERO])
-            return torch.stack(parts[: 2 + lattice.spanwise])[:, None]
+            profiles = named({("psi", 0): psi, ("psi", 1): psi_y})
+            profiles["chi", 0] = chi[0] if chi else torch.zeros_like(psi)
+            parts = evaluate(Wave.of(lattice), self.scheme.model.components, profiles)
+            return torch.stack(parts)[:, None]
 
         return velocity
 
@@ -81,13 +84,13 @@ class InitialVelocity(Control):
         return {name: values[0] for name, values in shots.fields.items()}
 
     def picture(self, control: Tensor) -> Picture:
-        state = self.scheme.stirred(self.start(control.detach()[None]))
+        state = self.scheme.pack(self.start(control.detach()[None]))
         return Picture(self._side_view(state)["vorticity"])
 
     @property
     def names(self) -> tuple[str, ...]:
         """The fields that it varies, in the order of its spectra."""
-        return *COMPONENTS[: 2 + self.scheme.lattice.spanwise], *self.scalars
+        return *self.scheme.model.components, *self.scalars
 
     def _as_fields(self, control: Tensor, y: Tensor) -> dict[str, Tensor]:
         """The spectrum (y, mode) of each field that the control sets, by name."""

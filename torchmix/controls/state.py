@@ -25,7 +25,7 @@ _OTHER_SEEDS = 2**40
 
 
 def _weight(physics: Physics) -> Tensor:
-    return (2 * physics.number_tensor()[0].abs()).sqrt()
+    return (2 * physics.parameters()["ri"].abs()).sqrt()
 
 
 def _departure(physics: Physics, rho: Tensor, y: Tensor, lattice: Lattice) -> Tensor:
@@ -47,7 +47,7 @@ class InitialState(InitialVelocity):
 
     @property
     def directions(self) -> str:  # type: ignore[override]
-        return "xyzy" if self.physics.lz else "xyy"
+        return "xyz"[: len(self.scheme.model.components)] + "y"
 
     @cached_property
     def _allowed(self) -> Tensor:
@@ -66,12 +66,13 @@ class InitialState(InitialVelocity):
 
     def to_spectra(self, channels: Tensor, y: Tensor) -> Tensor:
         scheme, count = self.scheme, self.scheme.functions
-        state = scheme.pack(channels[:, :count], apply_in_y(self._allowed, channels[:, count:]))
+        density = apply_in_y(self._allowed, channels[:, count:])
+        state = scheme.pack(channels[:, :count], {"rho": density})
         return super()._weighted(named_spectra(scheme, state, y))  # `channels` hold the weight
 
     def from_spectra(self, spectra: Profile, source: Scheme | None) -> Tensor:
         velocity = super().from_spectra(lambda y: spectra(y)[:-1], source)
-        density = self.scheme.project_density(lambda y: spectra(y)[-1], source)
+        density = self.scheme.project_scalar(lambda y: spectra(y)[-1], source)
         return torch.cat([velocity, apply_in_y(self._allowed.T, density)], 1)
 
     def _weighted(self, fields: dict[str, Tensor]) -> Tensor:
@@ -86,7 +87,7 @@ class InitialState(InitialVelocity):
 
     def picture(self, control: Tensor) -> Picture:
         batch = control.detach()[None]
-        fields = self._side_view(self.scheme.pack(self.start(batch), self.dye(batch).detach()))
+        fields = self._side_view(self.scheme.pack(self.start(batch), {"rho": self.dye(batch)}))
         beside = Picture(fields["rho"], "departure", r"departure $\rho'$ at $t=0$")
         return Picture(fields["vorticity"], beside=beside)
 

@@ -16,8 +16,8 @@ from torchmix.grid.interpolation import Profile
 from torchmix.grid.lattice import Lattice
 from torchmix.grid.samples import Samples
 from torchmix.importing.contents import wall_arrays
+from torchmix.model import Parameters
 from torchmix.physics import WALLS, Physics, Scales
-from torchmix.processes import team
 from torchmix.schemes.base import Scheme, Sliding, Walled
 from torchmix.schemes.snapshots import Picture
 from torchmix.support import checks, isolation
@@ -37,7 +37,7 @@ def _analysers(lattice: Lattice, reach: float, shape: Any, dtype: Any, device: A
         for count, waves, repeats in zip(shape[::-1], lattice.waves, lattice.repeats, strict=False):
             m = torch.from_numpy(waves[held] / repeats)
             share = ((count - 2 * m.abs()).sign() + 1) / (2 * count)
-            share[0] *= team.leads()
+            share[0] *= lattice.has_mean
             turns = torch.arange(count)[:, None] * m * (2 * math.pi / count)
             matrices.append((share * torch.exp(-1j * turns)).to(dtype.to_complex()).to(device))
         return [*matrices[1:], torch.view_as_real(matrices[0]).flatten(1)]
@@ -49,7 +49,7 @@ class AtWalls(Forcing):
     scheme: Any
 
     @abstractmethod
-    def _source(self, value: Tensor, rate: Tensor, numbers: Tensor) -> Tensor:
+    def _source(self, value: Tensor, rate: Tensor, parameters: Parameters) -> Tensor:
         """For values and their rates, each (step, level, batch, wall, mode)."""
 
     @property
@@ -90,7 +90,7 @@ class AtWalls(Forcing):
                 stacklevel=2,
             )
 
-    def source(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Tensor | None:
+    def source(self, batch: Tensor, t: Tensor, parameters: Parameters) -> Tensor | None:
         if not self._on(t[0]):
             return None
         scheme, dt = self.scheme, float(t[1] - t[0])
@@ -106,7 +106,7 @@ class AtWalls(Forcing):
         speeds = before, (before + after) / 2 + dt * (first - last) / 8, after
         rates = first, 1.5 * mean - (first + last) / 4, last
         speed, rate = (torch.stack(x).permute(2, 0, 1, 3, 4) for x in (speeds, rates))
-        return self._source(speed, rate, numbers)
+        return self._source(speed, rate, parameters)
 
     def _from_action(self, samples: Tensor) -> Tensor:
         lattice = self.scheme.lattice
@@ -141,11 +141,11 @@ class SlidingWalls(AtWalls):
     def speeds(physics: Physics, rms: float) -> tuple[float, float]:
         return rms, 8 * rms  # optima put all of it into one jet
 
-    def _source(self, value: Tensor, rate: Tensor, numbers: Tensor) -> Tensor:
-        return self.scheme.wall_source(value, rate, self.held, numbers[1])
+    def _source(self, value: Tensor, rate: Tensor, parameters: Parameters) -> Tensor:
+        return self.scheme.wall_source(value, rate, self.held, parameters["re"])
 
-    def meter(self, batch: Tensor, t: Tensor, numbers: Tensor) -> Meter:
-        return lambda state, _: self.scheme.wall_stress(state) / numbers[1]
+    def meter(self, batch: Tensor, t: Tensor, parameters: Parameters) -> Meter:
+        return lambda state, _: self.scheme.wall_stress(state) / parameters["re"]
 
 
 class Heating(AtWalls):
@@ -166,5 +166,5 @@ class Heating(AtWalls):
     def scales(cls, physics: Physics) -> Scales:
         return (scales := super().scales(physics))._replace(dye=scales.rms)
 
-    def _source(self, value: Tensor, rate: Tensor, numbers: Tensor) -> Tensor:
-        return self.scheme.heat_source(value, rate, self.held, numbers[2])
+    def _source(self, value: Tensor, rate: Tensor, parameters: Parameters) -> Tensor:
+        return self.scheme.heat_source(value, rate, self.held, parameters["pe"])

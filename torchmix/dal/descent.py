@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmix.controls.searched import with_energy
+from torchmix.controls.base import with_energy
 from torchmix.dal.ladder import Ladder, Level
 from torchmix.dal.options import OPTIMISERS
 from torchmix.optim.base import SphereOptimizer

@@ -17,7 +17,7 @@ from torchmix.adjoint.monitor import STEP_LIMIT, Accuracy
 from torchmix.adjoint.sweeps import Observer
 from torchmix.analysis.accuracy import TOO_LONG
 from torchmix.analysis.budgets import Budgets
-from torchmix.controls.searched import energy
+from torchmix.controls.base import energy
 from torchmix.dal import catalogue
 from torchmix.dal.cap import Cap, within_cap
 from torchmix.dal.certificate import Certificate
@@ -25,9 +25,10 @@ from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import SKETCH, Ladder, Level, moved
 from torchmix.dal.options import Options
 from torchmix.dal.plans import Planner, Stage
+from torchmix.grid.samples import Samples
 from torchmix.problem import Problem
 from torchmix.processes import vectors
-from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Snapshots
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera
 from torchmix.support import machine
 from torchmix.support.errors import DivergenceError
 
@@ -59,7 +60,7 @@ class Iteration:
     _frames: Frames = field(repr=False)
     _member: int = field(repr=False)
 
-    def snapshots(self) -> Snapshots:
+    def snapshots(self) -> Samples:
         """The flow at t = 0 and at the horizon."""
         return Camera(self.problem.scheme, PICTURE_POINTS).take(
             [self._frames[0], self._frames[-1]], self._member

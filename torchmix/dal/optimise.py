@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
-from torchmix.controls.searched import energy
+from torchmix.controls.base import energy
 from torchmix.dal.loop import Iteration, Loop
 from torchmix.dal.options import Options
 from torchmix.dal.result import Result, conclude
 from torchmix.problem import Problem
 from torchmix.solver import consistency
-from torchmix.solver.unmapped import refuse_transforms
+from torchmix.solver.consistency import refuse_transforms
 from torchmix.support import isolation
 from torchmix.support.errors import InputError
 

@@ -12,7 +12,7 @@ from itertools import product
 
 from torch import Tensor
 
-from torchmix.controls.searched import energy
+from torchmix.controls.base import energy
 from torchmix.dal import certificate
 from torchmix.dal.catalogue import distinct
 from torchmix.dal.descent import Descent

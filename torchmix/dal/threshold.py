@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchmix.analysis.accuracy import accurately, finite_cost
-from torchmix.controls.searched import with_energy
+from torchmix.controls.base import with_energy
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import finer, moved, rougher
 from torchmix.dal.loop import Iteration, Loop

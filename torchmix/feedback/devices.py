@@ -11,18 +11,22 @@ import torch
 from torch import Tensor
 
 from torchmix.controls import CONTROLS
-from torchmix.controls.timed import Timed
+from torchmix.controls.forcing import Forcing
 from torchmix.grid.lattice import Lattice
+from torchmix.model.scalars import SCALARS
 from torchmix.objectives.flow import Flow
 from torchmix.problem import Problem
 from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError
 from torchmix.support.keys import Check, Keys, key
 
-FIELDS = ("u", "v", "rho", "w", "vorticity")
 _WALLS = {"both": (0, 1), "bottom": (0,), "top": (1,)}
 _THICKNESS = 0.25  # of a force's Gaussian in y
 _USUAL = 0.55  # the r.m.s. that the default grid is made for, over the greatest that can act
+
+
+def _field(name: str, value: Any) -> str:
+    return checks.choice(name, value, [*"uvw", *(scalar.name for scalar in SCALARS), "vorticity"])
 
 
 def _several(check: Check, name: str, value: Any) -> tuple[Any, ...]:
@@ -65,7 +69,7 @@ class Sensors(Keys):
     )
     sensor_fields: tuple[str, ...] = key(
         ("u", "v", "rho"),
-        partial(_several, checks.one_of(FIELDS)),
+        partial(_several, _field),
         "what each reads: any of u, v, w, rho and vorticity",
     )
 
@@ -78,11 +82,14 @@ class Sensors(Keys):
     def read(self, flow: Flow) -> Tensor:
         """(batch, *shape), differentiably."""
         scheme, y = flow._scheme, torch.tensor(self.sensor_heights, dtype=torch.float64)
-        fields = dict(zip(FIELDS, scheme.spectra(flow._state, y), strict=False))
+        fields = dict(zip(scheme.model.fields, scheme.spectra(flow._state, y), strict=True))
         if "vorticity" in self.sensor_fields:
             fields["vorticity"] = scheme.vorticity(flow._state, y)
-        if not fields.keys() >= {*self.sensor_fields}:
-            raise InputError("sensor_fields has w, which two dimensions lack: drop it, or give lz.")
+        for name in {*self.sensor_fields} - fields.keys():
+            lacking = (
+                "two dimensions lack: drop it, or give lz" if name == "w" else "this flow lacks"
+            )
+            raise InputError(f"sensor_fields has {name}, which {lacking}.")
         spectra = scheme.at_rest(
             torch.cat([fields[name] for name in self.sensor_fields], 1), flow.t
         )
@@ -163,7 +170,7 @@ class Actuators(Keys):
         The channels are the walls that act, from the bottom; or run over components, then heights.
         """
         spanwise, control = problem.lattice.spanwise, problem.physics.control
-        if not issubclass(CONTROLS[control], Timed):
+        if not issubclass(CONTROLS[control], Forcing):
             raise InputError(f"control={control} cannot act: give control=wall, force or heating.")
         channels = len(_WALLS[self.actuator_walls])
         if control == "force":

@@ -11,7 +11,7 @@ from torchmix.grid.samples import Samples
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera
 from torchmix.solver.stepping import Stepped
 from torchmix.storage.arrays import Series
-from torchmix.support import memory
+from torchmix.support import machine
 
 _FRAMES = 101
 _SAMPLES = 8  # of each action: with so many, cubics through them stay close to its line
@@ -23,7 +23,7 @@ def check_forcing_fits(episodes: Episodes) -> None:
     assert isinstance(space, Forcing)
     keys = {"action_interval": episodes.interval, "horizon": problem.physics.horizon}
     remedy = "raise action_interval, or lower horizon or forcing_k"
-    memory.check_fits(space.file, space.bytes_to_write(_SAMPLES * episodes.length), keys, remedy)
+    machine.check_fits(space.file, space.bytes_to_write(_SAMPLES * episodes.length), keys, remedy)
 
 
 class Record:

@@ -13,7 +13,7 @@ from torchmix.feedback.episodes import Episodes, Observer
 from torchmix.feedback.starts import moved
 from torchmix.feedback.training import FINER, Feedback, Training
 from torchmix.problem import Problem
-from torchmix.solver.unmapped import refuse_transforms
+from torchmix.solver.consistency import refuse_transforms
 from torchmix.support import checks, isolation
 from torchmix.support.errors import UnknownKeyError
 

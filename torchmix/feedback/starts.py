@@ -54,13 +54,14 @@ class Starts(Keys):
             noise = self._in_rolls(problem, noise)
         origin = problem.solver.origin()
         velocity = scheme.velocity_coefficients(origin) + math.sqrt(problem.physics.k0) * noise
-        flow = _packed(problem, velocity, scheme.density_coefficients(origin))
+        names = scheme.model.scalar_names
+        flow = _packed(problem, velocity, [scheme.scalar_coefficients(origin, n) for n in names])
         if self.spin_up > _NO_TIME:
             flow = problem.advance(flow, self.spin_up)  # type: ignore[assignment]
-        velocity, density = (
-            scheme.at_rest(coefficients(flow._state), flow.t)
-            for coefficients in (scheme.velocity_coefficients, scheme.density_coefficients)
-        )
+        velocity = scheme.at_rest(scheme.velocity_coefficients(flow._state), flow.t)
+        scalars = [
+            scheme.at_rest(scheme.scalar_coefficients(flow._state, n), flow.t) for n in names
+        ]
         if self.start_noise:
             later = _noise(problem, [seed ^ _OTHER_SEEDS for seed in seeds])
             velocity = velocity + math.sqrt(self.start_noise) * later
@@ -69,7 +70,7 @@ class Starts(Keys):
         turns = x[:, None] * lattice.kx * lattice.lengths[0]
         turns = turns + z[:, None] * lattice.kz * (lattice.lengths[1] or 0)
         shift = scheme.cast(torch.exp(1j * self.start_shift * turns))[:, None]
-        return _packed(problem, velocity * shift, density * shift)
+        return _packed(problem, velocity * shift, [scalar * shift for scalar in scalars])
 
     def _in_rolls(self, problem: Problem, noise: Tensor) -> Tensor:
         scheme, (along, across) = problem.scheme, problem.lattice.waves
@@ -91,20 +92,15 @@ def _noise(problem: Problem, seeds: list[int]) -> Tensor:
     return space.start(torch.stack([space.noise(seed) for seed in seeds]))
 
 
-def _packed(problem: Problem, velocity: Tensor, density: Tensor) -> Stepped:
-    scheme, physics = problem.scheme, problem.physics
-    state = scheme.pack(velocity, density, physics.at_walls if physics.fixed else None)
-    return Stepped(scheme, state, 0.0, problem.numbers(), Acts())
+def _packed(problem: Problem, velocity: Tensor, scalars: list[Tensor]) -> Stepped:
+    """The flows at t = 0 with these coefficients. The `scalars` are in the model's order."""
+    scheme = problem.scheme
+    named = dict(zip(scheme.model.scalar_names, scalars, strict=True))
+    state = scheme.pack(velocity, named, problem.physics.wall_values())
+    return Stepped(scheme, state, 0.0, scheme.parameters(), Acts())
 
 
 @torch.no_grad()
 def moved(start: Stepped, problem: Problem) -> Stepped:
     """The same starts, on the grid of `problem`."""
-    scheme, source = problem.scheme, start._scheme
-
-    def spectra(y: Tensor) -> Tensor:
-        u, v, rho, *w = source.spectra(start._state, y).cpu().to(torch.complex128)
-        return scheme.lattice.take(torch.stack([u, v, *w, rho]), source.lattice)
-
-    velocity = scheme.project_velocity(lambda y: spectra(y)[:-1], source)
-    return _packed(problem, velocity, scheme.project_density(lambda y: spectra(y)[-1], source))
+    return _packed(problem, *problem.scheme.project_state(start._state, start._scheme))

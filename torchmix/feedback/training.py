@@ -19,7 +19,7 @@ from torchmix.objectives.flow import Flow
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
 from torchmix.solver.stepping import Acts, Stepped
-from torchmix.support import checks, machine, memory
+from torchmix.support import checks, machine
 from torchmix.support.errors import DivergenceError, InputError
 from torchmix.support.keys import Keys, key
 
@@ -120,7 +120,7 @@ def _check_memory(keys: Feedback, episodes: Episodes) -> None:
 
     def check(what: str, nbytes: float, *names: str) -> None:
         values = {name: getattr(keys, name) for name in (*names, *counts)}
-        memory.check_fits(what, nbytes, values | grid)
+        machine.check_fits(what, nbytes, values | grid)
 
     width = keys.policy_width if keys.policy == "shared" else 0
     inputs = episodes.readings[0] * math.prod(
@@ -245,21 +245,28 @@ class Training:
         self._adam.step()
         return size
 
+    @property
+    def _stored_order(self) -> Tensor:
+        """The places in a state of the unknowns as checkpoints list them: psi, the scalars, chi."""
+        model = self.practice.problem.physics.model
+        psi, *chi = range(len(model.components) - 1)
+        return torch.tensor([psi, *range(1 + len(chi), len(model.fields) - 1), *chi])
+
     def state_dict(self) -> dict[str, Any]:
         return {
             "policy": dict(self.policy.state_dict()),
             "adam": self._adam.state_dict(),
             "history": self.history,
-            "flows": [(flow._state, flow.t, flow._acts.last) for flow in self._flows],
+            "flows": [(f._state[self._stored_order], f.t, f._acts.last) for f in self._flows],
             "counters": (self._taken, self._usual),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        problem = self.practice.problem
+        problem, order = self.practice.problem, self._stored_order.argsort()
         self.policy.load_state_dict(saved["policy"])
         self._adam.load_state_dict(saved["adam"])
         self.history, (self._taken, self._usual) = saved["history"], saved["counters"]
         self._flows = [
-            Stepped(problem.scheme, state, t, problem.numbers(), Acts(last))
+            Stepped(problem.scheme, state[order], t, problem.scheme.parameters(), Acts(last))
             for state, t, last in machine.moved(saved["flows"], problem.device)
         ]

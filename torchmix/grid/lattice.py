@@ -63,6 +63,11 @@ class Lattice:
         return self.lengths[1] is not None
 
     @property
+    def has_mean(self) -> bool:
+        """Whether the first mode is the true mean, and not another process's stand-in for it."""
+        return self.share[0] == 0
+
+    @property
     def size(self) -> int:
         if self.share[1] > 1:
             return len(self.waves[0])
@@ -160,7 +165,7 @@ class Lattice:
         if source == self:
             return spectrum
         places, signs = source.find(*self.waves)
-        signs[0] *= self.share[0] == 0
+        signs[0] *= self.has_mean
         picked = _picked(spectrum, places, signs)
         return team.total(picked) if source.share[1] > self.share[1] else picked
 
@@ -175,6 +180,11 @@ class Lattice:
         """
         power = spectra.abs().square() * weights[:, None]
         return float(self.total(2 * power.sum() - power[..., 0].sum()))
+
+    def largest(self, planes: Tensor) -> float:
+        """The greatest size of a field, of which a process may have only some `planes`, or none."""
+        own = float(planes.abs().max()) if planes.numel() else 0.0
+        return max(team.everyones(own)) if self.share[1] > 1 else own
 
     def mirrored(self, spectrum: Tensor) -> Tensor:
         """The field reflected in z."""

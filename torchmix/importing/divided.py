@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchmix.grid.samples import COMPONENTS, Samples
 from torchmix.processes import exchange, team
-from torchmix.support.formats import FORMAT_VERSION
+from torchmix.support.checks import FORMAT_VERSION
 
 _NEEDED, _SCALARS = {"format_version", *"xyz", *COMPONENTS}, ("rho",)
 _UNFIT = OSError, KeyError, ValueError, EOFError, BadZipFile

@@ -31,8 +31,8 @@ from torchmix.importing.contents import (
 )
 from torchmix.importing.source import Source
 from torchmix.physics import Physics
+from torchmix.support.checks import check_version
 from torchmix.support.errors import InputError
-from torchmix.support.formats import check_version
 
 _MEANINGS = {
     "initial": "an initial velocity",

@@ -29,8 +29,8 @@ from torchmix.importing.contents import (
     role,
 )
 from torchmix.importing.source import Source
+from torchmix.support.checks import extra
 from torchmix.support.errors import InputError
-from torchmix.support.extras import extra
 
 _CHANNELFLOW_TITLE = b"% Channelflow FlowField"
 

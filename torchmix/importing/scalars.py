@@ -58,7 +58,7 @@ def density(along: Reading, normal: str, file: File) -> tuple[Samples | None, tu
 
     It never warns or fails itself, since the velocity may be all that is wanted.
     """
-    scalars, field = held(file), None
+    scalars, field = [name for name in held(file) if name not in _declared(file)], None
     found = _candidates(scalars, file)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
@@ -77,6 +77,17 @@ def density(along: Reading, normal: str, file: File) -> tuple[Samples | None, tu
         elif file.source.init_density and not found:
             warn("holds no scalar, so init_density is unused.")
     return field, tuple(str(warning.message).removeprefix("init ") for warning in said)
+
+
+def _declared(file: File) -> list[str]:
+    """The flow's scalars besides the density, of which the file has an array by the same name."""
+    names = file.physics.model.scalar_names
+    return [name for name in names if name != "rho" and name in file.contents]
+
+
+def others(along: Reading, normal: str, file: File) -> list[Samples]:
+    """The flow's scalars besides the density, as the file has them beside the reading of u."""
+    return [_on_channel(name, along, normal, file) for name in _declared(file)]
 
 
 def _candidates(scalars: list[str], file: File) -> list[str]:

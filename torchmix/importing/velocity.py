@@ -47,7 +47,7 @@ def _readings(file: File) -> list[Built]:
     """The file's velocity on the channel, for each order of its axes that is left in doubt."""
 
     def readings(contents: Contents) -> list[Vector]:
-        vectors = axes.vectors(contents, VELOCITY, file.physics.lz is not None)
+        vectors = axes.vectors(contents, VELOCITY, "w" in file.physics.model.fields)
         vectors = [holes.marked(vector, file) for vector in vectors]
         return _at_time(vectors, contents, file.source.snapshot)
 
@@ -97,7 +97,8 @@ def _completed(field: Samples, normal: str, along: Reading, file: File) -> Sampl
     if density and len(density.y) > len(field.y) + 1:  # its rows will serve, so they need the walls
         inner = density.y[density.y.abs() < 1 - 1e-6]
         density = density.at_heights(torch.cat([WALLS[:1], inner, WALLS[1:]]))
-    field = layout.on_one_grid([field, density]) if density else field
+    parts = [field, *filter(None, [density]), *scalars.others(along, normal, file)]
+    field = layout.on_one_grid(parts) if parts[1:] else field
     if field.lz and len(along.grid) < 3:  # a 2D file, for a 3D channel
         field = field.mapped(lambda values: values[0], z=None, lengths=(field.lx, 0.0))
     return replace(field, remarks=remarks)
@@ -139,16 +140,7 @@ def _without_shear(values: Tensor, y: Tensor, wall: int) -> Tensor:
     return weights @ values[..., rows, :]
 
 
-class _Handover(type):  # HANDOVER: for problem.py and tests/schemes/test_resolution.py
-    def __instancecheck__(cls, value: Any) -> bool:
-        return isinstance(value, Samples)
-
-    def __call__(cls, lx: float, y: Tensor, u: Tensor, v: Tensor, rho: Any) -> Any:
-        x = torch.arange(u.shape[-1], dtype=y.dtype) * lx / u.shape[-1]
-        return Samples({"u": u, "v": v} | ({} if rho is None else {"rho": rho}), y=y, x=x)
-
-
-class _Velocity(metaclass=_Handover):  # HANDOVER: becomes `class Velocity:`
+class Velocity:
     """What a released pickle calls the fields of a `base_state`. They load as `Samples`."""
 
     def __setstate__(self, old: dict[str, Any]) -> None:
@@ -158,6 +150,3 @@ class _Velocity(metaclass=_Handover):  # HANDOVER: becomes `class Velocity:`
         grid = {"z": z if lz else None, "y": old["y"], "x": x, "lengths": (lx, lz or 0.0)}
         vars(self).update(grid, fields=fields, planes=planes)
         object.__setattr__(self, "__class__", Samples)
-
-
-Velocity: Any = _Velocity  # HANDOVER

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.potential import background_energy
 from torchmix.physics import Physics
-from torchmix.processes import team
 from torchmix.support import checks
 from torchmix.support.display import brief_repr
 from torchmix.support.errors import InputError
@@ -89,8 +88,8 @@ def _gain(physics: Physics, index: float) -> Objective:
 
 
 def _total_energy(flow: Flow) -> Tensor:
-    squares = flow._scheme.squares(flow._scheme.density_coefficients(flow._state))
-    return flow.kinetic_energy() + flow.ri.abs() * team.total(squares.sum((1, 2)))
+    density = flow._scheme.scalar_coefficients(flow._state, "rho")
+    return flow.kinetic_energy() + flow.ri.abs() * flow._scheme.mean_square(density)
 
 
 def _background(physics: Physics, index: float) -> Objective:

@@ -7,8 +7,6 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmix.support import jit
-
 Array = NDArray[np.float64]
 _SIGNATURE = "f8[:, ::1](f8[:, ::1], f8[:, ::1], f8[::1], f8[::1])"
 
@@ -55,9 +53,6 @@ def _sums(rho: Array, slopes: Array, y: Array, values: Array) -> Array:
 def kernel() -> Any:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
-        kept = jit.cached(_sums, **options)
-        kept.compile(_SIGNATURE)
-        kept.disable_compile()
-        return kept
+        return numba.njit(_SIGNATURE, cache=True, **options)(_sums)
     except Exception:  # no folder can be written, or the cache cannot be read
         return numba.njit(_SIGNATURE, **options)(_sums)

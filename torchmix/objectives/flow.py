@@ -1,19 +1,109 @@
 """A solver's state, seen as physical fields."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from itertools import groupby
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmix.objectives.fields import Fields
-from torchmix.processes import exchange, team
+from torchmix.model import Parameters
+from torchmix.physics import Numbers
+from torchmix.processes import exchange
 from torchmix.schemes.base import Scheme
-from torchmix.support import isolation
+from torchmix.support import isolation, transforms
 from torchmix.support.errors import InputError
 
 _BLOCK, _BLOCK_BYTES = 16, 2**20  # the most states whose fields are computed together
+_SMALL = 2**17  # bytes of a lone state, for which the calls cost more than the arithmetic
+
+
+class Fields:
+    """What is read off states of one shape, at their `times`. It computes only what is asked for.
+
+    That is several times as fast for several states at once as for each alone.
+    `lasting` fields may be read from outside the checkpoint, if any, that first computes them.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        states: Sequence[Tensor],
+        times: Sequence[float],
+        lasting: bool = False,
+    ) -> None:
+        self._scheme, self._states, self._times, self._lasting = scheme, states, times, lasting
+        self._known: dict[Any, Any] = {}
+
+    def field(self, name: str) -> Sequence[Tensor]:
+        """One of `Flow`'s fields, at each time."""
+        if name not in self._known:
+            self._compute_field(name)
+        return self._known[name]
+
+    @isolation.eager
+    def _compute_field(self, name: str) -> None:
+        if not torch.is_grad_enabled() and self._states[0].requires_grad:
+            with torch.inference_mode(False), torch.enable_grad():  # for a later reader
+                return self._compute_field(name)
+        lattice, count = self._scheme.lattice, len(self._states)
+        with transforms.outside_checkpoints() if self._lasting else nullcontext():
+            names, spectra = self._spectra(name)
+            values = lattice.samples(spectra, lattice.dealiased)
+        parts = values.unbind() if names[1:] else [values]
+        self._known |= zip(names, (part.chunk(count) for part in parts), strict=False)
+
+    def _spectra(self, name: str) -> tuple[Sequence[str], Tensor]:
+        """The spectrum of a field, seen from the walls; or those of all, if that is quicker."""
+        scheme, state, lattice = self._scheme, self._state, self._scheme.lattice
+        if name == "vorticity":
+            return [name], scheme.vorticity(state) * self._phase()[:, None]
+        if len(self._states) == 1 and scheme.state_bytes(state) < _SMALL:
+            return scheme.model.fields, scheme.spectra(state) * self._phase()[:, None]
+        if not (read := self._known.get("reader")):
+            read = scheme.reader(state, self._phase(), lattice.room(lattice.dealiased))
+            self._known["reader"] = read
+        return [name], read(name)
+
+    def _phase(self) -> Tensor:
+        times = torch.tensor(self._times, dtype=torch.float64)[:, None]
+        batch = self._states[0].shape[self._scheme.batch_axis]
+        return self._scheme.phase(times.repeat_interleave(batch, 0))
+
+    def mean(self, name: str, *arguments: float) -> Sequence[Tensor]:
+        """A volume mean, by a method below or of the scheme, at each time."""
+        if (key := (name, *arguments)) in self._known:
+            return self._known[key]
+        values = self._compute_mean(name, *arguments)
+        if len(values) > 1:  # a lone flow may outlive a backward pass, or a `no_grad`
+            self._known[key] = values
+        return values
+
+    @isolation.eager
+    def _compute_mean(self, name: str, *arguments: float) -> Sequence[Tensor]:
+        method = getattr(self, f"_{name}", None) or getattr(self._scheme, name)
+        return method(self._state, *arguments).view(len(self._states), -1).unbind()
+
+    @property
+    def _state(self) -> Tensor:
+        if len(self._states) > 1 and "state" not in self._known:
+            self._known["state"] = torch.cat(list(self._states), self._scheme.batch_axis)
+        return self._known.get("state", self._states[0])
+
+    def _carried(self, state: Tensor) -> Tensor:
+        """2 mean(v rho) / D."""
+        scheme = self._scheme
+        read = scheme.reader(state, torch.ones_like(scheme.multiplicity)[None], scheme.modes)
+        flux = scheme.covariance(read("v"), read("rho"))
+        return flux * scheme.cast(2 / (scheme.physics.drop if scheme.drop is None else scheme.drop))
+
+    def _sobolev(self, state: Tensor, index: float) -> Tensor:
+        power = self._scheme.squares(self._scheme.scalar_coefficients(state, "rho"))
+        # The first coefficient is the mean, whose eigenvalue is zero.
+        weighted = power.flatten(1)[:, 1:] * self._scheme.laplacian.flatten()[1:] ** -index
+        return self._scheme.sum_modes(weighted)
 
 
 class Flow:
@@ -36,12 +126,17 @@ class Flow:
         scheme: Scheme,
         state: Tensor,
         t: float,
-        numbers: Tensor,
+        numbers: Parameters | Tensor,
         *,
         block: tuple[Fields, int] | None = None,
     ) -> None:
-        """`block` is the fields of several times, and the place of this time among them."""
-        self._scheme, self._coefficients, self._numbers, self.t = scheme, state, numbers, t
+        """`numbers` are the parameters by name, or the tensor that `Problem.numbers` gives.
+
+        `block` is the fields of several times, and the place of this time among them.
+        """
+        if isinstance(numbers, Tensor):
+            numbers = dict(zip(Numbers._fields, numbers, strict=True))
+        self._scheme, self._coefficients, self._parameters, self.t = scheme, state, numbers, t
         self._fields, self._place = block or (Fields(scheme, [state], [t], lasting=True), 0)
         self._lost_gradient = not block and isolation.in_reentrant_checkpoint()
 
@@ -66,15 +161,15 @@ class Flow:
 
     @property
     def ri(self) -> Tensor:
-        return self._numbers[0]
+        return self._parameters["ri"]
 
     @property
     def re(self) -> Tensor:
-        return self._numbers[1]
+        return self._parameters["re"]
 
     @property
     def pe(self) -> Tensor:
-        return self._numbers[2]
+        return self._parameters["pe"]
 
     @cached_property
     @isolation.eager
@@ -100,7 +195,10 @@ class Flow:
     def _rows(self, values: Tensor) -> Tensor:
         return self._scheme.cast(values[exchange.own(len(values))])[:, None]
 
-    def _field(self, name: str) -> Tensor:
+    def field(self, name: str) -> Tensor:
+        """A velocity component or a scalar by its name, or "vorticity", laid out as `u` is."""
+        if name not in (names := (*self._scheme.model.fields, "vorticity")):
+            raise InputError(f"This flow has no field {name}: give one of {', '.join(names)}.")
         self._check_gradient()
         return self._fields.field(name)[self._place]
 
@@ -110,32 +208,30 @@ class Flow:
 
     @property
     def u(self) -> Tensor:
-        return self._field("u")
+        return self.field("u")
 
     @property
     def v(self) -> Tensor:
-        return self._field("v")
+        return self.field("v")
 
     @property
     def rho(self) -> Tensor:
-        return self._field("rho")
+        return self.field("rho")
 
     @property
     def w(self) -> Tensor:
-        return self._field("w") if self._scheme.lattice.spanwise else torch.zeros_like(self.u)
+        return self.field("w") if "w" in self._scheme.model.fields else torch.zeros_like(self.u)
 
     @property
     def vorticity(self) -> Tensor:
-        return self._field("vorticity")
+        return self.field("vorticity")
 
     def mean(self, field: Tensor) -> Tensor:
         """The volume mean of a field, of shape (batch,)."""
         weights = self.weights
         device = field.device if isinstance(field, Tensor) else weights.device
         field = torch.as_tensor(field, dtype=torch.result_type(field, weights), device=device)
-        rows = field.sum(-1, keepdim=True)  # first, so that no other whole field is made
-        planes = (rows * weights).sum((-2, -1)) / field.shape[-1:].numel()
-        return team.total(planes.mean(-1)) if self._scheme.lattice.spanwise else planes
+        return self._scheme.volume_mean(field, weights)
 
     def kinetic_energy(self) -> Tensor:
         """K = mean(u^2 + v^2 + w^2) / 2."""
@@ -159,7 +255,7 @@ def flows(
     states: Sequence[Tensor],
     steps: range,
     time: Callable[[int], float],
-    numbers: Tensor,
+    parameters: Parameters,
 ) -> Iterator[Flow]:
     """The flows after these steps, whose fields are computed in blocks.
 
@@ -175,4 +271,4 @@ def flows(
         block = [own.get(place, filler) for place in range(size)]
         fields = Fields(scheme, [state for state, _ in block], [t for _, t in block])
         for place, (state, t) in own.items():
-            yield Flow(scheme, state, t, numbers, block=(fields, place))
+            yield Flow(scheme, state, t, parameters, block=(fields, place))

@@ -7,9 +7,9 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchmix.model import Parameters
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.sorting import available_potential
-from torchmix.processes import team
 from torchmix.schemes.base import Scheme, Walled
 
 
@@ -28,14 +28,14 @@ class Potential:
     def __init__(self, scheme: Scheme) -> None:
         self._scheme, physics = scheme, scheme.physics
         self.height = (
-            scheme.project_density(lambda y: y[None, :, None] + 0j)[0, :, 0].real.cpu().double()
+            scheme.project_scalar(lambda y: y[None, :, None] + 0j)[0, :, 0].real.cpu().double()
         )
-        self._walls = physics.at_walls if physics.fixed else None
+        self._walls = physics.wall_values()
         self._given = rows = self.rows(physics.start_on(scheme.lattice, scheme.y)[0])
-        if self._walls is not None:
-            bottom, top = self._walls[:, None, None].expand(-1, 1, rows.shape[1])
+        if physics.fixed:
+            bottom, top = self._walls["rho"][:, None, None].expand(-1, 1, rows.shape[1])
             rows = torch.cat([bottom, rows, top])
-        least, most = team.extremes(rows)
+        least, most = scheme.level_extremes(rows)
         bounds = torch.stack([least.amin(), most.amax()])
         dyed, noise = bool(physics.scales.dye), 1e-12 * bounds.abs().amax()
         beyond = bounds.new_full((int(dyed),), torch.inf)
@@ -52,54 +52,56 @@ class Potential:
         points = lattice.points(2, 12 if lattice.spanwise else 48)
         return lattice.columns(spectrum.cpu().to(torch.complex128), points)
 
+    def density(self, state: Tensor) -> Tensor:
+        """The spectrum of the density at the nodes."""
+        return self._scheme.spectra(state, names=["rho"])[0]
+
     def layers(self, state: Tensor) -> Tensor:
         """The coefficients of the density's mean along the walls."""
-        mean = self._scheme.density_coefficients(state)[..., 0].real.cpu().double()
-        return team.total(mean * team.leads())
+        scheme = self._scheme
+        return scheme.mean_mode(scheme.scalar_coefficients(state, "rho")).cpu().double()
 
     def resting(self, density: Tensor) -> Tensor:
         """The fluid at rest, with these coefficients for its first modes of density."""
         scheme = self._scheme
         density = torch.nn.functional.pad(density, (0, scheme.modes - density.shape[-1])) + 0j
         velocity = density.new_zeros(len(density), scheme.functions, scheme.modes)
-        return scheme.pack(scheme.cast(velocity), scheme.cast(density), self._walls)
+        return scheme.pack(scheme.cast(velocity), {"rho": scheme.cast(density)}, self._walls)
 
     @cached_property
     def _origin(self) -> Tensor:
         scheme = self._scheme
-        return self.resting(
-            scheme.project_density(partial(scheme.physics.start_on, scheme.lattice))
-        )
+        return self.resting(scheme.project_scalar(partial(scheme.physics.start_on, scheme.lattice)))
 
     @cached_property
     def _profiles(self) -> Tensor:
         """From `layers` to rows. All modes share one basis, so each can evaluate a function."""
         size, modes = len(self.height), self._scheme.modes
         units = torch.eye(size, math.ceil(size / modes) * modes, dtype=torch.float64)
-        spectra = self._scheme.spectra(self.resting(units.view(size, -1, modes).transpose(0, 1)))
-        return spectra[2].real.cpu().double().transpose(0, 1).flatten(1)[:, :size]
+        spectra = self.density(self.resting(units.view(size, -1, modes).transpose(0, 1)))
+        return spectra.real.cpu().double().transpose(0, 1).flatten(1)[:, :size]
 
     def profile(self, layers: Tensor) -> Tensor:
         """The density of each row, for the `layers` of one flow between walls of no flux."""
         return self._profiles @ layers[0].cpu().double()
 
-    def level(self, spectrum: Tensor) -> Tensor:
-        """The mean of each row, for the `spectrum` of one flow."""
-        return team.total(spectrum[0, :, 0].real.cpu().double() * team.leads())
+    def level(self, state: Tensor) -> Tensor:
+        """The mean density of each row, for the state of one flow."""
+        return self._scheme.mean_mode(self.density(state)[0]).cpu().double()
 
-    def diffused(self, t: float, pe: Tensor) -> Tensor:
+    def diffused(self, t: float, parameters: Parameters) -> Tensor:
         """The mean of each row, once the given density has diffused for a time."""
         scheme = self._scheme
-        if self._walls is not None:
-            return self.level(scheme.spectra(cast(Walled, scheme).diffused(self._origin, t, pe))[2])
-        rates = team.total(scheme.laplacian[:, 0].cpu().double() * team.leads())
-        return self.profile(self.layers(self._origin) * torch.exp(-rates * t / pe.cpu()))
+        if scheme.physics.fixed:
+            return self.level(cast(Walled, scheme).diffused(self._origin, t, parameters))
+        rates, pe = scheme.mean_mode(scheme.laplacian).cpu().double(), parameters["pe"].cpu()
+        return self.profile(self.layers(self._origin) * torch.exp(-rates * t / pe))
 
     def initially_available(self, start: Tensor, smooth: bool) -> Tensor:
         """P_A at t = 0. It takes the density as given: its truncated series ripples."""
         scheme, rho = self._scheme, self._given[None]
         if self.disturbed:
-            rho = rho + self.rows(scheme.spectra(start)[2] - scheme.spectra(self._origin)[2])
+            rho = rho + self.rows(self.density(start) - self.density(self._origin))
         elif self.layered:
             return self.height.new_zeros(1)
         return available_potential(rho, scheme.y, smooth=smooth)
@@ -116,8 +118,10 @@ def background_energy(flow: Flow) -> Tensor:
     scheme, state = flow._scheme, flow._state
     potential = Potential(scheme)
     if flow.t:
-        rho = potential.rows(scheme.spectra(state)[2])
-        available = potential.available(rho, potential.diffused(flow.t, flow.pe), smooth=True)
+        rho = potential.rows(potential.density(state))
+        available = potential.available(
+            rho, potential.diffused(flow.t, flow._parameters), smooth=True
+        )
     else:
         available = potential.initially_available(state, smooth=True)
     return flow.ri * scheme.cast(potential.layers(state) @ potential.height - available)

@@ -15,7 +15,6 @@ from torchmix.plots import style
 from torchmix.plots.run import at_walls
 from torchmix.plots.style import VORTICITY_MAP, Scale
 from torchmix.plots.volume import SURFACE_MAP, Surface
-from torchmix.processes import team
 from torchmix.storage.atomic import replacing
 
 _FRAMES_PER_SECOND, _DPI = 10, 100
@@ -145,7 +144,6 @@ def _render(
         yield style.painted(frame, colours)
 
 
-@team.leading
 def write(
     folder: Path,
     snapshots: Samples,

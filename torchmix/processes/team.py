@@ -257,11 +257,3 @@ def to_leader(part: Tensor) -> Iterator[Tensor]:
 def once(result: Tensor) -> Tensor:
     """A result that all hold alike, to be differentiated as one, and not as the sum of them all."""
     return result if size() == 1 else result.detach() + (result - result.detach()) / size()
-
-
-def anyone(flags: Tensor) -> bool:  # HANDOVER: `not vectors.is_zero`
-    return bool(total(flags.any().float()))
-
-
-def finite(values: Tensor) -> bool:  # HANDOVER: `vectors.is_finite`
-    return not anyone(~values.isfinite())

@@ -3,8 +3,9 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import torch
@@ -12,7 +13,8 @@ from torch import Tensor
 
 from torchmix.grid.interpolation import Profile
 from torchmix.grid.lattice import Lattice
-from torchmix.physics import Numbers, Physics
+from torchmix.model import Model, Parameters
+from torchmix.physics import Physics
 from torchmix.processes import team
 
 
@@ -58,11 +60,11 @@ class Sizes(NamedTuple):
 
 
 class Boundary(NamedTuple):
-    """How the walls differ from ones at rest, with no slip and no flux."""
+    """What the `Setup` in a released pickle has in place of a model."""
 
-    sliding: bool = False
-    free_slip: bool = False
-    fixed: bool = False  # their density
+    sliding: bool
+    free_slip: bool
+    fixed: bool
 
 
 class Setup(NamedTuple):
@@ -74,7 +76,7 @@ class Setup(NamedTuple):
     dtype: torch.dtype
     device: torch.device
     fused: bool
-    boundary: Boundary
+    model: Model
 
 
 def count_steps(duration: float, dt: float) -> int:
@@ -85,7 +87,7 @@ def count_steps(duration: float, dt: float) -> int:
 class Inputs(NamedTuple):
     """What a solve is differentiable in, besides its start. The first two are on the CPU."""
 
-    numbers: Tensor  # (ri, re, pe)
+    coefficients: Tensor  # as `Model.coefficients` gives them
     base_flow: Tensor  # at the scheme's nodes, less the speed of its frame
     source: Tensor | None = None  # on the device: (step, level, ...), added to d(state)/dt
 
@@ -93,7 +95,7 @@ class Inputs(NamedTuple):
 class Slopes(NamedTuple):
     """Running sums of dJ/d(`Inputs`), on the scheme's device; None for those not wanted."""
 
-    numbers: Tensor | None = None
+    coefficients: Tensor | None = None
     base_flow: Tensor | None = None
     source: Tensor | None = None
 
@@ -193,8 +195,12 @@ class Scheme(ABC):
     sum(metric * a * b), a multiple of the volume mean: the paper's adjoint fields. The metric holds
     powers of two, so that changing to it and back is exact. *Coefficients* are complex, of shape
     (batch, functions in y, modes), in bases that are orthonormal in the mean over y:
-    divergence-free fields for the velocity, and for density, whatever the walls, eigenfunctions of
+    divergence-free fields for the velocity, and for a scalar, whatever its walls, eigenfunctions of
     the Neumann Laplacian.
+
+    Under torchrun a process has only some of the modes, and of a field on the grid only some of the
+    points. `sum_modes`, `mean_mode`, `covariance`, `volume_mean`, `level_mean` and `level_extremes`
+    cover them all, differentiably: make every sum over the flow with one of these.
     """
 
     batch_axis: ClassVar[int]  # of a state
@@ -211,10 +217,10 @@ class Scheme(ABC):
     y: Tensor  # quadrature nodes, ascending; float64 on the CPU
     weights: Tensor  # their share of the channel's width
     metric: Tensor
-    laplacian: Tensor  # eigenvalues of minus the Laplacian, for each density coefficient
+    laplacian: Tensor  # eigenvalues of minus the Laplacian, for each coefficient of a scalar
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, self.lattice = setup, setup.lattice
+        self.setup, self.lattice, self.model = setup, setup.lattice, setup.model
         self.dtype, self.device = setup.dtype, setup.device
         self.modes, self.k = setup.lattice.size, setup.lattice.k
         # 1 for the mean and 2 for each other mode, which stands for its conjugate too
@@ -242,6 +248,10 @@ class Scheme(ABC):
             return tensor.contiguous()
         return tensor.to(dtype).to(self.device).contiguous()
 
+    def parameters(self) -> Parameters:
+        """`Physics.parameters` as they are now, on this scheme's device and in its precision."""
+        return self.physics.parameters(self.cast)
+
     def state_bytes(self, state: Tensor) -> int:
         """Of a batch. It is the same in every process of a team."""
         return state.shape[self.batch_axis] * self.sizes(self.setup).state
@@ -250,8 +260,36 @@ class Scheme(ABC):
         """Each coefficient's contribution to the mean square of its field."""
         return (coefficients.real.square() + coefficients.imag.square()) * self.multiplicity
 
+    def sum_modes(self, values: Tensor) -> Tensor:
+        """The sum over the last axis, which has an entry, or several, for each mode."""
+        return team.total(values.sum(-1))
+
+    def mean_mode(self, values: Tensor) -> Tensor:
+        """The real part of the mean along the walls, from `values` whose last axis is the modes."""
+        return team.total(values[..., 0].real * self.lattice.has_mean)
+
+    def covariance(self, a: Tensor, b: Tensor) -> Tensor:
+        """The mean of the product of two fields, from their spectra at the nodes."""
+        rows = ((a.real * b.real + a.imag * b.imag) * self.multiplicity).sum(-1)
+        return team.total(rows @ self.cast(self.weights))
+
+    def volume_mean(self, field: Tensor, weights: Tensor) -> Tensor:
+        """The mean of a field as `Lattice.samples` gives it, whose rows have these `weights`."""
+        rows = field.sum(-1, keepdim=True)  # first, so that no other whole field is made
+        planes = (rows * weights).sum((-2, -1)) / field.shape[-1:].numel()
+        return team.total(planes.mean(-1)) if self.lattice.spanwise else planes
+
+    def level_mean(self, field: Tensor) -> Tensor:
+        """The mean at each height, of a field as `Lattice.columns` gives it."""
+        return team.mean(field)
+
+    def level_extremes(self, field: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the greatest at each height, of a field as `Lattice.columns` gives it."""
+        return team.extremes(field)
+
     def mean_square(self, coefficients: Tensor) -> Tensor:
-        return team.total(self.squares(coefficients).sum())
+        """The mean square of each field of a batch."""
+        return self.sum_modes(self.squares(coefficients).flatten(1))
 
     def at_rest(self, spectrum: Tensor, t: float | Tensor) -> Tensor:
         """A spectrum at time `t`, moved from the solver's frame to that of the walls."""
@@ -270,6 +308,11 @@ class Scheme(ABC):
 
     @staticmethod
     @abstractmethod
+    def lacks(model: Model) -> str:
+        """A feature of `model` that this scheme cannot solve, or ''."""
+
+    @staticmethod
+    @abstractmethod
     def default_grid(physics: Physics, refinement: float) -> tuple[float, float]:
         """(nx, ny) for a flow whose scales are `refinement` times finer than the paper's."""
 
@@ -285,34 +328,42 @@ class Scheme(ABC):
     @abstractmethod
     def stepper(
         self,
-        numbers: Numbers,
+        coefficients: Tensor,
         dt: float,
         batch: int,
         base_flow: Tensor | None = None,
         forced: Tensor | None = None,
     ) -> Stepper:
-        """`forced` has the modes that its sources drive."""
+        """Steps for these `Model.coefficients`. `forced` has the modes that sources drive."""
 
     @abstractmethod
-    def pack(self, velocity: Tensor, density: Tensor, walls: Tensor | None = None) -> Tensor:
-        """The state nearest to these coefficients. Fixed `walls` have these two values, or 0."""
+    def pack(
+        self,
+        velocity: Tensor,
+        scalars: Mapping[str, Tensor] | None = None,
+        walls: Mapping[str, Tensor] | None = None,
+    ) -> Tensor:
+        """The state nearest to these coefficients, in which a scalar that is left out is zero.
+
+        A scalar between fixed walls has there the two values that `walls` gives it, or else 0.
+        """
 
     @abstractmethod
     def velocity_coefficients(self, state: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def density_coefficients(self, state: Tensor) -> Tensor: ...
+    def scalar_coefficients(self, state: Tensor, name: str) -> Tensor: ...
 
     @abstractmethod
     def _mode_powers(self, state: Tensor) -> Tensor:
-        """The sums of squared coefficients, of shape (batch, velocity or density, 2, modes).
+        """The sums of squared coefficients, of shape (batch, velocity or a scalar, 2, modes).
 
-        The first of the two is over all functions in y, and the second over the `top_fifth`. The
-        mean density is no part of the variance, and counts only by its round-off.
+        The first of the two is over all functions in y, and the second over the `top_fifth`. A
+        scalar's mean is no part of its variance, and counts only by its round-off.
         """
 
     def band_powers(self, state: Tensor) -> Tensor:
-        """Mean squares, of shape (batch, velocity or density, part, band).
+        """Mean squares, of shape (batch, velocity or a scalar, part, band).
 
         The parts are the whole field, what varies along x, and what varies along z. The bands are
         the whole spectrum, and its top fifth along x, along y and along z.
@@ -329,22 +380,42 @@ class Scheme(ABC):
         """
 
     @abstractmethod
-    def project_density(self, density: Profile, source: "Scheme | None" = None) -> Tensor: ...
+    def project_scalar(self, scalar: Profile, source: "Scheme | None" = None) -> Tensor:
+        """Coefficients of the nearest scalar. `source` is the scheme that it comes from, if any."""
 
-    def adopt_density(self, density: Profile) -> Tensor:
-        """Likewise, for that of a flow: one that this grid gave out comes back unchanged."""
-        return self.project_density(density)
+    def adopt_scalar(self, scalar: Profile) -> Tensor:
+        """`project_scalar` for a flow under way: what this grid gave out comes back unchanged."""
+        return self.project_scalar(scalar)
+
+    def project_state(self, state: Tensor, source: "Scheme") -> tuple[Tensor, list[Tensor]]:
+        """The coefficients of the velocity, and of each scalar, nearest to a state of `source`."""
+
+        def profile(names: Sequence[str], y: Tensor) -> Tensor:
+            spectra = source.spectra(state, y, names).cpu().to(torch.complex128)
+            return self.lattice.take(spectra, source.lattice)
+
+        def scalar(name: str) -> Tensor:
+            return self.project_scalar(lambda y: profile([name], y)[0], source)
+
+        velocity = self.project_velocity(partial(profile, source.model.components), source)
+        return velocity, list(map(scalar, source.model.scalar_names))
 
     @abstractmethod
-    def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:
-        """u, v, rho and, in 3D, w: each of shape (batch, len(y), modes), at `y` or the nodes."""
+    def spectra(
+        self, state: Tensor, y: Tensor | None = None, names: Sequence[str] | None = None
+    ) -> Tensor:
+        """A stack of fields, each of shape (batch, len(y), modes), at `y` or at the nodes.
 
-    def reader(self, state: Tensor, phase: Tensor, room: int) -> Callable[[int], Tensor]:
-        """What gives one of the `spectra` at the nodes, times `phase` (batch or 1, modes).
-
-        Zeros may follow its modes, up to a length of `room`.
+        They are those in `names`, or else all of `Model.fields`, in that order.
         """
-        return (self.spectra(state) * phase[:, None]).unbind().__getitem__
+
+    def reader(self, state: Tensor, phase: Tensor, room: int) -> Callable[[str], Tensor]:
+        """A function from a field's name to its `spectra` at the nodes, times `phase`.
+
+        `phase` has shape (batch or 1, modes). Zeros may follow the modes, up to a length of `room`.
+        """
+        spectra = self.spectra(state) * phase[:, None]
+        return dict(zip(self.model.fields, spectra, strict=True)).__getitem__
 
     @abstractmethod
     def vorticity(self, state: Tensor, y: Tensor | None = None) -> Tensor:
@@ -359,21 +430,12 @@ class Scheme(ABC):
         return self.squares(self.velocity_coefficients(state)).sum(1) / 2
 
     def kinetic_energy(self, state: Tensor) -> Tensor:
-        return team.total(self.energies(state).sum(1))
-
-    def covariance(self, a: Tensor, b: Tensor) -> Tensor:
-        """The mean of the product of two fields, from their spectra at the nodes."""
-        rows = ((a.real * b.real + a.imag * b.imag) * self.multiplicity).sum(-1)
-        return team.total(rows @ self.cast(self.weights))
-
-    def stirred(self, velocity: Tensor) -> Tensor:
-        """The state with these coefficients of velocity, and no density."""
-        return self.pack(velocity, velocity.new_zeros(1, *self.laplacian.shape))
+        return self.sum_modes(self.energies(state))
 
     def velocity(self, coefficients: Tensor, y: Tensor) -> Tensor:
         """Spectra of (u, v) or (u, v, w), as a `Profile` gives them."""
-        u, v, _, *w = self.spectra(self.stirred(coefficients), y).cpu().to(torch.complex128)
-        return torch.stack([u, v, *w])
+        spectra = self.spectra(self.pack(coefficients), y, self.model.components)
+        return spectra.cpu().to(torch.complex128)
 
 
 # What a scheme may do besides. `solver/consistency.py` checks them against the keys.
@@ -385,6 +447,12 @@ class Smooth(Protocol):
 
     def plain_step(self, dt: float, forced: Tensor | None, state: Tensor, *inputs: Any) -> Tensor:
         """One step in plain Torch, which autograd can differentiate in the `Inputs` too."""
+
+    def to_vectors(self, state: Tensor) -> Tensor:
+        """The free entries of a state, as (batch, size), orthonormal in energy."""
+
+    def from_vectors(self, vectors: Tensor, prescribed: Tensor) -> Tensor:
+        """The inverse of `to_vectors`. The other entries are those of the state `prescribed`."""
 
 
 @runtime_checkable
@@ -408,13 +476,13 @@ class Pushed(Protocol):
 
 @runtime_checkable
 class Walled(Protocol):
-    """It has every kind of `Boundary`, and can disturb the density between them."""
+    """It has every condition of `Walls`, and can disturb the density between them."""
 
     def disturbances(self) -> Tensor:
         """Orthonormal columns of coefficients: the changes of density that the walls allow."""
 
-    def diffused(self, state: Tensor, t: float, pe: Tensor) -> Tensor:
-        """The density of `state` after diffusing for a time, in a fluid at rest."""
+    def diffused(self, state: Tensor, t: float, parameters: Parameters) -> Tensor:
+        """The scalars of `state` after diffusing for a time, in a fluid at rest."""
 
     def heat_source(self, value: Tensor, rate: Tensor, modes: Tensor, pe: Tensor) -> Tensor:
         """The source for the walls' density and its rate, (step, level, batch, wall, mode)."""

@@ -51,8 +51,9 @@ def with_step(kind: type[Scheme], physics: Physics, sizes: dict[str, Any]) -> Gr
 def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str, int]:
     """nx, ny and, in 3D, nz. Filaments thin as (strain / diffusivity)^-1/2."""
     (_, re, pe), scales = physics.numbers, physics.scales
+    peclet = max(physics.values(physics.model.peclets).values())
     strain = scales.speed / math.sqrt(2 * 0.01)  # over that of the paper
-    nx, ny = kind.default_grid(physics, max(0.5, math.sqrt(max(1, strain) * max(re, pe) / 500)))
+    nx, ny = kind.default_grid(physics, max(0.5, math.sqrt(max(1, strain) * peclet / 500)))
     if isinstance(physics.density, str) and physics.density == "linear":
         ny *= 1 - _WITHOUT_INTERFACE * (scales.ambient / scales.speed) ** 2
     sizes = {"nx": max(_multiple(nx, 4), 16 * cell[0]), "ny": _multiple(ny, 4)}
@@ -63,9 +64,9 @@ def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str,
     for key, length in (("nx", physics.lx), ("nz", physics.lz)):
         if length:  # the forcing's shortest waves, and their first harmonics
             sizes[key] = max(sizes[key], _multiple(2 * scales.k * length / math.pi, 4))
-    for driven, peclet, speed in ((scales.slip, re, scales.slip), (scales.dye, pe, 1)):
+    for driven, number, speed in ((scales.slip, re, scales.slip), (scales.dye, pe, 1)):
         if driven and scales.k:  # the thinnest Stokes layer
-            thickness = math.sqrt(2 / (peclet * (scales.frequency + scales.k * speed)))
+            thickness = math.sqrt(2 / (number * (scales.frequency + scales.k * speed)))
             sizes["ny"] = max(sizes["ny"], _multiple(8 / math.sqrt(thickness), 4))
     least = dict(zip(("nx", "ny", "nz"), scales.detail, strict=True))
     return {key: max(size, _multiple(least[key], 4)) for key, size in sizes.items()}

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmix.grid.samples import COMPONENTS, Samples
+from torchmix.grid.samples import Samples
 from torchmix.processes import team
 from torchmix.schemes.base import Scheme
 from torchmix.support import isolation
@@ -19,18 +19,11 @@ from torchmix.support.display import brief_repr
 PICTURE_POINTS = 250_000
 _LARGE = 4e6  # coefficients in a file, beyond which it has fewer rows
 Slab = tuple[str, Any, NDArray[np.float32]]  # a field's name, an index, and the values there
-Snapshots = Samples  # HANDOVER
-
-
-def field_names(scheme: Scheme) -> tuple[str, ...]:
-    """The names of a scheme's fields: the components of the velocity, and then the scalars."""
-    return *COMPONENTS[: 2 + scheme.lattice.spanwise], "rho"
 
 
 def named_spectra(scheme: Scheme, state: Tensor, y: Tensor) -> dict[str, Tensor]:
-    """Each field of a state as a spectrum (batch, y, mode), in the order of `field_names`."""
-    u, v, rho, *w = scheme.spectra(state, y)
-    return dict(zip(field_names(scheme), (u, v, *w, rho), strict=True))
+    """Each field of a state by its name, as a spectrum (batch, y, mode)."""
+    return dict(zip(scheme.model.fields, scheme.spectra(state, y), strict=True))
 
 
 def exported(scheme: Scheme, spectra: Callable[[Tensor], dict[str, Tensor]]) -> Samples:
@@ -100,7 +93,7 @@ class Camera:
         self, scheme: Scheme, most_points: float = math.inf, names: Sequence[str] = ()
     ) -> None:
         self._scheme, lattice = scheme, scheme.lattice
-        self._names = [n for n in ("vorticity", *field_names(scheme)) if n in names or not names]
+        self._names = [n for n in ("vorticity", *scheme.model.fields) if n in names or not names]
         lattice = lattice if lattice.spanwise else lattice.whole
         along, across = lattice.points(3, 32) if lattice.spanwise else lattice.points(4, 64)
         half = max(32, 3 * scheme.setup.ny // 4)

@@ -1,10 +1,11 @@
-"""Keys that do not go together, or that have no effect."""
+"""Checks of a problem as a whole: keys that clash or have no effect, and calls that cannot work."""
 
 import math
 import warnings
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchmix.controls import CONTROLS
 from torchmix.importing.source import Source
@@ -14,6 +15,7 @@ from torchmix.schemes import SCHEMES
 from torchmix.schemes.base import Spanwise, Walled
 from torchmix.solver.numerics import Goal, Numerics
 from torchmix.solver.solver import Solver
+from torchmix.support import checks, transforms
 from torchmix.support.errors import InputError
 
 _SHAPES = ("interface", "delta", "shear_width")
@@ -32,6 +34,9 @@ def check(physics: Physics, numerics: Numerics) -> None:
                 f"scheme={numerics.scheme} has no {key}={getattr(physics, key)}: drop {key}=, or "
                 "use scheme=spectral."
             )
+    if lacking := SCHEMES[numerics.scheme].lacks(physics.model):
+        advice = ": use scheme=spectral" * (numerics.scheme != "spectral")
+        raise InputError(f"scheme={numerics.scheme} has no {lacking}{advice}.")
     if not physics.lz and (numerics.nz or numerics.spanwise_wavenumber > 1):
         raise InputError("nz and spanwise_wavenumber need a third dimension: give its span, lz=.")
 
@@ -134,4 +139,26 @@ def warn_of_limits(solver: Solver, sines: bool = True) -> None:
             "The perturbation is so weak that round-off in the base flow spoils its energy: raise "
             f"k0 or forcing_rms{precision}.",
             stacklevel=3,
+        )
+
+
+def refuse_vmap(name: str, physics: Physics, control: Any = None) -> None:
+    """Raise if `physics` or `control` varies under `vmap`, for the public function `name`."""
+    if not transforms.transformed():
+        return
+    y = torch.linspace(-1, 1, 5, dtype=torch.float64)
+    values = physics.coefficients(), physics.velocity(y), physics.density_spectrum(y), control
+    if any(isinstance(value, Tensor) and len(checks.members(value)) > 1 for value in values):
+        raise InputError(
+            f"{name} cannot run under vmap: call it in a loop. problem(control), problem.start "
+            "and problem.advance can."
+        )
+
+
+def refuse_transforms(name: str) -> None:
+    """Raise under any transform of `torch.func`, for a function `name` that runs autograd."""
+    if transforms.transformed():
+        raise InputError(
+            f"{name} cannot run under vmap, grad or another transform of torch.func: call it "
+            "outside, and apply the transform to problem(control) or problem.advance."
         )

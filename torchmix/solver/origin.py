@@ -17,7 +17,6 @@ from torchmix.grid.samples import COMPONENTS, Samples
 from torchmix.importing import orientation, velocity
 from torchmix.importing.source import Source
 from torchmix.physics import WALLS, Physics, Scales
-from torchmix.processes import team
 from torchmix.schemes.base import Scheme
 from torchmix.schemes.snapshots import named_spectra
 from torchmix.storage import arrays
@@ -82,8 +81,8 @@ class BaseState:
     def velocity_on(self, lattice: Lattice, y: Tensor) -> Tensor:
         return self._on("velocity", lattice, y)[:, None]
 
-    def density_on(self, lattice: Lattice, y: Tensor) -> Tensor | None:
-        return self._on("rho", lattice, y) if "rho" in self.samples.fields else None
+    def scalar_on(self, name: str, lattice: Lattice, y: Tensor) -> Tensor | None:
+        return self._on(name, lattice, y) if name in self.samples.fields else None
 
     @cached_property
     def _powers(self) -> tuple[Tensor, Tensor]:
@@ -124,7 +123,7 @@ class BaseState:
         rows = min(0.8 * needed(torch.arange(_ROWS // 2), by_row), len(self.samples.y))
         return {
             "ambient": math.sqrt(2 * self.samples.energy),
-            "peak": _largest(self.samples.u, lattice),
+            "peak": lattice.largest(self.samples.u),
             "detail": (along, rows, across),
         }
 
@@ -140,6 +139,10 @@ class BaseState:
         lx, lz = self.samples.lx, self.samples.lz
         if not math.isclose(lx, physics.lx) or (lz and not math.isclose(lz, physics.lz or 0)):
             raise InputError(f"base_state={self.name} needs lx={lx:.8g} and lz={lz}: give those.")
+        if extra := ", ".join(
+            name for name in self.samples.fields if name not in physics.model.fields
+        ):
+            raise InputError(f"base_state={self.name} has {extra}, which this flow lacks.")
 
     def repeats(self, cell: tuple[int, int]) -> bool:
         m, n = self.samples.lattice.unshared.waves
@@ -151,6 +154,7 @@ class BaseState:
         y = torch.cat([scheme.y, WALLS])
         kept = named_spectra(scheme, state, y)
         physics, points = scheme.physics, lattice.points(2)
+        fixed = physics.wall_values()
         for part, spectra in self._parts.items():
             scalar, given = part != "velocity", self._on(part, lattice, y)
             what, size = ("density" if part == "rho" else part), "variance" if scalar else "energy"
@@ -159,9 +163,9 @@ class BaseState:
             given[..., 0] -= scalar * (given[..., 0] * weights).sum()
             lost, whole = (lattice.mean_square(x, weights) for x in (missed, given))
             lost /= whole + 1e-20
-            held = physics.fixed if scalar else True  # otherwise the walls have no value to keep
+            held = part in fixed or not scalar  # otherwise the walls have no value to keep
             off, peak = (
-                _largest(lattice.planes(x, points), lattice) for x in (missed[:, -2:], given)
+                lattice.largest(lattice.planes(x, points)) for x in (missed[:, -2:], given)
             )
             if lost > _LOST or held * off > _OFF_WALL * peak + 1e-6:
                 cause, remedy = self._cause_of_loss(part, physics, weights, y, lost)
@@ -185,7 +189,7 @@ class BaseState:
         given = self._on(part, lattice, y)
 
         def largest(spectra: Tensor) -> float:
-            return _largest(lattice.planes(spectra, lattice.points(2)), lattice)
+            return lattice.largest(lattice.planes(spectra, lattice.points(2)))
 
         def misses_walls(excess: Tensor) -> bool:
             return largest(excess) > _OFF_WALL * largest(given) + 1e-6
@@ -193,29 +197,28 @@ class BaseState:
         finer = f"raise nx{', nz' * bool(physics.lz)} and ny, or leave them to their defaults"
         grid = "has finer detail than this grid holds", finer
         if part != "velocity":
-            walls = given[:, -2:].clone()
-            walls[..., 0] -= physics.at_walls.detach() * (lattice.share[0] == 0)
-            if physics.fixed and misses_walls(walls):
-                return "does not fit wall_density=fixed", "check density and init_density"
+            if (values := physics.wall_values().get(part)) is not None:
+                walls = given[:, -2:].clone()
+                walls[..., 0] -= values.detach() * lattice.has_mean
+                if misses_walls(walls):
+                    key = "density" if part == "rho" else part
+                    return f"does not fit wall_{key}=fixed", f"check {key} and init_{key}"
             return grid
         above, below = (self._on(part, lattice, y + step) for step in (_STEP, -_STEP))
         slopes = (above - below) / (2 * _STEP)
         slip = physics.walls == "free_slip"
-        sheared = slip and largest(slopes[::2, -2:]) > 0.05 * largest(slopes) + 1e-6
+        along_walls = [n for n, name in enumerate(COMPONENTS[: len(given)]) if name != "v"]
+        sheared = slip and largest(slopes[along_walls, -2:]) > 0.05 * largest(slopes) + 1e-6
         if sheared or misses_walls(given[1:2, -2:] if slip else given[:, -2:]):
             return f"does not fit walls={physics.walls}", "check the field, walls and subtract_base"
-        along = [1j * k * x for k, x in zip((lattice.kx, lattice.kz), given[::2], strict=False)]
+        along = [
+            1j * k * x for k, x in zip((lattice.kx, lattice.kz), given[along_walls], strict=False)
+        ]
         terms = torch.stack([slopes[1], *along])
         divergence, whole = (lattice.mean_square(x, weights) for x in (terms.sum(0), terms))
         if divergence > max(lost / 10, _LOST) * whole:
             return "is not divergence-free", "check its components, axes and units"
         return grid
-
-
-def _largest(samples: Tensor, lattice: Lattice) -> float:
-    """The greatest size of a field, of which a process may have only some planes, or none."""
-    own = float(samples.abs().max()) if samples.numel() else 0.0
-    return max(team.everyones(own)) if lattice.share[1] > 1 else own
 
 
 def with_ambient(scales: Scales, physics: Physics) -> Scales:

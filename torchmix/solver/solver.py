@@ -8,7 +8,8 @@ import copy
 import math
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
@@ -21,16 +22,17 @@ from torchmix.adjoint import schedule
 from torchmix.adjoint.march import integrate
 from torchmix.adjoint.monitor import TAIL_LIMIT, Accuracy, Monitor
 from torchmix.adjoint.sweeps import March, Observer, Running, Span
-from torchmix.controls.acting import Acting, Drive
+from torchmix.controls.base import Control, Drive
+from torchmix.model.scalars import Scalar
 from torchmix.objectives.costs import Cost, Objective
 from torchmix.objectives.flow import Flow, flows
 from torchmix.objectives.precision import call_cost
 from torchmix.physics import Physics
 from torchmix.processes import team, vectors
 from torchmix.schemes import SCHEMES, resolution
-from torchmix.schemes.base import Boundary, Grid, Scheme, Setup, Walled, count_steps
+from torchmix.schemes.base import Grid, Scheme, Setup, Walled, count_steps
 from torchmix.solver.numerics import DTYPES, Numerics
-from torchmix.support import isolation, machine, memory, transforms
+from torchmix.support import isolation, machine, transforms
 from torchmix.support.errors import DivergenceError, InputError
 
 Kept = TypeVar("Kept")
@@ -114,7 +116,7 @@ class CostTerms:
     ) -> None:
         self.undisturbed = undisturbed
         self._objective, self._scheme, self._span, self._meter = objective, scheme, span, meter
-        self._numbers = scheme.cast(scheme.physics.number_tensor())
+        self._parameters = scheme.parameters()
         self.running = self._rates if meter or objective.running is not None else None
 
     def value(self, cost: Cost | None, flow: Flow) -> Tensor:
@@ -133,7 +135,7 @@ class CostTerms:
 
     def _rates(self, states: Sequence[Tensor], steps: range) -> Tensor:
         span, meter = self._span, self._meter
-        each = flows(self._scheme, states, steps, span.time, self._numbers)
+        each = flows(self._scheme, states, steps, span.time, self._parameters)
         rates = torch.stack([self.value(self._objective.running, flow) for flow in each], -1)
         if not meter:
             return rates
@@ -146,7 +148,7 @@ class CostTerms:
         if self.undisturbed:
             start, final = start - self.undisturbed[0], final - self.undisturbed[1]
         first, last = (
-            Flow(self._scheme, state, t, self._numbers)
+            Flow(self._scheme, state, t, self._parameters)
             for state, t in ((start, span.start), (final, span.end))
         )
         cost = self.value(objective.terminal, last)
@@ -195,8 +197,8 @@ class Solver:
     @property
     def setup(self) -> Setup:
         sizes = self.lattice, self.grid.ny, self.physics.delta
-        boundary = Boundary(self._sliding, self.physics.walls == "free_slip", self.physics.fixed)
-        return Setup(*sizes, self.dtype, self.device, self.numerics.fused, boundary)
+        model = self.physics.model.with_walls_sliding(self._sliding)
+        return Setup(*sizes, self.dtype, self.device, self.numerics.fused, model)
 
     @property
     @isolation.eager
@@ -219,30 +221,33 @@ class Solver:
         """The time step, over the longest that the flow is expected to allow."""
         return self.grid.dt / self.kind.stable_step(self.physics, *self.grid.sizes.values())
 
-    def _projected(self, name: str, project: Any, profile: Any, lasting: bool = True) -> Tensor:
-        make = partial(project, partial(profile, self.lattice))
-        return self.kept(name, None, make) if lasting else make()
+    def _initial(self, scheme: Scheme, scalar: Scalar) -> Tensor:
+        """The coefficients of a scalar at t = 0, without a control. A function is read anew."""
+        physics, base = self.physics, self.physics.base_state
+        given = base and scalar.name in base.samples.fields
+        project = scheme.adopt_scalar if given else scheme.project_scalar
+        make = partial(project, partial(physics.start_on, self.lattice, scalar=scalar))
+        if scalar.is_constant(physics):
+            return self.kept(f"initial {scalar.name}", None, make)
+        physics.check_repeats(self.numerics.wavenumber)
+        return make()
 
     def _state(self, scheme: Scheme, velocity: Tensor, dye: Tensor | None = None) -> Tensor:
-        """The start, with these coefficients on top. A function is read at each call."""
-        physics, lasting = self.physics, isinstance(self.physics.density, str)
-        if not lasting:
-            physics.check_repeats(self.numerics.wavenumber)
-        base = physics.base_state
-        given = base and base.samples.rho is not None
-        project = scheme.adopt_density if given else scheme.project_density
-        density = self._projected("density", project, physics.start_on, lasting)
-        if base:
-            velocity = velocity + self._projected("flow", scheme.project_velocity, base.velocity_on)
-        walls = physics.at_walls if physics.fixed else None
-        return scheme.pack(velocity, density if dye is None else density + dye, walls)
+        """The state at t = 0, with these coefficients added to the velocity and the density."""
+        scalars = {scalar.name: self._initial(scheme, scalar) for scalar in scheme.model.scalars}
+        if dye is not None:
+            scalars["rho"] = scalars["rho"] + dye
+        if base := self.physics.base_state:
+            project = partial(scheme.project_velocity, partial(base.velocity_on, self.lattice))
+            velocity = velocity + self.kept("initial velocity", None, project)
+        return scheme.pack(velocity, scalars, self.physics.wall_values())
 
     def origin(self) -> Tensor:
         """The state at t = 0, without a control."""
         scheme = self.scheme
         return self._state(scheme, scheme.cast(torch.zeros(1, scheme.functions, scheme.modes) + 0j))
 
-    def start(self, space: Acting, batch: Tensor) -> Tensor:
+    def start(self, space: Control, batch: Tensor) -> Tensor:
         """The state at t = 0."""
         return self._state(space.scheme, space.start(batch), space.dye(batch))
 
@@ -251,8 +256,7 @@ class Solver:
         origin, scheme = self.origin(), self.scheme
         if self.physics.base_state:
             return origin, self.advance(origin, self.span, accuracy=accuracy)[0]
-        pe = scheme.cast(self.physics.number_tensor())[2]
-        return origin, cast(Walled, scheme).diffused(origin, self.span.end, pe)
+        return origin, cast(Walled, scheme).diffused(origin, self.span.end, scheme.parameters())
 
     def repeats(self, cell: resolution.Cell) -> bool:
         """Whether the flow at t = 0 repeats so many times."""
@@ -278,14 +282,26 @@ class Solver:
         It raises if a flow blows up, and warns if the step or the grid is too coarse. A caller
         that passes `accuracy` gets the monitor's findings there instead, and must act on them.
         """
-        scheme, numbers, times = self.scheme, self.physics.number_tensor(), span.times
-        found = accuracy or Accuracy()
-        rounded = scheme.cast(numbers)
+        with self.marching(span, drive, running, observer, accuracy) as march:
+            return integrate(march, state, self.physics.coefficients())
+
+    @contextmanager
+    def marching(
+        self,
+        span: Span,
+        drive: Drive | None = None,
+        running: Running | None = None,
+        observer: Observer | None = None,
+        accuracy: Accuracy | None = None,
+    ) -> Iterator[March]:
+        """The context of one integration, which is judged on leaving as `advance` describes."""
+        scheme, times, found = self.scheme, span.times, accuracy or Accuracy()
+        parameters = scheme.parameters() if drive else {}
 
         def source(steps: range) -> Tensor | None:
-            return drive.source(times[steps.start : steps.stop + 1], rounded) if drive else None
+            return drive.source(times[steps.start : steps.stop + 1], parameters) if drive else None
 
-        march = March(
+        yield March(
             scheme=scheme,
             span=span,
             memory_gb=self.numerics.memory_gb,
@@ -295,11 +311,9 @@ class Solver:
             observer=observer,
             monitor=Monitor(scheme, found, span.start, span.steps, span.dt),
         )
-        result = integrate(march, state, numbers)
         if not accuracy:
             found.raise_if_blown_up()
             self.warn(found)
-        return result
 
     def warn(self, accuracy: Accuracy) -> None:
         """Warn if the monitor has found the step or the grid too coarse."""
@@ -315,16 +329,14 @@ class Solver:
         """The terms of J up to the horizon; with `power`, those of the mean input power too."""
         scheme, meter = self.scheme, None
         if power and drive and drive.meter:
-            meter = drive.meter(self.span.times, scheme.cast(self.physics.number_tensor()))
+            meter = drive.meter(self.span.times, scheme.parameters())
         elif power:
             meter = partial(_no_power, scheme)
         undisturbed = self._undisturbed(accuracy) if self.objective.departure else None
         return CostTerms(self.objective, scheme, self.span, meter, undisturbed)
 
-    tally = cost_terms  # HANDOVER
-
     def cost(
-        self, space: Acting, batch: Tensor, observer: Observer | None, power: bool, found: Accuracy
+        self, space: Control, batch: Tensor, observer: Observer | None, power: bool, found: Accuracy
     ) -> Tensor:
         """J of each control, NaN where the flow blew up. With `power`, stacked on its mean."""
         batch = batch.clone()  # the backward pass may read it, after the caller has changed it
@@ -341,14 +353,14 @@ class Solver:
     @isolation.eager
     @torch.no_grad()
     def probe(
-        self, space: Acting, batch: Tensor, observer: Observer | None = None, power: bool = False
+        self, space: Control, batch: Tensor, observer: Observer | None = None, power: bool = False
     ) -> Tensor:
         """`cost` of a trial, with no gradient and no warning. It raises if a flow blows up."""
         values = self.cost(space, batch, observer, power, found := Accuracy())
         found.raise_if_blown_up()
         return values
 
-    def divergence(self, space: Acting, batch: Tensor) -> Exception:
+    def divergence(self, space: Control, batch: Tensor) -> Exception:
         """The error that says why J is not finite, found by integrating the batch again."""
         if not vectors.is_finite(batch):
             return InputError("The control holds NaN or infinity.")
@@ -381,5 +393,5 @@ class Solver:
         remedy = (
             f"lower {' or '.join(sizes)}, or horizon{others}; or use dtype=float32, or a wavenumber"
         )
-        memory.check_fits("the run", (stored + working) * workers, sizes, remedy)
+        machine.check_fits("the run", (stored + working) * workers, sizes, remedy)
         return (stored + working) / 1e9

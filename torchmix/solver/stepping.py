@@ -16,10 +16,11 @@ from torchmix.adjoint.sweeps import Span
 from torchmix.controls.base import Control, Drive
 from torchmix.controls.forcing import Forcing
 from torchmix.grid.samples import Samples
+from torchmix.model import Parameters
 from torchmix.objectives.flow import Flow, flows
 from torchmix.physics import Physics
 from torchmix.schemes import resolution, snapshots
-from torchmix.schemes.base import Scheme, Setup
+from torchmix.schemes.base import Boundary, Scheme, Setup
 from torchmix.solver.solver import Solver, shared_scheme
 from torchmix.storage import arrays
 from torchmix.support import checks, isolation
@@ -27,7 +28,7 @@ from torchmix.support.errors import DivergenceError, InputError
 
 _SHORTEST = 1e-12  # duration: the forcing's rate goes as its inverse
 _SPLITS = (1, 2, 4, 8, 16, 32, 64)  # the parts that a step may be taken in
-_DYNAMICS = ("ri", "re", "pe", "base_flow", "shear_width", "control", "forcing_k")
+_DYNAMICS = ("base_flow", "shear_width", "control", "forcing_k")
 _PLANNED = ("horizon", "forcing_modes", "max_power")  # what else gives a plan its meaning
 _TABLED = 2**21  # the most numbers in the table of an `ActionRamp`
 
@@ -51,9 +52,15 @@ class Stepped(Flow):
     """
 
     def __init__(
-        self, scheme: Scheme, state: Tensor, t: float, numbers: Tensor, acts: Acts, drift: float = 0
+        self,
+        scheme: Scheme,
+        state: Tensor,
+        t: float,
+        parameters: Parameters,
+        acts: Acts,
+        drift: float = 0,
     ) -> None:
-        super().__init__(scheme, state, t, numbers)
+        super().__init__(scheme, state, t, parameters)
         self._acts, self._drift = acts, drift
 
     def __getitem__(self, members: Any) -> "Stepped":
@@ -62,13 +69,13 @@ class Stepped(Flow):
             raise InputError(f"flow[{members}] picks none of a batch of {len(self)}.")
         state = self._state.index_select(self._scheme.batch_axis, chosen)
         acts = _each(self._acts, lambda part: part[chosen])
-        return Stepped(self._scheme, state, self.t, self._numbers, acts, self._drift)
+        return Stepped(self._scheme, state, self.t, self._parameters, acts, self._drift)
 
     def detach(self) -> "Stepped":
         """The same flow, which no gradient passes through."""
         scheme, acts = self._scheme.having(**self._held()), _each(self._acts, Tensor.detach)
-        state, numbers = self._state.detach(), self._numbers.detach()
-        return Stepped(scheme, state, self.t, numbers, acts, self._drift)
+        parameters = {name: value.detach() for name, value in self._parameters.items()}
+        return Stepped(scheme, self._state.detach(), self.t, parameters, acts, self._drift)
 
     def _held(self) -> dict[str, Any]:
         """What it took from the problem's tensors, which may have changed since."""
@@ -80,11 +87,11 @@ class Stepped(Flow):
 
     def __reduce__(self) -> Any:
         flow, scheme = self.detach(), self._scheme
-        parts = flow._state, flow.t, flow._numbers, flow._acts, flow._drift
+        parts = flow._state, flow.t, flow._parameters, flow._acts, flow._drift
         return _unpickled, (type(scheme), scheme.setup, scheme.physics, self._held(), *parts)
 
     def samples(self) -> Samples:
-        """Its velocity and density over the whole channel, without a gradient."""
+        """The flow's velocity and scalars over the whole channel, without a gradient."""
         if len(self) > 1:
             raise InputError(f"This takes one flow, not a batch of {len(self)}: use flow[n].")
         return snapshots.of_state(self._scheme, self._state, self.t)
@@ -98,10 +105,19 @@ class Stepped(Flow):
 
 @isolation.eager
 def _unpickled(
-    kind: type[Scheme], setup: Setup, physics: Physics, held: Any, *parts: Any
+    kind: type[Scheme],
+    setup: Setup,
+    physics: Physics,
+    held: Any,
+    state: Tensor,
+    *parts: Any,
 ) -> Stepped:
+    if isinstance(walls := setup.model, Boundary):  # a released pickle, of (psi, rho, chi)
+        setup = setup._replace(model=physics.model.with_walls_sliding(walls.sliding))
+        state = state[[0, 2, 1]] if physics.lz else state
     with torch.no_grad():
-        return Stepped(shared_scheme(kind, setup).with_flow(physics).having(**held), *parts)
+        scheme = shared_scheme(kind, setup).with_flow(physics).having(**held)
+        return Stepped(scheme, state, *parts)
 
 
 def start(solver: Solver, space: Control, batch: Tensor | None) -> Stepped:
@@ -112,8 +128,7 @@ def start(solver: Solver, space: Control, batch: Tensor | None) -> Stepped:
     scheme, plan = solver.scheme, batch.clone() if space.end and batch is not None else None
     if solver.physics.fixed:  # the walls keep their densities, even if `density` changes
         scheme = scheme.having(drop=solver.physics.drop)
-    numbers = scheme.cast(solver.physics.number_tensor())
-    return Stepped(scheme, state, 0.0, numbers, Acts(plan=plan))
+    return Stepped(scheme, state, 0.0, scheme.parameters(), Acts(plan=plan))
 
 
 def _foreign(scheme: Scheme, flow: Stepped) -> str:
@@ -122,20 +137,28 @@ def _foreign(scheme: Scheme, flow: Stepped) -> str:
     if own.physics is scheme.physics:
         return ""
     if type(own) is not type(scheme) or own.setup != scheme.setup:
-        return "grid, walls, precision or kernels"
-    for name in _DYNAMICS + _PLANNED * (flow._acts.plan is not None):
-        values = getattr(own.physics, name), getattr(scheme.physics, name)
-        if not any(map(callable, values)) and values[0] != values[1]:
+        return "grid, model, walls, precision or kernels"
+    for name in (
+        scheme.physics.parameter_names + _DYNAMICS + _PLANNED * (flow._acts.plan is not None)
+    ):
+        pair = getattr(own.physics, name), getattr(scheme.physics, name)
+        if not any(map(callable, pair)) and pair[0] != pair[1]:
             return name
     if not torch.allclose(own.physics.velocity(own.y), scheme.physics.velocity(own.y)):
         return "base_flow"
-    if own.physics.fixed and not torch.allclose(own.physics.at_walls, scheme.physics.at_walls):
-        return "density"
+    for name, values in own.physics.wall_values().items():
+        if not torch.allclose(values, scheme.physics.wall_values()[name]):
+            return "density" if name == "rho" else name
     return ""
 
 
-def _state_in(scheme: Scheme, flow: Stepped) -> Tensor:
-    """That of `flow`, in `scheme`'s frame, whose speed changes if the base flow does."""
+def state_of(flow: Stepped, scheme: Scheme) -> Tensor:
+    """The state of `flow`, in `scheme`'s frame, whose speed changes if the base flow does."""
+    if what := _foreign(scheme, flow):
+        raise InputError(
+            f"This Flow belongs to a problem with another {what}. To go on from it here, use "
+            "problem.replace(base_state=flow).start()."
+        )
     if not flow.t or isinstance(scheme.physics.base_flow, str):
         return flow._state
     return scheme.shifted(flow._state, flow.t * (scheme.frame - flow._scheme.frame))
@@ -161,8 +184,8 @@ class ActionRamp:
                     scheme.cast(torch.eye(inputs)).view(inputs, 2, -1, 1, 2)
                 )
                 units = units.expand(-1, -1, -1, modes)
-                numbers = scheme.cast(scheme.physics.number_tensor())
-                table: Any = self.space.source(self.space.through(units), span.times, numbers)
+                parameters = scheme.parameters()
+                table: Any = self.space.source(self.space.through(units), span.times, parameters)
                 self._shape = table.shape[:4] + table.shape[6:]
                 self._table = table.movedim((5, 4), (0, 1)).flatten(2).contiguous()
 
@@ -174,9 +197,9 @@ class ActionRamp:
             actions = actions * self.space.scheme.cast(torch.exp(t * self._drift))
         return partial(self._source, actions)
 
-    def _source(self, actions: Tensor, times: Tensor, numbers: Tensor) -> Tensor | None:
+    def _source(self, actions: Tensor, times: Tensor, parameters: Parameters) -> Tensor | None:
         if self._table is None or not times.equal(self._times):
-            return self.space.source(self.space.through(actions), times, numbers)
+            return self.space.source(self.space.through(actions), times, parameters)
         pairs = torch.view_as_real(actions).permute(3, 0, 1, 2, 4).flatten(2)
         source = torch.bmm(pairs, self._table).unflatten(2, self._shape)
         return source.movedim((0, 1), (5, 4)).contiguous()
@@ -197,10 +220,10 @@ def _drive(
     """On a clock that starts at `t`: the ramp to `action`, and the plan."""
     sources = [] if acts.last is action is None else [ramp.source(acts.last, action, t)]
     if acts.plan is not None:
-        sources.append(lambda times, numbers: space.source(acts.plan, t + times, numbers))
+        sources.append(lambda times, parameters: space.source(acts.plan, t + times, parameters))
 
-    def total(times: Tensor, numbers: Tensor) -> Tensor | None:
-        parts = [part for source in sources if (part := source(times, numbers)) is not None]
+    def total(times: Tensor, parameters: Parameters) -> Tensor | None:
+        parts = [part for source in sources if (part := source(times, parameters)) is not None]
         return reduce(torch.add, parts) if parts else None
 
     return Drive(ramp.space.held, total, None) if sources else None
@@ -213,11 +236,7 @@ def advance(
     scheme, duration = space.scheme, checks.fixed("duration", duration)
     if not isinstance(flow, Stepped):
         raise InputError("advance takes a Flow that start or advance gave.")
-    if what := _foreign(scheme, flow):
-        raise InputError(
-            f"This Flow belongs to a problem with another {what}. To go on from it here, use "
-            "problem.replace(base_state=flow).start()."
-        )
+    first = state_of(flow, scheme)
     if duration < _SHORTEST:
         raise InputError(f"duration={duration:g} is too short: give {_SHORTEST:g} or more.")
     resolution.check_steps("duration", duration, solver.grid.dt)
@@ -232,16 +251,16 @@ def advance(
                     raise InputError(
                         f"The action has a batch of {len(action)}, the flow of {len(flow)}."
                     )
-                flow = flow if len(action) == 1 else flow[[0] * len(action)]
+                if len(action) > 1:
+                    first = state_of(flow := flow[[0] * len(action)], scheme)
                 action = action.expand(len(flow), -1, -1)
         drive = _drive(ramp, space, flow._acts, action, flow.t)
     elif action is not None:
         raise InputError("An action needs control=wall, force or heating.")
-    numbers, first = scheme.cast(solver.physics.number_tensor()), _state_in(scheme, flow)
-    scheme = scheme.having(drop=flow._scheme.drop)
+    parameters, scheme = scheme.parameters(), scheme.having(drop=flow._scheme.drop)
 
     def rates(span: Span, states: Sequence[Tensor], steps: range) -> Tensor:
-        each = flows(scheme, states, steps, lambda n: flow.t + span.time(n), numbers)
+        each = flows(scheme, states, steps, lambda n: flow.t + span.time(n), parameters)
         return torch.stack(list(map(running, each)), -1)
 
     # A given step is kept, unless the flow blows up or an action, which it could not foresee, acts.
@@ -269,4 +288,4 @@ def advance(
     accuracy.drift += flow._drift
     solver.warn(accuracy)
     acts, drift = flow._acts._replace(last=action), float(accuracy.drift.max())
-    return Stepped(scheme, state, flow.t + duration, numbers, acts, drift), integral
+    return Stepped(scheme, state, flow.t + duration, parameters, acts, drift), integral

@@ -21,9 +21,8 @@ from torchmix.importing.source import Source
 from torchmix.processes import team
 from torchmix.schemes.snapshots import Picture, Slab
 from torchmix.storage.atomic import replacing, write_csv
+from torchmix.support.checks import FORMAT_VERSION, check_version, extra
 from torchmix.support.errors import InputError
-from torchmix.support.extras import extra
-from torchmix.support.formats import FORMAT_VERSION, check_version
 
 Series = dict[str, NDArray[np.float64]]  # columns by name
 VELOCITY, SERIES, SNAPSHOTS, FIELDS = "optimum.npz", "timeseries.csv", "snapshots.npz", "fields.nc"
@@ -71,9 +70,6 @@ def write_samples(path: Path, samples: Samples, **notes: Any) -> None:
         _write_planes(path, whole, samples.fields, samples.planes)
     else:
         _write_npz(path, **whole)
-
-
-write_velocity = write_samples  # HANDOVER
 
 
 def _write_planes(path: Path, whole: dict[str, Any], parts: dict[str, Tensor], planes: int) -> None:

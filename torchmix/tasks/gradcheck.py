@@ -19,7 +19,7 @@ from torchmix.controls.base import with_energy
 from torchmix.optim import sphere
 from torchmix.physics import Physics
 from torchmix.problem import Problem
-from torchmix.processes import team
+from torchmix.processes import vectors
 from torchmix.solver import consistency
 from torchmix.storage.atomic import write_json
 from torchmix.support.errors import TorchmixError
@@ -91,7 +91,9 @@ class _Check:
 
 def _check(problem: Problem, start: Tensor, seed: int) -> _Check:
     def sized(field: Tensor) -> Tensor:
-        largest = team.total(field.abs().amax())  # the squares of a weak gradient would underflow
+        largest = vectors.total(
+            field.abs().amax()
+        )  # the squares of a weak gradient would underflow
         return with_energy(field / largest, problem.space.energy) if largest else field
 
     control = sized(start).requires_grad_()

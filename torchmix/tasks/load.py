@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmix import tasks
 from torchmix.physics import Numbers, Physics, set_by_ra_and_pr
-from torchmix.problem import KEYS, Problem
+from torchmix.problem import Problem, problem_keys
 from torchmix.solver.origin import BaseState
 from torchmix.storage import arrays
 from torchmix.storage.atomic import read_json
@@ -80,7 +80,7 @@ class Run:
             settings |= {"ra": None, "pr": None}
         defaults = {name for name in Numbers._fields if settings[name] == getattr(Physics, name)}
         omitted = implied(settings) | (defaults - set_by_ra_and_pr(settings))  # ra= may set them
-        return {name: settings[name] for name in KEYS if name not in omitted}
+        return {name: settings[name] for name in problem_keys() if name not in omitted}
 
     def _posed(self) -> Problem:
         settings, task = self._settings, tasks.named(self._settings["task"])

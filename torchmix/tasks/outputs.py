@@ -19,7 +19,7 @@ from torchmix.plots import movie, style, volume
 from torchmix.plots import run as plots
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
-from torchmix.processes import team
+from torchmix.processes import team, vectors
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
 from torchmix.storage import arrays
 from torchmix.storage.atomic import write_csv
@@ -139,7 +139,7 @@ def _write_evolution(
     stages = evolution.snapshots(times, _FILE_POINTS)
     space, lx, ri = evolution.problem.space, settings.lx, evolution.problem.physics.numbers.ri
     side, picture = stages.side(lx), space.picture(evolution.control)
-    if settings.base_state and not team.anyone(evolution.control):
+    if settings.base_state and vectors.is_zero(evolution.control):
         picture = Picture(side.fields["vorticity"][0])
     hidden = space.end or picture.beside or settings.base_state
     arrays.write_snapshots(folder / arrays.SNAPSHOTS, stages, picture if hidden else None)

@@ -34,7 +34,7 @@ from torchmix.importing.source import Source
 from torchmix.plots import style
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
-from torchmix.processes import team
+from torchmix.processes import team, vectors
 from torchmix.schemes import resolution
 from torchmix.solver import consistency
 from torchmix.solver.origin import BaseState
@@ -228,7 +228,7 @@ class Job:
         if (held := changes.pop("control")) != settings.control:
             raise InputError(f"init={settings.init} holds a forcing: pass control={held}.")
         control = problem.space.project(fields, settings.init)
-        if not team.anyone(control):
+        if vectors.is_zero(control):
             raise InputError(f"init={settings.init} is zero everywhere, so it cannot be rescaled.")
         return problem, Start(control)
 

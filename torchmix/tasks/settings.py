@@ -9,8 +9,8 @@ from torchmix.controls import CONTROLS
 from torchmix.dal import certificate
 from torchmix.dal.options import Options
 from torchmix.importing.source import Source
-from torchmix.physics import Numbers, Physics, set_by_ra_and_pr
-from torchmix.problem import KEYS, Problem
+from torchmix.physics import Numbers, Physics, flow_key_groups, set_by_ra_and_pr
+from torchmix.problem import Problem, problem_keys
 from torchmix.schemes import resolution
 from torchmix.solver import consistency
 from torchmix.solver.numerics import Goal, Numerics
@@ -18,11 +18,16 @@ from torchmix.support import checks
 from torchmix.support.errors import InputError, UnknownKeyError
 from torchmix.support.keys import Keys, Scope, checked, key, naming_causes
 
-FOLLOWED = (  # every number of the flow, and the index of the mix-norm
-    *(f.name for f in fields(Physics) if {int, float} & {f.type, *get_args(f.type)}),
-    "index",
-)
 _STAND_INS = {"objective": "mixnorm", "density": "erf", "base_flow": "couette"}  # for a _target_
+
+
+def _followed(name: str, value: Any) -> str:
+    """One of the flow's numbers, or the index of the mix-norm."""
+    declared = (entry for group in flow_key_groups() for entry in fields(group))
+    numbers = [
+        entry.name for entry in declared if {int, float} & {entry.type, *get_args(entry.type)}
+    ]
+    return checks.choice(name, value, [*numbers, "index"])
 
 
 def _values(name: str, values: Any) -> list[float]:
@@ -38,7 +43,7 @@ class General(Keys):
 
     task: str = key("optimise", checks.one_of(tasks.TASKS), f"one of {', '.join(tasks.TASKS)}")
     follow: str | None = key(
-        None, checks.one_of(FOLLOWED), "the key that task=continuation varies, such as ri or k0"
+        None, _followed, "the key that task=continuation varies, such as ri or k0"
     )
     through: list[float] | None = key(None, _values, "its values, as in [0,0.1,0.2]")
     t_end: float = key(30.0, checks.number, "the time that diagnostics run to", "adjustable")
@@ -58,13 +63,11 @@ class General(Keys):
     )
 
 
-COMMON = (General, Goal, Physics, Numerics, Options, Source)
-
-
 def groups() -> list[type[Keys]]:
     """Every group of keys: the common ones, then those of the tasks."""
     own = (group for task in tasks.every().values() for group in task.keys)
-    return list(dict.fromkeys((*COMMON, *own)))
+    common = General, Goal, *flow_key_groups(), Numerics, Options, Source
+    return list(dict.fromkeys((*common, *own)))
 
 
 def declarations() -> dict[str, Field[Any]]:
@@ -135,7 +138,9 @@ class Settings(SimpleNamespace):
 
     def targets(self) -> dict[str, dict[str, Any]]:
         """The keys of the problem that name a user's own object, with their `_target_`s."""
-        return {name: value for name in KEYS if isinstance(value := getattr(self, name), dict)}
+        return {
+            name: value for name in problem_keys() if isinstance(value := getattr(self, name), dict)
+        }
 
     def problem(self, **changes: Any) -> Problem:
         """The task's problem, without its `base_state` unless that is among the `changes`."""
@@ -151,7 +156,9 @@ class Settings(SimpleNamespace):
         )
 
     def _posed(self, values: dict[str, Any], **changes: Any) -> Problem:
-        keys = {k: values[k] for k in KEYS if values.get(k) is not None and k != "base_state"}
+        keys = {
+            k: values[k] for k in problem_keys() if values.get(k) is not None and k != "base_state"
+        }
         return self.descriptor.pose(defaults() | values, keys | changes)
 
     def _check_needs(self) -> None:

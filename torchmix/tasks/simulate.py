@@ -15,7 +15,7 @@ from torchmix.analysis.clock import Clock
 from torchmix.controls.base import energy
 from torchmix.dal.ladder import moved, rougher
 from torchmix.problem import Problem
-from torchmix.processes import team
+from torchmix.processes import vectors
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks import Summary, Task, outputs
 from torchmix.tasks.load import Run
@@ -36,7 +36,7 @@ def run(job: Job) -> Summary:
     board = outputs.announce(job, problem)
     rms = problem.space.summary(control).get("forcing_rms")
     size = f"energy, K = {energy(control):.6g}" if rms is None else f"size, an r.m.s. of {rms:.6g}"
-    if team.anyone(control):
+    if not vectors.is_zero(control):
         log.info("The field keeps its %s.", size)
     return outputs.finish(job, board, problem, control)
 

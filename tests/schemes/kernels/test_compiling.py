@@ -105,9 +105,9 @@ def test_the_cache_survives_races_damage_edits_and_having_no_home(tmp_path):
     assert solve(**options)[-1] == expected("fused")
     assert solve(**options) == [expected("fused")]
 
-    source = package / "schemes/spectral/fluxes.py"
+    source = package / "model/terms/advection.py"
     source.write_text(
-        source.read_text().replace("u * rho, v * rho,", "u * rho, v * rho + v * rho,")
+        source.read_text().replace("= speed * flow[name]", "= 1.5 * speed * flow[name]")
     )
     notice, edited = solve(**options)
     assert notice.startswith("Compiling") and edited != expected("fused")

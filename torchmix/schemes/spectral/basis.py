@@ -6,7 +6,7 @@ Arrays have the parity (even, odd) on axis 0.
 """
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import torch
@@ -14,9 +14,10 @@ from numpy.polynomial import legendre
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmix.schemes.base import Boundary
+from torchmix.model.scalars import Walls
 
 STRETCH = 0.4
+_TOP = torch.ones(1, dtype=torch.float64, device="cpu")  # y at the upper wall
 
 
 def quadrature(points: int) -> tuple[Tensor, Tensor]:
@@ -76,45 +77,58 @@ def _vanishing(count: int, clamped: bool) -> Tensor:
     return series
 
 
-class Basis:
-    """`half` functions of each parity for density, and one more for the streamfunction.
+def _gram(weights: Tensor, values: Tensor) -> Tensor:
+    return values.mT @ (weights[:, None] * values)
 
-    Density functions are eigenfunctions of the weak Laplacian, so no flux at the walls is its
-    natural condition. Streamfunctions vanish at the walls, except the last odd one, which carries
-    the net flux of the streamwise mean. Without slip their slopes vanish too; with it, no shear is
-    the natural condition. Sliding walls add one more of each parity, (y^2 - 1) / 2 and y.
+
+class ScalarBasis:
+    """`half` eigenfunctions of the weak Laplacian, of each parity. They let no flux through a wall.
 
     Attributes:
-        density_rates: the decay rates of the density functions at Pe = 1, (2, half).
-        own, own_rates: the functions that a state's density has, as columns in terms of those, and
-            their rates. Between fixed walls they vanish there, but for the last: the lifts 1 and y.
+        rates: their decay rates at Pe = 1, (2, half).
     """
 
-    def __init__(self, half: int, boundary: Boundary) -> None:
-        self.half, self._slips = half, boundary.free_slip
-        y, weights = quadrature(2 * half + 32)
-        wall = torch.ones(1, dtype=torch.float64)
-
-        def gram(values: Tensor) -> Tensor:
-            return values.mT @ (weights[:, None] * values)
-
+    def __init__(self, half: int) -> None:
+        self._half, (self._y, self._weights) = half, quadrature(2 * half + 32)
         degree = torch.arange(2 * half, dtype=torch.float64)
         series = _by_parity(torch.diag((2 * degree + 1).sqrt()))
-        value, slope, _ = _evaluate(series, y)
-        mass = gram(value)
-        shifted, vectors = _eigenfunctions(gram(slope) + mass, mass, _evaluate(series, wall)[0])
-        self._density = series @ vectors
-        self.density_rates = shifted - 1
-        self.density_rates[0, 0] = 0
-        self.own, self.own_rates = None, self.density_rates
-        if boundary.fixed:
-            series = _by_parity(_vanishing(2 * half - 2, clamped=False))
-            value, slope, _ = _evaluate(series, y)
-            rates, vectors = _eigenfunctions(gram(slope), gram(value), _evaluate(series, wall)[1])
-            own = torch.cat([value @ vectors, torch.stack([y**0, y])[..., None]], -1)
-            self.own = self.density(y)[0].mT @ (weights[:, None] * own)
-            self.own_rates = pad(rates, (0, 1))
+        value, slope, _ = _evaluate(series, self._y)
+        mass, stiffness = _gram(self._weights, value), _gram(self._weights, slope)
+        shifted, vectors = _eigenfunctions(stiffness + mass, mass, _evaluate(series, _TOP)[0])
+        self._series, self.rates = series @ vectors, shifted - 1
+        self.rates[0, 0] = 0
 
+    def at(self, y: Tensor) -> Tensor:
+        """Values and slopes of the functions: shape (2, 2, len(y), half)."""
+        return _evaluate(self._series, y)[:2]
+
+    @cached_property
+    def fixed(self) -> tuple[Tensor, Tensor]:
+        """The functions of a scalar between fixed walls, as columns in terms of these; their rates.
+
+        They are eigenfunctions that vanish at the walls, but for the last: the lifts 1 and y.
+        """
+        y, weights = self._y, self._weights
+        series = _by_parity(_vanishing(2 * self._half - 2, clamped=False))
+        value, slope, _ = _evaluate(series, y)
+        at_wall = _evaluate(series, _TOP)[1]
+        rates, vectors = _eigenfunctions(_gram(weights, slope), _gram(weights, value), at_wall)
+        functions = torch.cat([value @ vectors, torch.stack([y**0, y])[..., None]], -1)
+        return self.at(y)[0].mT @ (weights[:, None] * functions), pad(rates, (0, 1))
+
+
+class StreamBasis:
+    """`half` + 1 streamfunctions of each parity.
+
+    They vanish at the walls, except the last odd one, which carries the net flux of the streamwise
+    mean. Without slip their slopes vanish too; with it, no shear is the natural condition. Sliding
+    walls add one more of each parity, (y^2 - 1) / 2 and y.
+    """
+
+    def __init__(self, half: int, walls: Walls) -> None:
+        self.half, self._slips = half, walls.both("free_slip")
+        y, weights = quadrature(2 * half + 32)
+        gram = partial(_gram, weights)
         series = _vanishing(2 * half + 2, clamped=not self._slips)
         series[:, -1] = 0
         series[1, -1], series[3, -1] = 6, -1  # proportional to s - s^3 / 3
@@ -123,7 +137,7 @@ class Basis:
         factor = torch.linalg.cholesky(gram(_evaluate(series, y)[1]))
         self._stream = torch.linalg.solve_triangular(factor.mT, series, upper=True, left=False)
         self._flux = factor[1, -1]  # the function that carries the flux, before that change
-        if boundary.sliding:
+        if walls.both("sliding"):
             y_of_s = legendre.poly2leg([0, 1 - STRETCH, 0, STRETCH])
             extra = torch.zeros(2, series.shape[1], 1, dtype=torch.float64)
             extra[0, :7, 0] = torch.from_numpy(
@@ -132,11 +146,7 @@ class Basis:
             extra[1, :4, 0] = torch.from_numpy(y_of_s)
             self._stream = torch.cat([self._stream, extra], -1)
         self._grams = gram(self.stream(y))
-        self._at_wall = self.stream(wall)
-
-    def density(self, y: Tensor) -> Tensor:
-        """Values and slopes of the density functions: shape (2, 2, len(y), half)."""
-        return _evaluate(self._density, y)[:2]
+        self._at_wall = self.stream(_TOP)
 
     def stream(self, y: Tensor) -> Tensor:
         """Values, slopes and curvatures of the streamfunctions: shape (3, 2, len(y), half + 1)."""
@@ -209,6 +219,4 @@ class Basis:
         return [(stokes @ form[..., None])[..., 0] for form in self._forms(k, stokes[:, :, -1])]
 
 
-@lru_cache(maxsize=8)
-def basis(half: int, boundary: Boundary) -> Basis:
-    return Basis(half, boundary)
+scalar_basis, stream_basis = lru_cache(8)(ScalarBasis), lru_cache(8)(StreamBasis)

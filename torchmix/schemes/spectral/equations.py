@@ -1,56 +1,118 @@
 """The explicit terms and their adjoint in plain Torch: the reference, and the path for GPUs."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmix.model.terms.base import Quantity, Term, Values
 from torchmix.schemes.base import Second
-from torchmix.schemes.spectral import etdrk4, sums
-from torchmix.schemes.spectral.forms import Form, halves, joined
-from torchmix.schemes.spectral.passages import Inward, Outward
+from torchmix.schemes.spectral import etdrk4, sums, weak_form
+from torchmix.schemes.spectral.operators import Operators
+from torchmix.schemes.spectral.records import Records
 from torchmix.schemes.spectral.sums import Stack
+from torchmix.schemes.spectral.transforms import Inward, Outward, Tables, halves, joined
+from torchmix.schemes.spectral.weak_form import Strengths
+from torchmix.support.isolation import constants
+from torchmix.support.symbols import ONE, named, symbols
+
+Runs = dict[Term, list[sums.Run]]  # those of each term, at unit strength
+
+
+def _symbols(quantities: Sequence[Quantity], stack: int) -> Values:
+    return named(zip(quantities, symbols(len(quantities), stack), strict=True))
+
+
+class Expansion:
+    """The weak form on one grid, expanded into Torch operations. All steppers share it.
+
+    Attributes:
+        sides: the tables of the flow, and of the test field.
+        free: that of the `Operators`, or None if it is all ones, and so nothing is `masked`.
+        products, tangent, adjoint: the quadratic terms, on the grid.
+        linear: the linear terms, from the flow's profiles to those of the test field; and back.
+    """
+
+    def __init__(self, operators: Operators, masked: bool) -> None:
+        form, self.records = operators.form, Records()
+        self.free, points = (
+            operators.free if masked else None,
+            math.prod(operators.lattice.dealiased),
+        )
+        with constants():
+            self.sides = [Tables(operators, side) for side in form.sides(False)]
+
+            def linear(term: Term, adjoint: bool) -> list[sums.Run]:
+                factors = weak_form.linear({term: points}, adjoint, self.sides[adjoint].direct)
+                return self.sides[not adjoint].transposed(factors.items(), adding=True)
+
+            self.linear = [
+                {term: linear(term, way) for term in form.linear} for way in (False, True)
+            ]
+
+        def quadratic(formula: Callable[..., Values], side: weak_form.Side, *given: Values) -> Runs:
+            each, reached = {t: formula({t: ONE}, *given) for t in form.quadratic}, set[int]()
+            return {
+                term: sums.quadratic([found[name] for name in side.on_grid], reached)
+                for term, found in each.items()
+            }
+
+        fields, tests = form.flow.on_grid, form.test.on_grid
+        self.products = quadratic(weak_form.forward, form.test, _symbols(fields, 0))
+        self.tangent = quadratic(
+            weak_form.tangent, form.test, *(_symbols(fields, n) for n in (0, 1))
+        )
+        self.adjoint = quadratic(
+            weak_form.adjoint, form.flow, _symbols(fields, 0), _symbols(tests, 1)
+        )
 
 
 class Terms:
-    """Advection and buoyancy. `base_flow` is U at the nodes, less the speed of the frame."""
+    """The sum of the model's terms. `base_flow` is U at the nodes, less the speed of the frame."""
 
-    def __init__(self, form: Form, ri: float | Tensor, base_flow: Tensor) -> None:
-        self._form, self._base_flow = form, halves(base_flow)[..., None] + 0j
-        self._lifts = [
-            [run._replace(first=False, factor=ri * run.factor) for run in runs]
-            for runs in form.lifts
-        ]
+    def __init__(self, expansion: Expansion, strengths: Strengths, base_flow: Tensor) -> None:
+        def total(each: Runs) -> list[sums.Run]:
+            return [
+                run
+                for term, runs in each.items()
+                for run in (sums.scaled(runs, strengths[term]) if term.parameters else runs)
+            ]
+
+        self._expansion, self._base_flow = expansion, halves(base_flow)[..., None] + 0j
+        self._products, self._tangent, self._adjoint, *self._linear = map(
+            total, (expansion.products, expansion.tangent, expansion.adjoint, *expansion.linear)
+        )
         self._kept: dict[bool, tuple[int, Outward, Inward]] = {}
 
-    def _passages(self, adjoint: bool, like: Tensor) -> tuple[Outward, Inward]:
-        form, kept, batch = self._form, {} if sums.traced() else self._kept, like.shape[2]
-        if adjoint not in kept or kept[adjoint][0] != batch:
-            out, back = form.sides[adjoint], form.sides[not adjoint]
-            kept[adjoint] = batch, Outward(form, out, like), Inward(form, back, like)
+    def _transforms(self, adjoint: bool, like: Tensor) -> tuple[Outward, Inward]:
+        sides, kept = self._expansion.sides, {} if sums.traced() else self._kept
+        if adjoint not in kept or kept[adjoint][0] != like.shape[2]:
+            out, back = Outward(sides[adjoint], like), Inward(sides[not adjoint], like)
+            kept[adjoint] = like.shape[2], out, back
         return kept[adjoint][1:]
 
     def _free(self, state: Tensor) -> Tensor:
-        return state if self._form.free is None else state * self._form.free
+        return state if self._expansion.free is None else state * self._expansion.free
 
     def tendency(self, state: Tensor, about: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """d(state)/dt without diffusion, or its tangent `about` a flow; and the grid's values."""
-        out, back = self._passages(False, state)
+        out, back = self._transforms(False, state)
         flow = out.values(state, self._base_flow)
         if about is None:
-            sums.evaluate(self._form.fluxes, back.products, Stack(flow))
+            sums.evaluate(self._products, back.products, Stack(flow))
         else:
-            sums.evaluate(self._form.tangent_fluxes, back.products, Stack(about), Stack(flow))
-        return self._free(back.state(back.spectra(), self._lifts[0], out)), flow
+            sums.evaluate(self._tangent, back.products, Stack(about), Stack(flow))
+        return self._free(back.state(back.spectra(), self._linear[False], out)), flow
 
     def adjoint(
         self, costate: Tensor, flow: Tensor, on_base_flow: Tensor | None, second: Second
     ) -> Tensor:
         """The transpose of `tendency`, linearised about `flow`."""
-        out, back = self._passages(True, costate)
+        out, back = self._transforms(True, costate)
         strains = out.values(self._free(costate))
-        sums.evaluate(self._form.on_fluxes, back.products, Stack(flow), Stack(strains))
+        sums.evaluate(self._adjoint, back.products, Stack(flow), Stack(strains))
         if second.strains is not None:
             second.strains.copy_(strains)
         if second.on_record is not None:
@@ -58,8 +120,8 @@ class Terms:
         spectra = back.spectra()
         if on_base_flow is not None:
             means = spectra[0, ..., 0].real.unflatten(1, (-1, costate.shape[2])).sum(2)
-            on_base_flow += joined(means * self._form.shares)
-        return back.state(spectra, self._lifts[1], out)
+            on_base_flow += joined(means * self._expansion.sides[0].shares)
+        return back.state(spectra, self._linear[True], out)
 
 
 class Equations(Terms):
@@ -68,20 +130,25 @@ class Equations(Terms):
     stride = 1
 
     def __init__(
-        self, form: Form, ri: float | Tensor, base_flow: Tensor, weights: Tensor, forced: Tensor
+        self,
+        expansion: Expansion,
+        strengths: Strengths,
+        base_flow: Tensor,
+        weights: Tensor,
+        forced: Tensor,
     ) -> None:
-        super().__init__(form, ri, base_flow)
+        super().__init__(expansion, strengths, base_flow)
         self._weights, self._forced = etdrk4.spread(weights), forced.to(weights.device)
         self._rows = etdrk4.sums(False), etdrk4.sums(True)
 
     def _on_grid(self, steps: int, side: int, rest: Sequence[int], like: Tensor) -> Tensor:
-        shape = steps, 4, self._form.sides[side].count, *rest
+        shape = steps, 4, self._expansion.sides[side].count, *rest
         if like.device.type != "cpu":  # where Torch itself keeps freed memory
             return like.new_empty(shape)
-        return torch.from_numpy(self._form.records.take(shape, f"f{like.itemsize}"))
+        return torch.from_numpy(self._expansion.records.take(shape, f"f{like.itemsize}"))
 
     def new_record(self, steps: int, like: Tensor) -> Tensor:
-        return self._on_grid(steps, 0, self._form.grid(like.shape[2]), like)
+        return self._on_grid(steps, 0, self._expansion.sides[0].grid(like.shape[2]), like)
 
     def new_strains(self, record: Tensor) -> Tensor:
         return self._on_grid(len(record), 1, record.shape[3:], record)
@@ -116,7 +183,7 @@ class Equations(Terms):
             terms.append(rate)
             strains, on_record = kept
             if strains is not None and on_record is not None:
-                sums.evaluate(self._form.on_fluxes, *map(Stack, (on_record, values, strains)))
+                sums.evaluate(self._adjoint, *map(Stack, (on_record, values, strains)))
             elif flow is not None and not second:
                 flow.copy_(values)
             if source is not None:

@@ -16,10 +16,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchmix.physics import Numbers
+from torchmix.model.terms.base import Term
 from torchmix.schemes.base import Second, Slopes, during
-from torchmix.schemes.spectral import fluxes
+from torchmix.schemes.spectral import weak_form
 from torchmix.schemes.spectral.operators import Operators
+from torchmix.support.symbols import ONE, ZERO, named
 
 LEVELS = (0, 1, 1, 2)  # the time of each stage, in half steps
 Row = list[tuple[int, int | None]]  # (j, which of `weights` W_ij is, or None for 1)
@@ -115,7 +116,10 @@ def _strides(steps: int, stride: int) -> list[tuple[slice, int]]:
 
 
 class ETDRK4:
-    """A `Linearised` stepper, whose adjoint is its exact transpose. `table(slope)` is `weights`."""
+    """A `Linearised` stepper, whose adjoint is its exact transpose.
+
+    `table(slope)` is `weights`, for these values of the model's `peclets`.
+    """
 
     def __init__(
         self,
@@ -123,11 +127,12 @@ class ETDRK4:
         operators: Operators,
         table: Callable[[bool], Tensor],
         metric: Tensor,
-        numbers: Numbers,
+        peclets: Sequence[float],
+        base_flow: Tensor,
     ) -> None:
         self.engine, self._operators, self._table = engine, operators, table
-        self._metric, self._numbers, self.new_record = metric, numbers, engine.new_record
-        self.new_strains = engine.new_strains
+        self._metric, self._peclets, self._base_flow = metric, peclets, base_flow
+        self.new_record, self.new_strains = engine.new_record, engine.new_strains
 
     def run(
         self,
@@ -157,27 +162,45 @@ class ETDRK4:
         slopes: Slopes,
         second: Second | None = None,
     ) -> Tensor:
-        sweep, stride = self.engine.sweep, self.engine.stride if slopes.numbers is None else 1
+        sweep, stride = self.engine.sweep, self.engine.stride if slopes.coefficients is None else 1
         for part, count in reversed(_strides(len(states), stride)):
             extras = record[part], during(part, slopes.source), slopes.base_flow
             (costate,), back = sweep(True, costate, count, *extras, second and second.during(part))
-            if slopes.numbers is not None:
+            if slopes.coefficients is not None:
                 back = [term.clone() for term in back]
                 _, terms = sweep(False, states[part.start], 1, None, during(part, source))
-                slopes.numbers.add_(self._slopes(terms, back))
+                slopes.coefficients.add_(self._slopes(terms, back))
         return costate
 
     def _slopes(self, terms: list[Tensor], back: list[Tensor]) -> Tensor:
-        """This step's part of dJ/d(ri, re, pe). Ri enters through N; Re and Pe through z."""
-        operators, (table, slope) = self._operators, map(spread, map(self._table, (False, True)))
+        """This step's part of dJ/d(`Model.coefficients`), from the terms of its two sweeps.
+
+        Re and each Pe enter through z, and the strengths through N.
+        """
+        form, (table, slope) = self._operators.form, map(spread, map(self._table, (False, True)))
         on_log_z = torch.stack([back[4 - i] * combine(_ROWS[i], slope, terms) for i in range(1, 5)])
         on_log_z = (on_log_z.sum(0) * self._metric).flatten(1).sum(1)
-        viscous, diffusive = on_log_z[::2].sum(), on_log_z[1]
-        work = torch.zeros_like(viscous)
+        diffusion = on_log_z[form.velocity].sum(), *on_log_z[form.velocity.stop :]
+        on_strengths = dict.fromkeys(form.model.terms, torch.zeros_like(diffusion[0]))
         for n in range(4):
-            test = combine(sums(True)[3 - n], table, back) * operators.free
-            (psi,) = operators.profiles(test, (1, 0, 0))
-            (rho,) = operators.profiles(combine(_ROWS[n], table, terms), (0, 1, 0))
-            v = fluxes.velocity(operators.wave, psi, fluxes.ZERO, fluxes.ZERO)[1]
-            work -= 2 * (v * rho.conj()).real.sum((0, 2)) @ operators.weights  # v has no mean
-        return torch.stack([work, -viscous / self._numbers.re, -diffusive / self._numbers.pe])
+            stage = combine(_ROWS[n], table, terms)
+            test = combine(sums(True)[3 - n], table, back) * self._operators.free
+            for term in form.model.terms:
+                if term.parameters:
+                    on_strengths[term] = on_strengths[term] + self._weak(term, stage, test)
+        on_peclets = (-part / peclet for part, peclet in zip(diffusion, self._peclets, strict=True))
+        return torch.stack([*on_peclets, *on_strengths.values()])
+
+    def _weak(self, term: Term, state: Tensor, test: Tensor) -> Tensor:
+        """<test . term>, at unit strength and summed over the batch."""
+        operators, lattice = self._operators, self._operators.lattice
+        fields, tests = operators.form.quantities([term])
+        flow = named(zip(fields, operators.spectra(state, fields), strict=True))
+        if quadratic := term in operators.form.quadratic:
+            flow.update({name: lattice.samples(flow[name], lattice.dealiased) for name in fields})
+            flow["u"] = flow["u"] + self._base_flow[:, None]
+        factors, total = weak_form.forward({term: ONE}, flow), ZERO
+        for name, spectrum in zip(tests, operators.spectra(test, tests), strict=True):
+            factor = lattice.spectrum(factors[name]) if quadratic else factors[name]
+            total += (spectrum * factor.conj()).real.sum(0) @ self._metric.flatten()
+        return total @ operators.weights

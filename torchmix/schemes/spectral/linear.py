@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchmix.physics import Numbers
 from torchmix.schemes.spectral.equations import Terms
 from torchmix.schemes.spectral.scheme import Spectral
 from torchmix.support.isolation import without_grad
@@ -13,14 +12,16 @@ _AT_ONCE = 2**19  # numbers in a batch of states
 
 
 @without_grad
-def matrices(scheme: Spectral, numbers: Numbers, base: Tensor, modes: Tensor) -> Tensor:
+def matrices(scheme: Spectral, base: Tensor, modes: Tensor) -> Tensor:
     """d(coefficients)/dt in the frame of the walls, as a complex matrix for each of `modes`.
 
-    The coefficients are those of a state that no wall prescribes, in the order (field, parity,
+    The coefficients are those of a state that no wall prescribes, in the order (unknown, parity,
     function). The solver's own terms are quadratic, so a central difference of them is exact. About
     `base` no mode affects another, so one difference gives a column of every matrix.
     """
-    equations = Terms(scheme.form(), numbers.ri, scheme.base_flow)
+    coefficients = scheme.physics.coefficients()
+    strengths = scheme.model.split(coefficients.tolist())[1]
+    equations = Terms(scheme.expansion(), strengths, scheme.base_flow)
     fields, _, _, count, _, functions = base.shape
     units = torch.eye(2 * fields * functions, dtype=base.dtype).view(-1, fields, 2, functions)
     columns = []
@@ -30,7 +31,7 @@ def matrices(scheme: Spectral, numbers: Numbers, base: Tensor, modes: Tensor) ->
         rate = equations.tendency(base + change)[0] - equations.tendency(base - change)[0]
         pairs = rate[:, :, :, modes].permute(3, 0, 1, 5, 2, 4).flatten(1, 3) / (2 * _SMALL)
         columns.append(torch.view_as_complex(pairs.contiguous()))
-    decay = scheme.decay(numbers)[:, :, modes].permute(2, 0, 1, 3).flatten(1)
+    decay = scheme.decay(coefficients)[:, :, modes].permute(2, 0, 1, 3).flatten(1)
     drift = 1j * scheme.lattice.kx[modes, None] * float(scheme.frame)
     free = _free(scheme)
     return (torch.cat(columns, 2) - torch.diag_embed(decay + drift))[:, free][..., free]

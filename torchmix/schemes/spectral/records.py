@@ -1,4 +1,4 @@
-"""Large arrays in the host's memory, for both kinds of kernel."""
+"""Large arrays in the host's memory, aligned and reused, for both kinds of kernel."""
 
 import math
 import threading

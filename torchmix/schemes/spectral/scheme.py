@@ -1,7 +1,7 @@
 """Fourier x Legendre-Galerkin in Stokes eigenfunctions: no pressure, and diagonal diffusion."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -11,16 +11,19 @@ from torch.nn.functional import pad
 
 from torchmix.grid.interpolation import Profile, apply_in_y
 from torchmix.grid.lattice import dealiased_points, fast_length
-from torchmix.physics import Numbers, Physics
-from torchmix.processes import team
+from torchmix.model import Model, Parameters
+from torchmix.model.terms.base import derivative
+from torchmix.physics import Physics
 from torchmix.schemes.base import Coarsening, Scheme, Setup, Sizes, top_fifth
-from torchmix.schemes.spectral import etdrk4, fluxes, kernels, rows
-from torchmix.schemes.spectral.basis import basis, fine_quadrature, quadrature
-from torchmix.schemes.spectral.equations import Equations
-from torchmix.schemes.spectral.forms import Form
+from torchmix.schemes.spectral import etdrk4, kernels
+from torchmix.schemes.spectral.basis import fine_quadrature, quadrature, scalar_basis, stream_basis
+from torchmix.schemes.spectral.equations import Equations, Expansion
 from torchmix.schemes.spectral.operators import Operators, padded
-from torchmix.schemes.spectral.walls import Walls, halves, heaters
+from torchmix.schemes.spectral.walls import SlidingWalls, halves, heaters
+from torchmix.schemes.spectral.weak_form import Wave, transpose, weak_form
 from torchmix.support.isolation import constants
+
+Rule = tuple[Tensor, dict[str, Tensor]]  # nodes in y, and each unknown's weighted basis on them
 
 
 def _to_coefficients(fields: Tensor) -> Tensor:
@@ -39,13 +42,17 @@ def _moments(tests: Tensor, *spectra: Tensor) -> Tensor:
     return torch.view_as_real(total).unflatten(1, (2, -1)).permute(1, 0, 3, 4, 2)
 
 
-def _decay(rates: Tensor, re: float | Tensor, pe: float | Tensor) -> Tensor:
-    return torch.stack([rate / number for rate, number in zip(rates, (re, pe, re), strict=False)])
+def _decay(rates: Tensor, peclets: Sequence[Any]) -> Tensor:
+    """The `rates` of each unknown over its Peclet number. psi and chi share the first, Re."""
+    each = [peclets[0]] * (len(rates) - len(peclets)) + list(peclets)
+    return torch.stack([rate / peclet for rate, peclet in zip(rates, each, strict=True)])
 
 
-def _weights(rates: Tensor, like: Tensor, re: float, pe: float, dt: float, slope: bool) -> Tensor:
+def _weights(
+    rates: Tensor, like: Tensor, peclets: tuple[float, ...], dt: float, slope: bool
+) -> Tensor:
     with constants():
-        parts = (-dt * _decay(rates, re, pe)).split(64, 2)  # which stay in cache
+        parts = (-dt * _decay(rates, peclets)).split(64, 2)  # which stay in cache
         table = torch.cat([etdrk4.weights(z, dt, slope).to(like.dtype) for z in parts], 3)
         return table.to(like.device)
 
@@ -61,32 +68,42 @@ class Spectral(Scheme):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
+        model, form = self.model, weak_form(self.model)
         self._half = half = math.ceil(setup.ny / 2)
-        self._velocities = 1 + self.lattice.spanwise  # psi, and chi
-        self.functions = 2 * half * self._velocities
-        self.basis, sliding = basis(half, setup.boundary), setup.boundary.sliding
+        self._velocity, self._velocities = form.velocity, form.velocity.stop
+        self._places = {unknown: n for n, unknown in enumerate(form.unknowns)}
+        self.functions, sliding = 2 * half * self._velocities, model.walls.both("sliding")
+        self._streams, self.scalar_basis = stream_basis(half, model.walls), scalar_basis(half)
         self.y, self.weights = quadrature(2 * math.ceil(1.5 * half))
         self.metric = self.multiplicity[:, None, None]
         self._widths = [
             padded(n) if setup.fused else n for n in (half + sliding, half + sliding + 1)
         ]
 
-        viscous, self._stokes = self.basis.stokes(self.k)
-        free = self._padded(torch.ones(1 + self._velocities, half))
-        free[1, half - 1] = not setup.boundary.fixed
-        diffusive = (self.basis.own_rates[:, None] + self.k[:, None] ** 2) * free[1, :half]
-        crossing = viscous[:, :1, :half].flip(0) + self.k[:, None] ** 2
-        rates = self._padded(
-            torch.stack([viscous[..., :half], diffusive, crossing][: 1 + self._velocities])
-        )
-        self._rates = rates
-        self._viscous = self.cast(rates[::2, :, None, :, None]) * self.metric
-        self.laplacian = self.cast(self.basis.density_rates.T.reshape(-1, 1) + self.k**2)
-        self._weights = lru_cache(6)(partial(_weights, rates, self.metric))
+        # Between fixed walls a scalar has functions of its own, of which the last is prescribed.
+        self._fixed = [scalar.name for scalar in model.scalars if scalar.fixed]
+        counts = [half - (unknown in self._fixed) for unknown in form.unknowns]
+        free = self._padded((torch.arange(half) < torch.tensor(counts)[:, None]).double())
+        if self._fixed:
+            functions, _ = self.scalar_basis.fixed
+            self._own = self.cast(functions.mT)
+            self._heaters = heaters(functions, self.lattice, self._fit)
+
+        viscous, self._stokes = self._streams.stokes(self.k)
+        squares = self.k[:, None] ** 2
+        rates = {"psi": viscous[..., :half], "chi": viscous[:, :1, :half].flip(0) + squares}
+        for name in model.scalar_names:
+            own = self.scalar_basis.fixed[1] if name in self._fixed else self.scalar_basis.rates
+            rates[name] = (own[:, None] + squares) * free[self._places[name], :half]
+        self._rates = self._padded(torch.stack([rates[unknown] for unknown in form.unknowns]))
+        self._viscous = self.cast(self._rates[self._velocity, :, None, :, None]) * self.metric
+        self.laplacian = self.cast(self.scalar_basis.rates.T.reshape(-1, 1) + self.k**2)
+        self._weights = lru_cache(6)(partial(_weights, self._rates, self.metric))
 
         self.operators = Operators(
+            form=form,
             lattice=self.lattice,
-            wave=fluxes.Wave.of(self.lattice, self.cast),
+            wave=Wave.of(self.lattice, self.cast),
             stokes=self.cast(self._padded(self._padded(self._stokes, 1).mT).mT),
             bases=self._evaluate(self.y),
             weights=self.cast(self.weights),
@@ -94,23 +111,26 @@ class Spectral(Scheme):
             free=self.cast(free)[:, None, None, None, None],
         )
         # Made on first use, since the kernels do not need it
-        self.form = lru_cache(1)(partial(Form, self.operators, not free.all()))
+        self.expansion = lru_cache(1)(partial(Expansion, self.operators, not free.all()))
         self._engine = kernels.engine(self.operators) if setup.fused else None
-        self._walls = Walls(self.basis, self._stokes, self.lattice, self._fit) if sliding else None
-        self._own = own = self.basis.own
-        if own is not None:
-            self._own, self._heaters = self.cast(own.mT), heaters(own, self.lattice, self._fit)
-        tails = [
-            top_fifth(half - (field == 1 and setup.boundary.fixed)) for field in range(len(rates))
-        ]
+        sliders = self._streams, self._stokes, self.lattice, self._velocities, self._fit
+        self._walls = SlidingWalls(*sliders) if sliding else None
         whole = self._fit(torch.ones(half))
-        self._in_y = torch.stack([torch.stack([whole, self._fit(tail)]) for tail in tails])
+        self._in_y = torch.stack([torch.stack([whole, self._fit(top_fifth(n))]) for n in counts])
         self._elsewhere: list[tuple[Tensor, Sequence[Tensor]]] = []
         # Nodes fine enough for the thin interface, and the weighted bases on them
         panels = max(half, min(math.ceil(1.5 / setup.delta), 1000), 32)
         self._fine = self._rule(*fine_quadrature(panels))
         self._on_nodes = self._rule(self.y, self.weights)[1]
-        self._rules: dict[int, tuple[Tensor, list[Tensor]]] = {}
+        self._rules: dict[int, Rule] = {}
+        self._free_entries: list[Tensor] = []
+
+    @staticmethod
+    def lacks(model: Model) -> str:
+        unlike = any(
+            bottom != top for bottom, top in (model.walls, *(s.walls for s in model.scalars))
+        )
+        return "different conditions at the two walls" * unlike
 
     @staticmethod
     def default_grid(physics: Physics, refinement: float) -> tuple[float, float]:
@@ -124,19 +144,17 @@ class Spectral(Scheme):
     @lru_cache(64)
     def sizes(setup: Setup) -> Sizes:
         lattice, half, size = setup.lattice, math.ceil(setup.ny / 2), setup.dtype.itemsize
-        fields, wide = 2 + lattice.spanwise, padded if setup.fused else int
-        lengths = map(
-            fast_length if setup.fused else dealiased_points, lattice.counts[: fields - 1]
-        )
-        processes, modes = (
-            lattice.share[1],
-            lattice.widest if lattice.share[1] > 1 else lattice.size,
-        )
-        on_grid = 2 * wide(math.ceil(1.5 * half / processes)) * math.prod(lengths) * size
-        state = 4 * fields * modes * wide(half) * size
+        form, wide = weak_form(setup.model), padded if setup.fused else int
+        length = fast_length if setup.fused else dealiased_points
+        points = math.prod(map(length, lattice.counts[: setup.model.dimensions - 1]))
+        processes = lattice.share[1]
+        modes, unknowns = lattice.widest if processes > 1 else lattice.size, len(form.unknowns)
+        on_grid = 2 * wide(math.ceil(1.5 * half / processes)) * points * size
+        state = 4 * unknowns * modes * wide(half) * size
         stokes = 2 * modes * wide(half) * wide(half + 1) * (8 + size)
-        stages = 50 * state + (0 if setup.fused else 12 * fields * on_grid)
-        return Sizes(state, 4 * (fields + 1) * on_grid, stokes + stages + 1200 * setup.ny**2)
+        stages = 50 * state + (0 if setup.fused else 12 * unknowns * on_grid)
+        record = 4 * len(form.flow.on_grid) * on_grid
+        return Sizes(state, record, stokes + stages + 1200 * setup.ny**2)
 
     def _padded(self, values: Tensor, stream: int = 0) -> Tensor:
         return pad(values, (0, self._widths[stream] - values.shape[-1]))
@@ -144,16 +162,18 @@ class Spectral(Scheme):
     def _fit(self, values: Tensor) -> Tensor:
         return self.cast(self._padded(values))
 
-    def _bases(self, y: Tensor) -> list[Tensor]:
-        """For each field, (derivative, parity, y, function). Those of chi are the mean u's."""
-        stream = self.basis.stream(y)
-        crossing = (stream[1:] @ self._stokes[:, 0].mT).flip(1)
-        return [stream, self.basis.density(y), crossing][: 1 + self._velocities]
+    def _bases(self, y: Tensor) -> dict[str, Tensor]:
+        """For each unknown, (derivative, parity, y, function). Those of chi are the mean u's."""
+        bases = {"psi": self._streams.stream(y)}
+        if "chi" in self._places:
+            bases["chi"] = (bases["psi"][1:] @ self._stokes[:, 0].mT).flip(1)
+        return bases | dict.fromkeys(self.model.scalar_names, self.scalar_basis.at(y))
 
     def _evaluate(self, y: Tensor) -> tuple[Tensor, ...]:
+        """The `Operators.bases` at `y`."""
         bases = self._bases(y)
-        bases[1] = bases[1] if self.basis.own is None else bases[1] @ self.basis.own
-        tables = (self._padded(table, n == 0) for n, table in enumerate(bases))
+        bases |= {name: bases[name] @ self.scalar_basis.fixed[0] for name in self._fixed}
+        tables = (self._padded(table, unknown == "psi") for unknown, table in bases.items())
         return tuple(self.cast(table.transpose(1, 2).flatten(2)) for table in tables)
 
     def _at(self, y: Tensor | None) -> Sequence[Tensor]:
@@ -169,7 +189,7 @@ class Spectral(Scheme):
 
     def stepper(
         self,
-        numbers: Numbers,
+        coefficients: Tensor,
         dt: float,
         batch: int,
         base_flow: Tensor | None = None,
@@ -177,96 +197,135 @@ class Spectral(Scheme):
     ) -> etdrk4.ETDRK4:
         base_flow = self.cast(self.base_flow if base_flow is None else base_flow)
         rounded = float(f"{dt:.14e}")  # so that steps between different times share their weights
-        table = partial(self._weights, numbers.re, numbers.pe, rounded)
-        make = partial(self._engine, batch) if self._engine else partial(Equations, self.form())
-        engine = make(
-            numbers.ri,
-            base_flow,
-            table(False),
-            torch.arange(0) if forced is None else forced,
+        peclets, strengths = self.model.split(coefficients.tolist())
+        table = partial(self._weights, tuple(peclets), rounded)
+        make = (
+            partial(self._engine, batch) if self._engine else partial(Equations, self.expansion())
         )
-        return etdrk4.ETDRK4(engine, self.operators, table, self.metric, numbers)
+        forced = torch.arange(0) if forced is None else forced
+        engine = make(strengths, base_flow, table(False), forced)
+        return etdrk4.ETDRK4(engine, self.operators, table, self.metric, peclets, base_flow)
 
     def plain_step(self, dt: float, forced: Tensor | None, state: Tensor, *inputs: Any) -> Tensor:
-        (ri, re, pe), base_flow, source = inputs
-        table = self.cast(etdrk4.weights(-dt * _decay(self._rates, re, pe), dt))
+        coefficients, base_flow, source = inputs
+        table = self.cast(etdrk4.weights(-dt * self.decay(coefficients), dt))
+        strengths = self.model.split(self.cast(coefficients))[1]
         forced = torch.arange(0) if forced is None else forced
-        engine = Equations(self.form(), self.cast(ri), self.cast(base_flow), table, forced)
+        engine = Equations(self.expansion(), strengths, self.cast(base_flow), table, forced)
         return engine.sweep(False, state, 1, None, source)[0][0]
 
-    def decay(self, numbers: Numbers) -> Tensor:
-        """The rate at which diffusion damps each (field, parity, mode, function)."""
-        return _decay(self._rates, numbers.re, numbers.pe)
+    def decay(self, coefficients: Tensor) -> Tensor:
+        """The rate at which diffusion damps each (unknown, parity, mode, function)."""
+        return _decay(self._rates, self.model.split(coefficients)[0])
 
-    def pack(self, velocity: Tensor, density: Tensor, walls: Tensor | None = None) -> Tensor:
-        (psi, *chi), (rho,) = (
-            _from_coefficients(velocity, self._velocities),
-            _from_coefficients(density, 1),
-        )
-        if self._own is not None:
-            lifted, own = torch.zeros_like(rho[:, :1, :, :, :1]), self._own[:, None, None]
-            if walls is not None:  # they are the real part of the mean
-                mean = self.cast(halves(walls[None, :, None]) * team.leads())
-                lifted = pad(mean[..., None, None], (0, 0, 0, 1, 0, self.modes - 1))
-            rest = (rho - lifted * own[..., -1:, :]).flatten(1, 3) @ self._own[:, :-1].mT
-            rest = rest.unflatten(1, rho.shape[1:4])
-            rho = torch.cat([rest, lifted.expand_as(rest[..., :1])], -1)
-        return self._padded(torch.stack(torch.broadcast_tensors(psi, rho, *chi))).contiguous()
+    def pack(
+        self,
+        velocity: Tensor,
+        scalars: Mapping[str, Tensor] | None = None,
+        walls: Mapping[str, Tensor] | None = None,
+    ) -> Tensor:
+        fields, scalars = list(_from_coefficients(velocity, self._velocities)), scalars or {}
+        for name in self.model.scalar_names:
+            if name not in scalars:
+                fields.append(torch.zeros_like(fields[0]))
+                continue
+            (field,) = _from_coefficients(scalars[name], 1)
+            if name in self._fixed:
+                field = self._between_fixed_walls(field, (walls or {}).get(name))
+            fields.append(field)
+        return self._padded(torch.stack(torch.broadcast_tensors(*fields))).contiguous()
+
+    def _between_fixed_walls(self, field: Tensor, walls: Tensor | None) -> Tensor:
+        """The nearest scalar that has these two values at the `walls`, in its own functions."""
+        lifted, own = torch.zeros_like(field[:, :1, :, :, :1]), self._own[:, None, None]
+        if walls is not None:  # they are the real part of the mean
+            mean = self.cast(halves(walls[None, :, None]) * self.lattice.has_mean)
+            lifted = pad(mean[..., None, None], (0, 0, 0, 1, 0, self.modes - 1))
+        rest = (field - lifted * own[..., -1:, :]).flatten(1, 3) @ self._own[:, :-1].mT
+        rest = rest.unflatten(1, field.shape[1:4])
+        return torch.cat([rest, lifted.expand_as(rest[..., :1])], -1)
+
+    def _entries(self) -> list[Tensor]:
+        """The places of the free entries in a flattened state, and the root of their metric."""
+        if not self._free_entries:
+            with constants():
+                free = self.operators.free[:, :, 0].expand(-1, 2, self.modes, 2, -1).clone()
+                free[:, :, 0, int(self.lattice.has_mean) :] = 0  # the mean is real
+                places = free.flatten().nonzero()[:, 0]
+                self._free_entries[:] = places, self.metric.sqrt().expand_as(free).flatten()[places]
+        return self._free_entries
+
+    def to_vectors(self, state: Tensor) -> Tensor:
+        places, scale = self._entries()
+        return state.movedim(2, 0).flatten(1)[:, places] * scale
+
+    def from_vectors(self, vectors: Tensor, prescribed: Tensor) -> Tensor:
+        (places, scale), one = self._entries(), prescribed[:, :, 0]
+        flat = one.flatten().expand(len(vectors), -1).index_copy(1, places, vectors / scale)
+        return flat.unflatten(1, one.shape).movedim(0, 2).contiguous()
 
     def velocity_coefficients(self, state: Tensor) -> Tensor:
-        return _to_coefficients(state[::2, ..., : self._half])
+        return _to_coefficients(state[self._velocity, ..., : self._half])
 
-    def density_coefficients(self, state: Tensor) -> Tensor:
-        rho = state[1, ..., : self._half]
-        if self._own is not None:
-            rho = (rho.flatten(1, 3) @ self._own).view_as(rho)
-        return _to_coefficients(rho[None])
+    def _scalar(self, state: Tensor, name: str) -> Tensor:
+        """A scalar of a state, in the functions of `scalar_basis`, whatever its walls."""
+        field = state[self._places[name], ..., : self._half]
+        return (field.flatten(1, 3) @ self._own).view_as(field) if name in self._fixed else field
+
+    def scalar_coefficients(self, state: Tensor, name: str) -> Tensor:
+        return _to_coefficients(self._scalar(state, name)[None])
 
     def _mode_powers(self, state: Tensor) -> Tensor:
         squares = state.square()
-        if self._own is None:
-            squares[1, 0, :, 0, 0, 0].mul_(self._mean_weight)
+        for name in self.model.scalar_names:
+            if name not in self._fixed:
+                squares[self._places[name], 0, :, 0, 0, 0].mul_(self._mean_weight)
         sums = (self._in_y @ squares.flatten(1, 4).mT).unflatten(2, state.shape[1:5])
-        if self._own is not None:  # the lifts are not orthogonal to the other functions
-            squares = (state[1, ..., : self._half].flatten(1, 3) @ self._own).square_()
-            squares = squares.unflatten(1, state.shape[2:5])
+        for name in self._fixed:  # the lifts are not orthogonal to the other functions
+            squares = self._scalar(state, name).square_()
             squares[0, :, 0, 0, 0].mul_(self._mean_weight)
-            sums[1, 0] = squares.sum(-1)
+            sums[self._places[name], 0] = squares.sum(-1)
         sums = torch.add(*sums.unbind(-1)).sum(2)
-        if self.lattice.spanwise:
-            sums[0] += sums[2]
-        return sums[:2].permute(2, 0, 1, 3)
+        if "chi" in self._places:  # psi and chi count as one field
+            sums[1] += sums[0]
+            sums = sums[1:]
+        return sums.permute(2, 0, 1, 3)
 
     def disturbances(self) -> Tensor:
-        if self.basis.own is None:
+        if "rho" not in self._fixed:
             return torch.eye(2 * self._half, dtype=torch.float64)
-        return torch.einsum(
-            "pij,pq->ipjq", self.basis.own[..., :-1], torch.eye(2).double()
-        ).reshape(2 * self._half, -1)
+        functions, parities = self.scalar_basis.fixed[0][..., :-1], torch.eye(2).double()
+        return torch.einsum("pij,pq->ipjq", functions, parities).reshape(2 * self._half, -1)
 
-    def diffused(self, state: Tensor, t: float, pe: Tensor) -> Tensor:
-        rho = state[1] * torch.exp(-t * self.cast(self._rates[1, :, None, :, None]) / pe)
-        return pad(rho[None], (0, 0) * 5 + (1, len(state) - 2))
+    def diffused(self, state: Tensor, t: float, parameters: Parameters) -> Tensor:
+        first, peclets = self._velocities, [parameters[name] for name in self.model.peclets[1:]]
+        rates = _decay(-t * self.cast(self._rates[first:, :, None, :, None]), peclets)
+        return pad(state[first:] * rates.exp(), (0, 0) * 5 + (first, 0))
 
     def energies(self, state: Tensor) -> Tensor:
-        squares = state[::2].square().sum((0, 1, 4, 5))
+        squares = state[self._velocity].square().sum((0, 1, 4, 5))
         if self._walls:
             squares = squares + self._walls.form(self._walls.energy, state)
         return squares * self.multiplicity / 2
 
     def spanwise_energy(self, state: Tensor) -> Tensor:
-        return team.total(self.energies(state) @ self.cast(self.lattice.kz != 0))
+        return self.sum_modes(self.energies(state) * self.cast(self.lattice.kz != 0))
 
     def enstrophy(self, state: Tensor) -> Tensor:
-        total = (state[::2].square() * self._viscous).sum((0, 1, 3, 4, 5))
+        each = (state[self._velocity].square() * self._viscous).sum((0, 1, 4, 5))
         if self._walls:
-            total = total + self._walls.form(self._walls.enstrophy, state) @ self.multiplicity
-        return team.total(total)
+            each = each + self._walls.form(self._walls.enstrophy, state) * self.multiplicity
+        return self.sum_modes(each)
 
-    def _source(self, fields: Tensor, leading: torch.Size) -> Tensor:
-        """Rates of psi and chi, whose batch is (step, level, batch) flattened, as a source."""
-        psi, *chi = fields.unflatten(2, leading).permute(0, 2, 3, 1, 4, 5, 6, 7)
-        return torch.stack([psi, torch.zeros_like(psi), *chi], 2)
+    def _source(self, fields: Tensor, leading: torch.Size, first: str = "psi") -> Tensor:
+        """A source from the rates of some unknowns, whose batch is (step, level, batch) flattened.
+
+        The unknowns run on from `first`.
+        """
+        before = self._places[first]
+        after = len(self._places) - before - len(fields)
+        rates = fields.unflatten(2, leading).permute(2, 3, 0, 1, 4, 5, 6, 7)
+        return pad(rates, (0, 0) * 5 + (before, after)).contiguous()
 
     def force_source(self, force: Tensor) -> Tensor:
         fields = self._padded(_from_coefficients(force.flatten(0, 2), self._velocities))
@@ -280,23 +339,22 @@ class Spectral(Scheme):
     def heat_source(self, value: Tensor, rate: Tensor, modes: Tensor, pe: Tensor) -> Tensor:
         amplitudes = (halves(part.flatten(0, 2))[None] for part in (value, rate))
         rho = self._heaters.source(next(amplitudes), next(amplitudes), modes, pe)
-        rho = rho.unflatten(2, value.shape[:3]).permute(2, 3, 0, 1, 4, 5, 6, 7)
-        return pad(rho, (0, 0) * 5 + (1, self._velocities - 1)).contiguous()
+        return self._source(rho, value.shape[:3], "rho")
 
     def wall_stress(self, state: Tensor) -> Tensor:
         assert self._walls
-        return team.total(self._walls.form(self._walls.shear, state) @ self.multiplicity)
+        return self.sum_modes(self._walls.form(self._walls.shear, state) * self.multiplicity)
 
-    def _rule(self, y: Tensor, weights: Tensor) -> tuple[Tensor, list[Tensor]]:
-        return y, [table[:2].mT.flatten(1, 2) * weights for table in self._bases(y)]
+    def _rule(self, y: Tensor, weights: Tensor) -> Rule:
+        return y, {name: f[:2].mT.flatten(1, 2) * weights for name, f in self._bases(y).items()}
 
-    def _gauss(self, points: int) -> tuple[Tensor, list[Tensor]]:
+    def _gauss(self, points: int) -> Rule:
         if points not in self._rules:
             with constants():
                 self._rules[points] = self._rule(*quadrature(points))
         return self._rules[points]
 
-    def _rule_for(self, source: Scheme | None) -> tuple[Tensor, list[Tensor]]:
+    def _rule_for(self, source: Scheme | None) -> Rule:
         if isinstance(source, Spectral):  # polynomials, which a far shorter rule integrates
             return self._gauss(self._half + source._half + 32)
         return self._fine
@@ -310,28 +368,32 @@ class Spectral(Scheme):
     def project_force(self, spectra: Tensor, modes: Tensor) -> Tensor:
         return self._projected(spectra.cpu().to(torch.complex128), self._on_nodes, modes)
 
-    def _projected(self, velocity: Tensor, tests: list[Tensor], modes: Tensor | None) -> Tensor:
-        u, v, w = (*velocity, fluxes.ZERO)[:3]
+    def _projected(
+        self, velocity: Tensor, tests: dict[str, Tensor], modes: Tensor | None
+    ) -> Tensor:
         kept = slice(None) if modes is None else modes
-        wave, stokes = fluxes.Wave.of(self.lattice, lambda part: part[kept]), self._stokes[:, kept]
-        psi, psi_y, chi = fluxes.on_velocity(wave, u, v, w)
-        fields = [torch.einsum("pbkcs,pkns->pbkcn", _moments(tests[0], psi, psi_y), stokes)]
-        fields += [_moments(tests[2], chi)] if chi is not fluxes.ZERO else []
+        wave, stokes = Wave.of(self.lattice, lambda part: part[kept]), self._stokes[:, kept]
+        factors = transpose(wave, zip("uvw", velocity, strict=False))
+        streams = _moments(tests["psi"], factors["psi", 0], factors["psi", 1])
+        fields = [torch.einsum("pbkcs,pkns->pbkcn", streams, stokes)]
+        if "chi" in tests:
+            fields.append(_moments(tests["chi"], factors["chi", 0] + torch.zeros_like(velocity[0])))
         return self.cast(_to_coefficients(torch.stack(fields)[..., : self._half]))
 
-    def project_density(self, density: Profile, source: Scheme | None = None) -> Tensor:
+    def project_scalar(self, scalar: Profile, source: Scheme | None = None) -> Tensor:
         y, tests = self._rule_for(source)
-        return self.cast(_to_coefficients(_moments(tests[1], density(y))[None]))
+        moments = _moments(tests[self.model.scalar_names[0]], scalar(y))  # they share one basis
+        return self.cast(_to_coefficients(moments[None]))
 
-    def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:
-        profiles = self.operators.profiles(state, fluxes.FLOW.orders, self._at(y))
-        return torch.stack(fluxes.fields(self.operators.wave, *profiles)[1 : 2 + len(state)])
+    def spectra(
+        self, state: Tensor, y: Tensor | None = None, names: Sequence[str] | None = None
+    ) -> Tensor:
+        names = self.model.fields if names is None else tuple(names)
+        return torch.stack(self.operators.spectra(state, names, self._at(y)))
 
-    def reader(self, state: Tensor, phase: Tensor, room: int) -> Callable[[int], Tensor]:
-        return partial(rows.spectrum, self.operators, state.unbind(), phase, room)
+    def reader(self, state: Tensor, phase: Tensor, room: int) -> Callable[[str], Tensor]:
+        return partial(self.operators.padded_spectrum, state.unbind(), phase, room)
 
     def vorticity(self, state: Tensor, y: Tensor | None = None) -> Tensor:
-        wave, profiles = self.operators.wave, self.operators.profiles(state, (3, 0, 2), self._at(y))
-        psi, _, psi_yy, _, chi_y = (*profiles, fluxes.ZERO, fluxes.ZERO)[:5]
-        u_y, v, _ = fluxes.velocity(wave, psi, psi_yy, chi_y)
-        return wave.ikx * v - u_y
+        slopes = derivative("v", "x"), derivative("u", "y")
+        return torch.sub(*self.operators.spectra(state, slopes, self._at(y)))

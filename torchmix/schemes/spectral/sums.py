@@ -5,52 +5,13 @@ spaced in their stacks are a *run*: one `addcmul` on slices, which goes straight
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from itertools import combinations, count, product, takewhile
+from itertools import combinations, count, takewhile
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmix.support.symbols import ZERO
-
 Places = tuple[int, ...]
-
-
-@dataclass
-class Polynomial:
-    """Each term's factor, a number or a tensor, under the (stack, place) of each of its fields."""
-
-    terms: dict[tuple[tuple[int, int], ...], Any]
-
-    @classmethod
-    def of(cls, terms: Iterable[tuple[Any, Any]]) -> "Polynomial":
-        total: dict[Any, Any] = {}
-        for fields, factor in terms:
-            total[fields] = total.get(fields, 0) + factor
-        return cls(total)
-
-    def __add__(self, other: Any) -> Any:
-        return self if other is ZERO else self.of([*self.terms.items(), *other.terms.items()])
-
-    def __sub__(self, other: Any) -> Any:
-        return self + -other
-
-    def __neg__(self) -> Any:
-        return self * -1
-
-    def __mul__(self, other: Any) -> Any:
-        if other is ZERO:
-            return ZERO
-        terms = other.terms if isinstance(other, Polynomial) else {(): other}
-        pairs = product(self.terms.items(), terms.items())
-        return self.of((tuple(sorted(a + b)), x * y) for (a, x), (b, y) in pairs)
-
-    __rmul__ = __mul__
-
-
-def symbols(fields: int, stack: int = 0) -> tuple[Polynomial, ...]:
-    return tuple(Polynomial({((stack, place),): 1}) for place in range(fields))
 
 
 def _terms(results: Sequence[Any]) -> dict[Places, Any]:
@@ -73,9 +34,12 @@ def _lines(kinds: dict[Places, Any]) -> Iterable[list[Places]]:
             yield list(takewhile(alike.__contains__, line))
 
 
-def _runs(kinds: dict[Places, Any]) -> Iterable[tuple[list[Places], bool]]:
-    """All terms, in the longest runs, and whether each is the first to reach its results."""
-    left, reached = dict(kinds), set[int]()
+def _runs(kinds: dict[Places, Any], reached: set[int]) -> Iterable[tuple[list[Places], bool]]:
+    """All terms, in the longest runs, and whether each is the first to reach its results.
+
+    `reached` has the results that earlier runs have written, and is added to.
+    """
+    left = dict(kinds)
     while left:
         new = {term: kind for term, kind in left.items() if term[0] not in reached}
         run = max(_lines(new or left), key=lambda run: (kinds[run[0]] == 1, len(run)))
@@ -100,19 +64,23 @@ class Run(NamedTuple):
     b: range | None = None
 
 
-def linear(results: Sequence[Any], like: Tensor) -> list[Run]:
+def linear(results: Sequence[Any], like: Tensor, reached: set[int]) -> list[Run]:
     """The runs of results that are linear in one stack. Their factors broadcast with `like`."""
     terms, ones = _terms(results), torch.ones_like(like)
     return [
         Run(first, torch.stack([terms[term] * ones for term in run]), *_ranges(run))
-        for run, first in _runs(dict.fromkeys(terms, 1))
+        for run, first in _runs(dict.fromkeys(terms, 1), reached)
     ]
 
 
-def quadratic(results: Sequence[Any]) -> list[Run]:
-    """Likewise, where a term is a number times a field of each of two stacks, or two of one."""
+def quadratic(results: Sequence[Any], reached: set[int]) -> list[Run]:
+    """The runs of results whose terms are a number times two fields, of one stack or of two."""
     terms = _terms(results)
-    return [Run(first, terms[run[0]], *_ranges(run)) for run, first in _runs(terms)]
+    return [Run(first, terms[run[0]], *_ranges(run)) for run, first in _runs(terms, reached)]
+
+
+def scaled(runs: list[Run], factor: float | Tensor) -> list[Run]:
+    return [run._replace(factor=factor * run.factor) for run in runs]
 
 
 class Stack:
@@ -144,6 +112,8 @@ def evaluate(runs: list[Run], results: Stack, *stacks: Stack) -> None:
     for first, factor, places, a, b in runs:
         result, field = results.part(places), stacks[0].part(a)
         other, number = (factor, 1) if b is None else (stacks[-1].part(b), factor)
+        if isinstance(number, Tensor):  # a term's strength, which autograd may follow
+            other, number = other * number, 1
         if first:
             write(result, torch.mul, field, other)
             if number != 1:

@@ -1,10 +1,10 @@
-"""Walls whose speed or density is prescribed, by *lifts*: functions that are 1 at y = 1.
+"""Walls whose speed or scalar is prescribed, by *lifts*: functions that are 1 at y = 1.
 
 A lift's amplitude is the last function of its field. Nothing in the equations changes it: a source
 drives it at the rate of the wall. The other functions then lose what they share with the lift.
 
 Lifts of psi solve the steady Stokes problem of their wavenumber, so viscosity does not couple them
-to the eigenfunctions. Those of chi and of rho are 1 and y, and leave a term in k^2.
+to the eigenfunctions. Those of chi and of a scalar are 1 and y, and leave a term in k^2.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmix.grid.lattice import Lattice
-from torchmix.schemes.spectral.basis import Basis
+from torchmix.schemes.spectral.basis import StreamBasis
 
 Fit = Callable[[Tensor], Tensor]  # pads and casts rows (..., parity, mode, function)
 
@@ -43,19 +43,21 @@ class Lifts:
         return total if self._dragged is None else total + spread(value / peclet, self._dragged)
 
 
-def heaters(own: Tensor, lattice: Lattice, fit: Fit) -> Lifts:
-    """Those of the density, whose functions are `Basis.own`."""
-    overlap = (own.mT @ own[..., -1:]).mT.expand(-1, lattice.size, -1)
+def heaters(functions: Tensor, lattice: Lattice, fit: Fit) -> Lifts:
+    """The lifts of a scalar, whose `functions` are those of `ScalarBasis.fixed`."""
+    overlap = (functions.mT @ functions[..., -1:]).mT.expand(-1, lattice.size, -1)
     return Lifts(overlap[None], lattice.k[:, None] ** 2, fit)
 
 
-class Walls:
-    """Sliding walls. Its rows are (velocity field, parity, mode, function), to multiply a state."""
+class SlidingWalls:
+    """The lifts of the velocity. Its rows are (psi or chi, parity, mode, function)."""
 
-    def __init__(self, basis: Basis, stokes: Tensor, lattice: Lattice, fit: Fit) -> None:
-        """`stokes` ends with the lifts."""
+    def __init__(
+        self, basis: StreamBasis, stokes: Tensor, lattice: Lattice, fields: int, fit: Fit
+    ) -> None:
+        """`stokes` ends with the lifts. `fields` is 1 for psi alone, and 2 with chi."""
         k2, self._slot = lattice.k[:, None] ** 2, basis.half
-        self._lattice, fields = lattice, 1 + lattice.spanwise
+        self._lattice = lattice
 
         def with_chi(psi: Tensor) -> Tensor:
             return torch.stack([psi, psi[:, :1].flip(0).expand_as(psi)][:fields])
@@ -72,7 +74,7 @@ class Walls:
 
     def form(self, row: Tensor, state: Tensor) -> Tensor:
         """The lifts' amplitudes times (`row` . `state`), of shape (batch, mode)."""
-        velocity = state[::2]
+        velocity = state[: len(row)]
         sums = (velocity * row[:, :, None, :, None]).sum(-1)
         return (sums * velocity[..., self._slot]).sum((0, 1, 4))
 

@@ -1,19 +1,71 @@
-"""The paper's direct and adjoint equations on the staggered mesh, without diffusion.
+"""The paper's direct and adjoint equations, by second-order differences on a staggered mesh.
 
-Fields are complex, (u, v, rho) x batch x y x mode. The adjoint is the continuous one, discretised
-like the direct equations, and not the transpose of their discretisation.
+u, rho and pressure sit at the `ny` cell centres, and v on the faces. Fields are complex,
+(u, v, rho) x batch x y x mode. A face array holds the lower face of each cell, so its first row is
+the wall, where v = 0; rolling it brings that zero round to the upper wall.
+
+The adjoint is the continuous one, discretised like the direct equations, and not the transpose of
+their discretisation.
 """
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmix.grid.interpolation import to_samples
+from torchmix.grid.interpolation import apply_in_y, to_samples
 from torchmix.grid.lattice import dealiased_points
-from torchmix.schemes.staggered.mesh import Mesh
+
+
+class Transform(NamedTuple):
+    """Orthonormal eigenvectors of -d2/dy2, in rows, and their eigenvalues, in a column."""
+
+    vectors: Tensor
+    values: Tensor
+
+    def multiply(self, factor: Tensor, field: Tensor) -> Tensor:
+        """Apply the function of the operator whose eigenvalues are `factor`."""
+        return apply_in_y(self.vectors.T, factor * apply_in_y(self.vectors, field))
+
+
+class Mesh:
+    """Differences and averages in y, and the transforms that diagonalise d2/dy2."""
+
+    def __init__(self, ny: int, cast: Callable[[Tensor], Tensor]) -> None:
+        self.dy = 2 / ny
+        j = torch.arange(ny, dtype=torch.float64)
+        self.faces, self.centres = j * self.dy - 1, (j + 0.5) * self.dy - 1
+
+        def transform(wave: Callable[[Tensor], Tensor], n: Tensor, at: Tensor) -> Transform:
+            vectors = wave(n[:, None] * (at + 1) * math.pi / 2)
+            vectors /= vectors.norm(dim=1, keepdim=True)
+            values = (2 / self.dy * torch.sin(n * math.pi / (2 * ny))) ** 2
+            return Transform(cast(vectors), cast(values[:, None]))
+
+        self.no_flux = transform(torch.cos, j, self.centres)  # rho and pressure
+        self.no_slip = transform(torch.sin, j + 1, self.centres)  # u
+        self.no_flow = transform(torch.sin, j[1:], self.faces)  # v and the streamfunction
+        self._interior = cast((j > 0).double()[:, None])
+
+    def to_faces(self, centred: Tensor) -> Tensor:
+        """Averages on the interior faces; zero on the wall."""
+        return (centred + centred.roll(1, -2)) * (self._interior / 2)
+
+    def slope_on_faces(self, centred: Tensor) -> Tensor:
+        """d/dy on the interior faces; zero on the wall."""
+        return (centred - centred.roll(1, -2)) * (self._interior / self.dy)
+
+    def to_centres(self, faced: Tensor) -> Tensor:
+        return (faced.roll(-1, -2) + faced) / 2
+
+    def slope_at_centres(self, faced: Tensor) -> Tensor:
+        return (faced.roll(-1, -2) - faced) / self.dy
 
 
 class Equations:
-    """A `base_flow` is a column of U at the centres, less the speed of the frame."""
+    """All but diffusion. A `base_flow` is a column of U at the centres, less the frame's speed."""
 
     def __init__(self, mesh: Mesh, k: Tensor) -> None:
         self.mesh, self.k, self._ik = mesh, k, 1j * k

@@ -1,15 +1,17 @@
 """Fourier in x and second-order finite differences in y, in primitive variables."""
 
 import math
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from torchmix.grid.interpolation import Profile, apply_in_y, interpolate
+from torchmix.model import Model
+from torchmix.model.terms import Advection, Buoyancy
 from torchmix.physics import Numbers, Physics
 from torchmix.schemes.base import Coarsening, Scheme, Setup, Sizes, top_fifth
-from torchmix.schemes.staggered.equations import Equations
-from torchmix.schemes.staggered.mesh import Mesh
+from torchmix.schemes.staggered.equations import Equations, Mesh
 from torchmix.schemes.staggered.stepper import SplitStepper
 
 # Differences err by (k dy)^2 in every function, so each counts in the tail, by this times that.
@@ -45,6 +47,13 @@ class Staggered(Scheme):
         self._in_y = self.cast(torch.stack([torch.ones_like(tail), tail]))
 
     @staticmethod
+    def lacks(model: Model) -> str:
+        """This scheme writes out the paper's equations, and so it takes no other."""
+        others = [name for name in model.fields if name not in ("u", "v", "rho")]
+        others += [term.name for term in model.terms if type(term) not in (Advection, Buoyancy)]
+        return " or ".join(others) if "rho" in model.fields else "flow without a density"
+
+    @staticmethod
     def default_grid(physics: Physics, refinement: float) -> tuple[float, float]:
         return 300 * refinement * physics.lx / (4 * math.pi), 200 * refinement
 
@@ -59,22 +68,29 @@ class Staggered(Scheme):
 
     def stepper(
         self,
-        numbers: Numbers,
+        coefficients: Tensor,
         dt: float,
         batch: int,
         base_flow: Tensor | None = None,
         forced: Tensor | None = None,
     ) -> SplitStepper:
         base_flow = self.cast(self.base_flow if base_flow is None else base_flow)
+        (re, pe), strengths = self.model.split(coefficients.tolist())
+        numbers = Numbers(strengths[Buoyancy()], re, pe)
         return SplitStepper(self.equations, self.metric, numbers, dt, base_flow[:, None])
 
-    def pack(self, velocity: Tensor, density: Tensor, walls: Tensor | None = None) -> Tensor:
+    def pack(
+        self,
+        velocity: Tensor,
+        scalars: Mapping[str, Tensor] | None = None,
+        walls: Mapping[str, Tensor] | None = None,
+    ) -> Tensor:
         mesh = self.mesh
         psi = apply_in_y(mesh.no_flow.vectors.T, velocity / self._speed)
         mean = apply_in_y(mesh.no_slip.vectors[:-1].T, velocity)
         u = torch.where(self._is_mean, mean, mesh.slope_at_centres(psi))
-        rho = apply_in_y(mesh.no_flux.vectors.T, density).expand_as(u)
-        return torch.view_as_real(torch.stack([u, -self._ik * psi, rho]) * self._root)
+        rho = apply_in_y(mesh.no_flux.vectors.T, scalars["rho"]) if scalars else torch.zeros_like(u)
+        return torch.view_as_real(torch.stack([u, -self._ik * psi, rho.expand_as(u)]) * self._root)
 
     def _coefficients(self, u: Tensor, v: Tensor) -> Tensor:
         mesh = self.mesh
@@ -87,12 +103,12 @@ class Staggered(Scheme):
     def velocity_coefficients(self, state: Tensor) -> Tensor:
         return self._coefficients(*torch.view_as_complex(state[:2]))
 
-    def density_coefficients(self, state: Tensor) -> Tensor:
+    def scalar_coefficients(self, state: Tensor, name: str) -> Tensor:
         return apply_in_y(self.mesh.no_flux.vectors, torch.view_as_complex(state[2])) / self._root
 
     def _mode_powers(self, state: Tensor) -> Tensor:
         velocity = self.squares(self.velocity_coefficients(state)) / self.multiplicity
-        density = self.squares(self.density_coefficients(state)) / self.multiplicity
+        density = self.squares(self.scalar_coefficients(state, "rho")) / self.multiplicity
         density[:, 0, 0] *= self._mean_weight
         return torch.stack([self._in_y[:, 1:] @ velocity, self._in_y @ density], 1)
 
@@ -115,14 +131,14 @@ class Staggered(Scheme):
         u, v = velocity(self.mesh.centres)[0], velocity(self.mesh.faces)[1]
         return self._coefficients(self.cast(u), self.cast(v))
 
-    def project_density(self, density: Profile, source: Scheme | None = None) -> Tensor:
+    def project_scalar(self, scalar: Profile, source: Scheme | None = None) -> Tensor:
         # Cell averages keep the mass of an interface thinner than a cell.
         offsets = (torch.arange(4) - 1.5) * self.mesh.dy / 4
-        averages = density((self.y[:, None] + offsets).flatten()).unflatten(-2, (-1, 4)).mean(-2)
+        averages = scalar((self.y[:, None] + offsets).flatten()).unflatten(-2, (-1, 4)).mean(-2)
         return apply_in_y(self.mesh.no_flux.vectors, self.cast(averages)) / self._root
 
-    def adopt_density(self, density: Profile) -> Tensor:
-        return apply_in_y(self.mesh.no_flux.vectors, self.cast(density(self.y))) / self._root
+    def adopt_scalar(self, scalar: Profile) -> Tensor:
+        return apply_in_y(self.mesh.no_flux.vectors, self.cast(scalar(self.y))) / self._root
 
     def _resample(self, centred: Tensor, y: Tensor | None, mirror: int | None = None) -> Tensor:
         """From the centres to `y`, by cubics. Ghost rows are even or odd as `mirror` is 1 or -1."""
@@ -135,7 +151,9 @@ class Staggered(Scheme):
             centred = torch.cat([below, centred, above], -2)
         return interpolate(centred, nodes, y, 4)
 
-    def spectra(self, state: Tensor, y: Tensor | None = None) -> Tensor:
+    def spectra(
+        self, state: Tensor, y: Tensor | None = None, names: Sequence[str] | None = None
+    ) -> Tensor:
         u, v, rho = torch.view_as_complex(state)
         wall = torch.ones(1, dtype=torch.float64)
         if y is None:
@@ -144,7 +162,8 @@ class Staggered(Scheme):
             faced = torch.cat([v, v[..., :1, :]], -2)
             v = interpolate(faced, torch.cat([self.mesh.faces, wall]), y, 4)
             u = self._resample(u, y, -1) * self.cast(y.abs() < 1)[:, None]
-        return torch.stack([u, v, self._resample(rho, y, 1)])
+        fields = {"u": u, "v": v, "rho": self._resample(rho, y, 1)}
+        return torch.stack([fields[name] for name in names or fields])
 
     def vorticity(self, state: Tensor, y: Tensor | None = None) -> Tensor:
         u, v, _ = torch.view_as_complex(state)

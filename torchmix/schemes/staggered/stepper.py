@@ -87,23 +87,20 @@ class SplitStepper:
             lambda a, n: equations.adjoint_tendency(a, direct[n], self._numbers.ri), late
         )
         for adjoint, fields, grid in ((early, record[0], start), (late, record[1], end)):
-            if slopes.numbers is not None:
-                slopes.numbers.add_(self._slopes(adjoint, fields), alpha=self._dt / 2)
+            if slopes.coefficients is not None:
+                slopes.coefficients.add_(self._slopes(adjoint, fields), alpha=self._dt / 2)
             if slopes.base_flow is not None:
                 slopes.base_flow.add_(equations.on_base_flow(adjoint, grid), alpha=self._dt / 2)
         return torch.view_as_real(self._diffuse(early))
 
     def _slopes(self, adjoint: Tensor, fields: Tensor) -> Tensor:
-        """The integrands of dJ/d(ri, re, pe)."""
+        """The integrands of dJ/d(`Model.coefficients`): Re, Pe, and the two terms' strengths."""
 
         def mean(a: Tensor, b: Tensor) -> Tensor:
             return (torch.view_as_real(a) * torch.view_as_real(b) * self._metric).sum()
 
         diffusion = self._each(self._laplacians, fields)
-        return torch.stack(
-            [
-                -mean(adjoint[1], self._equations.mesh.to_faces(fields[2])),
-                mean(adjoint[:2], diffusion[:2]) / self._numbers.re**2,
-                mean(adjoint[2], diffusion[2]) / self._numbers.pe**2,
-            ]
-        )
+        on_re = mean(adjoint[:2], diffusion[:2]) / self._numbers.re**2
+        on_pe = mean(adjoint[2], diffusion[2]) / self._numbers.pe**2
+        on_ri = -mean(adjoint[1], self._equations.mesh.to_faces(fields[2]))
+        return torch.stack([on_re, on_pe, torch.zeros_like(on_ri), on_ri])

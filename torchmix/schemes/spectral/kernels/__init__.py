@@ -9,17 +9,15 @@ from typing import Any
 
 from torchmix.schemes.spectral.kernels import sources  # noqa: F401 (it notes them at this moment)
 from torchmix.schemes.spectral.operators import Operators
-from torchmix.support import collector
 
 
 @cache
 def obstacle() -> str:
     """Why the kernels cannot run in this environment, or ''."""
     try:
-        with collector.paused():
-            import numba
+        import numba
 
-            import torchmix.schemes.spectral.kernels.stepper  # noqa: F401
+        import torchmix.schemes.spectral.kernels.stepper  # noqa: F401
     except Exception as error:  # a broken Numba raises more than ImportError
         return f"Numba cannot be imported ({(str(error).splitlines() or [repr(error)])[0]})"
     return "NUMBA_DISABLE_JIT is set" if vars(numba.config)["DISABLE_JIT"] else ""

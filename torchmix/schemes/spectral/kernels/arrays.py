@@ -12,15 +12,18 @@ import torch
 from torch import Tensor
 
 from torchmix.grid.lattice import fast_length
+from torchmix.model.terms.base import Term
 from torchmix.schemes.spectral.kernels import fft
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
 from torchmix.schemes.spectral.records import empty
+from torchmix.schemes.spectral.weak_form import Strengths, WeakForm
+from torchmix.support.symbols import ONE
 
 GROUP = 8  # columns that go through the transforms in y together
 
 
 class Tables(NamedTuple):
-    """Constants of a grid. `values` and `tests` have an array for each of psi, rho and chi."""
+    """Constants of a grid. `values` and `tests` have an array for each unknown of a state."""
 
     values: Any  # (derivative, parity, function, row)
     tests: Any  # (derivative, parity, row, function): weighted, for coming back from the grid
@@ -44,7 +47,7 @@ class Work(NamedTuple):
     weights: Any  # (weight, field, parity, mode, function)
     base_flow: Any  # (slab, pair)
     forced: Any  # (mode,): its place in a source, or -1
-    buoyancy: Any  # (1,): -Ri, scaled as the transforms scale a flux
+    strengths: Any  # (term,): those of linear terms are scaled as the transforms scale a product
     terms: Any  # (4, *state)
     # Spectra (slab, field, half, mode, pair) on their way to the grid and back. The two in the
     # middle have a first axis of processes. For one process, all four are the same memory.
@@ -52,7 +55,7 @@ class Work(NamedTuple):
     arrived: Any
     leaving: Any
     returned: Any
-    lifts: Any  # (slab, half, mode, pair): what buoyancy needs, which skips the grid
+    direct: Any  # (slab, field, half, mode, pair): what the linear terms read, which skips the grid
     planes: Any  # (plane, field, half, kx, z, pair): each holds a slab, transformed in z alone
     on_base_flow: Any  # (slab, z, pair)
     calls_begun: Any  # (1,)
@@ -78,6 +81,27 @@ class Step(NamedTuple):
     record: Any  # (4 or 0, slab, z, x, field, pair): the flow on the grid at each stage
     source: Any  # (3 or 0, field, parity, member, forced mode, 2, function), or its gradient
     second: tuple[Any, ...]  # a `Second`, laid out as `record`; () in the first-order kernels
+
+
+class Context(NamedTuple):
+    """What a task works on. `form` and `adjoint` are constants of the compiled code."""
+
+    form: WeakForm
+    adjoint: bool
+    tables: Tables
+    work: Work
+    own: Scratch
+    step: Step
+
+    def strengths(self, terms: list[Term]) -> Strengths:
+        """The strength of each of `terms`, in a register; ONE where it need not be applied."""
+        every, quadratic = self.form.model.terms, self.form.quadratic
+        return {
+            term: ONE
+            if term in quadratic and not term.parameters
+            else self.work.strengths[every.index(term)]
+            for term in terms
+        }
 
 
 def zeros(shape: tuple[int, ...], dtype: Any) -> Any:
@@ -124,13 +148,15 @@ def tables(operators: Operators) -> Tables:
     )
 
 
-def scratch(tables: Tables) -> Scratch:
+def scratch(form: WeakForm, tables: Tables) -> Scratch:
     fields, dtype = len(tables.values), tables.free.dtype
     functions, streams = tables.stokes.shape[2:]
-    points = len(tables.along.roots)
+    profiles = max(len(side.profiles) for side in form.sides(False))
+    lines = max(len(side.on_grid) for side in form.sides(False))
+    points = len(tables.along.roots) + 1  # one more spreads the lines over the cache
     return Scratch(
         stage=zeros((fields, 2, GROUP, 2, functions), dtype),
         stream=zeros((2, GROUP, 2, streams), dtype),
-        profiles=zeros((7, 2, GROUP, 2, padded(tables.rows)), dtype),
-        lines=zeros((8, points + 1, 2, LANES), dtype),  # + 1 spreads the lines over the cache
+        profiles=zeros((profiles, 2, GROUP, 2, padded(tables.rows)), dtype),
+        lines=zeros((lines, points, 2, LANES), dtype),
     )

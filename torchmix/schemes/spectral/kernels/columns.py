@@ -5,14 +5,14 @@ change, to the spectra of the next stage, while they are in cache.
 """
 
 from collections.abc import Iterator
-from itertools import accumulate
 from typing import Any
 
-from torchmix.schemes.spectral import etdrk4, fluxes
+from torchmix.schemes.spectral import etdrk4, weak_form
 from torchmix.schemes.spectral.kernels import products
-from torchmix.schemes.spectral.kernels.arrays import Scratch, Step, Tables, Work
+from torchmix.schemes.spectral.kernels.arrays import Context
 from torchmix.schemes.spectral.kernels.vector import Array, Complex, Index, cases, loop, when
-from torchmix.support.symbols import ZERO
+from torchmix.schemes.spectral.weak_form import Side, Wave
+from torchmix.support.symbols import ZERO, named
 
 
 def _pair(rows: Array, n: Index) -> list[Array]:
@@ -20,13 +20,11 @@ def _pair(rows: Array, n: Index) -> list[Array]:
 
 
 class Columns:
-    def __init__(
-        self, tables: Tables, work: Work, own: Scratch, step: Step, adjoint: bool, task: Any
-    ) -> None:
-        self.tables, self.work, self.own, self.step = tables, work, own, step
+    def __init__(self, context: Context, task: Any) -> None:
+        self.form, self.adjoint, self.tables, self.work, self.own, self.step = context
         self.member, self.first, stop, self.reach = task
-        self.adjoint, self.count, self.fields = adjoint, stop - self.first, len(tables.values)
-        self.there, self.back = fluxes.sides(adjoint)
+        self.count, (self.there, self.back) = stop - self.first, self.form.sides(self.adjoint)
+        self.strengths = context.strengths(self.form.linear)
 
     def advance(self, stage: Index) -> None:
         """Finish stage - 1, and begin `stage`. Stage 4 is the result."""
@@ -40,56 +38,58 @@ class Columns:
             self._evaluate()
             self._to_spectra()
 
+    def _wave(self, mode: Index) -> Wave:
+        k, kx, kz, cos, sin = (self.tables.waves[mode, i] for i in range(5))
+        ik, ikx, ikz = (Complex(ZERO, part) for part in (k, kx, kz))
+        return Wave(ik, ikx, ikz, cos, sin) if self.form.model.dimensions == 3 else Wave(ik, ik)
+
     def _each_spectrum(
-        self, spectra: Array, side: fluxes.Side
-    ) -> Iterator[tuple[fluxes.Wave, Any, Any, Any, Index]]:
-        """For each vector of each column: its wave, spectra, lift, profiles, and their chunk."""
-        spectra, lifts = spectra.of_pairs(), self.work.lifts.of_pairs()
+        self, spectra: Array, side: Side
+    ) -> Iterator[tuple[Wave, list[Array], list[Array], dict[Any, Array], Index]]:
+        """For each vector of each column: its wave, the places of its spectra, of the `direct`
+        quantities and of its profiles, and its chunk of those."""
+        spectra, direct = spectra.of_pairs(), self.work.direct.of_pairs()
         slabs = products.chunks(self.tables.rows)
-        count = side.counts[self.fields - 2]
         for chunk in loop(slabs):
             slab = self.member * slabs + chunk
             for half in loop(2):
                 for n in loop(self.count):
-                    k, kx, kz, cos, sin = (self.tables.waves[self.first + n, i] for i in range(5))
-                    ik, ikx, ikz = (Complex(ZERO, part) for part in (k, kx, kz))
+                    mode = self.first + n
                     yield (
-                        fluxes.Wave(ik, ikx, ikz, cos, sin)
-                        if self.fields == 3
-                        else fluxes.Wave(ik, ik),
-                        [spectra[slab, i, half, self.first + n] for i in range(count)],
-                        lifts[slab, half, self.first + n],
-                        [self.own.profiles[i, half, n] for i in range(sum(fluxes.TEST.orders))],
+                        self._wave(mode),
+                        [spectra[slab, i, half, mode] for i in range(len(side.on_grid))],
+                        [direct[slab, i, half, mode] for i in range(len(self.there.direct))],
+                        {p: self.own.profiles[i, half, n] for i, p in enumerate(side.profiles)},
                         chunk,
                     )
 
     def _to_spectra(self) -> None:
         side = self.there
-        for wave, cells, lift, profiles, chunk in self._each_spectrum(self.work.sent, side):
-            given = [row.get(chunk) for row in profiles[: sum(side.orders[: self.fields])]]
-            for cell, value in zip([lift, *cells], side.forward(wave, *given), strict=False):
+        for wave, cells, direct, profiles, chunk in self._each_spectrum(self.work.sent, side):
+            given = named((profile, row.get(chunk)) for profile, row in profiles.items())
+            values = weak_form.evaluate(wave, side.direct + side.on_grid, given)
+            for cell, value in zip(direct + cells, values, strict=True):
                 cell.put(value)
 
     def _from_spectra(self) -> None:
-        side, buoyancy = self.back, self.work.buoyancy[0]
-        for wave, cells, lift, profiles, chunk in self._each_spectrum(self.work.returned, side):
-            given = [cell.get() for cell in cells]
-            values = side.transpose(wave, lift.get() * buoyancy, *given)
-            for row, value in zip(
-                profiles[: sum(side.orders[: self.fields])], values, strict=False
-            ):
-                row.put(value, chunk)
+        """The factors of the profiles: from the products, and from the linear terms."""
+        side = self.back
+        for wave, cells, direct, profiles, chunk in self._each_spectrum(self.work.returned, side):
+            read = named(zip(self.there.direct, (cell.get() for cell in direct), strict=True))
+            linear = weak_form.linear(self.strengths, self.adjoint, read)
+            quadratic = zip(side.on_grid, (cell.get() for cell in cells), strict=True)
+            factors = weak_form.transpose(wave, [*linear.items(), *quadratic])
+            for profile, row in profiles.items():
+                row.put(factors[profile], chunk)
 
-    def _each_basis(
-        self, side: fluxes.Side
-    ) -> Iterator[tuple[int, Index, Array, list[Array], Any]]:
-        """For each field and parity: its coefficients, its profiles, and how many functions."""
-        for field, first in zip(range(self.fields), accumulate((0, *side.orders)), strict=False):
+    def _each_basis(self, side: Side) -> Iterator[tuple[int, Index, Array, list[Array], Any]]:
+        """For each unknown and parity: its coefficients, its profiles, and how many functions."""
+        for field, (unknown, orders) in enumerate(side.orders.items()):
+            own, first = self.own, side.profiles.index((unknown, 0))
             for parity in loop(2):
-                own, orders = self.own, range(side.orders[field])
                 # A derivative has the other parity.
-                profiles = [own.profiles[first + d, (parity + d) % 2] for d in orders]
-                if field == 0:
+                profiles = [own.profiles[first + d, (parity + d) % 2] for d in range(orders)]
+                if unknown == "psi":
                     yield field, parity, own.stream[parity], profiles, self.reach
                 else:
                     yield field, parity, own.stage[field, parity], profiles, self.tables.functions
@@ -121,7 +121,7 @@ class Columns:
         with when(stage > 0):
             products.multiply_transposed(velocity, stream, stokes, self.reach)
         for number in cases(stage, range(5)):
-            for field in range(self.fields):
+            for field in range(len(self.form.unknowns)):
                 self._combine(number, field, parity, n)
         with when(stage < 4):
             terms = [([velocity], stokes)]

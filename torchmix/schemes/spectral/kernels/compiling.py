@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import threading
+from functools import partial
 from types import FunctionType
 from typing import Any
 
@@ -13,12 +14,12 @@ from numba.core import event
 from numba.core.registry import cpu_target
 
 from torchmix.processes import team
-from torchmix.schemes.spectral.kernels import sources
-from torchmix.schemes.spectral.kernels.tasks import work_through
-from torchmix.support import jit
+from torchmix.schemes.spectral.kernels import sources, tasks
+from torchmix.schemes.spectral.kernels.vector import traced
+from torchmix.schemes.spectral.weak_form import WeakForm
 
-_LOADED = sources.digest()  # the kernels' own modules are imported later than the fluxes
-_KERNELS: dict[str, Any] = {}
+_LOADED = sources.digest()  # the kernels' own modules are imported later than the weak form
+_KERNELS: dict[tuple[str, str], Any] = {}
 _LOCK = threading.RLock()
 if hasattr(os, "register_at_fork"):  # a child would wait for ever for another thread's compiling
     os.register_at_fork(
@@ -39,11 +40,11 @@ class _Notice(event.Listener):
         pass
 
 
-def fingerprint() -> str:
-    """Of all that the machine code depends on. Numba itself watches one source file only."""
+def fingerprint(form: WeakForm) -> str:
+    """A hash of all that the machine code depends on. Numba itself watches one source file only."""
     machine = cpu_target.target_context.codegen().magic_tuple()
     setting = machine, numba.__version__, vars(numba.config)["BOUNDSCHECK"]
-    return hashlib.sha256(repr((_LOADED, setting)).encode()).hexdigest()[:12]
+    return hashlib.sha256(repr((form.formula, _LOADED, setting)).encode()).hexdigest()[:12]
 
 
 def _cached(function: Any, signature: tuple[Any, ...]) -> tuple[Any, str]:
@@ -53,7 +54,7 @@ def _cached(function: Any, signature: tuple[Any, ...]) -> tuple[Any, str]:
     kernel = None
     for damaged in (False, True):
         try:
-            kernel = jit.cached(function, nogil=True)
+            kernel = numba.njit(cache=True, nogil=True)(function)
             if damaged:
                 kernel.recompile()  # empties the cache
             kernel.compile(signature)
@@ -65,13 +66,15 @@ def _cached(function: Any, signature: tuple[Any, ...]) -> tuple[Any, str]:
     return None, reason
 
 
-def _compile(name: str, arguments: tuple[Any, ...]) -> Any:
-    code = work_through.__code__
+def _compile(form: WeakForm, variant: str, arguments: tuple[Any, ...]) -> Any:
+    code, name = tasks.work_through.__code__, f"{form.model.dimensions}D {variant}"
     if archive := getattr(__spec__.loader, "archive", None):  # Numba needs a file that exists
         code = code.replace(co_filename=os.path.abspath(archive))
     # Each variant has cache files of its own, so processes that write one at once write the same.
-    function = FunctionType(code, work_through.__globals__)
-    function.__qualname__ = f"step_{re.sub('[ -]', '_', name)}_{fingerprint()}"
+    function = FunctionType(
+        code, vars(tasks) | {"traced_perform": traced(partial(tasks.perform, form))}
+    )
+    function.__qualname__ = f"step_{re.sub('[ -]', '_', name)}_{fingerprint(form)}"
     signature = tuple(map(numba.typeof, arguments))
     notice = f"Compiling the {name} kernels for this processor: a few seconds, the first time only."
     with event.install_listener("numba:compile", _Notice(notice)):
@@ -83,9 +86,9 @@ def _compile(name: str, arguments: tuple[Any, ...]) -> Any:
     return kernel
 
 
-def kernel(name: str, arguments: tuple[Any, ...]) -> Any:
-    """`work_through` for arguments like these, which `name` describes."""
-    if name not in _KERNELS:
+def kernel(form: WeakForm, variant: str, arguments: tuple[Any, ...]) -> Any:
+    """`work_through` for a model, and for arguments like these, which `variant` describes."""
+    if (key := (form.formula, variant)) not in _KERNELS:
         with _LOCK:
-            _KERNELS[name] = _KERNELS.get(name) or _compile(name, arguments)
-    return _KERNELS[name]
+            _KERNELS[key] = _KERNELS.get(key) or _compile(form, variant, arguments)
+    return _KERNELS[key]

@@ -5,14 +5,16 @@ one line go to the grid and back while they are in cache. In three dimensions th
 z come before and after that, and pass through one of `Work.planes`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
+from typing import Any
 
-from torchmix.schemes.spectral import fluxes
+from torchmix.model.terms.base import Quantity, Values
+from torchmix.schemes.spectral import weak_form
 from torchmix.schemes.spectral.kernels import fft
-from torchmix.schemes.spectral.kernels.arrays import Scratch, Step, Tables, Work
+from torchmix.schemes.spectral.kernels.arrays import Context
 from torchmix.schemes.spectral.kernels.vector import Array, Complex, Index, Total, loop, when
-from torchmix.support.symbols import ZERO
+from torchmix.support.symbols import ZERO, named
 
 Halves = Callable[[int, Index | int], Array]  # from a half and a mode to its place
 
@@ -42,29 +44,22 @@ def _gather(halves: Halves, line: Array, modes: Index, points: Index) -> None:
         gather(m, points - m)
 
 
-def _read(fields: Array, count: int, *where: Index) -> fluxes.Values:
-    return tuple(fields[(field, *where)].pair for field in range(count))
+def _read(fields: Array, names: Sequence[Quantity], *where: Index) -> dict[Quantity, Any]:
+    return named((name, fields[(n, *where)].pair) for n, name in enumerate(names))
 
 
-def _stream(fields: Array, values: fluxes.Values) -> None:
-    for field, value in enumerate(values):
-        fields[field].stream(value)
+def _stream(fields: Array, names: Sequence[Quantity], values: Values) -> None:
+    for n, name in enumerate(names):
+        fields[n].stream(values[name])
 
 
 class Lines:
-    def __init__(
-        self,
-        tables: Tables,
-        work: Work,
-        own: Scratch,
-        step: Step,
-        adjoint: bool,
-        slab: Index,
-        plane: Index,
-    ) -> None:
-        self.tables, self.work, self.step, self.adjoint = tables, work, step, adjoint
-        self.slab, self.spanwise = slab, len(tables.values) - 2
-        self.there, self.back = (side.counts[self.spanwise] for side in fluxes.sides(adjoint))
+    def __init__(self, context: Context, slab: Index, plane: Index) -> None:
+        form, self.adjoint, self.tables, self.work, own, self.step = context
+        work, self.slab, self.spanwise = self.work, slab, form.model.dimensions == 3
+        self.fields, self.tests = form.flow.on_grid, form.test.on_grid
+        self.there, self.back = (len(side.on_grid) for side in form.sides(self.adjoint))
+        self.strengths = context.strengths(form.quadratic)
         self.lines, self.plane = own.lines.of_pairs(), work.planes.of_pairs()[plane]
         self.arrived, self.leaving = work.arrived.of_pairs(), work.leaving.of_pairs()
 
@@ -82,9 +77,9 @@ class Lines:
             _spread(self.lines[field], halves(field), *sizes)
             fft.synthesise(self.lines[field], plan, record and record[points * field // self.there])
         if record and self.adjoint:
-            self._on_fluxes(record, stage, z, points)
+            self._adjoint_products(record, stage, z, points)
         else:
-            self._fluxes(record, stage, z, points)
+            self._products(record, stage, z, points)
         for field in loop(self.back):
             fft.analyse(self.lines[field], plan)
             _gather(halves(field), self.lines[field], *sizes)
@@ -94,41 +89,45 @@ class Lines:
         with when(array.shape[0] > 0):
             yield array.of_pairs()[point[0], self.slab, point[1], point[2]]
 
-    def _fluxes(self, about: Array | None, stage: Index, z: Index, points: Index) -> None:
-        """The fluxes, or their tangent `about` a record."""
+    def _write(self, names: Sequence[Quantity], values: Values, x: Index) -> None:
+        for n, name in enumerate(names):
+            self.lines[n, x].pair = values[name]
+
+    def _products(self, about: Array | None, stage: Index, z: Index, points: Index) -> None:
+        """The quadratic terms, or their tangent `about` a record."""
+        fields, tests, strengths = self.fields, self.tests, self.strengths
         speed = self.work.base_flow.of_pairs()[self.slab].pair
         for x in loop(points):
-            first, *others = _read(self.lines, self.there, x)
-            flow = first + speed, *others
+            flow = _read(self.lines, fields, x)
+            flow["u"] = flow["u"] + speed
             if about:
-                values = fluxes.tangent_fluxes(_read(about[x], self.there), flow)
+                values = weak_form.tangent(strengths, _read(about[x], fields), flow)
                 strains, on_record = self.step.second
                 for kept in self._kept(on_record, stage, z, x):
-                    given = _read(strains.of_pairs()[stage, self.slab, z, x], self.back)
-                    _stream(kept, fluxes.on_fluxes(flow, given)[: self.there])
+                    test = _read(strains.of_pairs()[stage, self.slab, z, x], tests)
+                    _stream(kept, fields, weak_form.adjoint(strengths, flow, test))
             else:
-                values = fluxes.fluxes(*flow)
+                values = weak_form.forward(strengths, flow)
                 for kept in self._kept(self.step.record, stage, z, x):
-                    _stream(kept, flow)
-            for field, value in enumerate(values[: self.back]):
-                self.lines[field, x].pair = value
+                    _stream(kept, fields, flow)
+            self._write(tests, values, x)
 
-    def _on_fluxes(self, record: Array, stage: Index, z: Index, points: Index) -> None:
-        on_base_flow = self.work.on_base_flow.of_pairs()[self.slab, z]
+    def _adjoint_products(self, record: Array, stage: Index, z: Index, points: Index) -> None:
+        """The transpose of the quadratic terms about a `record`. That of u is also dJ/dU's."""
+        on_base_flow, fields = self.work.on_base_flow.of_pairs()[self.slab, z], self.fields
         total = Total(on_base_flow.pair)
         for x in loop(points):
-            strains = _read(self.lines, self.there, x)
-            values = fluxes.on_fluxes(_read(record[x], self.back), strains)[: self.back]
-            total.add(values[0])
-            for field, value in enumerate(values):
-                self.lines[field, x].pair = value
+            test = _read(self.lines, self.tests, x)
+            values = weak_form.adjoint(self.strengths, _read(record[x], fields), test)
+            total.add(values["u"])
+            self._write(fields, values, x)
             if self.step.second:
                 for kept in self._kept(self.step.second[0], stage, z, x):
-                    _stream(kept, strains)
+                    _stream(kept, self.tests, test)
                 for kept in self._kept(self.step.second[1], stage, z, x):
-                    total.add(kept[0].pair)
-                    for field, value in enumerate(values):
-                        self.lines[field, x].pair = value + kept[field].pair
+                    more = _read(kept, fields)
+                    total.add(more["u"])
+                    self._write(fields, {name: values[name] + more[name] for name in fields}, x)
         on_base_flow.pair = total.sum
 
     def to_plane(self, kx: Index) -> None:

@@ -1,11 +1,14 @@
-"""The source that the kernels are compiled from, as it was when torchmix was imported."""
+"""The source that the kernels are compiled from, as it was when torchmix was imported.
+
+The files of the terms are not among it: `WeakForm.formula` stands for those, wherever they are.
+"""
 
 import hashlib
 from importlib import resources
 
 _SOURCES: dict[str, str | tuple[str, ...]] = {
     "schemes/spectral/kernels": "",
-    "schemes/spectral": ("etdrk4.", "fluxes.", "operators."),
+    "schemes/spectral": ("etdrk4.", "weak_form.", "operators."),
     "support": "symbols.",
 }  # the files of each folder whose names start so
 

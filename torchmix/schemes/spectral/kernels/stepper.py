@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmix.processes import exchange, sharing, team
+from torchmix.processes import exchange, team
 from torchmix.schemes.base import Second
-from torchmix.schemes.spectral import fluxes
 from torchmix.schemes.spectral.kernels import arrays, compiling, tasks
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
 from torchmix.schemes.spectral.records import Records
+from torchmix.schemes.spectral.weak_form import Strengths
 from torchmix.support import openmp
 
 _SHARE = 10_000  # bytes of state that are worth a thread
@@ -38,14 +38,14 @@ def _spectra(operators: Operators, slabs: int, own: range, dtype: Any) -> tuple[
     Also whether those are two views of the same memory.
     """
     lattice, (rank, size) = operators.lattice, team.share()
-    shapes = [
-        (side.counts[lattice.spanwise], 2, lattice.widest, 2, LANES) for side in fluxes.sides(False)
-    ]
+    shapes = [(len(s.on_grid), 2, lattice.widest, 2, LANES) for s in operators.form.sides(False)]
     if size == 1:
-        return [(spectra := arrays.empty((slabs, *shapes[1]), dtype), spectra[None])] * 2, True
+        return [(spectra := arrays.empty((slabs, *max(shapes)), dtype), spectra[None])] * 2, True
     # Each process's spectra in turn, and room for a view that starts at this one's first slab
     counts = [(size + 1) * slabs * math.prod(shape) for shape in shapes]
-    if (memory := sharing.memory(sum(counts) * dtype.itemsize, (lattice, slabs, dtype))) is None:
+    if (
+        memory := exchange.shared_memory(sum(counts) * dtype.itemsize, (lattice, slabs, dtype))
+    ) is None:
         sizes = (slabs,), (size, len(own))
         return [[arrays.zeros((*n, *shape), dtype) for n in sizes] for shape in shapes], False
     sides = np.split(np.frombuffer(memory, dtype), counts[:1])
@@ -70,10 +70,12 @@ class Workspace:
         threads = min(threads, max(1, terms[0].nbytes // _SHARE))
         planes = threads if z > 1 and threads <= len(own) else 1
         odd = z | 1  # so that a plane's lines spread over the cache
-        plane = fluxes.TEST.counts[fields - 2], 2, kx, odd, 2, LANES
+        sides = operators.form.sides(False)
+        plane = max(len(side.on_grid) for side in sides), 2, kx, odd, 2, LANES
+        direct = max(len(side.direct) for side in sides), 2, modes, 2, LANES
         shared = {
             "terms": terms,
-            "lifts": arrays.empty((slabs, 2, modes, 2, LANES), dtype),
+            "direct": arrays.empty((slabs, *direct), dtype),
             "planes": arrays.empty((planes, *plane), dtype),
             "on_base_flow": self.on_base_flow.numpy()[own.start : own.stop],
             "calls_begun": np.zeros(1, np.int64),
@@ -86,8 +88,8 @@ class Workspace:
         self.terms = list(torch.from_numpy(terms))
         plan = tasks.plan(tuple(tables.reach.tolist()), batch, len(own), kx, z, threads)
         self.tasks = tasks.parts(plan) if team.size() > 1 else [plan]
-        self.scratch = [arrays.scratch(tables) for _ in range(threads)]
-        self.record = 4, len(own), z, x, fields + 1, 2, LANES
+        self.scratch = [arrays.scratch(operators.form, tables) for _ in range(threads)]
+        self.record = 4, len(own), z, x, len(operators.form.flow.on_grid), 2, LANES
         self.stride = 1 if team.size() > 1 else max(1, _STRIDE_BYTES // self.terms[0].nbytes)
         self.nothing = np.empty((self.stride, *[0] * 7), dtype)
         # The row of the grid that each lane of each slab has; for padding, the nearest one
@@ -116,7 +118,7 @@ class Fused:
         self,
         kernels: Kernels,
         space: Workspace,
-        ri: float,
+        strengths: Strengths,
         base_flow: Tensor,
         weights: Tensor,
         forced: Tensor,
@@ -127,16 +129,17 @@ class Fused:
         places = np.full(len(tables.reach), -1, np.int64)
         places[forced.numpy()] = np.arange(len(forced))
         own = weights.numpy(), base_flow.numpy()[space.rows], places
-        buoyancy = np.array([-4 * self._points * ri], dtype)
-        self._work = [arrays.Work(*own, buoyancy, **shared) for shared in space.work]
-        self._name = f"{len(tables.values)}D float{8 * dtype.itemsize}"
+        self._form = form = kernels.operators.form
+        scale = dict.fromkeys(form.linear, 4 * self._points)
+        scaled = np.array([scale.get(term, 1) * x for term, x in strengths.items()], dtype)
+        self._work = [arrays.Work(*own, scaled, **shared) for shared in space.work]
+        self._precision = f"float{8 * dtype.itemsize}"
 
     def new_record(self, steps: int, like: Tensor) -> Tensor:
         return self._on_grid(steps, *self._space.record)
 
     def new_strains(self, record: Tensor) -> Tensor:
-        fields = fluxes.TEST.counts[len(self._tables.values) - 2]
-        return self._on_grid(*record.shape[:5], fields, 2, LANES)
+        return self._on_grid(*record.shape[:5], len(self._form.test.on_grid), 2, LANES)
 
     def _on_grid(self, *shape: int) -> Tensor:
         if math.prod(shape) > _LARGE:  # a thread that lingers still holds the last record
@@ -168,7 +171,7 @@ class Fused:
             work.returned[:, :, :, 0] = 0
         for n, part in enumerate(self._space.tasks):
             if n and self._space.shared:
-                sharing.wait()
+                exchange.wait()
             elif n:
                 sides = (work.sent, work.arrived) if n % 2 else (work.returned, work.leaving)
                 exchange.swap(torch.from_numpy(sides[0]), torch.from_numpy(sides[1]), n % 2 == 1)
@@ -184,8 +187,8 @@ class Fused:
         shared = part, taken, done, adjoint, self._tables, self._work[adjoint], step
         self._space.calls = call = self._space.calls + 1
         scratch = self._space.scratch
-        name = self._name + " second-order" * bool(step.second)
-        kernel, errors = compiling.kernel(name, (*shared, scratch[0], 0, 0)), []
+        variant = self._precision + " second-order" * bool(step.second)
+        kernel, errors = compiling.kernel(self._form, variant, (*shared, scratch[0], 0, 0)), []
 
         def work(thread: int) -> None:
             flushing = _TINY * 1.0 == 0

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from torchmix.schemes.spectral.kernels.arrays import GROUP, Scratch, Step, Tables, Work
+from torchmix.schemes.spectral.kernels.arrays import GROUP, Context, Scratch, Step, Tables, Work
 from torchmix.schemes.spectral.kernels.columns import Columns
 from torchmix.schemes.spectral.kernels.lines import Lines
 from torchmix.schemes.spectral.kernels.vector import Array, Index, cases, loop, traced, when
+from torchmix.schemes.spectral.weak_form import WeakForm
 
 COLUMNS, ALONG_X, TO_PLANE, FROM_PLANE, WHOLE = range(5)  # the last is all of a slab's work
 _BACK = 2**32  # one word counts the tasks taken from the front and, in these units, from the back
@@ -69,8 +70,8 @@ def _one(steps: Step, number: Index, adjoint: bool) -> Step:
     return Step(start, steps.result[after], steps.record[now], steps.source[now], second)
 
 
-@traced
-def _perform(
+def perform(
+    form: WeakForm,
     task: Array,
     number: Index,
     direction: Index,
@@ -79,14 +80,15 @@ def _perform(
     own: Scratch,
     steps: Step,
 ) -> None:
+    """Emit the code of any one task, for the model whose weak form this is."""
     kind, stage, slab, start, stop, last = (task[n] for n in range(1, 7))
-    whole, spanwise = kind.equals(WHOLE), len(tables.values) == 3
+    whole, spanwise = kind.equals(WHOLE), form.model.dimensions == 3
     for adjoint in map(bool, cases(direction, (0, 1))):
-        step = _one(steps, number, adjoint)
+        context = Context(form, adjoint, tables, work, own, _one(steps, number, adjoint))
         with when(kind.equals(COLUMNS)):
-            Columns(tables, work, own, step, adjoint, (slab, start, stop, last)).advance(stage)
+            Columns(context, (slab, start, stop, last)).advance(stage)
         with when(kind > COLUMNS):
-            lines = Lines(tables, work, own, step, adjoint, slab, last)
+            lines = Lines(context, slab, last)
             jobs: dict[int, Any] = {ALONG_X: partial(lines.along_x, stage)}
             if spanwise:
                 jobs = {TO_PLANE: lines.to_plane, **jobs, FROM_PLANE: lines.from_plane}
@@ -96,6 +98,7 @@ def _perform(
                         run(n)
 
 
+traced_perform: Any = None  # each model's copy of `work_through` has its own: see compiling.py
 _count = traced(lambda counter, amount: counter.count(amount))
 _wait = traced(lambda counter, least: counter.wait_for(least))
 _linger = traced(lambda counter, least: counter.wait_for(least, _PATIENCE))
@@ -130,7 +133,7 @@ def work_through(
             continue
         task = tasks[first + (size - 1 - back if thread % 2 else front)]
         _wait(done, before)
-        _perform(task, number, adjoint, tables, work, own, steps)
+        traced_perform(task, number, adjoint, tables, work, own, steps)
         _count(done, 1)
     _wait(done, len(taken))
     _linger(work.calls_begun, call + 1 if thread else 0)

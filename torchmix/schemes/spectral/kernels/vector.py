@@ -97,8 +97,8 @@ def cases(index: Index, options: Iterable[int]) -> Iterator[int]:
 
 def _floating(name: str) -> Callable[..., Any]:
     def method(self: "Vector", other: Any) -> Any:
-        if isinstance(other, float):
-            other = type(self)(self.value.type([other] * self.value.type.count))
+        if isinstance(other, int | float):
+            other = type(self)(self.value.type([float(other)] * self.value.type.count))
         if not isinstance(other, Vector):
             return NotImplemented
         if isinstance(self, Pair) and not isinstance(other, Pair):  # it acts on both halves

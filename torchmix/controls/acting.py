@@ -1,3 +1,0 @@
-from torchmix.controls.base import Control, Drive  # noqa: F401  # HANDOVER
-
-Acting = Control

@@ -1,1 +1,0 @@
-from torchmix.dal.ladder import moved, rougher  # noqa: F401  # HANDOVER

@@ -1,0 +1,99 @@
+"""What is solved, as plain data: the fields, their conditions at the walls, and the terms.
+
+    du/dt = -grad p + lap u / Re + terms,    div u = 0,    dc/dt = lap c / Pe_c + terms,
+
+for the velocity u and each scalar c. A model holds no value of a parameter, so flows that differ
+only in those share their matrices and kernels.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import or_
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmix.model.scalars import SCALARS, Scalar, Walls
+from torchmix.model.terms import TERMS
+from torchmix.model.terms.base import Symmetry, Term
+from torchmix.support.keys import Keys
+
+Parameters = Mapping[str, Tensor]  # scalar tensors, by the name of their key
+
+
+def key_groups() -> list[type[Keys]]:
+    """The groups of keys that the registered scalars and terms declare."""
+    kinds: list[type[Scalar] | type[Term]] = [*SCALARS, *TERMS]
+    return list(dict.fromkeys(kind.keys for kind in kinds if kind.keys is not Keys))
+
+
+@dataclass(frozen=True)
+class Model:
+    """The equations of one flow.
+
+    Attributes:
+        dimensions: 2 if the fields vary along x and y, or 3 if along z too.
+        components: those of the velocity: u and v, or u, v and w.
+        walls: the velocity's conditions. Each scalar has its own.
+    """
+
+    dimensions: int
+    components: tuple[str, ...]
+    walls: Walls
+    scalars: tuple[Scalar, ...]
+    terms: tuple[Term, ...]
+
+    @classmethod
+    def of(cls, physics: Any) -> "Model":
+        """The model that the keys of a `Physics` describe."""
+        scalars = tuple(scalar for kind in SCALARS for scalar in kind.of(physics))
+        names = tuple(scalar.name for scalar in scalars)
+        terms = tuple(term for kind in TERMS for term in kind.of(physics, names))
+        has_w = physics.lz or any(Symmetry.MIRROR_Z in term.breaks for term in terms)
+        components, walls = tuple("uvw" if has_w else "uv"), Walls(physics.walls, physics.walls)
+        return cls(3 if physics.lz else 2, components, walls, scalars, terms)
+
+    def with_walls_sliding(self, sliding: bool) -> "Model":
+        """This model; with `sliding`, between walls whose speeds a control prescribes."""
+        return replace(self, walls=Walls("sliding", "sliding")) if sliding else self
+
+    @cached_property
+    def scalar_names(self) -> tuple[str, ...]:
+        return tuple(scalar.name for scalar in self.scalars)
+
+    @cached_property
+    def fields(self) -> tuple[str, ...]:
+        """The names of the fields, in the order of every stack of them."""
+        return self.components + self.scalar_names
+
+    @cached_property
+    def peclets(self) -> tuple[str, ...]:
+        """The parameters that divide the Laplacian: that of the velocity, then of each scalar."""
+        return "re", *(scalar.peclet for scalar in self.scalars)
+
+    @cached_property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of all the parameters."""
+        of_terms = (name for term in self.terms for name in term.parameters)
+        return tuple(dict.fromkeys([*self.peclets, *of_terms]))
+
+    def keeps(self, symmetry: Symmetry) -> bool:
+        """Whether no term breaks any of these symmetries. The base flow and the walls may."""
+        return not symmetry & reduce(or_, (term.breaks for term in self.terms))
+
+    def coefficients(self, parameters: Parameters) -> Tensor:
+        """What a time step takes of the parameters: the `peclets`, then each term's strength."""
+        values = [parameters[name] for name in self.peclets]
+        for term in self.terms:
+            strength = term.strength(*(parameters[name] for name in term.parameters))
+            values.append(
+                strength if isinstance(strength, Tensor) else values[0].new_tensor(strength)
+            )
+        return torch.stack(values)
+
+    def split(self, coefficients: Any) -> tuple[Sequence[Any], dict[Term, Any]]:
+        """`coefficients`, as the values of the `peclets` and the strength of each term."""
+        count = len(self.peclets)
+        return coefficients[:count], dict(zip(self.terms, coefficients[count:], strict=True))

@@ -1,0 +1,33 @@
+"""Buoyancy, -Ri rho along y. Its weak form is -Ri <v~ rho>, with a tilde on the test field."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchmix.model.terms.base import Mean, Term, Values
+
+
+class Buoyancy(Term):
+    name, parameters, budget_column = "buoyancy", ("ri",), "buoyancy_flux"
+
+    @classmethod
+    def of(cls, physics: Any, scalars: tuple[str, ...]) -> Sequence[Term]:
+        """Buoyancy stays at Ri = 0, so that a sweep through zero keeps its kernels and columns."""
+        return [cls()] if "rho" in scalars else []
+
+    def forward(self, flow: Values) -> Values:
+        return {"v": -flow["rho"]}
+
+    def adjoint(self, flow: Values, test: Values) -> Values:
+        return {"rho": -test["v"]}
+
+    def power(self, flow: Values, shear: Tensor, mean: Mean) -> Tensor:
+        return -mean(flow["rho"], flow["v"])
+
+    def fastest_growth(self, strength: float, slopes: Values, cosine: float) -> float:
+        """|Ri rho'|^1/2. Rolls along the stream feel no shear, so they need heavy fluid on top."""
+        weight = strength * slopes["rho"]
+        steepest = float(weight.abs().max())
+        return math.sqrt(steepest) if cosine or weight.max() > 1e-9 * steepest else 0.0

@@ -1,0 +1,199 @@
+"""A model's weak form in the unknowns of the spectral scheme. docs/adjoint.md derives it.
+
+    <test . tendency> = the sum, over the terms, of <a quantity of the test field * a factor>.
+
+The factors of a quadratic term are *products*, which are made on the grid. Those of a linear term
+need no grid. In each Fourier mode the *unknowns* are a streamfunction `psi` in the plane of the
+wavevector and y; a flow `chi` across that plane, if there is a w; and the scalars. A *profile* is
+an unknown or one of its derivatives in y.
+
+This is plain arithmetic: it runs on tensors, on symbols, and on the kernels' vector registers.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+from torchmix.grid.lattice import Lattice
+from torchmix.model import Model
+from torchmix.model.terms.base import Derivatives, Quantity, Term, Value, Values
+from torchmix.support.errors import InputError
+from torchmix.support.symbols import ONE, ZERO, Dual, named, symbols
+
+Profile = tuple[str, int]  # an unknown, and the order of its derivative
+Strengths = Mapping[Term, Value]  # the terms to be summed, each with its strength or ONE
+
+
+class Wave(NamedTuple):
+    """i times a mode's wavenumbers, and the direction (cos, sin) of its wavevector in (x, z)."""
+
+    ik: Value
+    ikx: Value
+    ikz: Value = ZERO
+    cos: Value = ONE
+    sin: Value = ZERO
+
+    @classmethod
+    def of(cls, lattice: Lattice, cast: Callable[[Value], Value] = lambda x: x) -> "Wave":
+        parts = 1j * lattice.k, 1j * lattice.kx, 1j * lattice.kz, *lattice.direction
+        return cls(*map(cast, parts if lattice.spanwise else parts[:2]))
+
+    def conjugate(self) -> "Wave":
+        return self._replace(ik=-self.ik, ikx=-self.ikx, ikz=-self.ikz)
+
+    def along(self, axis: str) -> Value:
+        """The factor by which a derivative along x or z multiplies the mode."""
+        return {"x": self.ikx, "z": self.ikz}.get(axis, ONE)
+
+    def in_profiles(self, field: str, order: int) -> Iterable[tuple[Profile, Value]]:
+        """A field's derivative of some order in y, as profiles and their factors."""
+        if field == "v":
+            return [(("psi", order), -self.ik)]
+        if field in ("u", "w"):
+            along, across = (self.cos, -self.sin) if field == "u" else (self.sin, self.cos)
+            parts = (("psi", order + 1), along), (("chi", order), across)
+            return [part for part in parts if part[1] is not ZERO]
+        return [((field, order), ONE)]
+
+
+def _parts(quantity: Quantity) -> Derivatives:
+    return ((quantity, ""),) if isinstance(quantity, str) else quantity
+
+
+def evaluate(k: Wave, quantities: Iterable[Quantity], profiles: Values) -> list[Value]:
+    """Each of the `quantities` in one mode, from its `profiles`."""
+
+    @cache
+    def field(name: str, order: int) -> Value:
+        return sum((factor * profiles[p] for p, factor in k.in_profiles(name, order)), ZERO)
+
+    def total(parts: Derivatives) -> Value:
+        present = ((name, axis) for name, axis in parts if k.along(axis) is not ZERO)
+        return sum((k.along(axis) * field(name, int(axis == "y")) for name, axis in present), ZERO)
+
+    return [total(_parts(quantity)) for quantity in quantities]
+
+
+def transpose(k: Wave, factors: Iterable[tuple[Quantity, Value]]) -> Values:
+    """The transpose of `evaluate`: from the factors of quantities to those of the profiles."""
+    k, on_fields, on_profiles = k.conjugate(), named(), named()
+    for quantity, factor in factors:
+        for name, axis in _parts(quantity):
+            key = name, int(axis == "y")
+            on_fields[key] = on_fields[key] + k.along(axis) * factor
+    for key, value in on_fields.items():
+        for profile, factor in k.in_profiles(*key):
+            on_profiles[profile] = on_profiles[profile] + factor * value
+    return on_profiles
+
+
+class Side(NamedTuple):
+    """The flow's or the test field's side of the weak form.
+
+    Attributes:
+        on_grid: its quantities in the quadratic terms.
+        direct: those in the linear terms, which skip the grid.
+        orders: for each unknown, how many of (value, slope, curvature) these take.
+    """
+
+    on_grid: tuple[Quantity, ...]
+    direct: tuple[Quantity, ...]
+    orders: dict[str, int]
+
+    @property
+    def profiles(self) -> list[Profile]:
+        return [(unknown, n) for unknown, count in self.orders.items() for n in range(count)]
+
+
+class WeakForm:
+    """The sum of a model's terms. What each reads and gives is found by calling it on symbols.
+
+    Attributes:
+        unknowns: their names, in the order of a state's first axis.
+        velocity: the part of that axis that has psi, and chi if there is one.
+        linear, quadratic: the terms of each degree.
+        flow, test: the two sides.
+        formula: every term and its adjoint, expanded. It identifies the compiled kernels.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.velocity = model, slice(0, len(model.components) - 1)
+        self.unknowns = (*["psi", "chi"][self.velocity], *model.scalar_names)
+        self.orders = lru_cache(64)(self._orders)
+        self.linear, self.quadratic = list[Term](), list[Term]()
+        self._read: dict[Term, tuple[tuple[Quantity, ...], tuple[Quantity, ...]]] = {}
+        flow = named(zip(model.fields, symbols(len(model.fields)), strict=True))
+        expansions = [self._expand(term, flow) for term in model.terms]
+        self.formula = repr((model.dimensions, model.fields, expansions))
+
+        def side(on_grid: tuple[Quantity, ...], direct: tuple[Quantity, ...]) -> Side:
+            return Side(on_grid, direct, self.orders(on_grid + direct))
+
+        direct_flow, direct_test = self.quantities(self.linear)
+        self.flow = side(model.fields, direct_flow)
+        self.test = side(self.quantities(self.quadratic)[1], direct_test)
+
+    def _expand(self, term: Term, flow: Values) -> Any:
+        """File `term` under its degree, note its quantities, and return it written out."""
+        factors = {q: f for q, f in term.forward(flow).items() if f is not ZERO and self._has(q)}
+        test = named(zip(factors, symbols(len(factors), 1), strict=True))
+        back = {name: f for name, f in term.adjoint(flow, test).items() if f is not ZERO}
+        products = [key for factor in factors.values() for key in getattr(factor, "terms", [()])]
+        degrees, places = set(map(len, products)), {n for key in products for _, n in key}
+        if degrees not in (set(), {1}, {2}):
+            raise InputError(f"{term.name} is neither linear nor quadratic: split it into terms.")
+        (self.quadratic if degrees == {2} else self.linear).append(term)
+        self._read[term] = tuple(self.model.fields[n] for n in sorted(places)), tuple(factors)
+        return bool(term.parameters), factors, back
+
+    def _has(self, quantity: Quantity) -> bool:
+        axes = ("", "x", "y", "z")[: 1 + self.model.dimensions]
+        return any(name in self.model.fields and axis in axes for name, axis in _parts(quantity))
+
+    def quantities(self, terms: list[Term]) -> list[tuple[Quantity, ...]]:
+        """The quantities of the flow that `terms` read, and those of the test field."""
+        each = [self._read[term] for term in terms]
+        return [tuple(dict.fromkeys(q for read in each for q in read[side])) for side in (0, 1)]
+
+    def _orders(self, quantities: tuple[Quantity, ...]) -> dict[str, int]:
+        """For each unknown, how many of (value, slope, curvature) the `quantities` take."""
+        wave = Wave(1, 1, 1, 1, 1) if self.model.dimensions == 3 else Wave(1, 1)
+        evaluate(wave, quantities, taken := named())
+        counts = {unknown: n + 1 for unknown, n in sorted(taken)}
+        return {unknown: counts.get(unknown, 0) for unknown in self.unknowns}
+
+    def sides(self, adjoint: bool) -> tuple[Side, Side]:
+        """The side that goes to the grid, and the side that comes back."""
+        return (self.test, self.flow) if adjoint else (self.flow, self.test)
+
+
+def _total(strengths: Strengths, part: Callable[[Term], Values]) -> Values:
+    total = named()
+    for term, strength in strengths.items():
+        for name, value in part(term).items():
+            total[name] = total[name] + (value if strength is ONE else value * strength)
+    return total
+
+
+def forward(strengths: Strengths, flow: Values) -> Values:
+    """The factor of each quantity of the test field, summed over some terms."""
+    return _total(strengths, lambda term: term.forward(flow))
+
+
+def tangent(strengths: Strengths, flow: Values, change: Values) -> Values:
+    """`forward`, linearised about `flow`."""
+    pairs = named((name, Dual(flow[name], change[name])) for name in list(flow))
+    return named((q, getattr(f, "slope", ZERO)) for q, f in forward(strengths, pairs).items())
+
+
+def adjoint(strengths: Strengths, flow: Values, test: Values) -> Values:
+    """The transpose of `tangent`. For quadratic terms it is linear in `flow`: its own tangent."""
+    return _total(strengths, lambda term: term.adjoint(flow, test))
+
+
+def linear(strengths: Strengths, is_adjoint: bool, values: Values) -> Values:
+    """`forward` of the flow, or `adjoint` of the test field, for linear terms."""
+    return adjoint(strengths, named(), values) if is_adjoint else forward(strengths, values)
+
+
+weak_form = lru_cache(32)(WeakForm)

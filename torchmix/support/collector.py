@@ -1,1 +1,0 @@
-from contextlib import nullcontext as paused  # noqa: F401  # HANDOVER

@@ -1,1 +1,0 @@
-from torchmix.support.checks import extra  # noqa: F401  # HANDOVER

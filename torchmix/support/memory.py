@@ -1,1 +1,0 @@
-from torchmix.support.machine import check_fits  # noqa: F401  # HANDOVER

@@ -290,10 +290,6 @@ class Physics(TrackedKeys):
         names = self.parameter_names
         return dict(zip(names, cast(self.number_tensor(names)).unbind(), strict=True))
 
-    def coefficients(self) -> Tensor:
-        """`Model.coefficients` for the present values of the parameters."""
-        return self.model.coefficients(self.parameters())
-
     def velocity(self, y: Tensor) -> Tensor:
         """The base flow U(y)."""
         if isinstance(self.base_flow, str):

@@ -42,7 +42,7 @@ def linearised_eigenvalues(problem):
     size = 1e-8
     batch = torch.zeros(n, *problem.control_shape, dtype=torch.float64)
     batch[range(n), range(n), 1] = size
-    stepper = scheme.stepper(problem.physics.coefficients(), problem.dt, n)
+    stepper = scheme.stepper(problem.scheme.coefficients(), problem.dt, n)
     (state,) = stepper.run(problem.initial_state(batch), 1)
     jacobian = scheme.velocity_coefficients(state)[..., 1] / to_coefficients(batch)[0, 0, 1]
     rates = torch.linalg.eigvals(jacobian).log() / problem.dt

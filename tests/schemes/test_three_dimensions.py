@@ -61,7 +61,7 @@ def test_the_gradient_against_differences_and_plain_autograd(objective):
     )
 
     plain, goal, cost = problem.replace(kernels="torch"), problem.objective, 0
-    stepper = plain.scheme.stepper(plain.physics.coefficients(), plain.dt, 1)
+    stepper = plain.scheme.stepper(plain.scheme.coefficients(), plain.dt, 1)
     assert isinstance(stepper, etdrk4.ETDRK4)  # called directly, its operations are taped
     state = plain.initial_state(control[None])
     for n, weight in enumerate(time_weights(plain.steps, plain.dt)):

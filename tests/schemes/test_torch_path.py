@@ -38,7 +38,7 @@ def test_a_step_never_involves_the_host(keys):
 def test_a_step_compiles_to_one_graph(backend, keys, adjoint):
     problem, forced = small(kernels="torch", **keys), torch.tensor([0, 2])
     state = problem.initial_state(problem.random_control().detach()[None])
-    engine = problem.scheme.stepper(problem.physics.coefficients(), 0.1, 1, forced=forced).engine
+    engine = problem.scheme.stepper(problem.scheme.coefficients(), 0.1, 1, forced=forced).engine
     record, source = engine.new_record(1, state), state[:, :, :, forced].expand(1, 3, *[-1] * 6)
     engine.sweep(False, state, 1, record, None)
 

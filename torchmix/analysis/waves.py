@@ -25,7 +25,8 @@ class Profiles:
         self._ranges = self._values.amax(0) - self._values.amin(0)
         slopes = self._values.diff(dim=0).T * (_SAMPLES - 1) / 2
         self._slopes = dict(zip(("u", *physics.model.scalar_names), slopes, strict=True))
-        self._peclets, self._strengths = physics.model.split(physics.coefficients().tolist())
+        coefficients = physics.model.coefficients(physics.parameters()).tolist()
+        self._peclets, self._strengths = physics.model.split(coefficients)
 
     def mean_density(self, x: Tensor, y: Tensor) -> Tensor:
         """The initial density averaged along x, as a `density` that suits a box of any length."""

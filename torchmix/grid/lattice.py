@@ -202,7 +202,7 @@ class Lattice:
         )
         return x, z
 
-    @property
+    @cached_property
     def dealiased(self) -> tuple[int, int]:
         along, across = map(dealiased_points, self.counts)
         return along, across if self.spanwise else 1

@@ -161,15 +161,15 @@ class Flow:
 
     @property
     def ri(self) -> Tensor:
-        return self._parameters["ri"]
+        return self._parameters["ri"].clone()
 
     @property
     def re(self) -> Tensor:
-        return self._parameters["re"]
+        return self._parameters["re"].clone()
 
     @property
     def pe(self) -> Tensor:
-        return self._parameters["pe"]
+        return self._parameters["pe"].clone()
 
     @cached_property
     @isolation.eager
@@ -239,7 +239,7 @@ class Flow:
 
     def dissipation(self) -> Tensor:
         """mean(grad u : grad u) / Re."""
-        return self._mean("enstrophy") / self.re
+        return self._mean("enstrophy") / self._parameters["re"]
 
     def nusselt(self) -> Tensor:
         """1 + 2 Pe mean(v rho) / D, where D is the density of the bottom wall less the top's."""

@@ -218,6 +218,8 @@ class Scheme(ABC):
     weights: Tensor  # their share of the channel's width
     metric: Tensor
     laplacian: Tensor  # eigenvalues of minus the Laplacian, for each coefficient of a scalar
+    _kept_parameters: Parameters | None  # these two are kept unless the user gave a tensor
+    _kept_coefficients: Tensor | None
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.lattice, self.model = setup, setup.lattice, setup.model
@@ -233,6 +235,12 @@ class Scheme(ABC):
         scheme, base_flow = copy.copy(self), physics.velocity(self.y)
         scheme.physics, scheme.frame = physics, self.weights @ base_flow
         scheme.base_flow = base_flow - scheme.frame
+        scheme._kept_parameters = scheme._kept_coefficients = None
+        if not any(isinstance(getattr(physics, name), Tensor) for name in physics.parameter_names):
+            scheme._kept_parameters, scheme._kept_coefficients = (
+                scheme.parameters(),
+                scheme.coefficients(),
+            )
         return scheme
 
     def having(self, **values: Tensor | None) -> "Scheme":
@@ -250,7 +258,12 @@ class Scheme(ABC):
 
     def parameters(self) -> Parameters:
         """`Physics.parameters` as they are now, on this scheme's device and in its precision."""
-        return self.physics.parameters(self.cast)
+        return self._kept_parameters or self.physics.parameters(self.cast)
+
+    def coefficients(self) -> Tensor:
+        """`Model.coefficients` for the parameters as they are now, in float64 on the CPU."""
+        kept = self._kept_coefficients
+        return self.model.coefficients(self.physics.parameters()) if kept is None else kept
 
     def state_bytes(self, state: Tensor) -> int:
         """Of a batch. It is the same in every process of a team."""

@@ -147,7 +147,12 @@ def refuse_vmap(name: str, physics: Physics, control: Any = None) -> None:
     if not transforms.transformed():
         return
     y = torch.linspace(-1, 1, 5, dtype=torch.float64)
-    values = physics.coefficients(), physics.velocity(y), physics.density_spectrum(y), control
+    values = (
+        physics.number_tensor(physics.parameter_names),
+        physics.velocity(y),
+        physics.density_spectrum(y),
+        control,
+    )
     if any(isinstance(value, Tensor) and len(checks.members(value)) > 1 for value in values):
         raise InputError(
             f"{name} cannot run under vmap: call it in a loop. problem(control), problem.start "

@@ -283,7 +283,7 @@ class Solver:
         that passes `accuracy` gets the monitor's findings there instead, and must act on them.
         """
         with self.marching(span, drive, running, observer, accuracy) as march:
-            return integrate(march, state, self.physics.coefficients())
+            return integrate(march, state, march.scheme.coefficients())
 
     @contextmanager
     def marching(

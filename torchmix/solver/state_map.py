@@ -83,7 +83,7 @@ class Linearisation:
         self._map, self._zero, self._metric = map, torch.zeros_like(origin), solver.scheme.metric
         with solver.marching(map.span, accuracy=accuracy) as march:
             start = map._state(vectors, 0, origin)
-            self._trajectory = Trajectory(march, start, solver.physics.coefficients())
+            self._trajectory = Trajectory(march, start, march.scheme.coefficients())
         self.image = map._vectors(self._trajectory.final, map.span.end)
 
     def _change(self, vectors: Tensor, t: float) -> Tensor:

@@ -25,7 +25,7 @@ def memory_gb(problem: Problem, gradient: bool = True) -> float:
 def seconds(problem: Problem, gradient: bool = True) -> float:
     """The time of a gradient, or of J alone, from that of a few steps on the present threads."""
     state = problem.initial_state(torch.zeros(1, *problem.control_shape))
-    stepper = problem.scheme.stepper(problem.physics.coefficients(), problem.dt, 1)
+    stepper = problem.scheme.stepper(problem.scheme.coefficients(), problem.dt, 1)
     record, forward, backward, spent = stepper.new_record(1, state), math.inf, math.inf, 0.0
     for trial in range(8):  # the first may compile
         start = time.perf_counter()

@@ -2,27 +2,41 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmix.model.terms.base import Quantity, Term, Values
+from torchmix.model.terms.base import Term, Values
 from torchmix.schemes.base import Second
 from torchmix.schemes.spectral import etdrk4, sums, weak_form
 from torchmix.schemes.spectral.operators import Operators
 from torchmix.schemes.spectral.records import Records
 from torchmix.schemes.spectral.sums import Stack
 from torchmix.schemes.spectral.transforms import Inward, Outward, Tables, halves, joined
-from torchmix.schemes.spectral.weak_form import Strengths
+from torchmix.schemes.spectral.weak_form import Strengths, WeakForm
 from torchmix.support.isolation import constants
 from torchmix.support.symbols import ONE, named, symbols
 
 Runs = dict[Term, list[sums.Run]]  # those of each term, at unit strength
 
 
-def _symbols(quantities: Sequence[Quantity], stack: int) -> Values:
-    return named(zip(quantities, symbols(len(quantities), stack), strict=True))
+@lru_cache(16)
+def _products(form: WeakForm, formula: Callable[..., Values]) -> Runs:
+    """The quadratic terms of `weak_form.forward`, `tangent` or `adjoint`, on any grid."""
+    fields, tests = form.flow.on_grid, form.test.on_grid
+    layouts: dict[Any, Any] = {
+        weak_form.forward: ([fields], tests),
+        weak_form.tangent: ([fields, fields], tests),
+        weak_form.adjoint: ([fields, tests], fields),
+    }
+    stacks, results = layouts[formula]
+    given = [
+        named(zip(names, symbols(len(names), n), strict=True)) for n, names in enumerate(stacks)
+    ]
+    each, reached = {term: formula({term: ONE}, *given) for term in form.quadratic}, set[int]()
+    return {t: sums.quadratic([found[q] for q in results], reached) for t, found in each.items()}
 
 
 class Expansion:
@@ -52,21 +66,8 @@ class Expansion:
                 {term: linear(term, way) for term in form.linear} for way in (False, True)
             ]
 
-        def quadratic(formula: Callable[..., Values], side: weak_form.Side, *given: Values) -> Runs:
-            each, reached = {t: formula({t: ONE}, *given) for t in form.quadratic}, set[int]()
-            return {
-                term: sums.quadratic([found[name] for name in side.on_grid], reached)
-                for term, found in each.items()
-            }
-
-        fields, tests = form.flow.on_grid, form.test.on_grid
-        self.products = quadratic(weak_form.forward, form.test, _symbols(fields, 0))
-        self.tangent = quadratic(
-            weak_form.tangent, form.test, *(_symbols(fields, n) for n in (0, 1))
-        )
-        self.adjoint = quadratic(
-            weak_form.adjoint, form.flow, _symbols(fields, 0), _symbols(tests, 1)
-        )
+        formulas = weak_form.forward, weak_form.tangent, weak_form.adjoint
+        self.products, self.tangent, self.adjoint = (_products(form, each) for each in formulas)
 
 
 class Terms:

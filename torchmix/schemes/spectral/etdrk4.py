@@ -181,15 +181,16 @@ class ETDRK4:
         on_log_z = torch.stack([back[4 - i] * combine(_ROWS[i], slope, terms) for i in range(1, 5)])
         on_log_z = (on_log_z.sum(0) * self._metric).flatten(1).sum(1)
         diffusion = on_log_z[form.velocity].sum(), *on_log_z[form.velocity.stop :]
-        on_strengths = dict.fromkeys(form.model.terms, torch.zeros_like(diffusion[0]))
-        for n in range(4):
-            stage = combine(_ROWS[n], table, terms)
-            test = combine(sums(True)[3 - n], table, back) * self._operators.free
-            for term in form.model.terms:
-                if term.parameters:
-                    on_strengths[term] = on_strengths[term] + self._weak(term, stage, test)
+        # The four stages as one batch, and what the adjoint tests each against
+        stages = torch.cat([combine(_ROWS[n], table, terms) for n in range(4)], 2)
+        tests = torch.cat([combine(sums(True)[3 - n], table, back) for n in range(4)], 2)
+        tests, zero = tests * self._operators.free, torch.zeros_like(diffusion[0])
+        on_strengths = (
+            self._weak(term, stages, tests) if term.parameters else zero
+            for term in form.model.terms
+        )
         on_peclets = (-part / peclet for part, peclet in zip(diffusion, self._peclets, strict=True))
-        return torch.stack([*on_peclets, *on_strengths.values()])
+        return torch.stack([*on_peclets, *on_strengths])
 
     def _weak(self, term: Term, state: Tensor, test: Tensor) -> Tensor:
         """<test . term>, at unit strength and summed over the batch."""

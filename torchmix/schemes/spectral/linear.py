@@ -19,7 +19,7 @@ def matrices(scheme: Spectral, base: Tensor, modes: Tensor) -> Tensor:
     function). The solver's own terms are quadratic, so a central difference of them is exact. About
     `base` no mode affects another, so one difference gives a column of every matrix.
     """
-    coefficients = scheme.physics.coefficients()
+    coefficients = scheme.coefficients()
     strengths = scheme.model.split(coefficients.tolist())[1]
     equations = Terms(scheme.expansion(), strengths, scheme.base_flow)
     fields, _, _, count, _, functions = base.shape

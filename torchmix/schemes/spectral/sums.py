@@ -112,7 +112,7 @@ def evaluate(runs: list[Run], results: Stack, *stacks: Stack) -> None:
     for first, factor, places, a, b in runs:
         result, field = results.part(places), stacks[0].part(a)
         other, number = (factor, 1) if b is None else (stacks[-1].part(b), factor)
-        if isinstance(number, Tensor):  # a term's strength, which autograd may follow
+        if not isinstance(number, (int, float)):  # a term's strength, which autograd may follow
             other, number = other * number, 1
         if first:
             write(result, torch.mul, field, other)

@@ -7,15 +7,19 @@ import os
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
 from helpers import gradient, small
+from toys import Dye, Reaction, Spin
 
 import torchmix
+from torchmix import model
 from torchmix.importing.source import Source
 from torchmix.objectives.potential import Potential
 from torchmix.processes import exchange, team, vectors
+from torchmix.solver.state_map import Linearisation, StateMap
 from torchmix.storage import arrays
 
 LINUX = sys.platform == "linux"
@@ -110,6 +114,28 @@ def measure(keys, folder):
     }
 
 
+def with_toys(kernels):
+    """J and its gradients in a model with more terms and a dye, and the map from state to state."""
+    warnings.simplefilter("ignore")
+    with (
+        mock.patch("torchmix.model.TERMS", [*model.TERMS, Spin, Reaction]),
+        mock.patch("torchmix.model.SCALARS", [*model.SCALARS, Dye]),
+    ):
+        values = torch.tensor([0.7, 0.6, 30], dtype=torch.float64, requires_grad=True)
+        keys = dict(zip(("spin", "reaction", "dye_pe"), values, strict=True))
+        problem = small(
+            lambda flow: flow.mean(flow.field("dye") * (flow.rho + flow.w)),
+            **ON_FILES | keys | {"kernels": kernels},
+        )
+    (J := problem(control := problem.random_control())).backward()
+    step = StateMap(problem.solver, 0.2)
+    point = step.vectors(problem.start(control)).detach()
+    about = Linearisation(step, point)
+    images = about.image, about.tangent(point), about.adjoint(point)
+    slopes = team.total(values.grad).tolist()
+    return [J.item(), vectors.norm(control.grad), *slopes, *map(vectors.norm, images)]
+
+
 def write_files(folder):
     """A flow as a run writes it, with an odd number of planes, and as another program's."""
     problem = small(**ON_FILES)
@@ -143,5 +169,6 @@ if __name__ == "__main__":
             results = list(map(from_file, files))
         else:
             results = [measure(keys, Path(sys.argv[1]).parent) for keys in CASES]
+            results += map(with_toys, ("fused", "torch"))
         if team.leads():
             Path(sys.argv[1]).write_text(json.dumps(results))

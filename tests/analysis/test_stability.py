@@ -10,7 +10,7 @@ import torch
 from helpers import summary
 
 import torchmix
-from torchmix.analysis.waves import explore
+from torchmix.analysis.stability import explore
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run is under-resolved")
 LAYER = {"base_flow": "tanh", "delta": 0.2, "ri": 0.5}

@@ -14,7 +14,7 @@ import pytest
 import torch
 import xarray
 from helpers import scalars, summary
-from team_cases import CASES, from_file, measure, write_files
+from team_cases import CASES, from_file, measure, with_toys, write_files
 
 import torchmix
 from torchmix.grid.lattice import Lattice
@@ -63,7 +63,8 @@ def test_each_mode_has_one_home_on_every_grid():
 @pytest.mark.parametrize("processes", [2, 3])
 def test_cost_gradient_and_diagnostics_are_those_of_one_process(processes, tmp_path):
     finish(torchrun(processes, TESTS / "team_cases.py", tmp_path / "found.json"))
-    found = json.loads((tmp_path / "found.json").read_text())
+    *found, fused, plain = json.loads((tmp_path / "found.json").read_text())
+    np.testing.assert_allclose([fused, plain], [with_toys("torch")] * 2, 1e-9)
     for keys, result in zip(CASES, found, strict=True):
         for name, expected in measure(keys, tmp_path).items():
             slack = 1e-6 if name == "picture" else 1e-9  # pictures are in float32

@@ -13,11 +13,11 @@ from torch import Tensor
 from torchmix.adjoint.monitor import Accuracy
 from torchmix.analysis import mixing
 from torchmix.analysis.accuracy import accurately
-from torchmix.analysis.aside import aside
 from torchmix.analysis.budgets import Gauge
 from torchmix.analysis.clock import SAME_TIME, Clock, Observer
-from torchmix.analysis.observers import Keeper
+from torchmix.analysis.observers import Keeper, in_background
 from torchmix.grid.samples import Samples
+from torchmix.model import budget_columns
 from torchmix.problem import Problem
 from torchmix.processes import vectors
 from torchmix.schemes import resolution
@@ -118,7 +118,7 @@ def simulate(
     def evolve(problem: Problem, accuracy: Accuracy) -> tuple[Evolution, dict[str, str]]:
         resolution.check_steps("t_end", t_end, min(problem.grid.dt, 1))
         gauge, keeper, clock = Gauge(problem), Keeper(progress), Clock(problem, batch, t_end)
-        with aside(gauge) as measuring:
+        with in_background(gauge) as measuring:
             clock.run([measuring, keeper, *observers], accuracy)
         void = mixing.meaningless(problem.physics, gauge.potential.heated)
         series, summary = _results(gauge, bool(clock.drive), void, accuracy)
@@ -157,5 +157,5 @@ def _results(
     accuracy.quadrature = mixing.trapezoidal_error(series, gauge.round_off, reported)
     summary |= {name: None for name in void if name in summary}
     gauge.mend_first_row(series)
-    columns = *COLUMNS, *filter(None, (term.budget_column for term in gauge.scheme.model.terms))
+    columns = *COLUMNS, *budget_columns()
     return {name: series[name] for name in columns if name in series}, summary

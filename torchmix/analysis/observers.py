@@ -1,7 +1,10 @@
-"""Observers that keep something of a pass: states, frames, or J."""
+"""Observers of a simulation: those that keep states, frames or J, and a relay to another core."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,10 +13,12 @@ from torch import Tensor
 
 from torchmix.adjoint.march import integral
 from torchmix.adjoint.monitor import STEP_LIMIT, Accuracy, quadrature_error
-from torchmix.analysis.clock import SAME_TIME, Clock
+from torchmix.analysis.budgets import Gauge
+from torchmix.analysis.clock import SAME_TIME, Clock, Observer
 from torchmix.grid.samples import Samples
-from torchmix.processes import vectors
+from torchmix.processes import team, vectors
 from torchmix.schemes.snapshots import Camera
+from torchmix.support import machine, transforms
 
 _KEPT_STATES, _KEPT_BYTES = 60, 3e8
 
@@ -113,3 +118,45 @@ class Score:
                 self.values = (
                     None if quadrature_error(rates) > STEP_LIMIT else values[:, 0].tolist()
                 )
+
+
+def _prepare_thread() -> None:
+    torch.set_num_threads(1)
+    torch.set_grad_enabled(False)
+
+
+class _Relay:
+    """Passes states to a gauge in another thread, which falls at most three batches behind."""
+
+    def __init__(self, gauge: Gauge, thread: ThreadPoolExecutor) -> None:
+        self._gauge, self._thread, self._sent = gauge, thread, deque[Future[None]]()
+
+    def begin(self, clock: Clock) -> None:
+        self._gauge.begin(clock)
+
+    def see(self, t: float, state: Tensor) -> None:
+        self._sent.append(self._thread.submit(self._gauge.see, t, state))
+        self.wait(3 * self._gauge.together)
+
+    def wait(self, behind: int = 0) -> None:
+        while len(self._sent) > behind:
+            self._sent.popleft().result()
+
+
+@contextmanager
+def in_background(gauge: Gauge) -> Iterator[Observer]:
+    """An observer that passes states to `gauge`, on a core of its own where that saves time.
+
+    Measuring is a sort and many small operations, which cannot share cores. In 3D without the sort
+    it costs so little that the steps make better use of the core. On leaving the context, the gauge
+    has seen every state.
+    """
+    threads, scheme = torch.get_num_threads(), gauge.scheme
+    alone = team.size() == 1 and not transforms.transformed()
+    costly = not scheme.lattice.spanwise or scheme.physics.numbers.ri > 0
+    if not (alone and costly and threads > 1 and scheme.setup.fused):
+        yield gauge
+        return
+    with machine.threads(threads - 1), ThreadPoolExecutor(1, "torchmix", _prepare_thread) as thread:
+        yield (relay := _Relay(gauge, thread))
+        relay.wait()

@@ -29,6 +29,11 @@ def key_groups() -> list[type[Keys]]:
     return list(dict.fromkeys(kind.keys for kind in kinds if kind.keys is not Keys))
 
 
+def budget_columns() -> list[str]:
+    """The columns of timeseries.csv that have the registered terms' parts of dK/dt."""
+    return [kind.budget_column for kind in TERMS if kind.budget_column]
+
+
 @dataclass(frozen=True)
 class Model:
     """The equations of one flow.

@@ -14,12 +14,13 @@ for a sort of cells, one process's share at a time.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmix.grid.interpolation import interpolate
@@ -33,8 +34,8 @@ _KINKS = (
 )
 _STENCIL = 7  # rows in a derivative
 _FLAT = 1e-4  # a negligible share of the range of density
-
-
+_SIGNATURE = "f8[:, ::1](f8[:, ::1], f8[:, ::1], f8[::1], f8[::1])"
+Array = NDArray[np.float64]
 Isopycnals = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
@@ -109,12 +110,63 @@ def _closed(rho: Tensor, values: Tensor, heights: Tensor) -> tuple[Tensor, Tenso
     return rest, (1 - light_top) * (1 - rest) ** 2 + light_floor * (1 + rest) ** 2
 
 
+def _crossing_sums(rho: Array, slopes: Array, y: Array, values: Array) -> Array:
+    """The sums over the crossings of `_isopycnals`, in one pass and without a gradient.
+
+    For each level: one of its heights, and the signed sums of (h - that)^n for n = 0, 1, 2.
+    """
+    rows, points = rho.shape
+    sums, below = np.zeros((len(values), 4)), np.zeros(points, np.int64)
+    for level in range(len(values)):
+        sums[level, 0] = np.inf
+    for row in range(rows):
+        floor = y[row - 1] if row > 1 else -1.0
+        width, gap = (y[row] if row < rows - 1 else 1.0) - floor, y[row] - y[row - 1]
+        for point in range(points):
+            before = after = below[point]
+            while after < len(values) and values[after] < rho[row, point]:
+                after += 1
+            while after and values[after - 1] >= rho[row, point]:
+                after -= 1
+            below[point] = after
+            if after == before or not row:
+                continue
+            start, sign = rho[row - 1, point], 1.0 if after < before else -1.0
+            scale = 1 / (rho[row, point] - start)
+            a = min(max(slopes[row - 1, point] * gap * scale, 0.0), 3.0)
+            end = min(max(slopes[row, point] * gap * scale, 0.0), 3.0)
+            b, c = 3 - 2 * a - end, a + end - 2
+            for level in range(min(before, after), max(before, after)):
+                s = target = (values[level] - start) * scale
+                for _ in range(2):
+                    slope = max(a + s * (2 * b + 3 * s * c), 0.2)
+                    s = min(max(s + (target - s * (a + s * (b + s * c))) / slope, 0.0), 1.0)
+                height = floor + s * width
+                if sums[level, 0] == np.inf:
+                    sums[level, 0] = height
+                height -= sums[level, 0]
+                sums[level, 1] += sign
+                sums[level, 2] += sign * height
+                sums[level, 3] += sign * height * height
+    return sums
+
+
+@cache
+def _kernel() -> Any:
+    """`_crossing_sums`, compiled by Numba."""
+    import numba
+
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(_SIGNATURE, cache=True, **options)(_crossing_sums)
+    except Exception:  # no folder can be written, or the cache cannot be read
+        return numba.njit(_SIGNATURE, **options)(_crossing_sums)
+
+
 def _compiled(rho: Tensor, y: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     """`_isopycnals` without a gradient."""
-    from torchmix.objectives.crossings import kernel
-
     slopes = torch.from_numpy(_derivative(tuple(y.tolist()))) @ rho
-    sums = torch.from_numpy(kernel()(*(x.contiguous().numpy() for x in (rho, slopes, y, values))))
+    sums = torch.from_numpy(_kernel()(*(x.contiguous().numpy() for x in (rho, slopes, y, values))))
     pivot, (count, first, second) = sums[:, 0].clamp(max=1), sums.T[1:]
     rest, walls = _closed(rho, values, count * pivot + first)
     shift = rest - pivot

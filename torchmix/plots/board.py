@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from torchmix.grid.samples import Samples
+from torchmix.model import budget_columns
 from torchmix.plots.style import Scale, name_of_rho, painted, palette, shades, vorticity_limit
 from torchmix.schemes.snapshots import Picture
 from torchmix.storage.arrays import Series
@@ -30,7 +31,7 @@ _ITERATION_TAGS = {
     "curvature": "1_optimisation/curvature",
 }
 _FLOW_GROUPS = {
-    "3_kinetic_vs_100t": ("K", "K_3d", "buoyancy_flux", "production", "dissipation", "input_power"),
+    "3_kinetic_vs_100t": ("K", "K_3d", "dissipation", "input_power"),
     "4_potential_vs_100t": ("P", "P_B", "P_A", "P_d", "D_rho", "mixing_rate", "wall_P", "wall_P_B"),
     "5_mixing_vs_100t": (
         "V",
@@ -129,6 +130,7 @@ class Board:
         snapshots = snapshots.side(self._lx)
         steps, rows = np.unique(np.rint(series["t"] * STEPS_PER_TIME), return_index=True)
         tags = {f"{group}/{name}": name for group, names in _FLOW_GROUPS.items() for name in names}
+        tags |= {f"3_kinetic_vs_100t/{name}": name for name in budget_columns()}
         tags |= {f"{tag}_uncontrolled": f"{name}_uncontrolled" for tag, name in tags.items()}
         for step, row in zip(steps, rows, strict=True):
             values = {tag: float(series[name][row]) for tag, name in tags.items() if name in series}

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 from torchmix.grid.samples import Samples
+from torchmix.model import budget_columns
 from torchmix.plots.style import COLOURS, TITLE, Scale, field_pairs, known, panels, show
 from torchmix.schemes.snapshots import Picture
 from torchmix.storage.arrays import Series
@@ -66,9 +68,9 @@ def draw_energetics(upper: Any, lower: Any, series: Series, phases: Phases) -> N
         "mixing_rate": r"mixing rate $\mathcal{M}$",
         "input_power": "input power",
     }
-    for (key, label), colour, style in zip(
-        fluxes.items(), COLOURS, ("-", ":", "--", "-.", "-"), strict=False
-    ):
+    fluxes |= {key: key.replace("_", " ") for key in budget_columns() if key not in fluxes}
+    styles = cycle(("-", ":", "--", "-."))
+    for (key, label), colour, style in zip(fluxes.items(), cycle(COLOURS), styles):
         if known(series, key):
             lower.plot(t, series[key] / scale, style, color=colour, label=label)
     lower.axhline(0, color="0.8", linewidth=0.6, zorder=0)

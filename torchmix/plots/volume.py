@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample, interpolate, pad
 
 from torchmix.grid.samples import Samples
 from torchmix.plots.style import (
@@ -21,9 +24,6 @@ from torchmix.plots.style import (
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-import torch
-from torch import Tensor
-from torch.nn.functional import grid_sample, interpolate, pad
 
 _DECADES, _WORTH_SHOWING = 5, 1e-4  # of the energy's colours; the share that sets the axes
 SURFACE_MAP = "copper"

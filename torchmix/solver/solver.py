@@ -24,9 +24,8 @@ from torchmix.adjoint.monitor import TAIL_LIMIT, Accuracy, Monitor
 from torchmix.adjoint.sweeps import March, Observer, Running, Span
 from torchmix.controls.base import Control, Drive
 from torchmix.model.scalars import Scalar
-from torchmix.objectives.costs import Cost, Objective
+from torchmix.objectives.costs import Cost, Objective, call_cost
 from torchmix.objectives.flow import Flow, flows
-from torchmix.objectives.precision import call_cost
 from torchmix.physics import Physics
 from torchmix.processes import team, vectors
 from torchmix.schemes import SCHEMES, resolution

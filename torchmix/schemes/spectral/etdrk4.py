@@ -195,13 +195,14 @@ class ETDRK4:
     def _weak(self, term: Term, state: Tensor, test: Tensor) -> Tensor:
         """<test . term>, at unit strength and summed over the batch."""
         operators, lattice = self._operators, self._operators.lattice
-        fields, tests = operators.form.quantities([term])
+        (fields, tests), rows = operators.form.quantities([term]), len(operators.weights)
         flow = named(zip(fields, operators.spectra(state, fields), strict=True))
         if quadratic := term in operators.form.quadratic:
+            if "u" in fields:
+                flow["u"][..., 0] += self._base_flow * lattice.has_mean
             flow.update({name: lattice.samples(flow[name], lattice.dealiased) for name in fields})
-            flow["u"] = flow["u"] + self._base_flow[:, None]
         factors, total = weak_form.forward({term: ONE}, flow), ZERO
         for name, spectrum in zip(tests, operators.spectra(test, tests), strict=True):
-            factor = lattice.spectrum(factors[name]) if quadratic else factors[name]
+            factor = lattice.spectrum(factors[name], rows) if quadratic else factors[name]
             total += (spectrum * factor.conj()).real.sum(0) @ self._metric.flatten()
         return total @ operators.weights

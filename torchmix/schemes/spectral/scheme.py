@@ -19,7 +19,7 @@ from torchmix.schemes.spectral import etdrk4, kernels
 from torchmix.schemes.spectral.basis import fine_quadrature, quadrature, scalar_basis, stream_basis
 from torchmix.schemes.spectral.equations import Equations, Expansion
 from torchmix.schemes.spectral.operators import Operators, padded
-from torchmix.schemes.spectral.walls import SlidingWalls, halves, heaters
+from torchmix.schemes.spectral.walls import SlidingWalls, by_parity, heaters
 from torchmix.schemes.spectral.weak_form import Wave, transpose, weak_form
 from torchmix.support.isolation import constants
 
@@ -239,7 +239,7 @@ class Spectral(Scheme):
         """The nearest scalar that has these two values at the `walls`, in its own functions."""
         lifted, own = torch.zeros_like(field[:, :1, :, :, :1]), self._own[:, None, None]
         if walls is not None:  # they are the real part of the mean
-            mean = self.cast(halves(walls[None, :, None]) * self.lattice.has_mean)
+            mean = self.cast(by_parity(walls[None, :, None]) * self.lattice.has_mean)
             lifted = pad(mean[..., None, None], (0, 0, 0, 1, 0, self.modes - 1))
         rest = (field - lifted * own[..., -1:, :]).flatten(1, 3) @ self._own[:, :-1].mT
         rest = rest.unflatten(1, field.shape[1:4])
@@ -337,7 +337,7 @@ class Spectral(Scheme):
         return self._source(fields, speed.shape[:3])
 
     def heat_source(self, value: Tensor, rate: Tensor, modes: Tensor, pe: Tensor) -> Tensor:
-        amplitudes = (halves(part.flatten(0, 2))[None] for part in (value, rate))
+        amplitudes = (by_parity(part.flatten(0, 2))[None] for part in (value, rate))
         rho = self._heaters.source(next(amplitudes), next(amplitudes), modes, pe)
         return self._source(rho, value.shape[:3], "rho")
 

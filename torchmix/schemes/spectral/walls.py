@@ -18,7 +18,7 @@ from torchmix.schemes.spectral.basis import StreamBasis
 Fit = Callable[[Tensor], Tensor]  # pads and casts rows (..., parity, mode, function)
 
 
-def halves(walls: Tensor) -> Tensor:
+def by_parity(walls: Tensor) -> Tensor:
     """From (batch, wall, mode) to the amplitudes of 1 and y, as (parity, batch, mode)."""
     bottom, top = walls.unbind(1)
     return torch.stack([top + bottom, top - bottom]) / 2
@@ -83,7 +83,7 @@ class SlidingWalls:
         cos, sin = (part[modes].to(re.dtype).to(re.device) for part in self._lattice.direction)
 
         def amplitudes(walls: Tensor) -> Tensor:
-            u = halves(walls)  # psi has the other parity
+            u = by_parity(walls)  # psi has the other parity
             return torch.stack([cos * u.flip(0), -sin * u][: len(self.energy)])
 
         return self._lifts.source(amplitudes(speed), amplitudes(rate), modes, re)

@@ -71,7 +71,7 @@ class Reaction(Term):
 class DyeKeys(Keys):
     """A dye."""
 
-    dye_pe: float = key(50.0, checks.variable, "the Peclet number of the dye")
+    dye_pe: float | None = key(None, checks.variable, "the dye's Peclet number; null: no dye")
     wall_dye: str = key("no_flux", checks.one_of(("no_flux", "fixed")), "no_flux or fixed")
 
 
@@ -82,7 +82,7 @@ class Dye(Scalar):
 
     @classmethod
     def of(cls, physics):
-        return [cls(Walls(physics.wall_dye, physics.wall_dye))]
+        return [cls(Walls(physics.wall_dye, physics.wall_dye)) for _ in super().of(physics)]
 
     def initial(self, physics, y):
         return -torch.erf(y[:, None] / physics.delta) / 2 + 0j

@@ -157,9 +157,14 @@ class Physics(TrackedKeys):
         omitted = {name for name in Numbers._fields if getattr(self, name) is None}
         vars(self).update({name: getattr(Physics, name) for name in omitted})
         vars(self)["_given"] -= omitted
-        for group in key_groups():
-            vars(self).update(vars(group()))
         super().__post_init__()
+
+    def __getattr__(self, name: str) -> Any:
+        """The default of a key that a term or scalar declares, unless `among` has set it."""
+        for group in key_groups():
+            if name in group.keys():
+                return getattr(group, name)
+        raise AttributeError(f"Physics has no attribute {name}.")
 
     @classmethod
     def among(cls, values: dict[str, Any]) -> "Physics":

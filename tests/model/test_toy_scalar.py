@@ -41,7 +41,7 @@ def later(problem, duration=1.0):
     ],
 )
 def test_a_second_scalar_tracks_rho_and_has_its_gradient(kernels, keys):
-    flow = later(problem := small(kernels=kernels, **keys))
+    flow = later(problem := small(kernels=kernels, dye_pe=50, **keys))
     assert relative(flow.field("dye"), flow.rho) < 1e-12 < relative(flow.rho, problem.start().rho)
     control = problem.random_control()
     of_dye, of_rho = (
@@ -63,7 +63,7 @@ def test_it_has_its_own_walls_and_peclet_number():
 def test_it_leaves_the_flow_as_it_was():
     control = small().random_control()
     with_dye = gradient(small(dye_pe=10, kernels="torch"), control)
-    SCALARS.remove(Dye)
+    assert small().physics.model.scalar_names == ("rho",)
     assert relative(with_dye, gradient(small(kernels="torch"), control)) < 1e-12
 
 
@@ -92,6 +92,6 @@ def test_files_and_starts_carry_it(tmp_path):
 
 def test_what_cannot_take_it_says_so():
     with pytest.raises(torchmix.InputError, match="staggered has no dye"):
-        small(scheme="staggered")
+        small(scheme="staggered", dye_pe=50)
     with pytest.raises(torchmix.InputError, match="no field salt: give one of u, v, rho, dye"):
-        small().start().field("salt")
+        small(dye_pe=50).start().field("salt")

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import QUICK, gradient, relative, small, summary
+from helpers import DATA, QUICK, gradient, relative, small, summary
 from toys import Friction, Reaction, Spin
 
 import torchmix
 from torchmix.model import TERMS
-from torchmix.model.terms.base import Term
+from torchmix.model.terms.base import derivative
 from torchmix.schemes.spectral import weak_form
 from torchmix.support.symbols import ONE, named
 
@@ -117,7 +117,7 @@ def test_rotation_turns_a_two_dimensional_flow():
     """A mean flow at rest relative to the walls only decays, and turns at the rate `spin`."""
     problem = small(spin=0.7, base_flow="rest", ri=0, ny=32, dt=0.05, kernels="torch")
     start = problem.start(
-        problem.control_from(lambda x, y: (torch.cos(math.pi * y / 2) + 0 * x, 0 * x * y))
+        problem.control_from(lambda x, y: (torch.cos(math.pi * y / 2) + 0 * x, *[0 * x * y] * 2))
     )
     later, decay = problem.advance(start, 1.0), math.exp(-(math.pi**2) / 4 / 50)
     assert relative(later.u, decay * math.cos(0.7) * start.u) < 1e-6  # RK4 errs by 1e-8
@@ -129,7 +129,7 @@ def test_a_two_dimensional_flow_with_w_is_a_uniform_three_dimensional_one():
         wave = (1 - y**2) ** 2 * torch.cos(2 * math.pi * x / 3 + y) / 10 + sum(
             0 * part for part in z
         )
-        return 0 * wave, wave, *[0 * wave] * len(z)
+        return 0 * wave, wave, y * wave
 
     flat, deep = (small(cost, **ALL, kernels="torch", **box) for box in ({}, {"lz": 1.0, "nz": 4}))
     assert relative(*(p(p.control_from(velocity)) for p in (flat, deep))) < 1e-12
@@ -174,16 +174,48 @@ def test_what_cannot_take_a_term_says_so():
         )
 
 
-def test_a_cubic_term_is_refused():
-    class Cubic(Term):
-        name = "cubic"
+def test_a_two_dimensional_w_goes_through_controls_and_files(tmp_path):
+    problem = small(spin=0.7, kernels="torch")
+    field = problem.velocity(control := problem.random_control().detach())
+    again = problem.control_from(field.u, field.v, field.w, x=field.x, y=field.y)
+    # Eight-point interpolation between 257 rows errs by up to 2e-7 in the highest polynomial.
+    assert field.w.abs().max() > 0.01 and relative(again, control) < 1e-6
+    for each in (problem, problem.replace(control="force", forcing_modes=2, forcing_k=3)):
+        each.space.write(tmp_path / "control.npz", control := each.random_control().detach())
+        assert relative(each.load_control(tmp_path / "control.npz").detach(), control) < 1e-6
 
-        def forward(self, flow):
-            return {"rho": flow["rho"] * flow["rho"] * flow["rho"]}
 
-        def adjoint(self, flow, test):
-            return {"rho": 3 * flow["rho"] * flow["rho"] * test["rho"]}
+def test_a_released_pickle_has_the_default_of_a_new_key():
+    flow = torch.load(DATA / "format_1/f4d323b/flow.pt", weights_only=False)
+    assert flow._scheme.physics.friction == 0 and flow.kinetic_energy() > 0
 
-    TERMS[-1] = Cubic
-    with pytest.raises(torchmix.InputError, match="cubic is neither linear nor quadratic"):
-        gradient(problem := small(), problem.random_control())
+
+def test_a_constant_strength_counts():
+    class Gentle(Friction):
+        parameters = ()
+
+        def strength(self):
+            return 0.25
+
+    usual = small(friction=0.25, kernels="torch")
+    TERMS[-3] = Gentle
+    assert (
+        relative(small(kernels="torch")(usual.random_control()), usual(usual.random_control()))
+        < 1e-14
+    )
+
+
+@pytest.mark.parametrize(
+    ("members", "complaint"),
+    [
+        ({"forward": lambda _, f: {"u": f["u"] * f["u"] * f["u"]}}, "neither linear nor quadratic"),
+        ({"forward": lambda _, f: {"u": f["density"]}}, "uses density, but the fields are"),
+        ({"forward": lambda _, f: {"u": f[derivative("u", "x")]}}, "integrate by parts"),
+        ({"strength": lambda _, friction: math.cos(friction)}, "no tensor"),
+        ({"of": classmethod(lambda cls, *_: [cls(), cls()])}, "cannot be told apart"),
+    ],
+)
+def test_a_term_that_would_give_wrong_numbers_is_refused(members, complaint):
+    TERMS[-3] = type("Faulty", (Friction,), members)
+    with pytest.raises(torchmix.InputError, match=complaint):
+        gradient(problem := small(friction=0.1, kernels="torch"), problem.random_control())

@@ -19,6 +19,7 @@ from torchmix.controls.initial import InitialVelocity
 from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
 from torchmix.grid.samples import Samples
+from torchmix.model.terms import Advection
 from torchmix.model.terms.base import Symmetry
 from torchmix.physics import Physics
 from torchmix.problem import Problem
@@ -162,7 +163,8 @@ class Profiles:
         nodes = -torch.linspace(0, math.pi, 3 * ny // 2, dtype=torch.float64).cos()
         missed = (interpolate(self._at(nodes), nodes, self._y) - self._values).abs().amax(0)
         seen = missed <= _SEEN * self._ranges + 1e-6 * self._values.abs().amax(0)
-        passive = () if self._physics.numbers.ri else ("rho",)
+        terms = [term for term, strength in self._strengths.items() if strength]
+        passive = ("rho",) if all(isinstance(term, Advection) for term in terms) else ()
         return all(ok or name in passive for name, ok in zip(self._slopes, seen, strict=True))
 
 

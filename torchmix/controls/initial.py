@@ -56,8 +56,8 @@ class InitialVelocity(Control):
         return with_energy(self._control(self.from_spectra(self._noise(seed), None))[0], 1.0)
 
     def _noise(self, seed: int) -> Profile:
-        lattice = self.scheme.lattice
-        shape, counts = (1 + lattice.spanwise, _NOISE_SINES), _NOISE_MODES[lattice.spanwise]
+        lattice, components = self.scheme.lattice, self.scheme.model.components
+        shape, counts = (len(components) - 1, _NOISE_SINES), _NOISE_MODES[lattice.spanwise]
         n = torch.arange(1, _NOISE_SINES + 1, dtype=torch.float64) * (math.pi / 2)
         amplitude = random_spectra(lattice, seed, shape, counts)
         amplitude *= torch.exp(-((n[:, None] / 12) ** 2) / 2)
@@ -71,10 +71,9 @@ class InitialVelocity(Control):
             psi, *chi = (window * sines).to(amplitude) @ amplitude
             slopes = window * n * torch.cos(n * (y + 1)) - 2 * y * sines
             psi_y = slopes.to(amplitude) @ amplitude[0]
-            profiles = named({("psi", 0): psi, ("psi", 1): psi_y})
-            profiles["chi", 0] = chi[0] if chi else torch.zeros_like(psi)
-            parts = evaluate(Wave.of(lattice), self.scheme.model.components, profiles)
-            return torch.stack(parts)[:, None]
+            names = ("psi", 0), ("psi", 1), ("chi", 0)
+            profiles = named(zip(names, (psi, psi_y, *chi), strict=False))
+            return torch.stack(evaluate(Wave.of(lattice), components, profiles))[:, None]
 
         return velocity
 
@@ -127,9 +126,10 @@ class InitialVelocity(Control):
             raise InputError(
                 "rho= needs control=state. For a fixed density, pass density= instead."
             )
+        components = self.scheme.model.components
         if callable(parts[0]):
-            parts, *where = self._sampled(parts[0], "velocity", "uvw" if self.physics.lz else "uv")
-        return _given_velocity(parts, self.scheme.lattice, *where)
+            parts, *where = self._sampled(parts[0], "velocity", components)
+        return _given_velocity(parts, len(components), self.scheme.lattice, *where)
 
     def from_samples(
         self,
@@ -144,11 +144,8 @@ class InitialVelocity(Control):
     ) -> Tensor:
         parts = [u, v] if w is None else [u, v, w]
         controls = self._control(self._nearest(*self._given(parts, rho, [x, y, z])))
-        return (
-            controls
-            if len(controls) > 1 or (not callable(u) and np.ndim(u) > len(parts))
-            else controls[0]
-        )
+        batched = not callable(u) and np.ndim(u) > min(len(parts), self.scheme.model.dimensions)
+        return controls if len(controls) > 1 or batched else controls[0]
 
     @classmethod
     def _profile(cls, physics: Physics, field: Samples) -> Profile:
@@ -245,18 +242,18 @@ def given_scalar(rho: Any, cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Tenso
 
 
 def _given_velocity(
-    parts: list[Any], cell: Lattice, x: Any, y: Any, z: Any
+    parts: list[Any], most: int, cell: Lattice, x: Any, y: Any, z: Any
 ) -> tuple[Profile, Lattice]:
-    """(u, v) or (u, v, w) as a `Profile` of a batch, and its modes."""
+    """(u, v) or (u, v, w) as a `Profile` of a batch, and its modes.
+
+    The flow has `most` components. In three dimensions, u and v alone are a field on (y, x).
+    """
     parts = [checks.tensor(*named).cpu().double() for named in zip("uvw", parts, strict=False)]
     shapes, axes = {tuple(part.shape) for part in parts}, 2 + cell.spanwise
-    batched = parts[0].ndim - 1 == len(parts) == axes
-    if (
-        len(shapes) > 1
-        or parts[0].ndim != len(parts) + batched
-        or len(parts) > axes
-        or parts[0].shape[-2] < 2
-    ):
+    given = min(len(parts), axes)  # the axes of one field
+    batched = parts[0].ndim - 1 == given == axes
+    misshapen = len(shapes) > 1 or parts[0].ndim != given + batched or parts[0].shape[-2] < 2
+    if misshapen or len(parts) > most:
         wanted = "u, v and w, on (z, y, x)" if cell.spanwise else "u and v, on (y, x); w needs lz="
         raise InputError(f"The {len(parts)} components have shapes {shapes}: give {wanted}.")
     if len(parts) == 2:

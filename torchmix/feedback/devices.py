@@ -174,7 +174,7 @@ class Actuators(Keys):
             raise InputError(f"control={control} cannot act: give control=wall, force or heating.")
         channels = len(_WALLS[self.actuator_walls])
         if control == "force":
-            channels = (2 + spanwise) * len(self.actuator_heights)
+            channels = len(problem.physics.model.components) * len(self.actuator_heights)
         shape = channels, *[self.actuators_z] * spanwise, self.actuators
         if self.zero_mean and math.prod(shape[1:]) == 1:
             raise InputError("zero_mean=true leaves one actuator nothing to do: raise actuators.")

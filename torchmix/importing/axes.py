@@ -326,10 +326,10 @@ def missing(contents: Contents, name: str, kind: Kind) -> Unclear:
     )
 
 
-def vectors(contents: Contents, kind: Kind, spanwise: bool) -> list[Vector]:
+def vectors(contents: Contents, kind: Kind, has_w: bool) -> list[Vector]:
     """The components by direction, for each order that the file's axes could have.
 
-    With two coordinates, "y" is the wall-normal one; a third is kept if the channel is `spanwise`.
+    With two coordinates, "y" is the wall-normal one; a third is kept if the flow `has_w`.
     """
     names, letters = find_components(contents, kind), kind.letters
     whole = names.get(COMPONENT)
@@ -362,7 +362,7 @@ def vectors(contents: Contents, kind: Kind, spanwise: bool) -> list[Vector]:
             )
             if part.values.dtype.kind not in "fiu" or not np.nan_to_num(part.values).any():
                 continue
-            if spanwise:
+            if has_w:
                 taken["z"] = third
             else:
                 warn(

@@ -65,13 +65,13 @@ def _check_times(contents: Contents) -> None:
 
 
 def _force(file: File) -> Samples:
-    spanwise, names = file.physics.lz is not None, FORCE.families[0]
-    vectors = axes.vectors(file.contents, FORCE, spanwise)
+    components, names = file.physics.model.components, FORCE.families[0]
+    vectors = axes.vectors(file.contents, FORCE, "w" in components)
     layout.check_units(file, axes.find_components(file.contents, FORCE).values())
 
     def build(vector: Vector) -> Samples:
         force, _ = orientation.upright(holes.marked(vector, file), FORCE, file)
-        absent = [name for name in names[: 2 + spanwise] if name not in force.fields]
+        absent = [name for name in names[: len(components)] if name not in force.fields]
         return replace(force, fields=force.fields | {n: torch.zeros_like(force.fx) for n in absent})
 
     def misfit(forcing: Samples) -> float:  # a force may diverge, so more says nothing of its axes

@@ -7,7 +7,7 @@ only in those share their matrices and kernels.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
 from operator import or_
 from typing import Any
@@ -18,6 +18,7 @@ from torch import Tensor
 from torchmix.model.scalars import SCALARS, Scalar, Walls
 from torchmix.model.terms import TERMS
 from torchmix.model.terms.base import Symmetry, Term
+from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys
 
 Parameters = Mapping[str, Tensor]  # scalar tensors, by the name of their key
@@ -49,6 +50,15 @@ class Model:
     walls: Walls
     scalars: tuple[Scalar, ...]
     terms: tuple[Term, ...]
+
+    def __post_init__(self) -> None:
+        parts: list[Any] = [*self.scalars, *self.terms]
+        for part in parts:  # equal ones would share their strength, and their kernels
+            if parts.count(part) > 1 or vars(part).keys() - {entry.name for entry in fields(part)}:
+                raise InputError(
+                    f"The instances of {part.name} cannot be told apart: make its class a frozen "
+                    "dataclass, with a field for all that differs between them."
+                )
 
     @classmethod
     def of(cls, physics: Any) -> "Model":
@@ -93,9 +103,13 @@ class Model:
         values = [parameters[name] for name in self.peclets]
         for term in self.terms:
             strength = term.strength(*(parameters[name] for name in term.parameters))
-            values.append(
-                strength if isinstance(strength, Tensor) else values[0].new_tensor(strength)
-            )
+            if not isinstance(strength, Tensor):
+                if term.parameters:  # a float would lose their gradient
+                    raise InputError(
+                        f"The strength of {term.name} is no tensor: write it in Torch."
+                    )
+                strength = values[0].new_tensor(strength)
+            values.append(strength)
         return torch.stack(values)
 
     def split(self, coefficients: Any) -> tuple[Sequence[Any], dict[Term, Any]]:

@@ -45,12 +45,15 @@ class Scalar(ABC):
 
     @classmethod
     def of(cls, physics: Any) -> Sequence["Scalar"]:
-        """The scalars of this kind in a flow: by default one, between walls of no flux."""
-        return [cls()]
+        """The scalars of this kind in a flow: by default one, unless its `peclet` key is null."""
+        return [] if getattr(physics, cls.peclet) is None else [cls()]
 
     @abstractmethod
     def initial(self, physics: Any, y: Tensor) -> Tensor:
-        """The scalar at t = 0, as Fourier coefficients along x, of shape (len(y), modes)."""
+        """The scalar at t = 0, as complex Fourier coefficients along x, of shape (len(y), modes).
+
+        The first mode is the mean, so a profile c(y) is `c[:, None] + 0j`.
+        """
 
     def is_constant(self, physics: Any) -> bool:
         """Whether `initial` always gives the same values, so that they may be kept."""

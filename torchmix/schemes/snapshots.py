@@ -19,6 +19,7 @@ from torchmix.support.display import brief_repr
 PICTURE_POINTS = 250_000
 _LARGE = 4e6  # coefficients in a file, beyond which it has fewer rows
 Slab = tuple[str, Any, NDArray[np.float32]]  # a field's name, an index, and the values there
+Snapshots = Samples  # the name that released pickles have
 
 
 def named_spectra(scheme: Scheme, state: Tensor, y: Tensor) -> dict[str, Tensor]:
@@ -93,7 +94,8 @@ class Camera:
         self, scheme: Scheme, most_points: float = math.inf, names: Sequence[str] = ()
     ) -> None:
         self._scheme, lattice = scheme, scheme.lattice
-        self._names = [n for n in ("vorticity", *scheme.model.fields) if n in names or not names]
+        every = "vorticity", *sorted(scheme.model.fields, key="w".__eq__)  # as released: w is last
+        self._names = [name for name in every if name in names or not names]
         lattice = lattice if lattice.spanwise else lattice.whole
         along, across = lattice.points(3, 32) if lattice.spanwise else lattice.points(4, 64)
         half = max(32, 3 * scheme.setup.ny // 4)

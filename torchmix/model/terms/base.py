@@ -39,7 +39,8 @@ class Term(ABC):
 
     `forward` and `adjoint` are plain arithmetic, with +, - and * alone, so that they run on tensors
     and in the fused kernels alike. A linear term sees the perturbation u, and a quadratic one the
-    whole velocity u + U, in a frame that moves with the mean of U.
+    whole velocity u + U, in a frame that moves with the mean of U. Terms are compared by their
+    dataclass fields, so a subclass whose instances differ is a frozen dataclass too.
 
     Attributes:
         name: how messages call it.
@@ -64,6 +65,11 @@ class Term(ABC):
     def strength(self, *parameters: Tensor) -> Tensor | float:
         """The term's factor, as a Torch function of its `parameters`: by default their product."""
         return math.prod(parameters)
+
+    @property
+    def has_strength(self) -> bool:
+        """Whether `strength` may be other than 1."""
+        return bool(self.parameters) or type(self).strength is not Term.strength
 
     @abstractmethod
     def forward(self, flow: Values) -> Values:

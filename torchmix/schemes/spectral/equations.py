@@ -78,7 +78,7 @@ class Terms:
             return [
                 run
                 for term, runs in each.items()
-                for run in (sums.scaled(runs, strengths[term]) if term.parameters else runs)
+                for run in (sums.scaled(runs, strengths[term]) if term.has_strength else runs)
             ]
 
         self._expansion, self._base_flow = expansion, halves(base_flow)[..., None] + 0j

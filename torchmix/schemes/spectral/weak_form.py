@@ -15,7 +15,7 @@ from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 from torchmix.grid.lattice import Lattice
-from torchmix.model import Model
+from torchmix.model import SCALARS, Model
 from torchmix.model.terms.base import Derivatives, Quantity, Term, Value, Values
 from torchmix.support.errors import InputError
 from torchmix.support.symbols import ONE, ZERO, Dual, named, symbols
@@ -135,7 +135,14 @@ class WeakForm:
 
     def _expand(self, term: Term, flow: Values) -> Any:
         """File `term` under its degree, note its quantities, and return it written out."""
-        factors = {q: f for q, f in term.forward(flow).items() if f is not ZERO and self._has(q)}
+        given, known = term.forward(flow), [*"uvw", *(kind.name for kind in SCALARS)]
+        for name in [*flow, *(field for quantity in given for field, _ in _parts(quantity))]:
+            if name not in known:  # which would otherwise be taken for zero
+                raise InputError(
+                    f"{term.name} uses {name}, but the fields are {', '.join(known)}. Only the "
+                    "test field has derivatives: integrate by parts."
+                )
+        factors = {q: f for q, f in given.items() if f is not ZERO and self._has(q)}
         test = named(zip(factors, symbols(len(factors), 1), strict=True))
         back = {name: f for name, f in term.adjoint(flow, test).items() if f is not ZERO}
         products = [key for factor in factors.values() for key in getattr(factor, "terms", [()])]
@@ -144,7 +151,7 @@ class WeakForm:
             raise InputError(f"{term.name} is neither linear nor quadratic: split it into terms.")
         (self.quadratic if degrees == {2} else self.linear).append(term)
         self._read[term] = tuple(self.model.fields[n] for n in sorted(places)), tuple(factors)
-        return bool(term.parameters), factors, back
+        return term.has_strength, factors, back
 
     def _has(self, quantity: Quantity) -> bool:
         axes = ("", "x", "y", "z")[: 1 + self.model.dimensions]

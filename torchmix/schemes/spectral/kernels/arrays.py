@@ -98,7 +98,7 @@ class Context(NamedTuple):
         every, quadratic = self.form.model.terms, self.form.quadratic
         return {
             term: ONE
-            if term in quadratic and not term.parameters
+            if term in quadratic and not term.has_strength
             else self.work.strengths[every.index(term)]
             for term in terms
         }

@@ -14,7 +14,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmix.model.terms.base import Mean, Term, Values, derivative
+from torchmix.model.terms.base import Mean, Term, Value, Values, derivative
 
 XX, ZZ = derivative("u", "x"), derivative("w", "z")
 XY = derivative("u", "y") + derivative("v", "x")
@@ -43,16 +43,18 @@ class Advection(Term):
 
     def adjoint(self, flow: Values, test: Values) -> Values:
         u, v, w = (flow[name] for name in "uvw")
+
+        def carried(axis: str) -> list[Value]:
+            return [flow[name] * test[derivative(name, axis)] for name in self.scalars]
+
         factors = {
-            "u": (u + u) * test[XX] + v * test[XY] + w * test[XZ],
-            "v": u * test[XY] + w * test[YZ] - (v + v) * (test[XX] + test[ZZ]),
-            "w": (w + w) * test[ZZ] + v * test[YZ] + u * test[XZ],
+            "u": sum(carried("x"), (u + u) * test[XX] + v * test[XY]) + w * test[XZ],
+            "v": sum(carried("y"), u * test[XY] + w * test[YZ]) - (v + v) * (test[XX] + test[ZZ]),
+            "w": sum(carried("z"), (w + w) * test[ZZ] + v * test[YZ]) + u * test[XZ],
         }
         for name in self.scalars:
-            gradient = [test[derivative(name, axis)] for axis in "xyz"]
-            factors[name] = u * gradient[0] + v * gradient[1] + w * gradient[2]
-            for component, slope in zip("uvw", gradient, strict=True):
-                factors[component] = factors[component] + flow[name] * slope
+            along_x, along_y, along_z = (test[derivative(name, axis)] for axis in "xyz")
+            factors[name] = u * along_x + v * along_y + w * along_z
         return factors
 
     def power(self, flow: Values, shear: Tensor, mean: Mean) -> Tensor:

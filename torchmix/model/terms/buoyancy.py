@@ -17,17 +17,21 @@ class Buoyancy(Term):
         """Buoyancy stays at Ri = 0, so that a sweep through zero keeps its kernels and columns."""
         return [cls()] if "rho" in scalars else []
 
+    def strength(self, *parameters: Tensor) -> Tensor:
+        (ri,) = parameters
+        return -ri
+
     def forward(self, flow: Values) -> Values:
-        return {"v": -flow["rho"]}
+        return {"v": flow["rho"]}
 
     def adjoint(self, flow: Values, test: Values) -> Values:
-        return {"rho": -test["v"]}
+        return {"rho": test["v"]}
 
     def power(self, flow: Values, shear: Tensor, mean: Mean) -> Tensor:
-        return -mean(flow["rho"], flow["v"])
+        return mean(flow["rho"], flow["v"])
 
     def fastest_growth(self, strength: float, slopes: Values, cosine: float) -> float:
         """|Ri rho'|^1/2. Rolls along the stream feel no shear, so they need heavy fluid on top."""
-        weight = strength * slopes["rho"]
+        weight = -strength * slopes["rho"]
         steepest = float(weight.abs().max())
         return math.sqrt(steepest) if cosine or weight.max() > 1e-9 * steepest else 0.0

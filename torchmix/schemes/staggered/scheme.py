@@ -76,7 +76,7 @@ class Staggered(Scheme):
     ) -> SplitStepper:
         base_flow = self.cast(self.base_flow if base_flow is None else base_flow)
         (re, pe), strengths = self.model.split(coefficients.tolist())
-        numbers = Numbers(strengths[Buoyancy()], re, pe)
+        numbers = Numbers(-strengths[Buoyancy()], re, pe)
         return SplitStepper(self.equations, self.metric, numbers, dt, base_flow[:, None])
 
     def pack(

@@ -102,5 +102,5 @@ class SplitStepper:
         diffusion = self._each(self._laplacians, fields)
         on_re = mean(adjoint[:2], diffusion[:2]) / self._numbers.re**2
         on_pe = mean(adjoint[2], diffusion[2]) / self._numbers.pe**2
-        on_ri = -mean(adjoint[1], self._equations.mesh.to_faces(fields[2]))
-        return torch.stack([on_re, on_pe, torch.zeros_like(on_ri), on_ri])
+        on_buoyancy = mean(adjoint[1], self._equations.mesh.to_faces(fields[2]))
+        return torch.stack([on_re, on_pe, torch.zeros_like(on_buoyancy), on_buoyancy])

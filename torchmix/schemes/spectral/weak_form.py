@@ -11,7 +11,7 @@ This is plain arithmetic: it runs on tensors, on symbols, and on the kernels' ve
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from torchmix.grid.lattice import Lattice
@@ -62,16 +62,15 @@ def _parts(quantity: Quantity) -> Derivatives:
 
 def evaluate(k: Wave, quantities: Iterable[Quantity], profiles: Values) -> list[Value]:
     """Each of the `quantities` in one mode, from its `profiles`."""
-
-    @cache
-    def field(name: str, order: int) -> Value:
-        return sum((factor * profiles[p] for p, factor in k.in_profiles(name, order)), ZERO)
-
-    def total(parts: Derivatives) -> Value:
-        present = ((name, axis) for name, axis in parts if k.along(axis) is not ZERO)
-        return sum((k.along(axis) * field(name, int(axis == "y")) for name, axis in present), ZERO)
-
-    return [total(_parts(quantity)) for quantity in quantities]
+    values = []
+    for quantity in quantities:
+        total = ZERO
+        for name, axis in _parts(quantity):
+            if k.along(axis) is not ZERO:
+                parts = k.in_profiles(name, int(axis == "y"))
+                total = total + k.along(axis) * sum((f * profiles[p] for p, f in parts), ZERO)
+        values.append(total)
+    return values
 
 
 def transpose(k: Wave, factors: Iterable[tuple[Quantity, Value]]) -> Values:

@@ -16,7 +16,7 @@ from torchmix.importing.source import Source
 from torchmix.plots import style
 from torchmix.problem import Problem, problem_keys
 from torchmix.schemes.snapshots import Camera
-from torchmix.solver.stepping import Stepped
+from torchmix.solver.stepping import SteppedFlow
 from torchmix.support import checks, isolation, machine
 from torchmix.support.checks import extra
 from torchmix.support.errors import InputError, UnknownKeyError
@@ -85,11 +85,11 @@ class _Game:
             gymnasium.spaces.Box(-bound, bound, (int(np.prod(shape)),), np.float32)
             for bound, shape in ((_READING, episodes.readings), (1, episodes.commands))
         )
-        self._flows: list[Stepped] = []  # the start, and the flow now
+        self._flows: list[SteppedFlow] = []  # the start, and the flow now
         self._taken, self._step_limit = 0, step_limit
 
     @property
-    def flow(self) -> Stepped:
+    def flow(self) -> SteppedFlow:
         if not self._flows:
             raise gymnasium.error.ResetNeeded("There is no flow yet: call reset first.")
         return self._flows[1]
@@ -135,7 +135,7 @@ class _Game:
         info = {"J": cost.copy()} if at_horizon else {}
         return self._observed(), reward, terminated, truncated, info
 
-    def _so_far(self, flow: Stepped, integral: Tensor) -> Any:
+    def _so_far(self, flow: SteppedFlow, integral: Tensor) -> Any:
         """J, if the episode ended at `flow`."""
         integral = integral.to(flow._state.device)
         return self.episodes.finite_total(self._flows[0], flow, integral).numpy()
@@ -165,7 +165,7 @@ class _Played:
         return self._game.episodes.problem
 
     @property
-    def flow(self) -> Stepped:
+    def flow(self) -> SteppedFlow:
         return self._game.flow
 
 

@@ -50,7 +50,7 @@ class Scales(NamedTuple):
     frequency: float = 0.0  # of the forcing, at its highest
     k: float = 0.0  # likewise
     rms: float = 0.0  # of the forcing
-    dye: float = 0.0  # the typical change that the control makes in the density
+    density_change: float = 0.0  # the typical change that the control makes in the density
     ambient: float = 0.0  # the typical speed without it, of convection or a base state
     peak: float = 0.0  # the greatest such speed
     detail: tuple[float, float, float] = (0, 0, 0)  # the nx, ny and nz that hold a base state

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmix.adjoint.monitor import Accuracy
 from torchmix.adjoint.schedule import MEMORY_GB
-from torchmix.adjoint.sweeps import Observer
+from torchmix.adjoint.sweeps import StepCallback
 from torchmix.controls import CONTROLS, Control, InitialVelocity
 from torchmix.grid.samples import Samples
 from torchmix.importing import opening
@@ -47,7 +47,7 @@ def _base_state(physics: Physics, keys: dict[str, Any]) -> BaseState:
     base = physics.base_state
     if isinstance(base, str):
         base = BaseState.read(Source.among(keys | {"init": base}), physics)
-    elif isinstance(base, Samples | stepping.Stepped):
+    elif isinstance(base, Samples | stepping.SteppedFlow):
         base = BaseState("a field", base if isinstance(base, Samples) else base.samples())
     elif not isinstance(base, BaseState):
         raise InputError(
@@ -279,7 +279,7 @@ class Problem:
     def evaluate(
         self,
         batch: Tensor,
-        observer: Observer | None = None,
+        observer: StepCallback | None = None,
         *,
         power: bool = False,
         accuracy: Accuracy | None = None,

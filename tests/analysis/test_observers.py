@@ -15,9 +15,9 @@ CASES = [{}, HEATED, {"control": "force"}, {"lz": 2, "nx": 8, "nz": 4}]
 
 @pytest.fixture
 def threads_seen(monkeypatch):
-    seen, see = set(), budgets.Gauge.see
+    seen, see = set(), budgets.Diagnostics.see
     monkeypatch.setattr(
-        budgets.Gauge, "see", lambda *given: (seen.add(threading.get_ident()), see(*given))
+        budgets.Diagnostics, "see", lambda *given: (seen.add(threading.get_ident()), see(*given))
     )
     return seen
 
@@ -42,7 +42,7 @@ def test_a_failure_there_is_raised_here(monkeypatch):
     def fail(*_):
         raise MemoryError
 
-    monkeypatch.setattr(budgets.Gauge, "see", fail)
+    monkeypatch.setattr(budgets.Diagnostics, "see", fail)
     problem, before = small(), threading.active_count()
     with machine.threads(2):
         with pytest.raises(MemoryError):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmix.adjoint.sweeps import Sweeps, Tensors
-from torchmix.schemes.base import Second, Smooth
+from torchmix.schemes.base import SecondOrderRecords, TwiceDifferentiable
 from torchmix.support import isolation, transforms
 from torchmix.support.errors import InputError
 
@@ -39,7 +39,7 @@ def _second(
     sweeps: Sweeps, point: Tensors, on_states: Tensors, change: Tensors, more: Tensors = ()
 ) -> list[list[Any]]:
     """`Sweeps.second`, as the change in the states and that in the gradient."""
-    if not isinstance(sweeps.march.scheme, Smooth):
+    if not isinstance(sweeps.march.scheme, TwiceDifferentiable):
         raise InputError(
             "scheme=staggered has no exact gradient, and so no forward mode and no second "
             "derivatives: use scheme=spectral."
@@ -54,8 +54,8 @@ def _second(
 class Solve(transforms.Mappable):
     """(sweeps, *point) to the states of the segment, and their record or None.
 
-    What a second derivative sends back to the record is a `Second.on_record`. That merges its
-    adjoint with the one that autograd runs through the solve anyway.
+    What a second derivative sends back to the record is a `SecondOrderRecords.on_record`. That
+    merges its adjoint with the one that autograd runs through the solve anyway.
     """
 
     @staticmethod
@@ -82,10 +82,14 @@ class Solve(transforms.Mappable):
         point, flow = _split(ctx.saved_tensors, _POINT)
         watched = ctx.transformed or _needs_functions(on_states)
         if not (watched or torch.is_grad_enabled()):
-            second = None if on_record is None else Second(None, on_record)
+            second = None if on_record is None else SecondOrderRecords(None, on_record)
             return None, *_Adjoint.forward(sweeps, second, *point, *on_states, *flow)[:-1]
         keeps = ctx.recorded and not (watched or sweeps.segment.fleeting or sweeps.wanted[0])
-        second = Second() if keeps and isinstance(sweeps.march.scheme, Smooth) else None
+        second = (
+            SecondOrderRecords()
+            if keeps and isinstance(sweeps.march.scheme, TwiceDifferentiable)
+            else None
+        )
         flow = [part.detach() if part is not flow[-1] or not second else part for part in flow]
         return None, *_Adjoint.apply(sweeps, second, *point, *on_states, *flow)[:-1]
 
@@ -103,10 +107,10 @@ class _Adjoint(transforms.Mappable):
 
     @staticmethod
     @isolation.eager
-    def forward(sweeps: Sweeps, second: Second | None, *tensors: Any) -> Any:
+    def forward(sweeps: Sweeps, second: SecondOrderRecords | None, *tensors: Any) -> Any:
         point, on_states, flow = _split(tensors, _POINT, sweeps.returned)
         if second and second.on_record is None:
-            second = Second(sweeps.new_strains(point, flow[-1]))
+            second = SecondOrderRecords(sweeps.new_strains(point, flow[-1]))
         gradient = sweeps.adjoint(point, flow or sweeps.recorded(point), on_states, second)
         return *gradient, second and second.strains
 

@@ -125,7 +125,7 @@ class Monitor:
     ) -> None:
         self._scheme, self._accuracy, self._steps, self._dt = scheme, accuracy, steps, dt
         self._start, scales = accuracy.age + start, scheme.physics.scales
-        self._buoyancy = 2 * abs(scheme.physics.numbers.ri) if scales.dye else 0
+        self._buoyancy = 2 * abs(scheme.physics.numbers.ri) if scales.density_change else 0
         self._fields = ["velocity", *scheme.model.scalar_names]
         self._done = round(self._start / dt)  # the steps that the flow has behind it
         self._stands_for, self._optional = _schedule(self._done, steps)
@@ -232,7 +232,7 @@ class Monitor:
         """How much each tail counts, by field, part and axis. `driven`: a forcing acts."""
         scales, weights = self._scheme.physics.scales, np.ones((len(self._fields), 3, 3))
         weights[1:] = _SCALAR_TAILS
-        if scales.dye and scales.k:
+        if scales.density_change and scales.k:
             weights[self._fields.index("rho")] *= _WHILE_HEATED
         elif driven and "sliding" in self._scheme.model.walls:
             weights[0] *= _WHILE_SLIDING

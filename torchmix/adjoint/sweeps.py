@@ -16,11 +16,18 @@ from torch import Tensor
 
 from torchmix.adjoint.monitor import Monitor, Taken
 from torchmix.adjoint.schedule import Segment
-from torchmix.schemes.base import Inputs, Scheme, Second, Slopes, Smooth, during
+from torchmix.schemes.base import (
+    InputGradients,
+    Inputs,
+    Scheme,
+    SecondOrderRecords,
+    TwiceDifferentiable,
+    during,
+)
 from torchmix.support import machine
 
 Tensors = Sequence[Any]  # each a tensor or None
-Observer = Callable[[int, Tensor], None]  # sees (step, state), forwards only
+StepCallback = Callable[[int, Tensor], None]  # sees (step, state), forwards only
 Running = Callable[[Sequence[Tensor], range], Tensor]  # from states and their steps: (..., step)
 
 
@@ -53,7 +60,7 @@ class March:
     running: Running | None
     source: Callable[[range], Tensor | None]  # for these steps
     forced: Tensor | None  # the modes that it drives
-    observer: Observer | None
+    observer: StepCallback | None
     monitor: Monitor
 
 
@@ -106,13 +113,17 @@ class Sweeps:
         return self._stepper(point).new_strains(record)
 
     def adjoint(
-        self, point: Tensors, flow: Tensors, on_states: Tensors, second: Second | None = None
+        self,
+        point: Tensors,
+        flow: Tensors,
+        on_states: Tensors,
+        second: SecondOrderRecords | None = None,
     ) -> list[Any]:
         """The gradient in the point, from those in the last states. `flow` is all of it."""
         (start, *inputs), (*states, record) = point, (point[0], *flow)
         stepper, metric = self._stepper(point), self.march.scheme.metric
         on_states = [None] * (len(record) - len(on_states)) + list(on_states)
-        slopes = Slopes(
+        slopes = InputGradients(
             *(
                 start.new_zeros(x.shape) if w else None
                 for x, w in zip(inputs, self.wanted, strict=True)
@@ -134,10 +145,12 @@ class Sweeps:
     def tangent(
         self, point: Tensors, change: Tensors, record: Tensor, strains: Tensor | None
     ) -> tuple[list[Tensor], Tensor | None]:
-        """The change in the states that leave it; and with `strains`, `Second.on_record`."""
+        """The change in the returned states; and with `strains`, the records' `on_record`."""
         start, _, base_flow = (_or_zero(*pair) for pair in zip(change[:3], point, strict=False))
         stepper, steps = self._stepper(point, base_flow=base_flow), len(record)
-        second = Second(strains, None if strains is None else stepper.new_record(steps, start))
+        second = SecondOrderRecords(
+            strains, None if strains is None else stepper.new_record(steps, start)
+        )
         source = None if change[3] is None else change[3].contiguous()
         states = stepper.run(start, steps, record, source, second)
         return [state.clone() for state in deque(states, self.returned)], second.on_record
@@ -152,10 +165,10 @@ class Sweeps:
         flow, strains, gradient = self.recorded(point), None, [None] * len(point)
         if _some(on_states):
             strains = self.new_strains(point, flow[-1])
-            self.adjoint(point, flow, on_states, Second(strains))
+            self.adjoint(point, flow, on_states, SecondOrderRecords(strains))
         states, on_record = self.tangent(point, change, flow[-1], strains)
         if _some([*on_states, *more]):
-            gradient = self.adjoint(point, flow, more, Second(None, on_record))
+            gradient = self.adjoint(point, flow, more, SecondOrderRecords(None, on_record))
         return [*states, *gradient]
 
     @torch.enable_grad()
@@ -174,7 +187,9 @@ class Sweeps:
                 x if x is None else x.detach().requires_grad_()
                 for x in (state, *point[1:3], during(now, point[3]))
             ]
-            after = cast(Smooth, march.scheme).plain_step(march.span.dt, march.forced, *leaves)
+            after = cast(TwiceDifferentiable, march.scheme).plain_step(
+                march.span.dt, march.forced, *leaves
+            )
             leaves = [x for x in leaves if x is not None]
             along: Tensors = moved, *change[1:3], during(now, change[3])
             back = torch.autograd.grad(after, leaves, costate, create_graph=True)

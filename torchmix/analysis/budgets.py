@@ -13,7 +13,7 @@ from torchmix.model.terms.base import Values
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.potential import Potential
 from torchmix.problem import Problem
-from torchmix.schemes.base import Spanwise
+from torchmix.schemes.base import ThreeDimensional
 from torchmix.storage.arrays import Series
 from torchmix.support.symbols import named
 
@@ -50,7 +50,7 @@ class Budgets:
         return parts | {"dissipation": -scheme.enstrophy(state) / self._parameters["re"]}
 
 
-class Gauge(Budgets):
+class Diagnostics(Budgets):
     """An observer that measures one flow, beside the density left to diffuse.
 
     Attributes:
@@ -63,7 +63,7 @@ class Gauge(Budgets):
         self._ri, pe = numbers.ri, numbers.pe
         self.potential = Potential(scheme)
         self._crossing = (
-            diffusion.Crossing(scheme, self.potential) if scheme.physics.fixed else None
+            diffusion.WallFluxes(scheme, self.potential) if scheme.physics.fixed else None
         )
         laplacian = scheme.laplacian.cpu().double()
         self._height = self._ri * self.potential.height
@@ -102,10 +102,10 @@ class Gauge(Budgets):
         """
         rates, on_grid = diffusion.initial_rates(self.scheme.physics), series
         if rates and self.potential.disturbed:  # the control's own part is right as it is
-            gauge = Gauge(self._clock.problem)
-            gauge.begin(self._clock)
-            gauge.see(0.0, self._clock.problem.solver.origin())
-            on_grid = gauge.series
+            diagnostics = Diagnostics(self._clock.problem)
+            diagnostics.begin(self._clock)
+            diagnostics.see(0.0, self._clock.problem.solver.origin())
+            on_grid = diagnostics.series
         for name in rates.keys() & series.keys():
             if abs(error := on_grid[name][0] - rates[name]) > _RIPPLE * abs(series[name][1:]).max():
                 series[name][0] -= error
@@ -139,7 +139,7 @@ class Gauge(Budgets):
         if self._crossing:
             columns["nusselt"] = Flow(scheme, states, 0.0, self._parameters).nusselt()
         if scheme.lattice.spanwise:
-            columns["K_3d"] = cast(Spanwise, scheme).spanwise_energy(states)
+            columns["K_3d"] = cast(ThreeDimensional, scheme).spanwise_energy(states)
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
         rho = potential.rows(spectra["rho"]).split(1) if self._ri > 0 else [None] * len(waiting)
         for (t, state), values, density in zip(waiting, rows, rho, strict=True):

@@ -17,7 +17,7 @@ from torchmix.objectives.flow import Flow
 from torchmix.objectives.potential import Potential
 from torchmix.objectives.sorting import resting_heights
 from torchmix.physics import WALLS, Physics
-from torchmix.schemes.base import Scheme, Walled
+from torchmix.schemes.base import HasAllWalls, Scheme
 from torchmix.schemes.spectral.scheme import Spectral
 
 _SAMPLES = 2**14 + 1  # of a profile, across the channel
@@ -25,7 +25,7 @@ _LEVELS = 33  # in the range of each wall's density
 _INWARDS = -WALLS[:, None] / 2  # from upward fluxes to their shares in the rate of a volume mean
 
 
-class Crossing:
+class WallFluxes:
     """Measures what diffuses through walls of fixed density, in the state of one flow."""
 
     def __init__(self, scheme: Scheme, potential: Potential) -> None:
@@ -109,14 +109,14 @@ def insulated(clock: Clock, potential: Potential) -> Diffusion:
     return at
 
 
-def conducting(clock: Clock, potential: Potential, crossing: Crossing) -> Diffusion:
+def conducting(clock: Clock, potential: Potential, crossing: WallFluxes) -> Diffusion:
     """The baseline between walls of fixed density, which are not heated."""
     solver = clock.problem.solver
     scheme, origin = solver.scheme, solver.origin()
     parameters = {name: value.detach() for name, value in scheme.parameters().items()}
 
     def at(t: float) -> Diffused:
-        state = cast(Walled, scheme).diffused(origin, t, parameters)
+        state = cast(HasAllWalls, scheme).diffused(origin, t, parameters)
         return Diffused(
             potential.layers(state),
             potential.level(state),

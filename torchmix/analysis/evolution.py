@@ -13,9 +13,9 @@ from torch import Tensor
 from torchmix.adjoint.monitor import Accuracy
 from torchmix.analysis import mixing
 from torchmix.analysis.accuracy import accurately
-from torchmix.analysis.budgets import Gauge
+from torchmix.analysis.budgets import Diagnostics
 from torchmix.analysis.clock import SAME_TIME, Clock, Observer
-from torchmix.analysis.observers import Keeper, in_background
+from torchmix.analysis.observers import StateKeeper, in_background
 from torchmix.grid.samples import Samples
 from torchmix.model import budget_columns
 from torchmix.problem import Problem
@@ -117,11 +117,15 @@ def simulate(
 
     def evolve(problem: Problem, accuracy: Accuracy) -> tuple[Evolution, dict[str, str]]:
         resolution.check_steps("t_end", t_end, min(problem.grid.dt, 1))
-        gauge, keeper, clock = Gauge(problem), Keeper(progress), Clock(problem, batch, t_end)
-        with in_background(gauge) as measuring:
+        diagnostics, keeper, clock = (
+            Diagnostics(problem),
+            StateKeeper(progress),
+            Clock(problem, batch, t_end),
+        )
+        with in_background(diagnostics) as measuring:
             clock.run([measuring, keeper, *observers], accuracy)
-        void = mixing.meaningless(problem.physics, gauge.potential.heated)
-        series, summary = _results(gauge, bool(clock.drive), void, accuracy)
+        void = mixing.meaningless(problem.physics, diagnostics.potential.heated)
+        series, summary = _results(diagnostics, bool(clock.drive), void, accuracy)
         reasons = mixing.null_reasons(series, summary, void)
         return Evolution(problem, series, summary, keeper.states, batch[0], reasons), void
 
@@ -135,27 +139,27 @@ def simulate(
 
 
 def _results(
-    gauge: Gauge, forced: bool, void: Collection[str], accuracy: Accuracy
+    diagnostics: Diagnostics, forced: bool, void: Collection[str], accuracy: Accuracy
 ) -> tuple[Series, dict[str, float | None]]:
     """The series and the summary, without those named in `void`. It adds to `accuracy`."""
-    series, potential = gauge.series, gauge.potential
+    series, potential = diagnostics.series, diagnostics.potential
     layered = potential.layered and not potential.disturbed
-    series |= mixing.rates(series, gauge.round_off, layered, potential.heated)
+    series |= mixing.rates(series, diagnostics.round_off, layered, potential.heated)
     if forced:  # until a forcing has dissipated anything, it has mixed nothing either
         for name in ("eta_i", "flux_coefficient"):
             series[name][: np.isnan(series[name]).argmin()] = 0
     series |= {name: np.full_like(series["t"], np.nan) for name in void if name in series}
     summary = {
         "V_end": None if np.isnan(series["V"][-1]) else float(series["V"][-1]),
-        **(integrals := mixing.integrals(series, gauge.round_off)),
-        **mixing.phases(series, gauge.round_off),
+        **(integrals := mixing.integrals(series, diagnostics.round_off)),
+        **mixing.phases(series, diagnostics.round_off),
         "spectral_tail": float(accuracy.tails.max()),
     }
     if "nusselt" in series:
-        summary["Ra"] = gauge.scheme.physics.rayleigh
+        summary["Ra"] = diagnostics.scheme.physics.rayleigh
     reported = {name: value for name, value in integrals.items() if name not in void}
-    accuracy.quadrature = mixing.trapezoidal_error(series, gauge.round_off, reported)
+    accuracy.quadrature = mixing.trapezoidal_error(series, diagnostics.round_off, reported)
     summary |= {name: None for name in void if name in summary}
-    gauge.mend_first_row(series)
+    diagnostics.mend_first_row(series)
     columns = *COLUMNS, *budget_columns()
     return {name: series[name] for name in columns if name in series}, summary

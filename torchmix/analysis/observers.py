@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchmix.adjoint.march import integral
 from torchmix.adjoint.monitor import STEP_LIMIT, Accuracy, quadrature_error
-from torchmix.analysis.budgets import Gauge
+from torchmix.analysis.budgets import Diagnostics
 from torchmix.analysis.clock import SAME_TIME, Clock, Observer
 from torchmix.grid.samples import Samples
 from torchmix.processes import team, vectors
@@ -23,7 +23,7 @@ from torchmix.support import machine, transforms
 _KEPT_STATES, _KEPT_BYTES = 60, 3e8
 
 
-class Keeper:
+class StateKeeper:
     """States from which any time is soon reached, with those at the horizon and at the end."""
 
     def __init__(self, progress: Callable[[float], object] | None) -> None:
@@ -42,7 +42,7 @@ class Keeper:
             self._progress(t)
 
 
-class Reel:
+class FrameStates:
     """States at even times over the pass, as `frames` of (t, state).
 
     A step that ends within `slack` of the frames' spacing serves as it is.
@@ -69,7 +69,7 @@ class Reel:
         return frame
 
 
-class Film(Reel):
+class FrameSnapshots(FrameStates):
     """It keeps instead what a `Camera` with these `settings` takes of them."""
 
     def __init__(self, count: int, *settings: Any, slack: float = 1e-9) -> None:
@@ -88,7 +88,7 @@ class Film(Reel):
         return Samples.joined(self.frames)
 
 
-class Score:
+class CostObserver:
     """J and the mean input power, where the pass can give them as `Problem` would.
 
     It must take the very same steps, and its monitor must have judged all that they depend on.
@@ -128,8 +128,8 @@ def _prepare_thread() -> None:
 class _Relay:
     """Passes states to a gauge in another thread, which falls at most three batches behind."""
 
-    def __init__(self, gauge: Gauge, thread: ThreadPoolExecutor) -> None:
-        self._gauge, self._thread, self._sent = gauge, thread, deque[Future[None]]()
+    def __init__(self, diagnostics: Diagnostics, thread: ThreadPoolExecutor) -> None:
+        self._gauge, self._thread, self._sent = diagnostics, thread, deque[Future[None]]()
 
     def begin(self, clock: Clock) -> None:
         self._gauge.begin(clock)
@@ -144,19 +144,19 @@ class _Relay:
 
 
 @contextmanager
-def in_background(gauge: Gauge) -> Iterator[Observer]:
-    """An observer that passes states to `gauge`, on a core of its own where that saves time.
+def in_background(diagnostics: Diagnostics) -> Iterator[Observer]:
+    """An observer that passes states to `diagnostics`, on a core of its own where that saves time.
 
     Measuring is a sort and many small operations, which cannot share cores. In 3D without the sort
     it costs so little that the steps make better use of the core. On leaving the context, the gauge
     has seen every state.
     """
-    threads, scheme = torch.get_num_threads(), gauge.scheme
+    threads, scheme = torch.get_num_threads(), diagnostics.scheme
     alone = team.size() == 1 and not transforms.transformed()
     costly = not scheme.lattice.spanwise or scheme.physics.numbers.ri > 0
     if not (alone and costly and threads > 1 and scheme.setup.fused):
-        yield gauge
+        yield diagnostics
         return
     with machine.threads(threads - 1), ThreadPoolExecutor(1, "torchmix", _prepare_thread) as thread:
-        yield (relay := _Relay(gauge, thread))
+        yield (relay := _Relay(diagnostics, thread))
         relay.wait()

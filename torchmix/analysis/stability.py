@@ -96,7 +96,7 @@ class Stability:
     @property
     def holder(self) -> Problem:
         """`problem`, with a control that can hold a mode."""
-        forced = self.problem.space.end
+        forced = self.problem.space.is_forcing
         return self.problem.replace(control="initial") if forced else self.problem
 
     @cached_property

@@ -135,7 +135,7 @@ class Control(ABC):
     def start(self, batch: Tensor) -> Tensor:
         """The coefficients of the velocity at t = 0."""
 
-    def dye(self, batch: Tensor) -> Tensor | None:
+    def density_change(self, batch: Tensor) -> Tensor | None:
         """The coefficients of what the control adds to the density at t = 0."""
         return None
 
@@ -146,6 +146,11 @@ class Control(ABC):
     def end(self) -> float:
         """When the control stops acting: 0 unless it is a forcing."""
         return 0.0
+
+    @property
+    def is_forcing(self) -> bool:
+        """Whether the control acts after t = 0."""
+        return self.end > 0
 
     # For the search. The defaults suit a control whose channels are those of the velocity.
 

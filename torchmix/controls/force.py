@@ -11,13 +11,13 @@ from torchmix.controls.forcing import Forcing
 from torchmix.model import Parameters
 from torchmix.physics import Physics
 from torchmix.processes import exchange
-from torchmix.schemes.base import Pushed
+from torchmix.schemes.base import TakesBodyForce
 from torchmix.schemes.snapshots import Picture
 from torchmix.support.errors import InputError
 
 
 class BodyForce(Forcing):
-    names, read_as, needs, default_rms = ("fx", "fy", "fz"), "force", Pushed, 0.02
+    names, read_as, needs, default_rms = ("fx", "fy", "fz"), "force", TakesBodyForce, 0.02
     admissible = "divergence-free forces that this problem allows"
     scheme: Any
 

@@ -18,7 +18,7 @@ from torchmix.grid.interpolation import Profile, apply_in_y, interpolate
 from torchmix.grid.lattice import Lattice
 from torchmix.grid.samples import Samples
 from torchmix.physics import Physics, Scales
-from torchmix.schemes.base import Scheme, Walled
+from torchmix.schemes.base import HasAllWalls, Scheme
 from torchmix.schemes.snapshots import Picture, named_spectra
 
 _OTHER_SEEDS = 2**40
@@ -34,7 +34,7 @@ def _departure(physics: Physics, rho: Tensor, y: Tensor, lattice: Lattice) -> Te
 
 
 class InitialState(InitialVelocity):
-    needs, scalars = Walled, ("rho",)
+    needs, scalars = HasAllWalls, ("rho",)
     scheme: Any
 
     @classmethod
@@ -43,7 +43,9 @@ class InitialState(InitialVelocity):
 
     @classmethod
     def scales(cls, physics: Physics) -> Scales:
-        return physics.scales._replace(dye=math.sqrt(physics.k0 / abs(physics.numbers.ri)))
+        return physics.scales._replace(
+            density_change=math.sqrt(physics.k0 / abs(physics.numbers.ri))
+        )
 
     @property
     def directions(self) -> str:  # type: ignore[override]
@@ -60,7 +62,7 @@ class InitialState(InitialVelocity):
     def start(self, batch: Tensor) -> Tensor:
         return self._coefficients(batch[..., : self.scheme.functions, :])
 
-    def dye(self, batch: Tensor) -> Tensor:
+    def density_change(self, batch: Tensor) -> Tensor:
         channels = self._coefficients(batch[..., self.scheme.functions :, :])
         return apply_in_y(self._allowed / _weight(self.physics), channels)
 
@@ -87,7 +89,9 @@ class InitialState(InitialVelocity):
 
     def picture(self, control: Tensor) -> Picture:
         batch = control.detach()[None]
-        fields = self._side_view(self.scheme.pack(self.start(batch), {"rho": self.dye(batch)}))
+        fields = self._side_view(
+            self.scheme.pack(self.start(batch), {"rho": self.density_change(batch)})
+        )
         beside = Picture(fields["rho"], "departure", r"departure $\rho'$ at $t=0$")
         return Picture(fields["vorticity"], beside=beside)
 

@@ -18,7 +18,7 @@ from torchmix.grid.samples import Samples
 from torchmix.importing.contents import wall_arrays
 from torchmix.model import Parameters
 from torchmix.physics import WALLS, Physics, Scales
-from torchmix.schemes.base import Scheme, Sliding, Walled
+from torchmix.schemes.base import HasAllWalls, HasSlidingWalls, Scheme
 from torchmix.schemes.snapshots import Picture
 from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError
@@ -130,7 +130,7 @@ class AtWalls(Forcing):
 
 
 class SlidingWalls(AtWalls):
-    names, read_as, needs, default_rms, slides = ("u",), "wall", Sliding, 0.3, True
+    names, read_as, needs, default_rms, slides = ("u",), "wall", HasSlidingWalls, 0.3, True
     quantity, admissible = "speed", "wall speeds that this problem allows"
 
     @classmethod
@@ -149,7 +149,7 @@ class SlidingWalls(AtWalls):
 
 
 class Heating(AtWalls):
-    names, read_as, needs, default_rms, directions = ("rho",), "heating", Walled, 0.2, "y"
+    names, read_as, needs, default_rms, directions = ("rho",), "heating", HasAllWalls, 0.2, "y"
     quantity, admissible = "heating", "heating that this problem allows"
 
     @classmethod
@@ -164,7 +164,7 @@ class Heating(AtWalls):
 
     @classmethod
     def scales(cls, physics: Physics) -> Scales:
-        return (scales := super().scales(physics))._replace(dye=scales.rms)
+        return (scales := super().scales(physics))._replace(density_change=scales.rms)
 
     def _source(self, value: Tensor, rate: Tensor, parameters: Parameters) -> Tensor:
         return self.scheme.heat_source(value, rate, self.held, parameters["pe"])

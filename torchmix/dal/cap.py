@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchmix.adjoint.monitor import Accuracy
-from torchmix.adjoint.sweeps import Observer
+from torchmix.adjoint.sweeps import StepCallback
 from torchmix.controls.forcing import Forcing
 from torchmix.dal.descent import Descent
 from torchmix.problem import Problem
@@ -52,7 +52,7 @@ class Cap:
         self,
         problem: Problem,
         batch: Tensor,
-        observer: Observer | None = None,
+        observer: StepCallback | None = None,
         accuracy: Accuracy | None = None,
     ) -> tuple[Tensor, Tensor | None]:
         """What is minimised, and the outward gradient that the price cancels, over the control.

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmix.adjoint.sweeps import Observer
+from torchmix.adjoint.sweeps import StepCallback
 from torchmix.dal.cap import Cap
 from torchmix.dal.descent import Descent
 from torchmix.dal.ladder import Ladder, Level, moved
 from torchmix.optim.sphere import FLAT, Curvature, lowest_curvature, rotate
 from torchmix.problem import Problem
 from torchmix.processes.vectors import dot, norm
-from torchmix.schemes.base import Smooth
+from torchmix.schemes.base import TwiceDifferentiable
 from torchmix.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ _ROUNDS = 12  # measurements in one stage
 
 
 def check(problem: Problem) -> None:
-    if not issubclass(problem.kind, Smooth):
+    if not issubclass(problem.kind, TwiceDifferentiable):
         raise InputError("certify=true needs second derivatives: use scheme=spectral.")
     if problem.objective.name == "background":
         raise InputError(
@@ -66,7 +66,7 @@ class Certificate:
         return min(tol, max((_NEWTON * self.curvature) ** 2, _LEAST_TOL[problem.dtype]))
 
     def examine(
-        self, ladder: Ladder, descent: Descent, cap: Cap, tol: float, spent: bool, see: Observer
+        self, ladder: Ladder, descent: Descent, cap: Cap, tol: float, spent: bool, see: StepCallback
     ) -> int:
         """Measure a descent that has stopped, and step off a saddle. Returns the products taken.
 
@@ -85,7 +85,7 @@ class Certificate:
             _step_off(lambda trial: cap.costs(problem, trial)[0], descent, found.direction)
         return found.products
 
-    def _measure(self, ladder: Ladder, descent: Descent, cap: Cap, see: Observer) -> Curvature:
+    def _measure(self, ladder: Ladder, descent: Descent, cap: Cap, see: StepCallback) -> Curvature:
         problem, control, optimiser = ladder[descent.level], descent.control, descent.optimiser
         space, x = problem.space, optimiser.memory["x"]
         with torch.enable_grad():

@@ -87,7 +87,7 @@ class Ladder:
         self.top, self.bottom = len(self._coarsenings), 0
         strong = problem.physics.scales.swirl > _WEAK
         self.cheap = {"dtype": "float32"} if self.top and strong else {}
-        if self.top and (sketch := problem.kind.sketch) and not problem.space.end:
+        if self.top and (sketch := problem.kind.sketch) and not problem.space.is_forcing:
             rough, coarse = (self._grid(problem.cell, c) for c in (sketch, self._coarsenings[0]))
             self._coarsenings.append(sketch)  # so that its index is `SKETCH`
             self.bottom = SKETCH if _points(rough) < 0.6 * _points(coarse) else 0
@@ -115,7 +115,9 @@ class Ladder:
         """A level's problem; but on a refined top rung, where one gradient is often the last, in
         little memory. Recomputing its steps costs about what fresh pages for their record would."""
         problem = self[level]
-        plain = problem.kernels == "fused" and not (problem.objective.running or problem.space.end)
+        plain = problem.kernels == "fused" and not (
+            problem.objective.running or problem.space.is_forcing
+        )
         if not (plain and level.rung == self.top > 0 and team.size() == 1):
             return problem
         state, record, _ = problem.kind.sizes(problem.setup)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchmix.adjoint.monitor import STEP_LIMIT, Accuracy
-from torchmix.adjoint.sweeps import Observer
+from torchmix.adjoint.sweeps import StepCallback
 from torchmix.analysis.accuracy import TOO_LONG
 from torchmix.analysis.budgets import Budgets
 from torchmix.controls.base import energy
@@ -77,7 +77,7 @@ class _Trials(NamedTuple):
     step_errors: list[float]  # infinite where the flow blew up
 
 
-def _watch(problem: Problem) -> tuple[Frames, Observer]:
+def _watch(problem: Problem) -> tuple[Frames, StepCallback]:
     """A list, and the observer that fills it with the states at a few times."""
     frames: Frames = []
     samples = {round(n * problem.steps / _SAMPLES) for n in range(_SAMPLES + 1)}

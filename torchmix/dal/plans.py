@@ -83,7 +83,10 @@ class Planner:
                 Stage("certify", prepare, self._options.tol, 2000, certified=True)
                 for prepare in (partial(self._demote, always=True), *rungs)
             ]
-        if self._ladder.problem.physics.max_power is None or not self._ladder.problem.space.end:
+        if (
+            self._ladder.problem.physics.max_power is None
+            or not self._ladder.problem.space.is_forcing
+        ):
             return stages
         n = next(n for n, stage in enumerate(stages) if stage.name in ("refine", "polish"))
         later = [Stage("cap", lambda best: best[:1], self._settled_tol, 600), *stages[n:]]

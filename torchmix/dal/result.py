@@ -70,7 +70,7 @@ def conclude(loop: Loop) -> Result:
         )
         warnings.warn(f"Not certified: {why}.", stacklevel=3)
     cost, multiplier = loop.sign * best.cost, None
-    if problem.space.end and (cap := problem.physics.max_power):
+    if problem.space.is_forcing and (cap := problem.physics.max_power):
         with torch.no_grad():
             cost, power = problem.evaluate(best.control[None], power=True)[:, 0].tolist()
         if converged:

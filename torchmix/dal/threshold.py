@@ -102,7 +102,7 @@ class Threshold:
         self.blown: float | None = None  # a size that the time step could not follow
         self._search: tuple[Plan, Loop] | None = None
         self._bias = 0.0  # what the user's grid added to a coarse one's J, when last seen
-        forced = bool(problem.space.end)
+        forced = problem.space.is_forcing
         self.key = "forcing_rms" if forced else "k0"
         self._guess = problem.physics.rms if forced else problem.physics.k0
         self._root = 0.5 if forced else 1.0  # the size goes as this power of the energy

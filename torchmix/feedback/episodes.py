@@ -18,12 +18,12 @@ from torchmix.schemes.base import count_steps
 from torchmix.schemes.resolution import MAX_STEPS
 from torchmix.solver import stepping
 from torchmix.solver.solver import CostTerms
-from torchmix.solver.stepping import Stepped
+from torchmix.solver.stepping import SteppedFlow
 from torchmix.support import isolation
 from torchmix.support.errors import DivergenceError, InputError
 
 Policy = Callable[[Tensor], Tensor]
-Observer = Callable[[Stepped], object]
+FlowCallback = Callable[[SteppedFlow], object]
 _FEWEST_STEPS = 3  # of an action, for a running cost to be integrated at the fourth order
 _ROUNDING = 1e-5  # relatively: a time that is typed to six figures is not changed
 
@@ -119,15 +119,15 @@ class Episodes:
 
     @isolation.eager
     def step(
-        self, flow: Stepped, action: Tensor | None, running: Cost | None = None
-    ) -> tuple[Stepped, Tensor]:
+        self, flow: SteppedFlow, action: Tensor | None, running: Cost | None = None
+    ) -> tuple[SteppedFlow, Tensor]:
         problem, rate = self.problem, running and partial(self.value, running)
         return stepping.advance(problem.solver, problem.space, flow, self.interval, action, rate)
 
     @isolation.eager
     @torch.no_grad()
     def run(
-        self, policy: Policy | None, start: Stepped, observer: Observer | None = None
+        self, policy: Policy | None, start: SteppedFlow, observer: FlowCallback | None = None
     ) -> Tensor:
         """J from each start. None is no control. `observer` sees the start, and each later flow."""
         observer = observer or (lambda flow: None)

@@ -9,7 +9,7 @@ from torchmix.controls.forcing import Forcing
 from torchmix.feedback.episodes import Episodes
 from torchmix.grid.samples import Samples
 from torchmix.schemes.snapshots import PICTURE_POINTS, Camera
-from torchmix.solver.stepping import Stepped
+from torchmix.solver.stepping import SteppedFlow
 from torchmix.storage.arrays import Series
 from torchmix.support import machine
 
@@ -26,7 +26,7 @@ def check_forcing_fits(episodes: Episodes) -> None:
     machine.check_fits(space.file, space.bytes_to_write(_SAMPLES * episodes.length), keys, remedy)
 
 
-class Record:
+class EpisodeRecord:
     """An observer of a batch of episodes. It keeps their mean curves, and the first one itself."""
 
     def __init__(self, episodes: Episodes) -> None:
@@ -36,7 +36,7 @@ class Record:
         self._frames: list[Samples] = []
         self._actions: list[Tensor] = []
 
-    def __call__(self, flow: Stepped) -> None:
+    def __call__(self, flow: SteppedFlow) -> None:
         self.last, physics = flow[0], self._episodes.problem.physics
         if not self._rows:
             self.first = self.last

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchmix.dal.ladder import finer
-from torchmix.feedback.episodes import Episodes, Observer
+from torchmix.feedback.episodes import Episodes, FlowCallback
 from torchmix.feedback.starts import moved
 from torchmix.feedback.training import FINER, Feedback, Training
 from torchmix.problem import Problem
@@ -39,7 +39,7 @@ class Trained:
         return abs(self.J_finer - self.J) <= min(max(_OF_GAIN * gain, _LEAST * size), _MOST * size)
 
 
-def score(training: Training, observer: Callable[[str], Observer | None]) -> Trained:
+def score(training: Training, observer: Callable[[str], FlowCallback | None]) -> Trained:
     """`observer` gives one for the episodes behind each J, by its name."""
     episodes, policy = training.episodes, training.policy.eval()
     start = training.keys.draw(episodes.problem, range(training.keys.test_starts))

@@ -12,7 +12,7 @@ from torchmix.controls.initial import InitialVelocity
 from torchmix.physics import Scales
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
-from torchmix.solver.stepping import Acts, Stepped
+from torchmix.solver.stepping import Acts, SteppedFlow
 from torchmix.support import checks
 from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
@@ -44,7 +44,7 @@ class Starts(Keys):
         resolution.check_steps("spin_up", self.spin_up, problem.grid.dt)
 
     @torch.no_grad()
-    def draw(self, problem: Problem, seeds: Iterable[int]) -> Stepped:
+    def draw(self, problem: Problem, seeds: Iterable[int]) -> SteppedFlow:
         """A batch at t = 0. A seed gives the same start on any grid, and in any batch."""
         seeds = [checks.integer("seed", seed, 0, 2**53) for seed in seeds]
         self.check_spin_up(problem)
@@ -92,15 +92,15 @@ def _noise(problem: Problem, seeds: list[int]) -> Tensor:
     return space.start(torch.stack([space.noise(seed) for seed in seeds]))
 
 
-def _packed(problem: Problem, velocity: Tensor, scalars: list[Tensor]) -> Stepped:
+def _packed(problem: Problem, velocity: Tensor, scalars: list[Tensor]) -> SteppedFlow:
     """The flows at t = 0 with these coefficients. The `scalars` are in the model's order."""
     scheme = problem.scheme
     named = dict(zip(scheme.model.scalar_names, scalars, strict=True))
     state = scheme.pack(velocity, named, problem.physics.wall_values())
-    return Stepped(scheme, state, 0.0, scheme.parameters(), Acts())
+    return SteppedFlow(scheme, state, 0.0, scheme.parameters(), Acts())
 
 
 @torch.no_grad()
-def moved(start: Stepped, problem: Problem) -> Stepped:
+def moved(start: SteppedFlow, problem: Problem) -> SteppedFlow:
     """The same starts, on the grid of `problem`."""
     return _packed(problem, *problem.scheme.project_state(start._state, start._scheme))

@@ -18,7 +18,7 @@ from torchmix.feedback.starts import Starts
 from torchmix.objectives.flow import Flow
 from torchmix.problem import Problem
 from torchmix.schemes import resolution
-from torchmix.solver.stepping import Acts, Stepped
+from torchmix.solver.stepping import Acts, SteppedFlow
 from torchmix.support import checks, machine
 from torchmix.support.errors import DivergenceError, InputError
 from torchmix.support.keys import Keys, key
@@ -39,7 +39,7 @@ def _share(name: str, value: Any) -> float:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Lessons(Keys):
+class TrainingKeys(Keys):
     """The policy of task=feedback, and its training."""
 
     policy: Any = key(
@@ -74,7 +74,7 @@ class Lessons(Keys):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Feedback(Lessons, Starts, Actuators, Sensors):
+class Feedback(TrainingKeys, Starts, Actuators, Sensors):
     """Every key of feedback."""
 
     def episodes(self, problem: Problem) -> Episodes:
@@ -183,7 +183,7 @@ class Training:
             raise InputError("policy has no parameters to train: to score it as it is, updates=0.")
         self._adam = torch.optim.Adam([{"params": self._weights}], betas=(0.9, 0.99))
         self.history: list[dict[str, float]] = []
-        self._flows: list[Stepped] = []  # the start, and the flow now
+        self._flows: list[SteppedFlow] = []  # the start, and the flow now
         self._taken, self._usual = 0, 0.0
 
     def run(self) -> Iterator[dict[str, float]]:
@@ -204,7 +204,7 @@ class Training:
             yield self.history[-1]
         self.policy.eval()
 
-    def _new_starts(self) -> Stepped:
+    def _new_starts(self) -> SteppedFlow:
         random = np.random.default_rng([self._seed, len(self.history)])
         seeds = random.integers(UNSEEN, 2**31, self.keys.batch).tolist()
         return self.keys.draw(self.practice.problem, seeds)
@@ -214,7 +214,9 @@ class Training:
         """It falls from 1 to 0 over the training."""
         return (1 + math.cos(math.pi * len(self.history) / self.keys.updates)) / 2
 
-    def _window(self, start: Stepped, flow: Stepped, count: int) -> tuple[Stepped, Tensor, Tensor]:
+    def _window(
+        self, start: SteppedFlow, flow: SteppedFlow, count: int
+    ) -> tuple[SteppedFlow, Tensor, Tensor]:
         episodes, rates, shares = self.practice, [], []
         objective, horizon = episodes.problem.objective, episodes.problem.physics.horizon
         for _ in range(count):
@@ -267,6 +269,6 @@ class Training:
         self._adam.load_state_dict(saved["adam"])
         self.history, (self._taken, self._usual) = saved["history"], saved["counters"]
         self._flows = [
-            Stepped(problem.scheme, state[order], t, problem.scheme.parameters(), Acts(last))
+            SteppedFlow(problem.scheme, state[order], t, problem.scheme.parameters(), Acts(last))
             for state, t, last in machine.moved(saved["flows"], problem.device)
         ]

@@ -18,9 +18,9 @@ from torchmix.importing.contents import (
     COMPONENT,
     FACES,
     TIMES,
+    AmbiguousFileError,
     Array,
     Contents,
-    Unclear,
     ambiguity,
     component_order,
     is_coordinate,
@@ -114,7 +114,7 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
                 f"the points of each axis, in this file or in one given as init_with=.{staggered}"
             )
         stacked = " If its first axis counts trajectories, pass init_trajectory=."
-        raise Unclear(
+        raise AmbiguousFileError(
             f"the shapes of {name} {values.shape} and its coordinates "
             f"({', '.join(lists) or 'there are none'}) do not fit: save {name} on the axes "
             f"({', '.join(wanted)}), and a list of the points of each.{staggered}"
@@ -281,7 +281,9 @@ def find_components(contents: Contents, kind: Kind) -> dict[str, str]:
     if not all(_same(contents, best[0], names) for names in best[1:]):
         choices = " or ".join(f"({', '.join(names.values())})" for names in best)
         proposal = {kind.letters.get(d, plain[0]): name for d, name in best[0].items()}
-        raise Unclear(f"the {kind.meaning} is ambiguous: it could be {choices}.", **proposal)
+        raise AmbiguousFileError(
+            f"the {kind.meaning} is ambiguous: it could be {choices}.", **proposal
+        )
     return best[0]
 
 
@@ -317,9 +319,9 @@ def _sets(fields: list[str], family: tuple[str, ...]) -> Iterator[dict[str, str]
             yield {"x": first, **dict(zip(others, chosen, strict=True))}
 
 
-def missing(contents: Contents, name: str, kind: Kind) -> Unclear:
+def missing(contents: Contents, name: str, kind: Kind) -> AmbiguousFileError:
     parts = kind.families[0][: 2 + (name == kind.families[0][2])]
-    return Unclear(
+    return AmbiguousFileError(
         f"it has no array named {name} on a grid: save {kind.advice}, or give a second file as "
         "init_with=.",
         **naming.likely(contents, parts, "txy" if "t" in kind.needs else "xy"),
@@ -343,7 +345,7 @@ def vectors(contents: Contents, kind: Kind, has_w: bool) -> list[Vector]:
         labels = contents[whole].coordinates.get(COMPONENT, ())
         directions = list(component_order(labels) or "xyz"[:count])
         if len(directions) != count or (words(labels) and not component_order(labels)):
-            raise Unclear(
+            raise AmbiguousFileError(
                 f"{whole} has {count} components, which are declared as "
                 f"{', '.join(map(str, labels))}.",
                 components="xyz"[:count],
@@ -392,7 +394,7 @@ def _is_deep(orders: list[list[str]], timed: bool) -> bool:
     if len(kinds) > 1:
         choices = " or ".join(f"({', '.join(order)})" for order in orders)
         usual = min(map(letters, orders), key=lambda order: [*map("tcyzx".index, order)])
-        raise Unclear(f"its axes are ambiguous: they could be {choices}.", axes=usual)
+        raise AmbiguousFileError(f"its axes are ambiguous: they could be {choices}.", axes=usual)
     return deep
 
 

@@ -32,7 +32,7 @@ _COMPONENTS = r"components?(_names|_order)?"
 _DECLARATION = f"{_FILL}|{_AXES}|{_COMPONENTS}"
 
 
-class Unclear(InputError):
+class AmbiguousFileError(InputError):
     """A refusal that the key `init_names` can settle. `names` is a proposal for it."""
 
     def __init__(self, message: str, **names: str) -> None:
@@ -60,7 +60,7 @@ class Array:
     coordinates: dict[str, Any] = field(default_factory=dict)
     unit: str = ""
     fault: InputError | None = None
-    doubt: Unclear | None = None
+    doubt: AmbiguousFileError | None = None
     aliases: tuple[str, ...] = ()
     positive: str = ""
     file_coordinates: dict[str, "Array"] = field(default_factory=dict)
@@ -160,9 +160,9 @@ def only(what: str, found: list[str]) -> str:
     return what if what in found else "".join(found)
 
 
-def ambiguity(what: str, candidates: Collection[str]) -> Unclear:
+def ambiguity(what: str, candidates: Collection[str]) -> AmbiguousFileError:
     message = f"{what} is ambiguous: it could be {' or '.join(candidates)}."
-    return Unclear(message, **{what: next(iter(candidates))})
+    return AmbiguousFileError(message, **{what: next(iter(candidates))})
 
 
 def real(contents: Contents, name: str) -> Any:
@@ -226,17 +226,19 @@ def decoded(name: str, array: Array, attributes: Any, of_file: Any = ()) -> Arra
         old, doubt = component_order(array.coordinates.get(COMPONENT, ())), array.doubt
         if old not in ("", order):
             message = f"{name} declares its components both as {old} and as {order}."
-            doubt = Unclear(message, components=old)
+            doubt = AmbiguousFileError(message, components=old)
         array = replace(with_orders(array, "", order), doubt=doubt)
     return array
 
 
-def clash_of_axes(name: str, first: Sequence[str], second: Sequence[str]) -> Unclear | None:
+def clash_of_axes(
+    name: str, first: Sequence[str], second: Sequence[str]
+) -> AmbiguousFileError | None:
     """The refusal of two declarations of an array's axes, if they disagree."""
     pairs = zip(map(role, first), map(role, second), strict=False)
     if all(a == b or "" in (a, b) for a, b in pairs):
         return None
-    return Unclear(
+    return AmbiguousFileError(
         f"{name} declares its axes both as ({', '.join(first)}) and as ({', '.join(second)}).",
         axes="".join(role(axis)[:1] for axis in first),
     )

@@ -17,8 +17,8 @@ from torchmix.importing.contents import (
     ON_WALLS,
     SIDES,
     TIMES,
+    AmbiguousFileError,
     Contents,
-    Unclear,
     named,
     only,
     real,
@@ -57,7 +57,7 @@ def read(source: Source, physics: Physics, control: str) -> Samples:
 
 def _check_times(contents: Contents) -> None:
     if not any(np.size(times) > 1 for times in time_lists(contents, named(contents, TIMES))):
-        raise Unclear(
+        raise AmbiguousFileError(
             "a forcing needs at least two times: save t, and the forcing at each. To hold it "
             "steady, give it twice.",
             **naming.likely(contents, (), "t") or {"t": "NAME"},

@@ -8,8 +8,8 @@ from typing import Any
 
 from torchmix.importing.contents import (
     ON_WALLS,
+    AmbiguousFileError,
     Contents,
-    Unclear,
     is_coordinate,
     leaf,
     named,
@@ -68,7 +68,7 @@ def explained(contents: Contents, given: Names) -> Iterator[None]:
     """Add to a refusal of an unclear file what it holds, and the key that would settle it."""
     try:
         yield
-    except Unclear as error:
+    except AmbiguousFileError as error:
         names = given | {
             what: name if what in _ORDERS else given.get(name, name)
             for what, name in error.names.items()

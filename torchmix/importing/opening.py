@@ -18,9 +18,9 @@ from torchmix.importing.contents import (
     ANY_SIDE,
     ON_WALLS,
     TIMES,
+    AmbiguousFileError,
     Array,
     Contents,
-    Unclear,
     is_coordinate,
     named,
     role,
@@ -105,7 +105,7 @@ def _check_holds(contents: Contents, control: str) -> None:
         if control in ON_WALLS:
             parts, axes = wall_arrays(ON_WALLS[control]), "tx"
             wanted = f"t, x, {' and '.join(parts)}"
-        raise Unclear(
+        raise AmbiguousFileError(
             f"it holds {', '.join(contents)}, not {_MEANINGS[control]}: save {wanted}.",
             **naming.likely(contents, parts, axes),
         )

@@ -22,8 +22,8 @@ from torchmix.importing.axes import (
 )
 from torchmix.importing.contents import (
     COMPONENT,
+    AmbiguousFileError,
     Contents,
-    Unclear,
     component_order,
     warn,
     with_orders,
@@ -174,7 +174,7 @@ def check_components(contents: Contents, name: str, misfit: Callable[[Contents],
             misfits[order] = found
     usual, best = next(iter(misfits), ""), min(misfits, key=misfits.__getitem__, default="")
     if best and _FAR * misfits[best] < misfits[usual]:
-        raise Unclear(
+        raise AmbiguousFileError(
             f"{name} does not label its components, and is far nearer to divergence-free with "
             f"them in the order {best} than {usual}.",
             components=best,

@@ -16,9 +16,9 @@ from torchmix.importing import naming, tables
 from torchmix.importing.contents import (
     COMPONENT,
     TRAJECTORY,
+    AmbiguousFileError,
     Array,
     Contents,
-    Unclear,
     clash_of_axes,
     decoded,
     default_fill,
@@ -183,7 +183,9 @@ def _dataset(name: str, dataset: Any, file: Any, trajectory: int | None) -> Arra
             own[COMPONENT] = np.array(space)
         elif len(list(filter(None, space))) != dataset.shape[1]:
             order = "xyz"[: dataset.shape[1]]
-            doubt = Unclear(f"task {name} does not say how its components go.", components=order)
+            doubt = AmbiguousFileError(
+                f"task {name} does not say how its components go.", components=order
+            )
     fault = None
     if not np.all(dataset.attrs.get("grid_space", True)):
         fault = InputError(f"task {name} holds coefficients: save it with layout='g'.")

@@ -20,9 +20,9 @@ import numpy as np
 from torchmix.importing import naming
 from torchmix.importing.contents import (
     ANY_WALL,
+    AmbiguousFileError,
     Array,
     Contents,
-    Unclear,
     named,
     only,
     real,
@@ -74,7 +74,7 @@ def _gridded(columns: Contents, lines: Any, shape: list[int], names: naming.Name
     coordinates = named(columns, r"time|t|[xyz](_?[uvw]|_f[xyz]|_rho)?")
     if not coordinates:
         with naming.explained(columns, names):
-            raise Unclear(
+            raise AmbiguousFileError(
                 f"no line names the coordinates among its {len(columns)} columns.",
                 **naming.likely(columns, "uv"),
             )
@@ -391,7 +391,9 @@ def _by_name(arrays: list[Array]) -> Contents:
     result = {plain.get(key, key): array for key, array in contents.items()}
     for name, keys in rivals.items():
         if len(keys) > 1:
-            fault = Unclear(f"{name} is ambiguous: it could be {' or '.join(keys)}.", **proposal)
+            fault = AmbiguousFileError(
+                f"{name} is ambiguous: it could be {' or '.join(keys)}.", **proposal
+            )
             result[name] = Array(contents[keys[0]].values, fault=fault)
     return result
 

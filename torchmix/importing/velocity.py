@@ -10,7 +10,7 @@ from torchmix.grid.lattice import Lattice
 from torchmix.grid.samples import COMPONENTS, Samples
 from torchmix.importing import axes, divided, holes, layout, naming, opening, orientation, scalars
 from torchmix.importing.axes import VELOCITY, Reading, Vector
-from torchmix.importing.contents import COMPONENT, Contents, Unclear, warn
+from torchmix.importing.contents import COMPONENT, AmbiguousFileError, Contents, warn
 from torchmix.importing.opening import File
 from torchmix.importing.source import Source
 from torchmix.physics import WALLS, Physics
@@ -81,7 +81,7 @@ def _at_time(vectors: list[Vector], contents: Contents, snapshot: int | None) ->
             and unnamed
             and not axes.lists_times(contents, u.times)
         ):
-            raise Unclear(
+            raise AmbiguousFileError(
                 f"its arrays have an axis of {u.times} points with no coordinate: save it as z, or "
                 "if it is time, pass snapshot=.",
                 **naming.likely(contents, (), "z") or {"z": "NAME"},

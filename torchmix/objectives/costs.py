@@ -86,8 +86,8 @@ def _gain(physics: Physics, index: float) -> Objective:
         raise InputError(
             f"objective=gain needs K(0), which control={physics.control} lacks: use energy."
         )
-    energy = _total_energy if physics.scales.dye else Flow.kinetic_energy
-    departure = bool(physics.scales.dye or physics.base_state)
+    energy = _total_energy if physics.scales.density_change else Flow.kinetic_energy
+    departure = bool(physics.scales.density_change or physics.base_state)
     return Objective(terminal=energy, per_energy=True, maximise=True, departure=departure)
 
 
@@ -122,7 +122,7 @@ def resolve(
         objective = replace(OBJECTIVES[objective](physics, index), name=objective)
     elif not isinstance(objective, Objective):
         objective = Objective(terminal=objective, name=getattr(objective, "__name__", "custom"))
-    if objective.departure and not (physics.base_state or physics.scales.dye):
+    if objective.departure and not (physics.base_state or physics.scales.density_change):
         raise InputError("An objective's departure needs a base_state, or control=state.")
     return replace(objective, maximise=sense == "max") if sense else objective
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmix.model import Parameters
 from torchmix.objectives.flow import Flow
 from torchmix.objectives.sorting import available_potential
-from torchmix.schemes.base import Scheme, Walled
+from torchmix.schemes.base import HasAllWalls, Scheme
 
 
 class Potential:
@@ -37,7 +37,7 @@ class Potential:
             rows = torch.cat([bottom, rows, top])
         least, most = scheme.level_extremes(rows)
         bounds = torch.stack([least.amin(), most.amax()])
-        dyed, noise = bool(physics.scales.dye), 1e-12 * bounds.abs().amax()
+        dyed, noise = bool(physics.scales.density_change), 1e-12 * bounds.abs().amax()
         beyond = bounds.new_full((int(dyed),), torch.inf)
         self._bounds = torch.cat([-beyond, bounds, beyond])
         disorder = torch.maximum(most.diff().amax(), (most - least).amax())
@@ -93,7 +93,7 @@ class Potential:
         """The mean of each row, once the given density has diffused for a time."""
         scheme = self._scheme
         if scheme.physics.fixed:
-            return self.level(cast(Walled, scheme).diffused(self._origin, t, parameters))
+            return self.level(cast(HasAllWalls, scheme).diffused(self._origin, t, parameters))
         rates, pe = scheme.mean_mode(scheme.laplacian).cpu().double(), parameters["pe"].cpu()
         return self.profile(self.layers(self._origin) * torch.exp(-rates * t / pe))
 

@@ -14,7 +14,7 @@ import numpy as np
 from torchmix.physics import Physics
 from torchmix.plots.run import CURVES, draw_energetics
 from torchmix.plots.style import COLOURS, TITLE, field_pairs, known, panels
-from torchmix.storage.sweep import Entry, grouped, varied
+from torchmix.storage.sweep import SweepRun, grouped, varied
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +28,7 @@ _MOST_PANELS = 12
 class Comparison:
     """Evolved flows, set out by a `lead` key: ra, if each was given one, and otherwise ri."""
 
-    def __init__(self, runs: list[Entry]) -> None:
+    def __init__(self, runs: list[SweepRun]) -> None:
         own = dict.fromkeys(key for run in runs for key in run.own_keys)
         # Runs that agree in these solve one problem, and only the best of them is drawn.
         posing = ("objective", "sense", "index", *own, *Physics.keys(), "t_end", "scheme")
@@ -42,12 +42,12 @@ class Comparison:
         self.numbers = [k for k in self.varied if all(isinstance(run[k], float) for run in best)]
         self._all = runs
 
-    def label(self, run: Entry, without: str = "") -> str:
+    def label(self, run: SweepRun, without: str = "") -> str:
         """The objective, and what tells this run from the others, besides `lead` and `without`."""
         keys = [key for key in self.varied if key not in ("objective", self.lead, without)]
         return ", ".join([run["objective"], *(f"{key}={_short(run[key])}" for key in keys)])
 
-    def _at(self, run: Entry) -> str:
+    def _at(self, run: SweepRun) -> str:
         return f"{self.lead.title()} = {run[self.lead]:g}"
 
     def figures(self) -> Iterator[tuple[str, Callable[[], Figure]]]:
@@ -75,7 +75,7 @@ class Comparison:
         if len({run["wavenumber"] for run in self._all}) > 1:
             yield "cost_vs_wavenumber", self._wavenumbers
 
-    def _optima(self, runs: list[Entry]) -> Figure:
+    def _optima(self, runs: list[SweepRun]) -> Figure:
         rows, ri = [(self._at(run), *run.pair()) for run in runs], max(r["ri"] for r in runs)
         return field_pairs(rows, runs[0]["lx"], runs[0]["horizon"], ri)
 
@@ -100,7 +100,7 @@ class Comparison:
             panel.set_title(at, **TITLE)
         return _with_legend(figure)
 
-    def _in_time(self, alike: dict[str, list[Entry]], column: str) -> Figure:
+    def _in_time(self, alike: dict[str, list[SweepRun]], column: str) -> Figure:
         """Circles mark each run's horizon, but on eta_i(t), circles and squares mark A and B."""
         figure, axes = _row_of_panels(len(alike))
         pens = _pens(map(self.label, self.runs))
@@ -121,7 +121,7 @@ class Comparison:
             panel.set_title(at, **TITLE)
         return _with_legend(figure)
 
-    def _energetics(self, runs: list[Entry]) -> Figure:
+    def _energetics(self, runs: list[SweepRun]) -> Figure:
         titles, top = _titles(f"{self.label(run)}, {self._at(run)}" for run in runs)
         figure, axes = panels(2, len(runs), 5.2, 2.8 + top, top + 0.2)
         for (upper, lower), run, title in zip(axes.T, runs, titles, strict=True):

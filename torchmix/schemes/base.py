@@ -92,7 +92,7 @@ class Inputs(NamedTuple):
     source: Tensor | None = None  # on the device: (step, level, ...), added to d(state)/dt
 
 
-class Slopes(NamedTuple):
+class InputGradients(NamedTuple):
     """Running sums of dJ/d(`Inputs`), on the scheme's device; None for those not wanted."""
 
     coefficients: Tensor | None = None
@@ -100,7 +100,7 @@ class Slopes(NamedTuple):
     source: Tensor | None = None
 
 
-class Second(NamedTuple):
+class SecondOrderRecords(NamedTuple):
     """What a second derivative keeps on the grid besides the record, laid out likewise.
 
     Attributes:
@@ -112,8 +112,8 @@ class Second(NamedTuple):
     strains: Tensor | None = None
     on_record: Tensor | None = None
 
-    def during(self, steps: slice) -> "Second":
-        return Second(*(during(steps, part) for part in self))
+    def during(self, steps: slice) -> "SecondOrderRecords":
+        return SecondOrderRecords(*(during(steps, part) for part in self))
 
 
 class Stepper(Protocol):
@@ -142,8 +142,8 @@ class Stepper(Protocol):
         states: Sequence[Tensor],
         record: Tensor,
         source: Tensor | None,
-        slopes: Slopes,
-        second: Second | None = None,
+        slopes: InputGradients,
+        second: SecondOrderRecords | None = None,
     ) -> Tensor:
         """Carry `costate` back over the steps that began at `states`, and add to `slopes`."""
 
@@ -159,7 +159,7 @@ class Linearised(Stepper, Protocol):
         steps: int,
         record: Tensor | None = None,
         source: Tensor | None = None,
-        second: Second | None = None,
+        second: SecondOrderRecords | None = None,
     ) -> Iterator[Tensor]:
         """With `second`, it steps the tangent about `record`. The state, the source and the
         stepper's base flow are then changes in those."""
@@ -455,7 +455,7 @@ class Scheme(ABC):
 
 
 @runtime_checkable
-class Smooth(Protocol):
+class TwiceDifferentiable(Protocol):
     """It has second derivatives: its steppers are `Linearised`."""
 
     def plain_step(self, dt: float, forced: Tensor | None, state: Tensor, *inputs: Any) -> Tensor:
@@ -469,7 +469,7 @@ class Smooth(Protocol):
 
 
 @runtime_checkable
-class Spanwise(Protocol):
+class ThreeDimensional(Protocol):
     """It has a third dimension."""
 
     def spanwise_energy(self, state: Tensor) -> Tensor:
@@ -477,7 +477,7 @@ class Spanwise(Protocol):
 
 
 @runtime_checkable
-class Pushed(Protocol):
+class TakesBodyForce(Protocol):
     """It takes a body force."""
 
     def project_force(self, spectra: Tensor, modes: Tensor) -> Tensor:
@@ -488,7 +488,7 @@ class Pushed(Protocol):
 
 
 @runtime_checkable
-class Walled(Protocol):
+class HasAllWalls(Protocol):
     """It has every condition of `Walls`, and can disturb the density between them."""
 
     def disturbances(self) -> Tensor:
@@ -502,7 +502,7 @@ class Walled(Protocol):
 
 
 @runtime_checkable
-class Sliding(Protocol):
+class HasSlidingWalls(Protocol):
     """Its walls can slide."""
 
     def wall_source(self, speed: Tensor, rate: Tensor, modes: Tensor, re: Tensor) -> Tensor:

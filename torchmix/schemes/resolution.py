@@ -64,7 +64,7 @@ def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str,
     for key, length in (("nx", physics.lx), ("nz", physics.lz)):
         if length:  # the forcing's shortest waves, and their first harmonics
             sizes[key] = max(sizes[key], _multiple(2 * scales.k * length / math.pi, 4))
-    for driven, number, speed in ((scales.slip, re, scales.slip), (scales.dye, pe, 1)):
+    for driven, number, speed in ((scales.slip, re, scales.slip), (scales.density_change, pe, 1)):
         if driven and scales.k:  # the thinnest Stokes layer
             thickness = math.sqrt(2 / (number * (scales.frequency + scales.k * speed)))
             sizes["ny"] = max(sizes["ny"], _multiple(8 / math.sqrt(thickness), 4))

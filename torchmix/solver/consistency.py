@@ -12,7 +12,7 @@ from torchmix.importing.source import Source
 from torchmix.physics import Physics
 from torchmix.processes import team
 from torchmix.schemes import SCHEMES
-from torchmix.schemes.base import Spanwise, Walled
+from torchmix.schemes.base import HasAllWalls, ThreeDimensional
 from torchmix.solver.numerics import Goal, Numerics
 from torchmix.solver.solver import Solver
 from torchmix.support import checks, transforms
@@ -23,9 +23,9 @@ _SHAPES = ("interface", "delta", "shear_width")
 
 def check(physics: Physics, numerics: Numerics) -> None:
     needs: dict[str, Any] = {
-        "lz": physics.lz and Spanwise,
-        "walls": physics.walls != Physics.walls and Walled,
-        "wall_density": physics.fixed and Walled,
+        "lz": physics.lz and ThreeDimensional,
+        "walls": physics.walls != Physics.walls and HasAllWalls,
+        "wall_density": physics.fixed and HasAllWalls,
         "control": CONTROLS[physics.control].needs,
     }
     for key, protocol in needs.items():

@@ -21,7 +21,7 @@ from torch import Tensor
 from torchmix.adjoint import schedule
 from torchmix.adjoint.march import integrate
 from torchmix.adjoint.monitor import TAIL_LIMIT, Accuracy, Monitor
-from torchmix.adjoint.sweeps import March, Observer, Running, Span
+from torchmix.adjoint.sweeps import March, Running, Span, StepCallback
 from torchmix.controls.base import Control, Drive
 from torchmix.model.scalars import Scalar
 from torchmix.objectives.costs import Cost, Objective, call_cost
@@ -29,7 +29,7 @@ from torchmix.objectives.flow import Flow, flows
 from torchmix.physics import Physics
 from torchmix.processes import team, vectors
 from torchmix.schemes import SCHEMES, resolution
-from torchmix.schemes.base import Grid, Scheme, Setup, Walled, count_steps
+from torchmix.schemes.base import Grid, HasAllWalls, Scheme, Setup, count_steps
 from torchmix.solver.numerics import DTYPES, Numerics
 from torchmix.support import isolation, machine, transforms
 from torchmix.support.errors import DivergenceError, InputError
@@ -42,7 +42,7 @@ _SCHEMES: WeakValueDictionary[Any, Scheme] = WeakValueDictionary()  # shared by 
 
 
 def raise_on_overflow(span: Span, step: int, state: Tensor) -> None:
-    """An `Observer`, given its `span`, which finds the very step at which a flow overflows."""
+    """An `StepCallback`, given its `span`, which finds the very step at which a flow overflows."""
     if not math.isfinite(vectors.total(state.square())):
         raise DivergenceError.at(span.time(step), span.dt)
 
@@ -231,11 +231,13 @@ class Solver:
         physics.check_repeats(self.numerics.wavenumber)
         return make()
 
-    def _state(self, scheme: Scheme, velocity: Tensor, dye: Tensor | None = None) -> Tensor:
+    def _state(
+        self, scheme: Scheme, velocity: Tensor, density_change: Tensor | None = None
+    ) -> Tensor:
         """The state at t = 0, with these coefficients added to the velocity and the density."""
         scalars = {scalar.name: self._initial(scheme, scalar) for scalar in scheme.model.scalars}
-        if dye is not None:
-            scalars["rho"] = scalars["rho"] + dye
+        if density_change is not None:
+            scalars["rho"] = scalars["rho"] + density_change
         if base := self.physics.base_state:
             project = partial(scheme.project_velocity, partial(base.velocity_on, self.lattice))
             velocity = velocity + self.kept("initial velocity", None, project)
@@ -248,14 +250,16 @@ class Solver:
 
     def start(self, space: Control, batch: Tensor) -> Tensor:
         """The state at t = 0."""
-        return self._state(space.scheme, space.start(batch), space.dye(batch))
+        return self._state(space.scheme, space.start(batch), space.density_change(batch))
 
     def _undisturbed(self, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         """The states at 0 and at the horizon that a control's effect is measured from."""
         origin, scheme = self.origin(), self.scheme
         if self.physics.base_state:
             return origin, self.advance(origin, self.span, accuracy=accuracy)[0]
-        return origin, cast(Walled, scheme).diffused(origin, self.span.end, scheme.parameters())
+        return origin, cast(HasAllWalls, scheme).diffused(
+            origin, self.span.end, scheme.parameters()
+        )
 
     def repeats(self, cell: resolution.Cell) -> bool:
         """Whether the flow at t = 0 repeats so many times."""
@@ -273,7 +277,7 @@ class Solver:
         drive: Drive | None = None,
         *,
         running: Running | None = None,
-        observer: Observer | None = None,
+        observer: StepCallback | None = None,
         accuracy: Accuracy | None = None,
     ) -> tuple[Tensor, Tensor]:
         """From any state and time: the state after `span`, and the integral of `running`.
@@ -290,7 +294,7 @@ class Solver:
         span: Span,
         drive: Drive | None = None,
         running: Running | None = None,
-        observer: Observer | None = None,
+        observer: StepCallback | None = None,
         accuracy: Accuracy | None = None,
     ) -> Iterator[March]:
         """The context of one integration, which is judged on leaving as `advance` describes."""
@@ -335,7 +339,12 @@ class Solver:
         return CostTerms(self.objective, scheme, self.span, meter, undisturbed)
 
     def cost(
-        self, space: Control, batch: Tensor, observer: Observer | None, power: bool, found: Accuracy
+        self,
+        space: Control,
+        batch: Tensor,
+        observer: StepCallback | None,
+        power: bool,
+        found: Accuracy,
     ) -> Tensor:
         """J of each control, NaN where the flow blew up. With `power`, stacked on its mean."""
         batch = batch.clone()  # the backward pass may read it, after the caller has changed it
@@ -352,7 +361,11 @@ class Solver:
     @isolation.eager
     @torch.no_grad()
     def probe(
-        self, space: Control, batch: Tensor, observer: Observer | None = None, power: bool = False
+        self,
+        space: Control,
+        batch: Tensor,
+        observer: StepCallback | None = None,
+        power: bool = False,
     ) -> Tensor:
         """`cost` of a trial, with no gradient and no warning. It raises if a flow blows up."""
         values = self.cost(space, batch, observer, power, found := Accuracy())

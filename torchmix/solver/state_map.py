@@ -15,9 +15,9 @@ from torch import Tensor
 from torchmix.adjoint.march import Trajectory
 from torchmix.adjoint.monitor import Accuracy
 from torchmix.schemes import resolution
-from torchmix.schemes.base import Smooth
+from torchmix.schemes.base import TwiceDifferentiable
 from torchmix.solver.solver import Solver
-from torchmix.solver.stepping import Acts, Stepped, state_of
+from torchmix.solver.stepping import Acts, SteppedFlow, state_of
 from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError
 
@@ -27,7 +27,7 @@ class StateMap:
     """The unforced flow of `solver` over a `duration`, on vectors of shape (batch, `size`)."""
 
     def __init__(self, solver: Solver, duration: float) -> None:
-        if not isinstance(solver.scheme, Smooth):
+        if not isinstance(solver.scheme, TwiceDifferentiable):
             raise InputError(
                 f"scheme={solver.numerics.scheme} has no exact tangent: use scheme=spectral."
             )
@@ -48,16 +48,16 @@ class StateMap:
         state = scheme.from_vectors(scheme.cast(vectors), prescribed)
         return scheme.shifted(state, t * scheme.frame) if t else state
 
-    def vectors(self, flow: Stepped) -> Tensor:
+    def vectors(self, flow: SteppedFlow) -> Tensor:
         """A batch of flows as vectors, differentiably."""
         if any(part is not None for part in flow._acts):
             raise InputError("A vector cannot hold a forcing: give a Flow that none acts on.")
         return self._vectors(state_of(flow, self.solver.scheme), flow.t)
 
-    def flow(self, vectors: Tensor, t: float = 0.0) -> Stepped:
+    def flow(self, vectors: Tensor, t: float = 0.0) -> SteppedFlow:
         """The inverse of `vectors`, for flows whose clock reads `t`."""
         scheme, state = self.solver.scheme, self._state(vectors, t, self.solver.origin())
-        return Stepped(scheme, state, t, scheme.parameters(), Acts())
+        return SteppedFlow(scheme, state, t, scheme.parameters(), Acts())
 
     def __call__(self, vectors: Tensor, accuracy: Accuracy | None = None) -> Tensor:
         """The later vectors, differentiably. `accuracy` is as for `Solver.advance`."""

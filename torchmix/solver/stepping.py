@@ -45,7 +45,7 @@ def _each(acts: Acts, change: Any) -> Acts:
 
 
 @isolation.eager_members
-class Stepped(Flow):
+class SteppedFlow(Flow):
     """A `Flow` that `Problem.advance` can take further. `flow[n]` is a member of its batch.
 
     `drift` is the error that the time steps of all its advances have added up to.
@@ -63,26 +63,26 @@ class Stepped(Flow):
         super().__init__(scheme, state, t, parameters)
         self._acts, self._drift = acts, drift
 
-    def __getitem__(self, members: Any) -> "Stepped":
+    def __getitem__(self, members: Any) -> "SteppedFlow":
         chosen = torch.arange(len(self), device=self._state.device)[members].reshape(-1)
         if not len(chosen):
             raise InputError(f"flow[{members}] picks none of a batch of {len(self)}.")
         state = self._state.index_select(self._scheme.batch_axis, chosen)
         acts = _each(self._acts, lambda part: part[chosen])
-        return Stepped(self._scheme, state, self.t, self._parameters, acts, self._drift)
+        return SteppedFlow(self._scheme, state, self.t, self._parameters, acts, self._drift)
 
-    def detach(self) -> "Stepped":
+    def detach(self) -> "SteppedFlow":
         """The same flow, which no gradient passes through."""
         scheme, acts = self._scheme.having(**self._held()), _each(self._acts, Tensor.detach)
         parameters = {name: value.detach() for name, value in self._parameters.items()}
-        return Stepped(scheme, self._state.detach(), self.t, parameters, acts, self._drift)
+        return SteppedFlow(scheme, self._state.detach(), self.t, parameters, acts, self._drift)
 
     def _held(self) -> dict[str, Any]:
         """What it took from the problem's tensors, which may have changed since."""
         values = {name: getattr(self._scheme, name) for name in ("frame", "base_flow", "drop")}
         return {name: value.detach() for name, value in values.items() if value is not None}
 
-    def __deepcopy__(self, memo: Any) -> "Stepped":
+    def __deepcopy__(self, memo: Any) -> "SteppedFlow":
         return self.detach()
 
     def __reduce__(self) -> Any:
@@ -111,27 +111,27 @@ def _unpickled(
     held: Any,
     state: Tensor,
     *parts: Any,
-) -> Stepped:
+) -> SteppedFlow:
     if isinstance(walls := setup.model, Boundary):  # a released pickle, of (psi, rho, chi)
         setup = setup._replace(model=physics.model.with_walls_sliding(walls.sliding))
         state = state[[0, 2, 1]] if physics.lz else state
     with torch.no_grad():
         scheme = shared_scheme(kind, setup).with_flow(physics).having(**held)
-        return Stepped(scheme, state, *parts)
+        return SteppedFlow(scheme, state, *parts)
 
 
-def start(solver: Solver, space: Control, batch: Tensor | None) -> Stepped:
+def start(solver: Solver, space: Control, batch: Tensor | None) -> SteppedFlow:
     """`batch` holds controls of `space`."""
     if batch is not None and not checks.members(batch).isfinite().all():
         raise InputError("The control holds NaN or infinity.")
     state = solver.origin() if batch is None else solver.start(space, batch)
-    scheme, plan = solver.scheme, batch.clone() if space.end and batch is not None else None
+    scheme, plan = solver.scheme, batch.clone() if space.is_forcing and batch is not None else None
     if solver.physics.fixed:  # the walls keep their densities, even if `density` changes
         scheme = scheme.having(drop=solver.physics.drop)
-    return Stepped(scheme, state, 0.0, scheme.parameters(), Acts(plan=plan))
+    return SteppedFlow(scheme, state, 0.0, scheme.parameters(), Acts(plan=plan))
 
 
-def _foreign(scheme: Scheme, flow: Stepped) -> str:
+def _foreign(scheme: Scheme, flow: SteppedFlow) -> str:
     """In what `flow` is not of `scheme`'s problem, or ''."""
     own = flow._scheme
     if own.physics is scheme.physics:
@@ -152,7 +152,7 @@ def _foreign(scheme: Scheme, flow: Stepped) -> str:
     return ""
 
 
-def state_of(flow: Stepped, scheme: Scheme) -> Tensor:
+def state_of(flow: SteppedFlow, scheme: Scheme) -> Tensor:
     """The state of `flow`, in `scheme`'s frame, whose speed changes if the base flow does."""
     if what := _foreign(scheme, flow):
         raise InputError(
@@ -231,10 +231,10 @@ def _drive(
 
 def advance(
     solver: Solver, space: Control, flow: Flow, duration: float, action: Any, running: Any = None
-) -> tuple[Stepped, Tensor]:
+) -> tuple[SteppedFlow, Tensor]:
     """The later flow, and the integral of the cost `running` on the way."""
     scheme, duration = space.scheme, checks.fixed("duration", duration)
-    if not isinstance(flow, Stepped):
+    if not isinstance(flow, SteppedFlow):
         raise InputError("advance takes a Flow that start or advance gave.")
     first = state_of(flow, scheme)
     if duration < _SHORTEST:
@@ -288,4 +288,4 @@ def advance(
     accuracy.drift += flow._drift
     solver.warn(accuracy)
     acts, drift = flow._acts._replace(last=action), float(accuracy.drift.max())
-    return Stepped(scheme, state, flow.t + duration, parameters, acts, drift), integral
+    return SteppedFlow(scheme, state, flow.t + duration, parameters, acts, drift), integral

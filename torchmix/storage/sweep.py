@@ -20,7 +20,7 @@ def ranking(summary: dict[str, Any], result: str) -> tuple[float | None, bool]:
 
 
 @dataclass
-class Entry:
+class SweepRun:
     """A finished run. `run[key]` is a result or a setting."""
 
     folder: Path
@@ -47,8 +47,10 @@ class Entry:
         return arrays.read_pair(self.folder / arrays.SNAPSHOTS, self["horizon"], self["lx"])
 
 
-def grouped(runs: Iterable[Entry], key: Callable[[Entry], Hashable]) -> dict[Any, list[Entry]]:
-    groups: dict[Any, list[Entry]] = {}
+def grouped(
+    runs: Iterable[SweepRun], key: Callable[[SweepRun], Hashable]
+) -> dict[Any, list[SweepRun]]:
+    groups: dict[Any, list[SweepRun]] = {}
     for run in runs:
         groups.setdefault(key(run), []).append(run)
     return groups
@@ -60,7 +62,7 @@ def implied(settings: dict[str, Any]) -> set[str]:
     return set_by_ra_and_pr(settings) - unit_of_speed
 
 
-def varied(runs: list[Entry], keys: Iterable[str]) -> list[str]:
+def varied(runs: list[SweepRun], keys: Iterable[str]) -> list[str]:
     """Those of `keys` in which the runs were told to differ."""
     following = set.intersection(*(implied(run["settings"]) for run in runs))
     return [k for k in keys if k not in following and len({str(run[k]) for run in runs}) > 1]

@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from torchmix.problem import Problem
-from torchmix.storage.sweep import SUMMARY, Entry
+from torchmix.storage.sweep import SUMMARY, SweepRun
 from torchmix.support import checks
 from torchmix.support.keys import Keys
 
@@ -63,7 +63,7 @@ class Task:
     pose: Callable[[dict[str, Any], dict[str, Any]], Problem] = lambda _, k: Problem.quiet(**k)
     result: str = "J"
     describe: Callable[[Summary], Iterable[str]] = lambda _: ()
-    compare: Callable[[list[Entry]], Figures] = lambda _: ()
+    compare: Callable[[list[SweepRun]], Figures] = lambda _: ()
     opened_as: Any = None
     record: str = SUMMARY
     index: str | None = None

@@ -8,7 +8,7 @@ import torch
 
 from torchmix.problem import Problem
 from torchmix.processes import team
-from torchmix.schemes.base import Slopes
+from torchmix.schemes.base import InputGradients
 from torchmix.support import machine
 from torchmix.tasks import Summary, Task
 from torchmix.tasks.run import Job
@@ -31,7 +31,7 @@ def seconds(problem: Problem, gradient: bool = True) -> float:
         start = time.perf_counter()
         float(next(stepper.run(state, 1, record)).flatten()[0])  # reading waits for the device
         middle = time.perf_counter()
-        float(stepper.adjoint(state, [state], record, None, Slopes()).flatten()[0])
+        float(stepper.adjoint(state, [state], record, None, InputGradients()).flatten()[0])
         forward, backward = (
             min(forward, middle - start),
             min(backward, time.perf_counter() - middle),

@@ -15,11 +15,11 @@ from torch import Tensor, nn
 
 from torchmix.dal.options import Options
 from torchmix.feedback.devices import Actuators, Sensors
-from torchmix.feedback.episodes import Episodes, Observer
-from torchmix.feedback.record import Record, check_forcing_fits
+from torchmix.feedback.episodes import Episodes, FlowCallback
+from torchmix.feedback.record import EpisodeRecord, check_forcing_fits
 from torchmix.feedback.scoring import Trained, score
 from torchmix.feedback.starts import Starts
-from torchmix.feedback.training import Feedback, Lessons, Training
+from torchmix.feedback.training import Feedback, Training, TrainingKeys
 from torchmix.plots import movie, style
 from torchmix.plots.board import Board
 from torchmix.plots.run import forcing_figure
@@ -28,7 +28,7 @@ from torchmix.problem import Problem
 from torchmix.schemes.snapshots import Picture
 from torchmix.storage import arrays
 from torchmix.storage.atomic import write_csv
-from torchmix.storage.sweep import Entry
+from torchmix.storage.sweep import SweepRun
 from torchmix.support import isolation
 from torchmix.support.errors import InputError
 from torchmix.tasks import Figures, Summary, Task
@@ -84,10 +84,10 @@ def run(job: Job) -> Summary:
     board = job.open_board(episodes.problem, ("J_uncontrolled", "J_finer"), **used)
     _train(job, training, board)
     job.adapt_threads(episodes.problem)
-    records = {name: Record(episodes) for name in ("J", "J_uncontrolled")}
+    records = {name: EpisodeRecord(episodes) for name in ("J", "J_uncontrolled")}
     with job.bar(total=3 * (episodes.length + 1), desc="scoring") as bar:
 
-        def observer(name: str) -> Observer:
+        def observer(name: str) -> FlowCallback:
             return lambda flow: (name in records and records[name](flow), bar.update())
 
         found = score(training, observer)
@@ -132,7 +132,9 @@ def _describe(summary: Summary) -> Iterator[str]:
     yield f"A finer grid {verdict} it, with J = {summary['J_finer']:.6g}."
 
 
-def _write(job: Job, found: Trained, acted: Record, idle: Record, board: Board) -> None:
+def _write(
+    job: Job, found: Trained, acted: EpisodeRecord, idle: EpisodeRecord, board: Board
+) -> None:
     folder, problem, costs = job.folder, found.episodes.problem, found.costs
     physics, film, (space, control) = problem.physics, acted.film, acted.forcing()
     arrays.write_weights(folder / arrays.POLICY, found.policy)
@@ -203,11 +205,11 @@ def _episode_figure(series: arrays.Series, starts: int) -> Figure:
     return figure
 
 
-def _compare(runs: list[Entry]) -> Figures:
+def _compare(runs: list[SweepRun]) -> Figures:
     return [("policies", partial(_sweep_figure, runs))]
 
 
-def _sweep_figure(runs: list[Entry]) -> Figure:
+def _sweep_figure(runs: list[SweepRun]) -> Figure:
     """J with and without the policy, in a row for each run of a sweep."""
     labels = [run.name[-60:] for run in runs]
     left, height = 0.4 + 0.075 * max(map(len, labels)), 0.3 * len(runs) + 0.3
@@ -248,7 +250,7 @@ class PolicyRun(Run):
 
 TASK = Task(
     run=run,
-    keys=(Sensors, Actuators, Starts, Lessons),
+    keys=(Sensors, Actuators, Starts, TrainingKeys),
     unused=(*(key for key in Options.keys() if key != "seed"), "t_end", "netcdf", "forcing_modes"),
     pose=_pose,
     describe=_describe,

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmix.analysis.accuracy import accurately, finite_cost
 from torchmix.analysis.clock import Observer
 from torchmix.analysis.evolution import Evolution, simulate
-from torchmix.analysis.observers import Film, Reel, Score
+from torchmix.analysis.observers import CostObserver, FrameSnapshots, FrameStates
 from torchmix.dal.result import Result
 from torchmix.plots import movie, style, volume
 from torchmix.plots import run as plots
@@ -80,15 +80,21 @@ class _Watch:
 
     def __init__(self, settings: Settings, problem: Problem) -> None:
         self.stride = 1 if settings.figures and settings.movie else _BOARD_STRIDE
-        self.score, count = Score(), max(2, (_FRAMES - 1) // self.stride + 1)
-        self.film = Film(count, PICTURE_POINTS, ("vorticity", "rho"), slack=0.25)
-        self.fields = Reel(min(_FRAMES, max(2, int(_NETCDF_BYTES / Camera(problem.scheme).bytes))))
+        self.score, count = CostObserver(), max(2, (_FRAMES - 1) // self.stride + 1)
+        self.film = FrameSnapshots(count, PICTURE_POINTS, ("vorticity", "rho"), slack=0.25)
+        self.fields = FrameStates(
+            min(_FRAMES, max(2, int(_NETCDF_BYTES / Camera(problem.scheme).bytes)))
+        )
         self.observers: list[Observer] = [self.score, self.film, *[self.fields] * settings.netcdf]
 
 
 @torch.no_grad()
 def _summarise(
-    settings: Settings, control: Tensor, evolution: Evolution, score: Score, found: Result | None
+    settings: Settings,
+    control: Tensor,
+    evolution: Evolution,
+    score: CostObserver,
+    found: Result | None,
 ) -> tuple[Problem, Summary]:
     """The results of a run, and the problem that its J is of."""
     known, mean_power = score.values or (None, None)
@@ -141,7 +147,7 @@ def _write_evolution(
     side, picture = stages.side(lx), space.picture(evolution.control)
     if settings.base_state and vectors.is_zero(evolution.control):
         picture = Picture(side.fields["vorticity"][0])
-    hidden = space.end or picture.beside or settings.base_state
+    hidden = space.is_forcing or picture.beside or settings.base_state
     arrays.write_snapshots(folder / arrays.SNAPSHOTS, stages, picture if hidden else None)
     film = watch.film.snapshots
     board.evolution(evolution.series, film.every(_BOARD_STRIDE // watch.stride))
@@ -224,7 +230,7 @@ def _search(summary: Summary) -> Iterator[str]:
         kind = "a true local optimum" if summary["converged"] else "NOT certified"
         yield f"The lowest curvature is {summary['curvature']:.3g}: it is {kind}."
     elif summary["converged"]:
-        yield "That says only that r is small, as it is at a saddle too: certify=true tells."
+        yield "A saddle point has a small r too. To check for a true optimum, add certify=true."
 
 
 def _control(summary: Summary) -> Iterator[str]:

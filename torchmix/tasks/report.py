@@ -12,7 +12,7 @@ from torchmix.plots import style
 from torchmix.plots.sweep import Comparison
 from torchmix.storage import checkpoint
 from torchmix.storage.atomic import read_json, write_csv, writing
-from torchmix.storage.sweep import FAILURE, SUMMARY, Entry, grouped
+from torchmix.storage.sweep import FAILURE, SUMMARY, SweepRun, grouped
 from torchmix.support import checks, figure_workers
 from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
@@ -38,18 +38,18 @@ def run_folders(sweep: Path) -> list[Path]:
     return sorted(path for path in found if not folders.index(path) or (path / FAILURE).exists())
 
 
-def _entry(folder: Path, name: str) -> Entry:
+def _entry(folder: Path, name: str) -> SweepRun:
     """A finished run. It raises if a file that the figures need cannot be read."""
     summary = read_json(folder / SUMMARY)
     summary["settings"] = defaults() | summary["settings"]
     task = tasks.named(summary["settings"]["task"])
-    entry = Entry(folder, name, summary, task.result, tuple(task.own_keys))
+    entry = SweepRun(folder, name, summary, task.result, tuple(task.own_keys))
     if task.evolves:
         entry.series, entry.pair()
     return entry
 
 
-def _survey(sweep: Path) -> tuple[list[Entry], dict[str, str]]:
+def _survey(sweep: Path) -> tuple[list[SweepRun], dict[str, str]]:
     """The finished runs, and by name, why each of the others is not."""
     runs, failures = [], {}
     for folder in run_folders(sweep):
@@ -66,7 +66,7 @@ def _survey(sweep: Path) -> tuple[list[Entry], dict[str, str]]:
     return runs, failures
 
 
-def _figures(runs: list[Entry]) -> Figures:
+def _figures(runs: list[SweepRun]) -> Figures:
     if flows := [run for run in runs if tasks.named(run["task"]).evolves]:
         yield from Comparison(flows).figures()
     for name, alike in grouped(runs, lambda run: run["task"]).items():

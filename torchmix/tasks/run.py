@@ -213,7 +213,7 @@ class Job:
             control = problem.scheme.cast(shards.init(saved, problem))
             return problem, Start(control, changes, bool(saved.get("near")))
         if settings.init == "mode":
-            if problem.space.end:
+            if problem.space.is_forcing:
                 raise InputError(
                     f"init=mode is an initial velocity: drop control={settings.control}."
                 )
@@ -245,7 +245,7 @@ class Job:
                 "init=%s holds a field of control=%s, which takes the place of control=%s.",
                 *(settings.init, problem.physics.control, settings.control),
             )
-        if problem.space.end and not task.caps_power:
+        if problem.space.is_forcing and not task.caps_power:
             consistency.warn_of_unused(self.given, {"max_power": cause})
 
     def enter(self) -> None:

@@ -35,9 +35,9 @@ def run(job: Job) -> Summary:
     problem, control = sufficient(job.settings, problem, start.control)
     board = outputs.announce(job, problem)
     rms = problem.space.summary(control).get("forcing_rms")
-    size = f"energy, K = {energy(control):.6g}" if rms is None else f"size, an r.m.s. of {rms:.6g}"
+    size = f"energy K = {energy(control):.6g}" if rms is None else f"r.m.s. {rms:.6g}"
     if not vectors.is_zero(control):
-        log.info("The field keeps its %s.", size)
+        log.info("Simulating the field as given, with %s. It is not rescaled.", size)
     return outputs.finish(job, board, problem, control)
 
 
@@ -78,7 +78,7 @@ def _holds(rough: Problem, control: Tensor, given: Tensor, t_end: float) -> bool
 def sufficient(settings: Settings, problem: Problem, control: Tensor) -> tuple[Problem, Tensor]:
     """The problem and control to simulate. The time step stays, and so do the times of the rows."""
     chosen = any(getattr(settings, key) for key in vars(problem.grid))
-    if chosen or settings.targets() or settings.base_state or problem.space.end:
+    if chosen or settings.targets() or settings.base_state or problem.space.is_forcing:
         return problem, control
     with suppress(TorchmixError):  # too few rows for the processes
         if rough := rougher(problem):

@@ -18,7 +18,7 @@ from torchmix.physics import Physics
 from torchmix.plots.style import COLOURS, Scale, name_of_rho, panels, show
 from torchmix.problem import Problem
 from torchmix.storage import arrays
-from torchmix.storage.sweep import Entry, grouped, varied
+from torchmix.storage.sweep import SweepRun, grouped, varied
 from torchmix.support.errors import InputError
 from torchmix.tasks import Figures, Summary, Task
 from torchmix.tasks.load import Run
@@ -94,7 +94,7 @@ def _figure(eigenvalues: arrays.Series, mode: Samples, ri: float) -> Figure:
     return result
 
 
-def _sweep_figure(runs: list[Entry], key: str, others: list[str]) -> Figure:
+def _sweep_figure(runs: list[SweepRun], key: str, others: list[str]) -> Figure:
     """The largest growth rate against a swept key, with a line for each value of the `others`."""
     result, ((axes,),) = panels(1, 1, 6, 4)
     runs = sorted(runs, key=lambda run: run[key])
@@ -109,7 +109,7 @@ def _sweep_figure(runs: list[Entry], key: str, others: list[str]) -> Figure:
     return result
 
 
-def _compare(runs: list[Entry]) -> Figures:
+def _compare(runs: list[SweepRun]) -> Figures:
     """The growth rate against each number of the flow that was swept."""
     keys = varied(runs, Physics.keys())
     for key in keys:
@@ -124,7 +124,9 @@ class StabilityRun(Run):
     _table = arrays.EIGENVALUES
 
     def _replay(self, problem: Problem) -> tuple[Problem, Tensor]:
-        return super()._replay(problem.replace(control="initial") if problem.space.end else problem)
+        return super()._replay(
+            problem.replace(control="initial") if problem.space.is_forcing else problem
+        )
 
 
 TASK = Task(

@@ -18,7 +18,7 @@ from torchmix.plots.style import COLOURS, TITLE, known, panels
 from torchmix.plots.sweep import Comparison
 from torchmix.problem import Problem
 from torchmix.storage.atomic import write_csv
-from torchmix.storage.sweep import Entry
+from torchmix.storage.sweep import SweepRun
 from torchmix.support import checks
 from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
@@ -183,7 +183,7 @@ def _figure(rows: list[dict[str, Any]], key: str, target: float, found: dict[str
     return result
 
 
-def _compare(runs: list[Entry]) -> Figures:
+def _compare(runs: list[SweepRun]) -> Figures:
     """The threshold against each number that was swept, apart from the first guess."""
     flows = Comparison(runs)
     if any(known(run.summary, "threshold") for run in runs):

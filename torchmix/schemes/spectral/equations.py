@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmix.model.terms.base import Term, Values
-from torchmix.schemes.base import Second
+from torchmix.schemes.base import SecondOrderRecords
 from torchmix.schemes.spectral import etdrk4, sums, weak_form
 from torchmix.schemes.spectral.operators import Operators
 from torchmix.schemes.spectral.records import Records
@@ -108,7 +108,7 @@ class Terms:
         return self._free(back.state(back.spectra(), self._linear[False], out)), flow
 
     def adjoint(
-        self, costate: Tensor, flow: Tensor, on_base_flow: Tensor | None, second: Second
+        self, costate: Tensor, flow: Tensor, on_base_flow: Tensor | None, second: SecondOrderRecords
     ) -> Tensor:
         """The transpose of `tendency`, linearised about `flow`."""
         out, back = self._transforms(True, costate)
@@ -167,16 +167,18 @@ class Equations(Terms):
         record: Tensor | None,
         source: Tensor | None,
         on_base_flow: Tensor | None = None,
-        second: Second | None = None,
+        second: SecondOrderRecords | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
         terms, forced, rows = [start], self._forced, self._rows[adjoint]
-        grids = [[None] * 4 if x is None else x[0] for x in (record, *(second or Second()))]
+        grids = [
+            [None] * 4 if x is None else x[0] for x in (record, *(second or SecondOrderRecords()))
+        ]
         for n in range(4):
             stage, now = etdrk4.combine(rows[n], self._weights, terms), 3 - n if adjoint else n
             flow, *kept = (stages[now] for stages in grids)
             if adjoint:
                 assert flow is not None
-                terms.append(self.adjoint(stage, flow, on_base_flow, Second(*kept)))
+                terms.append(self.adjoint(stage, flow, on_base_flow, SecondOrderRecords(*kept)))
                 if source is not None:
                     source[0, etdrk4.LEVELS[now]] += stage[:, :, :, forced]
                 continue

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchmix.model.terms.base import Term
-from torchmix.schemes.base import Second, Slopes, during
+from torchmix.schemes.base import InputGradients, SecondOrderRecords, during
 from torchmix.schemes.spectral import weak_form
 from torchmix.schemes.spectral.operators import Operators
 from torchmix.support.symbols import ONE, ZERO, named
@@ -101,7 +101,7 @@ class Engine(Protocol):
         record: Tensor | None,
         source: Tensor | None,
         on_base_flow: Tensor | None = None,
-        second: Second | None = None,
+        second: SecondOrderRecords | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
         """Y_4 of each step, stacked; and a lone step's terms T, which last until the next sweep.
 
@@ -140,7 +140,7 @@ class ETDRK4:
         steps: int,
         record: Tensor | None = None,
         source: Tensor | None = None,
-        second: Second | None = None,
+        second: SecondOrderRecords | None = None,
     ) -> Iterator[Tensor]:
         for part, count in _strides(steps, self.engine.stride):
             extras = (
@@ -159,8 +159,8 @@ class ETDRK4:
         states: Sequence[Tensor],
         record: Tensor,
         source: Tensor | None,
-        slopes: Slopes,
-        second: Second | None = None,
+        slopes: InputGradients,
+        second: SecondOrderRecords | None = None,
     ) -> Tensor:
         sweep, stride = self.engine.sweep, self.engine.stride if slopes.coefficients is None else 1
         for part, count in reversed(_strides(len(states), stride)):

@@ -19,7 +19,7 @@ from torchmix.schemes.spectral import etdrk4, kernels
 from torchmix.schemes.spectral.basis import fine_quadrature, quadrature, scalar_basis, stream_basis
 from torchmix.schemes.spectral.equations import Equations, Expansion
 from torchmix.schemes.spectral.operators import Operators, padded
-from torchmix.schemes.spectral.walls import SlidingWalls, by_parity, heaters
+from torchmix.schemes.spectral.walls import WallLifts, by_parity, heaters
 from torchmix.schemes.spectral.weak_form import Wave, transpose, weak_form
 from torchmix.support.isolation import constants
 
@@ -114,7 +114,7 @@ class Spectral(Scheme):
         self.expansion = lru_cache(1)(partial(Expansion, self.operators, not free.all()))
         self._engine = kernels.engine(self.operators) if setup.fused else None
         sliders = self._streams, self._stokes, self.lattice, self._velocities, self._fit
-        self._walls = SlidingWalls(*sliders) if sliding else None
+        self._walls = WallLifts(*sliders) if sliding else None
         whole = self._fit(torch.ones(half))
         self._in_y = torch.stack([torch.stack([whole, self._fit(top_fifth(n))]) for n in counts])
         self._elsewhere: list[tuple[Tensor, Sequence[Tensor]]] = []

@@ -49,7 +49,7 @@ def heaters(functions: Tensor, lattice: Lattice, fit: Fit) -> Lifts:
     return Lifts(overlap[None], lattice.k[:, None] ** 2, fit)
 
 
-class SlidingWalls:
+class WallLifts:
     """The lifts of the velocity. Its rows are (psi or chi, parity, mode, function)."""
 
     def __init__(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmix.physics import Numbers
-from torchmix.schemes.base import Second, Slopes
+from torchmix.schemes.base import InputGradients, SecondOrderRecords
 from torchmix.schemes.staggered.equations import Equations
 
 
@@ -71,14 +71,14 @@ class SplitStepper:
         states: Sequence[Tensor],
         record: Tensor,
         source: Tensor | None,
-        slopes: Slopes,
-        second: Second | None = None,
+        slopes: InputGradients,
+        second: SecondOrderRecords | None = None,
     ) -> Tensor:
         for one in reversed(record.unbind()):
             costate = self._step_back(costate, one, slopes)
         return costate
 
-    def _step_back(self, costate: Tensor, record: Tensor, slopes: Slopes) -> Tensor:
+    def _step_back(self, costate: Tensor, record: Tensor, slopes: InputGradients) -> Tensor:
         equations, record = self._equations, torch.view_as_complex(record)
         start, end = (equations.direct_on_grid(fields, self._base_flow) for fields in record)
         direct = end, (start + end) / 2, start  # interpolated at the fractional step

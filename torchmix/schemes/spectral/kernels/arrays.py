@@ -80,7 +80,9 @@ class Step(NamedTuple):
     result: Any
     record: Any  # (4 or 0, slab, z, x, field, pair): the flow on the grid at each stage
     source: Any  # (3 or 0, field, parity, member, forced mode, 2, function), or its gradient
-    second: tuple[Any, ...]  # a `Second`, laid out as `record`; () in the first-order kernels
+    second: tuple[
+        Any, ...
+    ]  # a `SecondOrderRecords`, laid out as `record`; () in the first-order kernels
 
 
 class Context(NamedTuple):

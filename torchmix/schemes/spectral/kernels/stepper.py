@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchmix.processes import exchange, team
-from torchmix.schemes.base import Second
+from torchmix.schemes.base import SecondOrderRecords
 from torchmix.schemes.spectral.kernels import arrays, compiling, tasks
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
 from torchmix.schemes.spectral.records import Records
@@ -154,7 +154,7 @@ class Fused:
         record: Tensor | None,
         source: Tensor | None,
         on_base_flow: Tensor | None = None,
-        second: Second | None = None,
+        second: SecondOrderRecords | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
         start = start.detach().contiguous()
         nothing, sums = self._space.nothing[:steps], self._space.on_base_flow

@@ -1,4 +1,7 @@
-"""docs/findings/billows.md, from `python -m torchmix -m preset=billows`."""
+"""Print the tables and draw the figures of docs/findings/billows.md.
+
+Run `python -m torchmix -m preset=billows` first, in the same folder.
+"""
 
 from functools import partial
 from itertools import product
@@ -17,7 +20,7 @@ found = {
 
 
 def starts(ri, k0):
-    """Each perturbation at the energy k0: its name, problem, control, and run if any."""
+    """Yield (name, problem, control, run or None) for each perturbation compared at energy k0."""
     problem, linear = found[ri, k0, "mixnorm", None].problem, found[ri, 1e-12, "gain", None]
     problem = problem.replace(dt=None)
     yield "leading mode", problem, torchmix.stability(problem).control.detach(), None
@@ -29,6 +32,7 @@ def starts(ri, k0):
 
 
 def both_grids(problem, control, run):
+    """The results of a perturbation on the search's grid, and on a finer one."""
     if run:
         return run.summary | {"gain": run.series["P_B"][-1] - run.series["P_d"][-1]}, confirmed(run)
     problem = problem.replace(dt=1 / 40)

@@ -1,4 +1,4 @@
-"""What the scripts behind docs/findings share. Run them in the folder that holds outputs/."""
+"""Helpers of the scripts behind docs/findings, which run in the folder that holds outputs/."""
 
 import json
 import math
@@ -16,12 +16,12 @@ FIGURES = Path(__file__).parents[2] / "docs/figures"
 
 
 def runs(sweep):
-    """The finished runs of a preset."""
+    """Load every finished run under the folder `sweep`."""
     return [torchmix.load(path.parent) for path in sorted(Path(sweep).rglob("summary.json"))]
 
 
 def finer(problem, factor):
-    """With `factor` times the modes along each axis, and in float64 unless that is large."""
+    """The problem with `factor` times the modes along each axis, in float64 unless it is large."""
     fine = ladder.finer(problem, factor)
     large = math.prod(fine.grid.sizes.values()) / math.prod(problem.cell) > 1.5e5
     return fine.replace(dtype="float32" if large else "float64")
@@ -36,7 +36,7 @@ def measure(problem, control, t_end=30.0):
 
 
 def remembered(path, compute):
-    """The JSON in `path`, computed the first time."""
+    """The result of `compute()`, cached as JSON in the file `path`."""
     if not (path := Path(path)).exists():
         text = json.dumps(compute())
         with replacing(path) as temporary:
@@ -45,18 +45,21 @@ def remembered(path, compute):
 
 
 def refined(problem, control, factor=4 / 3):
+    """The problem on a grid with `factor` times the modes, and the control moved to that grid."""
     fine = finer(problem, factor)
     return fine, ladder.moved(control, problem, fine)
 
 
 def confirmed(run):
-    """`measure` of a run's control on a finer grid."""
+    """The results of `measure` for a run's control on a finer grid, cached in the run's folder."""
     return remembered(
         run.folder / "finer.json", lambda: measure(*refined(run.problem, run.control))
     )
 
 
 def table(header, rows):
+    """Print a Markdown table, with four digits for each float."""
+
     def shown(value):
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
@@ -65,7 +68,7 @@ def table(header, rows):
 
 
 def drift(found, names):
-    """How far the finer grid moved each result at most, and which runs did not converge."""
+    """Print how far a finer grid moved each named result, and which runs did not converge."""
     for name in names:
         moves = {
             run.folder.name: abs(confirmed(run)[name] - run.summary[name])
@@ -79,6 +82,7 @@ def drift(found, names):
 
 
 def publish(figure, name):
+    """Save a figure as docs/figures/NAME.png, in 256 colours to keep the file small."""
     style.save(figure, FIGURES, name)
     (FIGURES / f"{name}.pdf").unlink()
     with Image.open(FIGURES / f"{name}.png") as image:

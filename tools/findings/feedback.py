@@ -1,4 +1,7 @@
-"""docs/findings/feedback.md, from the two sweeps that it names."""
+"""Print the tables and draw the figure of docs/findings/feedback.md.
+
+Run the two sweeps that the page names first, in the same folder.
+"""
 
 import itertools
 import math
@@ -28,6 +31,7 @@ def starts(run, episodes, seeds):
 
 
 def changed(episodes, actuators, **keys):
+    """A copy of `episodes`, with the settings in `actuators` and the problem's `keys` replaced."""
     problem, actuators = episodes.problem.replace(**keys), replace(episodes.actuators, **actuators)
     return Episodes(problem, episodes.sensors, actuators, episodes.clock)
 
@@ -54,7 +58,7 @@ def played(episodes, start, rule):
 
 
 def scaled(actions, episodes, start, power):
-    """The rule that plays `actions`, at the size that takes this power from these starts."""
+    """A rule for `played` that applies `actions`, scaled to the mean power `power`."""
     for _ in range(8):
         share = float(played(episodes, start, lambda n, _, a=actions: a[n])[1].mean()) / power
         actions = actions / math.sqrt(share)
@@ -64,12 +68,15 @@ def scaled(actions, episodes, start, power):
 
 
 def twice(actions):
-    """For starts [0, 1, 0, 1]. A shift by half the cell cancels most of the luck of the phase."""
+    """A batch of four copies of `actions`, the last two shifted by half the period along x.
+
+    It goes with the starts [0, 1, 0, 1]: each start meets both phases, which cancels most luck.
+    """
     return torch.cat([actions, actions, *[actions.roll(actions.shape[-1] // 2, -1)] * 2], 1)
 
 
 def wave(episodes, m, speed, sign):
-    """m waves along the cell, on both walls, switched on over one time unit."""
+    """The actions of a travelling wave on both walls, m to a period, ramped up over unit time."""
     t = episodes.interval * torch.arange(1, episodes.length + 1)[:, None, None, None]
     k, angle = 2 * m, 2 * math.pi * m * torch.arange(16) / 16
     size = episodes.actuators.action_limit * t.clamp(max=1) * torch.tensor([[1], [sign]])
@@ -78,6 +85,7 @@ def wave(episodes, m, speed, sign):
 
 @torch.no_grad()
 def best_wave(run, episodes, power):
+    """The (m, speed, sign) of the travelling wave that gives the lowest J at this mean power."""
     start, tried = starts(run, episodes, [UNSEEN, UNSEEN + 1] * 2), {}
 
     def attempt(*shape):

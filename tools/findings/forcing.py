@@ -1,4 +1,7 @@
-"""docs/findings/forcing.md, from `python -m torchmix -m preset=forcing`."""
+"""Print the tables and draw the figures of docs/findings/forcing.md.
+
+Run `python -m torchmix -m preset=forcing` first, in the same folder.
+"""
 
 import itertools
 import math
@@ -22,11 +25,15 @@ def key(run, name):
 
 
 def energy(run):
+    """The energy put in: the forcing's work up to T = 10, or the initial kinetic energy."""
     return run.summary["mean_power"] * 10 if "mean_power" in run.summary else key(run, "k0")
 
 
 def wave(control, k, speed, sign):
-    """Both walls, in or out of phase; or a vertical force, even or odd in y."""
+    """A travelling wave, as a function that gives the walls' speeds or a vertical force.
+
+    With `sign` 1 the walls are in phase, or the force is even in y; with -1, out of phase or odd.
+    """
 
     def carrier(x, t):
         return torch.sin(math.pi * t / 10) * torch.cos(k * (x - speed * t))
@@ -38,7 +45,10 @@ def wave(control, k, speed, sign):
 
 @torch.no_grad()
 def at_power(problem, power, m, speed, sign):
-    """One wavelength of the channel, and the wave that takes this power there, if any does."""
+    """A problem one wavelength (lx / m) long, and the travelling wave of mean power `power` in it.
+
+    Raises DivergenceError if no wave within the r.m.s. in `STRONGEST` has that power.
+    """
     control, lx = problem.physics.control, problem.physics.lx / m
     cell = problem.replace(lx=lx, wavenumber=1, nx=problem.grid.nx // m)
     cell, forcing = cell.following(wave(control, 2 * math.pi / lx, speed, sign))
@@ -53,7 +63,10 @@ def at_power(problem, power, m, speed, sign):
 
 
 def best_wave(run):
-    """Scan the wavenumber, the speed and the symmetry on a coarse grid, then refine the speed."""
+    """The results of the travelling wave that mixes best at the mean power of a run's forcing.
+
+    The wavenumber, the speed and the symmetry are scanned on a coarse grid, and the speed refined.
+    """
     power, tried = run.summary["mean_power"], {}
     coarse = run.problem.replace(nx=120, ny=48, dt=1 / 20)
 

@@ -1,4 +1,4 @@
-"""The PPO result of docs/feedback.md. It needs the gym extra, and stable-baselines3."""
+"""Train PPO on convection, for docs/feedback.md. It needs the gym extra and stable-baselines3."""
 
 import time
 
@@ -11,7 +11,7 @@ NAME, STARTS, STEPS, ROUNDS = "torchmix.gym:Convection-v0", 8, 8192, 4
 
 
 def nusselt(act):
-    """On the default grid, from starts that no seed of the environment draws."""
+    """Describe the Nusselt number under the policy `act`, on the default grid and unseen starts."""
     envs = gymnasium.make_vec(NAME, STARTS)
     observations, info = envs.reset(options={"start": range(STARTS)})
     while "J" not in info:

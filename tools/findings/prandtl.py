@@ -1,4 +1,7 @@
-"""docs/findings/prandtl.md, from `python -m torchmix -m preset=prandtl`."""
+"""Print the tables and draw the figures of docs/findings/prandtl.md.
+
+Run `python -m torchmix -m preset=prandtl` first, in the same folder.
+"""
 
 from common import confirmed, drift, publish, runs, table
 

@@ -1,4 +1,7 @@
-"""docs/findings/price.md, from `python -m torchmix -m preset=price`."""
+"""Print the tables and draw the figures of docs/findings/price.md.
+
+Run `python -m torchmix -m preset=price` first, in the same folder.
+"""
 
 from functools import partial
 from itertools import product
@@ -24,7 +27,7 @@ def energy_put_in(run):
 
 
 def curvature(problem, control):
-    """At this very field: it is given no chance to step off."""
+    """The lowest curvature of J at `control`, measured without moving the control."""
     loop, certificate = Loop(problem, Options(max_iters=0), control.detach()), Certificate()
     next(loop.run())
     certificate.examine(loop.ladder, loop.best(), loop.cap, 0, spent=True, see=None)
@@ -32,7 +35,7 @@ def curvature(problem, control):
 
 
 def examined(objective, ri):
-    """J of the paper's optimum, and its curvature in its own cell and in the whole channel."""
+    """J of the paper's optimum, and its curvature among repeating fields and among all fields."""
     whole = torchmix.Problem(objective, ri=ri, nx=112, ny=40, dtype="float32")
     cell = whole.replace(wavenumber=FAMILIES[objective])
     best = torchmix.optimise(cell, starts=3, tol=1e-5)

@@ -1,4 +1,7 @@
-"""docs/findings/seeds.md, from `python -m torchmix -m preset=seeds`."""
+"""Print the tables and draw the figures of docs/findings/seeds.md.
+
+Run `python -m torchmix -m preset=seeds` first, in the same folder.
+"""
 
 import numpy as np
 from common import publish, runs, table

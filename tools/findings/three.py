@@ -1,4 +1,7 @@
-"""docs/findings/three-dimensions.md, from `python -m torchmix -m preset=three`."""
+"""Print the tables and draw the figures of docs/findings/three-dimensions.md.
+
+Run `python -m torchmix -m preset=three` first, in the same folder.
+"""
 
 import torch
 from common import confirmed, drift, publish, remembered, runs, table
@@ -15,7 +18,7 @@ def case(run):
 
 
 def budget(run):
-    """By T: the energy drawn from the base flow, and dissipated, over k0. K_3d / K at 0 and T."""
+    """The production and the dissipation up to T, each over k0; and K_3d / K at t = 0 and at T."""
     series, early = run.series, run.series["t"] <= 10
     t, share = torch.tensor(series["t"][early]), series.get("K_3d", 0) / series["K"]
     drawn, lost = (

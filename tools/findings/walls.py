@@ -1,4 +1,7 @@
-"""docs/findings/walls.md, from `python -m torchmix -m preset=walls`."""
+"""Print the tables and draw the figures of docs/findings/walls.md.
+
+Run `python -m torchmix -m preset=walls` first, in the same folder.
+"""
 
 import warnings
 from functools import cache
@@ -19,7 +22,7 @@ found = {tuple(run.summary["settings"][key] for key in KEYS): run for run in run
 
 @cache
 def calm(wall_density):
-    """The series of the undisturbed profile, left to diffuse."""
+    """The time series of the undisturbed density profile, left to diffuse between these walls."""
     problem = torchmix.Problem(wall_density=wall_density, nx=4, dt=1 / 16)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No value for")
@@ -27,18 +30,24 @@ def calm(wall_density):
 
 
 def relative(series, name, wall_density):
+    """A column of a time series, over the same column for the undisturbed profile."""
     still = calm(wall_density)
     return np.divide(series[name], np.interp(series["t"], still["t"], still[name]))
 
 
 @torch.no_grad()
 def drift(run):
+    """The relative change in a run's J on a finer grid."""
     fine, control = refined(run.problem, run.control)
     return abs(float(fine(control)) / run.summary["J"] - 1)
 
 
 def best_waves(state, stir):
-    """The best state that leaves the mean profile alone, from `stir` with a little noise."""
+    """Optimise the initial velocity and density, with the mean density profile held fixed.
+
+    `state` is the run with `control=state`, which gives the problem. The search starts from the
+    optimal velocity of the run `stir`, with a little noise.
+    """
     problem = state.problem
     velocity = problem.scheme.functions
     control = 0.3 * problem.random_control().detach()

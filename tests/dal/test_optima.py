@@ -19,7 +19,7 @@ def name(row):
 
 
 def gain(row, cost):
-    """How much better than the row a cost is, relatively."""
+    """The relative amount by which a cost is better than the J in a row of reference values."""
     return (cost / float(row["J"]) - 1) * (1 if row["objective"] == "energy" else -1)
 
 

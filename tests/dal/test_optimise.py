@@ -1,4 +1,4 @@
-"""`optimise`: continuation, the global search, and what goes wrong."""
+"""`optimise`: coarse-to-fine grids, the global search, and what goes wrong."""
 
 import copy
 import io
@@ -123,7 +123,7 @@ def test_the_first_gradient_on_the_finest_grid_is_the_same_in_little_memory(monk
 
 def test_a_sketch_that_misleads_is_left(monkeypatch):
     problem = torchmix.Problem(wavenumber=4)  # whose filaments eight functions in y cannot hold
-    monkeypatch.setattr("torchmix.dal.loop._AUDIT_EVERY", 4)
+    monkeypatch.setattr("torchmix.dal.loop._SKETCH_CHECK_EVERY", 4)
     for sketch, left in ((Spectral.sketch, False), (Coarsening(0.1, 0.1, 8), True)):
         monkeypatch.setattr(Spectral, "sketch", sketch)
         iterations = list(islice(Loop(problem, Options()).run(), 5))

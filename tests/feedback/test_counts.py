@@ -18,7 +18,7 @@ FLOW = {"control": "force", "forcing_k": 3, "forcing_modes": 1, "nx": 8, "ny": 1
 
 @pytest.mark.parametrize(("places", "reach"), [((7,), None), ((7,), 2), ((4, 5), 1)])
 def test_each_actuator_applies_the_network_to_its_neighbours(places, reach):
-    """This order of the inputs is that of the weights in policy.npz."""
+    """The weights in policy.npz rely on this order of the policy's inputs."""
     torch.manual_seed(0)
     policy = Shared((2, *places), (3, *places), torch.ones(2), 5, reach).double()
     for weight in policy.parameters():

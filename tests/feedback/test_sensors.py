@@ -1,4 +1,4 @@
-"""Sensors, actuators and starts."""
+"""The sensors, actuators and random initial flows of feedback control."""
 
 import math
 

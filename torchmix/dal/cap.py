@@ -1,8 +1,12 @@
-"""A cap on the mean input power, by an augmented Lagrangian.
+"""The limit `max_power` on a forcing's mean input power, enforced by an augmented Lagrangian.
 
-The search first ignores the cap. If its optimum takes too much power, it is scaled down to the cap,
-and from then on the cost is J + (max(0, price + stiffness c)^2 - price^2) / (2 stiffness), where
-c = power / cap - 1. Each time a descent settles, the price moves to bring c to zero.
+The search first ignores the limit. If its optimum takes too much power, the forcing is scaled down
+to the limit, and from then on the cost is
+
+    J + (max(0, price + stiffness c)^2 - price^2) / (2 stiffness),  c = power / max_power - 1.
+
+Here `price` is the Lagrange multiplier and `stiffness` the penalty parameter. Each time that the
+optimiser converges, the multiplier is updated to bring c to zero.
 """
 
 from dataclasses import dataclass
@@ -16,25 +20,28 @@ from torchmix.dal.descent import Descent
 from torchmix.problem import Problem
 from torchmix.processes import vectors
 
-_CLOSE = 1e-3  # of the cap
-_STIFFNESS = 8  # over the price
+_CLOSE = 1e-3  # the relative tolerance on max_power
+_STIFFNESS = 8  # the penalty parameter, as a multiple of the Lagrange multiplier
 
 
 def _excess(problem: Problem, control: Tensor) -> float:
-    """The mean power of a control over the cap, less 1."""
+    """The relative excess of a forcing's mean input power: power / max_power - 1."""
     power = problem.solver.probe(problem.space, control[None], power=True)[1]
     return float(power) / (problem.physics.max_power or 1) - 1
 
 
 def within_cap(problem: Problem, control: Tensor) -> Tensor:
-    """The control itself, or the same forcing made weak enough to keep to the cap."""
+    """Scale a forcing down until its mean input power is `max_power`, to 0.1%.
+
+    Returns the same tensor if it already keeps to the limit, or if there is none.
+    """
     space = problem.space
     if (
         isinstance(space, Forcing)
         and problem.physics.max_power
         and (excess := _excess(problem, control)) > _CLOSE
     ):
-        for _ in range(12):  # the power is nearly quadratic
+        for _ in range(12):  # the power is nearly quadratic in the amplitude
             control = space.shrunk(control, (1 + excess) ** -0.5)
             if abs(excess := _excess(problem, control)) < _CLOSE:
                 break
@@ -43,7 +50,14 @@ def within_cap(problem: Problem, control: Tensor) -> Tensor:
 
 @dataclass
 class Cap:
-    """The price is in units of J. It is all zero while the cap is ignored."""
+    """The state of the augmented Lagrangian that enforces `max_power`.
+
+    Both numbers are in units of J, and are zero while the search still ignores the limit.
+
+    Attributes:
+        price: the Lagrange multiplier of the constraint power / max_power <= 1.
+        stiffness: the coefficient of the quadratic penalty.
+    """
 
     price: float = 0.0
     stiffness: float = 0.0
@@ -55,9 +69,14 @@ class Cap:
         observer: StepCallback | None = None,
         accuracy: Accuracy | None = None,
     ) -> tuple[Tensor, Tensor | None]:
-        """What is minimised, and the outward gradient that the price cancels, over the control.
+        """The cost to minimise for each control in a batch: J or -J, plus the penalty on power.
 
-        A trial is not a result, so it gives no warning of its `accuracy`.
+        The solve records its errors in `accuracy` and does not warn, since a trial is not a result.
+
+        Returns:
+            The costs, of shape (batch,); and for each control, the multiple of it that estimates
+            the radial gradient which the penalty cancels. The second is None while `max_power` is
+            ignored.
         """
         sign, accuracy = -1 if problem.objective.maximise else 1, accuracy or Accuracy()
         if not self.stiffness:
@@ -71,7 +90,11 @@ class Cap:
         return sign * costs + penalty, (-2 * pull * share / norms).detach()
 
     def adjust(self, problem: Problem, descent: Descent) -> bool:
-        """Look at a descent that has settled. True if it must go on, at another price."""
+        """Update the multiplier of `max_power`, after the optimiser has converged.
+
+        Returns False if the power is at the limit, or below it with a zero multiplier. Otherwise it
+        scales down a forcing that takes too much, restarts the optimiser, and returns True.
+        """
         control, memory = descent.control, descent.optimiser.memory
         excess, space = _excess(problem, control), problem.space
         assert isinstance(space, Forcing)
@@ -80,7 +103,7 @@ class Cap:
         if self.stiffness:
             self.price = max(0.0, self.price + self.stiffness * excess)
             self.stiffness = max(self.stiffness, _STIFFNESS * self.price)
-            if excess > 0:  # no slack has no gradient, so give it some
+            if excess > 0:  # a slack variable at zero has no gradient, so move it off zero
                 control.copy_(space.shrunk(control, (1 + excess) ** -0.5))
         else:
             self.price = abs(vectors.dot(memory["x"], memory["gradient"])) / (2 * (1 + excess))

@@ -1,4 +1,9 @@
-"""Telling a true optimum from a saddle, and stepping off a saddle. docs/search.md explains."""
+"""The test behind `certify=true`: is a converged control a local optimum, or a saddle point?
+
+The *curvature* is the lowest eigenvalue of the Hessian of the cost on the sphere of controls, over
+the size of the Lagrange multiplier. It is positive at a local optimum. Where it is negative, the
+search steps along the eigenvector and descends again. docs/search.md has more.
+"""
 
 import logging
 from collections.abc import Callable
@@ -18,14 +23,15 @@ from torchmix.schemes.base import TwiceDifferentiable
 from torchmix.support.errors import InputError
 
 log = logging.getLogger(__name__)
-_NEWTON = 0.1  # radians: how far the optimum may be, by Newton's step along the softest direction
+_NEWTON = 0.1  # the longest Newton step to the optimum, in radians, at which it counts as reached
 _LEAST_TOL = {torch.float32: 1e-6, torch.float64: 1e-8}
-_ANGLES = (0.0125, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8)
+_ANGLES = (0.0125, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8)  # radians: trial steps away from a saddle point
 _SYMMETRIC = 0.02  # how closely the gradient must follow a shift, for that to be a symmetry
-_ROUNDS = 12  # measurements in one stage
+_ROUNDS = 12  # the most measurements of the curvature in one stage
 
 
 def check(problem: Problem) -> None:
+    """Raise `InputError` if the problem lacks the second derivatives that `certify=true` needs."""
     if not issubclass(problem.kind, TwiceDifferentiable):
         raise InputError("certify=true needs second derivatives: use scheme=spectral.")
     if problem.objective.name == "background":
@@ -37,12 +43,16 @@ def check(problem: Problem) -> None:
 
 @dataclass
 class Certificate:
-    """What the last measurement found.
+    """The progress of the test that a control is a local optimum, and not a saddle point.
 
     Attributes:
-        curvature: the lowest, at a point on `level`; and `softest`, its direction.
-        rounds: the measurements in this stage.
-        settled: whether the stage is over. `holds` if it ended at a true optimum.
+        curvature: the lowest eigenvalue of the Hessian on the sphere, over the size of the Lagrange
+            multiplier, as last measured; None before that.
+        softest: the eigenvector of that eigenvalue, shaped like the control.
+        level: the grid and periodic cell of that measurement, as the tuple of a `Level`.
+        rounds: the number of measurements in this stage of the search.
+        settled: whether this stage needs no more measurements.
+        holds: whether the last measurement showed a local optimum.
     """
 
     curvature: float | None = None
@@ -53,14 +63,23 @@ class Certificate:
     holds: bool = False
 
     def reopen(self) -> None:
+        """Forget the verdict on the optimum, but keep the last eigenpair as a first guess."""
         self.rounds, self.settled, self.holds = 0, False, False
 
     def is_due(self, descent: Descent, ladder: Ladder) -> bool:
-        """Saddles are left on the coarsest grid, and the finest has the last word."""
-        return not self.settled and descent.level.rung in (0, ladder.top)
+        """Whether the Hessian's lowest eigenvalue is still to be measured on the present grid.
+
+        Only two grids are tested: the coarsest trusted one, where it is cheap to leave a saddle
+        point, and the user's own, which gives the verdict.
+        """
+        return not self.settled and descent.level.grid_index in (0, ladder.top)
 
     def tol(self, problem: Problem, tol: float) -> float:
-        """The r at which the optimum is near, given how soft it is."""
+        """The tolerance on the residual r, tightened where the optimum has a low curvature.
+
+        At r = (curvature / 10)^2, Newton's step to the optimum is at most 0.1 radians. The
+        tolerance is not tightened beyond what the problem's precision allows.
+        """
         if self.curvature is None:
             return tol
         return min(tol, max((_NEWTON * self.curvature) ** 2, _LEAST_TOL[problem.dtype]))
@@ -68,12 +87,23 @@ class Certificate:
     def examine(
         self, ladder: Ladder, descent: Descent, cap: Cap, tol: float, spent: bool, see: StepCallback
     ) -> int:
-        """Measure a descent that has stopped, and step off a saddle. Returns the products taken.
+        """Measure the curvature at a converged control, and step away if it is a saddle point.
 
-        It is `spent` if it may take no more iterations.
+        Args:
+            ladder: the problem on each grid of the search.
+            descent: the control and its optimiser, which a step away changes in place.
+            cap: adds the penalty for `max_power` to the cost.
+            tol: the stage's tolerance on the residual r.
+            spent: whether the stage has used all its iterations, so that this verdict is final.
+            see: called with the step number and the state during the forward solve.
+
+        Returns:
+            The number of Hessian-vector products taken.
         """
         problem, control = ladder[descent.level], descent.control
-        log.info("Measuring the curvature, on %s modes.", problem.grid)
+        log.info(
+            "Measuring the curvature of J, to rule out a saddle point, on %s modes.", problem.grid
+        )
         found = self._measure(ladder, descent, cap, see)
         self.curvature, self.level = found.value, tuple(descent.level)
         self.softest, self.rounds = found.direction.view_as(control), self.rounds + 1
@@ -81,11 +111,14 @@ class Certificate:
         self.holds = near and found.value - found.error > -2 * FLAT
         self.settled = self.holds or spent or self.rounds >= _ROUNDS
         if found.value < -FLAT and not self.settled:
-            log.info("It is a saddle, of curvature %.3g: stepping off.", found.value)
+            log.info(
+                "This is a saddle point (curvature %.3g): moving downhill from it.", found.value
+            )
             _step_off(lambda trial: cap.costs(problem, trial)[0], descent, found.direction)
         return found.products
 
     def _measure(self, ladder: Ladder, descent: Descent, cap: Cap, see: StepCallback) -> Curvature:
+        """The lowest eigenpair of the Hessian on the sphere, without shifts that keep J."""
         problem, control, optimiser = ladder[descent.level], descent.control, descent.optimiser
         space, x = problem.space, optimiser.memory["x"]
         with torch.enable_grad():
@@ -123,7 +156,10 @@ class Certificate:
 
 @torch.no_grad()
 def _step_off(cost: Callable[[Tensor], Tensor], descent: Descent, direction: Tensor) -> None:
-    """Go to the lowest of some points along a great circle, if any is lower."""
+    """Leave a saddle point: try angles along `direction` and against it, and take the best.
+
+    The trial points lie on a great circle. The control stays where it is if none lowers the cost.
+    """
     best, least, x = None, descent.cost, descent.optimiser.memory["x"]
     for side in (direction, -direction):
         for angle in _ANGLES:

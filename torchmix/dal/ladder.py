@@ -1,7 +1,7 @@
-"""The same problem, and the same control, on other grids.
+"""Copies of a problem on coarser and finer grids, and the transfer of a control between them.
 
-`finer` and `rougher` scale a problem's own grid. A `Ladder` holds the problems that stand in for
-the user's during a search, on coarser grids and shorter cells.
+`finer` and `rougher` scale a problem's own grid. A `Ladder` is the sequence of grids, from coarse
+up to the user's, on which a search does its work.
 """
 
 import math
@@ -16,21 +16,24 @@ from torchmix.schemes import resolution
 from torchmix.schemes.base import Coarsening
 from torchmix.support.errors import DivergenceError
 
-_WEAK = 3e-3  # a speed that float32 loses beside that of the base flow
-_LITTLE_GB = 0.1
+_WEAK = 3e-3  # below this speed, float32 loses a disturbance in the base flow's round-off
+_LITTLE_GB = 0.1  # the memory budget of `Ladder.for_one_gradient`
 _ROUGH = 0.6  # the share of the modes along each axis that `rougher` keeps
-_FEWEST = 12, 16  # modes along the walls of a cell, and across: they hold a streak and its waves
+_FEWEST = 12, 16  # the fewest modes of a cell in x or z, and in y, for a streak and its waves
 _WORTHWHILE = 0.4  # the largest share of the points at which a rougher grid pays
-SKETCH = -1
+SKETCH = -1  # the index of the sketch grid: extra coarse, it only finds a control's rough shape
 
 
 def moved(control: Tensor, source: Problem, target: Problem) -> Tensor:
-    """A control of `source` as the nearest one of `target`, which may have any grid or cell."""
+    """Project a control of the problem `source` onto the grid and periodic cell of `target`.
+
+    The result is not rescaled, so it lacks the energy of any modes that `target` cannot hold.
+    """
     return target.space.transfer(control[None], source.space)[0]
 
 
 def _scaled(problem: Problem, factor: float) -> dict[str, int]:
-    """`factor` times the modes along each axis. It never goes down below the fewest."""
+    """The problem's nx, ny and nz times `factor`, but not reduced below 12 x 16 x 12 a cell."""
     sizes, fewest = problem.grid.sizes, resolution.per_axis(problem.cell, *_FEWEST)
     least = {key: min(size, fewest[key]) for key, size in sizes.items()}
     even = resolution.per_axis(problem.cell, 2, 2)
@@ -38,12 +41,15 @@ def _scaled(problem: Problem, factor: float) -> dict[str, int]:
 
 
 def finer(problem: Problem, factor: float) -> Problem:
-    """The problem with `factor` times the modes along each axis, and a step to suit."""
+    """The problem with `factor` times the modes along each axis, and dt shorter by that factor."""
     return problem.replace(**_scaled(problem, factor), dt=1 / math.ceil(factor / problem.dt))
 
 
 def rougher(problem: Problem, **keys: Any) -> Problem | None:
-    """A much cheaper stand-in for a 3D problem, if it has one. `keys` change it further."""
+    """A 3D problem with 0.6 times the modes along each axis, and any other `keys` replaced.
+
+    Returns None for a 2D problem, or if the new grid would still have over 40% of the points.
+    """
     sizes, own = _scaled(problem, _ROUGH), problem.grid.sizes
     if "nz" not in own or math.prod(sizes.values()) > _WORTHWHILE * math.prod(own.values()):
         return None
@@ -51,16 +57,28 @@ def rougher(problem: Problem, **keys: Any) -> Problem | None:
 
 
 class Level(NamedTuple):
+    """The grid and the periodic cell on which a search solves the flow at some stage.
+
+    Attributes:
+        wavenumber: how many times the cell repeats along the channel, in x.
+        grid_index: 0 for the coarsest grid whose J is trusted, rising to `Ladder.top` for the
+            user's own. `SKETCH`, or -1, is a still coarser grid that only finds the control's rough
+            shape.
+        spanwise_wavenumber: how many times the cell repeats in z.
+    """
+
     wavenumber: int
-    rung: int  # 0 is the coarsest grid whose J is trusted. Below it lies `SKETCH`
+    grid_index: int
     spanwise_wavenumber: int = 1
 
     @classmethod
-    def on(cls, cell: resolution.Cell, rung: int) -> "Level":
-        return cls(cell[0], rung, cell[1])
+    def on(cls, cell: resolution.Cell, grid_index: int) -> "Level":
+        """The `Level` with this grid, and a `cell` given as its repeats along x and z."""
+        return cls(cell[0], grid_index, cell[1])
 
     @property
     def cell(self) -> resolution.Cell:
+        """How many times the periodic cell repeats in the channel, along x and along z."""
         return self.wavenumber, self.spanwise_wavenumber
 
 
@@ -69,15 +87,23 @@ def _points(grid: resolution.Grid) -> int:
 
 
 class Ladder:
-    """The `top` rung has the user's own grid. Noise starts on the `bottom` one.
+    """The user's problem on a sequence of grids, from coarse up to its own.
+
+    `ladder[level]` is the `Problem` on that grid and periodic cell. It is built on first use.
 
     Attributes:
-        cheap: the keys that put the coarse rungs in float32, if there are any and it will do.
+        problem: the problem as the user gave it.
+        top: the index of the user's own grid; 0 if no coarser one is worth using.
+        bottom: the index of the grid on which a local search starts from noise: `SKETCH`, an
+            extra-coarse grid that only finds the control's rough shape, or else 0.
+        cheap: the keys that put the coarse grids in float32. It is empty if there are no coarse
+            grids, or if the control is too weak for float32.
+        retries: how many times the time step has been halved, for each level.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.retries: dict[Level, int] = {}  # times that a level's step was halved
+        self.retries: dict[Level, int] = {}
         self._problems: dict[Level, Problem] = {}
         self._coarsenings = [
             coarsening
@@ -101,30 +127,37 @@ class Ladder:
             problem, changes = self.problem, dict[str, Any]()
             if level.cell != problem.cell:
                 changes = problem.grid.sizes | level._asdict()
-                del changes["rung"]
-            if level.rung < self.top:
-                changes |= self._grid(level.cell, self._coarsenings[level.rung]).sizes
+                del changes["grid_index"]
+            if level.grid_index < self.top:
+                changes |= self._grid(level.cell, self._coarsenings[level.grid_index]).sizes
                 changes |= self.cheap | {"dt": None}
             problem = problem.replace(**changes) if changes else problem
-            if level.rung == SKETCH:  # its step need not divide a unit of time
+            if level.grid_index == SKETCH:  # take the longest stable time step
                 problem = problem.on_same_grid(dt=problem.grid.dt / problem.solver.step_ratio)
             self._problems[level] = problem.with_halved_step(self.retries.get(level, 0))
         return self._problems[level]
 
     def for_one_gradient(self, level: Level) -> Problem:
-        """A level's problem; but on a refined top rung, where one gradient is often the last, in
-        little memory. Recomputing its steps costs about what fresh pages for their record would."""
+        """The problem at `level`, set up for a single evaluation of the gradient.
+
+        On the user's own grid, after coarser ones, the first gradient is often the last. The
+        problem is then given a small memory budget, because recomputing time steps costs about as
+        much as touching fresh memory to store them.
+        """
         problem = self[level]
         plain = problem.kernels == "fused" and not (
             problem.objective.running or problem.space.is_forcing
         )
-        if not (plain and level.rung == self.top > 0 and team.size() == 1):
+        if not (plain and level.grid_index == self.top > 0 and team.size() == 1):
             return problem
         state, record, _ = problem.kind.sizes(problem.setup)
         budget = max(_LITTLE_GB, least_gb(problem.steps, state, record / state))
         return problem.on_same_grid(memory_gb=budget) if budget < problem.memory_gb else problem
 
     def shorten_step(self, level: Level, error: DivergenceError) -> None:
-        """Halve a level's time step because of `error`, which is raised if the step must stay."""
+        """Halve the time step at `level`, with a warning that gives `error` as the cause.
+
+        Raises `error` instead if the user fixed dt, or if it has been halved too often.
+        """
         self._problems[level] = self[level].with_shorter_step(error)
         self.retries[level] = self.retries.get(level, 0) + 1

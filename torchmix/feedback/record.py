@@ -1,4 +1,4 @@
-"""What the files of a run keep of its episodes."""
+"""Recording episodes of feedback control, for the time series, movie and files of a run folder."""
 
 import numpy as np
 import torch
@@ -14,11 +14,11 @@ from torchmix.storage.arrays import Series
 from torchmix.support import machine
 
 _FRAMES = 101
-_SAMPLES = 8  # of each action: with so many, cubics through them stay close to its line
+_SAMPLES = 8  # samples in time of each action, so that cubics through them follow its linear ramp
 
 
 def check_forcing_fits(episodes: Episodes) -> None:
-    """Raise now, and not after training, if an episode's forcing is too long to be written."""
+    """Raise before training if there is too little memory to write an episode's forcing.npz."""
     problem, space = episodes.problem, episodes.problem.space
     assert isinstance(space, Forcing)
     keys = {"action_interval": episodes.interval, "horizon": problem.physics.horizon}
@@ -27,7 +27,14 @@ def check_forcing_fits(episodes: Episodes) -> None:
 
 
 class EpisodeRecord:
-    """An observer of a batch of episodes. It keeps their mean curves, and the first one itself."""
+    """An observer for `Episodes.run`, which records a batch of controlled flows as they evolve.
+
+    It keeps time series averaged over the batch, and the snapshots and actions of its first flow.
+
+    Attributes:
+        first: the batch's first flow, at t = 0.
+        last: the same flow at the latest time seen.
+    """
 
     def __init__(self, episodes: Episodes) -> None:
         self._episodes, self._camera = episodes, Camera(episodes.problem.scheme, PICTURE_POINTS)
@@ -53,14 +60,19 @@ class EpisodeRecord:
 
     @property
     def series(self) -> Series:
+        """Time series averaged over the batch: t, K, variance, mixnorm_sq, and nusselt if any."""
         return {name: np.array([row[name] for row in self._rows]) for name in self._rows[0]}
 
     @property
     def film(self) -> Samples:
+        """Up to 101 evenly spaced snapshots of the batch's first flow, for the movie."""
         return Samples.joined(self._frames)
 
     def forcing(self) -> tuple[Control, Tensor]:
-        """The first episode's actions, as a forcing that is taken as given, and its space."""
+        """The actions on the batch's first flow, as an open-loop forcing that can be replayed.
+
+        Returns the `Control` that interprets the forcing, and the forcing's tensor.
+        """
         problem, ends = self._episodes.problem, torch.stack(self._actions)
         before = torch.cat([0 * ends[:1], ends[:-1]])
         shares = problem.scheme.cast(torch.arange(1, _SAMPLES + 1) / _SAMPLES)[:, None, None]

@@ -1,4 +1,4 @@
-"""The flows that episodes start from."""
+"""The random initial flows, or *starts*, from which episodes of feedback control begin."""
 
 import math
 from collections.abc import Iterable
@@ -17,27 +17,32 @@ from torchmix.support import checks
 from torchmix.support.errors import InputError
 from torchmix.support.keys import Keys, key
 
-_OTHER_WAVES = 0.1  # their amplitude beside start_waves
+_OTHER_WAVES = 0.1  # with start_waves, the relative amplitude of the noise in all other modes
 _NO_TIME = 1e-12  # a spin_up that is too short for a time step
-_OTHER_SEEDS = 2**31  # Torch keeps 32 bits of a seed
+_OTHER_SEEDS = 2**31  # flips a seed's top bit, for start_noise: Torch keeps only 32 bits
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Starts(Keys):
-    """The starts of feedback: the laminar state or base_state, with noise of energy k0."""
+    """The starts of feedback: the laminar state or base_state, with noise of energy k0.
+
+    A start is the random initial flow of one episode of feedback control. These keys shape it.
+    """
 
     start_waves: int | None = key(
         None,
         checks.whole(1, 4096),
-        "put 99% of a start's noise in this many waves along the cell: each is a pair of rolls",
+        "put 99% of the initial noise in this many waves along the cell; a wave is a pair of rolls",
     )
     spin_up: float = key(
-        0.0, partial(checks.fixed, zero=True), "how long a start develops before its episode"
+        0.0,
+        partial(checks.fixed, zero=True),
+        "how long an initial flow evolves before control begins",
     )
     start_noise: float = key(
         0.0, partial(checks.fixed, zero=True), "the energy of more noise, added after spin_up"
     )
-    start_shift: bool = key(True, checks.flag, "shift each start along the walls, at random")
+    start_shift: bool = key(True, checks.flag, "shift each initial flow along the walls, at random")
 
     def check_spin_up(self, problem: Problem) -> None:
         """Raise if `spin_up` takes more time steps than a solve may."""
@@ -45,7 +50,11 @@ class Starts(Keys):
 
     @torch.no_grad()
     def draw(self, problem: Problem, seeds: Iterable[int]) -> SteppedFlow:
-        """A batch at t = 0. A seed gives the same start on any grid, and in any batch."""
+        """A batch of random initial flows at t = 0, one for each seed.
+
+        A seed gives the same flow on any grid, and in any batch. Noise is added to the undisturbed
+        state, which then evolves for `spin_up`, gets `start_noise`, and is shifted along the walls.
+        """
         seeds = [checks.integer("seed", seed, 0, 2**53) for seed in seeds]
         self.check_spin_up(problem)
         scheme, lattice = problem.scheme, problem.lattice
@@ -73,6 +82,7 @@ class Starts(Keys):
         return _packed(problem, velocity * shift, [scalar * shift for scalar in scalars])
 
     def _in_rolls(self, problem: Problem, noise: Tensor) -> Tensor:
+        """Rescale velocity noise of unit energy so that 99% is in the mode `start_waves`."""
         scheme, (along, across) = problem.scheme, problem.lattice.waves
         chosen = torch.from_numpy((along == self.start_waves * problem.wavenumber) & (across == 0))
         if not chosen.any():
@@ -85,7 +95,7 @@ class Starts(Keys):
 
 
 def _noise(problem: Problem, seeds: list[int]) -> Tensor:
-    """Coefficients of velocities whose energy is 1."""
+    """The spectral coefficients of smooth random velocities of unit energy, one for each seed."""
     space = InitialVelocity(
         problem.scheme.with_flow(problem.physics.stirred(Scales(0))), problem.dt
     )
@@ -93,7 +103,10 @@ def _noise(problem: Problem, seeds: list[int]) -> Tensor:
 
 
 def _packed(problem: Problem, velocity: Tensor, scalars: list[Tensor]) -> SteppedFlow:
-    """The flows at t = 0 with these coefficients. The `scalars` are in the model's order."""
+    """A batch of flows at t = 0, from the coefficients of the velocity and of each scalar.
+
+    `scalars` are in the order of the model's `scalar_names`.
+    """
     scheme = problem.scheme
     named = dict(zip(scheme.model.scalar_names, scalars, strict=True))
     state = scheme.pack(velocity, named, problem.physics.wall_values())
@@ -102,5 +115,5 @@ def _packed(problem: Problem, velocity: Tensor, scalars: list[Tensor]) -> Steppe
 
 @torch.no_grad()
 def moved(start: SteppedFlow, problem: Problem) -> SteppedFlow:
-    """The same starts, on the grid of `problem`."""
+    """Project a batch of initial flows onto the grid of `problem`."""
     return _packed(problem, *problem.scheme.project_state(start._state, start._scheme))

@@ -1,4 +1,8 @@
-"""Training a policy by backpropagation through the solver, a window of an episode at a time."""
+"""Training a feedback policy by backpropagation through the solver.
+
+The backpropagation is truncated: each update differentiates through a *window* of a few consecutive
+actions, and the next window goes on from the flow where that one ended.
+"""
 
 import math
 import warnings
@@ -23,18 +27,20 @@ from torchmix.support import checks, machine
 from torchmix.support.errors import DivergenceError, InputError
 from torchmix.support.keys import Keys, key
 
-UNSEEN = 1024  # seeds below this give the starts that training never draws
+UNSEEN = 1024  # seeds below this are kept for testing: training never draws their initial flows
 FINER = 4 / 3  # the factor by which scoring refines the grid, along each axis
-_STATES = 50  # that a time step holds at once, for each flow
+_STATES = 50  # a time step's working memory for one flow, in copies of its state
 _WEIGHT_COPIES = 8  # the weights, their gradient, Adam's two means, and the kernel with its FFT
-_CLIP, _MEMORY = 2.0, 0.9  # a gradient is cut to this multiple of the recent ones, so averaged
-_FAINT = 1e-8  # a share of K
+_CLIP = 2.0  # a gradient is clipped to this multiple of the running mean of its norm
+_MEMORY = 0.9  # the weight of the past in that running mean
+_LOG_FLOOR = 1e-8  # added to a wave's fraction of K, so that its logarithm is finite
 _DENSITY, _SHEAR = 0.25, 4.0  # the usual size of rho, and of vorticity over speed
 
 
-def _share(name: str, value: Any) -> float:
+def _fraction(name: str, value: Any) -> float:
+    """Check that the key `name` is a number above 0 and at most 1."""
     if (share := checks.fixed(name, value)) > 1:
-        raise InputError(f"{name}={value} is not valid: give a share of at most 1, such as 0.5.")
+        raise InputError(f"{name}={value} is not valid: give a fraction of at most 1, such as 0.5.")
     return share
 
 
@@ -47,42 +53,57 @@ class TrainingKeys(Keys):
         checks.one_of(("shared",), nn.Module, dict),
         "shared (one small network for every actuator), or the _target_ of a Torch module",
     )
-    policy_width: int = key(32, checks.whole(1, 4096), "units in each of its two hidden layers")
-    policy_reach: int | None = key(
-        None, checks.whole(0), "it sees this many actuators' widths to each side; null: all"
+    policy_width: int = key(
+        32, checks.whole(1, 4096), "units in each hidden layer of the shared policy"
     )
-    policy_clock: bool = key(False, checks.flag, "it sees the time too, as a last channel")
+    policy_reach: int | None = key(
+        None,
+        checks.whole(0),
+        "an actuator sees this many actuators' widths to each side; null: all",
+    )
+    policy_clock: bool = key(False, checks.flag, "the policy reads the time too, as a last channel")
     policy_place: bool = key(
         False, checks.flag, "each actuator knows where it is, so the policy can break a symmetry"
     )
     updates: int = key(200, checks.whole(0), "steps of Adam, each from the gradient of one window")
-    window: int = key(20, checks.whole(1), "actions that a gradient goes back through")
+    window: int = key(
+        20, checks.whole(1), "how many actions each gradient is backpropagated through"
+    )
     batch: int = key(4, checks.whole(1, 4096), "flows that are trained on together")
-    learning_rate: float = key(0.01, checks.fixed, "at first; it falls to zero along a cosine")
-    training_grid: float = key(1.0, _share, "train on this share of nx, ny and nz")
+    learning_rate: float = key(
+        0.01, checks.fixed, "Adam's first rate; it falls to zero along a cosine"
+    )
+    training_grid: float = key(1.0, _fraction, "train on this fraction of nx, ny and nz")
     training_horizon: float | None = key(
         None, checks.fixed, "training starts afresh after this time; null: horizon"
     )
     long_waves: float = key(
         0.0,
         partial(checks.fixed, signed=True),
-        "training also rewards the log of the longest wave's share of K; this weight fades to 0",
+        "the weight, fading to 0, of a reward for log(K in the longest wave / K) in training",
     )
     test_starts: int = key(
-        4, checks.whole(1, UNSEEN), "unseen starts that J is the mean over", "adjustable"
+        4,
+        checks.whole(1, UNSEEN),
+        "J is the mean over this many initial flows, unseen in training",
+        "adjustable",
     )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Feedback(TrainingKeys, Starts, Actuators, Sensors):
-    """Every key of feedback."""
+    """All the keys of feedback control: sensors, actuators, initial flows, policy and training."""
 
     def episodes(self, problem: Problem) -> Episodes:
+        """The closed control loop for `problem`, with the sensors and actuators of these keys."""
         devices = Sensors.among(vars(self)), Actuators.among(vars(self))
         return Episodes(problem, *devices, self.policy_clock)
 
     def new_policy(self, episodes: Episodes, seed: int) -> nn.Module:
-        """The default one or the user's own, in the problem's precision and on its device."""
+        """The policy to train, in the problem's precision and on its device.
+
+        It is the user's own module, or else the default network with weights drawn from `seed`.
+        """
         policy, problem = self.policy, episodes.problem
         if isinstance(policy, dict):
             raise InputError(f"policy={policy} is not valid in Python: give the module itself.")
@@ -104,12 +125,12 @@ class Feedback(TrainingKeys, Starts, Actuators, Sensors):
 
 
 def advancing_bytes(problem: Problem) -> int:
-    """About the memory that a time step holds at once for one flow."""
+    """Estimate the working memory of one time step of one flow, in bytes."""
     return _STATES * problem.kind.sizes(problem.setup).state
 
 
 def _check_memory(keys: Feedback, episodes: Episodes) -> None:
-    """Raise if the default policy, an update or the scoring cannot fit.
+    """Raise if the default policy, a training update or the final test cannot fit in memory.
 
     The estimates are low rather than high, so that a job that would fit is not refused.
     """
@@ -140,7 +161,10 @@ def _check_memory(keys: Feedback, episodes: Episodes) -> None:
 
 
 def _on_training_grid(problem: Problem, share: float) -> Problem:
-    """The problem with a `share` of its modes, and a step that grows as the stable one does."""
+    """The problem with a fraction `share` of its modes along each axis, for cheaper training.
+
+    The time step grows in proportion to the stability limit.
+    """
     if share == 1:
         return problem
     least = resolution.per_axis(problem.cell, resolution.MIN_NX, resolution.MIN_NY)
@@ -151,6 +175,7 @@ def _on_training_grid(problem: Problem, share: float) -> Problem:
 
 
 def _in_longest_wave(flow: Flow) -> Tensor:
+    """The fraction of each flow's kinetic energy in the cell's longest wave: shape (batch,)."""
     scheme = flow._scheme
     energies, k = scheme.energies(flow._state), scheme.lattice.k
     longest = scheme.cast(k == k[k > 0].min())
@@ -158,13 +183,19 @@ def _in_longest_wave(flow: Flow) -> Tensor:
 
 
 class Training:
-    """It changes `policy` in place.
+    """The training of a feedback policy by Adam, which can be saved and resumed at any update.
 
-    A window is scored as if the episode ended with it. Its running cost is taken at the actions
-    alone, and counts as if it held for the whole horizon.
+    Each update takes a batch of flows through a window of consecutive actions, and differentiates J
+    as if the episode ended there. The running cost is sampled only at the actions, and its mean
+    over the window counts as if it held up to the horizon.
 
     Attributes:
-        history: for each update, the window's end `t`, its score `J` and its `gradient`'s norm.
+        keys: the keys of feedback control.
+        policy: the module that is trained, in place.
+        episodes: the closed control loop on the user's grid, on which the policy is finally tested.
+        practice: the same loop on the grid used for training, which `training_grid` may coarsen.
+        history: for each update, the time `t` at which its window ended, the window's `J`, and the
+            norm of its `gradient`.
     """
 
     def __init__(self, problem: Problem, keys: Feedback, seed: int) -> None:
@@ -176,28 +207,31 @@ class Training:
         coarse = _on_training_grid(problem, keys.training_grid)
         memory_gb = problem.memory_gb / min(keys.window, self._length)
         self.practice = self.episodes.on(coarse.replace(memory_gb=memory_gb))
-        with torch.no_grad():  # which also gives a lazy module its shapes
+        with torch.no_grad():  # check the policy's shapes, and let a lazy module infer them
             self.practice.act(self.policy.eval(), self.practice.problem.start())
         self._weights = [p for p in self.policy.parameters() if p.requires_grad]
         if keys.updates and not self._weights:
-            raise InputError("policy has no parameters to train: to score it as it is, updates=0.")
+            raise InputError("policy has no parameters to train: to score it, give updates=0.")
         self._adam = torch.optim.Adam([{"params": self._weights}], betas=(0.9, 0.99))
         self.history: list[dict[str, float]] = []
-        self._flows: list[SteppedFlow] = []  # the start, and the flow now
-        self._taken, self._usual = 0, 0.0
+        self._flows: list[SteppedFlow] = []  # the batch at t = 0 and now; empty between episodes
+        self._taken, self._typical_norm = 0, 0.0
 
     def run(self) -> Iterator[dict[str, float]]:
-        """Make the remaining updates. Its state is whole whenever it yields."""
+        """Make the remaining updates of the policy, yielding each one's row of `history`.
+
+        A checkpoint may be taken at any yield.
+        """
         self.policy.train()
         while len(self.history) < self.keys.updates:
             with torch.enable_grad(), warnings.catch_warnings():
-                if self.keys.training_grid < 1:  # coarse on purpose: J is from the whole grid
+                if self.keys.training_grid < 1:  # coarse on purpose: the final J uses the full grid
                     warnings.filterwarnings("ignore", "The run is under-resolved")
                 if not self._flows:
                     self._flows, self._taken = [self._new_starts()] * 2, 0
                 count = min(self.keys.window, self._length - self._taken)
                 flow, cost, loss = self._window(self._flows[0], self._flows[1], count)
-                size = self._descend(loss)
+                size = self._update_weights(loss)
             self._taken += count
             self._flows = [self._flows[0], flow.detach()] * (self._taken < self._length)
             self.history.append({"t": flow.t, "J": cost.item(), "gradient": size})
@@ -205,18 +239,24 @@ class Training:
         self.policy.eval()
 
     def _new_starts(self) -> SteppedFlow:
+        """Draw a batch of initial flows for training, from seeds that the final test never uses."""
         random = np.random.default_rng([self._seed, len(self.history)])
         seeds = random.integers(UNSEEN, 2**31, self.keys.batch).tolist()
         return self.keys.draw(self.practice.problem, seeds)
 
     @property
-    def _left(self) -> float:
-        """It falls from 1 to 0 over the training."""
+    def _cosine_decay(self) -> float:
+        """The factor on the learning rate and on `long_waves`: 1 at first, and 0 at the end."""
         return (1 + math.cos(math.pi * len(self.history) / self.keys.updates)) / 2
 
     def _window(
         self, start: SteppedFlow, flow: SteppedFlow, count: int
     ) -> tuple[SteppedFlow, Tensor, Tensor]:
+        """Advance `flow` under the policy through `count` actions, differentiably.
+
+        Returns the later flow; the batch's mean J, as if the episodes that began at `start` ended
+        there; and the loss to minimise, which includes the reward for `long_waves`.
+        """
         episodes, rates, shares = self.practice, [], []
         objective, horizon = episodes.problem.objective, episodes.problem.physics.horizon
         for _ in range(count):
@@ -224,50 +264,58 @@ class Training:
             rates.append(episodes.value(objective.running, flow))
             shares += [_in_longest_wave(flow)] if self.keys.long_waves else []
         cost = episodes.total(start, flow, horizon * torch.stack(rates).mean(0)).mean()
-        bonus = self.keys.long_waves * (torch.stack(shares) + _FAINT).log().mean() if shares else 0
-        return flow, cost, (-cost if episodes.maximise else cost) - self._left * bonus
+        bonus = (
+            self.keys.long_waves * (torch.stack(shares) + _LOG_FLOOR).log().mean() if shares else 0
+        )
+        return flow, cost, (-cost if episodes.maximise else cost) - self._cosine_decay * bonus
 
-    def _descend(self, loss: Tensor) -> float:
+    def _update_weights(self, loss: Tensor) -> float:
+        """Take one step of Adam on the scaled and clipped gradient. Returns the unscaled norm."""
         self._adam.zero_grad()
         if loss.requires_grad:
             loss.backward(inputs=self._weights)
-        if not (slopes := [p.grad for p in self._weights if p.grad is not None]):
-            raise InputError("No gradient reaches the policy: it and objective must be in Torch.")
-        size = math.hypot(*(float(slope.double().norm()) for slope in slopes))
+        if not (gradients := [p.grad for p in self._weights if p.grad is not None]):
+            raise InputError(
+                "No gradient reaches the policy: write both policy and objective with "
+                "differentiable Torch operations."
+            )
+        size = math.hypot(*(float(gradient.double().norm()) for gradient in gradients))
         if not math.isfinite(size + loss.item()):
             raise DivergenceError(
                 "The gradient of a window is not finite: lower window, or check objective."
             )
-        if size:  # in units of the usual size, so that the scale of J does not matter
-            usual = self._usual or size
-            for slope in slopes:
-                slope /= max(usual, size / _CLIP)
-            self._usual = _MEMORY * usual + (1 - _MEMORY) * min(size, _CLIP * usual)
-        self._adam.param_groups[0]["lr"] = self.keys.learning_rate * self._left
+        if size:  # divide by the typical norm, so that the scale of J does not matter
+            typical = self._typical_norm or size
+            for gradient in gradients:
+                gradient /= max(typical, size / _CLIP)
+            self._typical_norm = _MEMORY * typical + (1 - _MEMORY) * min(size, _CLIP * typical)
+        self._adam.param_groups[0]["lr"] = self.keys.learning_rate * self._cosine_decay
         self._adam.step()
         return size
 
     @property
     def _stored_order(self) -> Tensor:
-        """The places in a state of the unknowns as checkpoints list them: psi, the scalars, chi."""
+        """The indices that put a state's unknowns in a checkpoint's order: psi, scalars, chi."""
         model = self.practice.problem.physics.model
         psi, *chi = range(len(model.components) - 1)
         return torch.tensor([psi, *range(1 + len(chi), len(model.fields) - 1), *chi])
 
     def state_dict(self) -> dict[str, Any]:
+        """The weights, Adam's state and the flows in mid-episode, for a checkpoint."""
         return {
             "policy": dict(self.policy.state_dict()),
             "adam": self._adam.state_dict(),
             "history": self.history,
             "flows": [(f._state[self._stored_order], f.t, f._acts.last) for f in self._flows],
-            "counters": (self._taken, self._usual),
+            "counters": (self._taken, self._typical_norm),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """Resume the training from a `state_dict`."""
         problem, order = self.practice.problem, self._stored_order.argsort()
         self.policy.load_state_dict(saved["policy"])
         self._adam.load_state_dict(saved["adam"])
-        self.history, (self._taken, self._usual) = saved["history"], saved["counters"]
+        self.history, (self._taken, self._typical_norm) = saved["history"], saved["counters"]
         self._flows = [
             SteppedFlow(problem.scheme, state[order], t, problem.scheme.parameters(), Acts(last))
             for state, t, last in machine.moved(saved["flows"], problem.device)

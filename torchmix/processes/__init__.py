@@ -1,1 +1,1 @@
-"""How the processes of one run meet, add up their parts, and exchange fields."""
+"""Splitting one run among several processes under torchrun: start-up, sums and transposes."""

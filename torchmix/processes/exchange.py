@@ -1,9 +1,9 @@
-"""The transpositions between a team's ways of dividing a field.
+"""Parallel transposes: redistributing a field among the processes of a run under torchrun.
 
-For the transforms in y, each process has some Fourier modes and every row. For those along the
-walls, it has some rows and every mode. For sorting and for files, it has some points of every row.
-Each change from one to another is one all-to-all. A team on one Linux machine may instead share
-memory, so that an exchange need copy nothing.
+For the transforms in y, each process has some Fourier modes and every grid row (a row is one y).
+For the transforms along the walls, it has some rows and every mode. For sorting and for files, it
+has some points of every row. Each change from one layout to another is one all-to-all. Processes on
+one Linux machine may instead share memory, so that a transpose need copy nothing.
 """
 
 import mmap
@@ -23,17 +23,23 @@ from torchmix.processes import team
 
 
 def _counts(rows: int) -> list[int]:
+    """How many of `rows` items each process owns, by rank. Lower ranks take the remainder."""
     return [rows // team.size() + (rank < rows % team.size()) for rank in range(team.size())]
 
 
 def own(rows: int) -> slice:
-    """This process's rows, when it has every mode."""
+    """The slice of `rows` grid rows, or other items, that this process owns under torchrun."""
     counts, rank = _counts(rows), team.share()[0]
     return slice(sum(counts[:rank]), sum(counts[: rank + 1]))
 
 
 def swap(by_mode: Tensor, by_row: Tensor, to_rows: bool) -> None:
-    """Fill one from the other. They are (row, ...) and (process, own row, ...), contiguous."""
+    """Transpose a field among the processes, from a split by Fourier mode to one by row, or back.
+
+    `by_mode` is (row, ...), with this process's modes. `by_row` is (process, own row, ...), with
+    every process's modes. Both are contiguous. If `to_rows`, `by_row` is filled from `by_mode`;
+    otherwise the reverse. All processes must call together.
+    """
     sides = (
         (by_mode, _counts(len(by_mode))),
         (by_row.flatten(0, 1), [by_row.shape[1]] * team.size()),
@@ -43,6 +49,8 @@ def swap(by_mode: Tensor, by_row: Tensor, to_rows: bool) -> None:
 
 
 class _Swap(torch.autograd.Function):
+    """The all-to-all transpose between processes, for autograd. Its adjoint is its inverse."""
+
     @staticmethod
     def forward(ctx: Any, values: Tensor, rows: int, to_rows: bool) -> Tensor:
         ctx.rows, ctx.to_rows, mine = rows, to_rows, own(rows)
@@ -62,7 +70,11 @@ swapped = _Swap.apply  # `swap`, differentiably: (values, the rows in all, to_ro
 
 
 def to_columns(values: Tensor, rows: int) -> Tensor:
-    """(own row, ..., column) as (row, ..., own column), differentiably."""
+    """Redistribute a field so that each process has some columns of every row, differentiably.
+
+    `values` is (own row, ..., column), and the result (row, ..., own column). `rows` is the number
+    of rows over all processes.
+    """
     counts = _counts(values.shape[-1])
     parts = [pad(part, (0, counts[0] - part.shape[-1])) for part in values.split(counts, -1)]
     return swapped(torch.stack(parts), rows, False)[..., : counts[team.share()[0]]]
@@ -70,9 +82,11 @@ def to_columns(values: Tensor, rows: int) -> Tensor:
 
 @lru_cache(1)
 def shared_memory(size: int, use: Hashable) -> mmap.mmap | None:
-    """`size` bytes, at first zero, and the same again for the same `use`; or None in all processes.
+    """Map `size` bytes of memory that all the processes share; None in all if any cannot.
 
-    All must ask together. It is a file with no name, so nothing is left if they are killed.
+    The bytes are zero at first. A repeat of the last call, with the same `size` and `use`, returns
+    the same memory. All processes must call together. The memory is an anonymous file, so nothing
+    is left behind if they are killed.
     """
     name, place, found = f"torchmix-{uuid.uuid4().hex}", "", None
     together = team.neighbours() == team.size() and hasattr(os, "memfd_create")
@@ -90,5 +104,5 @@ def shared_memory(size: int, use: Hashable) -> mmap.mmap | None:
 
 
 def wait() -> None:
-    """Wait until every process has finished what it was writing to `shared_memory`."""
+    """A barrier: wait until every process has finished its writes to `shared_memory`."""
     team.total(torch.zeros(1))

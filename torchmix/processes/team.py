@@ -1,8 +1,11 @@
-"""The processes that share one run under torchrun. A process that is alone pays nothing here.
+"""Communication among the *team*: the processes that share one run under torchrun.
 
-All of them run the same code, each on its own Fourier modes. What decides a branch is first summed
-over the team, so that all take the same one. They find each other from the environment variables
-that torchrun sets.
+All of them run the same code, each on its own Fourier modes. Any number that decides a branch is
+first summed over the processes, so that all take the same branch. Rank 0, the *leader*, writes the
+files. They find each other from the environment variables that torchrun sets.
+
+Every process must call a function that gathers or sums, in the same order. In a run of one process,
+these functions communicate nothing.
 """
 
 import os
@@ -24,34 +27,37 @@ from torch import Tensor
 from torchmix.support.errors import InputError, TorchmixError
 
 Writer = TypeVar("Writer", bound=Callable[..., None])
-_LOST = re.compile("connection (was )?(closed|reset)|broken pipe|socket closed", re.I)
+_CONNECTION_LOST = re.compile("connection (was )?(closed|reset)|broken pipe|socket closed", re.I)
 _NEEDED = ("WORLD_SIZE", "RANK", "LOCAL_RANK", "MASTER_ADDR", "MASTER_PORT")
-_PATIENCE = timedelta(minutes=10)  # for a silent machine: a process that ends is seen at once
-_WAIT = "TORCHMIX_JOIN_SECONDS"  # for processes that may not exist, if the variables are left over
-_ALONE = "To run alone, unset WORLD_SIZE."
+_TIMEOUT = timedelta(minutes=10)  # for a silent machine; a process that ends is noticed at once
+# Sets the wait at start-up. It is short by default: stale variables may name absent processes.
+_WAIT = "TORCHMIX_JOIN_SECONDS"
+_ALONE = "To run alone, unset WORLD_SIZE."  # advice that ends several messages
 _now = SimpleNamespace(share=(0, 1), store=None)
 
 
 def share() -> tuple[int, int]:
-    """This process's rank, and how many there are."""
+    """This process's rank and the number of processes in the run; (0, 1) without torchrun."""
     return _now.share
 
 
 def size() -> int:
+    """The number of processes that share this run; 1 without torchrun."""
     return _now.share[1]
 
 
 def leads() -> bool:
+    """Whether this process has rank 0, and so writes the run's files. True without torchrun."""
     return _now.share[0] == 0
 
 
 def neighbours() -> int:
-    """How many of the team are on this machine."""
+    """The number of the run's processes that are on this machine, this one included."""
     return _variable("LOCAL_WORLD_SIZE", 1, default=1) if size() > 1 else 1
 
 
 def _variable(name: str, least: int, most: int = 2**31, default: int | None = None) -> int:
-    """The whole number in an environment variable."""
+    """Read an environment variable as a whole number from `least` to `most`, or raise."""
     text = os.environ.get(name, "").strip() or str(default)
     if not (text.isdecimal() and least <= int(text) <= most):
         raise InputError(
@@ -60,40 +66,46 @@ def _variable(name: str, least: int, most: int = 2**31, default: int | None = No
     return int(text)
 
 
-def _given() -> str:
+def _launch_env() -> str:
+    """The torchrun environment variables that are set, as NAME=value, for a message."""
     return " ".join(f"{name}={os.environ[name]}" for name in _NEEDED if os.environ.get(name))
 
 
 def _under_torchrun() -> bool:
-    """Whether the variables describe a team. A shell or a batch system may set just some."""
+    """Whether the environment variables describe a run of several processes.
+
+    A shell or a batch system may set only some of them. The process then warns, and runs alone.
+    """
     if os.environ.get("WORLD_SIZE", "").strip() in ("", "0", "1"):
         return False
     if missing := ", ".join(name for name in _NEEDED if not os.environ.get(name)):
         print(
-            f"Warning: Running alone: the environment has {_given()}, but not {missing}. "
+            f"Warning: Running alone: the environment has {_launch_env()}, but not {missing}. "
             "To split a run, start it with torchrun.",
             file=sys.stderr,
         )
     return not missing
 
 
-def _attempt(store: Any, rank: int, count: int, patience: timedelta) -> str:
-    """A new name that all agree on, in a store that may hold the keys of earlier attempts.
+def _attempt(store: Any, rank: int, count: int, timeout: timedelta) -> str:
+    """Agree among all processes on a unique name for this launch, as a prefix for its store keys.
 
-    TORCHELASTIC_RESTART_COUNT is none: a machine counts only the failures of its own processes.
-    So each process asks under a fresh name, and the first answers until all have heard it.
+    After a restart, torchrun's key-value store still holds the keys of earlier launches.
+    TORCHELASTIC_RESTART_COUNT cannot tell them apart, since a machine counts only the failures of
+    its own processes. So each process posts a random token, and rank 0 answers each token with the
+    name, until all have acknowledged it.
     """
     fresh = uuid.uuid4().hex
     if rank:
         store.set(f"asks/{rank}", fresh)
-        store.wait([f"answer/{fresh}"], patience)
+        store.wait([f"answer/{fresh}"], timeout)
         attempt = store.get(f"answer/{fresh}").decode()
         store.set(f"{attempt}/heard/{rank}", "")
         return attempt
-    absent, deadline = list(range(1, count)), time.monotonic() + patience.total_seconds()
+    absent, deadline = list(range(1, count)), time.monotonic() + timeout.total_seconds()
     while absent := [n for n in absent if not store.check([f"{fresh}/heard/{n}"])]:
         if time.monotonic() > deadline:
-            raise TimeoutError(f"no word from ranks {absent}")
+            raise TimeoutError(f"no reply from ranks {absent}")
         for n in absent:
             if store.check([f"asks/{n}"]):
                 store.set(f"answer/{store.get(f'asks/{n}').decode()}", fresh)
@@ -102,44 +114,48 @@ def _attempt(store: Any, rank: int, count: int, patience: timedelta) -> str:
 
 
 def _backend(local_rank: int) -> str:
+    """Choose the torch.distributed backend, and select this process's GPU if there is one."""
     if not torch.cuda.is_available():
         return "gloo"
     torch.cuda.set_device(local_rank % torch.cuda.device_count())
     return "cpu:gloo,cuda:nccl" if dist.is_nccl_available() else "gloo"
 
 
-def _meet() -> tuple[Any, int, int]:
-    """Start Torch's process group. Returns this attempt's store, the rank and the team's size."""
+def _start_process_group() -> tuple[Any, int, int]:
+    """Start Torch's process group. Returns its key-value store, this rank and the world size."""
     count = _variable("WORLD_SIZE", 2)
     rank, local_rank = (_variable(name, 0, count - 1) for name in ("RANK", "LOCAL_RANK"))
     _variable("MASTER_PORT", 1, 65535)
     if not dist.is_available():
         raise InputError(f"This build of Torch has no torch.distributed. {_ALONE}")
     brief = timedelta(seconds=_variable(_WAIT, 1, default=30))
-    patience = max(brief, _PATIENCE) if "TORCHELASTIC_RUN_ID" in os.environ else brief
-    served = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"  # then it is there already
+    timeout = max(brief, _TIMEOUT) if "TORCHELASTIC_RUN_ID" in os.environ else brief
+    served = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"  # torchrun hosts the store
     try:
-        store, *_ = next(dist.rendezvous("env://", timeout=brief if served else patience))
+        store, *_ = next(dist.rendezvous("env://", timeout=brief if served else timeout))
         # Torch 2.5 wraps the store in a prefix that has the restart count.
         store = dist.PrefixStore("torchmix", getattr(store, "underlying_store", store))
-        store.set_timeout(_PATIENCE)
-        store = dist.PrefixStore(_attempt(store, rank, count, patience), store)
-        dist.init_process_group(_backend(local_rank), None, _PATIENCE, count, rank, store)
+        store.set_timeout(_TIMEOUT)
+        store = dist.PrefixStore(_attempt(store, rank, count, timeout), store)
+        dist.init_process_group(_backend(local_rank), None, _TIMEOUT, count, rank, store)
     except (RuntimeError, ValueError, OSError) as error:
         raise TorchmixError(
-            f"Cannot join the other processes, with {_given()}: {str(error).strip().rstrip('.')}. "
-            f"If they are slow to start, raise {_WAIT}. {_ALONE}"
+            f"Cannot join the other processes, with {_launch_env()}: "
+            f"{str(error).strip().rstrip('.')}. If they are slow to start, raise {_WAIT}. {_ALONE}"
         ) from None
     return store, rank, count
 
 
 @contextmanager
 def joined() -> Iterator[None]:
-    """Join the others, if torchrun has started several."""
+    """A context in which this process is connected to the others that torchrun has started.
+
+    Without torchrun it does nothing.
+    """
     if not _under_torchrun():
         yield
         return
-    _now.store, rank, count = _meet()
+    _now.store, rank, count = _start_process_group()
     _now.share = rank, count
     try:
         yield
@@ -149,13 +165,17 @@ def joined() -> Iterator[None]:
 
 
 def lost(error: Exception) -> bool:
-    """Whether `error` is only the sign that another process has ended."""
+    """Whether `error` only reports a broken connection, because another process has ended."""
     theirs = isinstance(error, dist.DistError) or "gloo" in str(error).lower()
-    return theirs and bool(_LOST.search(str(error)))
+    return theirs and bool(_CONNECTION_LOST.search(str(error)))
 
 
 def first_to_stop() -> bool:
-    """True in one process only, which then says why. The others give it time to."""
+    """Whether this process is the first of the run to stop, and so should report the error.
+
+    The others sleep for two seconds, to give it time. If torchrun's store cannot be reached, every
+    process gets True.
+    """
     try:
         if size() == 1 or _now.store.add("stopped", 1) == 1:
             return True
@@ -166,7 +186,10 @@ def first_to_stop() -> bool:
 
 
 def leading(write: Writer) -> Writer:
-    """Only the first process writes. `write` must not involve the others."""
+    """Decorate a function so that it runs only in the process of rank 0, as for writing a file.
+
+    The function must not communicate with the other processes.
+    """
 
     @wraps(write)
     def wrapper(*args: Any, **kwargs: Any) -> None:
@@ -177,7 +200,7 @@ def leading(write: Writer) -> Writer:
 
 
 def everyones(value: Any) -> list[Any]:
-    """Each process's `value`, by rank."""
+    """Gather a picklable `value` from every process: each gets the whole list, in order of rank."""
     values = [value] * size()
     if size() > 1:
         dist.all_gather_object(values, value)
@@ -185,13 +208,18 @@ def everyones(value: Any) -> list[Any]:
 
 
 def at_first(key: str, value: str) -> str:
-    """The `value` that the first process gave for `key`, before any restart by torchrun."""
+    """The `value` that rank 0 gave for `key` on the first launch, before any restart by torchrun.
+
+    All processes must call together, and all get the same string.
+    """
     if leads():
         value = _now.store.underlying_store.compare_set(f"first/{key}", "", value).decode()
     return everyones(value)[0]
 
 
 class _Total(torch.autograd.Function):
+    """The sum of a tensor over all processes, for autograd. Its adjoint is the same sum."""
+
     @staticmethod
     def forward(ctx: Any, part: Tensor) -> Tensor:
         result = part.resolve_conj().clone(memory_format=torch.contiguous_format)
@@ -204,12 +232,12 @@ class _Total(torch.autograd.Function):
 
 
 def total(part: Tensor) -> Tensor:
-    """The sum over the team, differentiably."""
+    """Sum a tensor element by element over all the processes of the run, differentiably."""
     return part if size() == 1 else _Total.apply(part)
 
 
 def stacked(part: Tensor) -> Tensor:
-    """Each process's `part`, by rank along a new first axis, differentiably."""
+    """Gather a tensor from every process along a new first axis, by rank, differentiably."""
     if size() == 1:
         return part[None]
     parts = [part if rank == share()[0] else torch.zeros_like(part) for rank in range(size())]
@@ -217,7 +245,7 @@ def stacked(part: Tensor) -> Tensor:
 
 
 def extremes(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The least and the greatest along the last axis, which the team has divided."""
+    """The minimum and maximum along a last axis that is divided among the run's processes."""
     least, most = values.amin(-1), values.amax(-1)
     if size() == 1:
         return least, most
@@ -226,14 +254,17 @@ def extremes(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def mean(values: Tensor) -> Tensor:
-    """Likewise, the mean."""
+    """The mean along a last axis that is divided among the run's processes."""
     if size() == 1:
         return values.mean(-1)
     return total(values.sum(-1)) / total(values.new_tensor(values.shape[-1]))
 
 
 def in_turn(part: Tensor) -> Iterator[Tensor]:
-    """Each process's `part`, one at a time. Their shapes may differ."""
+    """Broadcast each process's tensor to all, yielding one at a time in order of rank.
+
+    The shapes may differ. Every process must iterate to the end.
+    """
     for rank, shape in enumerate(everyones(part.shape)):
         theirs = part.contiguous() if rank == share()[0] else part.new_empty(shape)
         if size() > 1 and theirs.numel():
@@ -242,7 +273,10 @@ def in_turn(part: Tensor) -> Iterator[Tensor]:
 
 
 def to_leader(part: Tensor) -> Iterator[Tensor]:
-    """The same, for the first process only. The others must also run through it, and get none."""
+    """Send each process's tensor to rank 0, which yields them one at a time in order of rank.
+
+    The shapes may differ. The other processes must also iterate, and get nothing.
+    """
     shapes = everyones(part.shape)
     if leads():
         yield part
@@ -255,5 +289,9 @@ def to_leader(part: Tensor) -> Iterator[Tensor]:
 
 
 def once(result: Tensor) -> Tensor:
-    """A result that all hold alike, to be differentiated as one, and not as the sum of them all."""
+    """Divide by the number of processes the gradient of a `result` that all of them hold alike.
+
+    The value is unchanged. Every process calls backward on its own copy, and the gradients are
+    summed, so the result would otherwise count once for each process.
+    """
     return result if size() == 1 else result.detach() + (result - result.detach()) / size()

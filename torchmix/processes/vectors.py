@@ -16,9 +16,10 @@ _BLOCK = 4096
 
 
 def total(values: Tensor) -> Tensor:
-    """The sum of all the elements, differentiably.
+    """The sum of all of a tensor's elements over all processes, differentiably.
 
-    Torch shares one long sum among its threads, but never a short one, nor one row of several.
+    It adds in blocks, so that the result does not depend on the number of threads: Torch splits one
+    long sum among its threads, but never a short one, nor one row of several.
     """
     values = values.flatten()
     while len(values) > 2 * _BLOCK:
@@ -29,12 +30,12 @@ def total(values: Tensor) -> Tensor:
 
 
 def dot(a: Tensor, b: Tensor) -> float:
-    """The Euclidean inner product of two tensors of one shape."""
+    """The Euclidean inner product of two tensors of one shape, summed over all processes."""
     return float(total(a * b))
 
 
 def norm(a: Tensor) -> float:
-    """The Euclidean norm."""
+    """The Euclidean norm of a tensor that may be divided among processes."""
     return dot(a, a) ** 0.5
 
 
@@ -44,28 +45,34 @@ def squared_norms(batch: Tensor) -> Tensor:
 
 
 def dots(blocks: Sequence[Tensor], columns: Tensor) -> Tensor:
-    """`torch.cat(blocks) @ columns`: each row's inner product with a flat vector, or several."""
+    """The inner products `torch.cat(blocks) @ columns`, summed over all processes.
+
+    Each block is (rows, n), and `columns` is (n,) or (n, k), where n is this process's part.
+    """
     with machine.threads(1):  # so that BLAS adds in one order
         return team.total(torch.cat([block @ columns for block in blocks]))
 
 
 def combined(weights: Tensor, blocks: Sequence[Tensor]) -> Tensor:
-    """`weights @ torch.cat(blocks)`: this process's part of a weighted sum of the rows."""
+    """The linear combination of rows `weights @ torch.cat(blocks)`, without joining the blocks.
+
+    Each process gets its own part of the result, with no communication.
+    """
     parts = weights.to(blocks[0]).split([len(block) for block in blocks], -1)
     with machine.threads(1):
         return torch.stack([part @ block for part, block in zip(parts, blocks, strict=True)]).sum(0)
 
 
 def is_zero(values: Tensor) -> bool:
-    """Whether every element is zero, in every process."""
+    """Whether every element of a tensor is zero, in every process."""
     return not team.total(values.any().float())
 
 
 def is_finite(values: Tensor) -> bool:
-    """Whether every element is finite, in every process."""
+    """Whether every element of a tensor is finite, in every process."""
     return is_zero(~values.isfinite())
 
 
 def nbytes(values: Tensor) -> int:
-    """The size of the whole tensor, in bytes."""
+    """The size in bytes of a tensor's parts in all the processes together."""
     return sum(team.everyones(values.nbytes))

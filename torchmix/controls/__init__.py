@@ -1,4 +1,9 @@
-"""What can be varied to optimise J, behind `base.Control`."""
+"""The kinds of control: what can be varied to optimise J.
+
+`CONTROLS` maps each value of the key `control` to its subclass of `base.Control`. `initial` and
+`state` set the flow at t = 0. `wall` and `force` hold the forcings, which act while the flow runs:
+they share `forcing.Forcing`, and take their functions of time from `series`.
+"""
 
 from torchmix.controls.base import Control
 from torchmix.controls.force import BodyForce

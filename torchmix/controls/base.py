@@ -1,8 +1,9 @@
-"""`Control`: what the solver, the search, and files and figures ask of a kind of control.
+"""`Control`, the interface of every kind of control, and helpers that the kinds share.
 
-A control has shape (..., channels, columns). *Channels* are functions in y, or the two walls. The
-columns are the mean, then the real and imaginary parts of each Fourier mode, and last any slack.
-Its Euclidean norm is the physical one, so that the budget is a sphere.
+A control is a real tensor of shape (..., channels, columns). *Channels* are basis functions in y,
+or the two walls. The *columns* are the horizontal mean, then the real and imaginary parts of each
+Fourier mode, and last a slack variable, if `max_power` needs one. They are scaled so that the
+Euclidean norm is the physical one: controls of a given energy or r.m.s. form a sphere.
 """
 
 import logging
@@ -33,21 +34,23 @@ from torchmix.schemes.snapshots import Picture
 from torchmix.support.errors import InputError
 
 log = logging.getLogger(__name__)
-Meter = Callable[[Tensor, int], Tensor]
-_AT_ONCE = 2**18  # numbers that move between grids together
+Meter = Callable[[Tensor, int], Tensor]  # the input power, from a state and the index of its time
+_AT_ONCE = 2**18  # the most coefficients that `transfer` moves between grids in one piece
 _NOISE_SCALE = 4.0  # wavenumber of the Gaussian filter: about that of the optima
-_NO_WAVES = 1e-5  # a share of the squared norm
+_NO_WAVES = 1e-5  # waves with less than this fraction of the squared norm count as none
 _NOTABLE, _HOPELESS = 0.01, 0.99  # shares of a file's energy that projection removes
 
 
 class Drive(NamedTuple):
-    """What acts on a batch of flows as they run. Both functions take times `t` and the parameters.
+    """A forcing as the time loop sees it, for a batch of flows.
+
+    Both functions take the times `t` of some equal steps, and the physical parameters.
 
     Attributes:
-        forced: the modes that it acts on.
-        source: what it adds to d(state)/dt in the equal steps between the times, if anything.
-        meter: the power that it puts in, as a function of the state at `t`[n], and n; None if it
-            does no work on the fluid.
+        forced: the indices of the Fourier modes that are forced.
+        source: returns what the forcing adds to d(state)/dt in those steps, or None if nothing.
+        meter: returns the input power as a function of (the state at `t[n]`, n). It is None for a
+            forcing that does no work on the fluid.
     """
 
     forced: Tensor
@@ -56,21 +59,27 @@ class Drive(NamedTuple):
 
 
 def energy(control: Tensor) -> float:
-    """Half the squared norm of a control."""
+    """Half the squared norm of a control, over all processes: a velocity's kinetic energy."""
     return float(vectors.total(control.detach().cpu().double().flatten().square())) / 2
 
 
 def with_energy(control: Tensor, target: float) -> Tensor:
+    """Rescale a control so that half its squared norm is `target`."""
     return control * (2 * target / vectors.total(control.flatten().square())).sqrt()
 
 
 def to_coefficients(controls: Tensor) -> Tensor:
+    """Convert a control's real columns (..., 2 * modes - 1) to complex coefficients (..., modes).
+
+    The columns of a wave carry a factor sqrt(2), since each mode stands for its conjugate too.
+    """
     mean, waves = controls[..., :1], controls[..., 1:] / math.sqrt(2)
     pairs = torch.cat([mean, torch.zeros_like(mean), waves], -1)
     return torch.view_as_complex(pairs.unflatten(-1, (-1, 2)))
 
 
 def from_coefficients(coefficients: Tensor) -> Tensor:
+    """Convert complex coefficients (..., modes) to real control columns (..., 2 * modes - 1)."""
     pairs = torch.view_as_real(coefficients).flatten(-2)
     return torch.cat([pairs[..., :1], pairs[..., 2:] * math.sqrt(2)], -1)
 
@@ -78,14 +87,17 @@ def from_coefficients(coefficients: Tensor) -> Tensor:
 def random_spectra(
     lattice: Lattice, seed: int, shape: tuple[int, int], counts: tuple[int, int]
 ) -> Tensor:
-    """White noise (*shape, mode). It is drawn for `counts` modes, so it is the same on any grid."""
+    """Complex white noise of shape (*shape, mode) on `lattice`, the same for a seed on any grid.
+
+    It is drawn for a fixed `counts` of modes along (x, z), and then truncated or padded with zeros.
+    """
     drawn, generator = replace(lattice.unshared, counts=counts), torch.Generator().manual_seed(seed)
     noise = torch.randn(*shape, drawn.size, generator=generator, dtype=torch.complex128)
     return lattice.take(noise, drawn)
 
 
 def smoothing(lattice: Lattice) -> Tensor:
-    """A Gaussian filter for noise, which always lets the cell's longest waves through."""
+    """A Gaussian low-pass factor for each mode, wide enough to pass the cell's longest waves."""
     exponent = torch.zeros(lattice.size, dtype=torch.float64)
     for k, length, repeats in zip(
         (lattice.kx, lattice.kz), lattice.lengths, lattice.repeats, strict=True
@@ -95,7 +107,11 @@ def smoothing(lattice: Lattice) -> Tensor:
 
 
 def report_loss(name: object, onto: str, of: str, removed: float, keys: str) -> None:
-    """Log, warn or raise, as befits the share of the file `name` that projection has `removed`."""
+    """Tell the user what fraction of the file `name` was `removed` by projecting it on a control.
+
+    A small loss is logged, over 1% is a warning, and over 99% raises InputError. In the message,
+    `onto` describes the space, `of` the quantity that is lost, and `keys` the keys to check.
+    """
     message = f"init={name}: projection onto {onto} removed {100 * removed:.3g}% of the {of}"
     if removed > _HOPELESS:
         raise InputError(f"{message}: check the field, and {keys}.")
@@ -106,15 +122,25 @@ def report_loss(name: object, onto: str, of: str, removed: float, keys: str) -> 
 
 
 class Control(ABC):
-    """The meaning of real tensors on one scheme. A *batch* stacks several of them."""
+    """A kind of control on one discretisation: how a real tensor starts or forces the flow.
 
-    needs: ClassVar[type | None] = None  # a protocol of `schemes/base.py`
-    unused: ClassVar[tuple[str, ...]]  # keys that mean nothing to it
+    An instance holds no control itself. Its methods take one, of shape `shape`, or a *batch* of
+    them stacked on a first axis. They serve the solver, the optimisation, and files and figures.
+
+    Attributes:
+        scheme: the discretisation.
+        physics: the flow's parameters.
+        dt: the time step.
+        times: the times at which a forcing is tabulated; empty if it is a sum of sines.
+    """
+
+    needs: ClassVar[type | None] = None  # the protocol of `schemes/base.py` that it requires
+    unused: ClassVar[tuple[str, ...]]  # the keys that have no effect with this control
     slides: ClassVar[bool] = False  # whether it moves the walls
-    directions: ClassVar[str] = "xyz"  # for each component, the reflection that turns it over
+    directions: ClassVar[str] = "xyz"  # for each component, the reflection that changes its sign
     spread: ClassVar[float] = 1.0  # its mean square over the sum of the squares of its channels
-    file: ClassVar[str]  # its name in a run folder
-    read_as: ClassVar[str]  # what `importing` calls such a file
+    file: ClassVar[str]  # the name of its file in a run folder
+    read_as: ClassVar[str]  # the kind of file that it reads, as `importing.opening` names it
 
     def __init__(self, scheme: Scheme, dt: float, times: tuple[float, ...] = ()) -> None:
         self.scheme, self.physics, self.dt, self.times = scheme, scheme.physics, dt, times
@@ -123,7 +149,7 @@ class Control(ABC):
 
     @classmethod
     def obstacle(cls, physics: Physics) -> str:
-        """Why the control has no meaning in this flow, and the remedy; or ''."""
+        """Why this kind of control cannot be used with `physics`, and the remedy; "" if it can."""
         return ""
 
     @classmethod
@@ -133,18 +159,19 @@ class Control(ABC):
 
     @abstractmethod
     def start(self, batch: Tensor) -> Tensor:
-        """The coefficients of the velocity at t = 0."""
+        """The velocity coefficients (batch, function in y, mode) at t = 0 for these controls."""
 
     def density_change(self, batch: Tensor) -> Tensor | None:
-        """The coefficients of what the control adds to the density at t = 0."""
+        """The coefficients of what a batch of controls adds to the initial density, or None."""
         return None
 
     def drive(self, batch: Tensor) -> Drive | None:
+        """The forcing that a batch of controls applies as the flow runs; None if there is none."""
         return None
 
     @property
     def end(self) -> float:
-        """When the control stops acting: 0 unless it is a forcing."""
+        """The time at which the control stops acting: 0 unless it is a forcing."""
         return 0.0
 
     @property
@@ -157,51 +184,64 @@ class Control(ABC):
     @property
     @abstractmethod
     def energy(self) -> float:
-        """Half the squared radius of the sphere."""
+        """Half the squared norm that the optimisation holds fixed: k0, or forcing_rms^2 / 2."""
 
     @abstractmethod
     def noise(self, seed: int) -> Tensor:
-        """Smooth noise of energy 1. A seed gives the same field on every grid."""
+        """A smooth random control of energy 1. A seed gives the same field on every grid."""
 
     @property
     def channels(self) -> int:
+        """The length of a control's second-last axis: its functions in y, or the two walls."""
         return self.scheme.functions
 
     def to_spectra(self, channels: Tensor, y: Tensor) -> Tensor:
-        """(batch, channels, own modes) as (component, batch, y, own modes), on the CPU."""
+        """Evaluate a control's complex coefficients (batch, channel, mode) at the heights `y`.
+
+        The result is (component, batch, y, mode), on the CPU. Both have only the `held` modes.
+        """
         return self._narrowed(self.scheme.velocity(self._widened(channels), y))
 
     def from_spectra(self, spectra: Profile, source: Scheme | None) -> Tensor:
-        """The channels nearest to such spectra. `source` is the scheme that made them, if any."""
+        """Project a field on the channels, giving complex coefficients (batch, channel, mode).
+
+        `spectra(y)` is the field as `to_spectra` returns it. `source` is the scheme that the field
+        came from, if any.
+        """
         return self.scheme.project_velocity(spectra, source, self.held)
 
     @property
     def _reach(self) -> float:
+        """The largest wavenumber that the control may have, with a margin for round-off."""
         return (self.physics.scales.k or math.inf) * (1 + 1e-9)
 
     @cached_property
     def held(self) -> Tensor:
-        """The indices of the scheme's modes that the control has."""
+        """The indices of the scheme's Fourier modes that the control has: all, or to forcing_k."""
         return torch.from_numpy(self.scheme.lattice.within(self._reach))
 
     @property
     def _slack(self) -> int:
+        """The number of slack columns at the end of a control: 1 with `max_power`, or else 0."""
         return 0
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of one control on this process."""
         return self.channels, 2 * len(self.held) - 1 + self._slack
 
     def _coefficients(self, batch: Tensor) -> Tensor:
+        """Convert real controls to complex coefficients (..., channel, held mode)."""
         columns = self.scheme.cast(batch[..., : 2 * len(self.held) - 1])
         return to_coefficients(columns) / math.sqrt(self.spread)
 
     def _control(self, coefficients: Tensor) -> Tensor:
+        """Convert complex coefficients (..., channel, held mode) to controls with zero slack."""
         columns = from_coefficients(self.scheme.cast(coefficients)) * math.sqrt(self.spread)
         return pad(columns, (0, self._slack))
 
     def _widened(self, spectra: Tensor) -> Tensor:
-        """Spectra on the `held` modes, with zeros for the scheme's other modes."""
+        """Extend spectra from the control's `held` modes to all the scheme's modes, with zeros."""
         if len(self.held) == self.scheme.modes:
             return spectra
         wide = spectra.new_zeros(*spectra.shape[:-1], self.scheme.modes)
@@ -209,19 +249,26 @@ class Control(ABC):
         return wide
 
     def _narrowed(self, spectra: Tensor) -> Tensor:
+        """Restrict spectra from all the scheme's modes to the control's `held` modes."""
         return spectra if len(self.held) == self.scheme.modes else spectra[..., self.held]
 
     def _spectra(self, batch: Tensor, y: Tensor) -> Tensor:
-        """(component, all the leading axes, y, all modes)."""
+        """Evaluate controls at the heights `y`, as spectra (component, batch, y, all modes).
+
+        All the leading axes of `batch`, including a forcing's functions of time, are merged.
+        """
         return self._widened(self.to_spectra(self._coefficients(batch.detach()).flatten(0, -3), y))
 
     def _nearest(self, spectra: Profile, lattice: Lattice, source: Scheme | None = None) -> Tensor:
-        """The channels nearest to spectra on `lattice`."""
+        """Project a field whose `spectra` are on another `lattice` on this control's channels."""
         take = self.scheme.lattice.take
         return self.from_spectra(lambda y: self._narrowed(take(spectra(y), lattice)), source)
 
     def transfer(self, batch: Tensor, source: "Control") -> Tensor:
-        """A batch of `source`'s, on this grid and cell. It is linear, so tangents move too."""
+        """Project a batch of controls from the grid and cell of `source` to those of this one.
+
+        The map is linear, so it serves for search directions too.
+        """
 
         def move(part: Tensor) -> Tensor:
             scheme = source.scheme
@@ -235,22 +282,26 @@ class Control(ABC):
         return torch.cat(list(map(move, batch.split(max(1, _AT_ONCE // size)))))
 
     def shifts(self, control: Tensor) -> list[Tensor]:
-        """The control's rates of change as it is shifted along x, and along z."""
+        """The derivatives of a control with respect to translation along x and, in 3D, z."""
         lattice, coefficients = self.scheme.lattice, self._coefficients(control)
         rates = (self.scheme.cast(1j * k[self.held]) for k in (lattice.kx, lattice.kz))
         return [self._control(coefficients * rate) for rate in rates][: 1 + lattice.spanwise]
 
     def acting(self, control: Tensor) -> Tensor:
-        """The control, with zero in the entries of its slack column that are mere padding."""
+        """A copy of the control with zeros in the slack column, except for the slack itself.
+
+        Only the first entry of that column is a variable. The others are padding.
+        """
         control = control.clone()
         if self._slack:
             control[..., -1].view(-1)[1:] = 0
         return control
 
     def images(self, control: Tensor) -> list[Tensor]:
-        """Spectra that do not depend on the grid: the control's own, and those of its reflections.
+        """The spectra of a control and of its mirror images, at the same 32 heights on any grid.
 
-        These are in y; in x and y; and in z too, as far as the model's terms keep those symmetries.
+        The control itself comes first. Then come its reflections in y, in both x and y, and in 3D
+        all of those reflected in z, as far as the equations have these symmetries.
         """
         y, lattice = (torch.arange(32, dtype=torch.float64) + 0.5) / 16 - 1, self.scheme.lattice
 
@@ -270,12 +321,16 @@ class Control(ABC):
         return images
 
     def squares(self, control: Tensor) -> Tensor:
-        """The control's mean square, mode by mode, on the CPU."""
+        """The contribution of each of the scheme's modes to the control's squared norm (CPU)."""
         squares = self._coefficients(control.detach()).cpu().abs().square().flatten(0, -2).sum(0)
         return self._widened(squares) * self.scheme.multiplicity.cpu()
 
     def summary(self, control: Tensor) -> dict[str, Any]:
-        """The control's entries in summary.json. A dominant wavenumber is 0 only with no waves."""
+        """The control's entries in summary.json, such as its dominant wavenumbers.
+
+        A dominant wavenumber counts wavelengths in the channel. It is 0 only if the control has
+        next to no waves along that axis.
+        """
         lattice, squares, found = self.scheme.lattice, self.squares(control).double().numpy(), {}
         for name, waves, everyones in zip(
             ("", "spanwise_")[: 1 + lattice.spanwise],
@@ -290,48 +345,65 @@ class Control(ABC):
         return found
 
     def is_flat(self, control: Tensor) -> bool:
-        """Whether a 3D control does not vary along z. Nor would its gradient, then."""
+        """Whether a 3D control is uniform along z, in which case its gradient is uniform too."""
         return self.summary(control).get("dominant_spanwise_wavenumber") == 0
 
     def columns(self, share: tuple[int, int]) -> Any:
-        """A name for each column that the process with this `share` has, the same for any team."""
+        """An integer label for each column of a control on the process with this (rank, count).
+
+        A label depends only on the mode and on the real or imaginary part. So a checkpoint can be
+        redistributed among another number of processes.
+        """
         lattice = replace(self.scheme.lattice, share=share)
         m, n = (waves[lattice.within(self._reach)] for waves in lattice.waves)
         names = np.repeat(2 * (m * 2**20 + n), 2) + np.tile([0, 1], len(m))
-        names[:2] -= 2 * share[0]  # the others' stand-ins for the mean are not the leader's
+        names[:2] -= 2 * share[0]  # only rank 0 has the mean: label the others' fillers apart
         return np.r_[names[0], names[2:], names[1:2][: 1 - self.shape[-1] % 2]]  # slack comes last
 
     # For files and figures
 
     @abstractmethod
-    def write(self, path: Path, control: Tensor) -> None: ...
+    def write(self, path: Path, control: Tensor) -> None:
+        """Write a control to an .npz file, as fields on a grid."""
 
     @classmethod
     @abstractmethod
     def read(cls, source: Source, physics: Physics) -> tuple[Any, dict[str, Any]]:
-        """A file's fields, and the arguments of `Problem` that suit their size."""
+        """Read the file that `source` names, before any grid is chosen.
+
+        Returns its fields, for `project`, and the arguments of `Problem` that make the default grid
+        and time step suit their amplitude and scales.
+        """
 
     @abstractmethod
     def project(self, fields: Any, name: object) -> Tensor:
-        """The control nearest to what `read` gave. It says how much of the file `name` is lost."""
+        """The control nearest to the fields from `read`; reports what the file `name` loses."""
 
     @abstractmethod
     def from_samples(self, *samples: Any, **coordinates: Any) -> Tensor:
-        """`Problem.control_from`."""
+        """The control nearest to a user's arrays or function; implements `Problem.control_from`."""
 
     def for_file(self, fields: Any, name: object) -> tuple[Any, dict[str, Any]]:
-        """What a time step can follow of a file's fields, and the arguments of `Problem` for it."""
+        """Prepare the fields from `read` to be followed as given, and not fitted by sines.
+
+        Returns the fields, without variation in time that is too fast for the time step, and the
+        arguments of `Problem` to change. An initial condition needs neither.
+        """
         return fields, {}
 
     def for_function(self) -> dict[str, Any]:
-        """The arguments of `Problem` with which a function is taken as given."""
+        """The arguments of `Problem` with which a forcing function is followed as given.
+
+        Raises InputError for a control that is not a forcing.
+        """
         raise InputError(
             "A control that is a function needs control=wall, force or heating. For an initial "
             "velocity, use control_from(function)."
         )
 
     @abstractmethod
-    def picture(self, control: Tensor) -> Picture: ...
+    def picture(self, control: Tensor) -> Picture:
+        """A two-dimensional view of a control, for figures."""
 
     def film(self, control: Tensor, t: Any) -> Samples | None:
         """Snapshots of a forcing at the times `t`; None for a control that acts only at t = 0."""

@@ -1,4 +1,4 @@
-"""A body force. Only its divergence-free part acts, so its channels are those of the velocity."""
+"""`control=force`: a body force that varies in space and time."""
 
 import math
 from typing import Any
@@ -17,6 +17,12 @@ from torchmix.support.errors import InputError
 
 
 class BodyForce(Forcing):
+    """A body force as the control.
+
+    The pressure absorbs all but its divergence-free part, so it is expanded in the same functions
+    of y as the velocity.
+    """
+
     names, read_as, needs, default_rms = ("fx", "fy", "fz"), "force", TakesBodyForce, 0.02
     admissible = "divergence-free forces that this problem allows"
     scheme: Any
@@ -36,6 +42,7 @@ class BodyForce(Forcing):
         return self.scheme.force_source(force.unflatten(1, (-1, 3)).permute(1, 2, 0, 3, 4))
 
     def _from_action(self, samples: Tensor) -> Tensor:
+        """Project a force (batch, component, [z], y, x), sampled like `flow.u`, on the basis."""
         lattice, rows = self.scheme.lattice, len(self.scheme.y)
         along, across = lattice.dealiased
         shape = (
@@ -53,6 +60,7 @@ class BodyForce(Forcing):
         return self.scheme.project_force(spectra, self.held)
 
     def meter(self, batch: Tensor, t: Tensor, parameters: Parameters) -> Meter:
+        """The input power <f . u> as a function of (the state at `t[n]`, n)."""
         scheme, modes = self.scheme, self.held
         weighted = self._in_frame(self._at(batch, t), t) * scheme.multiplicity[modes]
         forces = scheme.force_source(weighted.transpose(0, 1)[:, None])[:, 0].unbind()
@@ -61,6 +69,7 @@ class BodyForce(Forcing):
         )
 
     def picture(self, control: Tensor) -> Picture:
+        """A side view of the wall-normal force, at the time when it is strongest."""
         shots = self.film(control, torch.linspace(0, self.end, 17), 65).side(self.physics.lx)
         fy = shots.fields["fy"]
         n = int((fy**2).reshape(len(fy), -1).sum(1).argmax())

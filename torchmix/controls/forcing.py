@@ -1,11 +1,11 @@
-"""`Forcing`: what the controls that act during the flow share. The flow starts undisturbed.
+"""`Forcing`, the base class of the controls that act while the flow runs.
 
-A control has shape (functions of t, channels, columns), and its norm is the r.m.s. of the forcing.
-The functions of t are sines. For a forcing that is taken as given, they are cubics that
-interpolate between its `times`.
+A forcing has the shape (functions of t, channels, columns). The functions of t are normally sines,
+and the Euclidean norm is then the r.m.s. of the forcing. A file or a function that is followed as
+given is instead tabulated at `times`, and interpolated by piecewise cubics.
 
-With `max_power` there is one more column, whose first entry is slack. It acts on nothing, and so
-turns the sphere of fixed r.m.s. into a ball.
+With `max_power` there is one more column, whose first entry is a slack variable. It counts in the
+norm but acts on nothing, so that on the optimiser's sphere the r.m.s. is bounded and not fixed.
 """
 
 import math
@@ -44,21 +44,22 @@ from torchmix.support import checks, isolation, machine, transforms
 from torchmix.support.errors import InputError
 
 _NOISE_SINES, _NOISE_MODES = 64, ((256, 1), (64, 16))  # in t; along x and z, in 2D and in 3D
-_RMS_SAMPLES = 4096  # in time, unless the forcing has over a quarter as many of its own
-_STORED_SINES = 128  # of more, the backward pass recomputes the value of each at each time step
+_RMS_SAMPLES = 4096  # about how many times the r.m.s. of a tabulated forcing is taken over
+_STORED_SINES = 128  # with more sines, the backward pass recomputes their values to save memory
 SAME_TIME = 1e-9  # times closer than this, relatively, are one
 _FEWEST_TIMES = 129  # at which a forcing is sampled
-_NEGLIGIBLE = 1e-7  # a share of a file's mean square
-_FASTEST = 2.0  # radians in a time step, of a forcing that the step can follow
-_EVERY_K = 1e9
+_NEGLIGIBLE = 1e-7  # a mode with less of a file's mean square does not count towards forcing_k
+_FASTEST = 2.0  # the highest frequency that a time step resolves, in radians per step
+_EVERY_K = 1e9  # a forcing_k that excludes no mode
 _AT_ONCE = 2**22  # spectral values of each component, that are computed together
-_COPIES = 4  # of its samples, that writing a forcing holds at the peak
+_COPIES = 4  # writing a forcing holds this many copies of its samples at the peak
 
 
 class Forcing(Control):
-    """A control that acts as the flow runs.
+    """Base class of the controls that force the flow as it runs, and leave its start unchanged.
 
-    A subclass gives the constants below and the abstract methods, and a `meter` if it does work.
+    A subclass gives the class constants and the abstract methods, and a `meter` of its input power
+    if it does work on the fluid.
     """
 
     unused: ClassVar[tuple[str, ...]] = ("k0", "snapshot", "subtract_base", "init_density")
@@ -67,20 +68,23 @@ class Forcing(Control):
     admissible: ClassVar[str]  # what it is projected on, in words
     pinned: ClassVar[bool] = False  # whether it must start from zero
     default_rms: ClassVar[float]
-    meter: Any = None  # (batch, t, parameters), as in `Drive`
+    meter: Any = None  # or a method (batch, t, parameters) -> `Meter` of the input power
 
     @staticmethod
     @abstractmethod
     def speeds(physics: Physics, rms: float) -> tuple[float, float]:
-        """The `swirl` and `slip` of its `Scales`."""
+        """Estimate the typical flow speed and the peak wall speed for a forcing of this r.m.s."""
 
     @abstractmethod
     def source(self, batch: Tensor, t: Tensor, parameters: Parameters) -> Tensor | None:
-        """As in `Drive`."""
+        """What a batch of forcings adds to d(state)/dt in the equal steps between the times `t`.
+
+        It is None once the forcing has ended.
+        """
 
     @abstractmethod
     def _from_action(self, samples: Tensor) -> Tensor:
-        """The channels (batch, channels, own modes) of an action, whose shape it checks."""
+        """Check an action's shape, and return its coefficients (batch, channel, mode)."""
 
     @classmethod
     def scales(cls, physics: Physics) -> Scales:
@@ -114,22 +118,24 @@ class Forcing(Control):
         return self.physics.rms**2 / 2
 
     def _in_time(self, t: Tensor) -> Iterator[Block]:
-        """The functions of t, a block of times after another; past `end`, as they are at `end`."""
+        """Evaluate the forcing's sines or cubics at `t`, in blocks. Times are clamped to `end`."""
         t = t.clamp(max=self.end)
         return cubics(self.times, t) if self.times else sines(self.shape[0], self.end, t)
 
     def _on(self, t: Tensor) -> Tensor:
+        """Whether the forcing still acts at each of the times `t`."""
         return t <= self.end * (1 + SAME_TIME)
 
     def _in_frame(self, spectra: Tensor, t: Tensor) -> Tensor:
-        """Spectra (batch, t, channels, own modes), moved to the solver's frame."""
+        """Shift spectra (batch, t, channel, mode) from the walls' frame to the solver's."""
         turn = t[:, None, None] * self.scheme.lattice.kx[self.held] * self.scheme.frame
         return spectra * self.scheme.cast(torch.exp(1j * turn))
 
     def _sampled(self, batch: Tensor, t: Tensor, rates: bool = False) -> list[Tensor]:
-        """The forcing, and with `rates` its time derivative; past `end`, as they are at `end`.
+        """Evaluate a batch of forcings at the times `t`, which are clamped to `end`.
 
-        Each is (batch, t, channels, own modes), in the frame of the walls.
+        Returns a list: the values and, with `rates`, their time derivatives. Each has the shape
+        (batch, t, channel, held mode), in the frame of the walls.
         """
 
         def sample() -> list[Tensor]:
@@ -145,11 +151,11 @@ class Forcing(Control):
         return sample()
 
     def _at(self, batch: Tensor, t: Tensor) -> Tensor:
-        """(batch, t, channels, own modes), in the frame of the walls; zero past `end`."""
+        """Forcings (batch, t, channel, mode) at times `t`, in the walls' frame; 0 after `end`."""
         return self._sampled(batch, t)[0] * self.scheme.cast(self._on(t))[:, None, None]
 
     def action(self, samples: Tensor) -> Tensor:
-        """What `Problem.advance` takes, as (batch, channels, own modes)."""
+        """Check an action of `Problem.advance`; return coefficients (batch, channel, mode)."""
         action = self._from_action(self.scheme.cast(samples))
         size = self.scheme.sum_modes(torch.linalg.vector_norm(action.detach())[None])
         if not math.isfinite(checks.members(size).max()):
@@ -157,11 +163,17 @@ class Forcing(Control):
         return action
 
     def through(self, actions: Tensor) -> Tensor:
-        """The batch with these actions, (batch, time, channels, own modes), at its `times`."""
+        """The batch of controls that takes the values `actions` at this forcing's `times`.
+
+        `actions` are complex coefficients of shape (batch, time, channel, held mode).
+        """
         return self._control(actions)
 
     def shrunk(self, control: Tensor, factor: float) -> Tensor:
-        """A weaker or stronger forcing, on the same sphere: the slack takes up the rest."""
+        """Scale a forcing by `factor`, and set its slack variable so that the norm is the budget.
+
+        The factor is limited so that the r.m.s. does not exceed `forcing_rms`.
+        """
         forcing = control[..., :-1]
         squares = 2 * self.energy, vectors.dot(forcing, forcing)
         factor = min(factor, math.sqrt(squares[0] / squares[1]))
@@ -202,23 +214,26 @@ class Forcing(Control):
 
     @property
     def arrays(self) -> tuple[str, ...]:
-        """The names of what a user's function gives."""
+        """The names of the arrays that a user's forcing function returns, such as (fx, fy)."""
         return self.names[: len(self.scheme.model.components)]
 
     def heights(self, rows: int = 0) -> Tensor:
-        """The y at which the forcing is sampled, if it may have about this many `rows`."""
+        """The y at which the forcing is sampled: `rows` Chebyshev points, or the two walls."""
         rows = rows or 2 * self.scheme.setup.ny + 1
         return -torch.linspace(0, torch.pi, rows, dtype=torch.float64).cos()
 
     def film(self, control: Tensor, t: Any, rows: int = 33) -> Samples:
-        """Snapshots, over one cell in 3D like the flow's. Walls have one field, at y = -1 and 1."""
+        """Snapshots of a forcing at the times `t`, over the channel in 2D and one cell in 3D.
+
+        A wall forcing has one field, with rows at y = -1 and 1.
+        """
         lattice, t = self.scheme.lattice, torch.as_tensor(t, dtype=torch.float64)
         least = self._least(lattice.unshared if lattice.spanwise else lattice.whole)
         points = least.points(8, 16 if lattice.spanwise else 128)
         return self._samples(control, t, self.heights(rows), least, points).as_snapshots()
 
     def _least(self, cell: Lattice) -> Lattice:
-        """The fewest modes of `cell` that hold the forcing."""
+        """The smallest lattice with the period of `cell` that has all the forcing's modes."""
         lattice = self.scheme.lattice.unshared
         waves = (
             abs(w[lattice.within(self._reach)]).max() // r
@@ -228,7 +243,7 @@ class Forcing(Control):
         return replace(cell, counts=(along, across))
 
     def _spectra_at(self, control: Tensor, t: Tensor, y: Tensor, lattice: Lattice) -> Tensor:
-        """The forcing as spectra (component, t, y, mode) on `lattice`."""
+        """Evaluate a forcing at `t` and `y`, as spectra (component, t, y, mode) on `lattice`."""
         parts = control.split(max(1, _AT_ONCE // (len(y) * self.scheme.lattice.unshared.size)))
         spectra = torch.cat(
             [lattice.take(self._spectra(part[None], y), self.scheme.lattice) for part in parts], 1
@@ -239,28 +254,31 @@ class Forcing(Control):
     def _samples(
         self, control: Tensor, t: Tensor, y: Tensor, lattice: Lattice, points: tuple[int, int]
     ) -> Samples:
+        """Evaluate a forcing at `t` and `y`, on `points` along (x, z) in the cell of `lattice`."""
         spectra = dict(zip(self.names, self._spectra_at(control, t, y, lattice), strict=False))
         return Samples.of_spectra(spectra, lattice, y, t, points)
 
     @property
     def _file_rows(self) -> int:
+        """The number of heights at which forcing.npz samples a body force."""
         ny = self.scheme.setup.ny
         return 2 * ny + 1 if self.scheme.lattice.spanwise else max(257, 4 * ny + 1)
 
     def _file_times(self) -> Tensor:
+        """The times in forcing.npz: the forcing's own `times`, or uniform ones for sines."""
         if self.times:
             return torch.tensor(self.times, dtype=torch.float64)
         count = max(_FEWEST_TIMES, 16 * self.shape[0] + 1) // (1 + self.scheme.lattice.spanwise) | 1
         return torch.linspace(0, self.end, count, dtype=torch.float64)
 
     def bytes_to_write(self, times: int) -> int:
-        """About the memory that `write` needs for a forcing with so many sample times."""
+        """Estimate the peak bytes of memory for writing a forcing with `times` time samples."""
         points = math.prod(self._least(self.scheme.lattice.whole).points(2, 8))
         fields = len(self.names[: len(self.scheme.model.components)])
         return _COPIES * 8 * fields * times * len(self.heights(self._file_rows)) * points
 
     def check_file_fits(self) -> None:
-        """Raise now, and not after the run, if `write` would run out of memory."""
+        """Raise an error before the run if writing forcing.npz after it would run out of memory."""
         times = len(self._file_times())
         keys = {"forcing_modes": self.shape[0], "forcing_k": self.physics.forcing_k}
         keys = {"times in init": times} if self.times else keys
@@ -269,7 +287,7 @@ class Forcing(Control):
         )
 
     def _for_writing(self, control: Tensor) -> Samples:
-        """The fields of the forcing's file."""
+        """Sample a forcing on the grid of forcing.npz."""
         least, y = self._least(self.scheme.lattice.whole), self.heights(self._file_rows)
         return self._samples(control, self._file_times(), y, least, least.points(2, 8))
 
@@ -295,9 +313,10 @@ class Forcing(Control):
         }
 
     def _check(self, spectra: Tensor, t: Tensor, name: str) -> None:
-        """Refuse, or warn of, values (component, t, ...) that cannot be followed."""
+        """Refuse, or warn of, a forcing (component, t, ...) that starts or stops abruptly."""
 
     def _time_axis(self, end: float, sines: int = 0) -> sampling.Axis:
+        """The axis for sampling a forcing over [0, `end`], fine enough for dt and for `sines`."""
         steps, place = math.ceil(end / self.dt - SAME_TIME), partial(torch.mul, other=end)
         kept = max(math.ceil(_FASTEST * steps / math.pi), 2 * sines)
         count = max(_FEWEST_TIMES - 1, 2 * steps, 16 * sines)
@@ -318,7 +337,7 @@ class Forcing(Control):
         return {"forcing_times": times, "forcing_k": _EVERY_K}
 
     def _fitted(self, spectra: Tensor, t: Tensor, y: Tensor, lattice: Lattice) -> Tensor:
-        """The control nearest to `spectra` (component, t, y, mode) on `lattice`."""
+        """The control nearest to a forcing with `spectra` (component, t, y, mode) on `lattice`."""
         channels = self._nearest(partial(interpolate, spectra, y), lattice, self.scheme)
         if self.times:
             if not (times := t.new_tensor(self.times)).equal(t):
@@ -366,6 +385,8 @@ class Forcing(Control):
         seen = lattice.whole.take(lattice.take(given, lattice.whole), lattice)
         if (given - seen).norm() > 1e-3 * seen.norm():
             warnings.warn(
-                f"{name} does not repeat as wavenumber= says: the rest is dropped.", stacklevel=4
+                f"{name} does not repeat along the channel as often as wavenumber= says, so only "
+                "the part that does is used: check the function's period, or drop that key.",
+                stacklevel=4,
             )
         return self._fitted(spectra, time.nodes(), y, lattice.whole)

@@ -1,6 +1,7 @@
-"""The initial velocity as a control, whose kinetic energy is sum(control^2) / 2.
+"""`control=initial`: the initial velocity, whose kinetic energy is sum(control^2) / 2.
 
-With a w, its channels alternate between the flow in the plane of the wavevector and that across it.
+If the flow has a spanwise component w, the channels alternate between the motion in the vertical
+plane of the wavevector and the motion normal to that plane.
 """
 
 import math
@@ -32,14 +33,16 @@ from torchmix.support.errors import InputError
 from torchmix.support.symbols import named
 
 _NOISE_SINES, _NOISE_MODES = 12, ((1024, 1), (192, 48))  # in y; along x and z, in 2D and in 3D
-_MEAN_NOISE = 0.5
-_ROUND_OFF = 1e-28  # a mean square: what is left of a density when it is taken from itself
+_MEAN_NOISE = 0.5  # the factor on the horizontal mean of a random velocity
+_ROUND_OFF = 1e-28  # the mean square that round-off leaves of a density minus itself
 
 
 class InitialVelocity(Control):
+    """A divergence-free initial velocity that meets the walls' conditions, as the control."""
+
     file, read_as = arrays.VELOCITY, "initial"
     unused = ("forcing_rms", "forcing_modes", "forcing_k", "max_power")
-    scalars: ClassVar[tuple[str, ...]] = ()  # those that it varies beside the velocity
+    scalars: ClassVar[tuple[str, ...]] = ()  # the scalar fields that it varies beside the velocity
 
     @classmethod
     def scales(cls, physics: Physics) -> Scales:
@@ -56,6 +59,7 @@ class InitialVelocity(Control):
         return with_energy(self._control(self.from_spectra(self._noise(seed), None))[0], 1.0)
 
     def _noise(self, seed: int) -> Profile:
+        """A smooth, random, divergence-free velocity that vanishes at the walls, as a `Profile`."""
         lattice, components = self.scheme.lattice, self.scheme.model.components
         shape, counts = (len(components) - 1, _NOISE_SINES), _NOISE_MODES[lattice.spanwise]
         n = torch.arange(1, _NOISE_SINES + 1, dtype=torch.float64) * (math.pi / 2)
@@ -88,7 +92,7 @@ class InitialVelocity(Control):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The fields that it varies, in the order of its spectra."""
+        """The names of the fields that the control sets, in the order of its spectra."""
         return *self.scheme.model.components, *self.scalars
 
     def _as_fields(self, control: Tensor, y: Tensor) -> dict[str, Tensor]:
@@ -97,14 +101,15 @@ class InitialVelocity(Control):
 
     @torch.no_grad()
     def velocity(self, control: Tensor) -> Samples:
+        """Sample the initial fields that a control sets over the whole channel, as in its file."""
         return exported(self.scheme, partial(self._as_fields, control))
 
     def _weighted(self, fields: dict[str, Tensor]) -> Tensor:
-        """Changes of the fields by name, as the components of the control's spectra."""
+        """Stack named spectra of perturbations as a control's components, scaled as those are."""
         return torch.stack([fields[name] for name in self.names]).cpu().to(torch.complex128)
 
     def of_change(self, source: Scheme, state: Tensor) -> Tensor:
-        """The control nearest to a change in the state of another scheme."""
+        """The control nearest to a perturbation `state` of scheme `source` (an eigenmode)."""
 
         def spectra(y: Tensor) -> Tensor:
             return self._weighted(named_spectra(source, state, y))
@@ -115,13 +120,17 @@ class InitialVelocity(Control):
         arrays.write_samples(path, self.velocity(control))
 
     def _sampled(self, function: Any, what: str, names: Sequence[str]) -> tuple[Any, ...]:
-        """A function's values, and their x, y and z."""
+        """Sample a user's function, and return a list of its results `names`, then x, y and z."""
         *span, along = sampling.along_walls(self.scheme.lattice.whole)
         axes = [*span, across := sampling.across(self.scheme.setup.ny), along]
         values = sampling.sample(f"The {what} function", function, names, axes)
         return list(values), along.nodes(), across.nodes(), axes[0].nodes()
 
     def _given(self, parts: list[Any], rho: Any, where: list[Any]) -> tuple[Profile, Lattice]:
+        """A user's velocity, as a `Profile` of a batch, and the lattice of its modes.
+
+        `parts` has the components' arrays, or first a function. `where` is [x, y, z], each or None.
+        """
         if rho is not None:
             raise InputError(
                 "rho= needs control=state. For a fixed density, pass density= instead."
@@ -149,7 +158,7 @@ class InitialVelocity(Control):
 
     @classmethod
     def _profile(cls, physics: Physics, field: Samples) -> Profile:
-        """A file's fields as the components of a control's spectra, on the file's own lattice."""
+        """A file's fields as a `Profile` with the control's components, on the file's lattice."""
         return field.profile
 
     @classmethod
@@ -161,7 +170,7 @@ class InitialVelocity(Control):
         return fields, {"k0": size} if size > 1.05 * physics.k0 else {}
 
     def _lossy(self, field: Samples) -> tuple[Tensor, float]:
-        """The nearest control, and the share of the energy in what it leaves out."""
+        """Project a file's field: return the control, and the fraction of energy that is lost."""
         scheme, profile = self.scheme, self._profile(self.physics, field)
         batch = self._control(self._nearest(profile, field.lattice))
         given, spectra = profile(scheme.y), self._spectra(batch, scheme.y)
@@ -191,6 +200,7 @@ class InitialVelocity(Control):
 
 
 def _coordinate(key: str, values: Any, count: int) -> Tensor:
+    """Check that the argument `key` lists `count` finite points, and return them as float64."""
     values = checks.tensor(key, values).detach().cpu().double().squeeze()
     if values.shape != (count,) or not values.isfinite().all() or values[0] == values[1]:
         raise InputError(f"{key} must list the {count} distinct points of the arrays along it.")
@@ -198,7 +208,11 @@ def _coordinate(key: str, values: Any, count: int) -> Tensor:
 
 
 def _period(key: str, given: Any, count: int, length: float) -> tuple[int, int, float]:
-    """How many points make a period, how many periods fill `length`, and where they start."""
+    """Check a user's uniform coordinate x or z, of `count` points, against the channel's `length`.
+
+    Returns the number of points in one period, the number of periods in `length`, and the first
+    point.
+    """
     x = _coordinate(key, given, count)
     steps = round(length / float(x[1] - x[0]))
     points = count - (steps % count != 0)  # it may include the end of its period
@@ -209,7 +223,10 @@ def _period(key: str, given: Any, count: int, length: float) -> tuple[int, int, 
 
 
 def _spectra(samples: Tensor, cell: Lattice, x: Any, z: Any) -> tuple[Tensor, Lattice]:
-    """The spectrum of samples (..., [z], y, x), and its modes. By default they span `cell`."""
+    """Transform a user's samples (..., [z], y, x), and return the spectrum and its lattice.
+
+    If the coordinate `x` or `z` is None, the samples span one period of `cell` along it, from 0.
+    """
     repeats, origins = list(cell.repeats), [0.0, 0.0]
     for n, (key, given, axis) in enumerate((("x", x, -1), ("z", z, -3))):
         if given is not None and (length := cell.lengths[n]):
@@ -221,7 +238,10 @@ def _spectra(samples: Tensor, cell: Lattice, x: Any, z: Any) -> tuple[Tensor, La
 
 
 def _heights(y: Any, count: int) -> tuple[Tensor, Tensor]:
-    """The heights `y` of `count` rows in ascending order, and the index that sorts the rows."""
+    """Check a user's `y`, and return it in ascending order with the index that sorts the rows.
+
+    None stands for `count` uniform points from -1 to 1.
+    """
     uniform = torch.linspace(-1, 1, count, dtype=torch.float64)
     nodes, order = (uniform if y is None else _coordinate("y", y, count)).sort()
     gaps = nodes.diff()
@@ -231,7 +251,10 @@ def _heights(y: Any, count: int) -> tuple[Tensor, Tensor]:
 
 
 def given_scalar(rho: Any, cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Tensor, Lattice, Tensor]:
-    """The spectra of a batch of densities, their modes, and their heights."""
+    """Check and transform a user's density ([batch], [z], y, x).
+
+    Returns its spectra (batch, y, mode), their lattice, and the ascending heights of the rows.
+    """
     rho, axes = checks.tensor("rho", rho).cpu().double(), 2 + cell.spanwise
     if rho.ndim - axes not in (0, 1) or rho.shape[-2] < 2:
         raise InputError(
@@ -244,7 +267,7 @@ def given_scalar(rho: Any, cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Tenso
 def _given_velocity(
     parts: list[Any], most: int, cell: Lattice, x: Any, y: Any, z: Any
 ) -> tuple[Profile, Lattice]:
-    """(u, v) or (u, v, w) as a `Profile` of a batch, and its modes.
+    """Check a user's arrays (u, v) or (u, v, w), and return a `Profile` of a batch and its modes.
 
     The flow has `most` components. In three dimensions, u and v alone are a field on (y, x).
     """
@@ -271,7 +294,11 @@ def _given_velocity(
 
 
 def _refuse_misfit(assumed: Any, rival: Any, values: Tensor) -> None:
-    """Refuse a velocity that is far nearer to divergence-free on the `rival` (lattice, y)."""
+    """Refuse velocity spectra that are far nearer to divergence-free on another grid.
+
+    `assumed` and `rival` are each a pair (lattice, y). This catches arrays from `Problem.velocity`
+    that are passed back without their coordinates.
+    """
 
     def divergence(lattice: Lattice, y: Tensor) -> Tensor:
         along = 1j * (lattice.kx * values[0] + lattice.kz * values[-1])

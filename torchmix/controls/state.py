@@ -1,7 +1,8 @@
-"""The initial velocity and density together: sum(control^2) / 2 = K + |Ri| <rho'^2>.
+"""`control=state`: the initial velocity and the initial density together.
 
-The channels of the velocity come first. The others are those of rho', times sqrt(2 |Ri|), and so
-is the last component of its spectra.
+With K the kinetic energy and rho' the departure from the initial density profile, sum(control^2) /
+2 = K + |Ri| <rho'^2>. The channels of the velocity come first. The others hold sqrt(2 |Ri|) rho',
+and so does the last component of the control's spectra.
 """
 
 import math
@@ -25,15 +26,18 @@ _OTHER_SEEDS = 2**40
 
 
 def _weight(physics: Physics) -> Tensor:
+    """sqrt(2 |Ri|), the factor by which a density departure is multiplied in a control."""
     return (2 * physics.parameters()["ri"].abs()).sqrt()
 
 
 def _departure(physics: Physics, rho: Tensor, y: Tensor, lattice: Lattice) -> Tensor:
-    """From the spectra of a whole density to those of a control."""
+    """The spectra `rho` (..., y, mode) minus the initial density, all times sqrt(2 |Ri|)."""
     return _weight(physics) * (rho - physics.start_on(lattice, y))
 
 
 class InitialState(InitialVelocity):
+    """The initial velocity and a departure of the initial density, as one control."""
+
     needs, scalars = HasAllWalls, ("rho",)
     scheme: Any
 
@@ -53,6 +57,7 @@ class InitialState(InitialVelocity):
 
     @cached_property
     def _allowed(self) -> Tensor:
+        """An orthonormal basis, as columns, of the density departures that the walls allow."""
         return self.scheme.disturbances()
 
     @property
@@ -82,7 +87,7 @@ class InitialState(InitialVelocity):
         return torch.cat([spectra[:-1], _weight(self.physics) * spectra[-1:]])
 
     def noise(self, seed: int) -> Tensor:
-        """Its density is the u of another seed's velocity."""
+        """A smooth random control of energy 1, whose density is the u of a second random flow."""
         velocity, other = self._noise(seed), self._noise(seed + _OTHER_SEEDS)
         channels = self.from_spectra(lambda y: torch.cat([velocity(y), other(y)[:1]]), None)
         return with_energy(self._control(channels)[0], 1.0)
@@ -116,6 +121,7 @@ class InitialState(InitialVelocity):
         return lambda y: interpolate(spectra, field.y, y)
 
     def _given(self, parts: list[Any], rho: Any, where: list[Any]) -> tuple[Profile, Lattice]:
+        """A user's velocity and optional density, as a `Profile` of a batch, and its lattice."""
         velocity, lattice = super()._given(parts, None, where)
         if rho is None:
             return lambda y: pad(velocity(y), (0, 0) * 3 + (0, 1)), lattice

@@ -1,4 +1,4 @@
-"""Forcings at the walls: their speeds along x, or their densities. The channels are the walls."""
+"""`control=wall` and `control=heating`: forcing by the walls' speeds along x, or densities."""
 
 import math
 import warnings
@@ -23,14 +23,16 @@ from torchmix.schemes.snapshots import Picture
 from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError
 
-_AT_REST = 1e-3  # of its greatest size
+_AT_REST = 1e-3  # wall values below this fraction of their maximum count as zero
 
 
 @lru_cache(8)
 def _analysers(lattice: Lattice, reach: float, shape: Any, dtype: Any, device: Any) -> list[Tensor]:
-    """Along z, and as real pairs along x: from uniform samples to the modes of their interpolant.
+    """Matrices that take uniform samples along a wall to its Fourier modes up to `reach`.
 
-    A wave with two samples is a cosine.
+    `shape` is that of the samples, ([nz], nx). In 3D the first matrix is complex, for z. The last
+    is for x, with real and imaginary parts in alternate columns. The modes are those of the
+    trigonometric interpolant, whose Nyquist mode is a cosine.
     """
     held, matrices = lattice.within(reach), []
     with isolation.constants():
@@ -44,13 +46,18 @@ def _analysers(lattice: Lattice, reach: float, shape: Any, dtype: Any, device: A
 
 
 class AtWalls(Forcing):
+    """Base class of the forcings that set a boundary value. Its channels are the two walls."""
+
     spread, pinned = 0.5, True
-    quantity: ClassVar[str]
+    quantity: ClassVar[str]  # what is set at the walls, for a figure's title
     scheme: Any
 
     @abstractmethod
     def _source(self, value: Tensor, rate: Tensor, parameters: Parameters) -> Tensor:
-        """For values and their rates, each (step, level, batch, wall, mode)."""
+        """The source in d(state)/dt for given boundary values and their time derivatives.
+
+        Both are (step, level, batch, wall, mode); the levels are a step's start, middle and end.
+        """
 
     @property
     def arrays(self) -> tuple[str, ...]:
@@ -70,12 +77,13 @@ class AtWalls(Forcing):
         return spectra(self.heights())[0]
 
     def _for_writing(self, control: Tensor) -> Samples:
-        """A file has an array for each wall, with no axis y."""
+        """Sample a wall forcing for its file: one array (t, [z], x) for each wall."""
         both = super()._for_writing(control)
         walls = both.fields[self.names[0]].unbind(-2)
         return replace(both, fields=dict(zip(self.arrays, walls, strict=True)), y=None)
 
     def _check(self, spectra: Tensor, t: Tensor, name: str) -> None:
+        """Refuse wall values that are not zero at t = 0, and warn if they stop abruptly."""
         speeds = checks.members(spectra).abs().square().transpose(1, 2).flatten(2).sum(2).sqrt()
         moving = (speeds > _AT_REST * speeds.amax(1, True)).any(0)
         if moving[0]:
@@ -109,6 +117,7 @@ class AtWalls(Forcing):
         return self._source(speed, rate, parameters)
 
     def _from_action(self, samples: Tensor) -> Tensor:
+        """Transform uniform samples (batch, wall, [z], x) to coefficients (batch, wall, mode)."""
         lattice = self.scheme.lattice
         if samples.ndim != 3 + lattice.spanwise or samples.shape[1] != 2 or not samples.numel():
             raise InputError(
@@ -122,6 +131,7 @@ class AtWalls(Forcing):
         return (spectra * across[0]).sum(2) if across else spectra
 
     def picture(self, control: Tensor) -> Picture:
+        """The forcing on (t, x) at the wall where it is stronger."""
         shots = self.film(control, torch.linspace(0, self.end, 65)).side(self.physics.lx)
         (values,) = shots.fields.values()
         wall = int((values[..., 1, :] ** 2).sum() > (values[..., 0, :] ** 2).sum())
@@ -130,6 +140,8 @@ class AtWalls(Forcing):
 
 
 class SlidingWalls(AtWalls):
+    """Walls that slide along x, each at a speed that varies with x, z and t, as the control."""
+
     names, read_as, needs, default_rms, slides = ("u",), "wall", HasSlidingWalls, 0.3, True
     quantity, admissible = "speed", "wall speeds that this problem allows"
 
@@ -145,10 +157,13 @@ class SlidingWalls(AtWalls):
         return self.scheme.wall_source(value, rate, self.held, parameters["re"])
 
     def meter(self, batch: Tensor, t: Tensor, parameters: Parameters) -> Meter:
+        """The power that the walls put in by viscous stress, as a function of (state, n)."""
         return lambda state, _: self.scheme.wall_stress(state) / parameters["re"]
 
 
 class Heating(AtWalls):
+    """Departures of the two walls' densities from their fixed values, as the control."""
+
     names, read_as, needs, default_rms, directions = ("rho",), "heating", HasAllWalls, 0.2, "y"
     quantity, admissible = "heating", "heating that this problem allows"
 

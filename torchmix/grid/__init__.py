@@ -1,1 +1,1 @@
-"""Fourier modes, interpolation and sampling. They know nothing of fluids."""
+"""Fourier modes, interpolation, sampling of functions, and sampled fields; no fluid dynamics."""

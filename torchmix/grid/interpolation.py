@@ -1,4 +1,4 @@
-"""Resampling of fields: local polynomials across the channel, Fourier series along it."""
+"""Resampling: local polynomials across the channel, Fourier series along it, cubics in time."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -12,7 +12,10 @@ Profile = Callable[[Tensor], Tensor]
 
 
 def interpolate(values: Tensor, nodes: Tensor, y: Tensor, width: int = 8) -> Tensor:
-    """`values` (..., len(nodes), n) at `y`, by polynomials through the `width` nearest nodes."""
+    """Interpolate `values` (..., len(nodes), n) from ascending `nodes` to the points `y`.
+
+    Each point uses the Lagrange polynomial through the `width` nodes around it.
+    """
     width = min(width, len(nodes))
     first = (torch.searchsorted(nodes, y) - width // 2).clamp(0, len(nodes) - width)
     stencil = first[:, None] + torch.arange(width)
@@ -29,7 +32,7 @@ def interpolate(values: Tensor, nodes: Tensor, y: Tensor, width: int = 8) -> Ten
 
 
 def apply_in_y(matrix: Tensor, values: Tensor) -> Tensor:
-    """A real `matrix` times real or complex `values` (..., y, n), as one real product."""
+    """Multiply real or complex `values` (..., y, n) by a real `matrix` along y, in real numbers."""
     if not values.is_complex():
         return matrix.to(values) @ values
     pairs = torch.view_as_real(values.resolve_conj()).flatten(-2)
@@ -37,19 +40,23 @@ def apply_in_y(matrix: Tensor, values: Tensor) -> Tensor:
 
 
 def to_spectrum(field: Tensor) -> Tensor:
-    """Fourier coefficients of samples uniform in x, less the Nyquist mode, which has no phase."""
+    """Fourier coefficients of a field sampled uniformly in x, its last axis.
+
+    The Nyquist mode is dropped, since samples do not determine its phase.
+    """
     return torch.fft.rfft(field, norm="forward")[..., : (field.shape[-1] + 1) // 2]
 
 
 def to_samples(spectrum: Tensor, points: int) -> Tensor:
-    """The field at `points` uniform values of x."""
+    """Evaluate Fourier coefficients, on the last axis, at `points` uniform values of x."""
     return torch.fft.irfft(spectrum, n=points, norm="forward")
 
 
 def hermite(nodes: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-    """Matrices (len(t), len(nodes)) that give a smooth interpolant, and its slope, at `t`.
+    """Matrices (len(t), len(nodes)) from values at `nodes` to an interpolant and its slope at `t`.
 
-    It is cubic between nodes, where its slope is that of the polynomial through the nearest five.
+    The interpolant is a piecewise cubic Hermite polynomial. Its slope at a node is that of the
+    polynomial through the five nodes around it.
     """
     count, width = len(nodes), min(5, len(nodes))
     if count == 2:  # a straight line, which this finds sooner

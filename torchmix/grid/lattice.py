@@ -18,7 +18,10 @@ _SPREAD = 3242174889, 2447445413
 
 
 def dealiased_points(modes: int) -> int:
-    """The smallest fast FFT length on which products of two fields do not alias."""
+    """The smallest fast FFT length on which a product of fields with `modes` modes is unaliased.
+
+    This is the 3/2 rule: at least 3 * modes - 2 points, where `modes` counts the mean.
+    """
     least = 3 * modes - 2
     return min(
         base * 2 ** max(1, math.ceil(math.log2(least / base))) for base in (1, 3, 5, 9, 15, 25)
@@ -26,25 +29,30 @@ def dealiased_points(modes: int) -> int:
 
 
 def fast_length(modes: int) -> int:
-    """The same, for an FFT that has no prime factors but 2, 3 and at most one 5."""
+    """The smallest unaliased FFT length for `modes` modes that the fused kernels can transform.
+
+    It is at least 3 * modes - 2, and has no prime factors but 2, 3 and at most one 5.
+    """
     odd = (five * 3**n for five in (1, 5) for n in range(9))
     return min(n << (-((2 - 3 * modes) // n) - 1).bit_length() for n in odd)
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """A list of modes exp(i kx x + i kz z). Pairs of numbers are for (x, z).
+    """The Fourier modes exp(i kx x + i kz z) of a real field, and transforms to and from them.
 
     The first mode is the mean. Each other one stands for its conjugate too, so kx >= 0, and kz > 0
-    where kx = 0. A *spectrum* has the modes on its last axis, and y on the one before. *Samples*
-    have the axes (z, y, x), or (y, x) in two dimensions.
+    where kx = 0. A *spectrum* has the shape (..., y, mode). *Samples* have the axes (z, y, x), or
+    (y, x) in two dimensions. The *cell* is one period of the field, and may repeat several times
+    along the channel. Pairs of numbers are for (x, z).
 
     Attributes:
-        lengths: of the whole channel. Its span is None in two dimensions.
-        counts: the modes have 0 to count - 1 waves in the cell.
+        lengths: the length and span of the whole channel. The span is None in two dimensions.
+        counts: the modes have 0 to count - 1 wavelengths in the cell.
         repeats: how many cells fill the channel.
-        share: (rank, size). A process of a `team` has some of the modes, and its samples have some
-            of the rows. Each has a first mode, which for all but the leader stays zero.
+        share: (rank, number of processes). Under torchrun a process has some of the modes of a
+            spectrum, and some of the rows in y of samples. Every process has a first mode, which
+            stays zero on all but rank 0.
     """
 
     lengths: tuple[float, float | None]
@@ -54,38 +62,42 @@ class Lattice:
 
     @classmethod
     def of(cls, samples: Any, lengths: Any, repeats: tuple[int, int] = (1, 1)) -> "Lattice":
-        """The modes that samples hold, less the Nyquist ones, which have no phase."""
+        """The lattice that `samples` (..., [z], y, x) resolve, without Nyquist modes."""
         across = samples.shape[-3] if lengths[1] else 1
         return cls(lengths, ((samples.shape[-1] + 1) // 2, (across + 1) // 2), repeats)
 
     @property
     def spanwise(self) -> bool:
+        """Whether the fields are three-dimensional, with modes along z."""
         return self.lengths[1] is not None
 
     @property
     def has_mean(self) -> bool:
-        """Whether the first mode is the true mean, and not another process's stand-in for it."""
+        """Whether this process holds the mean. On the others, the first mode is a zero filler."""
         return self.share[0] == 0
 
     @property
     def size(self) -> int:
+        """The number of modes that this process holds: the length of a spectrum's last axis."""
         if self.share[1] > 1:
             return len(self.waves[0])
         return self.counts[0] * (2 * self.counts[1] - 1) - self.counts[1] + 1
 
     @cached_property
     def unshared(self) -> "Lattice":
+        """The lattice with all the modes, as one process would hold it."""
         return replace(self, share=(0, 1))
 
     def shared_as(self, other: "Lattice") -> "Lattice":
+        """This lattice's modes, divided among processes as those of `other` are."""
         return replace(self, share=other.share)
 
     @cached_property
     def homes(self) -> tuple[Any, Any]:
-        """For each mode of `unshared`, the process that has it, and its place there.
+        """Two arrays over all modes: the rank that holds each, and its index on that process.
 
-        The first depends on the wavenumber alone, and not on the sign of kz. So a control can be
-        reflected, or moved to another grid, without leaving its process.
+        The rank depends on the wavevector alone, and not on the sign of kz. So a control can be
+        reflected, or moved to another grid, without communication.
         """
         m, n = self.unshared.waves
         ranks = (m * _SPREAD[0] + abs(n) * _SPREAD[1]) % 2**32 * self.share[1] // 2**32
@@ -96,18 +108,18 @@ class Lattice:
 
     @cached_property
     def widest(self) -> int:
-        """The most modes that a process has."""
+        """The largest number of modes that any one process holds."""
         return int(self.homes[1].max()) + 1
 
     @property
     def whole(self) -> "Lattice":
-        """A lattice as fine as this one, whose cell is the channel."""
+        """A lattice of the same resolution whose cell is the whole channel, with all modes here."""
         (along, across), (m, n) = self.counts, self.repeats
         return Lattice(self.lengths, (along * m, across * n))
 
     @cached_property
     def waves(self) -> tuple[Any, Any]:
-        """How many waves each mode has over the whole channel, along x and along z."""
+        """Two integer arrays: each mode's number of wavelengths in the channel, along x and z."""
         if self.share[1] > 1:
             mine = self.homes[0] == self.share[0]
             mine[0] = True
@@ -119,14 +131,17 @@ class Lattice:
 
     @property
     def kx(self) -> Tensor:
+        """The streamwise wavenumber of each mode."""
         return torch.from_numpy(self.waves[0] * (2 * math.pi / self.lengths[0]))
 
     @property
     def kz(self) -> Tensor:
+        """The spanwise wavenumber of each mode; zero in two dimensions."""
         return torch.from_numpy(self.waves[1] * (2 * math.pi / (self.lengths[1] or 1)))
 
     @property
     def k(self) -> Tensor:
+        """The magnitude of each mode's wavevector (kx, kz)."""
         return torch.hypot(self.kx, self.kz)
 
     @property
@@ -136,14 +151,18 @@ class Lattice:
         return torch.where(k > 0, self.kx / k, 1), torch.where(k > 0, self.kz / k, 0)
 
     def within(self, k: float) -> Any:
-        """Where the modes of wavenumber `k` or less are."""
+        """The indices of the modes whose wavevector has a magnitude of at most `k`."""
         along, across = (
             w * 2 * math.pi / (n or 1) for w, n in zip(self.waves, self.lengths, strict=True)
         )
         return np.flatnonzero(np.hypot(along, across) <= k)
 
     def find(self, m: Any, n: Any) -> tuple[Any, Any]:
-        """Where the modes with these `waves` are, and 1; or -1 for a conjugate, or 0 if absent."""
+        """Look up the modes with `m` wavelengths in the channel along x, and `n` along z.
+
+        Returns their indices, and for each a sign: 1 if the mode is stored, -1 if its conjugate is,
+        and 0 if this process has neither.
+        """
         sign = np.where((m < 0) | ((m == 0) & (n < 0)), -1, 1)
         (m, off_m), (n, off_n) = map(np.divmod, (sign * m, sign * n), self.repeats)
         along, across = self.counts
@@ -156,12 +175,19 @@ class Lattice:
         return places, sign * held
 
     def plane(self, points: int) -> tuple[Any, Any]:
-        """`find` for the array (z, kx) that an FFT of `points` along z takes."""
+        """Indices and signs, as from `find`, of the modes in the (kz, kx) layout of a 2D FFT.
+
+        The FFT has `points` along z. Both arrays have the shape (points, counts[0]).
+        """
         n = np.fft.fftfreq(points, 1 / points).round().astype(int)[:, None]
         return self.find(np.arange(self.counts[0]) * self.repeats[0], n * self.repeats[1])
 
     def take(self, spectrum: Tensor, source: "Lattice") -> Tensor:
-        """A spectrum on `source`, as one on these modes. If only `source` is shared, it gathers."""
+        """Move a spectrum from the lattice `source` to this one, with zeros for missing modes.
+
+        If `source` is divided among processes and this lattice is not, the modes are gathered from
+        all of them, so all must call this together.
+        """
         if source == self:
             return spectrum
         places, signs = source.find(*self.waves)
@@ -170,32 +196,33 @@ class Lattice:
         return team.total(picked) if source.share[1] > self.share[1] else picked
 
     def total(self, part: Tensor) -> Tensor:
-        """A sum over this process's modes, as one over them all."""
+        """Add up `part`, a sum over this process's modes, over all processes that share them."""
         return team.total(part) if self.share[1] > 1 else part
 
     def mean_square(self, spectra: Tensor, weights: Tensor) -> float:
-        """The mean square of `spectra` (..., y, modes), summed over their leading axes.
+        """The volume mean square of fields, from `spectra` (..., y, mode), summed over the fields.
 
-        `weights` are the rows' shares of the volume.
+        `weights` are quadrature weights in y that add up to 1.
         """
         power = spectra.abs().square() * weights[:, None]
         return float(self.total(2 * power.sum() - power[..., 0].sum()))
 
     def largest(self, planes: Tensor) -> float:
-        """The greatest size of a field, of which a process may have only some `planes`, or none."""
+        """The maximum absolute value of a field over all processes, given this one's `planes`."""
         own = float(planes.abs().max()) if planes.numel() else 0.0
         return max(team.everyones(own)) if self.share[1] > 1 else own
 
     def mirrored(self, spectrum: Tensor) -> Tensor:
-        """The field reflected in z."""
+        """The spectrum of a scalar field after the reflection z -> -z."""
         return _picked(spectrum, *self.find(self.waves[0], -self.waves[1]))
 
     def points(self, per_mode: float, least: int = 1) -> tuple[int, int]:
+        """Numbers of grid points along (x, z): `per_mode` times `counts`, and at least `least`."""
         along, across = (max(least, math.ceil(per_mode * count)) for count in self.counts)
         return along, across if self.spanwise else 1
 
     def axes(self, points: tuple[int, int]) -> tuple[Tensor, Tensor]:
-        """The x and z of `samples`."""
+        """The x and z coordinates of a uniform grid over the cell, with so many `points`."""
         x, z = (
             torch.arange(count, dtype=torch.float64) * ((length or 0) / repeats / count)
             for count, length, repeats in zip(points, self.lengths, self.repeats, strict=True)
@@ -204,15 +231,23 @@ class Lattice:
 
     @cached_property
     def dealiased(self) -> tuple[int, int]:
+        """The numbers of grid points along (x, z) on which products of two fields do not alias."""
         along, across = map(dealiased_points, self.counts)
         return along, across if self.spanwise else 1
 
     def room(self, points: tuple[int, int]) -> int:
-        """The length, with zeros after the modes, of a spectrum that `samples` need not pad."""
+        """The length to which a spectrum may be padded with zeros, to spare `samples` a copy.
+
+        It exceeds `size` only in two dimensions on one process, where the FFT would pad it.
+        """
         return self.size if self.spanwise or self.share[1] > 1 else points[0] // 2 + 1
 
     def samples(self, spectrum: Tensor, points: tuple[int, int]) -> Tensor:
-        """The field at uniform points over the cell: at least 2 * counts - 1 of them."""
+        """Transform a spectrum (..., y, mode) to values (..., [z], y, x) on a uniform grid.
+
+        The grid covers the cell with `points` along (x, z), at least 2 * counts - 1 of each. Under
+        torchrun the result has only this process's rows in y.
+        """
         if self.share[1] > 1:
             return self.unshared.samples(self._to_rows(spectrum), points)
         if not self.spanwise:
@@ -227,9 +262,11 @@ class Lattice:
         return torch.fft.irfft(lines, n=points[0], norm="forward").movedim(-2, -3)
 
     def spectrum(self, samples: Tensor, rows: int = 0, norm: str = "forward") -> Tensor:
-        """The inverse of `samples`. A team must say how many `rows` it has in all.
+        """Transform values (..., [z], y, x) on a uniform grid to a spectrum (..., y, mode).
 
-        With the `norm` "backward" it is not divided by the number of points, which saves a pass.
+        Under torchrun `samples` has this process's rows in y, and `rows` is their total number.
+        With `norm="backward"` the result is not divided by the number of points, which saves a
+        pass.
         """
         if self.share[1] > 1:
             return self._to_modes(self.unshared.spectrum(samples, norm=norm), rows)
@@ -243,30 +280,40 @@ class Lattice:
         return torch.cat([plane[..., 0, :across], rest.flatten(-2)], -1)
 
     def columns(self, spectrum: Tensor, points: tuple[int, int]) -> Tensor:
-        """`samples` as (..., y, point). A process of a team has every row, and its own points."""
+        """Evaluate a spectrum on a uniform grid, as (..., y, point) with z and x flattened.
+
+        Under torchrun a process gets every row in y, at its own share of the horizontal points.
+        """
         return self._every_row(spectrum, points, lambda x: x.movedim(-3, -2).flatten(-2))
 
     def planes(self, spectrum: Tensor, points: tuple[int, int]) -> Tensor:
-        """`samples`, of which a process of a team has every row, and its own planes along z."""
+        """Evaluate a spectrum on a uniform grid, as (..., [z], y, x).
+
+        Under torchrun a process gets every row in y, on its own share of the z planes.
+        """
         values = self._every_row(spectrum, points, lambda x: x.movedim(-3, -1), -3)
         return values.movedim(-1, -3) if self.spanwise else values
 
     def _every_row(
         self, spectrum: Tensor, points: tuple[int, int], arrange: Any, y: int = -2
     ) -> Tensor:
-        """3D samples, `arrange`d to have their rows on axis `y`, and divided along the last."""
+        """Evaluate a spectrum on a uniform grid, so that each process gets every row in y.
+
+        `arrange` reorders 3D samples to have y on the axis `y`. Their last axis is then the one
+        that is divided among processes.
+        """
         rows, (_, processes) = spectrum.shape[-2], self.share
         if processes == 1:
             values = self.samples(spectrum, points)
             return arrange(values) if self.spanwise else values
-        if rows < processes:  # too few to deal out, and so small enough for each to take
+        if rows < processes:  # too few rows to divide, so each process transforms them all
             values = arrange(self.unshared.samples(self.unshared.take(spectrum, self), points))
             return values[..., exchange.own(values.shape[-1])]
         values = arrange(self.samples(spectrum, points)).movedim(y, 0)
         return exchange.to_columns(values, rows).movedim(0, y)
 
     def _to_rows(self, spectrum: Tensor) -> Tensor:
-        """(..., row, own mode) as (..., own row, mode), differentiably."""
+        """Exchange (..., all rows, own modes) for (..., own rows, all modes), differentiably."""
         pairs = torch.view_as_real(spectrum.resolve_conj()).movedim(-3, 0)
         pairs = exchange.swapped(pad(pairs, (0, 0, 0, self.widest - self.size)), len(pairs), True)
         rank, place = _homes_on(self, spectrum.device)
@@ -275,6 +322,7 @@ class Lattice:
         )
 
     def _to_modes(self, spectrum: Tensor, rows: int) -> Tensor:
+        """Exchange (..., own rows, all modes) for (..., all rows, own modes), differentiably."""
         slots = spectrum.new_zeros(*spectrum.shape[:-1], team.size(), self.widest)
         rank, place = _homes_on(self, spectrum.device)
         slots[..., rank, place] = spectrum
@@ -284,12 +332,16 @@ class Lattice:
 
 @lru_cache(8)
 def _homes_on(lattice: Lattice, device: torch.device) -> list[Tensor]:
-    """Kept there, so that a step sends nothing from the host."""
+    """`lattice.homes` as tensors on `device`, cached so that no time step copies from the host."""
     with constants():
         return [torch.from_numpy(part).to(device) for part in lattice.homes]
 
 
 def _picked(spectrum: Tensor, places: Any, signs: Any) -> Tensor:
+    """Select modes of a spectrum by the indices and signs that `Lattice.find` returns.
+
+    A sign of -1 takes the conjugate, and a sign of 0 gives zero.
+    """
     if places.ndim == 1 and 2 * len(places) < spectrum.shape[-1]:
         spectrum, places = spectrum[..., torch.from_numpy(places)], np.arange(len(places))
     size = spectrum.shape[-1]

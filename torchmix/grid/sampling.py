@@ -1,8 +1,8 @@
-"""Sampling a function, or a finely sampled file, so that fine detail never poses as coarse.
+"""Sampling a user's function, or resampling a finely spaced file, without aliasing.
 
 Point samples of a wave that is too short for them are those of a long one. So each axis is first
-probed along a few lines. Where the function has such detail, it is sampled more finely and
-projected on the waves that the solver can follow.
+probed densely along a few lines. Where the function has such detail, it is sampled more finely and
+projected on the waves that the solver resolves.
 """
 
 import math
@@ -19,23 +19,29 @@ from torchmix.grid.lattice import Lattice
 from torchmix.support import checks, isolation, transforms
 from torchmix.support.errors import InputError
 
-# Shares of the mean square: that is no detail; that is worth a warning; that no sampling may miss
+# Fractions of the mean square: an error below the first is ignored, a cut above the second gives a
+# warning, and aliasing above the third is refused.
 _NEGLIGIBLE, _NOTABLE, _UNSAMPLED = 1e-7, 1e-4, 1e-3
 _PROBE, _FINEST = 2053, 2**17  # intervals along a line; a prime has no period in common with a grid
-_STRONGEST, _SPREAD = 4, 12  # points that the lines go through
-_BUDGET, _AT_ONCE = 6e7, 2**22  # samples
+_STRONGEST, _SPREAD = 4, 12  # probing points: at the largest samples, and quasi-random
+_BUDGET, _AT_ONCE = 6e7, 2**22  # numbers of samples: in all, and in one call of a function
 Function = Callable[..., Tensor]
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A direction in which samples are `count` equal intervals apart, in some parameter.
+    """One coordinate along which a function is sampled, and the resolution that the solver has.
+
+    Samples are equally spaced in a parameter that runs from 0 to 1.
 
     Attributes:
-        remedy: how to make the solver follow more.
-        place: the coordinate, from that parameter in [0, 1].
-        kept: the most waves that the solver follows; half waves, if the axis has ends.
-        pinned: whether the function starts from zero.
+        name: "x", "y", "z" or "t".
+        remedy: advice, for messages, on how to make the solver resolve more.
+        place: the function from the parameter to the coordinate.
+        count: the number of intervals between samples.
+        kept: the most wavelengths that the solver resolves; half wavelengths, unless periodic.
+        periodic: whether the axis is periodic, so that its end point is left out.
+        pinned: whether the function must be zero at the start of the axis.
     """
 
     name: str
@@ -47,12 +53,15 @@ class Axis:
     pinned: bool = False
 
     def steps(self, count: int) -> Tensor:
+        """The values of the parameter, from 0 to 1, that divide the axis into `count` intervals."""
         return torch.arange(count + (not self.periodic), dtype=torch.float64) / count
 
     def nodes(self, count: int = 0) -> Tensor:
+        """The coordinates of the samples for `count` intervals; by default the axis's own count."""
         return self.place(self.steps(count or self.count))
 
     def _waves(self, values: Tensor, count: int) -> Tensor:
+        """Truncate `values` to `kept` Fourier modes or sines, resampled on `count` intervals."""
         if not self.periodic:  # sines
             inner, zero = values[..., 1:-1], torch.zeros_like(values[..., :1])
             values = torch.cat([zero, inner, zero, -inner.flip(-1)], -1)
@@ -61,9 +70,10 @@ class Axis:
         return whole[..., : count + 1]
 
     def low_pass(self, values: Tensor, count: int = 0) -> Tensor:
-        """The nearest sum of the `kept` waves to `values` (..., any nodes), at `nodes(count)`.
+        """Project `values` (..., any number of nodes) on the resolved waves, at `nodes(count)`.
 
-        Between ends, a quintic joins the waves, so that a smooth function does not ring there.
+        If the axis is not periodic, the least-squares fit has a quintic beside the sines, so that a
+        smooth function does not ring at the ends.
         """
         count, given = count or self.count, values.shape[-1] - 1
         if self.periodic:
@@ -77,7 +87,10 @@ class Axis:
         return self._waves(values - quintic @ before, count) + quintic @ after
 
     def missed(self, along: Callable[[Tensor], Tensor], fine: Tensor) -> float:
-        """The share of `fine` samples of a function that plain sampling gets wrong."""
+        """The relative mean-square error of interpolating a function from unfiltered samples.
+
+        `along` evaluates the function at given coordinates, and `fine` is a dense reference.
+        """
         count = self.count if self.periodic else min(self.count, math.ceil(math.pi * self.kept))
         coarse, points = along(self.nodes(count)), fine.shape[-1] - (not self.periodic)
         if self.periodic:
@@ -86,9 +99,11 @@ class Axis:
         return _share(between.T.reshape(fine.shape) - fine, fine)
 
     def cut(self, fine: Tensor) -> float:
+        """The fraction of the mean square of the dense samples `fine` that `low_pass` removes."""
         return _share(self.low_pass(fine, fine.shape[-1] - (not self.periodic)) - fine, fine)
 
     def warn(self, name: str, cut: float) -> None:
+        """Warn that the fraction `cut` of the function or file `name` is lost, if notable."""
         if cut > _NOTABLE:
             warnings.warn(
                 f"{name} has detail in {self.name} that is too fine to follow, so about "
@@ -98,6 +113,7 @@ class Axis:
 
 
 def _share(part: Tensor, whole: Tensor) -> float:
+    """The sum of squares of `part` over that of `whole`; under `vmap`, the largest such ratio."""
     part, whole = checks.members(part), checks.members(whole)
     scale = whole.flatten(1).abs().amax(1, keepdim=True).clamp(min=1e-300)
     squares = [(x.flatten(1) / scale).square().sum(1) for x in (part, whole)]
@@ -105,13 +121,13 @@ def _share(part: Tensor, whole: Tensor) -> float:
 
 
 def across(ny: int, refinement: int = 2) -> Axis:
-    """Chebyshev points in y, for a scheme with `ny` degrees of freedom."""
+    """The y axis, of `refinement * ny` + 1 Chebyshev points, for a scheme of resolution `ny`."""
     count = refinement * ny
     return Axis("y", "raise ny", lambda s: -(math.pi * s).cos(), count, 3 * ny // 2)
 
 
 def along_walls(lattice: Lattice) -> list[Axis]:
-    """z, if there is one, and x."""
+    """The periodic axes that resolve the modes of `lattice`: [z, x], or [x] in two dimensions."""
     each = zip("xz", lattice.lengths, lattice.counts, strict=True)
     return [
         Axis(name, f"raise n{name}", partial(torch.mul, other=length), 2 * count, count - 1, True)
@@ -121,10 +137,16 @@ def along_walls(lattice: Lattice) -> list[Axis]:
 
 
 def sample(name: str, function: Function, results: Sequence[str], axes: list[Axis]) -> Tensor:
-    """A user's function of some of (x, y, z, t), as (result, *the axes), differentiably."""
+    """Sample a user's function on the grid of `axes`, differentiably and without aliasing.
+
+    The function takes the coordinates of `axes` in the order x, y, z, t, and returns one array for
+    each name in `results`. `name` is what messages call it. The samples have the shape (result,
+    *nodes of each axis).
+    """
     order = sorted(range(len(axes)), key=lambda n: "xyzt".index(axes[n].name))
 
     def checked(*where: Tensor) -> Tensor:
+        """Call the function, given coordinates ordered as `axes`; check and stack its results."""
         where = torch.broadcast_tensors(*(where[n] for n in order))
         parts = checks.call(name, function, *where)
         if not isinstance(parts, list) and parts.ndim == where[0].ndim + 1:
@@ -156,6 +178,7 @@ def sample(name: str, function: Function, results: Sequence[str], axes: list[Axi
     each = math.prod(count or axis.count for axis, count in zip(axes[1:], counts[1:], strict=True))
 
     def part(nodes: Tensor) -> Tensor:
+        """Sample at these nodes of the first axis; the backward pass recomputes fine samples."""
         sampled = partial(_on_grid, checked, axes, counts, nodes)
         taped = torch.is_grad_enabled() and not transforms.transformed()
         return isolation.checkpointed(sampled, nodes) if taped else sampled()
@@ -165,7 +188,11 @@ def sample(name: str, function: Function, results: Sequence[str], axes: list[Axi
 
 
 def _on_grid(function: Function, axes: list[Axis], counts: list[int], first: Tensor) -> Tensor:
-    """At these points of the first axis. Another is projected from its count, unless that is 0."""
+    """Sample `function` on the grid of `axes`, with the coordinates `first` on the first axis.
+
+    Where `counts` is not 0 for a later axis, that axis is sampled on so many intervals, and then
+    low-pass filtered to its own nodes.
+    """
     nodes = first, *(axis.nodes(count) for axis, count in zip(axes[1:], counts[1:], strict=True))
     values = function(*torch.meshgrid(*nodes, indexing="ij"))
     for n in range(1, len(axes)):
@@ -175,7 +202,10 @@ def _on_grid(function: Function, axes: list[Axis], counts: list[int], first: Ten
 
 
 def _probe_points(plain: Tensor, axes: list[Axis]) -> list[Tensor]:
-    """For each axis, its coordinate of the strongest samples, and of points that are on no grid."""
+    """Choose the points through which a function is probed, as coordinates for each axis.
+
+    They are the largest of the grid samples `plain`, and quasi-random points that lie on no grid.
+    """
     sizes = checks.members(plain).abs().amax((0, 1))
     strongest = torch.unravel_index(sizes.flatten().topk(_STRONGEST).indices, sizes.shape)
     strides = torch.tensor([2.0, 3, 5, 7][: len(axes)], dtype=torch.float64).sqrt()
@@ -187,7 +217,11 @@ def _probe_points(plain: Tensor, axes: list[Axis]) -> list[Tensor]:
 
 
 def _lines(function: Function, points: list[Tensor], axis: int, nodes: Tensor) -> Tensor:
-    """(result, line, node). The function sees as many axes as on the grid."""
+    """Evaluate `function` at `nodes` on the lines along `axis` through `points`.
+
+    The result has the shape (result, line, node). The function's arguments have as many dimensions
+    as they do on the full grid.
+    """
     where = [part[:, None] for part in points]
     where[axis] = nodes[None]
     shape = (-1, *[1] * (len(points) - 2), len(nodes))
@@ -195,7 +229,11 @@ def _lines(function: Function, points: list[Tensor], axis: int, nodes: Tensor) -
 
 
 def _enough(name: str, axis: Axis, along: Function, probe: Tensor, most: float) -> int:
-    """The fewest intervals, up to `most`, whose samples give the same projection as `probe`."""
+    """The fewest intervals, up to `most`, from which an axis can be filtered without aliasing.
+
+    `along` evaluates the function on the probing lines, and `probe` is the dense reference there.
+    If no count matches it, the best is returned; or InputError is raised, if that is far off.
+    """
     truth, errors, count = axis.low_pass(probe), {}, axis.count
     scale = axis.count / probe.shape[-1]
     while count <= min(most, 2 * probe.shape[-1]):
@@ -212,14 +250,19 @@ def _enough(name: str, axis: Axis, along: Function, probe: Tensor, most: float) 
 
 
 def limited(name: str, axis: Axis, nodes: Tensor, spectra: Tensor) -> tuple[Tensor, Tensor]:
-    """A file's `nodes` and `spectra` (..., nodes, n); or `axis`'s, if those have finer detail."""
+    """Low-pass filter a file's `spectra` (..., nodes, n) if they have detail too fine for `axis`.
+
+    Returns the nodes and spectra: the given ones if nothing needs cutting, and otherwise filtered
+    ones at the nodes of `axis`. A notable loss gives a warning about the file `name`.
+    """
     halves = axis.nodes(axis.kept)
     half_wave = halves.diff()[(torch.searchsorted(halves, nodes[1:]) - 1).clamp(0, axis.kept - 1)]
     if (crowding := float((half_wave / nodes.diff()).max())) <= 1:
         return nodes, spectra
 
     lines = torch.view_as_real(spectra.resolve_conj()).movedim(-3, -1).flatten(0, -2)
-    few = torch.linalg.qr(lines, mode="r").R  # any mean square of theirs is that of all the lines
+    # The rows of R are fewer than the lines, and give the same sum of squares after any filter.
+    few = torch.linalg.qr(lines, mode="r").R
 
     def along(points: Tensor) -> Tensor:
         return interpolate(few.T, nodes, points).T

@@ -1,7 +1,8 @@
 """Which axis of a file's array is which, and which arrays are the components of a vector.
 
-An axis is known by its name, or else by its length. Where several readings fit, all are returned,
-for `orientation.py` to choose from. Every guess is announced.
+An axis's *role* is what it stands for: "t", "z", "y", "x" or "component". The role follows from the
+axis's name, or else from its length. One assignment of roles to an array's axes is a `Reading`.
+Where several fit, all are returned, for `orientation` to choose from.
 """
 
 import itertools
@@ -34,14 +35,17 @@ from torchmix.importing.contents import (
 )
 from torchmix.support.errors import InputError
 
-_STAGES = ("original", "filtered", "smoothed")  # of the treatment of a measured field
+_STAGES = ("original", "filtered", "smoothed")  # endings of names, as in PIV's u_filtered
 
 
 @dataclass(frozen=True)
 class Reading:
-    """An array without its axes of length 1. `grid` has their coordinates by role, in order.
+    """One interpretation of a file's array: its values, and which coordinate each axis is.
 
-    `stored` has the roles as they were in the file, before any axis was taken away.
+    Attributes:
+        values: the array, without its axes of length 1.
+        grid: the points along each axis, in order, by role: "t", "z", "y", "x" or "component".
+        stored: the roles in the file's order, including any axis that `at` has since removed.
     """
 
     values: Any
@@ -50,34 +54,39 @@ class Reading:
 
     @property
     def times(self) -> int:
+        """The number of times in the array; 1 if it has no time axis."""
         return len(self.grid.get("t", [0]))
 
     def at(self, axis: str, index: int) -> "Reading":
+        """The slice of the array at `index` along `axis`, which is removed."""
         values = self.values.take(index, list(self.grid).index(axis))
         grid = {key: points for key, points in self.grid.items() if key != axis}
         return Reading(values, grid, self.stored)
 
     def along(self, axes: Sequence[str]) -> Any:
-        """The values on these axes. One that it does not have gets the length 1."""
+        """The values transposed to the order of `axes`, with length 1 for any that they lack."""
         values = self.values.transpose([list(self.grid).index(a) for a in axes if a in self.grid])
         return np.expand_dims(values, [n for n, axis in enumerate(axes) if axis not in self.grid])
 
 
-Vector = dict[str, Reading]  # by direction
+Vector = dict[str, Reading]  # a vector's components by direction: "x", "y" and "z"
 
 
 class _Axis(NamedTuple):
+    """A candidate for one axis of an array: its role, such as "x", and its points."""
+
     role: str
     points: Any
-    guessed: bool = False
+    guessed: bool = False  # whether it is a time axis that the file does not list
     place: int | None = None  # the axis along which it varies, if it was given as a mesh
 
 
 def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -> list[Reading]:
-    """The most plausible readings of an array, (y, x) before (x, y).
+    """The most plausible assignments of coordinates to the axes of the array `name`.
 
-    Each entry of `needs` is a pattern that the role of one axis must match. `letter` is the
-    component, such as u or fx, that coordinates of its own would be named after.
+    (y, x) comes before (x, y). Each entry of `needs` is a pattern, such as "[yz]", that the role of
+    one axis must match. `letter` is the component, such as u or fx, after which a staggered grid
+    names its coordinates, as in x_u. Raises InputError if no assignment fits.
     """
     values, array = real(contents, name), contents[name]
     if replaced := set(map(role, array.file_coordinates)):
@@ -128,7 +137,10 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
 
 
 def beside(contents: Contents, name: str, part: Reading) -> Reading:
-    """An array that goes with a component, read with its axes in the same order if it can be."""
+    """Interpret the array `name`, a scalar or a flag, that accompanies the component `part`.
+
+    Its axes are taken in the same order as the component's, if they can be.
+    """
     options = readings(contents, name, name, [axis for axis in part.grid if axis != "t"][-2:])
     options = [option for option in options if set(option.grid) <= set(part.stored)]
     alike = [o for o in options if list(o.grid) == [a for a in part.stored if a in o.grid]]
@@ -138,7 +150,7 @@ def beside(contents: Contents, name: str, part: Reading) -> Reading:
 
 
 def at_time(reading: Reading, snapshot: int | None) -> Reading:
-    """One of the times, by default the last."""
+    """Select the time with index `snapshot` from an array; by default the last."""
     count = reading.times
     if snapshot is not None and not -count <= snapshot < count:
         held = f"{count} times, counted from 0" if count > 1 else "only one time"
@@ -147,24 +159,34 @@ def at_time(reading: Reading, snapshot: int | None) -> Reading:
 
 
 def letters(order: Sequence[str]) -> str:
-    """The order as `init_names` takes it."""
+    """Spell an order of axes as `init_names` takes it: ("t", "y", "x") becomes "tyx"."""
     return "".join(axis[0] for axis in order)
 
 
 def _implausibility(axes: Sequence[_Axis]) -> tuple[int, bool, bool]:
+    """A sort key for an assignment of axes, in which lower is more plausible.
+
+    It counts first the time axes that the file does not list, then whether the order contradicts
+    the file's coordinate meshes, and last whether time lies between two space axes.
+    """
     places = [axis.place for axis in axes if axis.place is not None]
     inner = [axis.role for axis in axes if axis.role != COMPONENT][1:-1]
     return sum(axis.guessed for axis in axes), places != sorted(places), "t" in inner
 
 
 def lists_times(contents: Contents, size: int) -> bool:
+    """Whether the file has a time coordinate with `size` values."""
     return any(role(k) == "t" and a.values.size == size for k, a in contents.items())
 
 
 def _axis(
     contents: Contents, name: str, letter: str, axis: str, size: int, needed: bool
 ) -> _Axis | None:
-    """The file's coordinate for this role and length, if it has one."""
+    """Find the file's coordinate `axis`, such as "y", with `size` points; None if it has none.
+
+    It is for the array `name`, which holds the component `letter`. A coordinate named after that
+    component wins, and then one in the same group. Unless `needed`, a time axis need not be listed.
+    """
     if axis == "t" and not needed:  # its values do not matter, and the file need not list them
         return _Axis("t", np.arange(size), guessed=not lists_times(contents, size))
     if axis == COMPONENT:
@@ -196,7 +218,7 @@ def _axis(
 
 
 def _line(contents: Contents, key: str, axis: str) -> _Axis:
-    """A list of coordinates as it is, or the one line that a mesh repeats."""
+    """The points of the coordinate array `key`: a list, or the line that a mesh repeats."""
     mesh = real(contents, key).squeeze()
     if not np.isfinite(mesh).all():
         raise InputError(f"{key} holds NaN or infinity: save finite coordinates.")
@@ -216,20 +238,22 @@ def _line(contents: Contents, key: str, axis: str) -> _Axis:
 
 
 class Kind(NamedTuple):
-    """A vector field, and the names that it goes by."""
+    """A kind of vector field, velocity or force, and the names under which files store it."""
 
-    meaning: str
-    families: tuple[tuple[str, ...], ...]  # patterns along x, y and z; the first are plain names
-    whole: str  # of one array with an axis of components
-    needs: tuple[str, ...]  # its axes
-    advice: str
+    meaning: str  # what messages call it
+    families: tuple[tuple[str, ...], ...]  # name patterns along (x, y, z); the plain names first
+    whole: str  # the name pattern of one array that holds all the components
+    needs: tuple[str, ...]  # patterns of the axes that it must have
+    advice: str  # the arrays that a message asks the user to save
 
     @property
     def letters(self) -> dict[str, str]:
+        """The plain name of the component along each direction, as in {"x": "u", ...}."""
         return dict(zip("xyz", self.families[0], strict=True))
 
 
 def _along(*stems: str) -> tuple[tuple[str, ...], ...]:
+    """For each stem, the patterns of three components: "f" gives ("fx", "fy", "fz")."""
     return tuple(tuple(stem + direction for direction in "xyz") for stem in stems)
 
 
@@ -256,7 +280,11 @@ FORCE = Kind(
 
 
 def find_components(contents: Contents, kind: Kind) -> dict[str, str]:
-    """The name of the array for each direction; or, under COMPONENT, that of a whole vector."""
+    """Find the arrays that hold a velocity or a force, as {"x": name, "y": name, ...}.
+
+    One array with all the components gives {"component": name}. Raises `AmbiguousFileError` if the
+    file has no such arrays, or several sets with an equal claim.
+    """
     fields = [name for name, array in contents.items() if array.rank >= 2 or array.fault]
     fields = fields or list(contents)
     plain = kind.families[0]
@@ -273,7 +301,7 @@ def find_components(contents: Contents, kind: Kind) -> dict[str, str]:
         raise missing(contents, plain[bool(named(fields, plain[0]))], kind)
 
     def exact(names: dict[str, str]) -> tuple[bool, ...]:
-        """Whether all its names are plain; whether they are so inside a group."""
+        """Whether a set has the plain names, such as u and v: exactly, and ignoring groups."""
         leaves = {leaf(name) for name in names.values()}
         return set(names.values()) <= set(plain), leaves <= set(plain)
 
@@ -288,7 +316,7 @@ def find_components(contents: Contents, kind: Kind) -> dict[str, str]:
 
 
 def _same(contents: Contents, first: dict[str, str], second: dict[str, str]) -> bool:
-    """Whether two sets of arrays are stages of one field, and hold the same numbers."""
+    """Whether two sets of components are duplicates, such as equal u_original and u_filtered."""
 
     def key(name: str) -> tuple[object, ...]:
         array, stem = contents[name], re.sub("|".join(_STAGES), "", name)
@@ -298,11 +326,15 @@ def _same(contents: Contents, first: dict[str, str], second: dict[str, str]) -> 
 
 
 def _is_vector(array: Array) -> bool:
+    """Whether an array could hold a whole vector: three axes or more, one of length 2 or 3."""
     return array.rank >= 3 and bool({2, 3}.intersection(array.values.shape))
 
 
 def _sets(fields: list[str], family: tuple[str, ...]) -> Iterator[dict[str, str]]:
-    """For each streamwise component, the others of its group: in its own case, if possible."""
+    """Yield each set of `fields` whose names match the patterns of `family`, by direction.
+
+    The components of a set are in one group of the file and, if possible, in the same letter case.
+    """
     for first in named(fields, family[0]):
         group = first.rpartition("/")[0]
         near = [name for name in fields if name.rpartition("/")[0] == group]
@@ -320,6 +352,7 @@ def _sets(fields: list[str], family: tuple[str, ...]) -> Iterator[dict[str, str]
 
 
 def missing(contents: Contents, name: str, kind: Kind) -> AmbiguousFileError:
+    """The error for a file that lacks the component `name`, with a proposal for `init_names`."""
     parts = kind.families[0][: 2 + (name == kind.families[0][2])]
     return AmbiguousFileError(
         f"it has no array named {name} on a grid: save {kind.advice}, or give a second file as "
@@ -329,9 +362,10 @@ def missing(contents: Contents, name: str, kind: Kind) -> AmbiguousFileError:
 
 
 def vectors(contents: Contents, kind: Kind, has_w: bool) -> list[Vector]:
-    """The components by direction, for each order that the file's axes could have.
+    """Interpret a file's velocity or force, once for each order that its axes could have.
 
-    With two coordinates, "y" is the wall-normal one; a third is kept if the flow `has_w`.
+    Each result maps a direction to its component. In a file with two space coordinates, "y" is the
+    wall-normal component, and a third one is kept only if the flow `has_w`.
     """
     names, letters = find_components(contents, kind), kind.letters
     whole = names.get(COMPONENT)
@@ -347,7 +381,7 @@ def vectors(contents: Contents, kind: Kind, has_w: bool) -> list[Vector]:
         if len(directions) != count or (words(labels) and not component_order(labels)):
             raise AmbiguousFileError(
                 f"{whole} has {count} components, which are declared as "
-                f"{', '.join(map(str, labels))}.",
+                f"{', '.join(map(str, labels))}. Each must have a direction of its own.",
                 components="xyz"[:count],
             )
         times = [contents[name].values.size for name in named(contents, TIMES)]
@@ -384,7 +418,11 @@ def vectors(contents: Contents, kind: Kind, has_w: bool) -> list[Vector]:
 
 
 def _is_deep(orders: list[list[str]], timed: bool) -> bool:
-    """Whether an array has three coordinates. Orders that nothing can tell apart are refused."""
+    """Whether an array has all of x, y and z, given the possible `orders` of its axes.
+
+    Raises `AmbiguousFileError` if the orders differ in a way that the values cannot settle, such as
+    which axis is time. `timed` says that the array is a forcing, which must have a time axis.
+    """
     deep = all({"y", "z"} <= set(order) for order in orders)
     normal = "y" if "y" in orders[0] else "z"
     kinds = {
@@ -399,7 +437,7 @@ def _is_deep(orders: list[list[str]], timed: bool) -> bool:
 
 
 def _match(parts: tuple[Reading, ...], ordered: bool) -> bool:
-    """The same axes and times; and, where there is a choice, in the same order."""
+    """Whether components have the same axes and number of times; if `ordered`, in one order."""
     return (
         len({(part.times, *(part.grid if ordered else sorted(part.grid))) for part in parts}) == 1
     )

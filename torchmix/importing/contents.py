@@ -1,7 +1,8 @@
-"""What every reader returns: a file's arrays by name, with their axes and coordinates.
+"""`Contents`, which every reader returns: a file's arrays by name, with axes and coordinates.
 
-An array is read as its file declares: its packing, its fill values, the order of its axes and
-components, and which way is up.
+This module also has the patterns by which names are recognised, and applies what a file declares
+about an array: its packing, its fill values, the order of its axes and components, and which way is
+up.
 """
 
 import re
@@ -17,11 +18,11 @@ from torchmix.support.errors import InputError
 
 COMPONENT = "component"  # the axis along which a vector's components lie
 TRAJECTORY = "trajectory"  # the axis along which a file stacks separate runs
-FACES = r"f|_(f|faces?|edges?)"  # endings of the names of a staggered grid's coordinates
+FACES = r"f|_(f|faces?|edges?)"  # endings of a staggered grid's coordinates, as in xf and xc
 CENTRES = r"[cm]|_(c|cent(er|re)s?)"
 TIMES = r"t|(sim_)?times?"  # names of a list of times
-ON_WALLS = {"wall": "u", "heating": "rho"}  # what each of these controls sets at the walls
-SIDES = {"bottom": "[_ ]?(bot(tom)?|lower)", "top": "[_ ]?(top|upper)"}  # endings of its names
+ON_WALLS = {"wall": "u", "heating": "rho"}  # the field that each control sets at the walls
+SIDES = {"bottom": "[_ ]?(bot(tom)?|lower)", "top": "[_ ]?(top|upper)"}  # as in u_lower
 ANY_SIDE = f"({'|'.join(SIDES.values())})"
 ANY_WALL = f"({'|'.join(ON_WALLS.values())}){ANY_SIDE}"
 _SPACE = re.compile(r"n?([xyz])([cfghmtuvwq]|p1|_.+|[ᶜᶠᵃ]+)?")
@@ -33,7 +34,7 @@ _DECLARATION = f"{_FILL}|{_AXES}|{_COMPONENTS}"
 
 
 class AmbiguousFileError(InputError):
-    """A refusal that the key `init_names` can settle. `names` is a proposal for it."""
+    """An error in a file that the key `init_names` can settle. `names` proposes its entries."""
 
     def __init__(self, message: str, **names: str) -> None:
         super().__init__(message)
@@ -42,17 +43,19 @@ class AmbiguousFileError(InputError):
 
 @dataclass(frozen=True)
 class Array:
-    """One array of a file.
+    """One array of a file, with what the file says about it.
 
     Attributes:
+        values: the NumPy array.
         axes: a name for each axis, "" where the file gives none; empty if it names none at all.
-        coordinates: by name of axis, where the file ties them to this array.
-        unit: as the file states it.
-        fault: why the values cannot be used. It is an error only if they are needed.
-        doubt: likewise, a contradiction in its declared orders, which the user may overrule.
-        aliases: what else a user may call it: a column's label and number.
+        coordinates: the points along each named axis, where the file ties them to this array.
+        unit: the unit, as the file spells it.
+        fault: why the values cannot be used. It is raised only if they are needed.
+        doubt: a contradiction in the declared order of axes or components. It is raised like
+            `fault`, unless `init_names` gives the order.
+        aliases: what else a user may call the array: a table column's label and number.
         positive: "up" or "down", if the file says which way a vertical quantity grows.
-        file_coordinates: for an array of a second file, the coordinate arrays of that file.
+        file_coordinates: for an array from `init_with`, the coordinate arrays of that file.
     """
 
     values: Any
@@ -67,13 +70,13 @@ class Array:
 
     @property
     def rank(self) -> int:
-        """How many axes it extends along, other than one that is named as time."""
+        """The number of the array's axes whose length is not 1, apart from any named as time."""
         shape = zip_longest(self.values.shape, self.axes, fillvalue="")
         return sum(size != 1 and role(str(axis)) != "t" for size, axis in shape)
 
     @property
     def is_list_or_mesh(self) -> bool:
-        """Whether its values vary along one axis at most, as those of a coordinate do."""
+        """Whether the array varies along one axis at most, as a coordinate does."""
         if self.rank < 2 or self.values.dtype.kind not in "fiu" or not self.values.size:
             return self.rank < 2
         with np.errstate(invalid="ignore"):
@@ -85,7 +88,7 @@ Contents = dict[str, Array]  # a name inside a struct or group is "outer/name"
 
 
 def warn(message: str) -> None:
-    """Say this of the file, which is the subject of the sentence."""
+    """Warn about the file being read. `message` continues a sentence that begins with "init"."""
     warnings.warn(f"init {message}", stacklevel=2)
 
 
@@ -95,11 +98,12 @@ def wall_arrays(field: str) -> list[str]:
 
 
 def leaf(name: str) -> str:
+    """An array's name without its enclosing structs or groups: "flow/u" gives "u"."""
     return name.rpartition("/")[2]
 
 
 def leaves(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The name and value of everything in nested structs or groups, except MATLAB's internals."""
+    """Yield the path and value of each entry of nested groups, except MATLAB's internals."""
     for name, value in group.items():
         if name.startswith(("__", "#refs#", "#subsystem#")):
             continue
@@ -110,7 +114,10 @@ def leaves(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def frames(value: Any) -> Any:
-    """An array as it is; a cell array as one with a first axis of times, if it is not ragged."""
+    """Convert a value to an array, stacking the cells of a MATLAB cell array on a first axis.
+
+    Cells of unequal shape give an array that holds only None.
+    """
     if not isinstance(value, list) and np.asarray(value).dtype != object:
         return np.asarray(value)
     try:
@@ -120,7 +127,7 @@ def frames(value: Any) -> Any:
 
 
 def role(name: str) -> str:
-    """Which of "t", "x", "y", "z" and COMPONENT an axis of this name is, or ""."""
+    """What an axis or coordinate of this name stands for: "t", "x", "y", "z", "component" or ""."""
     name = leaf(name).lower()
     if match := _SPACE.fullmatch(name):
         return match[1]
@@ -133,7 +140,7 @@ def is_coordinate(name: str, array: Array) -> bool:
 
 
 def named(names: Collection[str], pattern: str) -> list[str]:
-    """The names that match a lower-case `pattern`, in any case and inside any group."""
+    """The `names` that fully match a lower-case regular expression, ignoring case and any group."""
     return [name for name in names if re.fullmatch(pattern, leaf(name).lower())]
 
 
@@ -149,24 +156,28 @@ def time_lists(contents: Contents, names: Collection[str]) -> list[Any]:
 
 
 def slug(name: str) -> str:
-    """The name as it can be typed without quotes."""
+    """Simplify a name so that it can be typed in `init_names`: "Speed [m/s]" gives "Speed_m/s"."""
     return re.sub(r"[^\w/]+", "_", name.replace("'", "p"), flags=re.ASCII).strip("_")
 
 
 def only(what: str, found: list[str]) -> str:
-    """The one array that was found for `what`, or "" if there is none. Its plain name wins."""
+    """Choose the array for `what` among the names `found`; "" if there are none.
+
+    The name `what` itself wins. Otherwise several names raise `AmbiguousFileError`.
+    """
     if what not in found and len(found) > 1:
         raise ambiguity(what, found)
     return what if what in found else "".join(found)
 
 
 def ambiguity(what: str, candidates: Collection[str]) -> AmbiguousFileError:
+    """The error for several `candidates` that could be `what`. It proposes the first."""
     message = f"{what} is ambiguous: it could be {' or '.join(candidates)}."
     return AmbiguousFileError(message, **{what: next(iter(candidates))})
 
 
 def real(contents: Contents, name: str) -> Any:
-    """The values of an array that is needed, as float64."""
+    """The values of the array `name` as float64. Raises InputError if they cannot be used."""
     array = contents[name]
     if fault := array.fault or array.doubt:
         raise fault
@@ -179,21 +190,31 @@ def real(contents: Contents, name: str) -> Any:
 
 
 def words(value: Any) -> list[str]:
-    """The names in a list of them, in "y, x", or in "yx". Numbers have none."""
+    """Split an attribute into names: ["y", "x"], "y, x" and "yx" all give ["y", "x"].
+
+    An attribute of numbers gives an empty list.
+    """
     items = [item for item in np.ravel(value)[:16].tolist() if isinstance(item, str | bytes)]
     text = " ".join(i.decode("latin-1") if isinstance(i, bytes) else i for i in items).strip()
     return list(text) if re.fullmatch("[tcxyzuvw]+", text.lower()) else re.findall(r"\w+", text)
 
 
 def component_order(labels: Any) -> str:
-    """As in "yx", for components that are labelled y, x, or v, u, or uy, ux; or else ""."""
+    """The directions that `labels` give to a vector's components, or "" if they give none.
+
+    The labels (y, x), (v, u) and (uy, ux) all give "yx".
+    """
     ends = [re.fullmatch(r"(?:[uvf]|vel\w*)?_?([xyzuvw])", word.lower()) for word in words(labels)]
     letters = "".join(end[1] for end in ends if end).translate(str.maketrans("uvw", "xyz"))
     return letters if "x" in letters and len(set(letters)) == len(ends) > 1 else ""
 
 
 def decoded(name: str, array: Array, attributes: Any, of_file: Any = ()) -> Array:
-    """The array as its `attributes` say to read it. A field also follows those `of_file`."""
+    """Apply an array's `attributes`: packing, fill values, unit, and order of axes and components.
+
+    `of_file` has the attributes of the whole file. Its fill values and orders apply to a field, but
+    not to a coordinate.
+    """
     shared = [] if array.rank < 2 or is_coordinate(name, array) else named(of_file, _DECLARATION)
     attributes = {key: of_file[key] for key in shared} | dict(attributes)
 
@@ -205,7 +226,10 @@ def decoded(name: str, array: Array, attributes: Any, of_file: Any = ()) -> Arra
     try:
         values = _unpacked(array.values, attributes, stated(_FILL))
     except (TypeError, ValueError) as error:
-        fault = InputError(f"the packing of {name} is not valid ({error}): save it unpacked.")
+        fault = InputError(
+            f"the packing of {name} (its scale_factor, add_offset, fill value or valid range) is "
+            f"not valid ({error}): save it unpacked."
+        )
         return replace(array, fault=fault)
     unit = np.ravel(attributes.get("units", "")).tolist() or [""]
     text = unit[0].decode("latin-1") if isinstance(unit[0], bytes) else str(unit[0])
@@ -234,7 +258,7 @@ def decoded(name: str, array: Array, attributes: Any, of_file: Any = ()) -> Arra
 def clash_of_axes(
     name: str, first: Sequence[str], second: Sequence[str]
 ) -> AmbiguousFileError | None:
-    """The refusal of two declarations of an array's axes, if they disagree."""
+    """The error for two declarations of the axes of array `name` that disagree; else None."""
     pairs = zip(map(role, first), map(role, second), strict=False)
     if all(a == b or "" in (a, b) for a, b in pairs):
         return None
@@ -245,7 +269,11 @@ def clash_of_axes(
 
 
 def with_orders(array: Array, axes: Sequence[str], components: str) -> Array:
-    """With these axes and components, if it has as many. Axes of length 1 may be left out."""
+    """Label an array's axes with the names `axes`, and its components with directions, as "yx".
+
+    Either is ignored if it is empty or its length does not fit. `axes` may leave out the axes of
+    length 1.
+    """
     shape, own = array.values.shape, dict(array.coordinates)
     labels = list(array.axes or [""] * len(shape))
     long = [n for n, size in enumerate(shape) if size > 1]
@@ -280,7 +308,10 @@ def positive_direction(attributes: Mapping[str, Any]) -> str:
 
 
 def _unpacked(stored: Any, attributes: Mapping[str, Any], fills: list[Any]) -> Any:
-    """The values that stored numbers stand for by the CF conventions, with NaN for no value."""
+    """Decode stored numbers by the CF conventions of NetCDF, with NaN where there is no value.
+
+    This applies `_Unsigned`, `scale_factor`, `add_offset`, the valid range and the fill values.
+    """
     limits = ("valid_range", "valid_min", "valid_max")
     if not fills and not {"scale_factor", "add_offset", "_Unsigned", *limits} & set(attributes):
         return stored
@@ -288,7 +319,7 @@ def _unpacked(stored: Any, attributes: Mapping[str, Any], fills: list[Any]) -> A
     unsigned = kind.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower()
 
     def as_declared(numbers: Any) -> Any:
-        """Stored numbers, fill values or limits, of which `_Unsigned` wraps the negative ones."""
+        """Convert stored numbers to float, wrapping negative ones if the type is `_Unsigned`."""
         numbers = np.asarray(numbers, kind if kind.kind == "f" else float).astype(float)
         return numbers + (numbers < 0) * 256.0**kind.itemsize if unsigned else numbers
 
@@ -311,7 +342,10 @@ def _unpacked(stored: Any, attributes: Mapping[str, Any], fills: list[Any]) -> A
 
 
 def default_fill(kind: Any, attributes: Mapping[str, Any]) -> dict[str, int]:
-    """The `_FillValue` that NetCDF implies for integers, except for bytes that are not packed."""
+    """The `_FillValue` attribute that NetCDF implies for the integer dtype `kind`, as a dict.
+
+    It is empty for floats, and for bytes that have no `scale_factor`.
+    """
     if kind.kind not in "iu" or (kind.itemsize == 1 and "scale_factor" not in attributes):
         return {}
     return {"_FillValue": np.iinfo(kind).max if kind.kind == "u" else np.iinfo(kind).min + 1}

@@ -1,7 +1,7 @@
-"""A run's own 3D velocity file, of which each process of a team keeps only its planes along z.
+"""Reading a run's own 3D velocity file under torchrun, so that no process holds a whole field.
 
-Such a file leaves nothing to be inferred. Whatever is not plainly one gives None, and is left to
-the general reader, which can say what is wrong with it.
+Each process keeps only its own z planes. Such a file leaves nothing to be inferred. Any other gives
+None, and is left to the general reader, which can say what is wrong with it.
 """
 
 import math
@@ -23,7 +23,7 @@ _UNFIT = OSError, KeyError, ValueError, EOFError, BadZipFile
 
 
 def applies(path: Path) -> bool:
-    """Whether a team has met a file with just such arrays. It reads only their names."""
+    """Whether several processes run, and `path` has exactly the array names of a run's 3D .npz."""
     if team.size() > 1:
         with suppress(*_UNFIT), ZipFile(path) as archive:
             names = {name.removesuffix(".npy") for name in archive.namelist()}
@@ -32,7 +32,10 @@ def applies(path: Path) -> bool:
 
 
 def read(path: Path, lx: float, lz: float | None) -> Samples | None:
-    """Every process reads all of it, a plane at a time, so that all come to the same verdict."""
+    """Read this process's z planes of a run's velocity file for a channel `lx` by `lz`, or None.
+
+    Every process scans the whole file, a plane at a time, so that all agree on whether it fits.
+    """
     if not (lz and applies(path)):
         return None
     with suppress(*_UNFIT), np.load(path) as file, ZipFile(path) as archive:
@@ -49,20 +52,27 @@ def read(path: Path, lx: float, lz: float | None) -> Samples | None:
 
 
 def _rises(points: Any, least: int) -> bool:
+    """Whether `points` is a strictly ascending float64 list of at least `least` values."""
     listed = points.dtype == np.float64 and points.ndim == 1 and len(points) >= least
     return bool(listed and (np.diff(points) > 0).all())
 
 
 def _spans(x: Any, length: float) -> bool:
+    """Whether `x` is an even number of uniform points from 0 to `length`, without that end."""
     even = _rises(x, 2) and len(x) % 2 == 0  # the general reader would resample an odd number
     return even and np.allclose(x * len(x) / length, range(len(x)), 1e-9)
 
 
 def _crosses(y: Any) -> bool:
+    """Whether `y` has at least four ascending points, from the wall at -1 to the wall at 1."""
     return _rises(y, 4) and np.allclose(y[[0, -1]], [-1, 1], 1e-9)
 
 
 def _own_planes(array: IO[bytes], shape: tuple[int, int, int]) -> Tensor:
+    """Read this process's z planes from an open .npy stream of float64 with shape (z, y, x).
+
+    Raises ValueError if the array has another layout, or any value that is not finite.
+    """
     np.lib.format.read_magic(array)
     if np.lib.format.read_array_header_1_0(array) != (shape, False, np.float64):
         raise ValueError("another layout")

@@ -1,4 +1,4 @@
-"""Forcings in files: the walls' speeds or densities, or a body force, in the channel's units."""
+"""Reading a forcing from a file: the walls' speeds or densities, or a body force."""
 
 import itertools
 import logging
@@ -33,14 +33,15 @@ from torchmix.physics import WALLS, Physics
 from torchmix.support.errors import InputError
 
 log = logging.getLogger(__name__)
-_AT_REST = 1e-3  # of its greatest size
-_AT_ZERO = 1e-7  # of its duration
+_AT_REST = 1e-3  # a forcing below this fraction of its maximum counts as zero
+_AT_ZERO = 1e-7  # a first time within this fraction of the duration from 0 counts as 0
 
 
 def read(source: Source, physics: Physics, control: str) -> Samples:
-    """The forcing of a `control`, "force" or one of `ON_WALLS`, at ascending times from 0.
+    """Read a forcing, in the channel's units and at ascending times from 0.
 
-    A force has the fields fx, fy and, in 3D, fz. Walls have one field, at y = -1 and 1.
+    `control` is "force", "wall" or "heating". A force has the fields fx, fy and, if the flow has a
+    w, fz. A wall forcing has one field, u or rho, with rows at y = -1 and 1.
     """
     with opening.opened(source, control, physics) as file:
         _check_times(file.contents)
@@ -56,6 +57,7 @@ def read(source: Source, physics: Physics, control: str) -> Samples:
 
 
 def _check_times(contents: Contents) -> None:
+    """Refuse a forcing file that does not list at least two times."""
     if not any(np.size(times) > 1 for times in time_lists(contents, named(contents, TIMES))):
         raise AmbiguousFileError(
             "a forcing needs at least two times: save t, and the forcing at each. To hold it "
@@ -65,6 +67,7 @@ def _check_times(contents: Contents) -> None:
 
 
 def _force(file: File) -> Samples:
+    """Read a body force onto the channel's grid, with zero for a missing spanwise component."""
     components, names = file.physics.model.components, FORCE.families[0]
     vectors = axes.vectors(file.contents, FORCE, "w" in components)
     layout.check_units(file, axes.find_components(file.contents, FORCE).values())
@@ -74,13 +77,15 @@ def _force(file: File) -> Samples:
         absent = [name for name in names[: len(components)] if name not in force.fields]
         return replace(force, fields=force.fields | {n: torch.zeros_like(force.fx) for n in absent})
 
-    def misfit(forcing: Samples) -> float:  # a force may diverge, so more says nothing of its axes
+    def misfit(forcing: Samples) -> float:
+        # A force need not be divergence-free, so a large divergence is no evidence of its axes.
         return min(orientation.SOLENOIDAL, orientation.divergence(forcing, names))
 
     return orientation.best(vectors, build, misfit, "is divergence-free", file)
 
 
 def _walls(file: File, letter: str) -> Samples:
+    """Read the two walls' values of the field `letter`, "u" or "rho", as rows at y = -1 and 1."""
     walls = {f"{letter}_{side}": letter + ending for side, ending in SIDES.items()}
     names = _forced(file.contents, walls)
     layout.check_units(file, names.values())
@@ -100,7 +105,7 @@ def _walls(file: File, letter: str) -> Samples:
         normal = "z" if "y" in along else "y"
         forced = layout.on_channel(holes.marked(vector, file), normal, file)
         if normal == "z":
-            warn("has walls that extend along y, which is read as z.")
+            warn("has walls that extend along y, which is read as z, the spanwise axis.")
         still = torch.zeros_like(next(iter(forced.fields.values())))
         both = torch.cat([forced.fields.get(wall, still) for wall in walls], -2)
         return replace(forced, fields={letter: both}, y=WALLS)
@@ -112,7 +117,11 @@ def _walls(file: File, letter: str) -> Samples:
 
 
 def _forced(contents: Contents, walls: dict[str, str]) -> dict[str, str]:
-    """The array of each wall, unless it is absent or a plain zero."""
+    """Map each forced wall to the name of its array in the file.
+
+    `walls` maps a name such as u_bottom to a pattern of its spellings. A wall whose array is
+    absent, or a single zero, is left out.
+    """
     names = {}
     strays = [n for n in sizeable(contents) if not role(n) and not named([n], ANY_WALL)]
     for wall, pattern in walls.items():
@@ -131,6 +140,7 @@ def _forced(contents: Contents, walls: dict[str, str]) -> dict[str, str]:
 
 
 def _wall_readings(contents: Contents, name: str, letter: str) -> list[axes.Reading]:
+    """The plausible orders of the axes of one wall's array, preferring those with x and z."""
     readings = axes.readings(contents, name, letter, ("t",))
     for axis in "xz":  # the file may list a y that the walls do not need
         readings = [reading for reading in readings if axis in reading.grid] or readings
@@ -138,12 +148,13 @@ def _wall_readings(contents: Contents, name: str, letter: str) -> list[axes.Read
 
 
 def _starts_at_rest(forcing: Samples) -> bool:
+    """Whether a forcing is negligible at its first time, compared with its maximum."""
     sizes = forcing.spectra(forcing.fields).abs().amax((0, 2, 3))
     return bool(sizes[0] <= _AT_REST * sizes.max())
 
 
 def _from_zero(forcing: Samples) -> Samples:
-    """The forcing with 0 as its first time. One that starts later is zero until then."""
+    """Return the forcing with 0 as its first time. One that starts later is zero until then."""
     t, start = forcing.t, float(forcing.t[0])
     if abs(start) <= min(_AT_ZERO * float(t[-1] - t[0]), float(t[1] - t[0]) / 100):
         return replace(forcing, t=pad(t[1:], (1, 0)))

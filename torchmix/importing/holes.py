@@ -1,7 +1,7 @@
-"""Where a file has no value: finding those holes, counting them, and filling them smoothly.
+"""Holes, the points at which a file has no value: finding, counting and smoothly filling them.
 
-Fill values and flagged vectors first become NaN. A hole is then given the values with the least
-second or third differences.
+Fill values and flagged vectors first become NaN. The holes are then given the values that minimise
+the field's second or third differences.
 """
 
 import math
@@ -18,16 +18,17 @@ from torchmix.importing.opening import File
 from torchmix.support.errors import InputError
 
 _FILL_VALUES = np.array([999, 999.9, 999.99, 999.999, 9999, 9999.9, 32767, 32768, 99999], "float32")
-_HUGE = 1e9
-_GOOD = r"(is_?)?(valid|good)(ity)?|chc|vector[ _]?type.*|type_?vector.*"  # where positive
+_HUGE = 1e9  # values of this size or more are fill values
+# Names of flag arrays: those that are positive at good vectors, and then all
+_GOOD = r"(is_?)?(valid|good)(ity)?|chc|vector[ _]?type.*|type_?vector.*"
 FLAGS = rf"{_GOOD}|(\w+[ _])?(flags?|mask(ed|s)?|status)|(is_?)?(invalid|nan|bad|masked|outliers?)"
 _LEAST = 1 / 3  # the share of a field that must be left
 _ITERATIONS, _TOLERANCE = 4000, 1e-9
-_ANISOTROPY = 30  # the most by which one axis may outweigh another
+_ANISOTROPY = 30  # the largest ratio of the weights of two axes in a fill
 
 
 def blanked(part: Reading) -> Reading:
-    """With NaN for infinity, and for what programs write where they have no value."""
+    """Return the array with NaN in place of infinities, huge values and fill values like 9999."""
     size = np.abs(part.values)
     size = np.where(size < _HUGE, size, np.nan)
     marks = np.isin(size.astype(np.float32), _FILL_VALUES)
@@ -36,16 +37,21 @@ def blanked(part: Reading) -> Reading:
 
 
 def shared(part: Reading, other: Reading) -> Reading:
-    """`blanked`, and with NaN for a zero at a hole of the other, if they have the same points."""
+    """Mark the holes of a scalar `part` as NaN, given the velocity component `other`.
+
+    Besides its own fill values, a zero is a hole where the velocity has one on the same grid.
+    """
     same = (part.values.shape, *part.grid) == (other.values.shape, *other.grid)
     absent = same and (part.values == 0) & np.isnan(other.values)
     return blanked(replace(part, values=np.where(absent, np.nan, part.values)))
 
 
 def marked(vector: Vector, file: File) -> Vector:
-    """With NaN for a flagged vector of zero. Any other has been kept or filled in by its maker.
+    """Return a velocity or force with NaN at its holes: fill values, and vectors that are flagged.
 
-    Every vector that is marked by a flag which the user names is a hole.
+    If `init_names` names the flag, every flagged vector is a hole. Otherwise only zero or constant
+    ones are: the rest are taken to have been repaired by the program that wrote them, with a
+    warning.
     """
     vector = {direction: blanked(part) for direction, part in vector.items()}
     contents, names = file.contents, file.names
@@ -73,7 +79,7 @@ def marked(vector: Vector, file: File) -> Vector:
                 absent |= ~(flag > 0) if name == "valid" else flag != 0
                 continue
             bad, what = _bad(name, flag, empty)
-            flagged = parts[:, bad & ~empty]  # no measurements either, if a component is constant
+            flagged = parts[:, bad & ~empty]  # these are holes too if a component is constant
             constant = flagged.shape[1] > 1 and not np.ptp(flagged[:2], 1).all()
             absent |= bad & (empty | constant)
             if kept := int((bad & ~absent).sum()):
@@ -89,16 +95,20 @@ def marked(vector: Vector, file: File) -> Vector:
 
 
 def _stand_ins(parts: Any) -> Any:
-    """Where every component has one and the same value, which is far larger than any other."""
+    """Find undeclared fill values in `parts` (component, ...), as a mask over the points.
+
+    They are where all components have the same value, over ten times larger than any other.
+    """
     size = np.nan_to_num(np.abs(parts)).max(0)
     top = (size == size.max()) & (np.ptp(parts, 0) == 0)
     return top & (len(parts) > 1 and size.max() > 10 * size[~top].max(initial=0) > 0)
 
 
 def _bad(name: str, flag: Any, empty: Any) -> tuple[Any, str]:
-    """Where a flag is raised, and whether it is a "mask" or says what is "valid".
+    """Return where the array `flag` marks bad vectors, and whether it is a "mask" or a "valid".
 
-    Programs differ in which value is good, so that is the one which most measured vectors have.
+    Programs differ in which value means good, so that is taken to be the value which most measured
+    vectors have. `empty` marks the vectors that are zero or missing.
     """
     flag = np.nan_to_num(flag, nan=-1)
     values, counts = np.unique(flag[~empty], return_counts=True)
@@ -111,7 +121,10 @@ def _bad(name: str, flag: Any, empty: Any) -> tuple[Any, str]:
 
 
 def _notice_zeros(parts: Any, along: int, names: naming.Names) -> None:
-    """Warn of vectors of exactly zero, with no flag, to which the field jumps."""
+    """Warn of unflagged vectors of exactly zero to which the field jumps: they may be holes.
+
+    `parts` is (component, ...), and `along` is the position of x among the grid's axes.
+    """
     zero = (parts == 0).all(0)
     lines = zero.all(along, keepdims=True)  # a wall, or a time of rest
 
@@ -131,7 +144,7 @@ def _notice_zeros(parts: Any, along: int, names: naming.Names) -> None:
 
 
 def count(values: Any, names: Sequence[str]) -> None:
-    """Warn of the holes in these components, or refuse them if too little is left."""
+    """Warn of the NaN in `values` (component, ...), or refuse them if under a third is left."""
     holes = np.isnan(values)
     for name, part in zip(names, holes, strict=True):
         if (left := part.size - int(part.sum())) < _LEAST * part.size:
@@ -152,10 +165,11 @@ def count(values: Any, names: Sequence[str]) -> None:
 
 
 def filled(values: Any, axes: list[Any]) -> Any:
-    """`values` without NaN. `axes` has each axis's ascending points, or None if it is periodic.
+    """Return `values` with each NaN replaced by a smooth interpolation of the other points.
 
-    Second differences give a biharmonic fill. Third ones are more exact but amplify noise, so
-    they are used only where they are much the smaller in the data.
+    `axes` has each axis's ascending points, or None if it is periodic. A harmonic fill is the first
+    guess, and second differences then give a biharmonic one. Third differences are more exact but
+    amplify noise, so they are used only where they are much the smaller in the data.
     """
     holes = np.isnan(values)
     if not holes.any():
@@ -179,7 +193,10 @@ def filled(values: Any, axes: list[Any]) -> Any:
 
 
 def _stencil(points: Any, size: int, order: int) -> tuple[Any, Any]:
-    """The indices and weights (difference, point) of divided differences, each of norm 1."""
+    """Indices and weights (difference, point) of the divided differences of `order` on one axis.
+
+    `points` is None for a periodic axis of `size` points. Each row of weights has norm 1.
+    """
     index = np.arange(size if points is None else size - order)[:, None] + np.arange(order + 1)
     at = index if points is None else points[index]
     weights = 1 / (at[:, :, None] - at[:, None] + np.eye(order + 1)).prod(-1)
@@ -187,28 +204,38 @@ def _stencil(points: Any, size: int, order: int) -> tuple[Any, Any]:
 
 
 def _differences(values: Any, axis: int, index: Any, weights: Any) -> Any:
+    """Apply the stencil (`index`, `weights`) along `axis`, which becomes the last axis."""
     along = np.moveaxis(values, axis, -1)
     return sum(along[..., i] * w for i, w in zip(index.T, weights.T, strict=True))
 
 
 def _roughness(values: Any, axis: int, index: Any, weights: Any) -> float:
+    """The mean magnitude of a stencil's differences along `axis`, of those that meet no hole."""
     sizes = np.abs(_differences(values, axis, index, weights))
     return float(np.nansum(sizes) / max(1, np.isfinite(sizes).sum()))
 
 
 def _equations(values: Any, holes: Any, axis: int, index: Any, weights: Any) -> tuple[Any, ...]:
-    """For each difference that meets a hole: its holes' numbers, their weights, and its value."""
+    """The least-squares equations of the differences along `axis` that involve a hole.
+
+    Returns the unknowns' indices and their weights, each (equation, point), and the present value
+    of each difference. The unknowns are the holes, numbered in the array's order.
+    """
     numbers = np.moveaxis(np.where(holes, holes.cumsum().reshape(holes.shape) - 1, -1), axis, -1)
     *others, row = np.nonzero(_differences(holes, axis, index, np.ones_like(weights)))
     where = (*(other[:, None] for other in others), index[row])
     residual = (np.moveaxis(values, axis, -1)[where] * weights[row]).sum(1)
     scale = np.where(holes.all(axis)[tuple(others)], 1 / _ANISOTROPY, 1) * np.ones(len(row))
-    weights = weights[row] * scale[:, None]  # a line with no data has little say
+    weights = weights[row] * scale[:, None]  # a line of holes only gets little weight
     return numbers[where].clip(0), weights * (numbers[where] >= 0), residual * scale
 
 
 def _least_squares(terms: list[tuple[Any, ...]], count: int) -> Any:
-    """The change at each hole that makes the differences least, by conjugate gradients."""
+    """Solve for the changes at `count` holes that minimise the sum of squared differences.
+
+    `terms` has the `_equations` of each axis. The method is conjugate gradients on the normal
+    equations, with a diagonal preconditioner.
+    """
     numbers, weights, residual = map(np.concatenate, zip(*terms, strict=True))
 
     def gathered(entries: Any) -> Any:

@@ -1,7 +1,8 @@
-"""From arrays on a file's grid, in its units, to `Samples` over the channel.
+"""Moving arrays from a file's grid, in its units of length, to `Samples` over the channel.
 
-Rows beyond the walls and halos are dropped, holes are filled, and the file's period is repeated to
-fill the channel, with its origin moved to x = z = 0.
+Rows beyond the walls are dropped, and so are halos: columns that repeat those a period away. Holes
+are filled, and the file's period is repeated to fill the channel, with its origin moved to x = z =
+0.
 """
 
 import re
@@ -23,7 +24,7 @@ from torchmix.importing.opening import File
 from torchmix.support.errors import InputError
 
 OTHER = {"y": "z", "z": "y"}
-_GHOSTS = 5  # the most rows beyond each wall that are taken for ghost cells unasked
+_GHOSTS = 5  # without init_height, the most rows beyond each wall that count as ghost cells
 _SPELLINGS = {  # applied in turn, they bring "metres per second", "m/s" and "m s^-1" to "ms-1"
     "met(er|re)s?|milli": "m",
     "centi": "c",
@@ -36,15 +37,17 @@ _SPELLINGS = {  # applied in turn, they bring "metres per second", "m/s" and "m 
     r"[^\w-]": "",
     "^(-|1|none|unitless|dimensionless|non-?dim(ensional)?)$": "",
 }
-_PERIODIC = (("lx", "channel length", -1), ("lz", "span", -3))  # key, meaning, place in the samples
+# For x and z: the key of its length, what messages call that, and its axis in the samples
+_PERIODIC = (("lx", "channel length", -1), ("lz", "span", -3))
 
 
 def on_channel(parts: dict[str, Reading], normal: str, file: File) -> Samples:
-    """A file's arrays by name, at ascending t and y, and uniform points over the whole channel.
+    """Resample a file's arrays at ascending t and y, and uniform x and z over the whole channel.
 
-    The file's axis `normal` crosses the channel; an array without it, a wall's, gets one row. NaN
-    is filled in. If u is among the arrays they are a velocity's: along x, `normal` and the span.
-    Only x, y and z are scaled to the channel's units.
+    `normal` is the file's wall-normal axis, "y" or "z"; an array without it, a wall's, gets one
+    row. NaN is filled in. If "u" is among `parts`, they are the streamwise, wall-normal and
+    spanwise velocity, in that order. Only x, y and z are scaled to the channel's units, not t or
+    the values.
     """
     t, order = _times(parts)
     samples = {name: _scaled(reading, normal, file) for name, reading in parts.items()}
@@ -69,7 +72,7 @@ def on_channel(parts: dict[str, Reading], normal: str, file: File) -> Samples:
 
 
 def _times(parts: dict[str, Reading]) -> tuple[Tensor | None, Any]:
-    """The arrays' times, ascending, and the index that sorts them; None if they have no times."""
+    """The arrays' common times, ascending, and the index that sorts them; (None, ...) if none."""
     times, *others = (part.grid.get("t", np.zeros(0)) for part in parts.values())
     if not len(times):
         return None, ...
@@ -84,12 +87,16 @@ def _times(parts: dict[str, Reading]) -> tuple[Tensor | None, Any]:
 
 
 def _filled_to_walls(values: Any, y: Any, direction: int, file: File) -> Any:
-    """A velocity component (z, y, x) without its holes. At a wall it has no slip, or no shear."""
+    """Fill the holes of a velocity component (z, y, x) so that it meets the walls' conditions.
+
+    `direction` is 0, 1 or 2 for u, v or w. The perturbation vanishes at a wall, except that u and w
+    have no shear at a free-slip one.
+    """
     share = (file.source.init_speed or 1) * bool(file.source.subtract_base and direction == 0)
     base = share * file.physics.velocity(torch.from_numpy(y)).detach().numpy()[:, None]
     below, above = int(y[0] > slack(y) - 1), int(y[-1] < 1 - slack(y))
     if file.physics.walls == "free_slip" and direction != 1:
-        rows = np.arange(len(y))  # are mirrored in each wall
+        rows = np.arange(len(y))  # mirroring the rows in each wall gives zero shear there
         lower, upper = rows[1 - below :][::-1], rows[: len(y) - 1 + above][::-1]
         whole, below = (values - base)[:, np.r_[lower, rows, upper]], len(lower)
         heights = np.r_[-2 - y[lower], y, 2 - y[upper]]
@@ -101,7 +108,11 @@ def _filled_to_walls(values: Any, y: Any, direction: int, file: File) -> Any:
 
 
 def on_one_grid(parts: list[Samples]) -> Samples:
-    """Fields with grids of their own, on the y of the first unless another is finer."""
+    """Merge `Samples` that have different grids, such as staggered components, onto one.
+
+    It has the most Fourier modes of any, and the y of the first unless another has at least two
+    more rows.
+    """
     finest = max((part.y for part in parts), key=len)
     y = finest if len(finest) > len(parts[0].y) + 1 else parts[0].y
     along, across = map(max, zip(*(part.lattice.counts for part in parts), strict=True))
@@ -115,7 +126,11 @@ def on_one_grid(parts: list[Samples]) -> Samples:
 
 
 def _scaled(reading: Reading, normal: str, file: File) -> tuple[Any, dict[str, Any], Any]:
-    """Ascending y between the walls, x and z, in half-widths; and the values ([t], z, y, x)."""
+    """Scale one array's coordinates to half-widths, and keep the rows between the walls.
+
+    Returns ascending y; the streamwise and spanwise points by the file's names, None for an absent
+    axis; and the values ([t], z, y, x).
+    """
     grid, span = reading.grid, OTHER[normal]
     order = [*{"t"}.intersection(grid), span, normal, "x"]
     values = reading.along(order)
@@ -135,7 +150,7 @@ def _scaled(reading: Reading, normal: str, file: File) -> tuple[Any, dict[str, A
 
 
 def _standard_spelling(unit: str) -> str:
-    """One spelling for each unit, and "" for a number that has none."""
+    """Normalise the spelling of a unit, so that "m/s" equals "m s^-1"; "" if dimensionless."""
     unit = unicodedata.normalize("NFKC", unit).lower()
     for pattern, replacement in _SPELLINGS.items():
         unit = re.sub(pattern, replacement, unit)
@@ -143,7 +158,10 @@ def _standard_spelling(unit: str) -> str:
 
 
 def check_units(file: File, components: Collection[str]) -> None:
-    """Compare the units that the file states."""
+    """Refuse a file whose coordinates, or whose `components`, state different units.
+
+    Also warn if the components have a unit, and `init_height` is given without `init_speed`.
+    """
     contents, source = file.contents, file.source
     for names in (named(contents, "[xyz]"), components):
         units = {n: contents[n].unit for n in names if _standard_spelling(contents[n].unit)}
@@ -155,15 +173,19 @@ def check_units(file: File, components: Collection[str]) -> None:
 
 
 def heights(y: Any, file: File) -> Any:
-    """A file's wall-normal coordinate in the channel's units, with the walls at -1 and 1."""
+    """Convert a file's wall-normal coordinate to the channel's, with the walls at -1 and 1."""
     return (_unrounded(y) - (file.source.init_height or [-1.0])[0]) / file.half - 1
 
 
 def _between_walls(given: Any, name: str, blank: Any, file: File) -> tuple[Any, Any]:
-    """Ascending y between the walls, and which rows those are. `blank` rows hold no values."""
+    """Select a file's rows between the walls: return their ascending y and their indices.
+
+    `given` is the file's wall-normal coordinate, called `name`, and `blank` marks the rows that
+    hold no values. Raises InputError if the rows do not reach both walls.
+    """
     y, height = heights(given, file), file.source.init_height
     outside = np.abs(y) > 1 + slack(y)
-    keep = ~outside & ~(blank & (np.abs(y) > 1 - slack(y)))  # a masked wall is no loss
+    keep = ~outside & ~(blank & (np.abs(y) > 1 - slack(y)))  # drop a wall's row if it is blank
     rows = np.flatnonzero(keep)[np.argsort(y[keep])]
     ghosts = (y[outside] < 0).sum() == (y[outside] > 0).sum() <= min(_GHOSTS, len(rows) / 4)
     if not (height or ghosts or blank[outside].all()) or not spans(y[rows]):
@@ -189,7 +211,7 @@ def _between_walls(given: Any, name: str, blank: Any, file: File) -> tuple[Any, 
 
 
 def _unrounded(points: Any) -> Any:
-    """Equally spaced points, if these are such points written with few decimals."""
+    """Restore equal spacing to `points` if rounding to a few decimals explains their unevenness."""
     rank = points.argsort().argsort()
     spacing, start = np.polyfit(rank, points, 1)
     line = start + spacing * rank
@@ -199,12 +221,12 @@ def _unrounded(points: Any) -> Any:
 
 
 def slack(y: Any) -> float:
-    """How far from a wall a row may be, and still be on it."""
+    """The distance within which a row of the grid `y` counts as lying on a wall."""
     return float(1e-5 + 0.02 * np.diff(np.sort(y)).min())
 
 
 def spans(y: Any) -> bool:
-    """Whether ascending y comes within one spacing of each wall, and does not pass it."""
+    """Whether ascending `y` comes within one spacing of each wall, and passes neither."""
     gaps = np.diff(y)
     if len(y) < 4 or gaps.min() <= 0 or max(-y[0], y[-1]) > 1 + slack(y):
         return False
@@ -221,9 +243,11 @@ def uniform(points: Any) -> bool:
 
 
 def _one_period(fields: Any, axes: dict[str, Any], lengths: Any) -> tuple[Any, Lattice, Tensor]:
-    """`fields` (..., z, y, x) over one period; its modes; and their phases, from x = z = 0.
+    """Cut `fields` (..., z, y, x) to one period in x and z, and check that it fits the channel.
 
-    `axes` has the points along x and z by the file's names, or None where there is only one.
+    Returns the cut fields, their lattice, and the phase factor for each mode that moves the origin
+    to x = z = 0. `axes` has the points along x and z by the file's names, or None for an absent
+    axis. `lengths` is (lx, lz). If the period does not divide them, the error says what to pass.
     """
     repeats, origins, misfits = [1, 1], [0.0, 0.0], {}
     for n, (name, given) in enumerate(axes.items()):
@@ -254,7 +278,10 @@ def _one_period(fields: Any, axes: dict[str, Any], lengths: Any) -> tuple[Any, L
 
 
 def _evenly(fields: Any, points: Any, name: str) -> tuple[Any, float]:
-    """In order along the first axis, with NaN for columns that are left out; and their spacing."""
+    """Sort `fields` by the `points` of their first axis, and return them with the spacing.
+
+    Missing columns are inserted as NaN. Points that are otherwise not uniform are refused.
+    """
     order = np.argsort(points)
     gaps = np.diff(points[order])
     steps = (gaps / (np.sort(gaps)[(len(gaps) - 1) // 2] or np.inf)).round().astype(int)
@@ -267,17 +294,20 @@ def _evenly(fields: Any, points: Any, name: str) -> tuple[Any, float]:
 
 
 def _size(values: Any) -> float:
+    """The largest absolute value, ignoring NaN; 0 if there is none."""
     return float(np.nanmax(np.abs(values), initial=0))
 
 
 def _same(first: Any, second: Any, scale: float) -> bool:
+    """Whether two arrays agree to 1e-5 of `scale` wherever both have values, and share some."""
     return bool(np.isfinite(jump := first - second).any()) and _size(jump) <= 1e-5 * scale
 
 
 def _within_halos(fields: Any, start: float, length: float, points: int) -> int:
-    """The points in a period, if further columns repeat them; or else 0.
+    """The number of points in a period, if the first axis has halo columns beyond one; else 0.
 
-    `start` and `length` are in spacings. `points` make the period without halos.
+    `start`, the first coordinate, and `length`, the channel's, are in grid spacings. `points` is
+    the period that the axis would have if it had no halos.
     """
     count, scale, fit = len(fields), _size(fields), round(length)
     periods = [
@@ -297,6 +327,7 @@ def _within_halos(fields: Any, start: float, length: float, points: int) -> int:
 
 
 def _repeats(points: int, step: float, length: float | None) -> int:
+    """How many periods of `points` spacings `step` fill `length`; 0 if no whole number does."""
     if not length:
         return 0
     count = round(length / (points * step))
@@ -304,9 +335,10 @@ def _repeats(points: int, step: float, length: float | None) -> int:
 
 
 def _period(fields: Any, step: float, length: float | None, lenient: bool) -> int:
-    """How many points of the first axis make a period.
+    """The number of points in a period of the first axis: all, or all but a repeated end point.
 
-    If `lenient`, a point one `length` from the first ends the period whatever its values are.
+    If `lenient`, a last point that is one `length` from the first is taken for that end point
+    whatever its values are.
     """
     count, steps = len(fields), np.diff(fields, axis=0)
     fit = _repeats(count - 1, step, length)
@@ -318,11 +350,12 @@ def _period(fields: Any, step: float, length: float | None, lenient: bool) -> in
 
 
 def _remark(period: Any, name: str, repeats: int, size: str, key: str) -> None:
+    """Warn if a file's period is repeated to fill the channel, or if its two ends do not join."""
     if repeats > 1:
         warn(f"has {size}, so it is repeated {repeats} times to fill {key}.")
     steps = np.nansum(np.square(period - np.roll(period, 1, 0)).reshape(len(period), -1), 1)
     if steps[0] > 4 * steps[1:].max(initial=0):
         warn(
-            f"is not periodic in {name}, and the jump between its ends will ring: taper it to "
-            "zero there, or cut it to a whole period."
+            f"is not periodic in {name}, and the jump between its ends will cause spurious "
+            "oscillations: taper it to zero there, or cut it to a whole period."
         )

@@ -1,4 +1,7 @@
-"""The key `init_names`: which array or column is which, and the order of axes and components."""
+"""The key `init_names`: which array or column is which, and the order of axes and components.
+
+An entry such as `u:U_mean` pairs a *role*, torchmix's name for something, with the file's name.
+"""
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -21,7 +24,7 @@ from torchmix.importing.contents import (
 )
 from torchmix.support.errors import InputError
 
-Names = dict[str, str]  # by role
+Names = dict[str, str]  # the file's name for each role, as in {"u": "U_mean"}
 _WALLS = [name for field in ON_WALLS.values() for name in wall_arrays(field)]
 _ARRAYS = (*"xyztuvw", "rho", "rho_departure", "fx", "fy", "fz", *_WALLS, "mask", "valid")
 _ORDERS = {"axes": "tczyx", "components": "xyz"}
@@ -30,7 +33,11 @@ NO_ARRAY = ("none", "zeros")  # what `mask` may be instead; `rho` may be "none"
 
 
 def check(key: str, value: Any) -> list[str]:
-    """A list of "role:name", from that or a mapping. Among settings, a dict is a user's object."""
+    """Check a value of `init_names`, and return it as a sorted list of "role:name".
+
+    The value may be a mapping, such a list, or text like "{u:U,v:V}". The result is no dict, since
+    among the settings a dict describes a user's object.
+    """
     if isinstance(value, Mapping):
         value = [f"{what}:{name}" for what, name in value.items()]
     elif isinstance(value, str):
@@ -54,18 +61,22 @@ def check(key: str, value: Any) -> list[str]:
 
 
 def parsed(entries: list[str] | None) -> Names:
+    """Convert the checked `init_names`, a list of "role:name" or None, to a dict by role."""
     return dict(entry.split(":", 1) for entry in entries or ())
 
 
 def typed(names: Names) -> str:
-    """The key as a shell and Hydra take it."""
+    """Format `names` as the quoted argument 'init_names={...}', to paste into a command line."""
     pairs = (f"{what}:{slug(name)}" for what, name in names.items())
     return f"'init_names={{{','.join(pairs)}}}'"
 
 
 @contextmanager
 def explained(contents: Contents, given: Names) -> Iterator[None]:
-    """Add to a refusal of an unclear file what it holds, and the key that would settle it."""
+    """Extend an `AmbiguousFileError` in the block with the file's contents and an `init_names`.
+
+    The proposed `init_names` keeps the entries that the user has `given`.
+    """
     try:
         yield
     except AmbiguousFileError as error:
@@ -76,13 +87,17 @@ def explained(contents: Contents, given: Names) -> Iterator[None]:
         held = ", ".join(given.get(name, name) for name in contents) or "nothing"
         shapes = ", ".join(dict.fromkeys(str(array.values.shape) for array in contents.values()))
         raise InputError(
-            f"{error} In all it holds {held}, with shapes {shapes}. To say which is which, correct "
-            f"this if need be and pass it: {typed(names)}"
+            f"{error} In all it holds {held}, with shapes {shapes}. To say which is which, check "
+            f"this guess, correct it if need be, and pass it: {typed(names)}"
         ) from None
 
 
 def likely(contents: Contents, parts: Iterable[str], axes: Iterable[str] = "xy") -> Names:
-    """A proposal for these components, and for those of `axes` that nothing is named after."""
+    """Guess entries of `init_names` from the names and shapes of a file's arrays.
+
+    They are for the components `parts`, and for those of `axes` that the file has no coordinate
+    for. Where no array suits, the entry is the placeholder "NAME".
+    """
     known = {role(a) for n, array in contents.items() for a in (n, *array.axes)}
     known |= {"y"} if "z" in known else set()
     free = [name for name in sizeable(contents) if not role(name)]
@@ -105,7 +120,7 @@ def likely(contents: Contents, parts: Iterable[str], axes: Iterable[str] = "xy")
 
 
 def of_arrays(names: Names) -> Names:
-    """The entries of `init_names` that name an array."""
+    """The entries of `init_names` that name an array, and not an order, "none" or "zeros"."""
     return {
         what: name
         for what, name in names.items()
@@ -114,9 +129,10 @@ def of_arrays(names: Names) -> Names:
 
 
 def applied(contents: Contents, names: Names, two_files: bool = False) -> Contents:
-    """The contents, with each named array under the name of its role.
+    """Rename a file's arrays and axes as `init_names` says: `u:U_mean` turns U_mean into u.
 
-    With `two_files`, a name that is not found is left for the other file.
+    An array that had the new name before is dropped. A name that is not found is refused, unless
+    there are `two_files` and the other may have it.
     """
     names = of_arrays(names)
     sources = {what: found for what in names if (found := _found(contents, names[what]))}
@@ -126,7 +142,7 @@ def applied(contents: Contents, names: Names, two_files: bool = False) -> Conten
     roles = {source: what for what, source in sources.items()}
     groups = {source.rpartition("/")[0] for source in roles} - {""}
     kept = {n: a for n, a in contents.items() if n not in roles}
-    kept |= {  # the fellows of a named array come out of its struct with it
+    kept |= {  # the other arrays in a named array's struct lose their prefix too
         leaf(n): kept.pop(n) for n in list(kept) if n.rpartition("/")[0] in groups
     }
     kept = {
@@ -143,7 +159,7 @@ def applied(contents: Contents, names: Names, two_files: bool = False) -> Conten
 
 
 def ordered(contents: Contents, names: Names) -> Contents:
-    """With the orders that the user gives, in place of any that the file declares."""
+    """Apply the `axes` and `components` of `init_names`, in place of any that the file declares."""
     axes, parts = names.get("axes", ""), names.get("components", "")
     result = contents | {
         name: with_orders(array, axes, parts)
@@ -151,18 +167,25 @@ def ordered(contents: Contents, names: Names) -> Contents:
         if not (is_coordinate(name, array) or array.aliases)  # a column's rows give its order
     }
     if axes and not any(set(axes) - {"c"} <= set(map(role, a.axes)) for a in result.values()):
-        raise InputError(f"no array has the {len(axes)} axes of axes:{axes}: name each axis once.")
+        raise InputError(
+            f"no array has the {len(axes)} axes of axes:{axes} in init_names: give one letter for "
+            "each axis of the file's arrays, in their order."
+        )
     return result
 
 
 def _aliases(contents: Contents) -> dict[str, tuple[str, ...]]:
-    """The name of each axis and array, with its other names."""
+    """Map the name of each axis and array of a file to its other names, if it has any."""
     axes = {axis: () for array in contents.values() for axis in array.axes if axis}
     return axes | {key: array.aliases for key, array in contents.items()}
 
 
 def _found(contents: Contents, name: str) -> str:
-    """The array or axis of this name, or the column with this label or number; or else ""."""
+    """Find the array, axis or column that a user's `name` means; "" unless there is exactly one.
+
+    An exact name wins. Then a column's label or number counts too, and punctuation is ignored; then
+    also case and the enclosing group.
+    """
     if name in (aliases := _aliases(contents)):
         return name
     for fold in (slug, lambda text: slug(leaf(text)).lower()):

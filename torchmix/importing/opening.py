@@ -1,6 +1,7 @@
 """Opening the file of `init`: the arrays that the keys select, and which control those hold.
 
-The keys may add a second file, rename arrays, and choose a trajectory. A depth becomes a height.
+The keys may add a second file, rename arrays, and choose a trajectory. A vertical coordinate that
+points down is turned into a height.
 """
 
 from collections.abc import Iterator
@@ -40,13 +41,21 @@ _MEANINGS = {
     "heating": "a heating",
     "force": "a body force",
 }
-_looked_at: WeakKeyDictionary[Source, Contents] = WeakKeyDictionary()  # by `held`, until `opened`
+# The arrays that `held` has read, kept so that `opened` need not read the file again
+_looked_at: WeakKeyDictionary[Source, Contents] = WeakKeyDictionary()
 _TRAJECTORIES = r"(n_?)?(traj(ector(y|ies))?|(ens(emble)?_?)?members?|ens(emble)?|reali[sz]ations?)"
 
 
 @dataclass(frozen=True)
 class File:
-    """What a file holds, what the user says of it, and the channel that it is read for."""
+    """An opened file, with all that is needed to interpret it.
+
+    Attributes:
+        contents: its arrays, renamed as `init_names` says.
+        source: the keys that say how to read it.
+        names: `init_names`, as a dict.
+        physics: the flow that it is read for.
+    """
 
     contents: Contents
     source: Source
@@ -60,16 +69,20 @@ class File:
         return (top - bottom) / 2
 
     def label(self, name: str) -> str:
-        """What the file calls the array that `init_names` may have given this name."""
+        """The file's own name for an array that `init_names` may have renamed to `name`."""
         return naming.of_arrays(self.names).get(name, name)
 
 
 def is_ours(contents: Contents) -> bool:
+    """Whether torchmix wrote the file, as its array `format_version` shows."""
     return "format_version" in contents
 
 
 def held(source: Source) -> str:
-    """The control that the file of `source` holds; "initial" if it holds none or cannot be read."""
+    """Which control the file of `source` holds: "initial", "force", "wall" or "heating".
+
+    A file that holds none, or cannot be read, gives "initial". Its arrays are cached for `opened`.
+    """
     if divided.applies(source.init_path):
         return "initial"
     try:
@@ -81,7 +94,11 @@ def held(source: Source) -> str:
 
 @contextmanager
 def opened(source: Source, control: str, physics: Physics) -> Iterator[File]:
-    """The file, which should hold this control. An error in the block names it."""
+    """Open the file of `source`, check that it holds `control`, and yield it as a `File`.
+
+    An InputError in the block gets "init=<file>: " put before its message, which may therefore call
+    the file "it".
+    """
     try:
         contents = _looked_at.pop(source, None) or _selected(source)
         with naming.explained(contents, names := naming.parsed(source.init_names)):
@@ -92,6 +109,7 @@ def opened(source: Source, control: str, physics: Physics) -> Iterator[File]:
 
 
 def _check_holds(contents: Contents, control: str) -> None:
+    """Refuse a file that holds another kind of control than `control`; warn if it holds both."""
     controls = _controls(contents)
     if controls and control not in controls:
         raise InputError(
@@ -117,7 +135,7 @@ def _check_holds(contents: Contents, control: str) -> None:
 
 
 def _controls(contents: Contents) -> list[str]:
-    """The controls that a file has arrays for, the velocity first."""
+    """The kinds of control that a file has arrays for, with "initial", a velocity, first."""
     found = []
     for control, kind in (("initial", VELOCITY), ("force", FORCE)):
         with suppress(InputError):
@@ -136,7 +154,7 @@ def _controls(contents: Contents) -> list[str]:
 
 
 def _selected(source: Source) -> Contents:
-    """The arrays of `init` and `init_with`, under the names and orders of `init_names`."""
+    """Read the arrays of `init` and `init_with`, applying `init_names` and `init_trajectory`."""
     names = naming.parsed(source.init_names)
     contents = _one_file(str(source.init), names, source)
     if source.init_with:
@@ -151,6 +169,7 @@ def _selected(source: Source) -> Contents:
 
 
 def _one_file(name: str, names: naming.Names, source: Source) -> Contents:
+    """Read the arrays of the file at path `name`, renamed by `names`, with depths as heights."""
     if not (path := Path(name).expanduser()).is_file():
         second = " Give a second file as init_with=." * ("," in name)
         raise InputError(
@@ -163,7 +182,10 @@ def _one_file(name: str, names: naming.Names, source: Source) -> Contents:
 
 
 def _depths_as_heights(contents: Contents, names: naming.Names, walls_sum: float) -> Contents:
-    """The contents with each coordinate that points down mirrored in the middle of the channel."""
+    """Mirror each vertical coordinate that points down about the middle of the channel.
+
+    `walls_sum` is the sum of the two walls' positions, in the file's units.
+    """
     for name, depth in list(contents.items()):
         axis = role(name) or (role(depth.axes[0]) if len(depth.axes) == 1 else "")
         if (
@@ -190,7 +212,7 @@ def _depths_as_heights(contents: Contents, names: naming.Names, walls_sum: float
 
 
 def _joined(first: Contents, second: Contents) -> Contents:
-    """The first file's arrays, and those of the second that it lacks, each on its own grid."""
+    """Add to the first file's arrays those of the second that it lacks, each on its own grid."""
     lists = {n: second[n] for n in sizeable(second) if is_coordinate(n, second[n])}
     fields = {
         name: replace(array, file_coordinates=lists)
@@ -214,7 +236,11 @@ def _times(contents: Contents) -> Any:
 
 
 def _one_trajectory(contents: Contents, source: Source) -> Contents:
-    """One trajectory, along the axis that is labelled so; or, if the key is given, the first."""
+    """Select one of several runs that a file stacks: `init_trajectory`, or else the last.
+
+    They lie along an axis with a name such as "trajectory" or "member". If there is none and the
+    key is given, they lie along the first axis.
+    """
     index = source.init_trajectory
     places = {
         name: array.axes.index(labels[0])

@@ -1,4 +1,7 @@
-"""What a file leaves to be inferred: which axis meets the walls, and the order of equal axes."""
+"""Inferring what a file does not say: its wall-normal axis, and the order of axes and components.
+
+The main evidence is that a velocity is divergence-free and does not pass through the walls.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -33,13 +36,16 @@ from torchmix.support.errors import InputError
 
 Built = TypeVar("Built")
 _ORDER = ("t", COMPONENT, "z", "y", "x")
-SOLENOIDAL = 0.04  # a `divergence` that noise and coarse rows may explain
+SOLENOIDAL = 0.04  # the largest `divergence` that noise and a coarse grid may explain
 _FAR = 4  # the ratio of misfits that tells two readings apart
-_EXACT = 1e-4  # a misfit that differences in y explain
+_EXACT = 1e-4  # smaller misfits count as this one: they are the error of differences in y
 
 
 def upright(vector: Vector, kind: Kind, file: File) -> tuple[Samples, str]:
-    """A velocity or a force in the channel's directions, and the file's wall-normal axis."""
+    """Resample a velocity or a force over the channel, with y wall-normal and pointing up.
+
+    Also returns the file's name for the wall-normal axis, "y" or "z".
+    """
     grid = vector["x"].grid
     normal, order, deep = "y" if "y" in grid else "z", "xyz", {"y", "z"} <= grid.keys()
     if deep and _walls_end_z(vector, file, sealed=kind is VELOCITY):
@@ -58,9 +64,10 @@ def upright(vector: Vector, kind: Kind, file: File) -> tuple[Samples, str]:
 
 
 def _upwards(field: Samples, normal: str, kind: Kind, contents: Contents) -> Samples:
-    """The vector with its wall-normal component positive upwards.
+    """Return a vector field with its wall-normal component positive upwards.
 
-    Beside a depth, models differ. Unless the file says, a velocity's divergence decides.
+    Where the vertical coordinate is a depth, programs differ in that component's sign. Unless the
+    file declares it, it is taken as up, or as down if that makes a velocity far less divergent.
     """
     names, vertical = find_components(contents, kind), kind.letters["y"]
     name = next(names[key] for key in (normal, layout.OTHER[normal], COMPONENT) if key in names)
@@ -71,14 +78,18 @@ def _upwards(field: Samples, normal: str, kind: Kind, contents: Contents) -> Sam
     down = kind is VELOCITY and _FAR * divergence(reverse) < divergence(field)
     warn(
         f"has a vertical axis that points down, and {name} is taken as positive "
-        f"{'down, which is far nearer to divergence-free' if down else 'up'}. To say so, or "
-        f"otherwise, give {name} the attribute positive=up or positive=down."
+        f"{'down, which is far nearer to divergence-free' if down else 'up'}. To state its "
+        f"sign, give {name} the attribute positive=up or positive=down."
     )
     return reverse if down else field
 
 
 def _walls_end_z(vector: Vector, file: File, sealed: bool) -> bool:
-    """`sealed` says that the vector does not pass through the walls."""
+    """Whether a 3D file has its walls at the ends of z, and not of y.
+
+    The evidence is which coordinate spans the channel and which is uniform. If `sealed`, the vector
+    is a velocity, whose component normal to the walls must also be small there.
+    """
     grid = vector["x"].grid
     leaks = {axis: _leak(vector[axis], axis) for axis in "yz" if sealed and axis in vector}
 
@@ -100,7 +111,7 @@ def _walls_end_z(vector: Vector, file: File, sealed: bool) -> bool:
 
 
 def _leak(component: Reading, axis: str) -> float:
-    """Its r.m.s. at the two ends of an axis, over that everywhere. NaN if that says nothing."""
+    """The r.m.s. of a component at the two ends of `axis`, over its r.m.s. everywhere, or NaN."""
     points = component.grid[axis]
     ends = component.values.take(
         [points.argmin(), points.argmax()], list(component.grid).index(axis)
@@ -110,11 +121,15 @@ def _leak(component: Reading, axis: str) -> float:
 
 
 def _mean_square(values: Any) -> Any:
+    """The mean square of the values that are not NaN."""
     return np.nansum(np.square(values)) / np.isfinite(values).sum()
 
 
 def divergence(field: Samples, names: Sequence[str] = COMPONENTS) -> float:
-    """The mean square of the divergence of the vector `names`, over that of its terms."""
+    """How far the vector with components `names` is from divergence-free: 0 if it is exactly so.
+
+    This is the mean square of its divergence over the sum of the mean squares of that sum's terms.
+    """
     (u, v, *w), lattice, gaps = field.spectra(names), field.lattice, field.y.diff()[:, None]
     along = [1j * k * part for k, part in zip((lattice.kx, lattice.kz), (u, *w), strict=False)]
     terms = [v.diff(dim=-2) / gaps, *((a[..., 1:, :] + a[..., :-1, :]) / 2 for a in along)]
@@ -123,7 +138,7 @@ def divergence(field: Samples, names: Sequence[str] = COMPONENTS) -> float:
 
 
 def _trial(misfit: Callable[[Any], float], reading: Any) -> float:
-    """The misfit of a reading that may not be taken: it never warns, and is infinite if refused."""
+    """Evaluate `misfit` on a candidate reading, without warnings; infinite if it is refused."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -139,7 +154,12 @@ def best(
     virtue: str,
     file: File,
 ) -> Built:
-    """The reading nearest to (t, z, y, x), unless another has far less `misfit`."""
+    """Choose among `vectors`, a file's field with its axes in different orders, and `build` it.
+
+    The order nearest to (t, z, y, x) wins, unless `misfit(build(vector))` is over four times
+    smaller for another. A doubtful choice gives a warning, in which `virtue` says why another order
+    won, as in "is divergence-free".
+    """
 
     def order(vector: Vector) -> tuple[str, ...]:
         return max((part.stored for part in vector.values()), key=len)
@@ -154,14 +174,17 @@ def best(
     if chosen or not usual or min(misfits[1:]) <= _FAR * misfits[0]:
         warn(
             f"is ambiguous: its arrays have axes of equal length. They are read as "
-            f"({', '.join(axes)}){f', which {virtue}' if chosen else ''}. To say so, or "
-            f"otherwise, pass 'init_names={{axes:{letters(axes)}}}'."
+            f"({', '.join(axes)}){f', which {virtue}' if chosen else ''}. To confirm "
+            f"this order, or to give another, pass 'init_names={{axes:{letters(axes)}}}'."
         )
     return built
 
 
 def check_components(contents: Contents, name: str, misfit: Callable[[Contents], float]) -> None:
-    """Refuse unlabelled components if another order than x, y, z is far more like a flow."""
+    """Refuse a vector array with unlabelled components that seem not to be in the order x, y, z.
+
+    That is when another order makes `misfit`, a measure of divergence, over four times smaller.
+    """
     if component_order(contents[name].coordinates.get(COMPONENT, ())):
         return
     misfits = {}

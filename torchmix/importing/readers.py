@@ -1,4 +1,4 @@
-"""`Contents` of a file in any format, which is told by its first bytes.
+"""Reading the arrays of a file in any format, which is recognised by its first bytes.
 
 The formats are .npz, NetCDF, MATLAB, HDF5, Channelflow's .asc, and the text of `tables.py`.
 """
@@ -36,7 +36,10 @@ _CHANNELFLOW_TITLE = b"% Channelflow FlowField"
 
 
 def read(path: Path, names: naming.Names | None = None, source: Source | None = None) -> Contents:
-    """The arrays of one of the files of `source`. The user's `names` overrule the file's."""
+    """Read the arrays of the file at `path`, renamed as the `init_names` entries `names` say.
+
+    `source` gives the trajectory to read, and says whether there is a second file.
+    """
     names, source = names or {}, source or Source()
     two_files = bool(source.init_with)
     try:
@@ -75,12 +78,16 @@ def _is_netcdf(path: Path) -> bool:
 
 
 def _self_described(contents: Contents) -> Contents:
-    """In a format without attributes, small arrays such as `fill_value` stand for them."""
+    """Decode the arrays of an .npz or .mat file, with small arrays standing for attributes.
+
+    These formats have no attributes, so an array named `fill_value` or `axes` declares the same.
+    """
     small = {name: array.values for name, array in contents.items() if array.values.size <= 5}
     return {name: decoded(name, array, {}, small) for name, array in contents.items()}
 
 
 def _npz(path: Path) -> Contents:
+    """Read the arrays of an .npz file, without ever loading a pickle."""
     contents = {}
     with np.load(path) as file:
         if any(name.endswith(".xml") for name in file):
@@ -95,6 +102,7 @@ def _npz(path: Path) -> Contents:
 
 
 def _netcdf(path: Path, classic: bool) -> Contents:
+    """Read the variables of a NetCDF file. `classic` means NetCDF 3, which SciPy can read."""
     contents, xarray = {}, extra("xarray", "netcdf", "NetCDF")
     raw = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
     engine = "netcdf4" if find_spec("netCDF4") else "scipy" if classic else "h5netcdf"
@@ -107,12 +115,13 @@ def _netcdf(path: Path, classic: bool) -> Contents:
         }
 
         def stated(key: str) -> str:
+            """The axis, "t", "x", "y" or "z", that a coordinate's attributes declare; or ""."""
             attributes = variables[key].attrs if key in lists else {}
             vertical = key in dataset.dims and not role(key) and positive_direction(attributes)
             return role(str(attributes.get("axis", "z" if vertical else "")))
 
         def axis(dimension: str) -> str:
-            """The dimension, or the only coordinate along it, as x is for x(i)."""
+            """The name of the only coordinate along a dimension, as x for x(i); else its own."""
             along = [k for k in lists if variables[k].dims == (dimension,)]
             along = [key for key in along if role(key)] or [key for key in along if stated(key)]
             return along[0] if len(along) == 1 else dimension
@@ -130,7 +139,8 @@ def _netcdf(path: Path, classic: bool) -> Contents:
 
 
 def _matlab(path: Path, is_hdf5: bool) -> Contents:
-    if is_hdf5:  # which it writes column-major
+    """Read the variables of a MATLAB file. `is_hdf5` says that it was saved with -v7.3."""
+    if is_hdf5:  # MATLAB writes it in column-major order
         return {name: replace(a, values=a.values.T) for name, a in read_hdf5(path).items()}
     variables = extra("scipy.io", "mat", "A .mat file").loadmat(path, simplify_cells=True)
     return {name: Array(frames(value)) for name, value in leaves(variables)}
@@ -140,7 +150,11 @@ def _matlab(path: Path, is_hdf5: bool) -> Contents:
 
 
 def read_hdf5(path: Path, trajectory: int | None = None) -> Contents:
-    """Every dataset, or Dedalus's `tasks`. Grids are attached to each as dimension scales."""
+    """Read every dataset of an HDF5 file, or only the group `tasks` of one from Dedalus.
+
+    An array's coordinates are its dimension scales. Of a file from The Well, which stacks several
+    runs, only the one with index `trajectory` is read; by default the last.
+    """
     h5py, contents = extra("h5py", "hdf5", "An HDF5 file"), {}
     with h5py.File(path, "r") as file:
         for name, dataset in leaves(file.get("tasks", file)):
@@ -158,13 +172,14 @@ def read_hdf5(path: Path, trajectory: int | None = None) -> Contents:
 
 
 def _depths(task: Any, file: Any) -> Contents:
-    """The scales of a task that point down. They lie outside the group `tasks`."""
+    """The coordinates of a Dedalus task that point down, which lie outside the group `tasks`."""
     scales = {dim.label or leaf(dim[0].name): dim[0] for dim in task.dims if len(dim)}
     down = (name for name, scale in scales.items() if positive_direction(scale.attrs) == "down")
     return {name: _dataset(name, scales[name], file, None) for name in down}
 
 
 def _dataset(name: str, dataset: Any, file: Any, trajectory: int | None) -> Array:
+    """Read one HDF5 dataset, with its axes' labels, its dimension scales and its attributes."""
     axes, scales, own = [], [], {}
     for dimension in dataset.dims:
         scale = dimension[0] if len(dimension) else None
@@ -184,7 +199,7 @@ def _dataset(name: str, dataset: Any, file: Any, trajectory: int | None) -> Arra
         elif len(list(filter(None, space))) != dataset.shape[1]:
             order = "xyz"[: dataset.shape[1]]
             doubt = AmbiguousFileError(
-                f"task {name} does not say how its components go.", components=order
+                f"task {name} does not say in which order its components are.", components=order
             )
     fault = None
     if not np.all(dataset.attrs.get("grid_space", True)):
@@ -209,7 +224,10 @@ def _dataset(name: str, dataset: Any, file: Any, trajectory: int | None) -> Arra
 
 
 def _missing_part(dataset: Any) -> str:
-    """A part of a virtual or external dataset that HDF5 would read as zeros, in words; or ""."""
+    """Describe a missing part of a virtual or external HDF5 dataset; "" if it is complete.
+
+    HDF5 itself would silently read such a part as zeros.
+    """
     left = dataset.nbytes if dataset.external else 0
     for raw, offset, size in dataset.external or ():
         if Path(raw).is_file() and Path(raw).stat().st_size < offset + min(size, left):
@@ -246,7 +264,11 @@ def _is_channelflow(path: Path, head: bytes) -> bool:
 
 
 def _channelflow(path: Path, head: bytes) -> Contents:
-    """The loops run over x, y, z, component beside a .geom, and component, y, x, z otherwise."""
+    """Read a Channelflow .asc file that begins with the bytes `head`, as arrays on (z, y, x).
+
+    With a .geom file its numbers are in the order (x, y, z, component), the last varying fastest.
+    With a header of its own they are in the order (component, y, x, z).
+    """
     sizes = {"a": "-1", "b": "1"}
     if head.startswith(_CHANNELFLOW_TITLE):
         order = "cyxz"

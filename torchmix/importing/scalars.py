@@ -1,4 +1,4 @@
-"""The scalar fields beside a velocity: which one is the density, and how it converts to rho.
+"""The scalar fields in a velocity file: which one is the density, and how it converts to rho.
 
 With ri > 0, fluid with more rho sinks. With ri < 0 it rises, as with more temperature or buoyancy.
 A scalar s becomes rho by the linear map that takes `init_density` to `density` at the two walls.
@@ -23,7 +23,7 @@ _DEPARTURE = "rho_departure"
 _DENSITY = rf"rho['0]?|dens(ity)?|{_DEPARTURE}"
 _USUAL = r"b|buoy(ancy)?|t|th(eta)?|(\w+_)?temp(erature)?|s|sal(t|inity)?"  # other active scalars
 _LIGHT = r"b|t|th|.*(buoy|theta|temp).*"  # scalars that make fluid lighter
-_BUOYANT = rf"{_LIGHT}|s|sal.*"  # and those that make it heavier
+_BUOYANT = rf"{_LIGHT}|s|sal.*"  # the same, and salinity, which makes it heavier
 _NO_SCALAR = "|".join(  # vectors, flags, indices, and what follows from the velocity
     [
         *(name for kind in (VELOCITY, FORCE) for family in kind.families for name in family),
@@ -31,7 +31,7 @@ _NO_SCALAR = "|".join(  # vectors, flags, indices, and what follows from the vel
         r"p|pres(sure)?|zeta|(vort(icity)?|omega)_?[xyz]?|psi|stream_?function|speed|magnitude",
     ]
 )
-_SAME = 0.02  # of the difference between the walls: what extrapolation to a wall may miss
+_SAME = 0.02  # wall values agree if within this fraction of the difference between the walls
 
 
 def held(file: File) -> list[str]:
@@ -54,9 +54,11 @@ def held(file: File) -> list[str]:
 
 
 def density(along: Reading, normal: str, file: File) -> tuple[Samples | None, tuple[str, ...]]:
-    """The rho that goes with the reading `along` of u, and the warnings for whoever uses it.
+    """Read a file's density as rho; return it, or None, and the warnings about it.
 
-    It never warns or fails itself, since the velocity may be all that is wanted.
+    `along` is the file's u, whose order of axes the density shares, and `normal` the file's
+    wall-normal axis. Problems with the density are returned as text, and not raised or issued,
+    since the caller may want only the velocity.
     """
     scalars, field = [name for name in held(file) if name not in _declared(file)], None
     found = _candidates(scalars, file)
@@ -80,18 +82,18 @@ def density(along: Reading, normal: str, file: File) -> tuple[Samples | None, tu
 
 
 def _declared(file: File) -> list[str]:
-    """The flow's scalars besides the density, of which the file has an array by the same name."""
+    """The names of the model's scalars other than rho for which the file has an array."""
     names = file.physics.model.scalar_names
     return [name for name in names if name != "rho" and name in file.contents]
 
 
 def others(along: Reading, normal: str, file: File) -> list[Samples]:
-    """The flow's scalars besides the density, as the file has them beside the reading of u."""
+    """Read the model's scalars other than rho from a file whose u is `along`, unconverted."""
     return [_on_channel(name, along, normal, file) for name in _declared(file)]
 
 
 def _candidates(scalars: list[str], file: File) -> list[str]:
-    """The scalars with the best claim to be the density."""
+    """The names among `scalars` with the best claim to be the density; several if they tie."""
     contents, wanted = file.contents, file.source.init_density or file.source.init_with
     found = named(scalars, _DENSITY) or named(scalars, _USUAL)
     found = found or (scalars if wanted else [])
@@ -101,13 +103,17 @@ def _candidates(scalars: list[str], file: File) -> list[str]:
 
 
 def _on_channel(name: str, along: Reading, normal: str, file: File) -> Samples:
+    """Resample the scalar `name` over the channel, at the time of u, with its holes filled."""
     scalar = axes.beside(file.contents, name, along)
     scalar = axes.at_time(scalar, file.source.snapshot if scalar.times > 1 else None)
     return layout.on_channel({name: holes.shared(scalar, along)}, normal, file)
 
 
 def _converted(field: Samples, name: str, file: File) -> Samples:
-    """The scalar `name` as rho. It is refused if neither the keys nor its name give its scale."""
+    """Convert the file's scalar `name` to rho, by `init_density` or values that are inferred.
+
+    Raises InputError if neither the keys, its name nor its values give its offset and scale.
+    """
     physics, given, label = file.physics, file.source.init_density, file.label(name)
     if name == "rho" and is_ours(file.contents) and not (given or file.source.init_with):
         return field
@@ -141,9 +147,11 @@ def _keeps_buoyancy(label: str, slope: float, file: File) -> bool:
 def _inferred_wall_values(
     field: Samples, name: str, walls: list[float], profile: list[float], file: File
 ) -> list[float]:
-    """The stand-in for `init_density`: the file's values at fixed walls, or `walls` unchanged.
+    """Infer `init_density` for the scalar `name` when the user has not given it.
 
-    `walls` and `profile` are the values of `density` at the two walls and at the rows of `field`.
+    `walls` and `profile` are the values of the problem's `density` at the two walls and at the rows
+    of `field`. The result is `walls` if the scalar is to be used as it is, and otherwise the
+    scalar's own means at fixed walls. Raises InputError if neither is safe and it is no density.
     """
     label, drop = file.label(name), walls[0] - walls[1]
     rows = torch.cat([part.fields[name] for part in (field.at_heights(WALLS), field)], -2)
@@ -167,7 +175,7 @@ def _inferred_wall_values(
     if known and not (named([label], _DENSITY) and in_range and drop / step > 0):
         warn(
             f"has {label} as its scalar, which is shifted and scaled to match density at the fixed "
-            f"walls. To say so, or otherwise, pass '{key}'."
+            f"walls. To confirm these wall values, or to give others, pass '{key}'."
         )
         return found
     if is_density and in_range and not named([label], _BUOYANT):

@@ -1,4 +1,4 @@
-"""The keys that name a file, and say how to read it."""
+"""`Source`: the keys that name a file to start from, and say how to read it."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,7 @@ from torchmix.support.keys import Keys, key
 
 
 def _pair(name: str, values: Any) -> tuple[float, float]:
-    """Two finite numbers, or two zeros if `values` is anything else."""
+    """Return `values` as two finite floats, or (0, 0) if they are anything else."""
     try:
         bottom, top = (checks.number(name, value, signed=True) for value in values)
     except (TypeError, ValueError):
@@ -20,6 +20,7 @@ def _pair(name: str, values: Any) -> tuple[float, float]:
 
 
 def _walls(name: str, height: Any) -> list[float]:
+    """Check the value of `init_height`: two numbers, the smaller first."""
     bottom, top = _pair(name, height)
     if not bottom < top:
         raise InputError(
@@ -31,6 +32,7 @@ def _walls(name: str, height: Any) -> list[float]:
 
 
 def _wall_values(name: str, values: Any) -> list[float]:
+    """Check the value of `init_density`: two different numbers."""
     bottom, top = _pair(name, values)
     if bottom == top:
         raise InputError(
@@ -42,7 +44,11 @@ def _wall_values(name: str, values: Any) -> list[float]:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Source(Keys):
-    """Starting from a file."""
+    """Starting from a file.
+
+    These keys name the file, choose among its times and arrays, and give its units. docs/files.md
+    describes each.
+    """
 
     init: str | None = key(
         None,
@@ -69,7 +75,7 @@ class Source(Keys):
     init_density: list[float] | None = key(
         None,
         _wall_values,
-        "[bottom,top]: the values of init's scalar that stand for density at the two walls",
+        "[bottom,top]: the values of init's scalar (say T) that map to density's wall values",
     )
     init_with: str | None = key(
         None, checks.text, "a second file, with the fields or coordinates that init lacks"

@@ -1,4 +1,4 @@
-"""`Contents` of a text table, as programs, spreadsheets and Windows save it.
+"""Reading a text table of a field, as programs, spreadsheets and Windows save it.
 
 A table has a row for each point of a grid, in any order. Its text is split into columns of numbers,
 the lines above them give the columns' names and units, and each column is then laid on its grid.
@@ -33,7 +33,7 @@ from torchmix.importing.contents import (
 from torchmix.support.errors import InputError
 
 _AXES = {"t": "t|time", "z": "z", "y": "y", "x": "x"}
-_JITTER = 5e-7  # coordinates that differ by this share of their range are one
+_JITTER = 5e-7  # coordinates closer than this fraction of their range count as equal
 _COMMENT = ("#", "%", "!", "//")
 _BLANK = ("", "na", "n/a", "#n/a", "null", "none", "-", "--")
 _SETTING = re.compile(r"\s*[A-Za-z][\w .]*=")  # a line such as ZONE I=24
@@ -53,12 +53,19 @@ _LABEL = re.compile(
 
 
 def read(path: Path, names: naming.Names, two_files: bool) -> Contents:
+    """Read a text table, rename its columns as `names` says, and lay each on its grid.
+
+    With `two_files`, a name that is not found is left for the other file.
+    """
     columns, lines, shape = _columns(path.read_bytes(), guess=not set("xyzt") & set(names))
     return _gridded(naming.applied(columns, names, two_files), lines, shape, names)
 
 
 def if_columns(contents: Contents, names: naming.Names) -> Contents:
-    """The arrays of any file on their grid, if they are lists with an entry for each point."""
+    """Lay a binary file's arrays on their grid if they are columns, with an entry for each point.
+
+    Any other contents are returned unchanged.
+    """
     lists = {n: replace(a, values=a.values.ravel()) for n, a in contents.items() if a.rank == 1}
     x = [lists[name].values for name in named(lists, "x")]
     if not x or len(np.unique(x[0])) > len(x[0]) / 2 or any(a.rank > 1 for a in contents.values()):
@@ -71,6 +78,12 @@ def if_columns(contents: Contents, names: naming.Names) -> Contents:
 
 
 def _gridded(columns: Contents, lines: Any, shape: list[int], names: naming.Names) -> Contents:
+    """Lay each of a table's columns that is no coordinate on the grid of its coordinates.
+
+    `lines` has each row's line number, for messages, and `shape` any sizes that the header
+    declares. A column that does not fit gets a `fault`, which is raised only if the column is
+    needed.
+    """
     coordinates = named(columns, r"time|t|[xyz](_?[uvw]|_f[xyz]|_rho)?")
     if not coordinates:
         with naming.explained(columns, names):
@@ -101,13 +114,17 @@ def _gridded(columns: Contents, lines: Any, shape: list[int], names: naming.Name
 
 
 def _counts_frames(columns: Contents, coordinates: list[str]) -> bool:
-    """Whether column T is a time, with about as many values as the points have repeats."""
+    """Whether a table's column T is a time, and not a temperature.
+
+    It is if it has about as many distinct values as there are rows at one point.
+    """
     places = [np.nan_to_num(columns[name].values) for name in coordinates if name != "T"]
     repeats = np.unique(places, axis=1, return_counts=True)[1].max() if places else math.inf
     return bool(len(np.unique(columns["T"].values)) < 2 * repeats)
 
 
 def _check_shape(stated: list[int], found: tuple[int, ...]) -> None:
+    """Refuse a grid of shape `found` that lacks any of the sizes that the header has `stated`."""
     if Counter(stated) - Counter(found):
         raise InputError(
             f"its header declares {' x '.join(map(str, stated))} points, but its rows lie on "
@@ -126,7 +143,7 @@ def _axes(columns: Contents, name: str) -> dict[str, Any]:
 
 
 def _on_grid(column: Array, axes: dict[str, Any], lines: Any) -> Array:
-    """Points that have no row are NaN."""
+    """Arrange a column on the rectangular grid of its coordinates `axes`; NaN where no row is."""
     if not axes or not len(lines):
         raise InputError("a column is empty, or has no coordinates: save x, y, u and v.")
     grid, indices = {}, []
@@ -160,7 +177,7 @@ def _on_grid(column: Array, axes: dict[str, Any], lines: Any) -> Array:
 
 
 def _columns(data: bytes, guess: bool) -> tuple[Contents, Any, list[int]]:
-    """The columns by name, the line that each row is on, and the declared shape, if any.
+    """Parse a table's bytes: its columns by name, each row's line number, and any declared shape.
 
     If `guess`, four columns with no header are x, y, u and v.
     """
@@ -202,13 +219,18 @@ def _columns(data: bytes, guess: bool) -> tuple[Contents, Any, list[int]]:
         arrays += [Array(values, unit=unit, fault=fault, aliases=aliases)] * bool(label)
     contents = _by_name(arrays)
     if lines[0].startswith("#DaVis") and "u" in contents and "v" in contents:
-        valid = (contents["u"].values != 0) | (contents["v"].values != 0)  # its mark for no vector
+        valid = (contents["u"].values != 0) | (
+            contents["v"].values != 0
+        )  # DaVis writes a hole as 0
         contents.setdefault("isValid", Array(valid.astype(float)))
     return contents, np.array(list(rows)), _declared_shape("\n".join(above))
 
 
 def _decode(data: bytes) -> str:
-    """Names and numbers are ASCII, so a wrong guess at a legacy code page changes neither."""
+    """Decode a text file as UTF-8, UTF-16 or UTF-32, or failing that as Latin-1.
+
+    Names and numbers are ASCII, so a wrong guess at a legacy code page changes neither.
+    """
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -228,7 +250,7 @@ def _decode(data: bytes) -> str:
 
 
 def _number(cell: str) -> float | None:
-    """With a decimal point or comma, and Fortran's D for E."""
+    """Parse a cell as a number, with a decimal point or comma and E or Fortran's D; else None."""
     if cell.startswith(",") or cell.endswith(",") or "_" in cell:
         return None
     try:
@@ -238,22 +260,27 @@ def _number(cell: str) -> float | None:
 
 
 def _count(row: list[str]) -> int:
+    """The number of cells in a row that are numbers."""
     return sum(_number(cell) is not None for cell in row)
 
 
 def _is_data(row: list[str], least: int) -> bool:
+    """Whether a row has at least `least` numbers, and they are half or more of its filled cells."""
     return _count(row) >= max(least, sum(map(bool, row)) / 2)
 
 
 def _is_text(row: list[str], least: int) -> bool:
+    """Whether a row is prose: it has no numbers, or starts with a word and has too few of them."""
     worded = _number(row[0]) is None and row[0].lower() not in _BLANK
     return not _count(row) or (worded and not _is_data(row, least))
 
 
 def _dialect(sample: list[str], least: int = 3) -> tuple[str, int, int]:
-    """The separator that finds the most numbers in the most even rows, and the usual row length.
+    """Detect a table's format from a `sample` of its lines.
 
-    Third is how many numbers make a row of data: two only if no row has three.
+    Returns the separator, the usual number of cells in a row, and how many numbers make a row of
+    data: three, or two if no row has three. The separator is the one that finds the most rows of
+    data, and then the most even ones.
     """
     found = []
     for separator in _SEPARATORS:
@@ -269,9 +296,11 @@ def _dialect(sample: list[str], least: int = 3) -> tuple[str, int, int]:
 def _label(
     above: list[str], separator: str, cells: list[Any], guess: bool
 ) -> list[tuple[str, Any]]:
-    """Each column with its label, from the last line above the numbers that names coordinates.
+    """Pair each column of `cells` with its label, from the lines `above` the numbers.
 
-    Failing that, any line with a word for each column will do; or else their numbers.
+    The header is the last line that names coordinates, or failing that any line with a word for
+    each column. Otherwise columns go by their numbers, except that four are x, y, u and v in a
+    DaVis file or if `guess`.
     """
     text, filled = "\n".join(above), [column for column in cells if any(column)]
     misfit, other, davis = None, None, text.startswith("#DaVis")
@@ -293,8 +322,8 @@ def _label(
     if len(filled) == 4 and (davis or (guess and not listed)):
         if not davis:
             warn(
-                "has no header: its columns are read as x, y, u, v. To say so, or otherwise, "
-                "pass 'init_names={x:1,y:2,u:3,v:4}'."
+                "has no header: its columns are read as x, y, u, v. To confirm this order, or to "
+                "give another, pass 'init_names={x:1,y:2,u:3,v:4}'."
             )
         other = list("xyuv")
     return list(zip(other or map(str, range(1, len(filled) + 1)), filled, strict=True))
@@ -303,7 +332,11 @@ def _label(
 def _numbers(
     column: Any, lines: list[int], label: str, points: bool
 ) -> tuple[Any, InputError | None]:
-    """The values, and the first fault. Beside decimal `points`, a comma may mark thousands."""
+    """Parse a column's cells as floats, with NaN for blanks; also return the first error, if any.
+
+    `points` says that the table has decimal points. A cell with a comma is then an error, since the
+    comma may mark thousands.
+    """
     values, fault = np.full(len(column), math.nan), None
     for row, cell in enumerate(column):
         if (value := _number(cell)) is not None and not (points and "," in cell):
@@ -322,6 +355,7 @@ def _numbers(
 
 
 def _split(line: str, separator: str) -> list[str]:
+    """Split a line of a table into cells, without their quotes and surrounding spaces."""
     if separator == " ":
         return [cell.strip('"') for cell in line.split()]
     if '"' in line:
@@ -332,17 +366,19 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _name_and_unit(label: str) -> tuple[str, str]:
+    """Split a column's label into a name and a unit: "x [mm]" gives ("x", "mm")."""
     match = _LABEL.fullmatch(label)
     return (match[1], (match[2] or match[3] or match[4] or "").strip()) if match else (label, "")
 
 
 def _names_coordinates(labels: list[str]) -> bool:
+    """Whether at least two of a line's `labels` name a coordinate or a wall, as a header's do."""
     words = [match[1] for match in map(_LABEL.fullmatch, labels) if match]
     return sum(bool(role(word)) for word in words) + len(named(words, ANY_WALL)) >= 2
 
 
 def _possible_labels(above: list[str], separator: str) -> Iterator[list[str]]:
-    """Each way to read a line as labels, from the last line up."""
+    """Yield each way to split each line `above` the numbers into labels, from the last line up."""
     text = "\n".join(above)
     if tecplot := _TECPLOT.search(text):
         if re.search(r"=\s*block\b", text, re.I):
@@ -359,7 +395,7 @@ def _possible_labels(above: list[str], separator: str) -> Iterator[list[str]]:
 
 
 def _declared_shape(text: str) -> list[int]:
-    """The points along each axis, where a Tecplot zone or a DaVis line gives them."""
+    """The grid sizes that a Tecplot zone or a DaVis line in a header states; else an empty list."""
     if davis := re.match(r'#DaVis[^"\n]*\s(\d+)\s+(\d+)\s+"', text):
         return [int(size) for size in davis.groups()]
     zone = re.split(r"\bzone\b", re.sub(r'"[^"]*"', "", text), flags=re.I)[1:2]
@@ -369,7 +405,11 @@ def _declared_shape(text: str) -> list[int]:
 
 
 def _by_name(arrays: list[Array]) -> Contents:
-    """Columns that share a name go by their labels or numbers, and the name itself is refused."""
+    """Key a table's columns by their names, without units.
+
+    Columns that share a name go by their full labels or their numbers, and using the shared name
+    raises an error. But a column of pixels or indices gives way to one in physical units.
+    """
     names = [_name_and_unit(array.aliases[0])[0] for array in arrays]
     labels = [slug(array.aliases[0]) for array in arrays]
     pairs = zip(names, arrays, strict=True)  # T may be a temperature, beside a time t
@@ -399,7 +439,7 @@ def _by_name(arrays: list[Array]) -> Contents:
 
 
 def _is_raw(name: str, column: Array) -> bool:
-    """Whether it is in pixels, or only counts the points along an axis."""
+    """Whether a table's column is in pixels, or is an index of the points along an axis."""
     if column.unit or not role(name):
         return column.unit.lower().startswith(("px", "pix"))
     points = np.unique(column.values)

@@ -1,4 +1,4 @@
-"""The velocity in a file, as a perturbation in the channel's units, and the density beside it."""
+"""Reading a file's velocity, as a perturbation in the channel's units, and any density with it."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,10 +20,11 @@ Built = tuple[Samples, str, Reading]  # a velocity, its file's wall-normal axis,
 
 
 def read(source: Source, physics: Physics, scalars_wanted: bool = True) -> list[Samples]:
-    """The perturbation velocity in a file, and any density. Square 2D arrays have two readings.
+    """Read the perturbation velocity in the file of `source`, with any density.
 
-    The `remarks` say how the density was found; or, unless `scalars_wanted`, that scalars are lost.
-    In a team, each process gets only its part of a 3D field.
+    The list has one `Samples`, or two if square 2D arrays could be (y, x) or (x, y). Their
+    `remarks` are warnings on how the density was found or, unless `scalars_wanted`, that scalars
+    are ignored. Under torchrun each process gets only its own z planes of a 3D field.
     """
     path, keys = source.init_path, vars(source) | {"init": None}
     plain = all(value is None for value in keys.values())
@@ -44,7 +45,7 @@ def read(source: Source, physics: Physics, scalars_wanted: bool = True) -> list[
 
 
 def _readings(file: File) -> list[Built]:
-    """The file's velocity on the channel, for each order of its axes that is left in doubt."""
+    """Resample a file's velocity over the channel, once for each order of axes still in doubt."""
 
     def readings(contents: Contents) -> list[Vector]:
         vectors = axes.vectors(contents, VELOCITY, "w" in file.physics.model.fields)
@@ -72,6 +73,7 @@ def _readings(file: File) -> list[Built]:
 
 
 def _at_time(vectors: list[Vector], contents: Contents, snapshot: int | None) -> list[Vector]:
+    """Select the time `snapshot` from each of `vectors`; by default the last, with a warning."""
     u = vectors[0]["x"]
     if snapshot is None and u.times > 1:
         # A third component is only kept in a 3D channel, where the third axis may well be z.
@@ -91,10 +93,13 @@ def _at_time(vectors: list[Vector], contents: Contents, snapshot: int | None) ->
 
 
 def _completed(field: Samples, normal: str, along: Reading, file: File) -> Samples:
-    """A velocity as a perturbation that reaches the walls, with the file's density beside it."""
+    """Turn a file's velocity into a perturbation that reaches the walls, and add its scalars.
+
+    `normal` is the file's wall-normal axis, and `along` its u as stored.
+    """
     field = _with_walls(_perturbation(field, file), file.physics.walls == "free_slip")
     density, remarks = scalars.density(along, normal, file)
-    if density and len(density.y) > len(field.y) + 1:  # its rows will serve, so they need the walls
+    if density and len(density.y) > len(field.y) + 1:  # the finer y is kept, so add the walls
         inner = density.y[density.y.abs() < 1 - 1e-6]
         density = density.at_heights(torch.cat([WALLS[:1], inner, WALLS[1:]]))
     parts = [field, *filter(None, [density]), *scalars.others(along, normal, file)]
@@ -105,7 +110,10 @@ def _completed(field: Samples, normal: str, along: Reading, file: File) -> Sampl
 
 
 def _perturbation(field: Samples, file: File) -> Samples:
-    """A velocity in the channel's units, less the base flow if `subtract_base` says so."""
+    """Divide a velocity by `init_speed`, and subtract the base flow if `subtract_base` is true.
+
+    Raises InputError if u seems to include the base flow and that key is not given.
+    """
     base, subtract_base = file.physics.velocity(field.y), file.source.subtract_base
     if speed := file.source.init_speed:
         field = field.mapped(lambda values: values / speed)
@@ -124,7 +132,11 @@ def _perturbation(field: Samples, file: File) -> Samples:
 
 
 def _with_walls(field: Samples, slip: bool) -> Samples:
-    """Add the walls if the samples stop short of them: plain extrapolation amplifies noise."""
+    """Add rows at the walls to a velocity whose samples stop short of them.
+
+    The rows follow from the walls' conditions, since extrapolation would amplify noise: they are
+    zero, except that with `slip` u and w have no shear.
+    """
     y, fields = field.y, {}
     below, above = int(y[0] + 1 > 0.3 * (y[1] - y[0])), int(1 - y[-1] > 0.3 * (y[-1] - y[-2]))
     for name, values in field.fields.items():
@@ -134,14 +146,14 @@ def _with_walls(field: Samples, slip: bool) -> Samples:
 
 
 def _without_shear(values: Tensor, y: Tensor, wall: int) -> Tensor:
-    """The row at y = `wall` of a cubic through the nearest three rows, with no slope there."""
+    """Extrapolate to y = `wall` by the cubic through the nearest three rows with no slope there."""
     distances, rows = (y - wall).abs().topk(3, largest=False)
     weights = torch.linalg.inv((distances[:, None] / distances[-1]) ** torch.tensor([0, 2, 3]))[:1]
     return weights @ values[..., rows, :]
 
 
 class Velocity:
-    """What a released pickle calls the fields of a `base_state`. They load as `Samples`."""
+    """The class of a `base_state`'s fields in pickles of earlier releases; loads as `Samples`."""
 
     def __setstate__(self, old: dict[str, Any]) -> None:
         fields = {name: old[name] for name in (*COMPONENTS, "rho") if old.get(name) is not None}

@@ -1,4 +1,4 @@
-"""The arrays of a run folder: its velocity file, snapshots, time series and NetCDF fields."""
+"""Writing and reading a run's arrays: controls, snapshots, time series, weights and NetCDF."""
 
 import json
 import tempfile
@@ -29,7 +29,8 @@ VELOCITY, SERIES, SNAPSHOTS, FIELDS = "optimum.npz", "timeseries.csv", "snapshot
 FORCING, FINAL, BASE_STATE = "forcing.npz", "final.npz", "base_state.npz"
 POLICY, START = "policy.npz", "start.npz"
 EIGENVALUES = "eigenvalues.csv"
-_PARTS = ("forcing", "legend"), ("beside", "beside_legend")  # of a picture, in snapshots.npz
+# The names in snapshots.npz of the values and the legend of each panel of a control's picture
+_PARTS = ("forcing", "legend"), ("beside", "beside_legend")
 _MEANINGS = {
     "u": "streamwise perturbation velocity",
     "v": "wall-normal velocity",
@@ -40,7 +41,10 @@ _MEANINGS = {
 
 
 def located(source: Source) -> Source:
-    """With the file of a run's control in place of its folder."""
+    """Return `source` with a run folder in `init` replaced by that run's control file.
+
+    The file is forcing.npz if the folder has one, and optimum.npz otherwise.
+    """
     if not (folder := source.init_path).is_dir():
         return source
     return replace(
@@ -49,7 +53,7 @@ def located(source: Source) -> Source:
 
 
 def is_ours(path: Path) -> bool:
-    """Whether it is a run folder, or an .npz file of one."""
+    """Whether `path` is a folder, which is taken for a run's, or an .npz that torchmix wrote."""
     if not zipfile.is_zipfile(path):
         return path.is_dir()
     with zipfile.ZipFile(path) as file:
@@ -58,12 +62,13 @@ def is_ours(path: Path) -> bool:
 
 @team.leading
 def _write_npz(path: Path, **arrays: Any) -> None:
+    """Write `arrays` and the format version to an .npz file, from the first process only."""
     with replacing(path) as temporary:
         np.savez(temporary, format_version=FORMAT_VERSION, **arrays)
 
 
 def write_samples(path: Path, samples: Samples, **notes: Any) -> None:
-    """An .npz file with each coordinate and field, and each of the `notes`, under its name."""
+    """Write an .npz file with each coordinate, each field and each of `notes` under its name."""
     whole = samples.coordinates | ({} if samples.planes else samples.fields)
     whole = {name: np.asarray(values) for name, values in whole.items()} | notes
     if samples.planes:
@@ -73,7 +78,12 @@ def write_samples(path: Path, samples: Samples, **notes: Any) -> None:
 
 
 def _write_planes(path: Path, whole: dict[str, Any], parts: dict[str, Tensor], planes: int) -> None:
-    """The first process writes each one's planes as they arrive, so that none holds them all."""
+    """Write an .npz file of 3D fields whose z planes are divided among processes.
+
+    `whole` has the arrays that every process holds, `parts` this process's planes of each field,
+    and `planes` their total number. The first process writes planes as they arrive, so that no
+    process ever holds a whole field.
+    """
     if not team.leads():
         for own in parts.values():
             list(team.to_leader(own))
@@ -91,14 +101,17 @@ def _write_planes(path: Path, whole: dict[str, Any], parts: dict[str, Tensor], p
 
 
 def _on_grid(file: dict[str, Any]) -> Samples:
-    """The coordinates among a file's arrays, and the fields: the arrays that have their shape."""
+    """Gather a file's coordinates, and the arrays that have the grid's shape, into `Samples`."""
     grid = {axis: file[axis] for axis in AXES if axis in file}
     shape = tuple(map(len, grid.values()))
     return Samples({name: array for name, array in file.items() if array.shape == shape}, **grid)
 
 
 def read_velocity(path: Path, lx: float, lz: float | None) -> Samples:
-    """To the bit the flow that `write_samples` was given. In a team, each process gets its part."""
+    """Read back, bit for bit, a flow that `write_samples` wrote for a channel `lx` by `lz`.
+
+    Under torchrun each process gets only its own z planes of a 3D flow.
+    """
     if own := divided.read(path, lx, lz):
         return own
     try:
@@ -112,12 +125,12 @@ def read_velocity(path: Path, lx: float, lz: float | None) -> Samples:
 
 
 def write_weights(path: Path, module: torch.nn.Module) -> None:
-    """Its state, as plain arrays."""
+    """Write the `state_dict` of a policy to an .npz file, as arrays named `policy.<key>`."""
     _write_npz(path, **{f"policy.{k}": x.cpu().numpy() for k, x in module.state_dict().items()})
 
 
 def read_weights(path: Path, module: torch.nn.Module) -> None:
-    """Into `module`, from such a file or its run folder."""
+    """Load a policy's weights into `module`, from policy.npz or the run folder that holds it."""
     path = path / POLICY if path.is_dir() else path
     try:
         file = read_snapshots(path)
@@ -138,9 +151,10 @@ def read_weights(path: Path, module: torch.nn.Module) -> None:
 
 
 def write_snapshots(path: Path, snapshots: Samples, control: Picture | None = None) -> None:
-    """Write the vorticity and the scalars, but not the velocity.
+    """Write snapshots of the vorticity and the scalars, but not the velocity, to an .npz file.
 
-    `control` is for the report of a sweep, where the first vorticity does not show it.
+    `control` is a picture of the control, which a sweep's report needs when the vorticity at t = 0
+    does not show it, as for a forcing.
     """
     shown = {name: snapshots.fields[name] for name in snapshots.scalars}
     notes: dict[str, Any] = {}
@@ -150,13 +164,18 @@ def write_snapshots(path: Path, snapshots: Samples, control: Picture | None = No
 
 
 def read_snapshots(path: Path) -> dict[str, Any]:
+    """Read all the arrays of one of torchmix's .npz files, after checking its format version."""
     with np.load(path) as file:
         check_version(path, int(file["format_version"]))
         return dict(file)
 
 
 def read_pair(path: Path, t: float, lx: float) -> tuple[Picture, Any]:
-    """The control, and the density nearest to time `t`."""
+    """Read from snapshots.npz a picture of the control, and the density (y, x) nearest time `t`.
+
+    The picture is the first vorticity unless the file stores another. Of a 3D run, the plane z = 0
+    is repeated to fill the length `lx`.
+    """
     file = read_snapshots(path)
     fields = _on_grid(file).side(lx).fields
     rho = fields["rho"][abs(file["t"] - t).argmin()]
@@ -167,11 +186,13 @@ def read_pair(path: Path, t: float, lx: float) -> tuple[Picture, Any]:
 
 
 def write_series(path: Path, series: Series) -> None:
+    """Write time series to a CSV file, with a column for each name."""
     columns = (values.tolist() for values in series.values())
     write_csv(path, (dict(zip(series, row, strict=True)) for row in zip(*columns, strict=True)))
 
 
 def read_series(path: Path) -> Series:
+    """Read the columns of a CSV file that `write_series` wrote, by name."""
     table = np.atleast_1d(np.genfromtxt(path, delimiter=",", names=True))
     check_version(path, table["format_version"][0])
     return {name: table[name] for name in table.dtype.names or () if name != "format_version"}
@@ -193,9 +214,13 @@ def check_netcdf() -> None:
 def write_netcdf(
     path: Path, grid: Samples, slabs: Iterable[Slab], attributes: dict[str, Any]
 ) -> None:
-    """The first process writes `slabs` as they come, at the points of `grid`."""
+    """Write fields to a NetCDF file with the coordinates of `grid` and the global `attributes`.
+
+    Each of `slabs` is a field's name, an index into that field, and the values there. Under
+    torchrun every process must call this, and the first writes the slabs as they arrive.
+    """
     if not team.leads():
-        deque(slabs, 0)  # which sends them
+        deque(slabs, 0)  # iterating sends this process's parts to the first
         return
     axes = grid.coordinates
     dataset = extra("xarray", "netcdf", "netcdf=true").Dataset(

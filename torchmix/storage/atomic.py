@@ -18,7 +18,7 @@ _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, 524)  # the last is L
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write `path` into a message for the user."""
+    """Turn an `OSError` in the block into a `TorchmixError` that says `path` cannot be written."""
     try:
         yield
     except OSError as error:
@@ -49,12 +49,14 @@ def replacing(path: Path) -> Iterator[Path]:
 
 @team.leading
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Write `content` and the format version as JSON, atomically, from the first process only."""
     text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False)
     with replacing(path) as temporary:
         temporary.write_text(text + "\n", encoding="utf-8")
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Read a JSON file from `write_json`; refuse it if damaged or of another format version."""
     try:
         content = dict(json.loads(path.read_text(encoding="utf-8")))
     except (OSError, ValueError, TypeError) as error:
@@ -65,7 +67,10 @@ def read_json(path: Path) -> dict[str, Any]:
 
 @team.leading
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    """The format version is the last column, so that any CSV reader opens the file as it is."""
+    """Write `rows`, each a mapping from column to value, as CSV, from the first process only.
+
+    The format version is the last column, so that any CSV reader opens the file as it is.
+    """
     rows = list(rows)
     columns = [*dict.fromkeys(key for row in rows for key in row), "format_version"]
     with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:

@@ -1,4 +1,7 @@
-"""checkpoint.pt: all that a run needs to carry on. It holds CPU tensors, to open anywhere."""
+"""Saving and loading checkpoint.pt, which holds all that `resume=` needs to continue a run.
+
+Tensors are stored on the CPU, so that the file opens on any machine.
+"""
 
 import uuid
 import zipfile
@@ -19,6 +22,7 @@ _PARTS = {"settings", "init", "k0", "loop", "rng", "wall_time"}
 
 
 def _write(path: Path, content: dict[str, Any]) -> None:
+    """Save `content` and the format version atomically, with all tensors moved to the CPU."""
     with replacing(path) as temporary, temporary.open("wb") as file:
         try:
             torch.save({"format_version": FORMAT_VERSION, **machine.moved(content, "cpu")}, file)
@@ -29,11 +33,16 @@ def _write(path: Path, content: dict[str, Any]) -> None:
 
 
 def _shard(folder: Path, stamp: str, rank: int) -> Path:
+    """The path of the file in which process `rank` saves its part of the checkpoint `stamp`."""
     return folder / f"checkpoint-{stamp}-{rank}.pt"
 
 
 def save(folder: Path, **parts: Any) -> None:
-    """A team writes a file for each process, which checkpoint.pt names once all are whole."""
+    """Write a checkpoint with the entries `parts` to `folder`, replacing the previous one.
+
+    Under torchrun each process first writes its own `init` and `loop` to a file of its own, a
+    shard. checkpoint.pt names the new shards only once all are complete; then the old are deleted.
+    """
     (rank, count), stamp = team.share(), team.everyones(uuid.uuid4().hex[:8])[0]
     if count > 1:
         _write(_shard(folder, stamp, rank), {key: parts[key] for key in ("init", "loop")})
@@ -49,6 +58,7 @@ def save(folder: Path, **parts: Any) -> None:
 
 
 def _read(path: Path, parts: set[str]) -> dict[str, Any]:
+    """Load a checkpoint or a shard, and refuse it if it is damaged or lacks any of `parts`."""
     reason = ""
     try:
         with zipfile.ZipFile(path) as archive:  # torch.load does not verify checksums
@@ -74,13 +84,17 @@ def _read(path: Path, parts: set[str]) -> dict[str, Any]:
 
 
 def load(folder: Path) -> dict[str, Any]:
+    """Read the checkpoint of a run folder. The result also has that folder, under "folder"."""
     if not (folder / NAME).is_file():
         raise InputError(f"resume={folder}: there is no {NAME} there. Give the folder of one run.")
     return _read(folder / NAME, _PARTS) | {"folder": folder}
 
 
 def shards(saved: dict[str, Any]) -> Iterator[tuple[tuple[int, int], dict[str, Any]]]:
-    """The share of each process that wrote a checkpoint, and its `init` and `loop`."""
+    """Yield, for each process that wrote the checkpoint `saved`, (rank, count) and what it saved.
+
+    What it saved is a dict with at least `init` and `loop`. One process gives `saved` itself.
+    """
     stamp, count = saved.get("shards", ("", 1))
     for rank in range(count):
         path = _shard(saved["folder"], stamp, rank)

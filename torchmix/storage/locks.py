@@ -1,4 +1,8 @@
-"""A lock between processes that ends with its holder, on file systems with flock or without."""
+"""A lock between processes, which is released when its holder ends or is killed.
+
+It is the operating system's file lock where the file system has one. Elsewhere each process leaves
+a *claim*: an empty file, named after its host and process id, that it touches regularly.
+"""
 
 import hashlib
 import os
@@ -19,7 +23,10 @@ _BEAT, _SILENCE = 5, 60  # seconds between a claim's renewals, and until it laps
 
 
 def _system_lock(path: Path, held: ExitStack) -> bool:
-    """Whether the lock was free. Raises OSError where the file system has no locks."""
+    """Try to take the operating system's lock on `path` until `held` closes; True on success.
+
+    Raises OSError if the file system has no locks.
+    """
     if sys.platform == "win32":
         from filelock import FileLock, Timeout
 
@@ -38,15 +45,19 @@ def _system_lock(path: Path, held: ExitStack) -> bool:
 
 
 def _tag(text: str) -> str:
+    """A hash of `text` in eight hexadecimal digits, for use in a file name."""
     return hashlib.sha256(os.fsencode(text)).hexdigest()[:8]
 
 
 def _stands(claim: Path, now: float) -> bool:
-    """Whether a claim's process is alive. One that is not is removed."""
+    """Whether a claim file is still valid at time `now`. An invalid one is deleted.
+
+    It is valid if it was touched recently and, where that can be checked, its process is alive.
+    """
     *_, host, process, _ = claim.name.split("-")
     with suppress(FileNotFoundError, ProcessLookupError):
         if host == _tag(socket.gethostname()) and os.name == "posix":
-            with suppress(PermissionError):  # another user's
+            with suppress(PermissionError):  # the process lives, and is another user's
                 os.kill(int(process), 0)
         if now - claim.stat().st_mtime < _SILENCE:
             return True
@@ -55,7 +66,10 @@ def _stands(claim: Path, now: float) -> bool:
 
 
 def _claim(path: Path, held: ExitStack) -> bool:
-    """Leave a file that names this process, and keep it fresh. True if no other stands."""
+    """Try to lock `path` by a claim file; True if no other process has a valid claim.
+
+    A thread keeps touching the file until `held` closes, which also deletes it.
+    """
     stem, ended = f".claim-{_tag(path.name)}", threading.Event()
     own = path.with_name(f"{stem}-{_tag(socket.gethostname())}-{os.getpid()}-{uuid.uuid4().hex}")
     own.touch()
@@ -76,7 +90,7 @@ def _claim(path: Path, held: ExitStack) -> bool:
 
 @contextmanager
 def holding(path: Path, *, wait: bool) -> Iterator[None]:
-    """Hold the lock at `path`. If another process has it, `wait` for it or refuse."""
+    """Hold the lock at `path` for the block. If it is taken, `wait` for it or raise InputError."""
     tries = 0
     while True:
         with ExitStack() as held:

@@ -35,7 +35,7 @@ def test_a_sum_of_sines_is_recovered(t):
     generator = torch.Generator().manual_seed(0)
     amplitudes = torch.randn(150, 2, 3, dtype=torch.complex128, generator=generator)
     sines = math.sqrt(2) * torch.sin(math.pi * t[:, None] * torch.arange(1, 151))
-    samples = series.mix(sines, amplitudes[None])[0]
+    samples = series.weighted_sum(sines, amplitudes[None])[0]
     assert relative(series.fitted_sines(150, t, samples), amplitudes) < 1e-12
 
 

@@ -211,14 +211,14 @@ class Control(ABC):
         return self.scheme.project_velocity(spectra, source, self.held)
 
     @property
-    def _reach(self) -> float:
+    def _max_wavenumber(self) -> float:
         """The largest wavenumber that the control may have, with a margin for round-off."""
         return (self.physics.scales.k or math.inf) * (1 + 1e-9)
 
     @cached_property
     def held(self) -> Tensor:
         """The indices of the scheme's Fourier modes that the control has: all, or to forcing_k."""
-        return torch.from_numpy(self.scheme.lattice.within(self._reach))
+        return torch.from_numpy(self.scheme.lattice.within(self._max_wavenumber))
 
     @property
     def _slack(self) -> int:
@@ -355,7 +355,7 @@ class Control(ABC):
         redistributed among another number of processes.
         """
         lattice = replace(self.scheme.lattice, share=share)
-        m, n = (waves[lattice.within(self._reach)] for waves in lattice.waves)
+        m, n = (waves[lattice.within(self._max_wavenumber)] for waves in lattice.waves)
         names = np.repeat(2 * (m * 2**20 + n), 2) + np.tile([0, 1], len(m))
         names[:2] -= 2 * share[0]  # only rank 0 has the mean: label the others' fillers apart
         return np.r_[names[0], names[2:], names[1:2][: 1 - self.shape[-1] % 2]]  # slack comes last

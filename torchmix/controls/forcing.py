@@ -29,7 +29,7 @@ from torchmix.controls.base import (
     smoothing,
     with_energy,
 )
-from torchmix.controls.series import Block, cubics, fitted_sines, interpolated, mix, sines
+from torchmix.controls.series import Block, cubics, fitted_sines, interpolated, sines, weighted_sum
 from torchmix.grid import sampling
 from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
@@ -66,7 +66,7 @@ class Forcing(Control):
     file = arrays.FORCING
     names: ClassVar[tuple[str, ...]]  # of its components, in files and figures
     admissible: ClassVar[str]  # what it is projected on, in words
-    pinned: ClassVar[bool] = False  # whether it must start from zero
+    starts_from_zero: ClassVar[bool] = False  # whether it must start from zero
     default_rms: ClassVar[float]
     meter: Any = None  # or a method (batch, t, parameters) -> `Meter` of the input power
 
@@ -122,7 +122,7 @@ class Forcing(Control):
         t = t.clamp(max=self.end)
         return cubics(self.times, t) if self.times else sines(self.shape[0], self.end, t)
 
-    def _on(self, t: Tensor) -> Tensor:
+    def _acts_at(self, t: Tensor) -> Tensor:
         """Whether the forcing still acts at each of the times `t`."""
         return t <= self.end * (1 + SAME_TIME)
 
@@ -142,7 +142,7 @@ class Forcing(Control):
             parts = []
             for used, *matrices in self._in_time(t):
                 terms = self._coefficients(batch[:, used])
-                parts.append([mix(matrix, terms) for matrix in matrices[: 1 + rates]])
+                parts.append([weighted_sum(matrix, terms) for matrix in matrices[: 1 + rates]])
             return [torch.cat(blocks, 1) for blocks in zip(*parts, strict=True)]
 
         many = not self.times and batch.shape[1] > _STORED_SINES
@@ -152,7 +152,7 @@ class Forcing(Control):
 
     def _at(self, batch: Tensor, t: Tensor) -> Tensor:
         """Forcings (batch, t, channel, mode) at times `t`, in the walls' frame; 0 after `end`."""
-        return self._sampled(batch, t)[0] * self.scheme.cast(self._on(t))[:, None, None]
+        return self._sampled(batch, t)[0] * self.scheme.cast(self._acts_at(t))[:, None, None]
 
     def action(self, samples: Tensor) -> Tensor:
         """Check an action of `Problem.advance`; return coefficients (batch, channel, mode)."""
@@ -228,15 +228,15 @@ class Forcing(Control):
         A wall forcing has one field, with rows at y = -1 and 1.
         """
         lattice, t = self.scheme.lattice, torch.as_tensor(t, dtype=torch.float64)
-        least = self._least(lattice.unshared if lattice.spanwise else lattice.whole)
+        least = self._smallest_lattice(lattice.unshared if lattice.spanwise else lattice.whole)
         points = least.points(8, 16 if lattice.spanwise else 128)
         return self._samples(control, t, self.heights(rows), least, points).as_snapshots()
 
-    def _least(self, cell: Lattice) -> Lattice:
+    def _smallest_lattice(self, cell: Lattice) -> Lattice:
         """The smallest lattice with the period of `cell` that has all the forcing's modes."""
         lattice = self.scheme.lattice.unshared
         waves = (
-            abs(w[lattice.within(self._reach)]).max() // r
+            abs(w[lattice.within(self._max_wavenumber)]).max() // r
             for w, r in zip(lattice.waves, cell.repeats, strict=True)
         )
         along, across = (int(most) + 1 for most in waves)
@@ -248,8 +248,10 @@ class Forcing(Control):
         spectra = torch.cat(
             [lattice.take(self._spectra(part[None], y), self.scheme.lattice) for part in parts], 1
         )
-        values = torch.cat([mix(b.values, spectra[:, b.used]) for b in self._in_time(t)], 1)
-        return values.mul_(self._on(t)[:, None, None])
+        values = torch.cat(
+            [weighted_sum(b.values, spectra[:, b.used]) for b in self._in_time(t)], 1
+        )
+        return values.mul_(self._acts_at(t)[:, None, None])
 
     def _samples(
         self, control: Tensor, t: Tensor, y: Tensor, lattice: Lattice, points: tuple[int, int]
@@ -273,7 +275,7 @@ class Forcing(Control):
 
     def bytes_to_write(self, times: int) -> int:
         """Estimate the peak bytes of memory for writing a forcing with `times` time samples."""
-        points = math.prod(self._least(self.scheme.lattice.whole).points(2, 8))
+        points = math.prod(self._smallest_lattice(self.scheme.lattice.whole).points(2, 8))
         fields = len(self.names[: len(self.scheme.model.components)])
         return _COPIES * 8 * fields * times * len(self.heights(self._file_rows)) * points
 
@@ -288,7 +290,7 @@ class Forcing(Control):
 
     def _for_writing(self, control: Tensor) -> Samples:
         """Sample a forcing on the grid of forcing.npz."""
-        least, y = self._least(self.scheme.lattice.whole), self.heights(self._file_rows)
+        least, y = self._smallest_lattice(self.scheme.lattice.whole), self.heights(self._file_rows)
         return self._samples(control, self._file_times(), y, least, least.points(2, 8))
 
     def write(self, path: Path, control: Tensor) -> None:
@@ -320,12 +322,14 @@ class Forcing(Control):
         steps, place = math.ceil(end / self.dt - SAME_TIME), partial(torch.mul, other=end)
         kept = max(math.ceil(_FASTEST * steps / math.pi), 2 * sines)
         count = max(_FEWEST_TIMES - 1, 2 * steps, 16 * sines)
-        return sampling.Axis("t", "lower dt", place, count, kept, pinned=self.pinned)
+        return sampling.Axis(
+            "t", "lower dt", place, count, kept, starts_from_zero=self.starts_from_zero
+        )
 
     def for_file(self, fields: Samples, name: object) -> tuple[Samples, dict[str, Any]]:
         self._check(spectra := fields.spectra(self.names), fields.t, f"init={name}")
         axis = self._time_axis(float(fields.t[-1]))
-        t, spectra = sampling.limited(f"init={name}", axis, fields.t, spectra.transpose(1, 2))
+        t, spectra = sampling.band_limited(f"init={name}", axis, fields.t, spectra.transpose(1, 2))
         if t is not fields.t:
             smoothed = dict(zip(self.names, spectra.transpose(1, 2), strict=False))
             fields = Samples.of_spectra(smoothed, fields.lattice, fields.y, t)
@@ -342,7 +346,9 @@ class Forcing(Control):
         if self.times:
             if not (times := t.new_tensor(self.times)).equal(t):
                 channels = interpolated(t, channels, times)
-            return self._control(pad(channels[1:], (0, 0, 0, 0, 1, 0)) if self.pinned else channels)
+            return self._control(
+                pad(channels[1:], (0, 0, 0, 0, 1, 0)) if self.starts_from_zero else channels
+            )
         count, gaps = self.shape[0], t.diff()
         if abs(t[-1] / self.end - 1) > SAME_TIME or gaps.max() > self.end / (2 * count):
             dense = torch.linspace(0, self.end, 16 * count + 1, dtype=t.dtype)
@@ -351,10 +357,12 @@ class Forcing(Control):
         return self._control(fitted_sines(count, t, channels))
 
     def project(self, fields: Samples, name: object) -> Tensor:
-        t, lattice, across = fields.t, fields.lattice, sampling.across(self.scheme.setup.ny, 4)
-        y, spectra = sampling.limited(f"init={name}", across, fields.y, fields.spectra(self.names))
+        t, lattice, across = fields.t, fields.lattice, sampling.y_axis(self.scheme.setup.ny, 4)
+        y, spectra = sampling.band_limited(
+            f"init={name}", across, fields.y, fields.spectra(self.names)
+        )
         control = self._fitted(spectra, t, y, lattice)
-        rows, least = self.heights(), self._least(self.scheme.lattice)
+        rows, least = self.heights(), self._smallest_lattice(self.scheme.lattice)
         given = interpolate(spectra, y, rows)
         missed = (
             given - lattice.take(self._spectra_at(control, t, rows, least), least)[: len(given)]
@@ -374,8 +382,8 @@ class Forcing(Control):
             raise InputError("control_from takes a forcing as a function: see docs/forcing.md.")
         name, lattice, y = "The forcing function", self.scheme.lattice, self.heights()
         walls, time = len(y) == 2, self._time_axis(self.end, 0 if self.times else self.shape[0])
-        across = [] if walls else [sampling.across(self.scheme.setup.ny)]
-        *span, along = sampling.along_walls(lattice.whole)
+        across = [] if walls else [sampling.y_axis(self.scheme.setup.ny)]
+        *span, along = sampling.periodic_axes(lattice.whole)
         samples = sampling.sample(name, function, self.arrays, [time, *span, *across, along])
         samples = samples.movedim(0, -2)[None] if walls else samples
         if self.times:

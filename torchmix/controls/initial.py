@@ -121,8 +121,8 @@ class InitialVelocity(Control):
 
     def _sampled(self, function: Any, what: str, names: Sequence[str]) -> tuple[Any, ...]:
         """Sample a user's function, and return a list of its results `names`, then x, y and z."""
-        *span, along = sampling.along_walls(self.scheme.lattice.whole)
-        axes = [*span, across := sampling.across(self.scheme.setup.ny), along]
+        *span, along = sampling.periodic_axes(self.scheme.lattice.whole)
+        axes = [*span, across := sampling.y_axis(self.scheme.setup.ny), along]
         values = sampling.sample(f"The {what} function", function, names, axes)
         return list(values), along.nodes(), across.nodes(), axes[0].nodes()
 
@@ -169,7 +169,7 @@ class InitialVelocity(Control):
         size = lattice.mean_square(cls._profile(physics, fields[0])(y), rows / 4) / 2
         return fields, {"k0": size} if size > 1.05 * physics.k0 else {}
 
-    def _lossy(self, field: Samples) -> tuple[Tensor, float]:
+    def _project_with_loss(self, field: Samples) -> tuple[Tensor, float]:
         """Project a file's field: return the control, and the fraction of energy that is lost."""
         scheme, profile = self.scheme, self._profile(self.physics, field)
         batch = self._control(self._nearest(profile, field.lattice))
@@ -180,7 +180,7 @@ class InitialVelocity(Control):
         return batch[0], lost / whole if whole > _ROUND_OFF * bool(field.scalars) else 0.0
 
     def project(self, fields: list[Samples], name: object) -> Tensor:
-        results = [self._lossy(field) for field in fields]
+        results = [self._project_with_loss(field) for field in fields]
         flipped = len(results) == 2 and results[1][1] < results[0][1] / 2
         if len(results) == 2:
             warnings.warn(
@@ -218,7 +218,10 @@ def _period(key: str, given: Any, count: int, length: float) -> tuple[int, int, 
     points = count - (steps % count != 0)  # it may include the end of its period
     repeats = max(1, round(steps / points))
     if (x - x[0] - torch.arange(count) * length / (repeats * points)).abs().max() > 1e-5 * length:
-        raise InputError(f"{key} must rise in equal steps over l{key}={length:.8g}, or l{key} / m.")
+        raise InputError(
+            f"{key} must rise in equal steps over one period: l{key}={length:.8g}, or that divided "
+            "by a whole number."
+        )
     return points, repeats, float(x[0])
 
 

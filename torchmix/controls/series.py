@@ -34,7 +34,7 @@ class Block(NamedTuple):
     slopes: Tensor
 
 
-def mix(weights: Tensor, spectra: Tensor) -> Tensor:
+def weighted_sum(weights: Tensor, spectra: Tensor) -> Tensor:
     """Sum complex `spectra` (batch, j, channel, mode) over j with real `weights` (t, j).
 
     The result has the shape (batch, t, channel, mode).
@@ -63,7 +63,9 @@ def cubics(nodes: Sequence[float], t: Tensor) -> Iterator[Block]:
 def interpolated(nodes: Tensor, spectra: Tensor, t: Tensor) -> Tensor:
     """Interpolate `spectra` (node, channel, mode) to the times `t`; zero after the last node."""
     blocks = cubics(nodes.tolist(), t.clamp(max=nodes[-1]))
-    values = torch.cat([mix(block.values, spectra[None, block.used])[0] for block in blocks])
+    values = torch.cat(
+        [weighted_sum(block.values, spectra[None, block.used])[0] for block in blocks]
+    )
     return values * (t <= nodes[-1]).to(values.device)[:, None, None]
 
 
@@ -82,7 +84,7 @@ def fitted_sines(count: int, t: Tensor, spectra: Tensor) -> Tensor:
         parts = zip(sines(count, end, t), weights.split(_BLOCK), values.split(_BLOCK), strict=True)
         total = torch.zeros(())
         for block, weight, part in parts:
-            total = total + mix(block.values.T * weight, part[None])[0]
+            total = total + weighted_sum(block.values.T * weight, part[None])[0]
         return total
 
     def dot(first: Tensor, second: Tensor) -> float:
@@ -97,7 +99,7 @@ def fitted_sines(count: int, t: Tensor, spectra: Tensor) -> Tensor:
         if size <= max(enough, torch.finfo(residual.dtype).tiny):
             break
         image = moments(
-            torch.cat([mix(b.values, direction[None])[0] for b in sines(count, end, t)])
+            torch.cat([weighted_sum(b.values, direction[None])[0] for b in sines(count, end, t)])
         )
         step = size / dot(direction, image)
         fit, residual = fit + step * direction, residual - step * image

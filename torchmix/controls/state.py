@@ -43,7 +43,8 @@ class InitialState(InitialVelocity):
 
     @classmethod
     def obstacle(cls, physics: Physics) -> str:
-        return "" if physics.numbers.ri else "at ri=0 density costs no energy: give another ri"
+        reason = "at ri=0 a change of density has no energy for k0 to limit: give another ri"
+        return "" if physics.numbers.ri else reason
 
     @classmethod
     def scales(cls, physics: Physics) -> Scales:

@@ -27,7 +27,9 @@ _AT_REST = 1e-3  # wall values below this fraction of their maximum count as zer
 
 
 @lru_cache(8)
-def _analysers(lattice: Lattice, reach: float, shape: Any, dtype: Any, device: Any) -> list[Tensor]:
+def _fourier_matrices(
+    lattice: Lattice, reach: float, shape: Any, dtype: Any, device: Any
+) -> list[Tensor]:
     """Matrices that take uniform samples along a wall to its Fourier modes up to `reach`.
 
     `shape` is that of the samples, ([nz], nx). In 3D the first matrix is complex, for z. The last
@@ -48,7 +50,7 @@ def _analysers(lattice: Lattice, reach: float, shape: Any, dtype: Any, device: A
 class AtWalls(Forcing):
     """Base class of the forcings that set a boundary value. Its channels are the two walls."""
 
-    spread, pinned = 0.5, True
+    spread, starts_from_zero = 0.5, True
     quantity: ClassVar[str]  # what is set at the walls, for a figure's title
     scheme: Any
 
@@ -99,16 +101,16 @@ class AtWalls(Forcing):
             )
 
     def source(self, batch: Tensor, t: Tensor, parameters: Parameters) -> Tensor | None:
-        if not self._on(t[0]):
+        if not self._acts_at(t[0]):
             return None
         scheme, dt = self.scheme, float(t[1] - t[0])
         values, slopes = self._sampled(batch, t, rates=True)
-        speed = self._in_frame(values * scheme.cast(self._on(t))[:, None, None], t)
+        speed = self._in_frame(values * scheme.cast(self._acts_at(t))[:, None, None], t)
         drift = scheme.cast(1j * scheme.lattice.kx[self.held] * scheme.frame)
         rate = self._in_frame(slopes, t) + drift * speed
         before, after = speed[:, :-1], speed[:, 1:]
         mean = (after - before) / dt
-        moving = self._on(t[1:]).to(batch.device)[:, None, None]
+        moving = self._acts_at(t[1:]).to(batch.device)[:, None, None]
         first, last = (torch.where(moving, end, mean) for end in (rate[:, :-1], rate[:, 1:]))
         # The middle of the cubic through both ends, so that a step lands on the wall's speed.
         speeds = before, (before + after) / 2 + dt * (first - last) / 8, after
@@ -124,8 +126,8 @@ class AtWalls(Forcing):
                 f"The action has shape {tuple(samples.shape)}, but the walls take "
                 f"(batch, 2, {'nz, ' * lattice.spanwise}n): the bottom wall, then the top."
             )
-        *across, along = _analysers(
-            lattice, self._reach, samples.shape[2:], samples.dtype, samples.device
+        *across, along = _fourier_matrices(
+            lattice, self._max_wavenumber, samples.shape[2:], samples.dtype, samples.device
         )
         spectra = torch.view_as_complex((samples @ along).unflatten(-1, (-1, 2)))
         return (spectra * across[0]).sum(2) if across else spectra
@@ -171,7 +173,7 @@ class Heating(AtWalls):
     def obstacle(cls, physics: Physics) -> str:
         if physics.max_power:
             return "it does no work for max_power to cap: drop that, and limit forcing_rms"
-        return "" if physics.fixed else "it changes the walls' values: add wall_density=fixed"
+        return "" if physics.fixed else "it sets the density at the walls: add wall_density=fixed"
 
     @staticmethod
     def speeds(physics: Physics, rms: float) -> tuple[float, float]:

@@ -39,18 +39,18 @@ class Axis:
         remedy: advice, for messages, on how to make the solver resolve more.
         place: the function from the parameter to the coordinate.
         count: the number of intervals between samples.
-        kept: the most wavelengths that the solver resolves; half wavelengths, unless periodic.
+        max_waves: the most wavelengths that the solver resolves; half wavelengths, unless periodic.
         periodic: whether the axis is periodic, so that its end point is left out.
-        pinned: whether the function must be zero at the start of the axis.
+        starts_from_zero: whether the function must be zero at the start of the axis.
     """
 
     name: str
     remedy: str
     place: Callable[[Tensor], Tensor]
     count: int
-    kept: int
+    max_waves: int
     periodic: bool = False
-    pinned: bool = False
+    starts_from_zero: bool = False
 
     def steps(self, count: int) -> Tensor:
         """The values of the parameter, from 0 to 1, that divide the axis into `count` intervals."""
@@ -61,11 +61,11 @@ class Axis:
         return self.place(self.steps(count or self.count))
 
     def _waves(self, values: Tensor, count: int) -> Tensor:
-        """Truncate `values` to `kept` Fourier modes or sines, resampled on `count` intervals."""
+        """Keep `max_waves` Fourier modes or sines of `values`; resample on `count` intervals."""
         if not self.periodic:  # sines
             inner, zero = values[..., 1:-1], torch.zeros_like(values[..., :1])
             values = torch.cat([zero, inner, zero, -inner.flip(-1)], -1)
-        spectrum = torch.fft.rfft(values, norm="forward")[..., : self.kept + 1]
+        spectrum = torch.fft.rfft(values, norm="forward")[..., : self.max_waves + 1]
         whole = torch.fft.irfft(spectrum, count * (2 - self.periodic), norm="forward")
         return whole[..., : count + 1]
 
@@ -78,7 +78,7 @@ class Axis:
         count, given = count or self.count, values.shape[-1] - 1
         if self.periodic:
             return self._waves(values, count)
-        degrees = torch.arange(int(self.pinned), 6)[:, None]
+        degrees = torch.arange(int(self.starts_from_zero), 6)[:, None]
         before, after = (self.steps(n) ** degrees for n in (given, count))
         root = torch.ones(given + 1, dtype=torch.float64)
         root[[0, -1]] = math.sqrt(0.5)
@@ -86,21 +86,23 @@ class Axis:
         quintic = (values * root) @ torch.linalg.pinv(tails, rtol=1e-9)
         return self._waves(values - quintic @ before, count) + quintic @ after
 
-    def missed(self, along: Callable[[Tensor], Tensor], fine: Tensor) -> float:
+    def aliasing_error(self, along: Callable[[Tensor], Tensor], fine: Tensor) -> float:
         """The relative mean-square error of interpolating a function from unfiltered samples.
 
         `along` evaluates the function at given coordinates, and `fine` is a dense reference.
         """
-        count = self.count if self.periodic else min(self.count, math.ceil(math.pi * self.kept))
+        count = (
+            self.count if self.periodic else min(self.count, math.ceil(math.pi * self.max_waves))
+        )
         coarse, points = along(self.nodes(count)), fine.shape[-1] - (not self.periodic)
         if self.periodic:
-            return _share(self.low_pass(coarse, points) - fine, fine)
+            return _square_ratio(self.low_pass(coarse, points) - fine, fine)
         between = interpolate(coarse.flatten(0, -2).T, self.steps(count), self.steps(points))
-        return _share(between.T.reshape(fine.shape) - fine, fine)
+        return _square_ratio(between.T.reshape(fine.shape) - fine, fine)
 
     def cut(self, fine: Tensor) -> float:
         """The fraction of the mean square of the dense samples `fine` that `low_pass` removes."""
-        return _share(self.low_pass(fine, fine.shape[-1] - (not self.periodic)) - fine, fine)
+        return _square_ratio(self.low_pass(fine, fine.shape[-1] - (not self.periodic)) - fine, fine)
 
     def warn(self, name: str, cut: float) -> None:
         """Warn that the fraction `cut` of the function or file `name` is lost, if notable."""
@@ -112,7 +114,7 @@ class Axis:
             )
 
 
-def _share(part: Tensor, whole: Tensor) -> float:
+def _square_ratio(part: Tensor, whole: Tensor) -> float:
     """The sum of squares of `part` over that of `whole`; under `vmap`, the largest such ratio."""
     part, whole = checks.members(part), checks.members(whole)
     scale = whole.flatten(1).abs().amax(1, keepdim=True).clamp(min=1e-300)
@@ -120,13 +122,13 @@ def _share(part: Tensor, whole: Tensor) -> float:
     return float((squares[0] / squares[1].clamp(min=1)).max())
 
 
-def across(ny: int, refinement: int = 2) -> Axis:
+def y_axis(ny: int, refinement: int = 2) -> Axis:
     """The y axis, of `refinement * ny` + 1 Chebyshev points, for a scheme of resolution `ny`."""
     count = refinement * ny
     return Axis("y", "raise ny", lambda s: -(math.pi * s).cos(), count, 3 * ny // 2)
 
 
-def along_walls(lattice: Lattice) -> list[Axis]:
+def periodic_axes(lattice: Lattice) -> list[Axis]:
     """The periodic axes that resolve the modes of `lattice`: [z, x], or [x] in two dimensions."""
     each = zip("xz", lattice.lengths, lattice.counts, strict=True)
     return [
@@ -166,13 +168,17 @@ def sample(name: str, function: Function, results: Sequence[str], axes: list[Axi
             along(axis.nodes(max(_PROBE, 8 * axis.count + 1)))
             for axis, along in zip(axes, lines, strict=True)
         ]
-        fine = [n for n, axis in enumerate(axes) if axis.missed(lines[n], probes[n]) > _NEGLIGIBLE]
+        fine = [
+            n
+            for n, axis in enumerate(axes)
+            if axis.aliasing_error(lines[n], probes[n]) > _NEGLIGIBLE
+        ]
         if not fine:
             return plain
         room, counts = max(4.0, _BUDGET / plain[0].numel()), [0] * len(axes)
         for done, n in enumerate(fine):
             most = axes[n].count * room ** (1 / (len(fine) - done))
-            counts[n] = _enough(name, axes[n], lines[n], probes[n], most)
+            counts[n] = _intervals_needed(name, axes[n], lines[n], probes[n], most)
             room /= counts[n] / axes[n].count
             axes[n].warn(name, axes[n].cut(probes[n]))
     each = math.prod(count or axis.count for axis, count in zip(axes[1:], counts[1:], strict=True))
@@ -228,7 +234,7 @@ def _lines(function: Function, points: list[Tensor], axis: int, nodes: Tensor) -
     return function(*(x.reshape(shape) for x in torch.broadcast_tensors(*where))).flatten(1, -2)
 
 
-def _enough(name: str, axis: Axis, along: Function, probe: Tensor, most: float) -> int:
+def _intervals_needed(name: str, axis: Axis, along: Function, probe: Tensor, most: float) -> int:
     """The fewest intervals, up to `most`, from which an axis can be filtered without aliasing.
 
     `along` evaluates the function on the probing lines, and `probe` is the dense reference there.
@@ -237,7 +243,9 @@ def _enough(name: str, axis: Axis, along: Function, probe: Tensor, most: float) 
     truth, errors, count = axis.low_pass(probe), {}, axis.count
     scale = axis.count / probe.shape[-1]
     while count <= min(most, 2 * probe.shape[-1]):
-        errors[count] = _share(axis.low_pass(along(axis.nodes(count))) - truth, probe) / scale
+        errors[count] = (
+            _square_ratio(axis.low_pass(along(axis.nodes(count))) - truth, probe) / scale
+        )
         if errors[count] < _NEGLIGIBLE:
             break
         count = int(1.3 * count) + 1
@@ -249,14 +257,16 @@ def _enough(name: str, axis: Axis, along: Function, probe: Tensor, most: float) 
     return best
 
 
-def limited(name: str, axis: Axis, nodes: Tensor, spectra: Tensor) -> tuple[Tensor, Tensor]:
+def band_limited(name: str, axis: Axis, nodes: Tensor, spectra: Tensor) -> tuple[Tensor, Tensor]:
     """Low-pass filter a file's `spectra` (..., nodes, n) if they have detail too fine for `axis`.
 
     Returns the nodes and spectra: the given ones if nothing needs cutting, and otherwise filtered
     ones at the nodes of `axis`. A notable loss gives a warning about the file `name`.
     """
-    halves = axis.nodes(axis.kept)
-    half_wave = halves.diff()[(torch.searchsorted(halves, nodes[1:]) - 1).clamp(0, axis.kept - 1)]
+    halves = axis.nodes(axis.max_waves)
+    half_wave = halves.diff()[
+        (torch.searchsorted(halves, nodes[1:]) - 1).clamp(0, axis.max_waves - 1)
+    ]
     if (crowding := float((half_wave / nodes.diff()).max())) <= 1:
         return nodes, spectra
 
@@ -268,9 +278,9 @@ def limited(name: str, axis: Axis, nodes: Tensor, spectra: Tensor) -> tuple[Tens
         return interpolate(few.T, nodes, points).T
 
     most = min(_FINEST, max(2 * len(nodes), int(_BUDGET * len(nodes) / spectra.numel() / 4)))
-    points = axis.nodes(max(min(int(2 * crowding * axis.kept), most), axis.count) + 1)
+    points = axis.nodes(max(min(int(2 * crowding * axis.max_waves), most), axis.count) + 1)
     fine = along(points)
-    if axis.missed(along, fine) <= _NEGLIGIBLE or (cut := axis.cut(fine)) <= _NEGLIGIBLE:
+    if axis.aliasing_error(along, fine) <= _NEGLIGIBLE or (cut := axis.cut(fine)) <= _NEGLIGIBLE:
         return nodes, spectra
     axis.warn(name, cut)
     fine = torch.view_as_real(interpolate(spectra, nodes, points)).movedim(-3, -1)

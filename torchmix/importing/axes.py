@@ -26,10 +26,10 @@ from torchmix.importing.contents import (
     component_order,
     is_coordinate,
     leaf,
+    multivalued,
     named,
     real,
     role,
-    sizeable,
     warn,
     words,
 )
@@ -116,7 +116,7 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
         lists = [f"{key} {a.values.shape}" for key, a in contents.items() if is_coordinate(key, a)]
         wanted = [*{"t"}.intersection(needs), "[z]", *["y"] * ("x" in needs), "x"]
         staggered = f" On a staggered grid, add x_{letter} and y_{letter}." * ("x" in needs)
-        proposal = naming.likely(contents, (), [axis for axis in wanted if role(axis)])
+        proposal = naming.guess_names(contents, (), [axis for axis in wanted if role(axis)])
         if set(proposal.values()) == {"NAME"}:
             raise InputError(
                 f"{name} {values.shape} has no coordinate {' or '.join(proposal)}: save a list of "
@@ -191,7 +191,7 @@ def _axis(
         return _Axis("t", np.arange(size), guessed=not lists_times(contents, size))
     if axis == COMPONENT:
         return _Axis(axis, np.array(list("xyz"[:size]))) if size <= 3 else None
-    lists = sizeable(contents)
+    lists = multivalued(contents)
     keys = named(lists, f"{axis}_?{letter}") or named(lists, f"{axis}({FACES}|{CENTRES})?")
     if axis == "t":
         keys = named(lists, TIMES)
@@ -237,7 +237,7 @@ def _line(contents: Contents, key: str, axis: str) -> _Axis:
 # The components of a velocity or a force
 
 
-class Kind(NamedTuple):
+class VectorKind(NamedTuple):
     """A kind of vector field, velocity or force, and the names under which files store it."""
 
     meaning: str  # what messages call it
@@ -257,7 +257,7 @@ def _along(*stems: str) -> tuple[tuple[str, ...], ...]:
     return tuple(tuple(stem + direction for direction in "xyz") for stem in stems)
 
 
-VELOCITY = Kind(
+VELOCITY = VectorKind(
     "velocity",
     (
         ("u", "v", "w"),
@@ -270,7 +270,7 @@ VELOCITY = Kind(
     ("x", "[yz]"),
     "x, y, u and v, and in 3D z and w",
 )
-FORCE = Kind(
+FORCE = VectorKind(
     "force",
     _along("f", "f_", "force_?"),
     "f|force",
@@ -279,7 +279,7 @@ FORCE = Kind(
 )
 
 
-def find_components(contents: Contents, kind: Kind) -> dict[str, str]:
+def find_components(contents: Contents, kind: VectorKind) -> dict[str, str]:
     """Find the arrays that hold a velocity or a force, as {"x": name, "y": name, ...}.
 
     One array with all the components gives {"component": name}. Raises `AmbiguousFileError` if the
@@ -351,17 +351,17 @@ def _sets(fields: list[str], family: tuple[str, ...]) -> Iterator[dict[str, str]
             yield {"x": first, **dict(zip(others, chosen, strict=True))}
 
 
-def missing(contents: Contents, name: str, kind: Kind) -> AmbiguousFileError:
+def missing(contents: Contents, name: str, kind: VectorKind) -> AmbiguousFileError:
     """The error for a file that lacks the component `name`, with a proposal for `init_names`."""
     parts = kind.families[0][: 2 + (name == kind.families[0][2])]
     return AmbiguousFileError(
         f"it has no array named {name} on a grid: save {kind.advice}, or give a second file as "
         "init_with=.",
-        **naming.likely(contents, parts, "txy" if "t" in kind.needs else "xy"),
+        **naming.guess_names(contents, parts, "txy" if "t" in kind.needs else "xy"),
     )
 
 
-def vectors(contents: Contents, kind: Kind, has_w: bool) -> list[Vector]:
+def vectors(contents: Contents, kind: VectorKind, has_w: bool) -> list[Vector]:
     """Interpret a file's velocity or force, once for each order that its axes could have.
 
     Each result maps a direction to its component. In a file with two space coordinates, "y" is the
@@ -371,7 +371,7 @@ def vectors(contents: Contents, kind: Kind, has_w: bool) -> list[Vector]:
     whole = names.get(COMPONENT)
     needs = kind.needs + (COMPONENT,) * bool(whole)
     first = readings(contents, whole or names["x"], letters["x"], needs)
-    deep = _is_deep([list(reading.grid) for reading in first], timed="t" in needs)
+    is_3d = _is_3d([list(reading.grid) for reading in first], timed="t" in needs)
     directions = list(names)
     if whole:
         count = max(len(reading.grid[COMPONENT]) for reading in first)
@@ -388,7 +388,7 @@ def vectors(contents: Contents, kind: Kind, has_w: bool) -> list[Vector]:
         if contents[whole].rank == 3 and not any(contents[whole].axes) and count in times:
             raise missing(contents, letters["y"], kind)  # these are the times of one component
     taken = {direction: direction for direction in sorted(directions)}
-    if not deep:
+    if not is_3d:
         normal = "y" if "y" in first[0].grid else "z"
         across = normal if normal in directions else next(d for d in directions if d != "x")
         taken = {"x": "x", "y": across}
@@ -417,23 +417,23 @@ def vectors(contents: Contents, kind: Kind, has_w: bool) -> list[Vector]:
     return [dict(zip(taken, parts, strict=True)) for parts in matches]
 
 
-def _is_deep(orders: list[list[str]], timed: bool) -> bool:
+def _is_3d(orders: list[list[str]], timed: bool) -> bool:
     """Whether an array has all of x, y and z, given the possible `orders` of its axes.
 
     Raises `AmbiguousFileError` if the orders differ in a way that the values cannot settle, such as
     which axis is time. `timed` says that the array is a forcing, which must have a time axis.
     """
-    deep = all({"y", "z"} <= set(order) for order in orders)
+    is_3d = all({"y", "z"} <= set(order) for order in orders)
     normal = "y" if "y" in orders[0] else "z"
     kinds = {
-        tuple(sorted(order) if deep or timed else ("x" if a == normal else a for a in order))
+        tuple(sorted(order) if is_3d or timed else ("x" if a == normal else a for a in order))
         for order in orders
     }
     if len(kinds) > 1:
         choices = " or ".join(f"({', '.join(order)})" for order in orders)
         usual = min(map(letters, orders), key=lambda order: [*map("tcyzx".index, order)])
         raise AmbiguousFileError(f"its axes are ambiguous: they could be {choices}.", axes=usual)
-    return deep
+    return is_3d
 
 
 def _match(parts: tuple[Reading, ...], ordered: bool) -> bool:

@@ -51,8 +51,8 @@ class Array:
         coordinates: the points along each named axis, where the file ties them to this array.
         unit: the unit, as the file spells it.
         fault: why the values cannot be used. It is raised only if they are needed.
-        doubt: a contradiction in the declared order of axes or components. It is raised like
-            `fault`, unless `init_names` gives the order.
+        order_conflict: a contradiction in the declared order of axes or components. It is raised
+            like `fault`, unless `init_names` gives the order.
         aliases: what else a user may call the array: a table column's label and number.
         positive: "up" or "down", if the file says which way a vertical quantity grows.
         file_coordinates: for an array from `init_with`, the coordinate arrays of that file.
@@ -63,7 +63,7 @@ class Array:
     coordinates: dict[str, Any] = field(default_factory=dict)
     unit: str = ""
     fault: InputError | None = None
-    doubt: AmbiguousFileError | None = None
+    order_conflict: AmbiguousFileError | None = None
     aliases: tuple[str, ...] = ()
     positive: str = ""
     file_coordinates: dict[str, "Array"] = field(default_factory=dict)
@@ -144,7 +144,7 @@ def named(names: Collection[str], pattern: str) -> list[str]:
     return [name for name in names if re.fullmatch(pattern, leaf(name).lower())]
 
 
-def sizeable(contents: Contents) -> list[str]:
+def multivalued(contents: Contents) -> list[str]:
     """The names of the arrays that hold more than one value."""
     return [name for name, array in contents.items() if array.values.size > 1]
 
@@ -160,7 +160,7 @@ def slug(name: str) -> str:
     return re.sub(r"[^\w/]+", "_", name.replace("'", "p"), flags=re.ASCII).strip("_")
 
 
-def only(what: str, found: list[str]) -> str:
+def unique_match(what: str, found: list[str]) -> str:
     """Choose the array for `what` among the names `found`; "" if there are none.
 
     The name `what` itself wins. Otherwise several names raise `AmbiguousFileError`.
@@ -179,7 +179,7 @@ def ambiguity(what: str, candidates: Collection[str]) -> AmbiguousFileError:
 def real(contents: Contents, name: str) -> Any:
     """The values of the array `name` as float64. Raises InputError if they cannot be used."""
     array = contents[name]
-    if fault := array.fault or array.doubt:
+    if fault := array.fault or array.order_conflict:
         raise fault
     if array.values.dtype.kind not in "fiub" or array.values.size == 0:
         raise InputError(f"{name} is empty or not real: save real values on the grid.")
@@ -244,14 +244,20 @@ def decoded(name: str, array: Array, attributes: Any, of_file: Any = ()) -> Arra
     for listed in map(words, stated(_AXES)):
         new = with_orders(array, listed, "")
         array = replace(
-            new, doubt=new.doubt or array.doubt or clash_of_axes(name, array.axes, new.axes)
+            new,
+            order_conflict=new.order_conflict
+            or array.order_conflict
+            or clash_of_axes(name, array.axes, new.axes),
         )
     for order in filter(None, map(component_order, stated(_COMPONENTS))):
-        old, doubt = component_order(array.coordinates.get(COMPONENT, ())), array.doubt
+        old, order_conflict = (
+            component_order(array.coordinates.get(COMPONENT, ())),
+            array.order_conflict,
+        )
         if old not in ("", order):
             message = f"{name} declares its components both as {old} and as {order}."
-            doubt = AmbiguousFileError(message, components=old)
-        array = replace(with_orders(array, "", order), doubt=doubt)
+            order_conflict = AmbiguousFileError(message, components=old)
+        array = replace(with_orders(array, "", order), order_conflict=order_conflict)
     return array
 
 
@@ -285,13 +291,13 @@ def with_orders(array: Array, axes: Sequence[str], components: str) -> Array:
             if not role(labels[place]) and labels[place] in own:
                 own.setdefault(axis, own[labels[place]])
             labels[place] = by_role.get(axis, axis)
-        array = replace(array, axes=tuple(labels), coordinates=own, doubt=None)
+        array = replace(array, axes=tuple(labels), coordinates=own, order_conflict=None)
     free = [n for n in long if shape[n] == len(components) and not role(labels[n])]
     if components and len(long) > 2 and (free or COMPONENT in labels):
         if COMPONENT not in labels and len(free) == 1:
             labels[free[0]] = COMPONENT
         own[COMPONENT] = np.array(list(components))
-        array = replace(array, axes=tuple(labels), coordinates=own, doubt=None)
+        array = replace(array, axes=tuple(labels), coordinates=own, order_conflict=None)
     return array
 
 

@@ -19,12 +19,12 @@ from torchmix.importing.contents import (
     TIMES,
     AmbiguousFileError,
     Contents,
+    multivalued,
     named,
-    only,
     real,
     role,
-    sizeable,
     time_lists,
+    unique_match,
     warn,
 )
 from torchmix.importing.opening import File
@@ -52,8 +52,8 @@ def read(source: Source, physics: Physics, control: str) -> Samples:
         if unused and len(named(file.contents, ANY_WALL)) != 1:  # else `_forced` has named them
             warn(f"also holds {', '.join(unused)}, which a forcing does not use.")
     speed = source.init_speed or 1.0
-    size = {"wall": speed, "heating": 1.0, "force": speed**2 / file.half}[control]
-    return forcing.mapped(lambda values: values / size, t=forcing.t * (speed / file.half))
+    size = {"wall": speed, "heating": 1.0, "force": speed**2 / file.half_width}[control]
+    return forcing.mapped(lambda values: values / size, t=forcing.t * (speed / file.half_width))
 
 
 def _check_times(contents: Contents) -> None:
@@ -62,7 +62,7 @@ def _check_times(contents: Contents) -> None:
         raise AmbiguousFileError(
             "a forcing needs at least two times: save t, and the forcing at each. To hold it "
             "steady, give it twice.",
-            **naming.likely(contents, (), "t") or {"t": "NAME"},
+            **naming.guess_names(contents, (), "t") or {"t": "NAME"},
         )
 
 
@@ -73,7 +73,7 @@ def _force(file: File) -> Samples:
     layout.check_units(file, axes.find_components(file.contents, FORCE).values())
 
     def build(vector: Vector) -> Samples:
-        force, _ = orientation.upright(holes.marked(vector, file), FORCE, file)
+        force, _ = orientation.oriented(holes.marked(vector, file), FORCE, file)
         absent = [name for name in names[: len(components)] if name not in force.fields]
         return replace(force, fields=force.fields | {n: torch.zeros_like(force.fx) for n in absent})
 
@@ -123,9 +123,9 @@ def _forced(contents: Contents, walls: dict[str, str]) -> dict[str, str]:
     absent, or a single zero, is left out.
     """
     names = {}
-    strays = [n for n in sizeable(contents) if not role(n) and not named([n], ANY_WALL)]
+    strays = [n for n in multivalued(contents) if not role(n) and not named([n], ANY_WALL)]
     for wall, pattern in walls.items():
-        name = only(wall, named(contents, pattern))
+        name = unique_match(wall, named(contents, pattern))
         if not name and strays:  # one of them may be a misspelling
             warn(f"has no {wall}, so that wall is not forced; {', '.join(strays)} is not used.")
         elif not name:

@@ -36,7 +36,7 @@ def blanked(part: Reading) -> Reading:
     return replace(part, values=np.where(marks | np.isnan(size), np.nan, part.values))
 
 
-def shared(part: Reading, other: Reading) -> Reading:
+def blanked_scalar(part: Reading, other: Reading) -> Reading:
     """Mark the holes of a scalar `part` as NaN, given the velocity component `other`.
 
     Besides its own fill values, a zero is a hole where the velocity has one on the same grid.
@@ -62,7 +62,7 @@ def marked(vector: Vector, file: File) -> Vector:
         grids.setdefault((part.values.shape, *part.grid), []).append(direction)
     for group in grids.values():
         first, parts = vector[group[0]], np.stack([vector[d].values for d in group])
-        absent = _stand_ins(parts)
+        absent = _undeclared_fills(parts)
         empty = absent | ~np.nan_to_num(parts).any(0)
         absent |= empty & (mask.lower() == "zeros")
         for name in [] if mask.lower() in naming.NO_ARRAY else flags:
@@ -78,23 +78,23 @@ def marked(vector: Vector, file: File) -> Vector:
             if chosen:
                 absent |= ~(flag > 0) if name == "valid" else flag != 0
                 continue
-            bad, what = _bad(name, flag, empty)
+            bad, what = _flagged(name, flag, empty)
             flagged = parts[:, bad & ~empty]  # these are holes too if a component is constant
             constant = flagged.shape[1] > 1 and not np.ptp(flagged[:2], 1).all()
             absent |= bad & (empty | constant)
             if kept := int((bad & ~absent).sum()):
                 warn(
                     f"flags {kept} of its {bad.size} vectors in {name}. They are used as "
-                    f"they stand: to fill them in, pass {naming.typed(names | {what: name})}."
+                    f"they stand: to fill them in, pass {naming.as_argument(names | {what: name})}."
                 )
         if not mask and len(group) > 1 and "x" in first.grid:
-            _notice_zeros(np.where(absent, np.nan, parts), list(first.grid).index("x"), names)
+            _warn_of_zeros(np.where(absent, np.nan, parts), list(first.grid).index("x"), names)
         for direction, values in zip(group, np.where(absent, np.nan, parts), strict=True):
             vector[direction] = replace(vector[direction], values=values)
     return vector
 
 
-def _stand_ins(parts: Any) -> Any:
+def _undeclared_fills(parts: Any) -> Any:
     """Find undeclared fill values in `parts` (component, ...), as a mask over the points.
 
     They are where all components have the same value, over ten times larger than any other.
@@ -104,7 +104,7 @@ def _stand_ins(parts: Any) -> Any:
     return top & (len(parts) > 1 and size.max() > 10 * size[~top].max(initial=0) > 0)
 
 
-def _bad(name: str, flag: Any, empty: Any) -> tuple[Any, str]:
+def _flagged(name: str, flag: Any, empty: Any) -> tuple[Any, str]:
     """Return where the array `flag` marks bad vectors, and whether it is a "mask" or a "valid".
 
     Programs differ in which value means good, so that is taken to be the value which most measured
@@ -120,7 +120,7 @@ def _bad(name: str, flag: Any, empty: Any) -> tuple[Any, str]:
     return flag != usual, "mask"
 
 
-def _notice_zeros(parts: Any, along: int, names: naming.Names) -> None:
+def _warn_of_zeros(parts: Any, along: int, names: naming.Names) -> None:
     """Warn of unflagged vectors of exactly zero to which the field jumps: they may be holes.
 
     `parts` is (component, ...), and `along` is the position of x among the grid's axes.
@@ -139,11 +139,11 @@ def _notice_zeros(parts: Any, along: int, names: naming.Names) -> None:
         warn(
             f"has {count} vectors of exactly zero "
             "amid others that are not. They are used as they stand: if they are holes, pass "
-            f"{naming.typed(names | {'mask': 'zeros'})}."
+            f"{naming.as_argument(names | {'mask': 'zeros'})}."
         )
 
 
-def count(values: Any, names: Sequence[str]) -> None:
+def report(values: Any, names: Sequence[str]) -> None:
     """Warn of the NaN in `values` (component, ...), or refuse them if under a third is left."""
     holes = np.isnan(values)
     for name, part in zip(names, holes, strict=True):

@@ -59,7 +59,7 @@ def on_channel(parts: dict[str, Reading], normal: str, file: File) -> Samples:
         y, axes, _ = samples[names[0]]
         stacked = np.stack([samples[name][2][order] for name in names])
         period, cell, phases = _one_period(stacked, axes, lengths)
-        holes.count(period, names)
+        holes.report(period, names)
         for name, values in zip(names, period, strict=True):
             if "u" in parts and np.isnan(values).any():
                 values[:] = _filled_to_walls(values, y, list(parts).index(name), file)
@@ -94,7 +94,7 @@ def _filled_to_walls(values: Any, y: Any, direction: int, file: File) -> Any:
     """
     share = (file.source.init_speed or 1) * bool(file.source.subtract_base and direction == 0)
     base = share * file.physics.velocity(torch.from_numpy(y)).detach().numpy()[:, None]
-    below, above = int(y[0] > slack(y) - 1), int(y[-1] < 1 - slack(y))
+    below, above = int(y[0] > wall_tolerance(y) - 1), int(y[-1] < 1 - wall_tolerance(y))
     if file.physics.walls == "free_slip" and direction != 1:
         rows = np.arange(len(y))  # mirroring the rows in each wall gives zero shear there
         lower, upper = rows[1 - below :][::-1], rows[: len(y) - 1 + above][::-1]
@@ -142,7 +142,7 @@ def _scaled(reading: Reading, normal: str, file: File) -> tuple[Any, dict[str, A
     if normal in grid:
         blank = np.moveaxis(np.isnan(values), -2, 0).reshape(len(grid[normal]), -1).all(1)
         y, rows = _between_walls(grid[normal], normal, blank, file)
-    axes = {a: _unrounded(grid[a]) / file.half if a in grid else None for a in ("x", span)}
+    axes = {a: _unrounded(grid[a]) / file.half_width if a in grid else None for a in ("x", span)}
     return y, axes, values[..., rows, :]
 
 
@@ -174,7 +174,7 @@ def check_units(file: File, components: Collection[str]) -> None:
 
 def heights(y: Any, file: File) -> Any:
     """Convert a file's wall-normal coordinate to the channel's, with the walls at -1 and 1."""
-    return (_unrounded(y) - (file.source.init_height or [-1.0])[0]) / file.half - 1
+    return (_unrounded(y) - (file.source.init_height or [-1.0])[0]) / file.half_width - 1
 
 
 def _between_walls(given: Any, name: str, blank: Any, file: File) -> tuple[Any, Any]:
@@ -184,8 +184,10 @@ def _between_walls(given: Any, name: str, blank: Any, file: File) -> tuple[Any, 
     hold no values. Raises InputError if the rows do not reach both walls.
     """
     y, height = heights(given, file), file.source.init_height
-    outside = np.abs(y) > 1 + slack(y)
-    keep = ~outside & ~(blank & (np.abs(y) > 1 - slack(y)))  # drop a wall's row if it is blank
+    outside = np.abs(y) > 1 + wall_tolerance(y)
+    keep = ~outside & ~(
+        blank & (np.abs(y) > 1 - wall_tolerance(y))
+    )  # drop a wall's row if it is blank
     rows = np.flatnonzero(keep)[np.argsort(y[keep])]
     ghosts = (y[outside] < 0).sum() == (y[outside] > 0).sum() <= min(_GHOSTS, len(rows) / 4)
     if not (height or ghosts or blank[outside].all()) or not spans(y[rows]):
@@ -220,7 +222,7 @@ def _unrounded(points: Any) -> Any:
     return line if rounded else points
 
 
-def slack(y: Any) -> float:
+def wall_tolerance(y: Any) -> float:
     """The distance within which a row of the grid `y` counts as lying on a wall."""
     return float(1e-5 + 0.02 * np.diff(np.sort(y)).min())
 
@@ -228,7 +230,7 @@ def slack(y: Any) -> float:
 def spans(y: Any) -> bool:
     """Whether ascending `y` comes within one spacing of each wall, and passes neither."""
     gaps = np.diff(y)
-    if len(y) < 4 or gaps.min() <= 0 or max(-y[0], y[-1]) > 1 + slack(y):
+    if len(y) < 4 or gaps.min() <= 0 or max(-y[0], y[-1]) > 1 + wall_tolerance(y):
         return False
     return bool(y[0] + 1 <= 1.03 * gaps[0] and 1 - y[-1] <= 1.03 * gaps[-1])
 
@@ -264,7 +266,7 @@ def _one_period(fields: Any, axes: dict[str, Any], lengths: Any) -> tuple[Any, L
         if repeats[n]:
             if halo:
                 warn(f"has {halo}, which are dropped.")
-            _remark(along[:points], name, repeats[n], f"{meaning} {points * step:.6g}", key)
+            _warn_of_period(along[:points], name, repeats[n], f"{meaning} {points * step:.6g}", key)
         else:
             fault = f"its {meaning} is {points * step:.8g} half-widths but {key}={length or 0:.8g}"
             fault = f"without its {halo}, {fault}" if halo else fault
@@ -349,7 +351,7 @@ def _period(fields: Any, step: float, length: float | None, lenient: bool) -> in
     return count - 1 if closed and _repeats(count, step, length) != 1 else count
 
 
-def _remark(period: Any, name: str, repeats: int, size: str, key: str) -> None:
+def _warn_of_period(period: Any, name: str, repeats: int, size: str, key: str) -> None:
     """Warn if a file's period is repeated to fill the channel, or if its two ends do not join."""
     if repeats > 1:
         warn(f"has {size}, so it is repeated {repeats} times to fill {key}.")

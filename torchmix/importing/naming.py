@@ -15,9 +15,9 @@ from torchmix.importing.contents import (
     Contents,
     is_coordinate,
     leaf,
+    multivalued,
     named,
     role,
-    sizeable,
     slug,
     wall_arrays,
     with_orders,
@@ -65,7 +65,7 @@ def parsed(entries: list[str] | None) -> Names:
     return dict(entry.split(":", 1) for entry in entries or ())
 
 
-def typed(names: Names) -> str:
+def as_argument(names: Names) -> str:
     """Format `names` as the quoted argument 'init_names={...}', to paste into a command line."""
     pairs = (f"{what}:{slug(name)}" for what, name in names.items())
     return f"'init_names={{{','.join(pairs)}}}'"
@@ -88,11 +88,11 @@ def explained(contents: Contents, given: Names) -> Iterator[None]:
         shapes = ", ".join(dict.fromkeys(str(array.values.shape) for array in contents.values()))
         raise InputError(
             f"{error} In all it holds {held}, with shapes {shapes}. To say which is which, check "
-            f"this guess, correct it if need be, and pass it: {typed(names)}"
+            f"this guess, correct it if need be, and pass it: {as_argument(names)}"
         ) from None
 
 
-def likely(contents: Contents, parts: Iterable[str], axes: Iterable[str] = "xy") -> Names:
+def guess_names(contents: Contents, parts: Iterable[str], axes: Iterable[str] = "xy") -> Names:
     """Guess entries of `init_names` from the names and shapes of a file's arrays.
 
     They are for the components `parts`, and for those of `axes` that the file has no coordinate
@@ -100,7 +100,7 @@ def likely(contents: Contents, parts: Iterable[str], axes: Iterable[str] = "xy")
     """
     known = {role(a) for n, array in contents.items() for a in (n, *array.axes)}
     known |= {"y"} if "z" in known else set()
-    free = [name for name in sizeable(contents) if not role(name)]
+    free = [name for name in multivalued(contents) if not role(name)]
     wanted, names = [*sorted(set(axes) - known, key="xyzt".index), *parts], Names()
     shape = max((a.values.squeeze().shape for a in contents.values()), key=len, default=())
     places = {size: place for place, size in enumerate(shape[::-1])}

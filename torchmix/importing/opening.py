@@ -23,9 +23,9 @@ from torchmix.importing.contents import (
     Array,
     Contents,
     is_coordinate,
+    multivalued,
     named,
     role,
-    sizeable,
     time_lists,
     wall_arrays,
     warn,
@@ -63,7 +63,7 @@ class File:
     physics: Physics
 
     @property
-    def half(self) -> float:
+    def half_width(self) -> float:
         """The channel's half-width in the file's units."""
         bottom, top = self.source.init_height or (-1, 1)
         return (top - bottom) / 2
@@ -125,7 +125,7 @@ def _check_holds(contents: Contents, control: str) -> None:
             wanted = f"t, x, {' and '.join(parts)}"
         raise AmbiguousFileError(
             f"it holds {', '.join(contents)}, not {_MEANINGS[control]}: save {wanted}.",
-            **naming.likely(contents, parts, axes),
+            **naming.guess_names(contents, parts, axes),
         )
     if not controls and is_ours(contents) and "u" not in contents:
         raise InputError(
@@ -213,7 +213,7 @@ def _depths_as_heights(contents: Contents, names: naming.Names, walls_sum: float
 
 def _joined(first: Contents, second: Contents) -> Contents:
     """Add to the first file's arrays those of the second that it lacks, each on its own grid."""
-    lists = {n: second[n] for n in sizeable(second) if is_coordinate(n, second[n])}
+    lists = {n: second[n] for n in multivalued(second) if is_coordinate(n, second[n])}
     fields = {
         name: replace(array, file_coordinates=lists)
         for name, array in second.items()

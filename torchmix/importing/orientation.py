@@ -16,9 +16,9 @@ from torchmix.grid.samples import COMPONENTS, Samples
 from torchmix.importing import layout
 from torchmix.importing.axes import (
     VELOCITY,
-    Kind,
     Reading,
     Vector,
+    VectorKind,
     find_components,
     letters,
     missing,
@@ -41,14 +41,14 @@ _FAR = 4  # the ratio of misfits that tells two readings apart
 _EXACT = 1e-4  # smaller misfits count as this one: they are the error of differences in y
 
 
-def upright(vector: Vector, kind: Kind, file: File) -> tuple[Samples, str]:
+def oriented(vector: Vector, kind: VectorKind, file: File) -> tuple[Samples, str]:
     """Resample a velocity or a force over the channel, with y wall-normal and pointing up.
 
     Also returns the file's name for the wall-normal axis, "y" or "z".
     """
     grid = vector["x"].grid
-    normal, order, deep = "y" if "y" in grid else "z", "xyz", {"y", "z"} <= grid.keys()
-    if deep and _walls_end_z(vector, file, sealed=kind is VELOCITY):
+    normal, order, is_3d = "y" if "y" in grid else "z", "xyz", {"y", "z"} <= grid.keys()
+    if is_3d and _walls_end_z(vector, file, impermeable=kind is VELOCITY):
         warn(
             "has its walls at the ends of z, so y and z are exchanged, and so are the components "
             "along them: here y is wall-normal and z is spanwise."
@@ -57,13 +57,13 @@ def upright(vector: Vector, kind: Kind, file: File) -> tuple[Samples, str]:
     field = layout.on_channel(
         {kind.letters[d]: vector[d] for d in order if d in vector}, normal, file
     )
-    if deep and (absent := set("xyz") - set(vector)):
+    if is_3d and (absent := set("xyz") - set(vector)):
         raise missing(file.contents, kind.letters[absent.pop()], kind)
     along_channel = dict(zip(kind.families[0], field.fields.values(), strict=False))
     return _upwards(replace(field, fields=along_channel), normal, kind, file.contents), normal
 
 
-def _upwards(field: Samples, normal: str, kind: Kind, contents: Contents) -> Samples:
+def _upwards(field: Samples, normal: str, kind: VectorKind, contents: Contents) -> Samples:
     """Return a vector field with its wall-normal component positive upwards.
 
     Where the vertical coordinate is a depth, programs differ in that component's sign. Unless the
@@ -84,14 +84,14 @@ def _upwards(field: Samples, normal: str, kind: Kind, contents: Contents) -> Sam
     return reverse if down else field
 
 
-def _walls_end_z(vector: Vector, file: File, sealed: bool) -> bool:
+def _walls_end_z(vector: Vector, file: File, impermeable: bool) -> bool:
     """Whether a 3D file has its walls at the ends of z, and not of y.
 
-    The evidence is which coordinate spans the channel and which is uniform. If `sealed`, the vector
-    is a velocity, whose component normal to the walls must also be small there.
+    The evidence is which coordinate spans the channel and which is uniform. If `impermeable`, the
+    vector is a velocity, whose component normal to the walls must also be small there.
     """
     grid = vector["x"].grid
-    leaks = {axis: _leak(vector[axis], axis) for axis in "yz" if sealed and axis in vector}
+    leaks = {axis: _leak(vector[axis], axis) for axis in "yz" if impermeable and axis in vector}
 
     def leaky(axis: str) -> bool:
         return len(leaks) == 2 and leaks[axis] > max(0.3, 5 * leaks[layout.OTHER[axis]])
@@ -99,7 +99,7 @@ def _walls_end_z(vector: Vector, file: File, sealed: bool) -> bool:
     def fitness(axis: str) -> tuple[bool, ...]:
         y = np.sort(layout.heights(grid[axis], file))
         return (
-            layout.spans(y[np.abs(y) < 1 + layout.slack(y)]),
+            layout.spans(y[np.abs(y) < 1 + layout.wall_tolerance(y)]),
             layout.uniform(grid[layout.OTHER[axis]]),
             not leaky(axis),
             layout.spans(y),
@@ -151,13 +151,13 @@ def best(
     vectors: list[Vector],
     build: Callable[[Vector], Built],
     misfit: Callable[[Built], float],
-    virtue: str,
+    reason: str,
     file: File,
 ) -> Built:
     """Choose among `vectors`, a file's field with its axes in different orders, and `build` it.
 
     The order nearest to (t, z, y, x) wins, unless `misfit(build(vector))` is over four times
-    smaller for another. A doubtful choice gives a warning, in which `virtue` says why another order
+    smaller for another. A doubtful choice gives a warning, in which `reason` says why another order
     won, as in "is divergence-free".
     """
 
@@ -174,7 +174,7 @@ def best(
     if chosen or not usual or min(misfits[1:]) <= _FAR * misfits[0]:
         warn(
             f"is ambiguous: its arrays have axes of equal length. They are read as "
-            f"({', '.join(axes)}){f', which {virtue}' if chosen else ''}. To confirm "
+            f"({', '.join(axes)}){f', which {reason}' if chosen else ''}. To confirm "
             f"this order, or to give another, pass 'init_names={{axes:{letters(axes)}}}'."
         )
     return built

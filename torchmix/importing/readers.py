@@ -132,7 +132,9 @@ def _netcdf(path: Path, classic: bool) -> Contents:
             own = {a: lists[key] for a, key in zip(axes, keys, strict=True) if key in lists}
             # The CF conventions call any vertical axis Z, whatever its name.
             said = [key if stated(key) + role(key) == "zy" else stated(key) or key for key in keys]
-            array = Array(variable.values, axes, own, doubt=clash_of_axes(name, axes, said))
+            array = Array(
+                variable.values, axes, own, order_conflict=clash_of_axes(name, axes, said)
+            )
             attributes = default_fill(variable.dtype, variable.attrs) | variable.attrs
             contents[name] = decoded(name, array, attributes, dataset.attrs)
     return contents
@@ -189,7 +191,7 @@ def _dataset(name: str, dataset: Any, file: Any, trajectory: int | None) -> Arra
             scale.attrs.get("NAME", b"")
         ):
             own[axes[-1]] = decoded("", Array(np.asarray(scale[()])), scale.attrs).values
-    doubt = clash_of_axes(name, axes, scales)
+    order_conflict = clash_of_axes(name, axes, scales)
     if "tasks" in file and axes[:2] == ["t", ""]:  # a vector, with components in the axes' order
         space, axes[1] = [role(axis) for axis in axes[2:]], COMPONENT
         if len(unnamed := set("xyz") - set(space)) == 1:  # an axis with no basis is "constant"
@@ -198,7 +200,7 @@ def _dataset(name: str, dataset: Any, file: Any, trajectory: int | None) -> Arra
             own[COMPONENT] = np.array(space)
         elif len(list(filter(None, space))) != dataset.shape[1]:
             order = "xyz"[: dataset.shape[1]]
-            doubt = AmbiguousFileError(
+            order_conflict = AmbiguousFileError(
                 f"task {name} does not say in which order its components are.", components=order
             )
     fault = None
@@ -216,7 +218,7 @@ def _dataset(name: str, dataset: Any, file: Any, trajectory: int | None) -> Arra
         start = (-1 if trajectory is None else trajectory) % count
         axes[0], rows = TRAJECTORY, slice(start, start + 1)
     values = np.asarray(dataset[rows] if stacked else dataset[()])
-    array = Array(values, tuple(axes), own, fault=fault, doubt=doubt)
+    array = Array(values, tuple(axes), own, fault=fault, order_conflict=order_conflict)
     array = decoded(name, array, attributes, file.attrs)
     if stacked:  # such files hold gigabytes, so the one trajectory that was read stands for all
         array = replace(array, values=np.broadcast_to(array.values, dataset.shape))

@@ -21,10 +21,12 @@ from torchmix.support.errors import InputError
 
 _DEPARTURE = "rho_departure"
 _DENSITY = rf"rho['0]?|dens(ity)?|{_DEPARTURE}"
-_USUAL = r"b|buoy(ancy)?|t|th(eta)?|(\w+_)?temp(erature)?|s|sal(t|inity)?"  # other active scalars
+_OTHER_SCALARS = (
+    r"b|buoy(ancy)?|t|th(eta)?|(\w+_)?temp(erature)?|s|sal(t|inity)?"  # other active scalars
+)
 _LIGHT = r"b|t|th|.*(buoy|theta|temp).*"  # scalars that make fluid lighter
 _BUOYANT = rf"{_LIGHT}|s|sal.*"  # the same, and salinity, which makes it heavier
-_NO_SCALAR = "|".join(  # vectors, flags, indices, and what follows from the velocity
+_NOT_SCALARS = "|".join(  # vectors, flags, indices, and what follows from the velocity
     [
         *(name for kind in (VELOCITY, FORCE) for family in kind.families for name in family),
         *(VELOCITY.whole, FORCE.whole, ANY_WALL, holes.FLAGS, r"[ijkxyz]|index|velocity_.*"),
@@ -38,7 +40,7 @@ def held(file: File) -> list[str]:
     """The names of the file's scalar fields, unless `init_names` says to ignore them."""
     if file.names.get("rho", "").lower() == "none":
         return []
-    known = named(file.contents, f"{_DENSITY}|{_USUAL}")
+    known = named(file.contents, f"{_DENSITY}|{_OTHER_SCALARS}")
     rows = {file.contents[name].values.size for name in named(file.contents, "[yz]")} - {1}
 
     def is_scalar(name: str, array: Array) -> bool:
@@ -48,7 +50,7 @@ def held(file: File) -> list[str]:
         if name in known:
             return bool(array.rank or array.fault)
         labels = [slug(label.replace("/", " ")) for label in array.aliases]
-        return array.rank > 1 and not named([name, *labels], _NO_SCALAR)
+        return array.rank > 1 and not named([name, *labels], _NOT_SCALARS)
 
     return [name for name, array in file.contents.items() if is_scalar(name, array)]
 
@@ -71,7 +73,7 @@ def density(along: Reading, normal: str, file: File) -> tuple[Samples | None, tu
                 warn(f"holds {file.label(found[0])}, which is not used: {error}")
             scalars = [name for name in scalars if leaf(name) != leaf(found[0])]
         if scalars:
-            choice = naming.typed(file.names | {"rho": (found if found[1:] else scalars)[0]})
+            choice = naming.as_argument(file.names | {"rho": (found if found[1:] else scalars)[0]})
             warn(
                 f"holds {', '.join(scalars)}, which {'are' if scalars[1:] else 'is'} not used: the "
                 f"flow has one scalar, and {choice} chooses it."
@@ -95,7 +97,7 @@ def others(along: Reading, normal: str, file: File) -> list[Samples]:
 def _candidates(scalars: list[str], file: File) -> list[str]:
     """The names among `scalars` with the best claim to be the density; several if they tie."""
     contents, wanted = file.contents, file.source.init_density or file.source.init_with
-    found = named(scalars, _DENSITY) or named(scalars, _USUAL)
+    found = named(scalars, _DENSITY) or named(scalars, _OTHER_SCALARS)
     found = found or (scalars if wanted else [])
     found = [name for name in found if contents[name].rank > 1 or contents[name].fault] or found
     found = [name for name in found if "/" not in name] or found
@@ -106,7 +108,7 @@ def _on_channel(name: str, along: Reading, normal: str, file: File) -> Samples:
     """Resample the scalar `name` over the channel, at the time of u, with its holes filled."""
     scalar = axes.beside(file.contents, name, along)
     scalar = axes.at_time(scalar, file.source.snapshot if scalar.times > 1 else None)
-    return layout.on_channel({name: holes.shared(scalar, along)}, normal, file)
+    return layout.on_channel({name: holes.blanked_scalar(scalar, along)}, normal, file)
 
 
 def _converted(field: Samples, name: str, file: File) -> Samples:
@@ -125,8 +127,8 @@ def _converted(field: Samples, name: str, file: File) -> Samples:
     slope = (walls[0] - walls[1]) / (given[0] - given[1])
     if named([label], _BUOYANT) and not _keeps_buoyancy(label, slope, file):
         warn(
-            f"has {label} pushing the fluid the wrong way at ri={physics.numbers.ri:g}: check "
-            "init_density=[bottom,top], and the sign of ri."
+            f"has {label} as its scalar, whose buoyancy would act the wrong way at "
+            f"ri={physics.numbers.ri:g}: check init_density=[bottom,top], and the sign of ri."
         )
     lattice, offset = field.lattice, walls[0] - slope * given[0]
     if name == _DEPARTURE:
@@ -187,7 +189,7 @@ def _inferred_wall_values(
             advice += " Its layers are the other way up, so change the sign of ri too."
     elif name != _DEPARTURE:
         names = {what: n for what, n in file.names.items() if what != "rho"} | {_DEPARTURE: label}
-        advice += f" If it is a departure from that profile, pass {naming.typed(names)} too."
+        advice += f" If it is a departure from that profile, pass {naming.as_argument(names)} too."
     if not is_density:
         raise InputError(f"its offset and scale are not known. To use it as rho, {advice}")
     warn(f"has {label}, which is used as rho with no offset or scale. To convert it, {advice}")

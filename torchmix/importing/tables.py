@@ -24,10 +24,10 @@ from torchmix.importing.contents import (
     Array,
     Contents,
     named,
-    only,
     real,
     role,
     slug,
+    unique_match,
     warn,
 )
 from torchmix.support.errors import InputError
@@ -89,7 +89,7 @@ def _gridded(columns: Contents, lines: Any, shape: list[int], names: naming.Name
         with naming.explained(columns, names):
             raise AmbiguousFileError(
                 f"no line names the coordinates among its {len(columns)} columns.",
-                **naming.likely(columns, "uv"),
+                **naming.guess_names(columns, "uv"),
             )
     if "T" in coordinates and not _counts_frames(columns, coordinates):
         coordinates.remove("T")
@@ -137,7 +137,7 @@ def _axes(columns: Contents, name: str) -> dict[str, Any]:
     axes = {}
     for axis, pattern in _AXES.items():
         own = named(columns, f"{axis}_?{name.lower()}") if name.isalnum() else []
-        if found := only(axis, own or named(columns, pattern)):
+        if found := unique_match(axis, own or named(columns, pattern)):
             axes[axis] = real(columns, found)
     return axes
 
@@ -413,14 +413,14 @@ def _by_name(arrays: list[Array]) -> Contents:
     names = [_name_and_unit(array.aliases[0])[0] for array in arrays]
     labels = [slug(array.aliases[0]) for array in arrays]
     pairs = zip(names, arrays, strict=True)  # T may be a temperature, beside a time t
-    physical = {n.lower() for n, a in pairs if n != "T" and not _is_raw(n, a)}
+    physical = {n.lower() for n, a in pairs if n != "T" and not _is_index_or_pixels(n, a)}
     contents, rivals = {}, dict[str, list[str]]()
     for name, label, array in zip(names, labels, arrays, strict=True):
-        aside = name.lower() in physical and _is_raw(name, array)
-        unique = labels.count(label) == 1 and label not in names and not aside
+        superseded = name.lower() in physical and _is_index_or_pixels(name, array)
+        unique = labels.count(label) == 1 and label not in names and not superseded
         key = label if unique else array.aliases[1]
         contents[key] = array
-        if not aside:
+        if not superseded:
             rivals.setdefault(name, []).append(key)
     proposal = {
         name.lower(): keys[0]
@@ -438,7 +438,7 @@ def _by_name(arrays: list[Array]) -> Contents:
     return result
 
 
-def _is_raw(name: str, column: Array) -> bool:
+def _is_index_or_pixels(name: str, column: Array) -> bool:
     """Whether a table's column is in pixels, or is an index of the points along an axis."""
     if column.unit or not role(name):
         return column.unit.lower().startswith(("px", "pix"))

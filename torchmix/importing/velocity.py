@@ -53,7 +53,7 @@ def _readings(file: File) -> list[Built]:
         return _at_time(vectors, contents, file.source.snapshot)
 
     def build(vector: Vector) -> Built:
-        return *orientation.upright(vector, VELOCITY, file), vector["x"]
+        return *orientation.oriented(vector, VELOCITY, file), vector["x"]
 
     def misfit(built: Built) -> float:
         return orientation.divergence(built[0])
@@ -61,8 +61,8 @@ def _readings(file: File) -> list[Built]:
     vectors, names = readings(file.contents), axes.find_components(file.contents, VELOCITY)
     layout.check_units(file, names.values())
     if len(vectors[0]["x"].grid) == 3 or opening.is_ours(file.contents):
-        virtue = "is far nearer to divergence-free"
-        built = [orientation.best(vectors, build, misfit, virtue, file)]
+        reason = "is far nearer to divergence-free"
+        built = [orientation.best(vectors, build, misfit, reason, file)]
     else:
         built = [build(vector) for vector in vectors]
     if (whole := names.get(COMPONENT)) and min(map(misfit, built)) > orientation.SOLENOIDAL:
@@ -86,7 +86,7 @@ def _at_time(vectors: list[Vector], contents: Contents, snapshot: int | None) ->
             raise AmbiguousFileError(
                 f"its arrays have an axis of {u.times} points with no coordinate: save it as z, or "
                 "if it is time, pass snapshot=.",
-                **naming.likely(contents, (), "z") or {"z": "NAME"},
+                **naming.guess_names(contents, (), "z") or {"z": "NAME"},
             )
         warn(f"holds {u.times} times, and the last is used: choose with snapshot=.")
     return [{d: axes.at_time(part, snapshot) for d, part in parts.items()} for parts in vectors]

@@ -19,7 +19,7 @@ from pathlib import Path
 from torchmix.storage.atomic import writing
 from torchmix.support.errors import InputError
 
-_BEAT, _SILENCE = 5, 60  # seconds between a claim's renewals, and until it lapses without one
+_RENEWAL, _EXPIRY = 5, 60  # seconds between a claim's renewals, and until it lapses without one
 
 
 def _system_lock(path: Path, held: ExitStack) -> bool:
@@ -49,7 +49,7 @@ def _tag(text: str) -> str:
     return hashlib.sha256(os.fsencode(text)).hexdigest()[:8]
 
 
-def _stands(claim: Path, now: float) -> bool:
+def _is_valid(claim: Path, now: float) -> bool:
     """Whether a claim file is still valid at time `now`. An invalid one is deleted.
 
     It is valid if it was touched recently and, where that can be checked, its process is alive.
@@ -59,7 +59,7 @@ def _stands(claim: Path, now: float) -> bool:
         if host == _tag(socket.gethostname()) and os.name == "posix":
             with suppress(PermissionError):  # the process lives, and is another user's
                 os.kill(int(process), 0)
-        if now - claim.stat().st_mtime < _SILENCE:
+        if now - claim.stat().st_mtime < _EXPIRY:
             return True
     claim.unlink(missing_ok=True)
     return False
@@ -75,11 +75,11 @@ def _claim(path: Path, held: ExitStack) -> bool:
     own.touch()
     held.callback(own.unlink, missing_ok=True)
     now = own.stat().st_mtime  # by the file system's clock, which all machines share
-    if any(_stands(other, now) for other in path.parent.glob(f"{stem}-*") if other != own):
+    if any(_is_valid(other, now) for other in path.parent.glob(f"{stem}-*") if other != own):
         return False
 
     def renew() -> None:
-        while not ended.wait(_BEAT):
+        while not ended.wait(_RENEWAL):
             with suppress(OSError):
                 os.utime(own)
 
@@ -100,7 +100,7 @@ def holding(path: Path, *, wait: bool) -> Iterator[None]:
                     free, note = _system_lock(path, held), ""
                 except OSError:
                     free = _claim(path, held)
-                    note = f" A run killed on another machine holds it for {_SILENCE} s more."
+                    note = f" A run killed on another machine holds it for {_EXPIRY} s more."
             if free:
                 yield
                 return

@@ -25,24 +25,26 @@ Parameters = Mapping[str, Tensor]  # scalar tensors, by the name of their key
 
 
 def key_groups() -> list[type[Keys]]:
-    """The groups of keys that the registered scalars and terms declare."""
+    """The classes of extra keys that the registered scalars and terms declare."""
     kinds: list[type[Scalar] | type[Term]] = [*SCALARS, *TERMS]
     return list(dict.fromkeys(kind.keys for kind in kinds if kind.keys is not Keys))
 
 
 def budget_columns() -> list[str]:
-    """The columns of timeseries.csv that have the registered terms' parts of dK/dt."""
+    """The names of the columns of timeseries.csv that hold each registered term's part of dK/dt."""
     return [kind.budget_column for kind in TERMS if kind.budget_column]
 
 
 @dataclass(frozen=True)
 class Model:
-    """The equations of one flow.
+    """The form of a flow's equations: its fields, wall conditions and terms, but no numbers.
 
     Attributes:
         dimensions: 2 if the fields vary along x and y, or 3 if along z too.
-        components: those of the velocity: u and v, or u, v and w.
-        walls: the velocity's conditions. Each scalar has its own.
+        components: The names of the velocity's components: u and v, or u, v and w.
+        walls: The velocity's boundary conditions. Each scalar has its own.
+        scalars: The fields that the flow carries, such as the density.
+        terms: The terms of the equations, besides pressure and diffusion.
     """
 
     dimensions: int
@@ -53,7 +55,7 @@ class Model:
 
     def __post_init__(self) -> None:
         parts: list[Any] = [*self.scalars, *self.terms]
-        for part in parts:  # equal ones would share their strength, and their kernels
+        for part in parts:  # equal instances would share one strength and one kernel
             if parts.count(part) > 1 or vars(part).keys() - {entry.name for entry in fields(part)}:
                 raise InputError(
                     f"The instances of {part.name} cannot be told apart: make its class a frozen "
@@ -62,7 +64,7 @@ class Model:
 
     @classmethod
     def of(cls, physics: Any) -> "Model":
-        """The model that the keys of a `Physics` describe."""
+        """Build the model that the keys of a `Physics` describe."""
         scalars = tuple(scalar for kind in SCALARS for scalar in kind.of(physics))
         names = tuple(scalar.name for scalar in scalars)
         terms = tuple(term for kind in TERMS for term in kind.of(physics, names))
@@ -71,7 +73,7 @@ class Model:
         return cls(3 if physics.lz else 2, components, walls, scalars, terms)
 
     def with_walls_sliding(self, sliding: bool) -> "Model":
-        """This model; with `sliding`, between walls whose speeds a control prescribes."""
+        """Return this model, with walls whose speeds a control prescribes if `sliding` is true."""
         return replace(self, walls=Walls("sliding", "sliding")) if sliding else self
 
     @cached_property
@@ -80,26 +82,26 @@ class Model:
 
     @cached_property
     def fields(self) -> tuple[str, ...]:
-        """The names of the fields, in the order of every stack of them."""
+        """The names of the velocity's components and then the scalars: the order of every stack."""
         return self.components + self.scalar_names
 
     @cached_property
     def peclets(self) -> tuple[str, ...]:
-        """The parameters that divide the Laplacian: that of the velocity, then of each scalar."""
+        """The keys of the inverse diffusivities: "re", and then each scalar's Peclet number."""
         return "re", *(scalar.peclet for scalar in self.scalars)
 
     @cached_property
     def parameters(self) -> tuple[str, ...]:
-        """The names of all the parameters."""
+        """The keys of all the model's parameters: the `peclets`, and then those of the terms."""
         of_terms = (name for term in self.terms for name in term.parameters)
         return tuple(dict.fromkeys([*self.peclets, *of_terms]))
 
     def keeps(self, symmetry: Symmetry) -> bool:
-        """Whether no term breaks any of these symmetries. The base flow and the walls may."""
+        """Whether every term keeps all these symmetries. The base flow or walls may break them."""
         return not symmetry & reduce(or_, (term.breaks for term in self.terms))
 
     def coefficients(self, parameters: Parameters) -> Tensor:
-        """What a time step takes of the parameters: the `peclets`, then each term's strength."""
+        """The vector that a time step needs: Re, each Peclet number, then each term's strength."""
         values = [parameters[name] for name in self.peclets]
         for term in self.terms:
             strength = term.strength(*(parameters[name] for name in term.parameters))
@@ -113,6 +115,6 @@ class Model:
         return torch.stack(values)
 
     def split(self, coefficients: Any) -> tuple[Sequence[Any], dict[Term, Any]]:
-        """`coefficients`, as the values of the `peclets` and the strength of each term."""
+        """Split the result of `coefficients` into the `peclets`, and the strengths by term."""
         count = len(self.peclets)
         return coefficients[:count], dict(zip(self.terms, coefficients[count:], strict=True))

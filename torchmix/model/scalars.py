@@ -1,4 +1,4 @@
-"""The scalars that the flow carries and diffusion spreads."""
+"""The scalar fields that a flow advects and diffuses, such as the density, and wall conditions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,16 +11,17 @@ from torchmix.support.keys import Keys
 
 
 class Walls(NamedTuple):
-    """A field's condition at each wall.
+    """A field's boundary condition at each wall.
 
-    That of the velocity is "no_slip", "free_slip" or "sliding"; that of a scalar is "no_flux", or
-    "fixed" at the mean value that its initial profile has there.
+    The velocity's is "no_slip", "free_slip" or "sliding". A scalar's is "no_flux", or "fixed" at
+    the mean value that its initial profile has there.
     """
 
     bottom: str
     top: str
 
     def both(self, condition: str) -> bool:
+        """Whether both walls have this boundary `condition`."""
         return self.bottom == self.top == condition
 
 
@@ -29,12 +30,15 @@ NO_FLUX = Walls("no_flux", "no_flux")
 
 @dataclass(frozen=True)
 class Scalar(ABC):
-    """A field c with dc/dt + u . grad c = lap c / Pe, to which terms may add.
+    """The base class of a field c that obeys dc/dt + u . grad c = lap c / Pe, plus any terms.
+
+    To add one, subclass this and list the subclass in `SCALARS`.
 
     Attributes:
-        name: that of the field, in terms, in files and in `Flow.field`.
-        peclet: the key that has its Peclet number. J is differentiable in it.
-        keys: the keys that it adds to those of `Physics`.
+        walls: Its boundary conditions.
+        name: The field's name in terms, in files and in `Flow.field`.
+        peclet: The key that holds its Peclet number. J is differentiable in it.
+        keys: The keys that it adds to those of `Physics`.
     """
 
     walls: Walls = NO_FLUX
@@ -45,7 +49,7 @@ class Scalar(ABC):
 
     @classmethod
     def of(cls, physics: Any) -> Sequence["Scalar"]:
-        """The scalars of this kind in a flow: by default one, unless its `peclet` key is null."""
+        """Make a flow's scalars of this class: by default one, unless its Peclet key is None."""
         return [] if getattr(physics, cls.peclet) is None else [cls()]
 
     @abstractmethod
@@ -56,15 +60,18 @@ class Scalar(ABC):
         """
 
     def is_constant(self, physics: Any) -> bool:
-        """Whether `initial` always gives the same values, so that they may be kept."""
+        """Whether `initial` gives the same values at every call, so that they may be cached."""
         return False
 
     @property
     def fixed(self) -> bool:
+        """Whether both walls hold the scalar at fixed values."""
         return self.walls.both("fixed")
 
 
 class Density(Scalar):
+    """The density rho, whose initial profile and wall conditions are keys of `Physics`."""
+
     name, peclet = "rho", "pe"
 
     @classmethod

@@ -1,1 +1,1 @@
-"""What is optimised, and the flow that it is measured on."""
+"""The objective J: `Objective`, the built-in ones, and the `Flow` that they are measured on."""

@@ -1,7 +1,8 @@
-"""The potential energy that sorting a density field releases (paper, section 4.1).
+"""The available potential energy P_A: what sorting a density field into stable layers releases.
 
-A field is a stack of two-layer fields, one for each density r, and sorting it flattens every one.
-If the isopycnal r lies at heights h and comes to rest at z, then per unit Ri
+See Marcotte & Caulfield (2018), section 4.1. A density field is a sum of two-layer fields, one for
+each density r, and sorting it flattens every one. If the isopycnal r lies at heights h and comes to
+rest at z, then per unit Ri
 
     P_A = integral of mean((h - z)^2) / 4 dr,
 
@@ -9,8 +10,9 @@ where a crossing with the denser fluid on top counts negatively, and a wall that
 layer counts as a crossing. Isopycnals are found between rows, so this is quadratic in a
 displacement however small, which a sort of whole cells is not, and no large terms cancel.
 
-Each process of a team has some points of every row. Only sums over those pass between them, and
-for a sort of cells, one process's share at a time.
+A *row* is the grid points at one height. Under torchrun each process has some points of every row.
+Only sums over those pass between the processes and, for a sort of cells, one process's share at a
+time.
 """
 
 from collections.abc import Callable
@@ -27,12 +29,12 @@ from torchmix.grid.interpolation import interpolate
 from torchmix.processes import team
 from torchmix.support import isolation, transforms
 
-_FINE_ROWS = 512
-_KINKS = (
+_FINE_ROWS = 512  # of the grid whose cells `_by_cells` sorts
+_NO_SECOND_DERIVATIVE = (
     "A sorted density has kinks wherever two parcels change places, so objective=background has "
     "no second derivative: use a smooth objective, such as mixnorm."
 )
-_STENCIL = 7  # rows in a derivative
+_STENCIL = 7  # the rows that a finite difference in y uses
 _FLAT = 1e-4  # a negligible share of the range of density
 _SIGNATURE = "f8[:, ::1](f8[:, ::1], f8[:, ::1], f8[::1], f8[::1])"
 Array = NDArray[np.float64]
@@ -41,7 +43,7 @@ Isopycnals = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 @lru_cache(8)
 def _derivative(heights: tuple[float, ...]) -> np.ndarray:
-    """The matrix of d/dy, by polynomials through the nearest rows."""
+    """The finite-difference matrix of d/dy on uneven `heights`, from the nearest rows."""
     y, width = np.array(heights), min(_STENCIL, len(heights))
     matrix = np.zeros((len(y), len(y)))
     for row, first in enumerate(np.clip(np.arange(len(y)) - width // 2, 0, len(y) - width)):
@@ -52,9 +54,10 @@ def _derivative(heights: tuple[float, ...]) -> np.ndarray:
 
 
 def _isopycnals(rho: Tensor, y: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """z, and dP_A/dr per unit Ri, at the ascending `values` of r, differentiably.
+    """The sorted height z of each isopycnal r in `values`, and dP_A/dr per unit Ri there.
 
-    `rho` has shape (len(y), points in a row), and `y` ascends. All are float64, on the CPU.
+    Both are differentiable. `rho` has shape (len(y), points in a row), and `y` and `values` ascend.
+    All are float64, on the CPU.
     """
     points, levels = rho.shape[1], len(values)
     # Every crossing of a level between two rows: the flat index of the lower point, and the level.
@@ -91,16 +94,21 @@ def _isopycnals(rho: Tensor, y: Tensor, values: Tensor) -> tuple[Tensor, Tensor]
 
 
 def _per_point(sums: Tensor, rho: Tensor) -> Tensor:
-    """From sums over this process's points of a row to means over all."""
+    """Convert sums over this process's points of a row of `rho` to means over the whole row."""
     return team.total(sums) / _points(rho)
 
 
 def _points(rho: Tensor) -> int:
+    """The number of points in a row of `rho`, counting those of every process."""
     return rho.shape[1] if team.size() == 1 else int(team.total(torch.tensor(rho.shape[1])))
 
 
 def _closed(rho: Tensor, values: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
-    """z from the sum of the crossings' signed `heights`, and the walls' part of mean((h - z)^2)."""
+    """Add the walls' terms to the sums over an isopycnal's crossings, for each of `values`.
+
+    `heights` is the signed sum of the crossings' heights h. Returns the height z at which the
+    isopycnal lies once sorted, and the walls' part of mean((h - z)^2).
+    """
     lighter = (
         torch.from_numpy(np.searchsorted(wall, values.numpy(), "right").astype(float))
         for wall in np.sort(rho.detach().numpy()[[0, -1]])
@@ -111,9 +119,10 @@ def _closed(rho: Tensor, values: Tensor, heights: Tensor) -> tuple[Tensor, Tenso
 
 
 def _crossing_sums(rho: Array, slopes: Array, y: Array, values: Array) -> Array:
-    """The sums over the crossings of `_isopycnals`, in one pass and without a gradient.
+    """Sum over the points where isopycnals cross the grid's columns, as a loop for Numba.
 
-    For each level: one of its heights, and the signed sums of (h - that)^n for n = 0, 1, 2.
+    It finds the crossings as `_isopycnals` does. Each of `values` gets a row of four numbers: the
+    height h0 of its first crossing, and the signed sums of (h - h0)^n for n = 0, 1, 2.
     """
     rows, points = rho.shape
     sums, below = np.zeros((len(values), 4)), np.zeros(points, np.int64)
@@ -153,7 +162,7 @@ def _crossing_sums(rho: Array, slopes: Array, y: Array, values: Array) -> Array:
 
 @cache
 def _kernel() -> Any:
-    """`_crossing_sums`, compiled by Numba."""
+    """Compile `_crossing_sums` with Numba, using its cache on disk if that works."""
     import numba
 
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
@@ -164,7 +173,7 @@ def _kernel() -> Any:
 
 
 def _compiled(rho: Tensor, y: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """`_isopycnals` without a gradient."""
+    """Compute the results of `_isopycnals` with Numba: faster, but without a gradient."""
     slopes = torch.from_numpy(_derivative(tuple(y.tolist()))) @ rho
     sums = torch.from_numpy(_kernel()(*(x.contiguous().numpy() for x in (rho, slopes, y, values))))
     pivot, (count, first, second) = sums[:, 0].clamp(max=1), sums.T[1:]
@@ -174,12 +183,19 @@ def _compiled(rho: Tensor, y: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def resting_heights(rho: Tensor, y: Tensor, values: Tensor, compiled: bool) -> Tensor:
-    """The heights at which the ascending `values` of density lie, once `rho` is sorted."""
+    """The heights at which the ascending `values` of density lie, once `rho` is sorted.
+
+    `rho` has shape (len(y), points in a row). `compiled` uses Numba, and gives no gradient.
+    """
     return (_compiled if compiled else _isopycnals)(rho, y, values)[0]
 
 
-def _trusted(values: Tensor, profile: Tensor, y: Tensor) -> Tensor:
-    """The `values` clear of the ripples and plateaus of a `profile` that ought to be stable."""
+def _reliable_levels(values: Tensor, profile: Tensor, y: Tensor) -> Tensor:
+    """Select the density `values` at which an isopycnal is well defined.
+
+    `profile` is a density profile that is stable but for truncation error. Values that lie within
+    its ripples or on its plateaus are dropped.
+    """
     rho, levels = profile.numpy(), values.numpy()
     margin = 1.5 * (rho - np.minimum.accumulate(rho)).max() + _FLAT
     flat = np.diff(rho) > -_FLAT * np.diff(y.numpy())
@@ -189,7 +205,10 @@ def _trusted(values: Tensor, profile: Tensor, y: Tensor) -> Tensor:
 
 
 def _places(descending: Tensor) -> Tensor:
-    """Where this process's sorted values come among those of all. Ties go by rank."""
+    """The index of each of this process's `descending` values in the sorted list of all processes.
+
+    Equal values are ordered by the rank of their process.
+    """
     places, own = np.arange(len(descending)), team.share()[0]
     for rank, theirs in enumerate(team.in_turn(keys := -descending) if team.size() > 1 else ()):
         if rank != own:
@@ -198,7 +217,7 @@ def _places(descending: Tensor) -> Tensor:
 
 
 def _by_cells(rho: Tensor, bounds: Tensor, y: Tensor) -> Tensor:
-    """P_A by sorting the equal cells of a much finer grid."""
+    """The available potential energy per unit Ri, by sorting the cells of a finer, even grid."""
 
     def heights(places: Tensor, count: int) -> Tensor:
         return (places.to(y.dtype) + 0.5) * (2 / count) - 1
@@ -214,9 +233,14 @@ def _by_cells(rho: Tensor, bounds: Tensor, y: Tensor) -> Tensor:
 def _by_isopycnals(
     rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor, isopycnals: Isopycnals = _isopycnals
 ) -> Tensor:
+    """The available potential energy per unit Ri of one field, as an integral over isopycnals.
+
+    Each interval between `bounds` is integrated separately. `bounds` and `layers` are as in
+    `available_potential`, with an empty `layers` for none.
+    """
     (least, most), total = team.extremes(rho.flatten()), team.total(rho.sum())
-    energy = 0 * (least + total)  # which it stays if uniform, or NaN after a blow-up
-    levels = max(192, 24_576 // max(_points(rho), 48))  # short rows need more
+    energy = 0 * (least + total)  # zero with a gradient; NaN if the flow has blown up
+    levels = max(192, 24_576 // max(_points(rho), 48))  # more levels if a row has few points
     # Isopycnals crowd towards the extremes, where a small range of density holds much fluid.
     every = (torch.arange(0.5, levels, dtype=y.dtype) * (torch.pi / 2 / levels)).sin() ** 2
     for first, last in pairwise(bounds):
@@ -225,7 +249,7 @@ def _by_isopycnals(
             continue
         values = every
         if len(layers):
-            values = _trusted(every, ((layers - low) / (high - low)).detach(), y)
+            values = _reliable_levels(every, ((layers - low) / (high - low)).detach(), y)
         if not len(values) and first.isinf() != last.isinf():
             continue  # nothing but ripples lies beyond the given density
         values = values if len(values) else every
@@ -236,7 +260,11 @@ def _by_isopycnals(
 
 
 def _integrate(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor, smooth: bool) -> Tensor:
-    """P_A of one field. If `smooth`, cells take over at displacements of 3 to 6 fine rows."""
+    """The available potential energy per unit Ri of one density field.
+
+    It is an integral over isopycnals. If `smooth`, a sort of fine cells gradually takes over as the
+    isopycnals' displacement grows from about 3 to 6 of those cells.
+    """
     energy = _by_isopycnals(rho, bounds, layers, y)
     least, most = team.extremes(rho.flatten())
     rows_squared = energy / (most - least) * _FINE_ROWS**2
@@ -251,7 +279,10 @@ def _integrate(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor, smooth: b
 
 
 class _Available(transforms.Mappable):
-    """`_integrate` and, if wanted, its gradients: `torch.func` cannot follow it into NumPy."""
+    """The autograd function of `_integrate`, whose use of NumPy `torch.func` cannot follow.
+
+    The forward pass also computes the gradients, if `wanted`, for both modes of differentiation.
+    """
 
     @staticmethod
     @isolation.eager
@@ -271,8 +302,9 @@ class _Available(transforms.Mappable):
 
     @staticmethod
     def _slopes(ctx: Any) -> Any:
+        """The saved gradients of the energy, made to raise an error if differentiated again."""
         rho, *slopes = ctx.saved_tensors
-        return transforms.last(_KINKS, rho, *slopes)[1:]
+        return transforms.last(_NO_SECOND_DERIVATIVE, rho, *slopes)[1:]
 
     @staticmethod
     def jvp(ctx: Any, *changes: Any) -> Any:
@@ -294,16 +326,21 @@ def available_potential(
     smooth: bool = False,
     compiled: bool = False,
 ) -> Tensor:
-    """P_A per unit Ri of `rho` (..., len(y), points in a row), in float64 on the CPU.
+    """The available potential energy P_A, per unit Ri, of one or more density fields.
 
     Args:
-        bounds: the least and greatest true density. What lies beyond is truncation error. Any
+        rho: The density, of shape (..., len(y), horizontal points).
+        y: The ascending heights of the grid.
+        bounds: The least and greatest true density. What lies beyond is truncation error. Any
             values between the two are those of plateaus, where dP_A/dr jumps.
-        layers: a profile that is stable but for the truncation error that it shares with `rho`.
+        layers: A profile that is stable but for the truncation error that it shares with `rho`.
             Isopycnals lost in its ripples or plateaus take their values from their neighbours.
-        smooth: sort fine cells if the displacement is large. That is slower, but an isopycnal
-            that folds makes the gradient too rough to descend.
-        compiled: use Numba, which is several times faster, but neither smooth nor differentiable.
+        smooth: Whether to sort fine cells if the displacement is large. That is slower, but an
+            isopycnal that folds makes the gradient too rough to descend.
+        compiled: Whether to use Numba: several times faster, but not smooth or differentiable.
+
+    Returns:
+        P_A with the leading axes of `rho`, in float64 on the CPU.
     """
     bounds = y.new_tensor([-torch.inf, torch.inf]) if bounds is None else bounds
     layers = y.new_zeros(0) if layers is None else layers

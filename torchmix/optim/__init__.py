@@ -1,4 +1,7 @@
-"""Optimisers for a tensor on a sphere. They know nothing of fluids."""
+"""Optimisers that minimise a cost over a tensor of fixed norm, that is, on a sphere.
+
+A control of fixed energy is such a tensor, but nothing in this package depends on fluids.
+"""
 
 from torchmix.optim.cg import SphereCG
 from torchmix.optim.hook import keep_on_sphere

@@ -1,4 +1,4 @@
-"""What the optimisers on the sphere share."""
+"""`SphereOptimizer`, the base class of the optimisers that keep a tensor's norm fixed."""
 
 import inspect
 import math
@@ -20,7 +20,7 @@ def _number(cost: Any) -> float:
 
 
 class SphereOptimizer(torch.optim.Optimizer, ABC):
-    """Descent for one tensor, on the sphere where it starts.
+    """A Torch optimiser that minimises a cost over one tensor, keeping that tensor's norm fixed.
 
     `step(closure)` makes one iteration. It is a loop over `ask`, which moves the tensor to a trial
     point, and `tell`, which takes the cost there; call those two to evaluate several optimisers'
@@ -30,7 +30,7 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
     cost between steps without calling `restart`.
     """
 
-    # As inherited, it imports Torch's compiler, which takes seconds.
+    # Unwrapped, since Torch's wrapper of this method imports its compiler, which takes seconds.
     add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 
     def __init__(self, params: Iterable[Tensor], defaults: dict[str, Any]) -> None:
@@ -41,45 +41,94 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
 
     @property
     def tensor(self) -> Tensor:
+        """The tensor that is optimised. The optimiser changes it in place."""
         return self.param_groups[0]["params"][0]
 
     @property
     def memory(self) -> dict[str, Any]:
-        """The state: `x`, `cost` and `gradient` of the last accepted point, and a method's own."""
+        """The optimiser's state, as a dict.
+
+        "x", "cost" and "gradient" describe the last accepted point, with the tensors flattened.
+        Each method adds entries of its own.
+        """
         return self.state[self.tensor]
 
     def plain_memory(self) -> dict[str, Any]:
-        """With lists for its NumPy arrays, which `torch.load` would refuse."""
+        """Copy `memory` in a form that `torch.load` accepts with `weights_only=True`.
+
+        Returns:
+            A shallow copy, with lists in place of NumPy arrays.
+        """
         return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self.memory.items()}
 
     def state_dict(self) -> dict[str, Any]:
+        """Return the whole state, even in the middle of a line search, for `load_state_dict`.
+
+        Returns:
+            A dict in the format of Torch's optimisers, which `torch.save` can write.
+        """
         return super().state_dict() | {"state": {0: self.plain_memory()} if self.state else {}}
 
     @property
     def residual(self) -> float:
-        """The paper's r at the last accepted point."""
+        """The measure of convergence r = |gradient along the sphere|^2 / |whole gradient|^2.
+
+        It is taken at the last accepted point, so it needs a first `step`. It lies between 0 and 1,
+        and is 0 at a stationary point on the sphere, which may be a saddle.
+        """
         return sphere.residual(self.memory["x"], self.memory["gradient"])
 
     @property
     def stalled(self) -> bool:
-        """Whether no step, not even of steepest descent, makes progress."""
+        """Whether the optimiser has stopped, as not even steepest descent makes progress."""
         return self.memory.get("stalled", False)
 
     def restart(self, keep: Iterable[str] = ()) -> None:
-        """Take the tensor's present value as the start, and forget all `memory` but `keep`."""
+        """Start afresh from the tensor's present value. Call it after changing the tensor or cost.
+
+        Args:
+            keep: The names of any entries of `memory` that are not to be forgotten.
+        """
         self.state[self.tensor] = {key: self.memory[key] for key in keep if key in self.memory}
 
     def carry_over(self, old: "SphereOptimizer", move: Callable[[Tensor], Tensor]) -> None:
-        """Keep what `old` learnt in another space; `move` maps a stack of its vectors here."""
+        """Take over the curvature that another optimiser has learnt, as on a coarser grid.
+
+        Only `SphereLBFGS` does so: for other methods this does nothing.
+
+        Args:
+            old: The other optimiser.
+            move: A linear map from a stack of its flat vectors to a stack of this optimiser's.
+        """
 
     def precondition(self, tangent: Tensor) -> Tensor:
-        """A tangent times what it has learnt of the inverse Hessian, up to a factor."""
+        """Multiply a vector by the method's estimate of the inverse Hessian, up to a factor.
+
+        Args:
+            tangent: A flat vector that is tangent to the sphere at the last accepted point.
+
+        Returns:
+            The product; or the vector itself, if the method has no such estimate.
+        """
         return tangent
 
     def step(self, closure: Callable[[], Any]) -> Tensor:  # type: ignore[override]
-        """One iteration; returns the new cost. `closure` returns the cost and calls backward.
+        """Make one iteration, which may evaluate the cost several times.
 
-        A trial at which it returns NaN or raises `FloatingPointError` is shortened.
+        The tensor ends at the accepted point, with the gradient there in its `grad`. Once the
+        optimiser has `stalled`, the tensor stays where it is.
+
+        Args:
+            closure: A function without arguments that computes the cost, calls `backward` on it,
+                and returns it. The gradient is zeroed before each call. If it returns NaN or
+                raises `FloatingPointError`, as a flow that blows up does, a shorter step is tried.
+
+        Returns:
+            The cost at the accepted point, as a scalar tensor.
+
+        Raises:
+            FloatingPointError: If the cost or its gradient is not finite at the start.
+            ValueError: If the tensor is zero.
         """
         while not self.stalled:
             first = "x" not in self.memory
@@ -99,13 +148,28 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
 
     @isolation.eager
     def ask(self) -> None:
-        """Move the tensor to the next point at which the cost is wanted."""
+        """Move the tensor to the next trial point. Evaluate the cost there, then call `tell`."""
         if "x" in self.memory:
             self._place(self._trial())
 
     @isolation.eager
     def tell(self, cost: float, gradient: Tensor | None) -> bool:
-        """Take the cost and gradient at the trial. True if that gave a new accepted point."""
+        """Report the cost and gradient at the trial point that `ask` chose.
+
+        The tensor goes back to the last accepted point, which may now be the trial.
+
+        Args:
+            cost: The cost at the trial point; NaN if it could not be computed.
+            gradient: Its gradient, with the tensor's shape. None stands for zero.
+
+        Returns:
+            True if a new point was accepted, as the starting point is; False if more trials are
+                needed, or the optimiser has stalled.
+
+        Raises:
+            FloatingPointError: If the cost or its gradient is not finite at the start.
+            ValueError: If the tensor is zero.
+        """
         point = self.tensor.detach().flatten().clone()
         slope = torch.zeros_like(point) if gradient is None else gradient.detach().flatten().clone()
         if not is_finite(slope):
@@ -123,17 +187,18 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
         return True
 
     def _place(self, point: Tensor) -> None:
+        """Overwrite the optimised tensor with the flat vector `point`."""
         with torch.no_grad():
             self.tensor.copy_(point.view_as(self.tensor))
 
     @abstractmethod
     def _prepare(self) -> None:
-        """Get ready for an iteration from the accepted point."""
+        """Plan the next iteration from the last accepted point, or set `memory["stalled"]`."""
 
     @abstractmethod
     def _trial(self) -> Tensor:
-        """The next point at which the cost is wanted."""
+        """The next point at which to evaluate the cost, as a flat vector on the sphere."""
 
     @abstractmethod
     def _judge(self, point: Tensor, cost: float, gradient: Tensor) -> bool:
-        """Take the result at a trial. True if that gave a new accepted point."""
+        """Take in the cost and gradient at a trial `point`. True if a new point was accepted."""

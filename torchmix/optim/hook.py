@@ -1,4 +1,7 @@
-"""Any Torch optimiser on the sphere: hooked for a user's own loop, or as a method of a search."""
+"""Torch's own optimisers, constrained to keep the norm of each tensor fixed.
+
+`keep_on_sphere` does this for a user's loop. `Stock` wraps Adam and SGD for `optimise`.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -18,26 +21,47 @@ _TRIALS = 25  # L-BFGS's own `max_eval` at its default `max_iter`
 
 
 def keep_on_sphere(optimizer: Optimizer) -> ExitStack:
-    """Hook a stock optimiser so that each of its tensors keeps the norm that it has now.
+    """Make any Torch optimiser keep the norm that each of its tensors has now.
 
-    The optimiser sees the cost J(radius x / |x|) and its gradient: a closure is only ever called on
-    the sphere, and a step ends there. If the closure raises, the step is undone. Weight decay is
-    left out, as the norm is fixed, and `torch.optim.LBFGS` always uses its line search.
+    A control's norm sets its energy, so this optimises at fixed energy. The optimiser is changed in
+    place, by hooks. It sees the cost J(radius x / |x|) and its gradient: a closure is only ever
+    called on the sphere, and a step ends there. If the closure raises, the step is undone. Weight
+    decay is ignored, as the norm is fixed, and `torch.optim.LBFGS` always uses its line search.
 
-    Both `step()` and `step(closure)` work, and copies and pickles of the optimiser are hooked too.
-    Call `close()` on the result to remove the hooks.
+    Both `step()` and `step(closure)` work, and copies and pickles of the optimiser keep the
+    constraint. A step that leaves a tensor zero or not finite raises `FloatingPointError`.
+
+    Args:
+        optimizer: The optimiser. `SphereCG` and `SphereLBFGS` need no hooks, and are left alone.
+
+    Returns:
+        A handle whose `close()` removes the hooks. It may be ignored, or used in a `with` block.
+
+    Raises:
+        InputError: If one of the optimiser's tensors is zero or not finite.
+
+    Examples:
+        >>> x = torch.tensor([3.0, 4.0], requires_grad=True)
+        >>> optimiser = torch.optim.SGD([x], lr=0.5)
+        >>> hooks = torchmix.keep_on_sphere(optimiser)
+        >>> x[0].backward()
+        >>> optimiser.step()
+        >>> x[0].item() < 3, round(x.norm().item(), 4)
+        (True, 5.0)
     """
-    if isinstance(optimizer, SphereOptimizer):  # it needs the radial gradient, for its residual
+    if isinstance(optimizer, SphereOptimizer):  # on a sphere already; needs the whole gradient
         return ExitStack()
     return _Constraint(optimizer, {}).attach()
 
 
 def _flat(tensor: Tensor) -> Tensor:
+    """A tensor as a detached real vector, with two entries for each complex number."""
     tensor = tensor.detach()
     return (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).flatten()
 
 
 def _rebuild(kind: type[Optimizer], state: dict[str, Any], radii: dict[Tensor, float]) -> Optimizer:
+    """Restore a copied or pickled optimiser, with the hooks of `keep_on_sphere` attached."""
     optimizer = kind.__new__(kind)
     if isinstance(optimizer, torch.optim.LBFGS):  # its state lacks what its constructor derives
         torch.optim.LBFGS.__init__(optimizer, state["param_groups"][0]["params"])
@@ -47,12 +71,15 @@ def _rebuild(kind: type[Optimizer], state: dict[str, Any], radii: dict[Tensor, f
 
 
 class _Constraint:
+    """The hooks that `keep_on_sphere` puts around an optimiser's step. `radii` has each norm."""
+
     def __init__(self, optimizer: Optimizer, radii: dict[Tensor, float]) -> None:
         self.optimizer, self.radii = optimizer, radii
         self._step = ExitStack()  # undoes what was changed for the length of a step
         self._measure()
 
     def attach(self) -> ExitStack:
+        """Register the hooks on the optimiser. Closing the result removes them."""
         optimizer, hooks = self.optimizer, ExitStack()
         hooks.callback(self._step.close)
         hooks.callback(optimizer.register_step_pre_hook(self._before).remove)
@@ -66,7 +93,7 @@ class _Constraint:
         return _rebuild, (type(self.optimizer), self.optimizer.__getstate__(), self.radii)
 
     def _measure(self) -> None:
-        """Take the radius of each tensor that is new."""
+        """Record the norm of each of the optimiser's tensors that has no radius yet."""
         for group in self.optimizer.param_groups:
             for tensor in group["params"]:
                 if tensor not in self.radii:
@@ -78,17 +105,18 @@ class _Constraint:
                     self.radii[tensor] = radius
 
     def _settings(self, group: dict[str, Any]) -> dict[str, Any]:
-        """What must change in a parameter group for the steps to converge on a sphere."""
+        """The options of a parameter group to override, so that its steps converge on a sphere."""
         if isinstance(self.optimizer, torch.optim.LBFGS):
-            # No cost is convex here, and fixed steps wander. The search needs room for its trials.
+            # No cost is convex on a sphere, so use a line search, and allow it enough evaluations.
             cramped = group["max_eval"] == group["max_iter"] * 5 // 4 < _TRIALS
             return {"line_search_fn": group["line_search_fn"] or "strong_wolfe"} | (
                 {"max_eval": _TRIALS} if cramped else {}
             )
-        # Adam and its kin would turn the radial pull into a sideways one, and miss the optimum.
+        # Weight decay is radial, but Adam's scaling would turn it sideways and move the optimum.
         return {"weight_decay": 0.0} if group.get("weight_decay") else {}
 
     def _before(self, _: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Before a step, override options, and project the gradient or wrap the closure."""
         self._step.close()  # in case the last step failed
         self._measure()
         for group in self.optimizer.param_groups:
@@ -104,11 +132,15 @@ class _Constraint:
         return args, {**kwargs, "closure": wrapped}
 
     def _after(self, *_: Any) -> None:
+        """The hook after a step: restore the options, and put each tensor back on its sphere."""
         self._step.close()
         self._rescale()
 
     def _evaluate(self, closure: Callable[[], Any], start: list[Tensor]) -> Any:
-        """The closure on the sphere. The optimiser then gets its own trial point back."""
+        """Call `closure` with the tensors rescaled to their spheres, and then undo the rescaling.
+
+        If it raises, the tensors go back to `start`, their values before the step.
+        """
         trial = self._values()
         try:
             scales = self._rescale()
@@ -117,7 +149,7 @@ class _Constraint:
             self._step.close()
             self._place(start)
             if isinstance(self.optimizer, torch.optim.LBFGS):
-                self.optimizer.state.clear()  # it is half written
+                self.optimizer.state.clear()  # the failed step left it inconsistent
             raise
         self._project(scales)
         self._place(trial)
@@ -133,7 +165,7 @@ class _Constraint:
 
     @torch.no_grad()
     def _rescale(self) -> list[float]:
-        """Put each tensor on its sphere. Returns the factors."""
+        """Scale each tensor to its radius in place, and return the factors."""
         norms = [norm(_flat(tensor)) for tensor in self.radii]
         if not all(0 < norm < torch.inf for norm in norms):
             raise FloatingPointError(
@@ -146,7 +178,7 @@ class _Constraint:
 
     @torch.no_grad()
     def _project(self, scales: list[float]) -> None:
-        """The chain rule through the rescaling."""
+        """Remove the radial part of each gradient, and multiply it by its factor in `scales`."""
         for tensor, scale in zip(self.radii, scales, strict=True):
             if (grad := tensor.grad) is not None:
                 x, dense = _flat(tensor), grad.to_dense()
@@ -155,10 +187,11 @@ class _Constraint:
 
 
 class Stock(SphereOptimizer):
-    """Torch's Adam or SGD with `keep_on_sphere`, behind `ask` and `tell`.
+    """Torch's Adam or SGD (`method` "adam" or "sgd") as a `SphereOptimizer`.
 
-    They see the gradient over its whole norm, so that `lr` is about an angle whatever the scale of
-    the cost. A step to a cost that is not finite is undone; that, or a rise, shortens the rate.
+    The gradient is normalised, so that `lr` is roughly an angle on the sphere whatever the scale of
+    the cost. A step to a cost that is not finite is undone. Such a step, or a rise in the cost,
+    lowers the learning rate.
     """
 
     def __init__(self, params: Iterable[Tensor], method: str, lr: float | None = None) -> None:
@@ -174,7 +207,7 @@ class Stock(SphereOptimizer):
         point.grad = memory["gradient"] / norm(memory["gradient"])
         inner: torch.optim.Optimizer
         if settings["method"] == "adam":
-            # Without a large eps, Adam would give the many idle modes steps as long as the rest.
+            # Without a large eps, Adam would take full steps in entries of negligible gradient.
             inner = torch.optim.Adam([point], lr=0.02 * rate, betas=(0.7, 0.99), eps=0.01)
         else:
             inner = torch.optim.SGD([point], lr=rate, momentum=0.7)

@@ -1,4 +1,7 @@
-"""Riemannian L-BFGS, in the compact form of Byrd, Nocedal & Schnabel (1994)."""
+"""L-BFGS on a sphere, in the compact form of Byrd, Nocedal & Schnabel (1994).
+
+A *pair* is the step of one iteration and the change in the gradient over that step.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -17,11 +20,12 @@ _BLOCK = 25  # pairs in one tensor, so that a new pair does not copy them all
 
 
 def _dots(blocks: Sequence[Tensor], columns: Tensor) -> Tensor:
+    """The dot product of each row of `blocks` with `columns`, in float64 on the CPU."""
     return dots(blocks, columns).cpu().double()
 
 
 def _newest(blocks: Sequence[Tensor], count: int) -> list[Tensor]:
-    """The blocks of the last `count` pairs."""
+    """Keep the last `count` rows of a list of tensors, as a list of tensors."""
     kept: list[Tensor] = []
     for block in reversed(blocks):
         if count > 0:
@@ -31,9 +35,11 @@ def _newest(blocks: Sequence[Tensor], count: int) -> list[Tensor]:
 
 
 def _inverse_hessian(blocks: Sequence[Tensor], gram: Tensor, vector: Tensor) -> Tensor | None:
-    """Its product with `vector`: each loop of the two-loop recursion is a triangular solve.
+    """Multiply `vector` by the L-BFGS estimate of the inverse Hessian.
 
-    Pairs with no positive curvature are left out. None if all are.
+    `blocks` holds the past steps and changes in gradient, and `gram` their dot products. Each loop
+    of the usual two-loop recursion is done as one triangular solve. Steps without positive
+    curvature are left out, and the result is None if that leaves none.
     """
     steps, changes = ([block[:, part] for block in blocks] for part in (0, 1))
     if not (used := gram.diagonal() > 0).any():
@@ -52,10 +58,36 @@ def _inverse_hessian(blocks: Sequence[Tensor], gram: Tensor, vector: Tensor) -> 
 
 
 class SphereLBFGS(LineSearchOptimizer):
-    """L-BFGS on the sphere, with the last `history` pairs of step and change in gradient.
+    """An L-BFGS optimiser that minimises a cost while keeping a tensor's norm fixed.
 
-    `memory["pairs"]` has them in blocks of shape (pairs, 2, n), oldest first. `memory["gram"]` has
-    each step's product with its own and every later change; what it lacks is computed.
+    It searches along great circles for points that meet the strong Wolfe conditions. A control's
+    norm sets its energy, so the energy stays as it was at the start.
+
+    Call `step(closure)` until `residual` is small enough, or `stalled` is true. If you change the
+    tensor or the cost between steps, call `restart`.
+
+    Args:
+        params: A list of exactly one real tensor, which requires a gradient and is not zero.
+        history: The number of past iterations from which the Hessian is estimated. Each stores two
+            vectors of the tensor's size: the step, and the change in the gradient.
+
+    Attributes:
+        flatness (float): The share of the initial slope that may remain when a line search ends.
+
+    Raises:
+        ValueError: If `params` does not hold exactly one tensor, or `history` is less than 1.
+
+    Examples:
+        >>> problem = torchmix.Problem(re=50, pe=50, delta=0.3, lx=3, horizon=1, nx=16, ny=24)
+        >>> control = problem.random_control()
+        >>> optimiser = torchmix.SphereLBFGS([control])
+        >>> def closure():
+        ...     J = problem(control)  # negate it, if it is to be maximised
+        ...     J.backward()
+        ...     return J
+        >>> costs = [optimiser.step(closure).item() for _ in range(2)]
+        >>> costs[1] < costs[0], round(control.square().sum().item() / 2, 6)  # the energy is kept
+        (True, 0.01)
     """
 
     flatness = 0.9
@@ -66,19 +98,40 @@ class SphereLBFGS(LineSearchOptimizer):
         super().__init__(params, {"history": history})
 
     def carry_over(self, old: SphereOptimizer, move: Callable[[Tensor], Tensor]) -> None:
+        """Take over the past steps and changes in gradient of another, as on a coarser grid.
+
+        Args:
+            old: The other optimiser. Nothing is taken unless it is a `SphereLBFGS`.
+            move: A linear map from a stack of its flat vectors to a stack of this optimiser's.
+        """
         if isinstance(old, SphereLBFGS) and (blocks := old._blocks()):
             pairs = torch.cat(blocks)[-self.param_groups[0]["history"] :]
             moved = move(pairs.flatten(0, 1)).view(len(pairs), 2, -1)
             self.memory["pairs"] = [block.clone() for block in moved.split(_BLOCK)]
 
     def precondition(self, tangent: Tensor) -> Tensor:
+        """Multiply a vector by the L-BFGS estimate of the inverse Hessian.
+
+        Args:
+            tangent: A flat vector that is tangent to the sphere at the last accepted point.
+
+        Returns:
+            The product; or the vector itself, if there is no estimate yet.
+        """
         return (self._direction(self.memory["x"], tangent) or [tangent])[0]
 
     def _blocks(self) -> list[Tensor]:
-        """Older checkpoints have single pairs."""
+        """The stored pairs of step and change in gradient, oldest first, in blocks (pairs, 2, n).
+
+        Older checkpoints hold single pairs of shape (2, n), which become blocks of one.
+        """
         return [block.view(-1, *block.shape[-2:]) for block in self.memory.get("pairs", ())]
 
     def _gram(self) -> np.ndarray:
+        """The stored dot products of each step with its own and every later change in gradient.
+
+        The matrix is upper triangular. It may lack the newest pairs, which `_transport` adds.
+        """
         known = self.memory.get("gram", ())
         return np.asarray(known).reshape(len(known), len(known))
 
@@ -92,7 +145,7 @@ class SphereLBFGS(LineSearchOptimizer):
         return direction, math.atan(norm(direction) / norm(x))
 
     def _transport(self, blocks: list[Tensor], x: Tensor) -> Tensor:
-        """Make the pairs tangent at `x`, and bring their Gram matrix up to date."""
+        """Project the stored vectors on the tangent plane at `x`, and update and return `_gram`."""
         normal, rows = x / norm(x), [block.flatten(0, 1) for block in blocks]
         radial = _dots(rows, normal)
         for block, part in zip(rows, radial.to(x).split(list(map(len, rows))), strict=True):

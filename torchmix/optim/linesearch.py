@@ -1,7 +1,8 @@
-"""Optimisers that search along great circles, for a point that meets Wolfe's strong conditions.
+"""The line search along a great circle, and the base class of the optimisers that use it.
 
-A `LineSearch` is told its trials, so that many can advance in one batch. Where the differences of
-the cost are lost in its `Noise`, the search descends on the slopes instead.
+The search seeks a point that meets the strong Wolfe conditions. It never calls the cost itself, but
+is told the result of each trial, so that the trials of many searches can be solved in one batch.
+Where differences in the cost are lost in round-off, it relies on the slopes instead (`Noise`).
 """
 
 import math
@@ -16,26 +17,31 @@ from torchmix.optim import sphere
 from torchmix.optim.base import SphereOptimizer
 from torchmix.processes.vectors import dot, norm
 
-_DECREASE = 1e-4
-_MAX_TRIALS = 10
-_MAX_ANGLE = 1.2
+_DECREASE = 1e-4  # the constant of the sufficient-decrease (Armijo) condition
+_MAX_TRIALS = 10  # in one line search
+_MAX_ANGLE = 1.2  # radians in one step
 
-# For `Noise`:
-_MARGIN = 4.0  # of a difference over what the slopes allow, and the least one over eps
-_SPREAD = 16.0  # of `level` over that difference: near points share much of their round-off
-_INEXACT = 0.03  # of the cost, for each radian: the error that a slope may have
-_NEGLIGIBLE = 1e-12  # of the cost: a search that such noise stops has gone far enough
-_PATIENCE = 30  # iterations
+# The constants of `Noise`:
+_MARGIN = 4.0  # a change in cost is noise if over this many times what the slopes explain
+_SPREAD = 16.0  # `level` is this many times that change, as near points share much round-off
+_INEXACT = 0.03  # the error that a slope may have, as a share of the cost per radian
+_NEGLIGIBLE = 1e-12  # noise below this share of the cost is ignored
+_PATIENCE = 30  # iterations without progress, after which a noisy search stops
 
-Point = tuple[float, float, float]  # angle, cost, slope
+Point = tuple[float, float, float]  # a trial: its angle, its cost, and d(cost)/d(angle)
 
 
 @dataclass
 class LineSearch:
-    """Bracketing and cubic interpolation in the angle along a great circle.
+    """One line search in the angle along a great circle, by bracketing and cubic interpolation.
 
-    `best` is the lowest trial with sufficient decrease, at first the `start`. `other` is the far
-    end of the bracket, once there is one. `flatness` is the share of the slope that may remain.
+    Attributes:
+        start: The (angle, cost, slope) at angle 0.
+        best: The lowest trial with sufficient decrease; at first `start`.
+        angle: The angle to try next.
+        flatness: The share of the initial slope that may remain at an acceptable point.
+        other: The far end of the bracket from `best`, once a minimum is bracketed.
+        trials: The number of trials so far.
     """
 
     start: Point
@@ -47,15 +53,21 @@ class LineSearch:
 
     @classmethod
     def begin(cls, cost: float, slope: float, angle: float, flatness: float) -> "LineSearch":
+        """Start a line search from a point with this `cost` and `slope`, trying `angle` first."""
         start = (0.0, cost, slope)
         return cls(start, start, min(angle, _MAX_ANGLE / 2), flatness)
 
     @property
     def flat(self) -> bool:
+        """Whether the best trial meets the strong Wolfe condition on the slope."""
         return abs(self.best[2]) <= -self.flatness * self.start[2]
 
     def tell(self, cost: float, slope: float) -> Literal["done", "again"]:
-        """Take the result at `angle`. When done, `best` is the answer: the start if it failed."""
+        """Take in the cost and slope at `angle`, and say whether the search needs another trial.
+
+        After "again", `angle` is the next to try. After "done", `best` is the answer, which is
+        still `start` if the search failed.
+        """
         self.trials += 1
         trial, (_, start_cost, start_slope) = (self.angle, cost, slope), self.start
         finite = math.isfinite(cost) and math.isfinite(slope)
@@ -75,6 +87,7 @@ class LineSearch:
         return "again"
 
     def _next_angle(self) -> float:
+        """The next angle to try: extrapolated until there is a bracket, and then inside it."""
         here = self.best[0]
         if self.other is None:
             guess = _cubic_minimum(self.start, self.best)
@@ -86,7 +99,7 @@ class LineSearch:
 
 
 def _cubic_minimum(a: Point, b: Point) -> float:
-    """Where the cubic through two points with slopes has its minimum; NaN if it has none."""
+    """The angle at which the cubic through two trials has its minimum; NaN if it has none."""
     (x, f, df), (y, g, dg) = a, b
     d1 = df + dg - 3 * (f - g) / (x - y)
     square = d1 * d1 - df * dg
@@ -99,7 +112,7 @@ def _cubic_minimum(a: Point, b: Point) -> float:
 
 @dataclass
 class Noise:
-    """What the line searches have seen of the cost's noise.
+    """An estimate of the round-off noise in the cost, by which line searches go on despite it.
 
     The cost at a trial is replaced by the integral of the slopes, if the two agree within `level`.
     Wolfe's conditions on that integral are the approximate ones of Hager & Zhang (2005). `level` is
@@ -110,22 +123,26 @@ class Noise:
     level: float = 0.0
     lowest_cost: float = math.inf
     lowest_residual: float = math.inf
-    idle: int = 0  # iterations since either fell
+    idle: int = 0  # iterations since the lowest cost or the lowest residual fell
 
     @property
     def exhausted(self) -> bool:
-        """Whether the slopes are noise too."""
+        """Whether the cost is noisy, and neither it nor the residual has fallen for a long time."""
         return self.level > 0 and self.idle >= _PATIENCE
 
     def record(self, cost: float, residual: float) -> None:
-        """Take in an accepted point."""
+        """Note an accepted point's cost and residual, and count iterations without progress."""
         gained = cost < self.lowest_cost or residual < self.lowest_residual
         self.idle = 0 if gained else self.idle + 1
         self.lowest_cost = min(self.lowest_cost, cost)
         self.lowest_residual = min(self.lowest_residual, residual)
 
     def rises(self, start: Point, trial: Point, scale: float, eps: float) -> bool:
-        """Raise `level` if the trial shows more noise. Over sqrt(eps) `scale` is a true jump."""
+        """Raise the noise `level` if the slopes cannot explain a trial's cost. True if it rose.
+
+        `scale` is the size of the cost, and `eps` the machine precision. A change of more than
+        sqrt(eps) * `scale` is taken to be real.
+        """
         (_, start_cost, start_slope), (angle, cost, slope) = start, trial
         difference = max(abs(cost - start_cost), _MARGIN * eps * abs(cost))
         explained = angle * _MARGIN * max(abs(slope), abs(start_slope), _INEXACT * scale)
@@ -136,7 +153,10 @@ class Noise:
         return True
 
     def smoothed(self, start: Point, trial: Point) -> float:
-        """The cost to judge a trial by. It never lets one climb `level` above the lowest."""
+        """The cost by which to judge a trial: the integral of the slopes, if that is within noise.
+
+        A trial that is `level` or more above the lowest cost so far keeps its measured cost.
+        """
         (_, start_cost, start_slope), (angle, cost, slope) = start, trial
         integral = start_cost + angle * (start_slope + slope) / 2
         ceiling = min(self.lowest_cost, start_cost) + self.level
@@ -144,21 +164,30 @@ class Noise:
 
 
 class LineSearchOptimizer(SphereOptimizer):
-    """Searches along great circles. A method supplies `_direction`, `_learn` and `_forget`."""
+    """The base class of the optimisers that make a line search along a great circle in each step.
+
+    A subclass supplies `_direction`, `_learn` and `_forget`.
+    """
 
     flatness: float  # the share of the slope that a line search may leave
 
     @abstractmethod
     def _direction(self, x: Tensor, downhill: Tensor) -> tuple[Tensor, float] | None:
-        """A tangent and the first angle to try along it; None for steepest descent."""
+        """Propose a search direction at `x`, and the first angle to try along it.
+
+        `downhill` is minus the gradient along the sphere. None asks for steepest descent.
+        """
 
     @abstractmethod
     def _learn(self, x: Tensor, gradient: Tensor, search: LineSearch) -> None:
-        """Take in a step to `x`, with its tangent `gradient`. `memory` still has the old point."""
+        """Update the method's state after an accepted step to `x`.
+
+        `gradient` is the gradient along the sphere there. `memory` still has the previous point.
+        """
 
     @abstractmethod
     def _forget(self) -> None:
-        """Drop what was learnt, so that the next direction is steepest descent."""
+        """Drop what earlier steps have taught, so that the next direction is steepest descent."""
 
     def _prepare(self) -> None:
         memory = self.memory
@@ -187,7 +216,7 @@ class LineSearchOptimizer(SphereOptimizer):
         search, noise = LineSearch(**memory["search"]), Noise(**memory.get("noise", {}))
         angle = search.angle
         _, velocity = sphere.rotate(memory["x"], memory["direction"], angle)
-        slope = dot(sphere.tangent(point, gradient), velocity)  # less round-off
+        slope = dot(sphere.tangent(point, gradient), velocity)  # projected, to lessen round-off
         scale = max(abs(memory["cost"]), abs(dot(memory["x"], memory["gradient"])))
         if noise.rises(search.start, (angle, cost, slope), scale, torch.finfo(point.dtype).eps):
             memory["noise"] = vars(noise)

@@ -1,1 +1,1 @@
-"""A `Solver`, built from plain data: it starts a flow, advances it, and gives J."""
+"""The machinery behind `Problem`: it makes the initial state, integrates it, and computes J."""

@@ -18,10 +18,11 @@ from torchmix.solver.solver import Solver
 from torchmix.support import checks, transforms
 from torchmix.support.errors import InputError
 
-_SHAPES = ("interface", "delta", "shear_width")
+_PROFILE_KEYS = ("interface", "delta", "shear_width")
 
 
 def check(physics: Physics, numerics: Numerics) -> None:
+    """Raise `InputError` if the scheme cannot solve this flow, or 3D keys come without `lz`."""
     needs: dict[str, Any] = {
         "lz": physics.lz and ThreeDimensional,
         "walls": physics.walls != Physics.walls and HasAllWalls,
@@ -42,6 +43,7 @@ def check(physics: Physics, numerics: Numerics) -> None:
 
 
 def check_start(solver: Solver) -> None:
+    """Raise `InputError` unless the flow at t = 0 repeats as the wavenumber keys require."""
     physics, cell = solver.physics, solver.numerics.cell
     physics.check_repeats(cell[0])
     if not solver.repeats(cell):
@@ -52,6 +54,7 @@ def check_start(solver: Solver) -> None:
 
 
 def check_team(solver: Solver) -> None:
+    """Raise `InputError` if this problem cannot be divided among the processes of torchrun."""
     count, most = team.size(), min(solver.lattice.unshared.size, solver.grid.ny)
     if count > 1 and not solver.physics.lz:
         raise InputError(
@@ -66,9 +69,9 @@ def check_team(solver: Solver) -> None:
 
 
 def unused(physics: Physics, objective: object) -> dict[str, str]:
-    """The keys that have no effect, each with the setting that is the cause."""
+    """Map each key that has no effect on this flow and objective to the setting responsible."""
     found = dict.fromkeys(CONTROLS[physics.control].unused, f"control={physics.control}")
-    if physics.base_state:  # they say how to read it
+    if physics.base_state:  # the keys for reading a file then apply to base_state
         found = {name: cause for name, cause in found.items() if name not in Source.keys()}
     if physics.ra and physics.base_flow == "rest":
         found |= dict.fromkeys(("re", "pe"), "ra, which sets them")
@@ -88,6 +91,7 @@ def unused(physics: Physics, objective: object) -> dict[str, str]:
 
 
 def warn_if_waveless(solver: Solver) -> None:
+    """Warn if `forcing_k` is below the lowest wavenumber along x or z, so no wave is forced."""
     lattice, reach = solver.lattice, solver.physics.scales.k
     keys = "wavenumber", "spanwise_wavenumber"
     for axis, key, length, repeats in zip(
@@ -102,17 +106,25 @@ def warn_if_waveless(solver: Solver) -> None:
 
 
 def warn_of_unused(given: dict[str, Any], causes: dict[str, str]) -> None:
-    """A shape's key that has its default is let pass, as in a list of all keys."""
-    usual = {"index": Goal.index} | {name: getattr(Physics, name) for name in _SHAPES}
-    idle = [k for k, v in given.items() if k in causes and v is not None and v != usual.get(k)]
-    for cause in dict.fromkeys(causes[name] for name in idle):
-        names = [name for name in idle if causes[name] == cause]
+    """Warn of each key in `given` that has no effect, with its reason from `causes`.
+
+    Keys that are None pass. So do `index` and the keys of the profiles' shapes at their defaults,
+    which a full list of keys would hold.
+    """
+    usual = {"index": Goal.index} | {name: getattr(Physics, name) for name in _PROFILE_KEYS}
+    ignored = [k for k, v in given.items() if k in causes and v is not None and v != usual.get(k)]
+    for cause in dict.fromkeys(causes[name] for name in ignored):
+        names = [name for name in ignored if causes[name] == cause]
         verb = "are" if names[1:] else "is"
         warnings.warn(f"{', '.join(names)} {verb} unused with {cause}.", stacklevel=3)
 
 
 def warn_of_limits(solver: Solver, sines: bool = True) -> None:
-    """`sines` is false for a forcing that is taken as given."""
+    """Warn if the grid or time step cannot hold the forcing, or round-off hides the perturbation.
+
+    `sines` is false if the forcing is not a sine series in time, but comes from a function, a file
+    or actions.
+    """
     physics, lattice = solver.physics, solver.lattice
     if sines:
         warn_if_waveless(solver)
@@ -143,7 +155,7 @@ def warn_of_limits(solver: Solver, sines: bool = True) -> None:
 
 
 def refuse_vmap(name: str, physics: Physics, control: Any = None) -> None:
-    """Raise if `physics` or `control` varies under `vmap`, for the public function `name`."""
+    """Raise `InputError` if `torch.vmap` varies `physics` or `control` in the function `name`."""
     if not transforms.transformed():
         return
     y = torch.linspace(-1, 1, 5, dtype=torch.float64)
@@ -161,7 +173,7 @@ def refuse_vmap(name: str, physics: Physics, control: Any = None) -> None:
 
 
 def refuse_transforms(name: str) -> None:
-    """Raise under any transform of `torch.func`, for a function `name` that runs autograd."""
+    """Raise `InputError` if the public function `name` is under any transform of `torch.func`."""
     if transforms.transformed():
         raise InputError(
             f"{name} cannot run under vmap, grad or another transform of torch.func: call it "

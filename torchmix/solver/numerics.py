@@ -1,4 +1,4 @@
-"""The keys of what is optimised, and of the discretisation."""
+"""The declarations of the keys that choose the objective (`Goal`) and the grid (`Numerics`)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,12 +19,16 @@ DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
 def _dtype(name: str, value: Any) -> str:
+    """Check the key `dtype`, and convert a Torch dtype to its name, such as "float32"."""
     return checks.choice(name, str(value).removeprefix("torch."), DTYPES)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Goal(Keys):
-    """What is optimised."""
+    """What is optimised.
+
+    `Goal` holds the keys of `Problem` that choose J, and whether to maximise or minimise it.
+    """
 
     objective: str | Objective | Cost = key(
         "mixnorm",
@@ -43,7 +47,11 @@ class Goal(Keys):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Numerics(Keys):
-    """The discretisation."""
+    """The discretisation.
+
+    `Numerics` holds the keys of `Problem` that say how the equations are solved: the scheme, grid,
+    time step, precision and device. A size or step that is None is chosen to suit the flow.
+    """
 
     scheme: str = key("spectral", checks.one_of(SCHEMES), "spectral, or staggered (the paper's)")
     nx: int | None = key(
@@ -88,14 +96,17 @@ class Numerics(Keys):
             raise InputError(f"kernels=fused cannot be used, as {obstacle}: use kernels=auto.")
 
     def _unfit(self) -> str:
+        """Why the compiled kernels cannot serve this scheme or device; '' if they can."""
         if self.scheme != "spectral":
             return f"scheme={self.scheme} has no such kernels"
         return "" if self.device.startswith("cpu") else f"device={self.device} is not a CPU"
 
     @property
     def cell(self) -> Cell:
+        """How often every field repeats along x and z: (`wavenumber`, `spanwise_wavenumber`)."""
         return self.wavenumber, self.spanwise_wavenumber
 
     @property
     def fused(self) -> bool:
+        """Whether the time steps use the compiled (fused) kernels, and not plain Torch."""
         return self.kernels != "torch" and not self._unfit() and kernels.usable()

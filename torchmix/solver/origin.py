@@ -1,4 +1,7 @@
-"""The flow before any control acts: the laminar state or a base state, and what it will become."""
+"""The flow before any control acts: a `base_state`, and the speeds that arise without a control.
+
+Those speeds, of convection or of the base state, help to set the default grid and time step.
+"""
 
 import math
 import re
@@ -25,16 +28,22 @@ from torchmix.support.errors import InputError
 # The typical and peak speeds of convection over that of free fall, at Pr = 1.
 _CONVECTION = {"no_slip": (0.28, 0.9), "free_slip": (0.52, 1.2)}
 _TAIL = 1e-5  # the share of a base state's spectrum that the default grid's top fifth may hold
-_ROWS = 512
-_STEP = 1e-5  # in y, of a centred difference
-_OFF_WALL, _LOST = 1e-3, 1e-4  # worth a warning: of a field's largest value; of its mean square
+_ROWS = 512  # intervals of the Chebyshev grid on which a base state's spectrum is measured
+_STEP = 1e-5  # the step in y of a centred difference
+# Projection on the grid gives a warning if it changes a field at the walls by over `_OFF_WALL` of
+# its largest value, or removes over `_LOST` of its mean square.
+_OFF_WALL, _LOST = 1e-3, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class BaseState:
-    """A velocity, and perhaps a density, that has been read: it no longer needs its file.
+    """The fields that a problem starts from in place of the laminar state, held in memory.
 
-    If a team has divided its `samples`, all the processes must use it together.
+    If the processes of torchrun have divided `samples`, all must call its methods together.
+
+    Attributes:
+        name: How messages refer to it; usually the path of its file.
+        samples: The velocity perturbation, and perhaps the density or other scalars.
     """
 
     name: str
@@ -42,7 +51,7 @@ class BaseState:
 
     @classmethod
     def read(cls, source: Source, physics: Physics) -> "BaseState":
-        """`source.init` is the file, or a run folder."""
+        """Read a base state from `source.init`: a file, or a run folder's final state."""
         name, path = str(source.init), source.init_path
         if path.is_dir() and not (path := path / arrays.FINAL).is_file():
             raise InputError(
@@ -50,12 +59,12 @@ class BaseState:
                 f"run of an earlier release, repeat it with task=simulate init={name}."
             )
         try:
-            with warnings.catch_warnings(record=True) as said:
+            with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 fields = velocity.read(replace(source, init=str(path)), physics)
         except InputError as error:
             raise InputError(str(error).replace("init=", "base_state=", 1)) from None
-        for warning in said:
+        for warning in caught:
             text = re.sub("^init ", lambda _: f"base_state={name} ", str(warning.message))
             warnings.warn(text, warning.category, stacklevel=2)
         if fields[1:]:
@@ -76,18 +85,24 @@ class BaseState:
         return {"velocity": self.samples.spectra()} | scalars
 
     def _on(self, part: str, lattice: Lattice, y: Tensor) -> Tensor:
+        """Interpolate the "velocity" or a scalar to the modes of `lattice` and the heights `y`."""
         return interpolate(lattice.take(self._parts[part], self.samples.lattice), self.samples.y, y)
 
     def velocity_on(self, lattice: Lattice, y: Tensor) -> Tensor:
+        """The velocity on the modes of `lattice` at heights `y`: (component, 1, len(y), modes)."""
         return self._on("velocity", lattice, y)[:, None]
 
     def scalar_on(self, name: str, lattice: Lattice, y: Tensor) -> Tensor | None:
+        """The scalar `name` on the modes of `lattice`, (1, len(y), modes); None if it is absent."""
         return self._on(name, lattice, y) if name in self.samples.fields else None
 
     @cached_property
     def _powers(self) -> tuple[Tensor, Tensor]:
-        """For each part, the share of its variance in each Chebyshev polynomial; and in each of
-        the modes, unshared."""
+        """The normalised power spectra of the velocity and of each scalar, about their means.
+
+        The first has shape (field, Chebyshev polynomial in y), and the second (field, Fourier
+        mode), with the modes of all the processes.
+        """
         lattice = self.samples.lattice
         y = torch.linspace(0, math.pi, _ROWS + 1, dtype=torch.float64).cos()
         waves = torch.cos(torch.arange(_ROWS // 2)[:, None] * y.acos())
@@ -105,12 +120,16 @@ class BaseState:
         return torch.stack(by_row), torch.stack(by_mode)
 
     def share(self, modes: Any) -> float:
-        """The largest share of its energy or variance that is in these modes of its samples."""
+        """The largest share of any field's variance that lies in the selected Fourier `modes`."""
         return float(self._powers[1][:, torch.as_tensor(modes)].sum(1).max())
 
     @cached_property
     def scales(self) -> dict[str, Any]:
-        """Its `ambient`, `peak` and `detail`."""
+        """The base state's entries of `Scales`, by name.
+
+        "ambient" is its r.m.s. speed, "peak" its largest streamwise speed, and "detail" the nx, ny
+        and nz that resolve it.
+        """
 
         def needed(waves: Tensor, powers: Tensor) -> float:
             tails = (torch.bincount(waves, power).flip(0).cumsum(0) for power in powers)
@@ -129,13 +148,14 @@ class BaseState:
 
     @cached_property
     def unevenness(self) -> float:
-        """The variance of its density along the walls, as a mean over its rows; 0 without one."""
+        """The density's horizontal variance, averaged over the rows; 0 if there is no density."""
         if (rho := self._parts.get("rho")) is None:
             return 0.0
         y, waves = self.samples.y, pad(rho[..., 1:], (1, 0))
         return self.samples.lattice.mean_square(waves, torch.ones_like(y) / len(y))
 
     def check_fits(self, physics: Physics) -> None:
+        """Raise `InputError` if the base state has other lengths than the flow, or extra fields."""
         lx, lz = self.samples.lx, self.samples.lz
         if not math.isclose(lx, physics.lx) or (lz and not math.isclose(lz, physics.lz or 0)):
             raise InputError(f"base_state={self.name} needs lx={lx:.8g} and lz={lz}: give those.")
@@ -145,11 +165,12 @@ class BaseState:
             raise InputError(f"base_state={self.name} has {extra}, which this flow lacks.")
 
     def repeats(self, cell: tuple[int, int]) -> bool:
+        """Whether the base state repeats `cell[0]` times along x and `cell[1]` times along z."""
         m, n = self.samples.lattice.unshared.waves
         return self.share((m % cell[0] != 0) | (n % cell[1] != 0)) < _LOST**2
 
     def warn_if_projected(self, scheme: Scheme, state: Tensor) -> None:
-        """Say how far `state`, which was made from it, is from it."""
+        """Warn if `state`, the base state's projection on the grid, differs notably from it."""
         lattice, weights = self.samples.lattice, pad(scheme.weights, (0, 2))
         y = torch.cat([scheme.y, WALLS])
         kept = named_spectra(scheme, state, y)
@@ -180,10 +201,10 @@ class BaseState:
     def _cause_of_loss(
         self, part: str, physics: Physics, weights: Tensor, y: Tensor, lost: float
     ) -> tuple[str, str]:
-        """Why projection changes a `part`, the velocity or a scalar, and the remedy.
+        """Diagnose why projection on the grid changes the velocity or a scalar: (cause, remedy).
 
-        The grid is blamed only if the samples themselves meet the walls and are divergence-free.
-        `y` ends with the two walls, and `lost` is the share of the mean square that is removed.
+        The grid is blamed only if the samples meet the wall conditions and are divergence-free. `y`
+        ends with the two walls, and `lost` is the share of the mean square that is removed.
         """
         lattice = self.samples.lattice
         given = self._on(part, lattice, y)
@@ -222,12 +243,12 @@ class BaseState:
 
 
 def with_ambient(scales: Scales, physics: Physics) -> Scales:
-    """A control's scales, with those of the flow that develops without it."""
+    """Add to a control's `scales` the estimated speeds of convection and of any base state."""
     _, re, pe = physics.numbers
     speed = physics.free_fall * max(pe / re, 0.01) ** -0.1
     ambient, peak = (share * speed for share in _CONVECTION[physics.walls])
     if base := physics.base_state:
         scales = scales._replace(**base.scales)
-        slump = math.sqrt(2 * abs(physics.numbers.ri) * base.unevenness)  # the speed that it gives
+        slump = math.sqrt(2 * abs(physics.numbers.ri) * base.unevenness)  # as isopycnals level out
         ambient, peak = max(ambient, slump), max(peak, 2 * slump)
     return scales._replace(ambient=max(ambient, scales.ambient), peak=max(peak, scales.peak))

@@ -1,7 +1,7 @@
-"""`Solver`: a flow on one grid, from a control to J.
+"""`Solver`: the computation of J from a control, for one flow on one grid.
 
-It makes the state at t = 0, advances it, and sums the `CostTerms` of J. If the monitor finds the
-time step or the grid too coarse, a `Shortfall` says which keys should cure that.
+It makes the state at t = 0, integrates it, and sums the `CostTerms` of J. If the error estimates
+show that the time step or the grid is too coarse, a `Shortfall` says which keys should cure that.
 """
 
 import copy
@@ -35,30 +35,41 @@ from torchmix.support import isolation, machine, transforms
 from torchmix.support.errors import DivergenceError, InputError
 
 Kept = TypeVar("Kept")
-_RETRIES = 3
-_AIM = TAIL_LIMIT / 10  # the spectral tail that an advised grid should have
+_RETRIES = 3  # how often a default time step may be halved
+_TARGET_TAIL = TAIL_LIMIT / 10  # the share in the highest modes that an advised grid should leave
 _BUILDING = threading.RLock()
 _SCHEMES: WeakValueDictionary[Any, Scheme] = WeakValueDictionary()  # shared by equal grids
 
 
 def raise_on_overflow(span: Span, step: int, state: Tensor) -> None:
-    """An `StepCallback`, given its `span`, which finds the very step at which a flow overflows."""
+    """Raise `DivergenceError` if the `state` after this time `step` has overflowed.
+
+    With `span` bound, it is a `StepCallback` that finds the exact step of a blow-up.
+    """
     if not math.isfinite(vectors.total(state.square())):
         raise DivergenceError.at(span.time(step), span.dt)
 
 
 def shared_scheme(kind: type[Scheme], setup: Setup) -> Scheme:
+    """The scheme of class `kind` for `setup`, whose matrices all problems on that grid share."""
     # LAPACK rounds differently with each count of threads.
     with _BUILDING, isolation.constants(), machine.threads(1):
         return _SCHEMES.setdefault((kind, setup), _SCHEMES.get((kind, setup)) or kind(setup))
 
 
 def _no_power(scheme: Scheme, state: Tensor, step: int) -> Tensor:
+    """The power input of a control that does no work: zero for each flow of the batch."""
     return 0 * scheme.kinetic_energy(state)
 
 
 class Shortfall(NamedTuple):
-    """How often the step `dt` must be halved, and by what factors nx, ny and nz must grow."""
+    """By how much a run's time step and grid were too coarse.
+
+    Attributes:
+        dt: The time step that was used.
+        halvings: How often it must be halved; 0 if it is short enough.
+        factors: By how much nx, ny and nz must grow; empty if the grid is fine enough.
+    """
 
     dt: float
     halvings: int
@@ -66,25 +77,25 @@ class Shortfall(NamedTuple):
 
     @classmethod
     def of(cls, accuracy: Accuracy) -> "Shortfall":
-        """The monitor's findings, if each spectrum goes on falling exponentially."""
+        """Estimate the refinement that a run needs, if its spectra fall exponentially."""
         tails = accuracy.tails.tolist()
-        factors = (math.log(_AIM, min(max(tail, _AIM), 0.05)) for tail in tails)
+        factors = (math.log(_TARGET_TAIL, min(max(tail, _TARGET_TAIL), 0.05)) for tail in tails)
         rounded = (math.ceil(2 * factor) / 2 for factor in factors)
         return cls(
             accuracy.dt, accuracy.halvings, tuple(rounded) if max(tails) > TAIL_LIMIT else ()
         )
 
     def warnings(self, physics: Physics, numerics: Numerics, grid: Grid) -> list[str]:
-        """What is too coarse, with keys that should cure it.
+        """The texts of the warnings that the time step or grid is too coarse, with keys to try.
 
-        The words hold no measured number, so that Python shows each warning only once in a loop.
+        They hold no measured number, so that Python shows each warning only once in a loop.
         """
         kind, aims, faults = SCHEMES[numerics.scheme], {}, []
         defaults = resolution.default_sizes(kind, physics, numerics.cell)
         for (key, size), factor in zip(grid.sizes.items(), self.factors, strict=False):
-            blameless = self.halvings and size >= defaults[key]  # an unstable step makes tails too
-            if factor > 1 and not blameless:
-                # A coarse grid stunts the flow, so below the default, go further.
+            step_at_fault = self.halvings and size >= defaults[key]  # dt may be the cause
+            if factor > 1 and not step_at_fault:
+                # A coarse grid damps the flow and hides its needs, so advise up to twice as much.
                 aims[key] = max(factor * size, min(defaults[key], 2 * factor * size))
         sizes = grid.sizes | resolution.scaled(aims, 1, multiple=8)
         keys = [f"{key}={size}" for key, size in sizes.items() if size > grid.sizes[key]]
@@ -100,9 +111,15 @@ class Shortfall(NamedTuple):
 
 
 class CostTerms:
-    """The terms of J over `span`. With a `meter` of the input power, its mean is stacked on J.
+    """Evaluates the running and terminal costs of an objective over `span`, and adds them up to J.
 
-    `undisturbed` are the first and last states that an objective's `departure` is taken from.
+    `meter`, if given, computes the forcing's power from a state and its step number. Every result
+    is then a stack of two: the cost, and the mean power.
+
+    Attributes:
+        running: The integrand, as the time loop takes it; None if there is nothing to integrate.
+        undisturbed: The first and last states of the uncontrolled flow, if the objective measures a
+            `departure` from it; otherwise None.
     """
 
     def __init__(
@@ -119,7 +136,7 @@ class CostTerms:
         self.running = self._rates if meter or objective.running is not None else None
 
     def value(self, cost: Cost | None, flow: Flow) -> Tensor:
-        """`cost` of each flow in a batch, checked for its shape; zero if there is no `cost`."""
+        """Evaluate `cost` for each flow in a batch, checking its shape. None gives zeros."""
         state = flow._state
         count = state.shape[self._scheme.batch_axis]
         if cost is None:
@@ -133,6 +150,7 @@ class CostTerms:
         return result.reshape(count)
 
     def _rates(self, states: Sequence[Tensor], steps: range) -> Tensor:
+        """The running cost at some time steps, of shape (batch, steps); stacked on any power."""
         span, meter = self._span, self._meter
         each = flows(self._scheme, states, steps, span.time, self._parameters)
         rates = torch.stack([self.value(self._objective.running, flow) for flow in each], -1)
@@ -142,7 +160,7 @@ class CostTerms:
         return torch.stack([rates, power / (span.end - span.start)])
 
     def total(self, start: Tensor, final: Tensor, integral: Tensor) -> Tensor:
-        """J, from the first and last states and the time integral of `running`."""
+        """Compute J from the first and last states, and the time integral of `running`."""
         objective, span = self._objective, self._span
         if self.undisturbed:
             start, final = start - self.undisturbed[0], final - self.undisturbed[1]
@@ -167,13 +185,16 @@ class CostTerms:
 
 
 class Solver:
-    """A flow and its objective on one grid, with one time step.
+    """Integrates one flow and evaluates its objective, on one grid and with one time step.
 
-    It keeps constants only, so what it was used for never changes what it returns.
+    It caches only constants, so earlier calls never change what it returns. `sliding` says whether
+    a control moves the walls.
 
     Attributes:
-        span: the steps from 0 to the horizon.
-        retries: how many more times its step may be halved. One that the user gave is never.
+        kind: The class of the spatial discretisation.
+        grid: The numbers of modes, and the longest time step.
+        span: The time steps from 0 to the horizon.
+        retries: How many more times the step may be halved; 0 if the user gave `dt`.
     """
 
     _last_warned: tuple[Shortfall | None, list[str]] = None, []
@@ -195,6 +216,7 @@ class Solver:
 
     @property
     def setup(self) -> Setup:
+        """All that the scheme's matrices depend on, and so the key by which problems share them."""
         sizes = self.lattice, self.grid.ny, self.physics.delta
         model = self.physics.model.with_walls_sliding(self._sliding)
         return Setup(*sizes, self.dtype, self.device, self.numerics.fused, model)
@@ -202,14 +224,17 @@ class Solver:
     @property
     @isolation.eager
     def scheme(self) -> Scheme:
-        """With the base flow as it is now, differentiably. Its matrices are made only once."""
+        """The spatial discretisation, with the base flow as it is now.
+
+        A base flow that is a function is evaluated anew, differentiably. The matrices are cached.
+        """
         scheme = self.kept("matrices", None, lambda: shared_scheme(self.kind, self.setup))
         if isinstance(self.physics.base_flow, str):
             return self.kept("scheme", None, lambda: scheme.with_flow(self.physics))
         return scheme.with_flow(self.physics)
 
     def kept(self, name: str, key: Any, make: Callable[[], Kept]) -> Kept:
-        """A constant, which is made again only if its `key` changes."""
+        """Return the constant cached under `name`, calling `make` first if `key` has changed."""
         if (entry := self._kept.get(name)) is None or entry[0] != key:
             with isolation.constants():
                 entry = self._kept[name] = key, make()
@@ -217,11 +242,11 @@ class Solver:
 
     @property
     def step_ratio(self) -> float:
-        """The time step, over the longest that the flow is expected to allow."""
+        """The time step divided by the estimated stability limit. Above 1, a blow-up is likely."""
         return self.grid.dt / self.kind.stable_step(self.physics, *self.grid.sizes.values())
 
     def _initial(self, scheme: Scheme, scalar: Scalar) -> Tensor:
-        """The coefficients of a scalar at t = 0, without a control. A function is read anew."""
+        """The coefficients of a scalar at t = 0, without a control. A user's profile is reread."""
         physics, base = self.physics, self.physics.base_state
         given = base and scalar.name in base.samples.fields
         project = scheme.adopt_scalar if given else scheme.project_scalar
@@ -244,16 +269,16 @@ class Solver:
         return scheme.pack(velocity, scalars, self.physics.wall_values())
 
     def origin(self) -> Tensor:
-        """The state at t = 0, without a control."""
+        """The state at t = 0 without a control, laminar or the `base_state`, as a batch of one."""
         scheme = self.scheme
         return self._state(scheme, scheme.cast(torch.zeros(1, scheme.functions, scheme.modes) + 0j))
 
     def start(self, space: Control, batch: Tensor) -> Tensor:
-        """The state at t = 0."""
+        """The states at t = 0 for a `batch` of controls, whose meaning `space` gives."""
         return self._state(space.scheme, space.start(batch), space.density_change(batch))
 
     def _undisturbed(self, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
-        """The states at 0 and at the horizon that a control's effect is measured from."""
+        """The states of the uncontrolled flow at t = 0 and at the horizon."""
         origin, scheme = self.origin(), self.scheme
         if self.physics.base_state:
             return origin, self.advance(origin, self.span, accuracy=accuracy)[0]
@@ -262,12 +287,12 @@ class Solver:
         )
 
     def repeats(self, cell: resolution.Cell) -> bool:
-        """Whether the flow at t = 0 repeats so many times."""
+        """Whether the initial flow repeats `cell[0]` times along x and `cell[1]` times along z."""
         base = self.physics.base_state
         return self.physics.repeats(cell[0]) and (not base or base.repeats(cell))
 
     def between(self, start: float, end: float, split: int = 1) -> Span:
-        """The fewest steps that the grid allows, each taken in `split` parts."""
+        """The fewest equal time steps from `start` to `end` within `grid.dt`, times `split`."""
         return Span(start, end, split * count_steps(end - start, self.grid.dt))
 
     def advance(
@@ -280,10 +305,20 @@ class Solver:
         observer: StepCallback | None = None,
         accuracy: Accuracy | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """From any state and time: the state after `span`, and the integral of `running`.
+        """Integrate a batch of states over the time steps of `span`, differentiably.
 
-        It raises if a flow blows up, and warns if the step or the grid is too coarse. A caller
-        that passes `accuracy` gets the monitor's findings there instead, and must act on them.
+        Args:
+            state: The coefficients at the start of `span`.
+            span: The time steps.
+            drive: The forcing, if any.
+            running: A function of the states to integrate over time, if any.
+            observer: A function to call with each step's number and state.
+            accuracy: A record to receive the error estimates, which the caller must then act on.
+                Without one, a blow-up raises `DivergenceError`, and a time step or grid that is too
+                coarse gives a warning.
+
+        Returns:
+            The final state, and the time integral of `running`.
         """
         with self.marching(span, drive, running, observer, accuracy) as march:
             return integrate(march, state, march.scheme.coefficients())
@@ -297,7 +332,11 @@ class Solver:
         observer: StepCallback | None = None,
         accuracy: Accuracy | None = None,
     ) -> Iterator[March]:
-        """The context of one integration, which is judged on leaving as `advance` describes."""
+        """A context that yields the `March`, or settings, of one integration by the caller.
+
+        The arguments are those of `advance`. Without `accuracy`, leaving the context raises if a
+        flow blew up, and warns if the time step or the grid was too coarse.
+        """
         scheme, times, found = self.scheme, span.times, accuracy or Accuracy()
         parameters = scheme.parameters() if drive else {}
 
@@ -319,7 +358,7 @@ class Solver:
             self.warn(found)
 
     def warn(self, accuracy: Accuracy) -> None:
-        """Warn if the monitor has found the step or the grid too coarse."""
+        """Warn if the error estimates in `accuracy` show too coarse a time step or grid."""
         shortfall = Shortfall.of(accuracy)
         if shortfall.halvings or shortfall.factors:
             if (last := self._last_warned)[0] != shortfall:  # the advice is slow to work out
@@ -329,7 +368,7 @@ class Solver:
                 warnings.warn(warning, stacklevel=2)
 
     def cost_terms(self, drive: Drive | None, power: bool, accuracy: Accuracy) -> CostTerms:
-        """The terms of J up to the horizon; with `power`, those of the mean input power too."""
+        """Make the `CostTerms` of J up to the horizon; with `power`, of the mean power too."""
         scheme, meter = self.scheme, None
         if power and drive and drive.meter:
             meter = drive.meter(self.span.times, scheme.parameters())
@@ -346,14 +385,18 @@ class Solver:
         power: bool,
         found: Accuracy,
     ) -> Tensor:
-        """J of each control, NaN where the flow blew up. With `power`, stacked on its mean."""
+        """Integrate a batch of controls, and return J of shape (batch,); NaN where a flow blew up.
+
+        With `power` the shape is (2, batch): J, and the forcing's mean power. The error estimates
+        go into `found`, and give no warning here.
+        """
         batch = batch.clone()  # the backward pass may read it, after the caller has changed it
         start, drive, span = self.start(space, batch), space.drive(batch), self.span
         terms = self.cost_terms(drive, power, found)
         final, integral = self.advance(
             start, span, drive, running=terms.running, observer=observer, accuracy=found
         )
-        if terms.undisturbed:  # the flow itself may hide a weak departure from it
+        if terms.undisturbed:  # a grid may resolve the flow, but not a weak departure from it
             monitor = Monitor(self.scheme, found, span.start, span.steps, span.dt)
             transforms.inspect(monitor.judge_grid, final - terms.undisturbed[1])
         return terms.total(start, final, integral)
@@ -367,13 +410,13 @@ class Solver:
         observer: StepCallback | None = None,
         power: bool = False,
     ) -> Tensor:
-        """`cost` of a trial, with no gradient and no warning. It raises if a flow blows up."""
+        """Compute J as `cost` does, but without a gradient, and raising if a flow blows up."""
         values = self.cost(space, batch, observer, power, found := Accuracy())
         found.raise_if_blown_up()
         return values
 
     def divergence(self, space: Control, batch: Tensor) -> Exception:
-        """The error that says why J is not finite, found by integrating the batch again."""
+        """Integrate some controls again, and return the error that says why J is not finite."""
         if not vectors.is_finite(batch):
             return InputError("The control holds NaN or infinity.")
         if self.objective.per_energy and not vectors.squared_norms(batch.detach()).all():
@@ -385,7 +428,7 @@ class Solver:
         return DivergenceError("objective or its gradient is not finite, though the flow is.")
 
     def halved(self, times: float) -> "Solver":
-        """This solver with dt / 2^`times` and that many fewer `retries`. They share matrices."""
+        """Copy this solver with the step dt / 2^`times`, and `times` fewer `retries`."""
         shorter, dt = copy.copy(self), self.grid.dt / 2**times
         shorter.numerics, shorter.grid = replace(self.numerics, dt=dt), replace(self.grid, dt=dt)
         shorter.span, shorter.retries = shorter.between(0, self.span.end), self.retries - times
@@ -393,12 +436,18 @@ class Solver:
         return shorter
 
     def segments(self) -> list[schedule.Segment]:
-        """The segments that a gradient is taken in. Raises if `memory_gb` cannot hold them."""
+        """Plan the runs of time steps in which the adjoint stores or recomputes the flow.
+
+        Raises `InputError` if no plan fits in the key `memory_gb`.
+        """
         state, record, _ = self.kind.sizes(self.setup)
         return schedule.plan(self.span.steps, state, record / state, self.numerics.memory_gb)
 
     def memory_gb(self, gradient: bool = True, workers: int = 1) -> float:
-        """About what a solve holds at its peak. Raises if the machine has less for its workers."""
+        """Estimate the peak memory of one solve in GB, with or without a `gradient`.
+
+        Raises `InputError` if the machine cannot hold that for each of `workers` at once.
+        """
         state, record, working = self.kind.sizes(self.setup)
         stored = schedule.peak(self.segments(), record / state) * state if gradient else 0
         sizes, others = self.grid.sizes, " or the number of workers" * (workers > 1)

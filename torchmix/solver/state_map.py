@@ -24,7 +24,11 @@ from torchmix.support.errors import InputError
 
 @isolation.eager_members
 class StateMap:
-    """The unforced flow of `solver` over a `duration`, on vectors of shape (batch, `size`)."""
+    """The map from the state of an unforced flow to its state a fixed `duration` later.
+
+    States are real vectors of shape (batch, `size`), whose squared norm is the volume mean of
+    |u|^2 plus that of each scalar's square. It needs the spectral scheme.
+    """
 
     def __init__(self, solver: Solver, duration: float) -> None:
         if not isinstance(solver.scheme, TwiceDifferentiable):
@@ -36,10 +40,12 @@ class StateMap:
         self.size = solver.scheme.to_vectors(solver.origin()).shape[1]
 
     def _vectors(self, state: Tensor, t: float) -> Tensor:
+        """Convert the solver's state at time `t` to vectors, in the frame of the walls."""
         scheme: Any = self.solver.scheme
         return scheme.to_vectors(scheme.shifted(state, -t * scheme.frame) if t else state)
 
     def _state(self, vectors: Tensor, t: float, prescribed: Tensor) -> Tensor:
+        """Convert vectors to a state at time `t`, with wall values from the state `prescribed`."""
         scheme: Any = self.solver.scheme
         if vectors.ndim != 2 or vectors.shape[1] != self.size:
             raise InputError(
@@ -49,18 +55,21 @@ class StateMap:
         return scheme.shifted(state, t * scheme.frame) if t else state
 
     def vectors(self, flow: SteppedFlow) -> Tensor:
-        """A batch of flows as vectors, differentiably."""
+        """Convert a batch of unforced flows to vectors of shape (batch, `size`), differentiably."""
         if any(part is not None for part in flow._acts):
             raise InputError("A vector cannot hold a forcing: give a Flow that none acts on.")
         return self._vectors(state_of(flow, self.solver.scheme), flow.t)
 
     def flow(self, vectors: Tensor, t: float = 0.0) -> SteppedFlow:
-        """The inverse of `vectors`, for flows whose clock reads `t`."""
+        """Convert vectors of shape (batch, `size`) to a batch of flows at time `t`."""
         scheme, state = self.solver.scheme, self._state(vectors, t, self.solver.origin())
         return SteppedFlow(scheme, state, t, scheme.parameters(), Acts())
 
     def __call__(self, vectors: Tensor, accuracy: Accuracy | None = None) -> Tensor:
-        """The later vectors, differentiably. `accuracy` is as for `Solver.advance`."""
+        """Integrate the flows that `vectors` stand for, and return the later ones, differentiably.
+
+        If `accuracy` is given, it receives the error estimates, and nothing is raised or warned of.
+        """
         start = self._state(vectors, 0, self.solver.origin())
         final, _ = self.solver.advance(start, self.span, accuracy=accuracy)
         return self._vectors(final, self.span.end)
@@ -68,12 +77,13 @@ class StateMap:
 
 @isolation.eager_members
 class Linearisation:
-    """A `StateMap` about the trajectory from some vectors, which it keeps within `memory_gb`.
+    """The Jacobian of a `StateMap` at some `vectors`, as products with it and with its transpose.
 
-    Its results carry no gradient. `accuracy` is as for `Solver.advance`.
+    The trajectory from those vectors is stored, within `memory_gb`. Results carry no gradient. If
+    `accuracy` is given, it receives the error estimates in place of any warning.
 
     Attributes:
-        image: what the map gives for those vectors.
+        image: The map's value at `vectors`.
     """
 
     @isolation.eager
@@ -87,18 +97,19 @@ class Linearisation:
         self.image = map._vectors(self._trajectory.final, map.span.end)
 
     def _change(self, vectors: Tensor, t: float) -> Tensor:
+        """Convert vectors to a perturbation of the state at time `t`, with zero wall values."""
         if len(vectors) != len(self.image):
             raise InputError(f"Give a vector for each of the {len(self.image)} flows.")
         return self._map._state(vectors, t, self._zero)
 
     @torch.no_grad()
     def tangent(self, vectors: Tensor) -> Tensor:
-        """The map's Jacobian times `vectors`, one for each flow."""
+        """Multiply `vectors` (batch, size), one for each flow, by the Jacobian of the map."""
         change = self._trajectory.tangent(self._change(vectors, 0))
         return self._map._vectors(change, self._map.span.end)
 
     @torch.no_grad()
     def adjoint(self, vectors: Tensor) -> Tensor:
-        """The transpose of that Jacobian, times `vectors`."""
+        """Multiply `vectors` (batch, size), one for each flow, by the transposed Jacobian."""
         gradient = self._change(vectors, self._map.span.end) * self._metric
         return self._map._vectors(self._trajectory.adjoint(gradient) / self._metric, 0)

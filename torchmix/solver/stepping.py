@@ -1,4 +1,4 @@
-"""A flow that is stepped by hand, and acted on as it goes."""
+"""The implementation of `Problem.start` and `Problem.advance`, and the flow that they return."""
 
 import math
 import os
@@ -26,29 +26,40 @@ from torchmix.storage import arrays
 from torchmix.support import checks, isolation
 from torchmix.support.errors import DivergenceError, InputError
 
-_SHORTEST = 1e-12  # duration: the forcing's rate goes as its inverse
-_SPLITS = (1, 2, 4, 8, 16, 32, 64)  # the parts that a step may be taken in
+_SHORTEST = 1e-12  # the least duration of an advance: the forcing's rate goes as its inverse
+_SPLITS = (1, 2, 4, 8, 16, 32, 64)  # the numbers of substeps to try, until one is accurate
+# The keys, besides the parameters, in which a flow must match the problem that advances it.
 _DYNAMICS = ("base_flow", "shear_width", "control", "forcing_k")
-_PLANNED = ("horizon", "forcing_modes", "max_power")  # what else gives a plan its meaning
+_PLANNED = ("horizon", "forcing_modes", "max_power")  # and these too, if it has an `Acts.plan`
 _TABLED = 2**21  # the most numbers in the table of an `ActionRamp`
 
 
 class Acts(NamedTuple):
-    """What drives a batch of flows."""
+    """The forcing that a batch of flows carries from one `Problem.advance` to the next."""
 
     last: Tensor | None = None  # the last action, as `Forcing.action` gives it
-    plan: Tensor | None = None  # a forcing that was fixed at the start
+    plan: Tensor | None = None  # the forcing that was given to `Problem.start`, as a control
 
 
-def _each(acts: Acts, change: Any) -> Acts:
+def _map_acts(acts: Acts, change: Any) -> Acts:
+    """Apply the function `change` to each tensor in `acts`."""
     return Acts(*(part if part is None else change(part) for part in acts))
 
 
 @isolation.eager_members
 class SteppedFlow(Flow):
-    """A `Flow` that `Problem.advance` can take further. `flow[n]` is a member of its batch.
+    """The `Flow` that `Problem.start` and `Problem.advance` return, which can be advanced further.
 
-    `drift` is the error that the time steps of all its advances have added up to.
+    It has all the fields and methods of a `Flow`, and remembers the last action. It never changes,
+    so it can be advanced twice, or from several threads. `pickle` and `torch.save` keep it exactly,
+    but for its gradient. To go on from it in another problem, give it as that one's `base_state`.
+
+    Examples:
+        >>> problem = torchmix.Problem(re=50, pe=50, delta=0.3, lx=3, horizon=1, nx=16, ny=24)
+        >>> batch = torch.stack([problem.random_control(seed) for seed in range(3)])
+        >>> flow = problem.advance(problem.start(batch), 0.5)
+        >>> flow, flow[0]
+        (Flow(t=0.5, batch of 3), Flow(t=0.5, batch of 1))
     """
 
     def __init__(
@@ -60,25 +71,60 @@ class SteppedFlow(Flow):
         acts: Acts,
         drift: float = 0,
     ) -> None:
+        """Wrap a state of the solver. Only the package needs to call this.
+
+        Args:
+            scheme: The discretisation.
+            state: The coefficients of a batch of flows, in the layout of `scheme`.
+            t: The time.
+            parameters: The flow's parameters, such as "re", by name.
+            acts: The last action, and any forcing that was given at the start.
+            drift: The estimated relative error of time stepping, summed over all earlier advances.
+        """
         super().__init__(scheme, state, t, parameters)
         self._acts, self._drift = acts, drift
 
     def __getitem__(self, members: Any) -> "SteppedFlow":
+        """Select some flows of the batch, differentiably.
+
+        Args:
+            members: An index, a slice, a list of indices or a mask.
+
+        Returns:
+            The selected flows. A single index gives a batch of one.
+
+        Raises:
+            InputError: If the selection is empty.
+            IndexError: If an index is beyond the batch.
+        """
         chosen = torch.arange(len(self), device=self._state.device)[members].reshape(-1)
         if not len(chosen):
             raise InputError(f"flow[{members}] picks none of a batch of {len(self)}.")
         state = self._state.index_select(self._scheme.batch_axis, chosen)
-        acts = _each(self._acts, lambda part: part[chosen])
+        acts = _map_acts(self._acts, lambda part: part[chosen])
         return SteppedFlow(self._scheme, state, self.t, self._parameters, acts, self._drift)
 
     def detach(self) -> "SteppedFlow":
-        """The same flow, which no gradient passes through."""
-        scheme, acts = self._scheme.having(**self._held()), _each(self._acts, Tensor.detach)
+        """Cut the flow off from its history, so that a later gradient stops here.
+
+        Returns:
+            The same flow, with its time and last action, but without an autograd graph.
+
+        Examples:
+            >>> problem = torchmix.Problem(re=50, pe=50, delta=0.3, lx=3, horizon=1, nx=16, ny=24)
+            >>> flow = problem.start(problem.random_control())
+            >>> flow.u.requires_grad, flow.detach().u.requires_grad
+            (True, False)
+        """
+        scheme, acts = self._scheme.having(**self._profiles()), _map_acts(self._acts, Tensor.detach)
         parameters = {name: value.detach() for name, value in self._parameters.items()}
         return SteppedFlow(scheme, self._state.detach(), self.t, parameters, acts, self._drift)
 
-    def _held(self) -> dict[str, Any]:
-        """What it took from the problem's tensors, which may have changed since."""
+    def _profiles(self) -> dict[str, Any]:
+        """The base flow, frame speed and wall-to-wall density drop that this flow has, detached.
+
+        They came from the problem's tensors and functions, which may have changed since.
+        """
         values = {name: getattr(self._scheme, name) for name in ("frame", "base_flow", "drop")}
         return {name: value.detach() for name, value in values.items() if value is not None}
 
@@ -88,16 +134,47 @@ class SteppedFlow(Flow):
     def __reduce__(self) -> Any:
         flow, scheme = self.detach(), self._scheme
         parts = flow._state, flow.t, flow._parameters, flow._acts, flow._drift
-        return _unpickled, (type(scheme), scheme.setup, scheme.physics, self._held(), *parts)
+        return _unpickled, (type(scheme), scheme.setup, scheme.physics, self._profiles(), *parts)
 
     def samples(self) -> Samples:
-        """The flow's velocity and scalars over the whole channel, without a gradient."""
+        """Sample the velocity perturbation and the density over the whole channel.
+
+        Returns:
+            The fields `u`, `v`, `rho` and, in 3D, `w`, with their coordinates `x`, `y` and `z`.
+                Fields are float64 tensors of shape (len(y), len(x)) or (len(z), len(y), len(x)),
+                and carry no gradient.
+
+        Raises:
+            InputError: If the batch has more than one flow. Select one with `flow[n]`.
+
+        Examples:
+            >>> problem = torchmix.Problem(re=50, pe=50, delta=0.3, lx=3, horizon=1, nx=16, ny=24)
+            >>> fields = problem.start().samples()
+            >>> fields.rho.shape == (len(fields.y), len(fields.x))
+            True
+        """
         if len(self) > 1:
             raise InputError(f"This takes one flow, not a batch of {len(self)}: use flow[n].")
         return snapshots.of_state(self._scheme, self._state, self.t)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write an .npz file, as final.npz is, for `base_state` or for another program."""
+        """Write the fields of `samples` to a NumPy file, for `base_state` or for another program.
+
+        The file has the format of a run folder's final.npz (docs/files.md).
+
+        Args:
+            path: The file's name, which must end in .npz.
+
+        Raises:
+            InputError: If the name has another ending, or the batch has more than one flow.
+
+        Examples:
+            >>> problem = torchmix.Problem(re=50, pe=50, delta=0.3, lx=3, horizon=1, nx=16, ny=24)
+            >>> flow = problem.start(problem.random_control())
+            >>> problem.advance(flow, 0.5).save("flow.npz")
+            >>> problem.replace(base_state="flow.npz").start()
+            Flow(t=0, batch of 1)
+        """
         if (file := Path(path).expanduser()).suffix != ".npz":
             raise InputError(f"{path} must end in .npz. To keep a Flow exactly, pickle it.")
         arrays.write_samples(file, self.samples())
@@ -112,7 +189,8 @@ def _unpickled(
     state: Tensor,
     *parts: Any,
 ) -> SteppedFlow:
-    if isinstance(walls := setup.model, Boundary):  # a released pickle, of (psi, rho, chi)
+    """Rebuild a pickled `SteppedFlow`. Pickles hold this function's name, so it must stay."""
+    if isinstance(walls := setup.model, Boundary):  # an earlier format, in order psi, rho, chi
         setup = setup._replace(model=physics.model.with_walls_sliding(walls.sliding))
         state = state[[0, 2, 1]] if physics.lz else state
     with torch.no_grad():
@@ -121,7 +199,7 @@ def _unpickled(
 
 
 def start(solver: Solver, space: Control, batch: Tensor | None) -> SteppedFlow:
-    """`batch` holds controls of `space`."""
+    """Make the flows at t = 0 from a `batch` of controls of `space`, or one flow from None."""
     if batch is not None and not checks.members(batch).isfinite().all():
         raise InputError("The control holds NaN or infinity.")
     state = solver.origin() if batch is None else solver.start(space, batch)
@@ -131,8 +209,8 @@ def start(solver: Solver, space: Control, batch: Tensor | None) -> SteppedFlow:
     return SteppedFlow(scheme, state, 0.0, scheme.parameters(), Acts(plan=plan))
 
 
-def _foreign(scheme: Scheme, flow: SteppedFlow) -> str:
-    """In what `flow` is not of `scheme`'s problem, or ''."""
+def _mismatch(scheme: Scheme, flow: SteppedFlow) -> str:
+    """Name the setting in which `flow` differs from the problem of `scheme`; '' if none does."""
     own = flow._scheme
     if own.physics is scheme.physics:
         return ""
@@ -153,8 +231,12 @@ def _foreign(scheme: Scheme, flow: SteppedFlow) -> str:
 
 
 def state_of(flow: SteppedFlow, scheme: Scheme) -> Tensor:
-    """The state of `flow`, in `scheme`'s frame, whose speed changes if the base flow does."""
-    if what := _foreign(scheme, flow):
+    """The coefficients of `flow`, shifted into the moving frame of `scheme`.
+
+    The frame moves with the mean of the base flow, so it differs if an optimiser has changed that.
+    Raises `InputError` if the flow belongs to another problem.
+    """
+    if what := _mismatch(scheme, flow):
         raise InputError(
             f"This Flow belongs to a problem with another {what}. To go on from it here, use "
             "problem.replace(base_state=flow).start()."
@@ -165,11 +247,12 @@ def state_of(flow: SteppedFlow, scheme: Scheme) -> Tensor:
 
 
 class ActionRamp:
-    """The forcing of one advance: a straight line in time, from one action to the next.
+    """The forcing during one `Problem.advance`: linear in time, from one action to the next.
 
-    Its clock starts at 0, so it serves any advance of one duration. The source is linear in the two
-    actions, mode by mode. If the flow's parameters are `constant`, a short advance looks that map
-    up in a table, which is several times as fast.
+    Its clock starts at 0, so one ramp serves every advance of the same duration. What it adds to
+    d(state)/dt is linear in the two actions, for each Fourier mode. If the flow's parameters are
+    `constant` and the advance is short, that linear map is tabulated, which is several times as
+    fast.
     """
 
     def __init__(self, space: Forcing, span: Span, constant: bool) -> None:
@@ -190,7 +273,10 @@ class ActionRamp:
                 self._table = table.movedim((5, 4), (0, 1)).flatten(2).contiguous()
 
     def source(self, first: Any, last: Any, t: float) -> Any:
-        """`Drive.source`, between two actions of which one may be None, for a start at `t`."""
+        """Make the `Drive.source` of the ramp from action `first` to `last`, starting at time `t`.
+
+        One of the two actions may be None, for zero.
+        """
         ends = 0 * last if first is None else first, 0 * first if last is None else last
         actions = torch.stack(ends, 1)
         if t and self._moves:  # the solver's frame has moved on
@@ -206,6 +292,7 @@ class ActionRamp:
 
 
 def _ramp(solver: Solver, space: Forcing, duration: float) -> ActionRamp:
+    """The `ActionRamp` for a duration. The solver caches it, unless Re, Pe or U(y) may change."""
     physics, span = solver.physics, solver.between(0, duration)
     if any(
         callable(x) or isinstance(x, Tensor) for x in (physics.re, physics.pe, physics.base_flow)
@@ -217,7 +304,10 @@ def _ramp(solver: Solver, space: Forcing, duration: float) -> ActionRamp:
 def _drive(
     ramp: ActionRamp, space: Any, acts: Acts, action: Tensor | None, t: float
 ) -> Drive | None:
-    """On a clock that starts at `t`: the ramp to `action`, and the plan."""
+    """The whole forcing of an advance from time `t`, on a clock that starts at 0; None if none.
+
+    It is the ramp from the last action to `action`, plus any forcing given to `Problem.start`.
+    """
     sources = [] if acts.last is action is None else [ramp.source(acts.last, action, t)]
     if acts.plan is not None:
         sources.append(lambda times, parameters: space.source(acts.plan, t + times, parameters))
@@ -232,7 +322,10 @@ def _drive(
 def advance(
     solver: Solver, space: Control, flow: Flow, duration: float, action: Any, running: Any = None
 ) -> tuple[SteppedFlow, Tensor]:
-    """The later flow, and the integral of the cost `running` on the way."""
+    """Integrate `flow` for `duration`, as `Problem.advance` describes, splitting steps if need be.
+
+    Returns the later flow, and the time integral of `running`, an optional function of a `Flow`.
+    """
     scheme, duration = space.scheme, checks.fixed("duration", duration)
     if not isinstance(flow, SteppedFlow):
         raise InputError("advance takes a Flow that start or advance gave.")
@@ -263,7 +356,8 @@ def advance(
         each = flows(scheme, states, steps, lambda n: flow.t + span.time(n), parameters)
         return torch.stack(list(map(running, each)), -1)
 
-    # A given step is kept, unless the flow blows up or an action, which it could not foresee, acts.
+    # A dt that the user gave is split only if the flow blows up, or if an action drives the flow:
+    # the user could not know how strong the actions would be.
     acted = action is not None or flow._acts.last is not None
     limit = STEP_LIMIT if acted or solver.retries > 0 else math.inf
     for split in _SPLITS:

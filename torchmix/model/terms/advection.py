@@ -24,6 +24,8 @@ YZ = derivative("w", "y") + derivative("v", "z")
 
 @dataclass(frozen=True)
 class Advection(Term):
+    """The advection of momentum, and of each of the named `scalars`, by the whole velocity."""
+
     scalars: tuple[str, ...]
 
     name, budget_column = "advection", "production"
@@ -33,6 +35,7 @@ class Advection(Term):
         return [cls(scalars)]
 
     def forward(self, flow: Values) -> Values:
+        """The fluxes of momentum and scalars, keyed by the test derivative that each multiplies."""
         u, v, w = (flow[name] for name in "uvw")
         vv = v * v
         fluxes = {XX: u * u - vv, XY: u * v, XZ: u * w, YZ: w * v, ZZ: w * w - vv}
@@ -58,8 +61,9 @@ class Advection(Term):
         return factors
 
     def power(self, flow: Values, shear: Tensor, mean: Mean) -> Tensor:
+        """The shear production of kinetic energy, -mean(u v dU/dy)."""
         return -mean(flow["u"] * shear, flow["v"])
 
     def fastest_growth(self, strength: float, slopes: Values, cosine: float) -> float:
-        """Half of the greatest shear along the wavevector."""
+        """Bound the growth rate due to advection: half the greatest shear along the wavevector."""
         return float(slopes["u"].abs().max()) * abs(cosine) / 2

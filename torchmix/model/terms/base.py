@@ -1,4 +1,8 @@
-"""What a term of the equations declares. docs/adjoint.md explains the weak form that it joins."""
+"""`Term`, the base class of a term of the equations, such as advection or buoyancy.
+
+A term is stated in weak form, as the factors that multiply a test field and its derivatives.
+docs/adjoint.md explains that form.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,15 +15,15 @@ from torch import Tensor
 
 from torchmix.support.keys import Keys
 
-Value = Any  # a tensor, a vector register of the kernels, a symbol, or ZERO
-Derivatives = tuple[tuple[str, str], ...]  # a sum of them, each as (field, axis)
+Value = Any  # a tensor, a SIMD register of the compiled kernels, a symbol, or an exact zero
+Derivatives = tuple[tuple[str, str], ...]  # a sum of first derivatives, each as (field, axis)
 Quantity = str | Derivatives  # a field's name stands for the field itself
-Values = Mapping[Any, Value]  # by `Quantity`. One that the model lacks reads as ZERO
+Values = Mapping[Any, Value]  # by `Quantity`; a field that the model lacks reads as zero
 Mean = Callable[[Tensor, Tensor], Tensor]  # the volume mean of the product of two fields
 
 
 def derivative(field: str, axis: str) -> Derivatives:
-    """The derivative of a field along "x", "y" or "z". Such derivatives may be added."""
+    """Name the derivative of a field along "x", "y" or "z". Adding such names names their sum."""
     return ((field, axis),)
 
 
@@ -35,19 +39,19 @@ class Symmetry(Flag):
 
 @dataclass(frozen=True)
 class Term(ABC):
-    """A term that is linear, or quadratic, in the fields: its `strength` times its `forward`.
+    """A term of the equations that is linear or quadratic in the fields: `strength` * `forward`.
 
     `forward` and `adjoint` are plain arithmetic, with +, - and * alone, so that they run on tensors
-    and in the fused kernels alike. A linear term sees the perturbation u, and a quadratic one the
-    whole velocity u + U, in a frame that moves with the mean of U. Terms are compared by their
+    and in the compiled kernels alike. A linear term sees the perturbation u, and a quadratic one
+    the whole velocity u + U, in a frame that moves with the mean of U. Terms are compared by their
     dataclass fields, so a subclass whose instances differ is a frozen dataclass too.
 
     Attributes:
-        name: how messages call it.
-        keys: the keys that it adds to those of `Physics`.
-        parameters: the keys that its strength depends on. J is differentiable in them.
-        breaks: the symmetries that the equations lose by it.
-        budget_column: the column of timeseries.csv that has its `power`; None if it does no work.
+        name: The term's name in messages.
+        keys: The keys that it adds to those of `Physics`.
+        parameters: The keys that its strength depends on. J is differentiable in them.
+        breaks: The symmetries that the equations lose by it.
+        budget_column: The column of timeseries.csv for its `power`; None if it does no work.
     """
 
     name: ClassVar[str]
@@ -58,12 +62,12 @@ class Term(ABC):
 
     @classmethod
     def of(cls, physics: Any, scalars: tuple[str, ...]) -> Sequence["Term"]:
-        """The terms of this kind in a flow: by default one, unless a parameter is the number 0."""
+        """Make a flow's terms of this class: by default one, unless a parameter is 0 or None."""
         values = (getattr(physics, name) for name in cls.parameters)
         return [cls()] if all(isinstance(value, Tensor) or value for value in values) else []
 
     def strength(self, *parameters: Tensor) -> Tensor | float:
-        """The term's factor, as a Torch function of its `parameters`: by default their product."""
+        """The number that multiplies the term, from its `parameters`: by default their product."""
         return math.prod(parameters)
 
     @property
@@ -73,23 +77,31 @@ class Term(ABC):
 
     @abstractmethod
     def forward(self, flow: Values) -> Values:
-        """The weak form: each quantity of the test field, with the factor that multiplies it.
+        """The term's weak form: the factor that multiplies each test field or derivative of one.
 
-        So {"v": f} adds f to dv/dt, and {derivative("rho", "x"): f} adds -df/dx to drho/dt.
+        `flow` holds the fields by name. A result {"v": f} adds f to dv/dt, and
+        {derivative("rho", "x"): f} adds -df/dx to drho/dt.
         """
 
     @abstractmethod
     def adjoint(self, flow: Values, test: Values) -> Values:
-        """The transpose of `forward`, linearised about `flow`: the factor of each field."""
+        """Apply the transpose of `forward`, linearised about `flow`, to the adjoint fields `test`.
+
+        The result is the derivative of the weak form with respect to each field, by its name.
+        """
 
     def power(self, flow: Values, shear: Tensor, mean: Mean) -> Tensor:
-        """The term's part of dK/dt at unit strength, for the perturbation `flow` and dU/dy."""
+        """The term's part of dK/dt at unit strength, where K is the perturbation's kinetic energy.
+
+        `flow` holds the fields, `shear` is dU/dy, and `mean(a, b)` is the volume mean of a * b.
+        """
         raise NotImplementedError(f"{self.name} has a budget_column, so it needs a power.")
 
     def fastest_growth(self, strength: float, slopes: Values, cosine: float) -> float:
-        """A bound on what the term adds to the growth rate of a small wave.
+        """Bound what the term adds to the growth rate of a linear wave.
 
-        `slopes` has d/dy of the mean of u + U and of each scalar, finely sampled, and `cosine` is
-        that of the angle from x to the wavevector. The default suits factors of order one.
+        `slopes` holds d/dy of the horizontal mean of u + U and of each scalar, finely sampled.
+        `cosine` is the cosine of the angle from x to the wavevector. The default bound, |strength|,
+        suits a term whose factors are of order one.
         """
         return abs(strength)

@@ -1,5 +1,6 @@
 # @package _global_
-# One job on each core of this machine. Needs the joblib extra.
+# Run a sweep's jobs in parallel, one on each core of this machine:  -m launcher=joblib
+# Install what it needs with pip install ".[joblib]".
 defaults:
   - override /hydra/launcher: joblib
 

@@ -1,5 +1,6 @@
 # @package _global_
-# Jobs on a running Ray cluster whose nodes share this folder. Needs the ray extra.
+# Run a sweep's jobs on a running Ray cluster whose nodes share a file system:  -m launcher=ray
+# Install what it needs with pip install ".[ray]".
 defaults:
   - override /hydra/launcher: ray
 

@@ -1,5 +1,6 @@
 # @package _global_
-# A Slurm job array. Needs the submitit extra; add hydra.launcher.partition=NAME.
+# Run a sweep as a Slurm job array:  -m launcher=slurm hydra.launcher.partition=NAME
+# Install what it needs with pip install ".[submitit]".
 defaults:
   - override /hydra/launcher: submitit_slurm
 

@@ -1,6 +1,6 @@
 # @package _global_
 # Rayleigh-Benard convection, as rolls grow from noise:  python -m torchmix preset=benard ra=1e5
-# With task=optimise it finds the start that carries most heat by t = horizon.
+# With task=optimise it finds the initial velocity that carries most heat up to t = horizon.
 task: simulate
 base_flow: rest
 density: linear

@@ -1,7 +1,7 @@
 # @package _global_
 # Is a Kelvin-Helmholtz billow the best mixer?  python -m torchmix -m preset=billows launcher=joblib
-# A case is [objective, k0, ri, lz, starts, bits].
-# tools/findings/billows.py adds the modes, and draws all.
+# Each `case` below is [objective, k0, ri, lz, starts, bits of dtype].
+# tools/findings/billows.py adds runs from the linear modes, and draws the figures.
 base_flow: tanh
 delta: 0.3
 lx: 3.141592653589793

@@ -1,7 +1,7 @@
 # @package _global_
 # Mixing against the energy put in:  python -m torchmix -m preset=forcing launcher=joblib
-# A case is [objective, control, forcing_rms, k0, wavenumber, max_power].
-# tools/findings/forcing.py adds the travelling waves, and confirms and draws them all.
+# Each `case` below is [objective, control, forcing_rms, k0, wavenumber, max_power].
+# tools/findings/forcing.py adds travelling waves, checks the optima and draws the figures.
 objective: ${case[0]}
 control: ${case[1]}
 forcing_rms: ${case[2]}

@@ -1,5 +1,6 @@
 # @package _global_
-# The paper's open questions: which Sobolev index, and how short a horizon, lowers V(30) most?
+# The paper's open questions: which Sobolev index, and how short a horizon, leaves the least
+# density variance at t = 30?
 #   python -m torchmix -m preset=index launcher=joblib
 # index=0 with horizon=30 is the direct minimisation of the long-time variance.
 wavenumber: 6

@@ -1,6 +1,9 @@
 # @package _global_
-# Every case of the paper, on its own branches:  python -m torchmix -m preset=paper launcher=joblib
-# A case is [objective, ri, wavenumber, horizon]. The slow ones come first, so that workers end together.
+# Every case of Marcotte & Caulfield (2018), each held to one wavenumber along the channel so that
+# it stays on the paper's branch of optima:
+#   python -m torchmix -m preset=paper launcher=joblib
+# Each `case` below is [objective, ri, wavenumber, horizon].
+# The slow cases come first, so that parallel workers finish together.
 objective: ${case[0]}
 ri: ${case[1]}
 wavenumber: ${case[2]}

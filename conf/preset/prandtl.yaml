@@ -1,6 +1,7 @@
 # @package _global_
 # The paper's channel at other Pr and Re:  python -m torchmix -m preset=prandtl launcher=joblib
-# A case is [objective, ri, wavenumber], and a fluid is [re, pe]. tools/findings/prandtl.py draws them.
+# Each `case` below is [objective, ri, wavenumber], and each `fluid` is [re, pe].
+# tools/findings/prandtl.py draws the figures.
 objective: ${case[0]}
 ri: ${case[1]}
 wavenumber: ${case[2]}

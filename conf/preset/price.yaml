@@ -1,6 +1,8 @@
 # @package _global_
-# The least energy that mixes to a tolerance:  python -m torchmix -m preset=price launcher=joblib
-# A case is [control, target, wavenumber, nx]. tools/findings/price.py draws them.
+# The least energy that brings the mix-norm J down to a target:
+#   python -m torchmix -m preset=price launcher=joblib
+# Each `case` below is [control, target, wavenumber, nx].
+# tools/findings/price.py draws the figures.
 task: threshold
 control: ${case[0]}
 target: ${case[1]}

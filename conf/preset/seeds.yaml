@@ -1,7 +1,8 @@
 # @package _global_
-# Minimal seeds of Couette flow:  python -m torchmix -m preset=seeds launcher=joblib
-# The grids are coarse. A case is [ri, re, lx, lz, horizon, k0, nx and nz, ny].
-# tools/findings/seeds.py draws them.
+# Minimal seeds of Couette flow, the weakest disturbances that trigger turbulence:
+#   python -m torchmix -m preset=seeds launcher=joblib
+# The grids are coarse. Each `case` below is [ri, re, lx, lz, horizon, k0, nx and nz, ny].
+# tools/findings/seeds.py draws the figures.
 task: threshold
 objective: energy
 target: 0.02

@@ -1,7 +1,7 @@
 # @package _global_
 # Does a third dimension mix better?  python -m torchmix -m preset=three launcher=joblib
-# A case is [ri, re = pe, lz, nx, ny, nz, starts, tol].
-# tools/findings/three.py confirms and draws them.
+# Each `case` below is [ri, re = pe, lz, nx, ny, nz, starts, tol].
+# tools/findings/three.py checks the optima and draws the figures.
 ri: ${case[0]}
 re: ${case[1]}
 pe: ${case[1]}

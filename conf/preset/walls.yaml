@@ -1,6 +1,8 @@
 # @package _global_
-# The paper's channel between other walls:  python -m torchmix -m preset=walls launcher=joblib
-# A case is [objective, control, wavenumber]. tools/findings/walls.py draws them.
+# The paper's channel with other boundary conditions on velocity and density:
+#   python -m torchmix -m preset=walls launcher=joblib
+# Each `case` below is [objective, control, wavenumber].
+# tools/findings/walls.py draws the figures.
 objective: ${case[0]}
 control: ${case[1]}
 wavenumber: ${case[2]}

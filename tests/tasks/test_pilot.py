@@ -42,7 +42,7 @@ def test_a_smooth_flow_gives_the_default_grids_numbers_on_fewer_modes(cli):
         "task=simulate", "init=field.npz", "t_end=1", "figures=false", *words, "hydra.run.dir=out"
     ).text
     run, full = torchmix.load("out"), torchmix.simulate(problem, control, 1.0).series
-    assert run.problem.grid.nx < problem.grid.nx and f"{run.problem.grid} modes hold it" in said
+    assert run.problem.grid.nx < problem.grid.nx and f"{run.problem.grid} modes resolve it" in said
     assert np.array_equal(run.series["t"], full["t"])
     for name in ("K", "K_3d", "variance", "mixnorm_sq", "dissipation"):
         assert run.series[name] == pytest.approx(full[name], rel=1e-5)  # the tails are under 2e-6

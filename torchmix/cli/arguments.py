@@ -1,4 +1,8 @@
-"""The command line as people type it, and the YAML file that it may name, prepared for Hydra."""
+"""Turning the command line, and any YAML file that it names, into arguments for Hydra.
+
+Unknown keys and malformed values are refused here with a plain message, and paths are quoted. An
+override is Hydra's word for one `key=value` argument.
+"""
 
 import codecs
 import hashlib
@@ -21,28 +25,34 @@ from torchmix.support import checks
 from torchmix.support.errors import InputError, suggestion
 from torchmix.tasks.settings import Settings, declarations
 
-_INPUTS = ("init", "init_with", "base_state")  # paths, as is any key that has `checks.path`
+_INPUTS = ("init", "init_with", "base_state")  # path keys, besides those with `checks.path`
 _OUTPUTS = ("hydra.run.dir", "hydra.sweep.dir")
 _GROUPS = ("launcher", "preset")
 _FILE_FLAGS = {
     "-cn": "name", "--config-name": "name", "-cp": "folder", "--config-path": "folder",
     "-cd": "folder", "--config-dir": "folder",
 }  # fmt: skip
-_LONGEST_LABEL = 220  # with a date and a hash, within the usual limit of 255
+_LONGEST_LABEL = 220  # leaves room for a date and a hash in a file name of 255 characters
 _USERS_FILE = "user_file"
 _SPELLINGS = {"optimizer": "optimiser"}
 
 
 def key_of(override: str) -> str:
+    """Return the key of a `key=value` argument, without Hydra's prefixes `+` and `~`."""
     return override.partition("=")[0].lstrip("+~")
 
 
 def quoted(text: str) -> str:
+    """Quote and escape `text` so that Hydra reads it as one literal string."""
     return QuotedString(text, Quote.single).with_quotes()
 
 
 def _paths(text: str, several: bool) -> str:
-    """Quote a path, or the paths of a sweep. Commas divide paths only where they end one."""
+    """Quote a path for Hydra or, with `several`, each of a sweep's comma-separated paths.
+
+    A path may itself contain commas, as run folders do. So pieces that together name an existing
+    file or folder are kept as one path.
+    """
     if text[:1] in ("'", '"') or text in ("null", ""):
         return text
     if not several or os.path.exists(text):
@@ -57,6 +67,11 @@ def _paths(text: str, several: bool) -> str:
 
 
 def _override(word: str, multirun: bool) -> str:
+    """Check one `key=value` argument, and return it in the form that Hydra needs.
+
+    It raises `InputError` for an unknown key, a value that cannot be parsed, or several values when
+    `multirun` (a sweep) is false.
+    """
     name, equals, value = word.partition("=")
     key = key_of(word)
     root = re.split(r"[./@]", key)[0]
@@ -82,7 +97,12 @@ def _override(word: str, multirun: bool) -> str:
 
 
 def prepare(words: list[str]) -> tuple[list[str], str, list[str]]:
-    """Hydra's arguments, the name of its primary config, and the keys set by the user's file."""
+    """Check the command's arguments `words`, and translate them for Hydra.
+
+    Returns:
+        The arguments to give Hydra, the name of the config that it starts from, and the keys that
+        the user's `config=` file sets, if there is one.
+    """
     if {"-sc", "--shell-completion"} & set(words):
         if not re.fullmatch(r"\S+ (install|uninstall|query)=(bash|zsh|fish)", " ".join(words)):
             raise InputError("-sc takes install=SHELL or uninstall=SHELL, for bash, zsh or fish.")
@@ -94,7 +114,7 @@ def prepare(words: list[str]) -> tuple[list[str], str, list[str]]:
         flag, _, value = word.partition("=")
         if flag in _FILE_FLAGS:
             where[_FILE_FLAGS[flag]] = value or next(remaining, "")
-        elif flag in ("--local-rank", "--local_rank"):  # the older launcher also sets LOCAL_RANK
+        elif flag in ("--local-rank", "--local_rank"):  # from torch.distributed.launch; not needed
             if not (value or next(remaining, "")).isdecimal():
                 raise InputError(f"{flag} takes a whole number, and only a launcher need give it.")
         elif flag == "config":
@@ -117,7 +137,11 @@ def prepare(words: list[str]) -> tuple[list[str], str, list[str]]:
 
 
 def label(overrides: Iterable[str], *only: str) -> str:
-    """A folder name for a job's overrides, or `only` those keys. What is unsafe gets a hash."""
+    """Make a folder name from a job's `key=value` arguments, or from those of the keys `only`.
+
+    Paths are cut to their last part, unsafe characters are replaced, and the length is limited. If
+    any of that changes the name, a hash is added to keep it distinct.
+    """
     overrides = [o for o in overrides if not only or key_of(o) in only]
     parts = sorted(o.lstrip("+").replace("'", "") for o in overrides if key_of(o) != "launcher")
     whole = ",".join(parts) or "defaults"
@@ -127,7 +151,7 @@ def label(overrides: Iterable[str], *only: str) -> str:
 
 
 def _known_key(key: str) -> str:
-    """The setting that `key` names."""
+    """Return a key's standard spelling, or raise `InputError` with a hint if it is unknown."""
     key = _SPELLINGS.get(key, key)
     if key not in Settings.keys():
         hint = suggestion(key, [*Settings.keys(), "launcher", "preset", "config"])
@@ -136,6 +160,7 @@ def _known_key(key: str) -> str:
 
 
 def _decode(data: bytes) -> str:
+    """Decode a config file: as UTF-16 or UTF-32 if its byte-order mark says so, or as UTF-8."""
     for mark, encoding in (
         (codecs.BOM_UTF32_LE, "utf-32"),
         (codecs.BOM_UTF16_LE, "utf-16"),
@@ -148,7 +173,9 @@ def _decode(data: bytes) -> str:
 
 
 def _parse(path: Path) -> dict[Any, Any]:
+    """Read a user's YAML file as a dict. An `InputError` says what is wrong, but not the path."""
     try:
+        # U+2BD1 marks the bytes that could not be decoded, so that they can be found in values.
         text = _decode(path.read_bytes()).replace("\ufffd", "\u2bd1").replace("\xa0", " ")
         config = OmegaConf.create(text.expandtabs(2))
     except OSError as error:
@@ -168,7 +195,10 @@ def _parse(path: Path) -> dict[Any, Any]:
 
 
 def _register(path: Path) -> tuple[str, list[str]]:
-    """Make the file Hydra's primary config. Returns its name there, and the keys that it sets."""
+    """Store a user's YAML file as the config that Hydra starts from, on top of the defaults.
+
+    Returns the name under which it is stored, and the keys that it sets.
+    """
     if not path.is_file() and path.suffix not in (".yaml", ".yml"):
         path = path.with_name(f"{path.name}.yaml")
     try:

@@ -1,4 +1,4 @@
-"""conf/, in a checkout, an installed package or a zip file; and Hydra's start from it."""
+"""Finding the conf/ folder, in a checkout, an installed package or a zip, and starting Hydra."""
 
 import argparse
 import re
@@ -19,7 +19,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 
 def primary() -> str:
-    """The text of config.yaml."""
+    """Return the text of conf/config.yaml, or raise `TorchmixError` if it is missing."""
     if not (CONF / "config.yaml").is_file():
         raise TorchmixError(
             f"The command needs torchmix's conf/ folder, which is neither in {_PACKAGE} nor beside "
@@ -29,18 +29,22 @@ def primary() -> str:
 
 
 def names(folder: Any) -> list[str]:
+    """List the YAML files in `folder`, sorted and without their suffix."""
     files = [entry.name for entry in folder.iterdir()]
     return sorted(name.removesuffix(".yaml") for name in files if name.endswith(".yaml"))
 
 
 def is_sweep(preset: str) -> bool:
-    """Any but one of our own single runs counts as one."""
+    """Whether a preset starts a sweep. One that is not in conf/preset is assumed to."""
     file = CONF / "preset" / f"{preset}.yaml"
     return not file.is_file() or b"MULTIRUN" in file.read_bytes()
 
 
 def _store(folder: Any, group: str | None = None) -> None:
-    """Hand Hydra the files that it cannot open. Launchers pass its store on to their workers."""
+    """Copy the YAML files under `folder` into Hydra's ConfigStore, as Hydra cannot read a zip.
+
+    Launchers pass that store on to their workers.
+    """
     for name in names(folder):
         text = (folder / f"{name}.yaml").read_text(encoding="utf-8")
         package = re.search(r"^# @package (\S+)", text, re.M)
@@ -51,7 +55,7 @@ def _store(folder: Any, group: str | None = None) -> None:
 
 
 def run(task: Callable[[DictConfig], float], name: str) -> None:
-    """Have Hydra run `task` as the command line says, with the primary config `name`."""
+    """Start Hydra from the config `name`, and have it call `task` for each job of the command."""
     primary()
     if zipped := not isinstance(CONF, Path):
         _store(CONF)

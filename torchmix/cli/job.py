@@ -1,4 +1,4 @@
-"""One Hydra job: from the keys that it was given to a task in a folder, with its messages."""
+"""Running one Hydra job: working out its settings and folder, and reporting how it went."""
 
 import logging
 import shlex
@@ -40,7 +40,10 @@ log = logging.getLogger(__name__)
 
 
 class _Terminal(logging.Handler):
-    """Writes above the progress bar. Errors reach the terminal from `main`, once."""
+    """A logging handler that prints information and warnings above the progress bar.
+
+    It skips errors, which `main` prints once when the command ends.
+    """
 
     @team.leading
     def emit(self, record: logging.LogRecord) -> None:
@@ -53,7 +56,7 @@ class _Terminal(logging.Handler):
 
 @contextmanager
 def messages_shown() -> Iterator[None]:
-    """Send torchmix's messages, and Python's warnings, to the terminal. It may be nested."""
+    """Print torchmix's log messages and Python's warnings in this context, which may be nested."""
     log = logging.getLogger("torchmix")
     if any(isinstance(handler, _Terminal) for handler in log.handlers):
         yield
@@ -68,7 +71,13 @@ def messages_shown() -> Iterator[None]:
 
 @dataclass
 class _Place:
-    """Where a job works. `source` is the run that `resume=` names, if any."""
+    """The folders of one job.
+
+    Attributes:
+        folder: where the job writes.
+        source: the run folder that `resume=` names, if any.
+        entered: whether the job has begun to write in `folder`.
+    """
 
     folder: Path
     source: Path | None = None
@@ -76,14 +85,22 @@ class _Place:
 
 
 def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
-    """Run one job, and return its score. In a sweep a failure is recorded, and the others go on."""
+    """Run one job of the command, and return its score for Hydra's sweeper.
+
+    In a sweep, a failure is recorded in failure.json and not raised, so that the other jobs go on.
+
+    Args:
+        config: the job's keys, as Hydra composed them.
+        sweep: the state that the command's jobs share.
+        from_file: the keys that the user's `config=` file sets.
+    """
     hydra = HydraConfig.get()
     own, here = Path(team.everyones(hydra.runtime.output_dir)[0]), Path(hydra.runtime.cwd)
     place = _Place(own)
     if not is_null(config.resume):
         source = here / str(config.resume)
         place.source = source.parent if source.name == checkpoint.NAME else source
-        if set(sweep.keys) <= {"resume"}:  # otherwise several jobs carry it on, each in its folder
+        if set(sweep.keys) <= {"resume"}:  # else several jobs resume it, each in its own folder
             place.folder = place.source
     with messages_shown():
         if hydra.mode != RunMode.MULTIRUN:
@@ -92,37 +109,41 @@ def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
                     return _dispatch(config, from_file, place, sweep)
             finally:
                 if own != here and team.leads():
-                    _tidy(own)
-        with sweep.turn(hydra.job.num, place.folder) as mark:
+                    _remove_if_empty(own)
+        with sweep.reserve(hydra.job.num, place.folder) as mark:
             try:
                 score = _dispatch(config, from_file, place, sweep)
             except Exception as error:
                 spare = (own / SUMMARY).exists() or (
                     (own / checkpoint.NAME).exists() and not place.entered
                 )
-                _record(error, sweep.aside(own) if spare else own)
+                _record_failure(error, sweep.failure_folder(own) if spare else own)
                 return sweep.worst
             mark.unlink(missing_ok=True)
-            shutil.rmtree(sweep.aside(own), ignore_errors=True)
+            shutil.rmtree(sweep.failure_folder(own), ignore_errors=True)
             with suppress(OSError):
                 (own / FAILURE).unlink()
-            _tidy(own)
+            _remove_if_empty(own)
             return score
 
 
 def _standby(config: DictConfig) -> AbstractContextManager[None]:
-    """Get ready for figures on a second core, if there will be many. No key is checked yet."""
+    """Return a context that warms up a figure-drawing process, if the task draws many figures.
+
+    The values in `config` have not been checked yet.
+    """
     spare = config.threads != 1 and team.size() == 1
     drawing = spare and config.figures is True and tasks.named(config.task).evolves
     return figure_workers.standing_by(style.rehearse) if drawing else nullcontext()
 
 
-def _tidy(folder: Path) -> None:
+def _remove_if_empty(folder: Path) -> None:
     with suppress(OSError):
-        folder.rmdir()  # only if nothing was written
+        folder.rmdir()
 
 
-def _record(error: Exception, folder: Path) -> None:
+def _record_failure(error: Exception, folder: Path) -> None:
+    """Record a sweep job's failure in `folder`, in failure.json and the log, and warn of it."""
     expected = isinstance(error, TorchmixError)
     message = str(error) if expected else f"{type(error).__name__}: {error}"
     with suppress(OSError, TorchmixError):  # on a full disk the report lists the run as unfinished
@@ -134,6 +155,11 @@ def _record(error: Exception, folder: Path) -> None:
 
 
 def _dispatch(config: DictConfig, from_file: list[str], place: _Place, sweep: Sweep) -> float:
+    """Work out a job's settings, run its task, and return its score for Hydra's sweeper.
+
+    If the job's folder already holds a run that `resume=` did not name, a single run is refused.
+    A job of a sweep resumes that run instead, or skips it if it is finished.
+    """
     hydra = HydraConfig.get()
     in_sweep, here = hydra.mode == RunMode.MULTIRUN, Path(hydra.runtime.cwd)
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
@@ -181,6 +207,7 @@ def _dispatch(config: DictConfig, from_file: list[str], place: _Place, sweep: Sw
 
 
 def _instantiate(key: str, node: dict[str, Any]) -> Any:
+    """Build the user's own object for `key` from `node`, a dict of a `_target_` and arguments."""
     if "_target_" not in node:
         raise InputError(f"{key}={node} is not valid: give a plain value, or a _target_.")
     try:
@@ -193,7 +220,10 @@ def _instantiate(key: str, node: dict[str, Any]) -> Any:
 
 
 def _save_config(folder: Path, settings: Settings) -> None:
-    """Hydra's record of the job. config.yaml can be given to `config=` to repeat the run."""
+    """Write a run's settings and command-line arguments to its .hydra/ folder.
+
+    Passing the config.yaml there to `config=` repeats the run.
+    """
     with writing(folder):
         (folder / ".hydra").mkdir(exist_ok=True)
     records = {"config": vars(settings) | {"resume": None}}
@@ -203,7 +233,7 @@ def _save_config(folder: Path, settings: Settings) -> None:
 
 
 def _preset_keys() -> set[str]:
-    """The keys that the job's preset sets. It may be the user's own, on Hydra's search path."""
+    """Return the keys that the job's preset sets, looking along Hydra's whole search path."""
     runtime = HydraConfig.get().runtime
     searched = [Path(source.path) for source in runtime.config_sources if source.schema == "file"]
     for folder in (*searched, CONF):
@@ -214,13 +244,14 @@ def _preset_keys() -> set[str]:
 
 @dataclass(frozen=True)
 class _Given:
-    """A job's keys, by where they came from.
+    """A job's keys, sorted by who set them: the user, a preset or neither.
 
     Attributes:
-        values: every key, as Hydra composed it.
-        by_user: those on the command line or in the user's file.
-        listed: those of `by_user` that are only defaults in a file that lists every key.
-        by_preset: those that only the preset sets.
+        values: the value of every key, as Hydra composed it.
+        by_user: the keys on the command line or in the user's file.
+        listed: the keys of `by_user` that merely have their default values in a file that lists
+            every key, such as a run's .hydra/config.yaml.
+        by_preset: the keys that the preset sets and the user does not.
     """
 
     values: dict[str, Any]
@@ -230,20 +261,24 @@ class _Given:
 
     @classmethod
     def of_job(cls, config: dict[str, Any], from_file: list[str]) -> "_Given":
+        """Sort the running job's keys. `from_file` are those that the user's file sets."""
         values = {key: config[key] for key in Settings.keys()}
         typed = {key_of(word).split(".")[0] for word in HydraConfig.get().overrides.task}
         by_user, listed = {*from_file, *typed} & values.keys(), set()
-        if "resume" in from_file:  # a run's record has this key, whichever release wrote it
+        if "resume" in from_file:  # every release's list of all the keys has this one
             listed = {key for key in by_user - typed if _is_default(key, values[key])}
         return cls(values, by_user, listed, _preset_keys() - by_user)
 
     @property
     def chosen(self) -> set[str]:
-        """The keys whose values the user chose."""
+        """The keys that the user set on purpose, unlike defaults in a file that lists every key."""
         return self.by_user - self.listed
 
     def settings(self) -> Settings:
-        """The settings of a new run."""
+        """Return the checked settings of a new run.
+
+        Any of ri, re and pe that nobody chose is left out, so that ra and pr can set it.
+        """
         omitted = {key for key in Numbers._fields if _is_default(key, self.values[key])}
         omitted -= self.chosen | self.by_preset
         settings = Settings(**self.values | dict.fromkeys(omitted))
@@ -253,11 +288,12 @@ class _Given:
         return settings
 
     def changes(self) -> dict[str, Any]:
-        """What the user asks of a run that is resumed."""
+        """Return the keys that the user gave, with their values, to apply to a resumed run."""
         omitted = self.listed & set(Numbers._fields)
         return {key: None if key in omitted else self.values[key] for key in self.by_user}
 
     def warn_if_preset_ignored(self, resumed: Settings) -> None:
+        """Warn of the preset's values that differ from those that the `resumed` run keeps."""
         values = {key: self.values[key] for key in sorted(self.by_preset)}
         if ignored := [k for k, v in values.items() if not _equal(v, getattr(resumed, k))]:
             warnings.warn(
@@ -266,7 +302,7 @@ class _Given:
 
 
 def _equal(first: Any, second: Any) -> bool:
-    """Hydra gives a list where the settings hold a tuple."""
+    """Compare a value from Hydra with a setting, which has a tuple where Hydra has a list."""
     return first == (list(second) if isinstance(second, tuple) else second)
 
 

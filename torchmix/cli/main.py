@@ -1,4 +1,4 @@
-"""`python -m torchmix`: starting Hydra, and ending with one message however the command stops."""
+"""`python -m torchmix`: start Hydra, and turn every expected failure into one plain message."""
 
 import io
 import os
@@ -23,33 +23,43 @@ from torchmix.processes import team
 from torchmix.support.errors import InputError, TorchmixError
 from torchmix.tasks.settings import defaults
 
-_LAUNCHERS = ("joblib", "optuna", "ray", "submitit")  # and sweepers: each is also an extra
-_LAST_SECONDS = 5
+# Hydra's launcher and sweeper plugins. Each name is also that of the pip extra that installs it.
+_PLUGINS = ("joblib", "optuna", "ray", "submitit")
+_EXIT_SECONDS = 5  # how long a process under torchrun may take to exit
 _USAGE = """\
 torchmix finds the initial velocity, or the forcing, that best mixes a stratified channel flow.
 
   python -m torchmix preset=quick                        a first run, in seconds
   python -m torchmix objective=mixnorm ri=0.2            one run, in a new folder under outputs/
-  python -m torchmix -m objective=mixnorm,energy ri=0,1  a sweep
-  python -m torchmix resume=FOLDER                       carry on a run
+  python -m torchmix -m objective=mixnorm,energy ri=0,1  a sweep: a run for each combination
+  python -m torchmix resume=FOLDER                       carry on a run that was stopped
   python -m torchmix config=FILE.yaml                    keys from a file; the command line wins
 
-  hydra.run.dir=FOLDER, hydra.sweep.dir=FOLDER           move the output
+  hydra.run.dir=FOLDER, hydra.sweep.dir=FOLDER           where a run, or a sweep, is written
   launcher=joblib|ray|slurm                              run a sweep (-m) in parallel
-  preset=NAME                                            ready-made keys: {presets}
-  --hydra-help                                           Hydra's own flags
+  preset=NAME                                            a ready-made set of keys, listed below
+  --hydra-help                                           the flags of Hydra, which reads the keys
 
-The keys and their defaults:
+Presets: {presets}
+
+The keys and their defaults follow. Give each as key=value. J is the objective, T is the horizon,
+and the residual r is 0 at an optimum. A _target_ is your own function or class, named as in
+objective._target_=my_module.MyObjective
 """
 
 
 def _help() -> str:
+    """Return the text of `--help`: the usage, then the keys as conf/config.yaml lists them."""
     text = conf.primary()
     usage = _USAGE.format(presets=", ".join(conf.names(CONF / "preset")))
     return f"{usage}\n{text[text.index('# ---') : text.index(chr(10) + 'hydra:')]}"
 
 
 def _launch() -> None:
+    """Run the command's jobs through Hydra, and write the report if they are a sweep.
+
+    Errors from Hydra, its launchers and Optuna's database become a `TorchmixError` with advice.
+    """
     # Untyped, so that our checks word the errors, and a _target_ can take the place of a name.
     schema = make_dataclass("Schema", [(k, Any, v) for k, v in defaults().items()])
     ConfigStore.instance().store("schema", schema)
@@ -73,7 +83,7 @@ def _launch() -> None:
     try:
         conf.run(task, name)
     except MissingConfigException as error:
-        if found := re.search(rf"hydra/(launcher|sweeper)/({'|'.join(_LAUNCHERS)})", str(error)):
+        if found := re.search(rf"hydra/(launcher|sweeper)/({'|'.join(_PLUGINS)})", str(error)):
             fix = f"run pip install '.[{found[2]}]' in the torchmix checkout"
             raise InputError(f"{found[1]} needs the {found[2]} extra: {fix}.") from None
         raise InputError(str(error).split("Config search path")[0].strip()) from None
@@ -88,7 +98,7 @@ def _launch() -> None:
                 f"hydra.sweeper.storage cannot be used ({reason}): give a database that you can "
                 "write to, as in sqlite:///study.db"
             ) from None
-        theirs = library in _LAUNCHERS or isinstance(error, OSError)
+        theirs = library in _PLUGINS or isinstance(error, OSError)
         if sweep.folder is None or not theirs:
             raise
         raise TorchmixError(
@@ -101,12 +111,14 @@ def _launch() -> None:
 
 
 class _Terminated(KeyboardInterrupt):
+    """The exception raised on SIGTERM, which stops a run just as Ctrl-C does."""
+
     exit_code = 143
 
 
 @contextmanager
 def _stopping_on_sigterm() -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C."""
+    """Make SIGTERM raise a `KeyboardInterrupt`, as Ctrl-C does, for the length of this context."""
 
     def stop(*_: Any) -> None:
         raise _Terminated
@@ -119,13 +131,19 @@ def _stopping_on_sigterm() -> Iterator[None]:
 
 
 def main() -> None:
+    """Run the `torchmix` command with the arguments in `sys.argv`.
+
+    An expected failure prints one message and exits with code 1. Ctrl-C exits with 130, and SIGTERM
+    with 143.
+    """
     try:
         _command()
-    except TorchmixError as error:  # before there is a team
+    except TorchmixError as error:  # raised before torchrun's processes have joined
         sys.exit(f"Error: {error}")
 
 
 def _command() -> None:
+    """Print the help, or else set up the process, join any others of torchrun and run the jobs."""
     if {"-h", "--help"} & set(sys.argv[1:]):
         print(_help())
         return
@@ -136,7 +154,7 @@ def _command() -> None:
     if os.getcwd() not in sys.path:  # as under `python -m`, for a _target_ in this folder
         sys.path.append(os.getcwd())
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves errors to us
-    # HDF5 fails where there is no flock, and a run's files are whole before they get their names.
+    # HDF5's locking fails without flock. It is not needed: files are renamed into place when whole.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     with team.joined(), _stopping_on_sigterm():
         try:
@@ -153,12 +171,12 @@ def _command() -> None:
 
 
 def _stop(message: str, code: int) -> NoReturn:
-    """Of a team, the first process to stop says why."""
+    """Print `message` and exit with `code`. Under torchrun, only the first to stop prints."""
     if team.size() == 1 and code == 1:
         sys.exit(message)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # torchrun sends it as soon as one has gone
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # torchrun sends it once any process exits
     if team.first_to_stop():
         print(message, file=sys.stderr, flush=True)
     if team.size() > 1 and sys.platform != "win32":
-        signal.alarm(_LAST_SECONDS)  # which ends this process if a collective holds up its exit
+        signal.alarm(_EXIT_SECONDS)  # kills this process if it hangs, waiting for the others
     sys.exit(code)

@@ -1,4 +1,4 @@
-"""What a sweep's jobs share: the machine, the record of failures, and the closing report."""
+"""The state that a sweep's jobs share: the machine's cores, folder locks, failures and report."""
 
 import math
 import os
@@ -20,15 +20,26 @@ from torchmix.tasks import report
 
 @dataclass
 class Sweep:
-    folder: Path | None = None  # None outside a sweep
-    ledger: Path = Path()  # where the jobs of this one command leave their locks and marks
-    jobs: int = 1  # how many are launched together
-    keys: tuple[str, ...] = ()  # those that vary from job to job
-    direction: str | None = None  # of a sweeper that seeks the best job
+    """The state of a sweep, shared by its jobs. `Watcher` fills it in before they start.
+
+    Attributes:
+        folder: the sweep's folder; None if the command is a single run.
+        lock_folder: a temporary folder for the jobs' locks and the marker files of unfinished jobs.
+        jobs: how many jobs are handed to the launcher at once.
+        keys: the keys that vary from job to job.
+        direction: "minimize" or "maximize" for a sweeper that seeks the best job, such as Optuna's.
+        figures: whether the report has figures.
+    """
+
+    folder: Path | None = None
+    lock_folder: Path = Path()
+    jobs: int = 1
+    keys: tuple[str, ...] = ()
+    direction: str | None = None
     figures: bool = True
 
     def workers(self, launcher: DictConfig) -> int:
-        """How many jobs run at once on the calling job's machine."""
+        """Count the sweep's jobs that `launcher` runs at once on the calling job's machine."""
         kind, cores = kind_of(launcher), machine.cores()
         if kind == "JoblibLauncher":
             count = launcher.n_jobs if launcher.n_jobs > 0 else cores + 1 + launcher.n_jobs
@@ -39,49 +50,62 @@ class Sweep:
         return max(1, min(count, self.jobs))
 
     def score(self, cost: float | None, maximised: bool | None) -> float:
-        """What the sweeper is told: J, or -J if it minimises and a larger J is better."""
+        """Return a job's score for the sweeper, from its result `cost`, which is usually J.
+
+        The sign is changed if the objective is `maximised` but the sweeper minimises.
+        """
         if cost is None:
             return self.worst
         return -cost if maximised and self.direction == "minimize" else cost
 
     @property
     def worst(self) -> float:
-        """The score of a job that has no J. A NaN would abort a study."""
+        """The score of a job that failed or has no result.
+
+        It is infinitely bad if the sweeper seeks the best job, since a NaN would abort an Optuna
+        study. Otherwise it is NaN.
+        """
         return {"minimize": math.inf, "maximize": -math.inf}.get(self.direction or "", math.nan)
 
     @contextmanager
-    def turn(self, number: int, folder: Path) -> Iterator[Path]:
-        """Wait for any twin that has `folder`. Yields a mark, for the job to remove if it succeeds.
+    def reserve(self, number: int, folder: Path) -> Iterator[Path]:
+        """Reserve `folder` for job `number`, waiting for any other job of the sweep that uses it.
 
-        Marking at the start counts a job as failed even if it could write nothing afterwards.
+        It yields a marker file, which the job removes if it succeeds. A job thus counts as failed
+        even if it could write nothing after it began.
         """
-        mark = self.ledger / f"{number}.unfinished"
-        with writing(self.ledger):
-            self.ledger.mkdir(parents=True, exist_ok=True)
+        mark = self.lock_folder / f"{number}.unfinished"
+        with writing(self.lock_folder):
+            self.lock_folder.mkdir(parents=True, exist_ok=True)
             mark.touch()
-        with locks.holding(self.ledger / f"{self._name(folder)}.lock", wait=True):
+        with locks.holding(self.lock_folder / f"{self._name(folder)}.lock", wait=True):
             yield mark
 
-    def aside(self, folder: Path) -> Path:
-        """Where a failure is recorded if `folder` holds a run that must not be marked by it."""
+    def failure_folder(self, folder: Path) -> Path:
+        """Return the folder under failed/ for a job's failure, when `folder` holds another run."""
         assert self.folder is not None
         return self.folder / "failed" / self._name(folder)
 
     def _name(self, folder: Path) -> str:
+        """Make a file name that identifies the job's `folder` within the sweep."""
         assert self.folder is not None
         return label([os.path.relpath(folder.resolve(), self.folder.resolve())]).lstrip(".")
 
     def close(self, *, reporting: bool) -> int:
-        """Write the report, if this is a sweep that left runs. Returns how many jobs failed."""
+        """End the sweep: remove its locks, and return how many of its jobs failed.
+
+        With `reporting`, it also writes the report of any runs. After a single run it returns 0.
+        """
         if self.folder is None:
             return 0
-        failed = len(list(self.ledger.glob("*.unfinished")))
-        shutil.rmtree(self.ledger, ignore_errors=True)
+        failed = len(list(self.lock_folder.glob("*.unfinished")))
+        shutil.rmtree(self.lock_folder, ignore_errors=True)
         if reporting and report.run_folders(self.folder):
             report.write(self.folder, figures=self.figures)
         return failed
 
     def how_to_resume(self) -> str:
+        """Return the sentence that tells a user how to resume the sweep; "" for a single run."""
         if self.folder is None:
             return ""
         return (
@@ -90,7 +114,7 @@ class Sweep:
 
 
 def kind_of(plugin: DictConfig) -> str:
-    """The name of a launcher's or a sweeper's class."""
+    """Return the class name in the config of a Hydra launcher or sweeper: "JoblibLauncher", say."""
     return plugin._target_.rpartition(".")[2]
 
 

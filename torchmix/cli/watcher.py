@@ -1,4 +1,4 @@
-"""What is checked and settled after Hydra has composed a command, and before it starts a job."""
+"""The Hydra callback that checks a command and prepares its folders before any job starts."""
 
 import logging
 import math
@@ -25,13 +25,22 @@ from torchmix.support.errors import InputError
 from torchmix.tasks.settings import is_null
 
 log = logging.getLogger(__name__)
-_UNIQUE = {"hydra.job.num", "hydra.job.id", "hydra.overrides.task"}  # each tells all jobs apart
+# A folder name that refers to any of these is already different for every job of a sweep.
+_UNIQUE = {"hydra.job.num", "hydra.job.id", "hydra.overrides.task"}
 
 
 class Watcher(Callback):
-    """It refuses by exiting, because Hydra turns a callback's exceptions into warnings."""
+    """The Hydra callback that checks a run or a sweep before it starts, and makes its folder.
+
+    Config files name it under `hydra.callbacks`. It refuses a command by `sys.exit`, because Hydra
+    turns a callback's exceptions into warnings.
+    """
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        """Prepare a single run: refuse a cluster's launcher, and make the run's folder.
+
+        After a restart by torchrun, it also sets `resume` to the run that was interrupted.
+        """
         hydra = config.hydra
         if (launcher := kind_of(hydra.launcher)) not in ("BasicLauncher", "JoblibLauncher"):
             sys.exit(
@@ -48,6 +57,7 @@ class Watcher(Callback):
             Path(str(hydra.run.dir)).mkdir(parents=True, exist_ok=True)
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        """Prepare a sweep: check its launcher and sweeper, make its folder and fill in `SWEEP`."""
         hydra = config.hydra
         if team.size() > 1:
             sys.exit("Error: torchrun splits one run. For a sweep, use python -m torchmix -m.")
@@ -63,7 +73,7 @@ class Watcher(Callback):
         folder = Path(str(hydra.sweep.dir)).absolute()
         with _making("hydra.sweep.dir", folder):
             folder.mkdir(parents=True, exist_ok=True)
-            SWEEP.ledger = Path(tempfile.mkdtemp(prefix=".jobs-", dir=folder))
+            SWEEP.lock_folder = Path(tempfile.mkdtemp(prefix=".jobs-", dir=folder))
         SWEEP.folder = folder
         sizes = _swept(hydra)
         SWEEP.keys = tuple(sizes)
@@ -75,7 +85,7 @@ class Watcher(Callback):
 
 
 def _names_its_folder(config: DictConfig) -> bool:
-    """Whether the task works in a folder that one of its keys names."""
+    """Whether the task works in an existing folder that a key names, as `task=report` does."""
     try:
         key = tasks.named(config.task).folder_key
     except InputError:  # the job reports an unknown task
@@ -84,7 +94,10 @@ def _names_its_folder(config: DictConfig) -> bool:
 
 
 def _check_study_storage() -> None:
-    """Optuna 2, which Hydra's sweeper needs, cannot create its tables through SQLAlchemy 2."""
+    """Exit with advice if the installed Optuna cannot keep a study in a database.
+
+    Optuna 2, which Hydra's sweeper needs, cannot create its tables through SQLAlchemy 2.
+    """
     optuna, sqlalchemy = (metadata.version(name) for name in ("optuna", "sqlalchemy"))
     if optuna.startswith("2.") and not sqlalchemy.startswith("1."):
         sys.exit(
@@ -94,7 +107,11 @@ def _check_study_storage() -> None:
 
 
 def _interrupted(folder: Path) -> str | None:
-    """The run that this command began before torchrun restarted it, if it saved anything."""
+    """Return the folder to resume if torchrun has restarted this command, or else None.
+
+    That is the folder of the command's first attempt, provided that it saved a checkpoint there.
+    `folder` is the one that this attempt would use.
+    """
     taken = (folder / checkpoint.NAME).exists()  # by another command, if this is the first attempt
     begun = team.at_first(ascii(sys.argv), "taken" if taken else str(folder))
     saved = begun != "taken" and Path(begun, checkpoint.NAME).exists()
@@ -103,6 +120,7 @@ def _interrupted(folder: Path) -> str | None:
 
 @contextmanager
 def _making(key: str, folder: Any) -> Iterator[None]:
+    """Turn a failure to create `folder` into an exit whose message says to change `key`."""
     try:
         yield
     except OSError as error:
@@ -113,7 +131,7 @@ def _making(key: str, folder: Any) -> Iterator[None]:
 
 
 def _swept(hydra: DictConfig) -> dict[str, int | None]:
-    """The keys that vary, and how many values each has; None for an interval."""
+    """Return the keys that a sweep varies, each with its number of values; None for an interval."""
     listed = [f"{key}={values}" for key, values in (hydra.sweeper.get("params") or {}).items()]
     parsed = OverridesParser.create().parse_overrides([*listed, *hydra.overrides.task])
     sizes = {
@@ -125,15 +143,19 @@ def _swept(hydra: DictConfig) -> dict[str, int | None]:
 
 
 def _separate_folders(config: DictConfig, swept: tuple[str, ...]) -> None:
-    """Extend hydra.sweep.subdir, a preset's or the user's, by the swept keys that it leaves out."""
+    """Give each job of a sweep its own folder, whatever hydra.sweep.subdir a preset or user set.
+
+    Any of the `swept` keys that this pattern for the folder's name leaves out are added to it.
+    """
     raw: Any = OmegaConf.to_container(config)
     subdir = str(raw["hydra"]["sweep"]["subdir"])
 
     def references(text: Any) -> set[str]:
+        """Find the keys that `text` refers to, as in ${key} or ${key[0]}."""
         return set(re.findall(r"\$\{([\w.]+)[}\[]", str(text)))
 
     named = references(subdir)
-    named |= references([raw.get(key) for key in named])  # as ri is ${case[1]}
+    named |= references([raw.get(key) for key in named])  # a preset's ri may be ${case[1]}
     if "hydra.job.override_dirname" in named:
         named |= set(swept) - set(config.hydra.job.config.override_dirname.exclude_keys)
     missing = [key for key in swept if not {key, key.split(".")[0], *_UNIQUE} & named]

@@ -1,1 +1,5 @@
-"""Errors, checks, keys, the machine and Torch's global state. They know no grid."""
+"""Helpers that every other part may import, and that know nothing of grids or fluids.
+
+Here are the errors, the declaration and checking of keys (settings), queries about the machine,
+and the code that shields the numerics from Torch's global settings.
+"""

@@ -1,6 +1,7 @@
-"""Checks of what a user gives: single settings, a file's version, and optional dependencies.
+"""Checks of what a user gives: settings, functions, a file's version and optional packages.
 
-A check of a setting returns the value in its canonical form.
+A check of a setting is called as `check(key, value)`. It returns the value in its canonical form,
+or raises an `InputError` that names the key.
 """
 
 import importlib
@@ -23,11 +24,15 @@ from torchmix.support import default_device, isolation, transforms
 from torchmix.support.errors import InputError, suggestion
 from torchmix.support.keys import Check
 
-FORMAT_VERSION = 1  # which every file of ours carries
+FORMAT_VERSION = 1  # stored in every data file that torchmix writes
 
 
 def members(values: Tensor) -> Tensor:
-    """The plain values, on a new first axis that runs over the members of any `vmap`."""
+    """Return every value that a tensor takes under `torch.vmap`, stacked on a new first axis.
+
+    The result is an ordinary detached tensor, which can be read. Outside `vmap`, the new axis has
+    length 1.
+    """
     found: list[Tensor] = []
     transforms.inspect(found.append, values)
     with isolation.constants():
@@ -35,10 +40,14 @@ def members(values: Tensor) -> Tensor:
 
 
 def number(key: str, value: Any, *, zero: bool = False, signed: bool = False) -> float:
-    """A finite float: positive, or non-negative with `zero`, or of any sign with `signed`."""
+    """Check that `value` is a finite number, and return it as a float.
+
+    It must be positive; `zero` allows 0 too, and `signed` allows any sign. Under `torch.vmap`,
+    every value in the batch is checked, and the largest in magnitude is returned.
+    """
     if isinstance(value, Tensor) and transforms.transformed():
         each = members(value)
-        with isolation.constants():  # of several, the largest decides the default grid and step
+        with isolation.constants():  # the batch's largest value sets the default grid and step
             return max(
                 (number(key, x.squeeze().tolist(), zero=zero, signed=signed) for x in each), key=abs
             )
@@ -54,7 +63,7 @@ def number(key: str, value: Any, *, zero: bool = False, signed: bool = False) ->
 
 
 def integer(key: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
-    """A whole number in [least, most]; 1e3 and 64.0 count as whole."""
+    """Check that `value` is a whole number in [least, most]. 1e3 and 64.0 count as whole."""
     try:
         plain = number(key, value, signed=True)
     except InputError:
@@ -65,7 +74,7 @@ def integer(key: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
 
 
 def tensor(key: str, value: Any) -> Tensor:
-    """Real numbers, from a tensor, a NumPy array or a list."""
+    """Convert a tensor, NumPy array or list to a tensor, and refuse complex numbers."""
     try:
         values = (
             value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
@@ -78,7 +87,7 @@ def tensor(key: str, value: Any) -> Tensor:
 
 
 def choice(key: str, value: Any, options: Collection[str]) -> str:
-    """One of `options`, whatever its case, punctuation or -ize spelling."""
+    """Return the option that `value` names, ignoring case, spaces, `_`, `-` and -ize for -ise."""
 
     def bare(word: str) -> str:
         return re.sub(r"[\s_-]", "", word.lower()).replace("ize", "ise")
@@ -93,31 +102,41 @@ def choice(key: str, value: Any, options: Collection[str]) -> str:
 
 
 def flag(key: str, value: Any) -> bool:
+    """Check that `value` is a boolean. Numbers and strings are refused."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{key}={value} is not valid: give true or false.")
     return bool(value)
 
 
 def text(key: str, value: Any) -> str:
+    """Accept any value of a setting, and return it as a string."""
     return str(value)
 
 
 def path(key: str, value: Any) -> str:
-    """The name of a file or folder. The command quotes the values of a key that has this check."""
+    """Accept the name of a file or folder, which need not exist, and return it as a string.
+
+    The command line quotes the value of any key that has this check, so that Hydra reads the commas
+    and equals signs in a path literally.
+    """
     return str(value)
 
 
 def whole(least: int, most: int = 2**31 - 1) -> Check:
+    """Make a check that accepts the whole numbers in [least, most]."""
     return partial(integer, least=least, most=most)
 
 
 def one_of(options: Collection[str], *others: Any) -> Check:
-    """One of `options`, or a value of one of the `others` types, which passes as it is."""
+    """Make a check that accepts a name in `options`, or any instance of the types `others`."""
     return lambda key, value: value if isinstance(value, others) else choice(key, value, options)
 
 
 def fixed(key: str, value: Any, **limits: bool) -> float:
-    """A `number` that gets no gradient."""
+    """Check a number that J cannot be differentiated by, and return it as a float.
+
+    A tensor that requires grad, or varies under `vmap`, is refused. `limits` go to `number`.
+    """
     if isinstance(value, Tensor) and (value.requires_grad or len(members(value)) > 1):
         raise InputError(
             f"{key} cannot require grad, or vary under vmap: only ri, re, pe, density and "
@@ -127,13 +146,16 @@ def fixed(key: str, value: Any, **limits: bool) -> float:
 
 
 def variable(key: str, value: Any, **limits: bool) -> float | Tensor:
-    """A `number`, which stays a tensor if it is one."""
+    """Check a number that J can be differentiated by. A tensor is returned as it is.
+
+    Any other value becomes a float. `limits` go to `number`.
+    """
     plain = number(key, value, **limits)
     return value if isinstance(value, Tensor) else plain
 
 
 class _DeviceFinder(TorchFunctionMode):
-    """Notes the devices of the tensors that a function uses."""
+    """A context that records, in `devices`, where the arguments of each Torch call are."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -150,7 +172,11 @@ class _DeviceFinder(TorchFunctionMode):
 def _devices_to_try(
     function: Callable[..., Any], where: Sequence[Tensor]
 ) -> Iterator[torch.device]:
-    """The CPU or a module's device; then any other that `function` is seen to have tensors on."""
+    """Yield the devices on which a user's function of the coordinates `where` might work.
+
+    The first is that of its weights if it is a Torch module, and otherwise the CPU. Any others are
+    found by calling it once and watching where its own tensors are.
+    """
     module = function if isinstance(function, torch.nn.Module) else None
     weight = module is not None and next(chain(module.parameters(), module.buffers()), None)
     yield (first := weight.device if isinstance(weight, Tensor) else torch.device("cpu"))
@@ -161,9 +187,11 @@ def _devices_to_try(
 
 
 def call(name: str, function: Callable[..., Any], *where: Tensor) -> Any:
-    """A user's function of the coordinates `where`, as float64 values on the CPU.
+    """Evaluate a user's function at the coordinates `where`, and return float64 on the CPU.
 
-    The function may insist on its own device, on float32, or on arguments of equal shapes.
+    The function may work only on its own device, in float32, or on arguments of equal shapes, so
+    each of these is tried in turn. If it returns a tuple, the result is a list of tensors. If every
+    attempt fails, an `InputError` gives the function's `name` and the first error.
     """
     errors = []
     for device in _devices_to_try(function, where):
@@ -181,7 +209,10 @@ def call(name: str, function: Callable[..., Any], *where: Tensor) -> Any:
 
 
 def extra(module: str, name: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra has it."""
+    """Import an optional `module`, or raise an `InputError` that says how to install it.
+
+    `name` is the pip extra that provides it, and `purpose` names what needs it, for the message.
+    """
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -191,7 +222,7 @@ def extra(module: str, name: str, purpose: str) -> ModuleType:
 
 
 def check_version(path: Path, version: Any) -> None:
-    """Refuse a file of ours whose format this release cannot read."""
+    """Refuse a file written by torchmix if this release cannot read its format `version`."""
     if version != FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, and this torchmix reads version "

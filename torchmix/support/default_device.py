@@ -23,7 +23,7 @@ _FACTORIES = frozenset({
 
 
 def _asked_by_torchmix(frame: FrameType | None) -> bool:
-    """Whether the nearest caller, apart from Torch itself and function modes, is torchmix."""
+    """Whether the nearest caller on the stack, outside Torch and its modes, is torchmix code."""
     while frame:
         package = frame.f_globals.get("__name__", "").partition(".")[0]
         if package != "torch" and frame.f_code.co_name != "__torch_function__":
@@ -33,7 +33,11 @@ def _asked_by_torchmix(frame: FrameType | None) -> bool:
 
 
 class _Placement(TorchFunctionMode):
-    """Puts torchmix's new tensors on the CPU, and the user's on `users_device` if that is given."""
+    """A Torch function mode that chooses the device of new tensors that name none.
+
+    Tensors made by torchmix go on the CPU. Those made by the user's code go on `users_device`, or
+    on the user's own default if that is None.
+    """
 
     def __init__(self, users_device: torch.device | None = None) -> None:
         super().__init__()
@@ -52,24 +56,32 @@ class _Placement(TorchFunctionMode):
 
 
 def _any_mode() -> bool:
-    """Whether a function mode is active, as a default device is. It is very quick to ask."""
+    """Whether any Torch function mode, such as a default device, is active. A very quick test."""
     return has_torch_function((None,))
 
 
 def reaches_torchmix() -> bool:
-    """Whether a tensor that torchmix made now, naming no device, would be off the CPU."""
+    """Whether the user's default device would now put torchmix's new tensors off the CPU."""
     return _any_mode() and torch.empty(0).device != _CPU
 
 
 def ignored() -> AbstractContextManager[Any]:
-    """A context in which torchmix makes tensors on the CPU. The user's code keeps its default."""
+    """Return a context in which torchmix ignores the default device and makes tensors on the CPU.
+
+    The user's own code, called inside it, still gets the user's default.
+    """
     return _Placement() if reaches_torchmix() else nullcontext()
 
 
 def beside(argument: torch.device) -> AbstractContextManager[Any]:
-    """A context for a user's function: under a default device, it makes tensors on `argument`."""
+    """Return a context in which a user's function makes new tensors on the device `argument`.
+
+    That is the device of the function's arguments, so that the two can be combined. The context
+    does nothing unless the user has set a default device other than the CPU.
+    """
     return _Placement(argument) if _any_mode() and _users_default() != _CPU else nullcontext()
 
 
 def _users_default() -> torch.device:
+    """Return the default device that the user has set, even inside `ignored()`."""
     return torch.empty_permuted((0,), (0,)).device  # a factory that `_Placement` leaves alone

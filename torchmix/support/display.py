@@ -9,7 +9,10 @@ from torch import Tensor
 
 
 def brief(value: Any) -> str:
-    """`repr(value)`, but with an array's shape, a function's name and a dict's keys alone."""
+    """Return a short repr: of an array only the shape, of a function the name, of a dict the keys.
+
+    Any other value gets its usual repr.
+    """
     if isinstance(value, Tensor | np.ndarray) and value.ndim:
         kind = "tensor" if isinstance(value, Tensor) else "array"
         return f"<{kind} of shape {tuple(value.shape)}>"
@@ -23,7 +26,7 @@ def brief(value: Any) -> str:
 
 
 def brief_repr(instance: Any) -> str:
-    """A `__repr__` for a dataclass: each field that lacks its default value, in `brief` form."""
+    """Return a dataclass's repr, with large values shortened and default values left out."""
     texts = ((f, brief(getattr(instance, f.name))) for f in fields(instance) if f.repr)
     shown = (f"{f.name}={text}" for f, text in texts if text != repr(f.default))
     return f"{type(instance).__name__}({', '.join(shown)})"

@@ -1,7 +1,8 @@
-"""Drawing on two cores: jobs that only write files are shared with a forked worker.
+"""Drawing figures on two cores, by sharing the work with a forked worker process.
 
-What a worker leaves undone, or would warn of, is done again in its parent, which reports it. A
-worker that is stopped first removes the file that it has begun, and none outlives its parent.
+A job here is a function of no arguments that only writes files, so it is safe to run twice. If a
+worker fails or warns, the parent does the work again, and so reports the fault itself. A worker
+that is stopped first removes the file that it has begun, and no worker outlives its parent.
 """
 
 import ctypes
@@ -22,12 +23,17 @@ import torch
 Job = Callable[[], object]
 _STOPS = signal.SIGINT, signal.SIGTERM
 _PR_SET_PDEATHSIG = 1  # Linux's request for a signal when the parent dies
-_now = SimpleNamespace(standby=None, inherited=None)
+# standby: the worker that `standing_by` keeps. inherited: in a worker, the job it was forked with.
+_workers = SimpleNamespace(standby=None, inherited=None)
 
 
 def _set_up(parent: int, first: Job) -> None:
-    """Prepare a new worker. It leaves Ctrl-C to its parent, which stops it with SIGTERM."""
-    _now.inherited = first
+    """Prepare a newly forked worker: one thread, its `first` job, and its signal handlers.
+
+    The worker ignores Ctrl-C. Its parent stops it with SIGTERM, which Linux also sends if the
+    parent dies.
+    """
+    _workers.inherited = first
     torch.set_num_threads(1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -38,16 +44,20 @@ def _set_up(parent: int, first: Job) -> None:
 
 
 def _unwind(*_: object) -> None:
-    signal.signal(signal.SIGTERM, lambda *_: None)  # a second one would interrupt the tidying
+    """Handle SIGTERM in a worker by raising, so that a half-written file is removed."""
+    signal.signal(signal.SIGTERM, lambda *_: None)  # a second SIGTERM would interrupt the clean-up
     raise KeyboardInterrupt
 
 
 def _attempt(pickled: bytes | None) -> bool:
-    """In a worker, do the pickled jobs or the inherited one. True if nothing failed or warned."""
+    """Run the `pickled` jobs in a worker or, given None, the job that it was forked with.
+
+    Returns True if nothing failed or warned.
+    """
     try:
         signal.signal(signal.SIGTERM, _unwind)
         with warnings.catch_warnings(record=True) as warned, suppress(Exception):
-            _in_two(pickle.loads(pickled)) if pickled else _now.inherited()
+            _share_with_worker(pickle.loads(pickled)) if pickled else _workers.inherited()
             return not warned
     except KeyboardInterrupt:  # the pool would catch this, and keep the worker
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -58,18 +68,24 @@ def _attempt(pickled: bytes | None) -> bool:
 
 
 class _Worker:
-    """A pool of one forked process, which begins `first` at once. That need not pickle."""
+    """One forked worker process, which starts on the job `first` at once.
+
+    The worker inherits that job through the fork, so it need not be picklable.
+    """
 
     def __init__(self, first: Job) -> None:
         others, context = multiprocessing.active_children(), multiprocessing.get_context("fork")
         self._pool = ProcessPoolExecutor(1, context, _set_up, (os.getpid(), first))
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)  # of threads, which are idle
+            warnings.simplefilter("ignore", DeprecationWarning)  # fork's warning of (idle) threads
             self._work: Future[bool] = self._pool.submit(_attempt, None)
         self.processes = [new for new in multiprocessing.active_children() if new not in others]
 
     def succeeds(self, jobs: Sequence[Job] | None = None) -> bool:
-        """Wait for the worker's first job; or after it, have the worker do these `jobs`."""
+        """Wait for the worker's first job, then have it run `jobs`, if any are given.
+
+        Returns True if `jobs`, or without them the first job, ran with no error or warning.
+        """
         with suppress(BrokenExecutor):
             done = self._work.result()
             return self._pool.submit(_attempt, pickle.dumps(jobs)).result() if jobs else done
@@ -83,7 +99,7 @@ class _Worker:
 
 @contextmanager
 def _forked(first: Job) -> Iterator[_Worker | None]:
-    """A worker for the length of the context, or None if the system refuses one."""
+    """Fork a worker that starts on `first`, and stop it on exit. Yields None if forking fails."""
     with ExitStack() as stack:
         mask, worker = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS), None
         try:  # signals wait until the worker has its own handlers, and this process can stop it
@@ -95,12 +111,16 @@ def _forked(first: Job) -> Iterator[_Worker | None]:
 
 
 def _can_fork() -> bool:
+    """Whether a worker can help: on Linux, with a second thread allowed, and not in a daemon."""
     has_spare_core = sys.platform == "linux" and torch.get_num_threads() > 1
     return has_spare_core and not multiprocessing.current_process().daemon
 
 
-def _in_two(jobs: Sequence[Job]) -> None:
-    """This process and a worker each take the next job as soon as they are free."""
+def _share_with_worker(jobs: Sequence[Job]) -> None:
+    """Share the jobs between this process and a new worker: each takes the next when it is free.
+
+    If the worker fails, or cannot be started, this process runs all that it has not yet run itself.
+    """
     left = dict(enumerate(jobs))
 
     def work() -> None:
@@ -110,7 +130,7 @@ def _in_two(jobs: Sequence[Job]) -> None:
 
     with ExitStack() as stack:
         claims = []
-        with suppress(OSError, ImportError):  # where processes can share no locks
+        with suppress(OSError, ImportError):  # some systems have no locks between processes
             claims = [multiprocessing.get_context("fork").Lock() for _ in jobs]
         if claims and (worker := stack.enter_context(_forked(work))):
             work()
@@ -122,32 +142,39 @@ def _in_two(jobs: Sequence[Job]) -> None:
 
 @contextmanager
 def standing_by(rehearse: Job) -> Iterator[None]:
-    """Have a worker `rehearse` on a spare core now, and wait to take the jobs of `do`."""
+    """Keep a worker waiting to take the jobs of `do`, for the length of this context.
+
+    The worker first calls `rehearse`, which warms it up on a spare core while the caller computes.
+    Where no worker can be forked, the context does nothing.
+    """
     with ExitStack() as stack:
         if _can_fork():
-            stack.callback(setattr, _now, "standby", None)
-            _now.standby = stack.enter_context(_forked(rehearse))
+            stack.callback(setattr, _workers, "standby", None)
+            _workers.standby = stack.enter_context(_forked(rehearse))
         yield
 
 
 def standby_seconds() -> float:
-    """The CPU time that the waiting worker has used."""
+    """Return the CPU seconds used by the worker that `standing_by` keeps; 0 if there is none."""
     with suppress(AttributeError, IndexError, OSError):
-        status = Path(f"/proc/{_now.standby.processes[0].pid}/stat").read_text()
+        status = Path(f"/proc/{_workers.standby.processes[0].pid}/stat").read_text()
         return sum(map(int, status.rpartition(")")[2].split()[11:13])) / os.sysconf("SC_CLK_TCK")
     return 0.0
 
 
 def do(jobs: Sequence[Job], *, fork: bool, hand_over: bool = True) -> None:
-    """Do the jobs, which are best given longest first.
+    """Run jobs that draw figures, on two cores where possible, and wait until all are done.
 
-    With `hand_over`, a worker that is standing by takes them all, so they must pickle. Otherwise,
-    with `fork`, a new worker takes a share.
+    Args:
+        jobs: functions of no arguments that only write files, best given slowest first.
+        fork: whether a new worker process may be forked to take a share of them.
+        hand_over: whether a worker kept by `standing_by` takes them all instead. They must then be
+            picklable.
     """
-    if hand_over and _now.standby:
-        if _now.standby.succeeds(jobs):
+    if hand_over and _workers.standby:
+        if _workers.standby.succeeds(jobs):
             return
     elif fork and len(jobs) > 1 and _can_fork():
-        return _in_two(jobs)
+        return _share_with_worker(jobs)
     for job in jobs:
         job()

@@ -1,7 +1,7 @@
-"""Keeping Torch's global state from the numerics.
+"""Shielding torchmix's numerics from the Torch settings of the program that calls it.
 
-That state is autocast, the default device, the precision of matrix products, compiling, inference
-mode and `torch.utils.checkpoint`. `transforms.py` deals with `torch.func`.
+Those settings are autocast, the default device, the precision of matrix products, `torch.compile`,
+inference mode and `torch.utils.checkpoint`. `transforms.py` deals with `torch.func`.
 """
 
 import sys
@@ -39,10 +39,10 @@ def eager(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
 
 
 def _isolated(function: Callable[..., Value], guard_products: bool | None) -> Callable[..., Value]:
-    """The wrapper of `eager`.
+    """Wrap `function` to run without autocast, reduced precision, default device or compiling.
 
-    `guard_products` says whether to keep the backward pass of matrix products at full precision.
-    None does so if the user has allowed TF32.
+    `guard_products` says whether the backward pass of its matrix products is kept at full precision
+    too. None does so if the user has allowed TF32 and gradients are being recorded.
     """
 
     def shielded(*args: Any, **kwargs: Any) -> Value:
@@ -81,7 +81,10 @@ def _in_make_fx() -> bool:
 
 
 def eager_members(cls: type[Value]) -> type[Value]:
-    """Decorate a class, to make its constructor, public methods and properties `eager`."""
+    """Decorate a class so that the caller's Torch settings, such as autocast, do not affect it.
+
+    This applies `eager` to its constructor, public methods and properties.
+    """
     for name, member in list(vars(cls).items()):
         if name.startswith("_") and name != "__init__":
             continue
@@ -97,10 +100,11 @@ def eager_members(cls: type[Value]) -> type[Value]:
 
 
 def checkpointed(function: Callable[[], Value], like: Tensor) -> Value:
-    """`function()`, of which autograd keeps nothing: the backward pass calls it again.
+    """Return `function()`, saving memory by recomputing it in the backward pass.
 
-    Both calls are `eager` and save the same tensors, whatever the caller's state by then. They
-    make the same random draws, on the CPU and on the device of `like`.
+    This is `torch.utils.checkpoint`, made safe against a change of Torch's global settings between
+    the two calls: both are `eager` and save the same tensors. They also draw the same random
+    numbers, on the CPU and on the device of the tensor `like`.
     """
     isolated = _isolated(function, guard_products=matmul_precision.products_guarded())
 
@@ -142,7 +146,11 @@ def without_grad(function: Callable[Arguments, Value]) -> Callable[Arguments, Va
 
 @contextmanager
 def constants() -> Iterator[None]:
-    """Make tensors that outlive the call, and so must carry no trace of the caller's state."""
+    """Enter a context for making constant tensors that are kept for later calls, such as tables.
+
+    Inside it, `torch.func` transforms, inference mode, gradient recording and the default device
+    are all off, so the tensors can be used later under any settings.
+    """
     with (
         torch._C._DisableFuncTorch(),
         torch.inference_mode(False),
@@ -153,6 +161,11 @@ def constants() -> Iterator[None]:
 
 
 class _Linear(Mappable):
+    """The autograd function of a linear map, given as the pair `maps` = (map, transpose).
+
+    Its backward pass is the same function with the pair reversed, so it has every derivative.
+    """
+
     @staticmethod
     @eager
     def forward(maps: tuple[Callable[[Tensor], Tensor], ...], tensor: Tensor) -> tuple[Tensor]:
@@ -174,5 +187,9 @@ class _Linear(Mappable):
 def linear(
     forward: Callable[[Tensor], Tensor], transpose: Callable[[Tensor], Tensor], tensor: Tensor
 ) -> Tensor:
-    """A constant linear map that works in place, unseen by autograd, yet has every derivative."""
+    """Apply a constant linear map to `tensor`, differentiably to any order.
+
+    `forward` computes the map and `transpose` its transpose. Autograd does not look inside either,
+    so they may use in-place operations.
+    """
     return _Linear.apply((forward, transpose), tensor)[0]

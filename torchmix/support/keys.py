@@ -13,21 +13,26 @@ from typing import Any, Literal
 
 from torchmix.support.errors import InputError, UnknownKeyError
 
-Check = Callable[[str, Any], Any]  # (name, value) to the value in canonical form, or an InputError
+# A check takes a key's name and value. It returns the canonical value, or raises InputError.
+Check = Callable[[str, Any], Any]
 Scope = Literal["result", "adjustable", "machine"]
 
 
 def key(default: Any, check: Check, meaning: str, scope: Scope = "result") -> Any:
-    """A key. It may be None if its default is.
+    """Declare a key (a user's setting), as a field of a dataclass that derives from `Keys`.
 
-    A run may be resumed with other values of its "adjustable" and "machine" keys. The second kind
-    never change a result.
+    Args:
+        default: its default value. The key accepts None only if this is None.
+        check: called as `check(name, value)`; returns the canonical value or raises `InputError`.
+        meaning: one line of help, for `--help` and docs/keys.md.
+        scope: "result" if a resumed run must keep the value; "adjustable" if it may change it; or
+            "machine" if it may change it and the value never affects a result.
     """
     return field(default=default, metadata={"check": check, "meaning": meaning, "scope": scope})
 
 
 def checked(declaration: Field[Any], value: Any) -> Any:
-    """A value of a declared key, in canonical form."""
+    """Check `value` against a key's `declaration`, and return it in canonical form."""
     if value is None and declaration.default is None:
         return None
     return declaration.metadata["check"](declaration.name, value)
@@ -35,7 +40,11 @@ def checked(declaration: Field[Any], value: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Keys:
-    """A group of keys, which are checked when it is made."""
+    """The base class of a group of settings: a frozen dataclass whose fields are made by `key`.
+
+    Making an instance checks each value, and then their combination. The first line of a subclass's
+    docstring is the group's heading in `--help` and docs/keys.md.
+    """
 
     def __post_init__(self) -> None:
         for entry in fields(self):
@@ -43,20 +52,21 @@ class Keys:
         self._check_together()
 
     def _check_together(self) -> None:
-        """Refuse combinations of values."""
+        """Raise `InputError` if the keys' values contradict each other. For subclasses."""
 
     @classmethod
     def keys(cls, *scopes: Scope) -> list[str]:
+        """List the names of the group's keys: all, or only those declared with one of `scopes`."""
         return [f.name for f in fields(cls) if not scopes or f.metadata["scope"] in scopes]
 
     @classmethod
     def among(cls, values: dict[str, Any]) -> Any:
-        """The group, from those of `values` that belong to it."""
+        """Make the group from the entries of `values` that are its keys, ignoring the others."""
         return cls(**{name: values[name] for name in cls.keys() if name in values})
 
 
 class TrackedKeys(Keys):
-    """A group of keys that knows which of them it was given, whatever their values."""
+    """A group of settings that remembers which were passed, even with their default values."""
 
     def __new__(cls, **keys: Any) -> Any:
         group = super().__new__(cls)
@@ -65,15 +75,18 @@ class TrackedKeys(Keys):
 
     @property
     def given(self) -> frozenset[str]:
+        """The names of the keys that were passed to the constructor."""
         return vars(self)["_given"]
 
 
 @contextmanager
 def naming_causes(given: dict[str, Any], build: Callable[[dict[str, Any]], Any]) -> Iterator[None]:
-    """Add to a refusal the `given` numbers that cause it, if it does not name them.
+    """Extend an `InputError` raised in this context with the user's settings that caused it.
 
-    A refusal may come from a derived quantity: ra=1e15 makes re large, and so the grid too fine.
-    A number is a cause if `build` succeeds on the other keys without it.
+    An error may be about a derived quantity: ra=1e15 makes re large, and so the grid too fine. The
+    message then gains "This follows from ra=1e+15." A number in `given` counts as a cause if
+    `build`, called with the rest of `given`, succeeds. A message that already names a cause, or
+    names a setting that is not a number, is left alone.
     """
     try:
         yield
@@ -91,6 +104,7 @@ def naming_causes(given: dict[str, Any], build: Callable[[dict[str, Any]], Any])
 
 
 def _builds_without(name: str, given: dict[str, Any], build: Callable[..., Any]) -> bool:
+    """Whether `build` accepts the `given` settings once the key `name` is left out."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:

@@ -1,4 +1,4 @@
-"""What this machine offers: cores, memory and devices."""
+"""Queries about this machine's cores, load, memory and devices, and control of Torch's threads."""
 
 import math
 import os
@@ -15,18 +15,21 @@ from torchmix.support import openmp
 from torchmix.support.errors import InputError
 
 openmp.make_forks_safe()
-_GRAIN = 2**15  # numbers, below which Torch keeps to one thread
+_GRAIN = 2**15  # Torch uses one thread for an operation on fewer elements than this
 
 
 def cores() -> int:
-    """The cores that this process may run on."""
+    """Count the CPU cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
 def busy_seconds() -> float | None:
-    """CPU time that other processes have used on this one's cores; None where Linux cannot say."""
+    """Return a running total of the CPU seconds that other processes have used on our cores.
+
+    Only the difference between two readings means anything. It is None without Linux's /proc/stat.
+    """
     try:
         names = {f"cpu{n}" for n in os.sched_getaffinity(0)}
         rows = [line.split() for line in Path("/proc/stat").read_text().splitlines()]
@@ -37,7 +40,7 @@ def busy_seconds() -> float | None:
 
 
 def memory_gb() -> float:
-    """Physical memory, or infinity where the system does not say."""
+    """Return the machine's physical memory in GB, or infinity if the system does not say."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9
     except (AttributeError, ValueError):
@@ -45,7 +48,7 @@ def memory_gb() -> float:
 
 
 def _limit_gb() -> float:
-    """The machine's memory, or this process's limit on address space if that is less."""
+    """Return the GB that this process can use: the lesser of memory and its address-space limit."""
     limit = math.inf
     if sys.platform != "win32":
         import resource
@@ -56,7 +59,11 @@ def _limit_gb() -> float:
 
 
 def check_fits(what: str, nbytes: float, keys: Mapping[str, float], remedy: str = "") -> None:
-    """Raise if `what` needs more memory than there is. `keys` are those that decide its size."""
+    """Raise `InputError` if `nbytes` is more memory than this process can have.
+
+    The message says that `what` needs it, lists the `keys` that decide its size with their values,
+    and ends with `remedy`.
+    """
     if (needed := nbytes / 1e9) > (limit := _limit_gb()):
         listed = ", ".join(f"{name}={value:g}" for name, value in keys.items())
         raise InputError(
@@ -66,7 +73,7 @@ def check_fits(what: str, nbytes: float, keys: Mapping[str, float], remedy: str 
 
 
 def device(name: str | torch.device, dtype: torch.dtype) -> torch.device:
-    """The named device, once it has held a tensor of `dtype`."""
+    """Return the named Torch device, or raise `InputError` if it cannot hold a `dtype` tensor."""
     try:
         return torch.zeros(1, dtype=dtype, device=name).device
     except Exception as error:  # each backend fails with an exception of its own
@@ -81,7 +88,10 @@ def device(name: str | torch.device, dtype: torch.dtype) -> torch.device:
 
 
 def moved(state: Any, to: str | torch.device | torch.dtype) -> Any:
-    """Nested dicts and lists with their arrays converted. Scalars, like Adam's count, stay."""
+    """Copy nested dicts and lists, with their tensors converted to the device or dtype `to`.
+
+    Tensors with no axes, such as Adam's step count, are left as they are.
+    """
     if isinstance(state, dict):
         return {key: moved(value, to) for key, value in state.items()}
     if isinstance(state, list):
@@ -90,13 +100,17 @@ def moved(state: Any, to: str | torch.device | torch.dtype) -> Any:
 
 
 def random_source(on: torch.device) -> Any:
-    """Torch's module for a device that draws its own random numbers, such as `torch.cuda`."""
+    """Return the Torch module with a device's random generator, such as `torch.cuda`.
+
+    It is None if the device has no generator of its own, as on the CPU.
+    """
     module = getattr(torch, on.type, None)
     return module if hasattr(module, "get_rng_state") else None
 
 
 @contextmanager
 def threads(count: int) -> Iterator[None]:
+    """Run Torch on `count` threads in this context, and restore the earlier count afterwards."""
     before = torch.get_num_threads()
     openmp.set_threads(count)
     try:
@@ -106,13 +120,15 @@ def threads(count: int) -> Iterator[None]:
 
 
 def between_steps(numbers: int) -> AbstractContextManager[None]:
-    """A context for light work on so many `numbers`, on one thread.
+    """Return a context that keeps light work between time steps, such as a copy, on one thread.
 
-    Between the kernels' steps, waking Torch's other threads costs more than such work does.
+    Waking Torch's other threads between the fused kernels' steps costs more than such work does.
+    `numbers` is how many elements the work touches: on few, Torch uses one thread anyway.
     """
     return threads(1) if numbers >= _GRAIN else nullcontext()
 
 
 def copied(tensor: torch.Tensor) -> torch.Tensor:
+    """Clone a tensor on one thread, which between time steps is quicker than waking the others."""
     with between_steps(tensor.numel()):
         return tensor.clone()

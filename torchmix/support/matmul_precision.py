@@ -28,10 +28,13 @@ _PRODUCTS = frozenset({
     torch.einsum, torch.tensordot,
 })  # fmt: skip
 _LOCK = threading.Lock()
+# calls: how many `full` contexts are open. restore: puts the user's lower setting back.
+# ever: whether `full` has ever found the precision lowered.
 _held = SimpleNamespace(calls=0, restore=None, ever=False)
 
 
 def _reduced() -> bool:
+    """Whether Torch is now allowed to compute float32 matrix products at a lower precision."""
     try:
         return torch.get_float32_matmul_precision() != "highest"
     except RuntimeError:  # a backend's setting is lower than the overall one
@@ -39,7 +42,7 @@ def _reduced() -> bool:
 
 
 def _raise_precision() -> Callable[[], None]:
-    """Select full precision, and return the function that undoes this."""
+    """Set float32 matrix products to full precision, and return a function that undoes this."""
     own_settings = [backend.fp32_precision for backend in _BACKENDS]
     for backend in _BACKENDS:
         backend.fp32_precision = "ieee"  # so that the overall setting can be read
@@ -57,13 +60,19 @@ def _raise_precision() -> Callable[[], None]:
 
 
 def ever_reduced() -> bool:
-    """Whether `full` has anything to do. Programs that never lower the precision skip it."""
+    """Whether the precision of matrix products is lowered now, or `full` has ever found it so.
+
+    If not, callers can skip the cost of entering `full`.
+    """
     return _reduced() or _held.ever
 
 
 @contextmanager
 def full() -> Iterator[bool]:
-    """A context of full precision. It yields whether the user's own setting is lower."""
+    """Compute float32 matrix products at full precision in this context.
+
+    It yields True if the user's own setting is lower. It may be nested, and used by many threads.
+    """
     with _LOCK:
         _held.calls += 1
         if _reduced():
@@ -81,9 +90,10 @@ def full() -> Iterator[bool]:
 
 
 class _Product(Mappable):
-    """(product, *factors) to `product(*factors)`, which is linear in each factor.
+    """An autograd function that computes a matrix product and its derivatives at full precision.
 
-    Its derivatives are such products too, so all of them run at full precision.
+    `apply(product, *factors)` returns `(product(*factors),)`, where `product` is linear in each
+    factor. The derivatives are then such products too, and are computed by this same class.
     """
 
     @staticmethod
@@ -114,12 +124,17 @@ class _Product(Mappable):
 
 
 def _replaced(items: Any, n: int, item: Any) -> list[Any]:
+    """Return a list of `items`, with `item` in place of the one at index `n`."""
     return [*items[:n], item, *items[n + 1 :]]
 
 
 def _transposed(product: Callable[..., Tensor], n: int, shape: Any, *factors: Tensor) -> Tensor:
-    """The gradient of `product` in its factor `n`, of this `shape`. `factors[n]` is the seed."""
-    nested = torch.is_grad_enabled()  # in the transpose of this transpose
+    """Compute the vector-Jacobian product of a multilinear `product` in its factor number `n`.
+
+    That factor has the given `shape`. Its value is not needed, so `factors[n]` holds instead the
+    gradient with respect to the product's result.
+    """
+    nested = torch.is_grad_enabled()  # True while this function is itself being transposed
     with torch.enable_grad(), outside_checkpoints():
         seed, leaf = factors[n], factors[n].new_zeros(shape).requires_grad_()
         result = product(*_replaced(factors, n, leaf))
@@ -127,9 +142,10 @@ def _transposed(product: Callable[..., Tensor], n: int, shape: Any, *factors: Te
 
 
 class GuardedProducts(TorchFunctionMode):
-    """Makes single-precision matrix products `_Product`s, for a user who has allowed TF32.
+    """A Torch function mode that keeps the gradients of float32 matrix products at full precision.
 
-    Autograd would otherwise differentiate them later, under that setting.
+    Autograd runs a backward pass after torchmix has returned, when a user's TF32 setting applies
+    again. So this mode routes each product through `_Product`, whose backward pass ignores that.
     """
 
     def __torch_function__(
@@ -149,11 +165,14 @@ class GuardedProducts(TorchFunctionMode):
 
 
 def _call(function: Callable[..., Tensor], args: list[Any], keys: Any, *factors: Tensor) -> Tensor:
-    """`function`, with the `factors` in place of the Nones in `args`."""
+    """Call `function(*args, **keys)`, with the `factors` in place of the Nones in `args`."""
     remaining = iter(factors)
     return function(*(next(remaining) if arg is None else arg for arg in args), **keys)
 
 
 def products_guarded() -> bool:
-    """Whether `GuardedProducts` is active: the question goes to each function mode in turn."""
+    """Whether a `GuardedProducts` mode is active, keeping products' gradients at full precision.
+
+    The call is passed to each active Torch function mode in turn, and that mode answers True.
+    """
     return has_torch_function((None,)) and handle_torch_function(products_guarded, ())

@@ -17,12 +17,14 @@ from typing import Any
 
 import torch
 
-_now = SimpleNamespace(ended=False, stranded=False)
+# threads_ended: whether the idle threads were ended before the last fork.
+# one_thread_only: whether this process was forked without that, so that more threads could hang.
+_now = SimpleNamespace(threads_ended=False, one_thread_only=False)
 
 
 @cache
 def _function(name: str) -> Any:
-    """A function of the OpenMP library that Torch has loaded on Linux, or None."""
+    """Look up a C function in the OpenMP library that Torch has loaded on Linux; None if absent."""
     with suppress(OSError, AttributeError):
         if sys.platform == "linux":
             return getattr(ctypes.CDLL(torch._C.__file__), name)
@@ -30,33 +32,41 @@ def _function(name: str) -> Any:
 
 
 def end_idle_threads() -> bool:
-    """End the calling thread's OpenMP threads, until Torch next wants them. False if it cannot."""
+    """End the calling thread's idle OpenMP threads, and return whether that was possible.
+
+    Torch starts new ones when it next needs them.
+    """
     pause = _function("omp_pause_resource_all")  # from OpenMP 5
-    return not _now.stranded and pause is not None and pause(1) == 0
+    return not _now.one_thread_only and pause is not None and pause(1) == 0
 
 
 def _before_fork() -> None:
-    _now.ended = end_idle_threads()
+    _now.threads_ended = end_idle_threads()
 
 
 def set_threads(count: int) -> None:
-    """`torch.set_num_threads`, except in a forked child where more than one thread could hang."""
-    if _now.stranded and count > 1:
+    """Set Torch's thread count. A forked child in which more could hang warns and keeps to one."""
+    if _now.one_thread_only and count > 1:
         warnings.warn(
             "This forked process keeps to one thread, since more can hang with this Torch: upgrade "
             "Torch, or start processes with spawn or forkserver.",
             stacklevel=2,
         )
-    torch.set_num_threads(1 if _now.stranded else count)
+    torch.set_num_threads(1 if _now.one_thread_only else count)
 
 
 def _in_child() -> None:
-    if not _now.ended and not _now.stranded:
-        _now.stranded = True
+    """Keep a newly forked child to one thread if its parent could not end its OpenMP threads."""
+    if not _now.threads_ended and not _now.one_thread_only:
+        _now.one_thread_only = True
         torch.set_num_threads(1)
 
 
 def make_forks_safe() -> None:
-    """Register the handlers that GNU OpenMP needs. Other runtimes imitate its names too."""
+    """Register fork handlers that keep a child from hanging, if Torch uses GNU OpenMP.
+
+    LLVM's and Intel's OpenMP need none. They export GNU's names too, so they are recognised by
+    `kmp_get_blocktime`, which GNU's lacks.
+    """
     if _function("GOMP_parallel") and not _function("kmp_get_blocktime"):
         os.register_at_fork(before=_before_fork, after_in_child=_in_child)

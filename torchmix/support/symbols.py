@@ -1,4 +1,9 @@
-"""Stand-ins for numbers in a formula: exact 0 and 1, dual numbers, and symbols that expand it."""
+"""Objects that take the place of numbers in the formulas of the equations' terms.
+
+A term's formula is plain arithmetic, so what it computes depends on what it is given. `ZERO` and
+`ONE` drop needless operations, `Dual` numbers give the formula's linearisation, and `Polynomial`
+symbols expand it into a sum of products of fields.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -8,6 +13,8 @@ from typing import Any
 
 
 class _Zero:
+    """The type of `ZERO`, an exact zero: adding it or multiplying by it does no arithmetic."""
+
     def __add__(self, other: Any) -> Any:
         return other
 
@@ -22,7 +29,7 @@ class _Zero:
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, arguments: Any, _: Any = None) -> Any:
-        """A tensor plus, minus or times this, without Torch first raising a slow TypeError."""
+        """Compute a tensor plus, minus or times ZERO, sparing Torch a slow TypeError first."""
         return ZERO if "mul" in function.__name__ else arguments[0]
 
     __radd__ = __rsub__ = __add__
@@ -30,6 +37,8 @@ class _Zero:
 
 
 class _One:
+    """The type of `ONE`, an exact one: `ONE * x` is `x` itself, with no arithmetic."""
+
     def __mul__(self, other: Any) -> Any:
         return other
 
@@ -39,13 +48,17 @@ ONE: Any = _One()
 
 
 def named(pairs: Any = ()) -> defaultdict[Any, Any]:
-    """Values by name, among which a missing one is ZERO."""
+    """Make a dict from (name, value) pairs, in which a missing name gives the exact zero `ZERO`."""
     return defaultdict(lambda: ZERO, pairs)
 
 
 @dataclass
 class Dual:
-    """A value and its rate of change."""
+    """A dual number: a `value` and its derivative, `slope`, in some direction.
+
+    Sums and products follow the rules of differentiation, so a formula evaluated on dual numbers
+    returns its own directional derivative too.
+    """
 
     value: Any
     slope: Any
@@ -71,12 +84,19 @@ class Dual:
 
 @dataclass
 class Polynomial:
-    """Each term's factor, a number or a tensor, under the (stack, place) of each of its fields."""
+    """A polynomial in symbolic fields, used to expand a formula into a sum of products.
+
+    Attributes:
+        terms: maps each product of fields to its coefficient, a number or a tensor. A product is a
+            sorted tuple with a pair (stack, place) for each field in it: which array of fields it
+            comes from, and its index there.
+    """
 
     terms: dict[tuple[tuple[int, int], ...], Any]
 
     @classmethod
     def of(cls, terms: Iterable[tuple[Any, Any]]) -> "Polynomial":
+        """Make a polynomial from (product of fields, coefficient) pairs, adding like terms."""
         total: dict[Any, Any] = {}
         for fields, factor in terms:
             total[fields] = total.get(fields, 0) + factor
@@ -102,5 +122,8 @@ class Polynomial:
 
 
 def symbols(fields: int, stack: int = 0) -> tuple[Polynomial, ...]:
-    """One symbol for each field of a stack."""
+    """Make a `Polynomial` variable for each of the `fields` fields that are stacked in one array.
+
+    `stack` numbers that array, to tell its fields from those of another in the same formula.
+    """
     return tuple(Polynomial({((stack, place),): 1}) for place in range(fields))

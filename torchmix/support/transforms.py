@@ -1,4 +1,4 @@
-"""Autograd functions under `torch.func`, forward mode and batched backward passes.
+"""Making custom autograd functions work under `torch.func`, forward mode and batched gradients.
 
 Torch implements `is_grads_batched=True` and `vectorize=True` with an older vmap than that of
 `torch.func`, which ignores the `vmap` rule of an `autograd.Function` and hides the values from
@@ -27,7 +27,7 @@ UNTRACEABLE = (
     "torch.func.linearize or functionalize. Call it directly, or under torch.compile without "
     "fullgraph. In place of linearize, use torch.func.jvp."
 )
-_loop = threading.local()  # `body`: what the operator does with each member
+_loop = threading.local()  # its `body` is what `_operator` calls on each member of a batch
 
 
 def transformed() -> bool:
@@ -36,19 +36,20 @@ def transformed() -> bool:
 
 
 def forward_mode() -> bool:
-    """Whether the caller is inside `torch.func.jvp`, or a dual level."""
+    """Whether forward-mode differentiation is on, by `torch.func.jvp` or a `dual_level`."""
     return unpack_dual(_PROBE).primal is not _PROBE  # only a dual level makes a view of it
 
 
 def batched(*gradients: Any) -> bool:
-    """Whether a backward pass has a batch of `gradients` at once, or is under `torch.func`."""
+    """Whether a backward pass is under `torch.func`, or any of its `gradients` is a vmap batch."""
     return transformed() or _any_batched(gradients)
 
 
 class Mappable(torch.autograd.Function):
-    """A function that returns a tuple, and is applied to each member of a batch in turn.
+    """A base class for autograd functions that support vmap by looping over the batch.
 
-    The batch may be that of `vmap`, `is_grads_batched=True` or `vectorize=True`.
+    The batch may be that of `torch.vmap`, `is_grads_batched=True` or `vectorize=True`. A subclass's
+    `forward` sees one member of it at a time, and must return a tuple.
     """
 
     def __init_subclass__(cls) -> None:
@@ -80,7 +81,9 @@ class Mappable(torch.autograd.Function):
         return stacked, tuple(None if part is None else 0 for part in stacked)
 
 
-class _Last(Mappable):
+class _NoDerivative(Mappable):
+    """An identity function whose derivative raises `RuntimeError(reason)`, in either mode."""
+
     @staticmethod
     def forward(reason: str, *tensors: Any) -> Any:
         return tuple(x if x is None else x.view_as(x) for x in tensors)
@@ -97,11 +100,16 @@ class _Last(Mappable):
 
 
 def last(reason: str, *tensors: Any) -> Any:
-    """The tensors, which raise `reason` if a derivative is taken through them."""
-    return _Last.apply(reason, *tensors)
+    """Return `tensors` unchanged, but marked as the last derivative that can be taken.
+
+    Differentiating through them raises `RuntimeError(reason)`, instead of giving a wrong number.
+    """
+    return _NoDerivative.apply(reason, *tensors)
 
 
 class _Inspect(Mappable):
+    """An autograd function with no result, which calls `check` on each member of a vmap batch."""
+
     @staticmethod
     def forward(check: Callable[..., None], *tensors: Tensor) -> tuple[()]:
         check(*tensors)
@@ -109,7 +117,10 @@ class _Inspect(Mappable):
 
 
 def inspect(check: Callable[..., None], *tensors: Tensor) -> None:
-    """Call `check` on the tensors' values, which `vmap` otherwise hides."""
+    """Call `check` on the detached values of `tensors`, even under `vmap`, which hides values.
+
+    Under `vmap`, it is called once for each member of the batch.
+    """
     (_Inspect.apply if transformed() else lambda f, *args: f(*args))(
         check, *(tensor.detach() for tensor in tensors)
     )
@@ -117,7 +128,7 @@ def inspect(check: Callable[..., None], *tensors: Tensor) -> None:
 
 @contextmanager
 def outside_checkpoints() -> Iterator[None]:
-    """A context whose saved tensors are simply kept, unseen by any `torch.utils.checkpoint`.
+    """Hide the tensors that autograd saves in this context from any `torch.utils.checkpoint`.
 
     A checkpoint needs both of its runs to save the same tensors. Work that is cached by the first
     run, or differentiated at once, must therefore not count.
@@ -130,6 +141,10 @@ def outside_checkpoints() -> Iterator[None]:
 
 @cache
 def _operator() -> Any:
+    """Register, once, a Torch operator that calls `_loop.body` on each member of a batch.
+
+    It has no batching rule, so Torch's older vmap loops over the batch and stacks the results.
+    """
     torch.library.define("torchmix::each_member", "(Tensor batch, Tensor tensor) -> Tensor")
     torch.library.impl(
         "torchmix::each_member", "CompositeImplicitAutograd", lambda _, member: _loop.body(member)
@@ -138,6 +153,7 @@ def _operator() -> Any:
 
 
 def _is_batched(value: Any) -> bool:
+    """Whether `value` is a batched tensor of Torch's older vmap. Use only outside `torch.func`."""
     if type(value) is not Tensor:
         return False
     try:
@@ -148,14 +164,18 @@ def _is_batched(value: Any) -> bool:
 
 
 def _any_batched(values: Iterable[Any]) -> bool:
-    """Whether a value is a batch of the older vmap. Ask only outside `torch.func`."""
+    """Whether any value is a batched tensor of Torch's older vmap. Not for use in `torch.func`."""
     return any(map(_is_batched, values))
 
 
 def _gathered(
     results: Sequence[Sequence[Any]], join: Callable[[list[Tensor]], Tensor]
 ) -> tuple[Any, ...]:
-    """From each member's outputs, a batch of each output. None stands for zero."""
+    """Turn a tuple of outputs for each member of a batch into one tuple of batched outputs.
+
+    `join` stacks the members' values of one output. A None counts as zeros, but an output that is
+    None for every member stays None.
+    """
     batches: list[Tensor | None] = []
     for parts in zip(*results, strict=True):
         like = next((part for part in parts if part is not None), None)
@@ -167,9 +187,10 @@ def _gathered(
 
 
 def _looped(function: Callable[..., Sequence[Any]], *args: Any) -> tuple[Any, ...]:
-    """`function(*args)` for each member of the batched `args`, as a tuple of batches or Nones.
+    """Call `function` on each member of a batch of Torch's older vmap, and batch the results.
 
-    The result is differentiable if `function` is.
+    Some of `args` are such batches. The result is a tuple of batched tensors or Nones, which is
+    differentiable if `function` is.
     """
     places = [n for n, arg in enumerate(args) if _is_batched(arg)]
     # A scalar that spans every batch: nested calls of vmap may have given the arguments their own.

@@ -1,6 +1,7 @@
-"""What each `task=` does. A task is one file here, which ends with its descriptor, `TASK`.
+"""The tasks that the command can run, chosen by `task=`.
 
-The command, the settings, a sweep's report and `load` know a task only through that descriptor.
+Each task is one module here, which ends by defining `TASK`, a `Task` that describes it. The
+command, the settings, a sweep's report and `load` know a task only through that descriptor.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -14,9 +15,9 @@ from torchmix.support import checks
 from torchmix.support.keys import Keys
 
 Summary = dict[str, Any]
-Figures = Iterable[tuple[str, Callable[[], Any]]]  # each figure's name, and what makes it
+Figures = Iterable[tuple[str, Callable[[], Any]]]  # (file name, function that draws it)
 
-# Each task's module, by name: `import torchmix` loads none of them, nor the figures that they draw.
+# Each task's module is named, not imported, so that `import torchmix` does not load them all.
 TASKS = {
     "optimise": "torchmix.tasks.optimise",
     "simulate": "torchmix.tasks.simulate",
@@ -32,28 +33,32 @@ TASKS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """The descriptor of a task. Only `run` must be given.
+    """The descriptor of a `task=`: how to run it, which keys it takes and what it leaves behind.
+
+    Only `run` must be given.
 
     Attributes:
-        run: does the work of a `run.Job`, and returns the summary.
-        keys: the groups of keys that are its own. Other tasks warn that they are unused.
-        needs: the keys that it cannot do without, each with an example of a value. Other tasks
-            refuse them.
-        unused: the common keys that mean nothing to it.
-        pose: makes its problem from (the values of the settings, the arguments of `Problem`). It
-            may refuse them, and is tried before any work.
-        result: the number in its summary by which a sweep ranks runs. Lower is better, except for
-            a J that is maximised.
-        describe: its summary in sentences, for the end of a run.
-        compare: the figures of a sweep's report, from its runs of this task.
-        opened_as: the subclass of `load.Run` that `load` returns, if `Run` does not suit.
-        record: the JSON file that holds its summary.
-        index: if its folder holds several runs, the CSV file that names them in a column `run`.
-        folder_key: if it works in a folder that exists, the key that names that folder.
-        resumes: whether it leaves a run that can be resumed and must not be overwritten.
-        evolves: whether it ends with `outputs.finish`. A report then compares its flow with others.
-        caps_power: whether it heeds `max_power`.
-        divisible: whether torchrun may split it between processes.
+        run: does the task's work, given a `run.Job`, and returns the summary.
+        keys: the groups of keys that belong to this task. Other tasks warn that they are unused.
+        needs: the keys that the task requires, each with an example value for the error message.
+            Other tasks refuse them.
+        unused: the common keys that the task ignores, and warns of if they are given.
+        pose: builds the task's `Problem` from two dicts: all the settings, and the arguments of
+            `Problem`. It may raise `InputError`, and is called once before any work, as a check.
+        result: the name of the number in the summary by which a sweep ranks runs. Lower is better,
+            except for a J that is maximised.
+        describe: turns the summary into the sentences that are printed at the end of a run.
+        compare: gives the figures of a sweep's report, from the sweep's runs of this task.
+        opened_as: the subclass of `load.Run` that `load` returns; None for `Run` itself.
+        record: the name of the JSON file that holds the summary.
+        index: for a task whose folder holds several runs, the CSV file that names their subfolders
+            in a column `run`.
+        folder_key: for a task that works in an existing folder, the key that names that folder.
+        resumes: whether the task leaves a run that can be resumed and must not be overwritten.
+        evolves: whether the task ends by simulating a flow and writing its time series, through
+            `outputs.finish`. A sweep's report then compares that flow with the others.
+        caps_power: whether the task obeys `max_power`.
+        divisible: whether torchrun may split the task between processes.
     """
 
     run: Callable[[Any], Summary]
@@ -75,13 +80,15 @@ class Task:
 
     @property
     def own_keys(self) -> list[str]:
+        """The names of the keys that belong to this task, and are not common to all tasks."""
         return [name for group in self.keys for name in group.keys()]
 
 
 def named(name: Any) -> Task:
-    """The descriptor of `task=name`, in any of the spellings that the command accepts."""
+    """Return the descriptor of `task=name`, in any of the spellings that the command accepts."""
     return import_module(TASKS[checks.choice("task", name, TASKS)]).TASK
 
 
 def every() -> dict[str, Task]:
+    """Return the descriptors of all tasks, by name. This imports every task's module."""
     return {name: import_module(module).TASK for name, module in TASKS.items()}

@@ -1,4 +1,4 @@
-"""A run folder: whether it holds work, how that work carries on, its lock and its log."""
+"""A run's folder: its lock, its log, whether it holds a run, and the settings to resume it."""
 
 import logging
 import math
@@ -19,12 +19,18 @@ LOG_FILE = "torchmix.log"
 
 
 def locked(folder: Path) -> AbstractContextManager[None]:
-    """Keep other runs out. The lock is freed however this one ends."""
+    """Lock a run folder for the length of a context, or raise at once if another run holds it.
+
+    The lock is freed however this process ends.
+    """
     return locks.holding(folder / ".lock", wait=False)
 
 
 class _LogFile(logging.Handler):
-    """Never raises: a full disk is reported by the files that matter."""
+    """A logging handler that appends to a run's log file, and ignores failures to write.
+
+    A full disk is reported instead when a checkpoint or a result is written.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__()
@@ -38,7 +44,7 @@ class _LogFile(logging.Handler):
 
 @contextmanager
 def handling(handler: logging.Handler) -> Iterator[None]:
-    """A context in which `handler` gets torchmix's messages."""
+    """Attach `handler` to torchmix's logger for the length of this context."""
     logging.getLogger("torchmix").addHandler(handler)
     try:
         yield
@@ -49,7 +55,7 @@ def handling(handler: logging.Handler) -> Iterator[None]:
 def logging_to(
     folder: Path, earlier: Iterable[logging.LogRecord] = ()
 ) -> AbstractContextManager[None]:
-    """A context in which messages go to the folder's log, after the `earlier` ones."""
+    """Write the `earlier` records to the folder's log, and return a context that logs there too."""
     handler = _LogFile(folder / LOG_FILE)
     for record in earlier:
         handler.emit(record)
@@ -57,13 +63,19 @@ def logging_to(
 
 
 def index(folder: Path) -> Path | None:
-    """The table that lists the runs in `folder`, if it is that of a task that makes several."""
+    """Return the CSV file that lists the runs in `folder`, or None if it has no such file.
+
+    Only a task that makes several runs, such as a continuation, writes one.
+    """
     names = filter(None, (task.index for task in tasks.every().values()))
     return next((folder / name for name in names if (folder / name).is_file()), None)
 
 
 def holds_work(folder: Path) -> bool:
-    """Whether a new run here would destroy something. One that made no iteration left nothing."""
+    """Whether `folder` holds results or progress that a new run there would destroy.
+
+    A checkpoint saved before the first iteration does not count.
+    """
     if any((folder / name).exists() for name in (SUMMARY, arrays.SERIES)) or index(folder):
         return True
     if not (folder / checkpoint.NAME).exists():
@@ -72,8 +84,12 @@ def holds_work(folder: Path) -> bool:
     return bool(loop and loop.get("history", True))
 
 
-def _chosen(settings: Settings) -> dict[str, Any]:
-    """The run's ri, re and pe, and its grid and step, as far as they follow from its keys alone."""
+def _resolved_values(settings: Settings) -> dict[str, Any]:
+    """Return the ri, re, pe, grid sizes and dt that a run uses, including those left to default.
+
+    Values that the keys alone do not fix are left out: the grid if there is a `base_state`, and all
+    of them in a continuation or with a user's own base flow or density.
+    """
     if settings.targets().keys() - {"objective"} or settings.follow:
         return {}
     problem = settings.problem(objective="mixnorm", device="cpu")
@@ -83,15 +99,18 @@ def _chosen(settings: Settings) -> dict[str, Any]:
 def carry_on(
     folder: Path, saved: dict[str, Any], changes: dict[str, Any], key: str = "hydra.run.dir"
 ) -> Settings:
-    """The saved settings with `changes`, which may not alter the problem or the search.
+    """Return the settings for resuming the run in `folder`: its `saved` ones, with `changes`.
 
-    `key` is the one that would send a refused job to another folder.
+    `saved` is the run's checkpoint. A change that would alter the problem or the search raises
+    `InputError`, whose message suggests `key` as the way to choose another folder.
     """
     if unknown := ", ".join(sorted(saved["settings"].keys() - Settings.keys())):
         raise InputError(f"The run in {folder} has unknown keys ({unknown}): upgrade torchmix.")
     old = Settings(**as_given(saved["settings"]))
     new = Settings(**as_given(vars(old.replace(**changes))))
-    for name, value in _chosen(old).items():  # naming a value that the run chose changes nothing
+    for name, value in _resolved_values(
+        old
+    ).items():  # repeating a value that the run chose is no change
         if getattr(old, name) is None and math.isclose(getattr(new, name) or math.nan, value or 0):
             new = new.replace(**{name: None})
     if differences := old.differences(new):
@@ -103,7 +122,11 @@ def carry_on(
 
 
 def finished(folder: Path, settings: Settings) -> dict[str, Any] | None:
-    """The folder's summary, if it is already what `settings` ask for."""
+    """Return the summary of the run in `folder` if it is finished and needs no more work.
+
+    The result is None if there is no summary, or if `settings` change a key such as `tol` or
+    `max_iters`, which a resumed run may change.
+    """
     if not (folder / SUMMARY).exists():
         return None
     summary = read_json(folder / SUMMARY)

@@ -1,4 +1,9 @@
-"""`task=gradcheck`: the adjoint's gradient against differences of J."""
+"""`task=gradcheck`: check the adjoint gradient against finite differences of J.
+
+Along one direction d from a control c, it makes two tests. The Taylor test prints the remainder
+|J(c + h d) - J(c) - h grad J . d|, which falls as h^2 if the gradient is exact. The verdict comes
+from comparing grad J . d with the most reliable of the central differences at many steps h.
+"""
 
 import logging
 import math
@@ -28,24 +33,33 @@ from torchmix.tasks.load import Run
 from torchmix.tasks.run import Job
 
 log = logging.getLogger(__name__)
-RECORD, CHECKED = "gradcheck.json", "gradcheck.npz"  # its figures, and its control
-# Step n is 1e-2 / 4**n of the control's norm. Short ones pass between kinks and follow a violent
-# flow; long ones lift the effect of a weak control above the round-off in J.
+RECORD, CHECKED = "gradcheck.json", "gradcheck.npz"  # the results, and the control that was used
+# The numbers n of the steps to try; step n is 1e-2 / 4**n of the control's norm. Short steps avoid
+# kinks in J, and stay linear in a sensitive flow. Long ones raise the effect of a weak control
+# above the round-off in J.
 _TAYLOR, _SHORTER, _LONGER = range(5), range(5, 14), range(-1, -15, -1)
-_EXACT, _CONSISTENT = 1e-5, 0.1  # relative errors that pass
-_MARGIN = 10  # how far the true error of a difference may exceed its estimate
+_EXACT, _CONSISTENT = 1e-5, 0.1  # the relative errors allowed to exact and inexact gradients
+_MARGIN = 10  # the factor by which the true error of a difference may exceed its estimate
 _SURE = 1e-3  # differences that agree less well than this may do so by chance, as in chaos
 
 
 def _step(n: int) -> float:
+    """Return the finite-difference step number `n`, as a share of the control's norm."""
     return 1e-2 / 4.0**n
 
 
 @dataclass
 class _Check:
-    """The adjoint's slope along one direction, and the surest of the central differences.
+    """A comparison of the adjoint's directional derivative of J with a finite difference.
 
-    `uncertainty` is the relative error of that difference, as judged without the adjoint.
+    Attributes:
+        problem: the problem that was solved, with its time step shortened if that was needed.
+        control: the control at which the gradient was taken.
+        cost: J at that control.
+        slope: the directional derivative according to the adjoint.
+        remainders: |J(c + h d) - J(c) - h slope| at each step h of the Taylor test.
+        difference: the most reliable central difference found so far.
+        uncertainty: the relative error of `difference`, estimated without using the adjoint.
     """
 
     problem: Problem
@@ -58,11 +72,12 @@ class _Check:
 
     @property
     def error(self) -> float:
+        """The relative discrepancy between the adjoint's derivative and the finite difference."""
         return abs(self.slope - self.difference) / (abs(self.difference) or 1.0)
 
     @property
     def passed(self) -> bool | None:
-        """None if the differences cannot tell."""
+        """Whether the gradient is right, or None if the finite differences are too uncertain."""
         tolerance = _EXACT if self.problem.kind.gradient_is_exact else _CONSISTENT
         if self.error < tolerance and self.uncertainty < _MARGIN * _EXACT:
             return True
@@ -71,13 +86,15 @@ class _Check:
 
     @property
     def settled(self) -> bool:
-        """Whether more steps would add nothing."""
+        """Whether the comparison is precise enough that no more step sizes need be tried."""
         return min(self.uncertainty, self.error if self.passed else 1) < _EXACT / _MARGIN
 
     def consider(self, differences: dict[int, float]) -> None:
-        """Take the one that its neighbours, and round-off, leave least in doubt.
+        """Keep the most reliable of these central differences, if it beats the best so far.
 
-        J is rounded, and so is the sum of a base flow of size 1 and a weak control.
+        `differences` maps each step's number to its difference. One is judged by how well it agrees
+        with those at the neighbouring steps, and by round-off: both J and the sum of a base flow of
+        size 1 with a weak control are rounded.
         """
         size = math.sqrt(self.problem.space.energy)
         for n, value in differences.items():
@@ -90,10 +107,17 @@ class _Check:
 
 
 def _check(problem: Problem, start: Tensor, seed: int) -> _Check:
+    """Compare the adjoint gradient with central differences of J, at the control `start`.
+
+    `start` is first rescaled to the problem's energy. The direction is the gradient plus noise
+    drawn from `seed`. After the Taylor test's steps, shorter and then longer ones are tried until
+    the comparison is precise enough.
+    """
+
     def sized(field: Tensor) -> Tensor:
-        largest = vectors.total(
-            field.abs().amax()
-        )  # the squares of a weak gradient would underflow
+        """Rescale `field` to the energy of the problem's controls, unless it is zero."""
+        # Divide by the largest entry first, or the squares of a weak gradient would underflow.
+        largest = vectors.total(field.abs().amax())
         return with_energy(field / largest, problem.space.energy) if largest else field
 
     control = sized(start).requires_grad_()
@@ -115,7 +139,7 @@ def _check(problem: Problem, start: Tensor, seed: int) -> _Check:
                     for side in (h, -h)
                 )
             differences[n] = (ahead - behind) / (2 * h)
-            extrapolated = {  # free of the error in h^2
+            extrapolated = {  # Richardson extrapolation removes the error in h^2
                 m: (16 * d - differences.get(m - 1, math.nan)) / 15 for m, d in differences.items()
             }
             check.consider(differences)
@@ -128,22 +152,28 @@ def _check(problem: Problem, start: Tensor, seed: int) -> _Check:
 
 
 def _finite(value: float) -> float | None:
+    """Return `value`, or None in place of an infinity or NaN, which JSON cannot hold."""
     return value if math.isfinite(value) else None
 
 
 def _report(check: _Check, exact: bool) -> dict[str, Any]:
-    """Log the Taylor test and the comparison, and return their figures."""
+    """Print a gradient check's Taylor test and comparison, and return their numbers for JSON.
+
+    `exact` says whether the scheme's gradient is that of the discrete J.
+    """
     steps, remainders = [_step(n) for n in _TAYLOR], check.remainders
     orders = [math.log(a / b, 4) if 0 < a * b < math.inf else 0.0 for a, b in pairwise(remainders)]
     lines = ["      step   Taylor remainder   order"]
     for h, remainder, order in zip(steps, remainders, [None, *orders], strict=True):
         lines.append(f"{h:10.2e}   {remainder:16.3e}   {'' if order is None else f'{order:5.2f}'}")
     lines.append(
-        f"Adjoint {check.slope:.9e}, central difference {check.difference:.9e} (good to "
-        f"{check.uncertainty:.0e}): relative error {check.error:.1e}."
+        f"Derivative of J along one direction: {check.slope:.9e} by the adjoint, "
+        f"{check.difference:.9e} by central differences.\nThe relative error is {check.error:.1e}, "
+        f"and the relative uncertainty of the differences is {check.uncertainty:.0e}."
     )
     lines.append(
-        "This scheme's gradient is exact, so the order is 2 until round-off or a kink in J."
+        "This scheme's gradient is exact, so the remainder should fall as the step squared (order "
+        "2), until round-off or a kink in J stops it."
         if exact
         else "This scheme's gradient is consistent, not exact: it integrates the continuous "
         "adjoint equations. The order falls to 1 at small steps, and the error shrinks as ny and "
@@ -159,7 +189,11 @@ def _report(check: _Check, exact: bool) -> dict[str, Any]:
 
 
 def run(job: Job) -> Summary:
-    """Check the gradient along a random direction, in float64. It raises unless that passes."""
+    """Check the gradient along one direction, in float64, and write gradcheck.json.
+
+    If a control of the given size leaves the check undecided, it is repeated at the default size.
+    It raises `TorchmixError` unless the check passes.
+    """
     problem, (init, *_) = job.read_init(job.pose(gradient=True))
     if job.settings.dtype != "float64" and "dtype" in job.command.chosen:
         consistency.warn_of_unused(job.given, {"dtype": "task=gradcheck"})
@@ -189,7 +223,7 @@ def run(job: Job) -> Summary:
     if not check.passed:
         remedy = "check the objective's backward pass." if exact else "raise ny and lower dt."
         raise TorchmixError(f"The gradient is off by {check.error:.1e}: {remedy}")
-    log.info("Passed%s. The figures above are in %s", where, path)
+    log.info("Passed%s. These numbers are saved in %s", where, path)
     return record
 
 
@@ -199,6 +233,7 @@ class CheckRun(Run):
     _table = None
 
     def _replay(self, problem: Problem) -> tuple[Problem, Tensor]:
+        """Return the problem, and the control at which its gradient was checked."""
         return problem, problem.load_control(self.folder / CHECKED).detach()
 
 

@@ -1,4 +1,4 @@
-"""`task=optimise`: search for the best control, then evolve it."""
+"""`task=optimise`: search for the optimal control, then simulate it and write the results."""
 
 from torchmix.dal.loop import Loop
 from torchmix.dal.options import Options
@@ -9,12 +9,13 @@ from torchmix.problem import Problem
 from torchmix.tasks import Summary, Task, outputs, shards
 from torchmix.tasks.run import Job, Start
 
-_PICTURE_EVERY = 20  # iterations
+_PICTURE_EVERY = 20  # iterations between pictures in TensorBoard
+# How each stage of the search is named in the progress messages.
 _STAGES = {
     "init": "checking init",
     "coarse": "first descent",
     "scan": "scanning wavenumbers",
-    "free": "dropping the repeats",
+    "free": "searching the whole channel",
     "cap": "meeting the cap on power",
     "refine": "refining",
     "polish": "final descent",
@@ -23,11 +24,15 @@ _STAGES = {
 
 
 def run(job: Job) -> Summary:
+    """Optimise the job's problem, starting from `init` or from noise, and return the summary."""
     return run_from(job, *job.read_init(job.pose(gradient=True)))
 
 
 def run_from(job: Job, problem: Problem, start: Start) -> Summary:
-    """Optimise from a first guess, or from the job's checkpoint."""
+    """Optimise from the first guess `start`, or from the job's checkpoint if it has one.
+
+    It then simulates the optimum, writes the run's files and returns the summary.
+    """
     job.begin(problem, start)
     loop = Loop(problem, Options.among(vars(job.settings)), start.control, start.near)
     if job.saved:
@@ -39,7 +44,7 @@ def run_from(job: Job, problem: Problem, start: Start) -> Summary:
 
 
 def search(job: Job, loop: Loop | Threshold, board: Board) -> None:
-    """Iterate to the end, with checkpoints, a progress bar and TensorBoard's curves."""
+    """Run a search to its end, saving checkpoints and updating the progress bar and TensorBoard."""
     for number, values in enumerate(loop.history):
         board.iteration(number, values)
     shown = ""
@@ -47,7 +52,7 @@ def search(job: Job, loop: Loop | Threshold, board: Board) -> None:
         for iteration in loop.run():
             number, values, problem = iteration.number, iteration.values, iteration.problem
             ending = iteration.stage == "polish" and values["residual"] <= job.settings.tol
-            if isinstance(loop, Threshold) or not ending:  # which is saved below
+            if isinstance(loop, Threshold) or not ending:  # the last iteration is saved below
                 job.save_if_due(loop)
             board.iteration(number, values)
             if number % _PICTURE_EVERY == 0:

@@ -1,8 +1,8 @@
-"""`Job`: a task at work in its folder, with all that tasks have in common.
+"""`Job`: what every task needs while it runs, from its folder and log to checkpoints and figures.
 
-A task's `run` goes through three steps. `pose` reads and checks the input, and touches no file.
-`begin` takes the folder; then come checkpoints, progress, TensorBoard and figures. `finish` writes
-the summary, last of all, which marks the run as finished.
+A task's `run` function uses its job in three steps. `pose` builds and checks the problem, and
+writes nothing. `begin` locks the folder; then come checkpoints, progress, TensorBoard and figures.
+`finish` writes the summary, last of all, which marks the run as finished.
 
 Under torchrun every process runs the task, and a `Job` lets only the first lock, log and draw.
 """
@@ -48,23 +48,24 @@ from torchmix.tasks import folder as folders
 from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
-_LOG_EVERY = 25  # iterations
-_SAVING = 0.015  # the most of a run's time that goes on checkpoints
-_SMALL = {"torch": 2500, "fused": 1000}  # modes x ny below which a second thread saves nothing
-_WINDOW = 0.2  # seconds: the kernel counts in hundredths
-_IDLE = 0.3  # cores
+_LOG_EVERY = 25  # iterations between lines of progress in the log
+_SAVING = 0.015  # the largest share of a run's time that is spent on writing checkpoints
+# For each kind of kernel, the Fourier modes times ny below which a second thread saves nothing.
+_ONE_THREAD_BELOW = {"torch": 2500, "fused": 1000}
+_LOAD_WINDOW = 0.2  # the least seconds to measure the load over: Linux counts it in hundredths
+_IDLE_LOAD = 0.3  # a load, in cores, below which other programs count as idle
 
 
 @dataclass(frozen=True)
 class Command:
-    """What a job knows of the command that started it.
+    """What a job needs from the command line that started it, in a form that is free of Hydra.
 
     Attributes:
         here: the folder that relative paths start from.
         chosen: the keys whose values the user chose.
         workers: how many processes of a sweep or of torchrun share this machine.
-        instantiate: makes the user's object from a key and its `_target_`.
-        record: writes the config that repeats a run, given its folder and settings.
+        instantiate: builds a user's own object, given a key's name and its dict with a `_target_`.
+        record: writes the config file that repeats a run, given the run's folder and settings.
     """
 
     here: Path
@@ -75,7 +76,13 @@ class Command:
 
 
 class Start(NamedTuple):
-    """The control that a job starts from. Its checkpoints keep it, so that the file may go."""
+    """The control that a job starts from. Checkpoints store it, so resuming needs no `init` file.
+
+    Attributes:
+        control: the first guess, or the field to simulate; None for noise.
+        changes: the keys of the problem that had to change to fit this control, with their values.
+        near: whether the control comes from the optima of neighbouring problems, in a continuation.
+    """
 
     control: Tensor | None = None
     changes: dict[str, Any] | None = None  # to the problem's keys, so that it takes the control
@@ -83,10 +90,12 @@ class Start(NamedTuple):
 
 
 class Threads:
-    """`fixed` if it is given; else the free cores, shared among `workers`.
+    """The choice of how many threads a job uses, which follows the load on the machine.
 
-    Threads that wait for one another are several times slower than a single one as soon as another
-    program takes a core, so the load is watched throughout the run.
+    A `fixed` count is always used as given. Otherwise the job takes the cores that are free, up to
+    an equal share among `workers` processes. Threads that wait for one another are several times
+    slower than a single one as soon as another program takes a core, so the load is watched
+    throughout the run.
     """
 
     def __init__(self, fixed: int | None, workers: int) -> None:
@@ -97,33 +106,45 @@ class Threads:
         self._standby = figure_workers.standby_seconds()
 
     def settled(self, problem: Problem) -> int:
-        """`choose`, once the load has been measured."""
-        time.sleep(max(0, self._since + _WINDOW - time.monotonic()))
+        """Choose a thread count for `problem`, first waiting up to 0.2 s to measure the load."""
+        time.sleep(max(0, self._since + _LOAD_WINDOW - time.monotonic()))
         return self.choose(problem)
 
     def choose(self, problem: Problem) -> int:
+        """Return the thread count for `problem` at the latest measured load, without waiting.
+
+        Unless the count is fixed, a small problem gets one thread.
+        """
         if self._fixed is not None:
             return self._fixed
         now, busy = time.monotonic(), machine.busy_seconds()
         if busy is None or self._busy is None:
             self._free = self._most
-        elif now - self._since >= _WINDOW:
+        elif now - self._since >= _LOAD_WINDOW:
             standby, window = figure_workers.standby_seconds(), now - self._since
             load, own = (busy - self._busy) / window, max(0, standby - self._standby) / window
-            # Our child soon rests. But if anything else ran, the child hid some of what that wants.
-            self._free = int(machine.cores() - load + own * (load - own < _IDLE) + 0.7)
+            # Our figure worker soon rests, so its load is discounted. But not if other programs are
+            # busy too: they may want the core that it was using.
+            self._free = int(machine.cores() - load + own * (load - own < _IDLE_LOAD) + 0.7)
             self._since, self._busy, self._standby = now, busy, standby
-        if problem.lattice.size * problem.grid.ny < _SMALL[problem.kernels]:
+        if problem.lattice.size * problem.grid.ny < _ONE_THREAD_BELOW[problem.kernels]:
             return 1
         return max(1, min(self._most, self._free))
 
 
 class Job:
-    """One run of a task. It is a context manager, which holds the folder until it is left.
+    """One run of a task: its settings, folder, checkpoints, progress and output.
+
+    Use it as a context manager. Leaving the context releases the folder's lock and closes its logs.
 
     Attributes:
-        saved: the checkpoint that it carries on from, if any. Its "loop" is what `save` was given.
-        given: the keys that the user chose or changed, with their values.
+        settings: the checked value of every key.
+        folder: where the run's files go.
+        saved: the checkpoint being resumed, or None. Its "loop" entry is the `state_dict()` of the
+            object that was passed to `save`.
+        command: what the job knows of the command line.
+        given: the keys that the user chose or that differ from their defaults, with their values.
+        threads: the `Threads` that chooses its thread count.
         entered: whether it has begun to write in its folder.
     """
 
@@ -134,26 +155,32 @@ class Job:
         self.given = {k: v for k, v in vars(settings).items() if k in command.chosen}
         self.given |= settings.changed()
         self.threads, self.entered = Threads(settings.threads, command.workers), False
-        self._held, self._early = ExitStack(), BufferingHandler(capacity=1000)
+        self._cleanup, self._early_messages = ExitStack(), BufferingHandler(capacity=1000)
         self._shows_progress = team.leads() and command.workers == team.neighbours()
         self._board: Board | None = None
         self._save_after = 0.0
 
     def __enter__(self) -> "Job":
-        self._held.enter_context(folders.handling(self._early))  # for a log that is not yet open
+        self._cleanup.enter_context(
+            folders.handling(self._early_messages)
+        )  # kept until the log file opens
         return self
 
     def __exit__(self, failure: Any, *_: Any) -> None:
-        with self._held:
+        with self._cleanup:
             if self.entered and not failure:
                 (self.folder / FAILURE).unlink(missing_ok=True)
 
     def path(self, key: str) -> Path:
-        """The file or folder that a key names."""
+        """Return the path that the setting `key` names, taken from where the command was run."""
         return self.command.here / Path(getattr(self.settings, key)).expanduser()
 
     def source(self, key: str) -> Source:
-        """The file of `key`, and how to read it. If two are given, ours takes no reading keys."""
+        """Return the file that `key` ("init" or "base_state") names, with its reading options.
+
+        The two keys share options such as `snapshot` and `init_height`. So if both name files, the
+        options are not applied to one that torchmix wrote itself.
+        """
         settings, path = self.settings, self.path(key)
         both = settings.base_state and settings.init not in (None, "noise", "mode")
         if both and arrays.is_ours(path):
@@ -162,10 +189,15 @@ class Job:
         return Source.among(vars(settings) | {"init": path, "init_with": second})
 
     def pose(self, *, gradient: bool = False, earlier: Path | None = None) -> Problem:
-        """The task's problem, with the user's own objects and one worker's share of the memory.
+        """Build and check the job's `Problem`, and set the thread count for it. Nothing is written.
 
-        It is refused if a solve, or with `gradient` a gradient, would not fit in memory. `earlier`
-        is a run with the same `base_state`, whose copy then serves in place of the file.
+        The problem gets the user's own `_target_` objects, the base state, and this worker's share
+        of the memory.
+
+        Args:
+            gradient: whether a gradient must fit in memory, and not only a forward solve.
+            earlier: the folder of a run with the same `base_state`. Its copy of that state is then
+                read in place of the original file.
         """
         settings = self.settings
         custom = {key: self.command.instantiate(key, v) for key, v in settings.targets().items()}
@@ -184,10 +216,11 @@ class Job:
         problem.solver.memory_gb(gradient, self.command.workers)
         if settings.netcdf:
             arrays.check_netcdf()
-        self._held.enter_context(machine.threads(self.threads.choose(problem)))
+        self._cleanup.enter_context(machine.threads(self.threads.choose(problem)))
         return problem
 
     def _memory_gb(self) -> float | None:
+        """Return this worker's share of the memory for a gradient; None for the default."""
         allowed, workers = self.settings.memory_gb, self.command.workers
         if allowed is None:
             share = machine.memory_gb() / (2 * workers)
@@ -200,9 +233,11 @@ class Job:
         return allowed / workers
 
     def read_init(self, problem: Problem, *, as_given: bool = False) -> tuple[Problem, Start]:
-        """The control of `init`, which is None for noise, and the problem that takes it.
+        """Read the control that `init=` names, and return it with the problem that it fits.
 
-        A first guess must suit the problem. `as_given`, the problem changes to suit the file.
+        The `Start` has no control if `init` is noise or is not given. A resumed job takes the
+        control from its checkpoint. A file is normally projected onto `problem`, as a first guess.
+        With `as_given`, the problem is instead changed to fit the file's kind of control and size.
         """
         settings, saved = self.settings, self.saved
         if settings.init in (None, "noise"):
@@ -233,7 +268,7 @@ class Job:
         return problem, Start(control)
 
     def warn_of_keys(self, problem: Problem) -> None:
-        """Warn of the keys that were given but have no effect. `begin` does this."""
+        """Warn of the keys that were given but have no effect on this run. `begin` calls this."""
         settings, chosen, task = self.settings, self.command.chosen, self.settings.descriptor
         others = {key for other in tasks.every().values() for key in other.own_keys}
         idle, cause = (others - {*task.own_keys} | {*task.unused}) & chosen, f"task={settings.task}"
@@ -249,20 +284,26 @@ class Job:
             consistency.warn_of_unused(self.given, {"max_power": cause})
 
     def enter(self) -> None:
-        """Lock the folder and open its log. `begin` does this."""
+        """Lock the run's folder and open its log file. `begin` calls this."""
         if team.leads():
-            self._held.enter_context(folders.locked(self.folder))
-            self._held.enter_context(folders.logging_to(self.folder, self._early.buffer))
+            self._cleanup.enter_context(folders.locked(self.folder))
+            self._cleanup.enter_context(
+                folders.logging_to(self.folder, self._early_messages.buffer)
+            )
         self.entered = True
 
     def begin(self, problem: Problem, start: Start | None = None) -> None:
-        """Take the folder. The clock and the random numbers start, or carry on as saved."""
+        """Start the run: lock its folder, record its settings, and start its clock.
+
+        It also warns of unused keys, copies any base state into the folder, and seeds Torch's
+        random numbers. A resumed run takes up its clock and random numbers from the checkpoint.
+        """
         settings, saved = self.settings, self.saved or {}
         self.warn_of_keys(problem)
         if settings.descriptor.evolves and isinstance(space := problem.space, Forcing):
             space.check_file_fits()
         self.enter()
-        self._held.enter_context(_each_warning_once())
+        self._cleanup.enter_context(_each_warning_once())
         if base := problem.physics.base_state:
             arrays.write_samples(self.folder / arrays.BASE_STATE, base.samples)
         if settings.descriptor.resumes and team.leads():
@@ -276,7 +317,7 @@ class Job:
             machine.random_source(problem.device).set_rng_state(state, problem.device)
 
     def save(self, loop: Any = None) -> None:
-        """Write the checkpoint, with the `state_dict()` of whatever the task is iterating."""
+        """Write the run's checkpoint, with the `state_dict()` of `loop`, its search or training."""
         device, began = self._problem.device, time.monotonic()
         source = machine.random_source(device)
         checkpoint.save(
@@ -294,40 +335,53 @@ class Job:
         self._save_after = began + (time.monotonic() - began) / _SAVING
 
     def save_if_due(self, loop: Any) -> None:
-        """`save`, unless checkpoints would then take more than their share of the time."""
+        """Write a checkpoint, unless that would spend over 1.5% of the run's time on checkpoints.
+
+        Under torchrun it always writes one, since all the processes must save together.
+        """
         if team.size() > 1 or time.monotonic() >= self._save_after:
             self.save(loop)
 
     def adapt_threads(self, problem: Problem) -> None:
-        """Use as many threads as suit the problem's size and the machine's present load."""
+        """Set Torch's thread count to suit the problem's size and the machine's present load."""
         openmp.set_threads(self.threads.choose(problem))
 
     def bar(self, **options: Any) -> "tqdm[Any]":
-        """A progress bar, which is hidden off a terminal and where other jobs share the machine."""
+        """Make a tqdm progress bar. It shows only on a terminal, and not for parallel jobs."""
         return tqdm(disable=None if self._shows_progress else True, leave=False, **options)
 
     def advance(
         self, bar: "tqdm[Any]", step: str, number: int, state: str, *, news: bool = False
     ) -> None:
-        """Move the bar on. Log "`step` `number`: `state`" now and then, and if it is `news`."""
+        """Advance the progress bar by one, and show the text `state` beside it.
+
+        Every 25th `number`, and whenever `news` is true, it also logs a line such as
+        "Iteration 25: J = ...", in which `step` is the first word.
+        """
         bar.set_postfix_str(state, refresh=False)
         bar.update()
         if news or number % _LOG_EVERY == 0:
-            loudness = logging.INFO if bar.disable and self._shows_progress else logging.DEBUG
-            log.log(loudness, "%s %d: %s", step, number, state)
+            level = logging.INFO if bar.disable and self._shows_progress else logging.DEBUG
+            log.log(level, "%s %d: %s", step, number, state)
 
     def open_board(self, problem: Problem, results: Iterable[str] = (), **used: Any) -> Board:
-        """Start the run's TensorBoard log. `finish` adds the task's result, and these `results`.
+        """Open the run's TensorBoard log, which the job closes when it ends.
 
-        `used` are any values of keys that the run uses in place of those of the settings.
+        Args:
+            problem: the problem, whose settings are shown in the HParams tab.
+            results: names of numbers in the summary for `finish` to add to the task's main one.
+            **used: values that the run uses in place of those in its settings, by key.
         """
         results = dict.fromkeys((*results, self.settings.descriptor.result))
         board = Board(self.folder if team.leads() else None, self.resolved(problem) | used, results)
-        self._board = self._held.enter_context(closing(board))
+        self._board = self._cleanup.enter_context(closing(board))
         return board
 
     def draw(self, figures: Figures, movie: Callable[[], None] | None = None) -> None:
-        """Save the figures, best given slowest first, and write the movie, if they are wanted."""
+        """Save the `figures` and call `movie`, unless the keys of those names are false.
+
+        `figures` are pairs of a file name and a function that draws it, best given slowest first.
+        """
         settings = self.settings
         if settings.figures and team.leads():
             jobs = [partial(style.draw, make, self.folder, name) for name, make in figures]
@@ -338,20 +392,27 @@ class Job:
             )
 
     def resolved(self, problem: Problem) -> dict[str, Any]:
-        """The settings, with the values that the problem chose or that follow from others."""
+        """Return all the settings, with the control, ri, re, pe and grid that `problem` uses."""
         physics = problem.physics
         chosen = {"control": physics.control} | physics.numbers._asdict() | vars(problem.grid)
         return vars(self.settings) | chosen
 
     def provenance(self, problem: Problem, **used: Any) -> Summary:
-        """The `settings` and `versions` of a summary. `used` is as for `open_board`."""
+        """Return the `settings` and library `versions` that a summary records to repeat the run.
+
+        `used` gives values that the run used in place of those in its settings, by key.
+        """
         libraries = {name: metadata.version(name) for name in ("torch", "numpy", "hydra-core")}
         actual = {"dt": problem.dt, "threads": torch.get_num_threads()}
         ours = {"torchmix": torchmix.__version__, "python": platform.python_version()}
         return {"settings": self.resolved(problem) | actual | used, "versions": ours | libraries}
 
     def finish(self, problem: Problem, results: Summary, **used: Any) -> Summary:
-        """Write summary.json, say what was found and where, and return the summary."""
+        """Write summary.json, print what was found and where, and return the summary.
+
+        The summary is `results` with the settings, versions and wall time added. `used` gives
+        values that the run used in place of those in its settings, by key.
+        """
         if not self._save_after:  # without a checkpoint, a sweep could not tell whose run this is
             self.save()
         summary = results | self.provenance(problem, **used)
@@ -369,7 +430,7 @@ class Job:
 
 @contextmanager
 def _each_warning_once() -> Iterator[None]:
-    """Within one run, show no warning twice."""
+    """Show each distinct warning message only once, for the length of this context."""
     show, shown = warnings.showwarning, set()
 
     def once(message: Any, *more: Any) -> None:

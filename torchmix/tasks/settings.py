@@ -1,4 +1,4 @@
-"""The settings of one run: the common groups of keys and those of each task, checked together."""
+"""The settings of one run of the command: every key, common or of one task, checked together."""
 
 from dataclasses import Field, dataclass, fields
 from types import SimpleNamespace
@@ -18,11 +18,12 @@ from torchmix.support import checks
 from torchmix.support.errors import InputError, UnknownKeyError
 from torchmix.support.keys import Keys, Scope, checked, key, naming_causes
 
-_STAND_INS = {"objective": "mixnorm", "density": "erf", "base_flow": "couette"}  # for a _target_
+# Built-in choices that replace a user's `_target_`, not yet imported, while the keys are checked.
+_STAND_INS = {"objective": "mixnorm", "density": "erf", "base_flow": "couette"}
 
 
-def _followed(name: str, value: Any) -> str:
-    """One of the flow's numbers, or the index of the mix-norm."""
+def _check_follow(name: str, value: Any) -> str:
+    """Check the key `follow`: it must name a numeric key of the flow, or the mix-norm's `index`."""
     declared = (entry for group in flow_key_groups() for entry in fields(group))
     numbers = [
         entry.name for entry in declared if {int, float} & {entry.type, *get_args(entry.type)}
@@ -30,7 +31,8 @@ def _followed(name: str, value: Any) -> str:
     return checks.choice(name, value, [*numbers, "index"])
 
 
-def _values(name: str, values: Any) -> list[float]:
+def _check_through(name: str, values: Any) -> list[float]:
+    """Check the key `through`, and return its distinct values, at least two, in rising order."""
     listed = values if isinstance(values, list | tuple) else []
     if len(distinct := sorted({checks.number(name, v, signed=True) for v in listed})) < 2:
         raise InputError(f"{name}={values} is not valid: give two values or more, as in [0,0.1].")
@@ -39,18 +41,36 @@ def _values(name: str, values: Any) -> list[float]:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class General(Keys):
-    """What to do."""
+    """What to do.
+
+    This is the group of keys that choose the task, and what it writes.
+    """
 
     task: str = key("optimise", checks.one_of(tasks.TASKS), f"one of {', '.join(tasks.TASKS)}")
     follow: str | None = key(
-        None, _followed, "the key that task=continuation varies, such as ri or k0"
+        None, _check_follow, "the key that task=continuation varies, such as ri or k0"
     )
-    through: list[float] | None = key(None, _values, "its values, as in [0,0.1,0.2]")
-    t_end: float = key(30.0, checks.number, "the time that diagnostics run to", "adjustable")
-    resume: str | None = key(None, checks.path, "a run folder to carry on, in place", "machine")
+    through: list[float] | None = key(
+        None, _check_through, "the values that task=continuation goes through, as in [0,0.1,0.2]"
+    )
+    t_end: float = key(
+        30.0,
+        checks.number,
+        "the time up to which the resulting flow is simulated and measured",
+        "adjustable",
+    )
+    resume: str | None = key(
+        None,
+        checks.path,
+        "the folder of a stopped or finished run, to carry on in that folder",
+        "machine",
+    )
     figures: bool = key(True, checks.flag, "draw the run's figures", "adjustable")
     movie: bool = key(
-        True, checks.flag, "and its movie: GIF, and MP4 where ffmpeg is found", "adjustable"
+        True,
+        checks.flag,
+        "with the figures, make a movie: GIF, and MP4 if ffmpeg is found",
+        "adjustable",
     )
     netcdf: bool = key(
         False, checks.flag, "save the fields over time as fields.nc (netcdf extra)", "adjustable"
@@ -58,40 +78,45 @@ class General(Keys):
     threads: int | None = key(
         None,
         checks.whole(1, 1024),
-        "null: the free cores, shared among a sweep's workers",
+        "CPU threads; null: the free cores, shared among a sweep's workers",
         "machine",
     )
 
 
 def groups() -> list[type[Keys]]:
-    """Every group of keys: the common ones, then those of the tasks."""
+    """List every group of keys: first those common to all tasks, then each task's own."""
     own = (group for task in tasks.every().values() for group in task.keys)
     common = General, Goal, *flow_key_groups(), Numerics, Options, Source
     return list(dict.fromkeys((*common, *own)))
 
 
 def declarations() -> dict[str, Field[Any]]:
+    """Return each key's dataclass field, by name, with its default, check, help and scope."""
     return {entry.name: entry for group in groups() for entry in fields(group)}
 
 
 def defaults() -> dict[str, Any]:
-    """`defaults() | saved` completes the settings in a file of a release that had fewer keys."""
+    """Return the default value of every key, by name.
+
+    `defaults() | saved` completes settings that were saved by a release with fewer keys.
+    """
     return {name: entry.default for name, entry in declarations().items()}
 
 
 def is_null(value: Any) -> bool:
+    """Whether a setting is empty: None, "", or "none" or "null" in any case."""
     return str(value).strip().lower() in ("", "none", "null")
 
 
 def _derived(settings: dict[str, Any]) -> set[str]:
-    """Which of ri, re and pe follow from ra and pr, one of which may be the key to `follow`."""
+    """Name those of ri, re and pe that ra and pr set. A key that `follow` names counts as given."""
     return set_by_ra_and_pr(settings | {str(settings["follow"]): True})
 
 
 def as_given(saved: dict[str, Any]) -> dict[str, Any]:
-    """The settings in a checkpoint, with None for those of ri, re and pe that ra and pr set.
+    """Complete a checkpoint's settings, with None for those of ri, re and pe that ra and pr set.
 
-    Earlier releases stored the defaults of those, and never None.
+    Checkpoints of earlier releases hold the default values of those keys instead of None.
     """
     derived = _derived(settings := defaults() | saved)
     if any(settings[name] is None for name in derived):
@@ -100,10 +125,13 @@ def as_given(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 class Settings(SimpleNamespace):
-    """The checked value of every key, as an attribute. `Options.among(vars(settings))` is a group.
+    """The checked value of every key of a run, each as an attribute.
 
-    The values are plain: a user's function is still the dict that names its `_target_`. Those of
-    ri, re and pe that were not given, and that ra and pr will set, are None.
+    Making one raises `InputError` if a value, or the problem that they state, is not valid. To take
+    out one group of keys, write for example `Options.among(vars(settings))`.
+
+    The values are plain data: a user's function is still the dict that names its `_target_`. Those
+    of ri, re and pe that were not given, and that ra and pr will set, are None.
     """
 
     def __init__(self, **given: Any) -> None:
@@ -122,32 +150,41 @@ class Settings(SimpleNamespace):
 
     @staticmethod
     def keys(*scopes: Scope) -> list[str]:
+        """List the names of all keys, or only of those declared with one of `scopes`."""
         return [name for group in groups() for name in group.keys(*scopes)]
 
     @property
     def descriptor(self) -> tasks.Task:
+        """The `Task` that describes the task which these settings ask for."""
         return tasks.named(self.task)
 
     def replace(self, **changes: Any) -> "Settings":
+        """Return a copy of the settings with `changes`, checked afresh."""
         return Settings(**vars(self) | changes)
 
     def changed(self) -> dict[str, Any]:
-        """The keys that do not have their defaults, with their values."""
+        """Return the keys that differ from their defaults, with their values."""
         usual = defaults()
         return {name: value for name, value in vars(self).items() if value != usual[name]}
 
     def targets(self) -> dict[str, dict[str, Any]]:
-        """The keys of the problem that name a user's own object, with their `_target_`s."""
+        """Return the problem's keys that name a user's own object, with their `_target_` dicts."""
         return {
             name: value for name in problem_keys() if isinstance(value := getattr(self, name), dict)
         }
 
     def problem(self, **changes: Any) -> Problem:
-        """The task's problem, without its `base_state` unless that is among the `changes`."""
+        """Build the `Problem` of these settings, with `changes` to its arguments.
+
+        The `base_state` is left out, so that no file is read, unless it is among the `changes`.
+        """
         return self._posed(vars(self), **changes)
 
     def differences(self, other: "Settings") -> str:
-        """In words, where `other` asks for another result; '' if it does not."""
+        """Describe the keys in which `other` would give a different result, for an error message.
+
+        The text is like "ri=0.2 (the run has 0.1)". It is empty if there are no such keys.
+        """
         mine, theirs = vars(self), vars(other)
         return ", ".join(
             f"{name}={theirs[name]} (the run has {mine[name]})"
@@ -156,6 +193,7 @@ class Settings(SimpleNamespace):
         )
 
     def _posed(self, values: dict[str, Any], **changes: Any) -> Problem:
+        """Build the task's `Problem` from the dict `values`, with `changes` to its arguments."""
         keys = {
             k: values[k] for k in problem_keys() if values.get(k) is not None and k != "base_state"
         }
@@ -173,7 +211,7 @@ class Settings(SimpleNamespace):
                 )
 
     def _check_problems(self) -> None:
-        """Refuse the problem if it cannot be solved, or any of those that `through` lists."""
+        """Refuse settings whose problem is not valid. A continuation is checked at every value."""
         unused = consistency.unused(cast(Physics, self), self.objective)
         if cause := unused.get(str(self.follow)):
             raise InputError(f"follow={self.follow} has no effect with {cause}.")
@@ -192,7 +230,7 @@ class Settings(SimpleNamespace):
                 raise InputError(f"At {self.follow}={value:g} in through: {error}") from None
 
     def _check_problem(self, given: dict[str, Any]) -> None:
-        """Refuse the problem of these keys, with defaults for the others."""
+        """Build the problem of the `given` keys and defaults, to raise if it is not valid."""
         problem = self._posed(given, device="cpu")
         if given.get("certify"):
             certificate.check(problem)

@@ -1,6 +1,8 @@
-"""Taking up a checkpoint on any number of processes, whatever number wrote it.
+"""Resuming from a checkpoint on any number of processes, whatever number wrote it.
 
-Every array in it is made of columns of a control, and each column belongs to one Fourier mode.
+Under torchrun each process owns some of the Fourier modes, and saves its part of the checkpoint,
+a shard. Every array in a shard is made of columns of a control, and each column belongs to one
+mode. So a process resumes by picking the columns of its own modes out of all the shards.
 """
 
 from collections.abc import Callable
@@ -17,7 +19,12 @@ from torchmix.storage import checkpoint
 
 
 def _merged(total: Any, part: Any, problem: Problem, share: tuple[int, int]) -> Any:
-    """`total`, or zeros, with this process's columns of the arrays in `part` filled in."""
+    """Copy this process's columns from the arrays of one shard into `total`, and return it.
+
+    `part` is a tensor, or nested dicts and lists of them, saved by the process whose (rank, count)
+    is `share`. `total` has the same structure; if it is None, it starts as zeros. Values that are
+    not arrays are taken from `part` as they are.
+    """
     if isinstance(part, dict):
         return {key: _merged(total and total[key], v, problem, share) for key, v in part.items()}
     if isinstance(part, list):
@@ -32,7 +39,8 @@ def _merged(total: Any, part: Any, problem: Problem, share: tuple[int, int]) -> 
     return total
 
 
-def _own(saved: dict[str, Any], merge: Callable[..., Any]) -> Any:
+def _gather_own_part(saved: dict[str, Any], merge: Callable[..., Any]) -> Any:
+    """Gather this process's part of a checkpoint, by `merge(total, shard, share)` on each shard."""
     total = None
     for share, shard in checkpoint.shards(saved):
         total = merge(total, shard, share)
@@ -40,10 +48,17 @@ def _own(saved: dict[str, Any], merge: Callable[..., Any]) -> Any:
 
 
 def init(saved: dict[str, Any], problem: Problem) -> Tensor:
-    return _own(saved, lambda t, shard, share: _merged(t, shard["init"], problem, share))
+    """Return this process's part of the starting control that the checkpoint `saved` holds."""
+    return _gather_own_part(
+        saved, lambda t, shard, share: _merged(t, shard["init"], problem, share)
+    )
 
 
 def loop(saved: dict[str, Any], ladder: Ladder) -> dict[str, Any]:
+    """Return this process's part of the search's state in `saved`, for `Loop.load_state_dict`.
+
+    `ladder` gives the problem on each of the search's grids, which fixes the layout of its arrays.
+    """
     if team.size() == 1 and "shards" not in saved:
         return saved["loop"]
 
@@ -66,4 +81,4 @@ def loop(saved: dict[str, Any], ladder: Ladder) -> dict[str, Any]:
             }
         )
 
-    return _own(saved, merge)
+    return _gather_own_part(saved, merge)

@@ -1,7 +1,7 @@
 """`task=simulate`: evolve a given field, without optimising it.
 
-The default 3D grid suits the filaments of an optimal stir, and a smooth flow needs a fifth of its
-points. So a quick pass on a rougher grid first shows whether that one is enough.
+The default 3D grid resolves the thin filaments of an optimal stir, but a smooth flow needs only a
+fifth of its points. So a trial run on a coarser grid first shows whether that one is enough.
 """
 
 import logging
@@ -23,12 +23,15 @@ from torchmix.tasks.run import Job, Start
 from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
-# The share that may lie in the tails, or be lost at once: of the whole, and of what varies along x
-# and along z, however weak. They are stricter than a warning's, since no accuracy is to be lost.
+# The share of a field's mean square that may lie in the coarse grid's highest modes, or be lost in
+# moving to that grid. The three limits are for the whole field, and for the parts that vary along x
+# and along z, however weak. Together they are stricter than the warning of a coarse grid, since
+# no accuracy is to be lost.
 _LIMITS = torch.tensor([TAIL_LIMIT / 100, TAIL_LIMIT, TAIL_LIMIT], dtype=torch.float64)
 
 
 def run(job: Job) -> Summary:
+    """Simulate the flow from `init` or `base_state`, write its files, and return the summary."""
     problem, start = _start(job, job.pose())
     job.begin(problem, start)
     assert start.control is not None
@@ -42,7 +45,11 @@ def run(job: Job) -> Summary:
 
 
 def _start(job: Job, problem: Problem) -> tuple[Problem, Start]:
-    """The control of `init`, as given. A layer that can overturn starts from noise by default."""
+    """Return the problem to simulate and its control, which is `init` without any rescaling.
+
+    Without `init`, a `base_state` evolves undisturbed, and a layer that can overturn starts from
+    noise. Any other flow needs `init`.
+    """
     settings = job.settings
     if settings.init not in (None, "noise"):
         return job.read_init(problem, as_given=True)
@@ -58,11 +65,16 @@ def _start(job: Job, problem: Problem) -> tuple[Problem, Start]:
 
 
 def _powers(problem: Problem, state: Tensor) -> Tensor:
+    """Return `Scheme.band_powers` of one state: its mean squares, in all and in high modes."""
     return problem.scheme.band_powers(state)[0].cpu().double()
 
 
-def _holds(rough: Problem, control: Tensor, given: Tensor, t_end: float) -> bool:
-    """`given` are the `_powers` of the start on the default grid."""
+def _resolves(rough: Problem, control: Tensor, given: Tensor, t_end: float) -> bool:
+    """Whether the coarse grid of `rough` resolves the flow from `control`, up to `t_end`.
+
+    The start must lose next to nothing against `given`, its `_powers` on the default grid. The flow
+    is then simulated, and the top fifth of its spectrum along each axis must stay nearly empty.
+    """
     clock = Clock(rough, control[None], t_end)
     state, least = clock.start, (1e3 * torch.finfo(rough.dtype).eps) ** 2
     if ((given - _powers(rough, state))[..., 0] > _LIMITS * given[..., 0] + least).any():
@@ -76,15 +88,22 @@ def _holds(rough: Problem, control: Tensor, given: Tensor, t_end: float) -> bool
 
 @torch.no_grad()
 def sufficient(settings: Settings, problem: Problem, control: Tensor) -> tuple[Problem, Tensor]:
-    """The problem and control to simulate. The time step stays, and so do the times of the rows."""
+    """Return the problem and control to simulate, on a coarser grid if that resolves the flow.
+
+    A coarser grid is tried only in 3D, and not if the user set the grid or `dt`, or gave a forcing,
+    a base state or a `_target_`. The time step is kept, and so are the times of the output.
+    """
     chosen = any(getattr(settings, key) for key in vars(problem.grid))
     if chosen or settings.targets() or settings.base_state or problem.space.is_forcing:
         return problem, control
-    with suppress(TorchmixError):  # too few rows for the processes
+    with suppress(TorchmixError):  # the coarse grid may be too small to split under torchrun
         if rough := rougher(problem):
             kept, end = moved(control, problem, rough), max(settings.t_end, settings.horizon)
-            if _holds(rough, kept, _powers(problem, problem.initial_state(control[None])), end):
-                log.info("This flow is smooth: %s modes hold it, of %s.", rough.grid, problem.grid)
+            if _resolves(rough, kept, _powers(problem, problem.initial_state(control[None])), end):
+                log.info(
+                    "This flow is smooth: %s modes resolve it, so the default %s are not needed.",
+                    *(rough.grid, problem.grid),
+                )
                 return problem.on_same_grid(**rough.grid.sizes), kept
     return problem, control
 
@@ -93,6 +112,7 @@ class Simulation(Run):
     """A finished run of `task=simulate`, whose control keeps the size that it was given."""
 
     def _replay(self, problem: Problem) -> tuple[Problem, Tensor]:
+        """Return the control saved in the run's folder, unscaled, with a problem that fits it."""
         return problem.following(self.folder)
 
 

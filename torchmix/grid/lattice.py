@@ -89,7 +89,7 @@ class Lattice:
         return replace(self, share=(0, 1))
 
     def shared_as(self, other: "Lattice") -> "Lattice":
-        """This lattice's modes, divided among processes as those of `other` are."""
+        """A copy of the lattice whose modes are divided among processes like those of `other`."""
         return replace(self, share=other.share)
 
     @cached_property

@@ -253,7 +253,7 @@ class VectorKind(NamedTuple):
 
 
 def _along(*stems: str) -> tuple[tuple[str, ...], ...]:
-    """For each stem, the patterns of three components: "f" gives ("fx", "fy", "fz")."""
+    """The names of three components for each stem: "f" gives ("fx", "fy", "fz")."""
     return tuple(tuple(stem + direction for direction in "xyz") for stem in stems)
 
 

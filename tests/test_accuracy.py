@@ -56,7 +56,7 @@ def posed(name):
 
 
 def truth(name, control):
-    """J and the final K of a control, on a grid and step that give no warning."""
+    """The reference J and final K of a control, on a grid and step that give no warning."""
     problem = posed(name)[0]
     fine = problem.replace(**FLOWS[name][1])
     with warnings.catch_warnings(), torch.no_grad():
@@ -111,7 +111,7 @@ def late_snapshot(problem, control):
 
 
 def forced(problem):
-    """The keys of the same flow under a force, which stays zero."""
+    """The keys of `problem`'s flow with a body force as its control; that force stays zero."""
     keys = {k: v for k, v in problem._arguments.items() if k != "k0"} | vars(problem.grid)
     if problem.numerics.scheme == "staggered":
         pytest.skip("It takes no force.")
@@ -136,7 +136,7 @@ def environment(problem, _):
 
 
 def said_during(action):
-    """What `action` returns, or None if the flow blows up; and the warnings or the error."""
+    """Run `action`: its result, or None if the flow blows up; and the warnings or the error."""
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         try:

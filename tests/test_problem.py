@@ -1,4 +1,4 @@
-"""A problem is a value: what it was used for before never changes what it returns."""
+"""`Problem`: its checks and warnings, and that earlier calls never change what it returns."""
 
 import copy
 import io

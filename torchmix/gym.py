@@ -121,7 +121,9 @@ class _Game:
         seeds: Any = [each.integers(UNSEEN, 2**31) for each in generators]
         seeds = np.ravel((options or {}).get("start", seeds))
         if len(seeds) != len(generators):
-            raise InputError(f"start needs a whole number for each of {len(generators)} flows.")
+            raise InputError(
+                f"The option start needs a whole number for each of {len(generators)} flows."
+            )
         start = self._starts.draw(self.episodes.problem, seeds.tolist())
         self._flows, self._taken = [start, start], 0
         self._integral = torch.zeros(len(start), dtype=torch.float64)

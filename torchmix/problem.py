@@ -493,7 +493,8 @@ class Problem:
                 - The components `u, v` or `u, v, w`, each of shape (len(y), len(x)) or, in 3D,
                   (len(z), len(y), len(x)), with or without a leading batch axis.
                 - A function of (x, y) or (x, y, z) that returns those components.
-                - If the control is a forcing, a function as docs/forcing.md describes.
+                - For a forcing, a function of (x, t) that returns its values at the bottom and top
+                  walls, or of (x, y, t) that returns a force's components. In 3D, z comes before t.
                 - A list of functions, which gives a batch.
             **coordinates: `x`, `y` and `z`, the points of the samples. By default `y` is uniform on
                 [-1, 1], and `x` and `z` are uniform from 0 over one repeat of the field, such as

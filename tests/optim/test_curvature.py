@@ -1,4 +1,4 @@
-"""A Rayleigh quotient's critical points are its eigenvectors, and their curvatures its gaps."""
+"""`lowest_curvature`, on a Rayleigh quotient, whose curvatures are gaps between eigenvalues."""
 
 import pytest
 import torch

@@ -127,7 +127,7 @@ def test_a_cost_that_is_nan_everywhere_else_stalls(method):
 
 
 def to_a_stall(kind, dtype, noise=0.0, error=0.0, restored=False):
-    """(true cost, r, trials so far) at each point, for a noisy cost or an inexact gradient."""
+    """Optimise a noisy cost or inexact gradient until it stalls: each (true cost, r, trials)."""
 
     def exact(x):
         return rayleigh(RADIUS * x / x.norm())
@@ -209,7 +209,7 @@ STOCK = {
 
 
 def checked_closure(optimiser, cost, radii):
-    """A closure that fails off the spheres."""
+    """Make a closure for `cost` that asserts that each tensor has its norm in `radii`."""
     tensors = [tensor for group in optimiser.param_groups for tensor in group["params"]]
 
     def closure():

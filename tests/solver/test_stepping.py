@@ -1,4 +1,4 @@
-"""`start` and `advance`."""
+"""`Problem.start` and `Problem.advance`: stepping a flow by hand, and acting on it."""
 
 import copy
 import gc

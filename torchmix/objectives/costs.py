@@ -116,7 +116,8 @@ def _gain(physics: Physics, index: float) -> Objective:
     """
     if physics.scales.k:
         raise InputError(
-            f"objective=gain needs K(0), which control={physics.control} lacks: use energy."
+            f"objective=gain needs K(0), the energy of an initial perturbation, which "
+            f"control={physics.control} lacks: use objective=energy."
         )
     energy = _total_energy if physics.scales.density_change else Flow.kinetic_energy
     departure = bool(physics.scales.density_change or physics.base_state)
@@ -162,7 +163,10 @@ def resolve(
     elif not isinstance(objective, Objective):
         objective = Objective(terminal=objective, name=getattr(objective, "__name__", "custom"))
     if objective.departure and not (physics.base_state or physics.scales.density_change):
-        raise InputError("An objective's departure needs a base_state, or control=state.")
+        raise InputError(
+            "Objective(departure=True) needs a base_state, or control=state: give one of them, or "
+            "drop departure."
+        )
     return replace(objective, maximise=sense == "max") if sense else objective
 
 

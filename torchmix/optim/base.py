@@ -181,7 +181,9 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
         if not math.isfinite(cost):
             raise FloatingPointError("The cost or its gradient is not finite at the start.")
         if norm(point) == 0:
-            raise ValueError("The tensor is zero, so it lies on no sphere: start elsewhere.")
+            raise ValueError(
+                "The tensor is zero, so it has no norm to keep: start from another value."
+            )
         self.memory.update(x=point, cost=cost, gradient=slope, radius=norm(point), angle=0.0)
         self._prepare()
         return True

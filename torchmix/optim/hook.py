@@ -99,8 +99,8 @@ class _Constraint:
                 if tensor not in self.radii:
                     if not 0 < (radius := norm(_flat(tensor))) < torch.inf:
                         raise InputError(
-                            "A tensor is zero or not finite, so it lies on no sphere: "
-                            "start elsewhere."
+                            "A tensor is zero or not finite, so it has no norm to keep: "
+                            "start from another value, such as problem.random_control()."
                         )
                     self.radii[tensor] = radius
 

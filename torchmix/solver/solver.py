@@ -420,7 +420,10 @@ class Solver:
         if not vectors.is_finite(batch):
             return InputError("The control holds NaN or infinity.")
         if self.objective.per_energy and not vectors.squared_norms(batch.detach()).all():
-            return InputError("The control is zero, so it has no gain: use another objective.")
+            return InputError(
+                "The control is zero, so it has no gain (J is divided by its energy): give another "
+                "control or objective."
+            )
         try:
             self.probe(space, batch, partial(raise_on_overflow, self.span))
         except DivergenceError as error:

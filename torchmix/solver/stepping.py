@@ -328,7 +328,7 @@ def advance(
     """
     scheme, duration = space.scheme, checks.fixed("duration", duration)
     if not isinstance(flow, SteppedFlow):
-        raise InputError("advance takes a Flow that start or advance gave.")
+        raise InputError("advance takes a Flow that problem.start or problem.advance returned.")
     first = state_of(flow, scheme)
     if duration < _SHORTEST:
         raise InputError(f"duration={duration:g} is too short: give {_SHORTEST:g} or more.")

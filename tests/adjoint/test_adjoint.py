@@ -56,7 +56,7 @@ def backpropagated_cost(problem, control):
         if objective.running:
             cost = cost + weight * objective.running(flow)
         stage, terms = fields, [fields]
-        for row in etdrk4.sums(False)[1:]:
+        for row in etdrk4.stage_rows(False)[1:]:
             terms.append(tendency(stage))
             stage = sum(table[which] * terms[j] for j, which in row)
         fields = stage

@@ -2,7 +2,7 @@ import numpy as np
 from helpers import gradient, small
 
 from torchmix.schemes.spectral import records
-from torchmix.schemes.spectral.records import Records
+from torchmix.schemes.spectral.records import RecordPool
 from torchmix.support import machine
 
 
@@ -11,7 +11,7 @@ def place(array):
 
 
 def test_a_freed_record_serves_again_even_for_fewer_steps():
-    pool = Records()
+    pool = RecordPool()
     long, short = (pool.take((steps, 64), np.float32) for steps in (9, 4))
     places = place(long), place(short)
     del long, short
@@ -23,7 +23,7 @@ def test_a_freed_record_serves_again_even_for_fewer_steps():
 
 def test_a_new_record_frees_what_other_grids_hoard(monkeypatch):
     monkeypatch.setattr(records, "_IDLE_BYTES", 1000)
-    large, little, new = Records(), Records(), Records()
+    large, little, new = RecordPool(), RecordPool(), RecordPool()
     large.take((4, 64), np.float64), little.take((1, 64), np.float64)
     assert (large._bytes, little._bytes) == (2048, 512)
     new.take((1, 8), np.float64)

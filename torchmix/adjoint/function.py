@@ -1,8 +1,11 @@
 """The solver as a `torch.autograd.Function`, whose backward pass integrates the adjoint.
 
-The function covers a segment of steps, and returns their states. Costs are ordinary Torch on those
-states, so autograd sees whatever they close over, and hands back the adjoint's forcing. The adjoint
-is such a function too, which gives second derivatives. `sweeps.py` has the arithmetic.
+The function covers a segment of consecutive time steps, and returns their states. Costs are
+ordinary Torch on those states, so autograd sees whatever they close over, and hands back the
+adjoint's forcing. The adjoint is such a function too, which gives second derivatives.
+
+`sweeps.py` has the arithmetic. As there, a *point* is the segment's first state and its three
+`Inputs`, and a name `on_x` is the gradient of the objective with respect to x.
 """
 
 from dataclasses import replace
@@ -17,28 +20,35 @@ from torchmix.schemes.base import SecondOrderRecords, TwiceDifferentiable
 from torchmix.support import isolation, transforms
 from torchmix.support.errors import InputError
 
-_POINT = 4  # tensors: the first state and the `Inputs`
-_THIRD = (
+_POINT_SIZE = 4  # the tensors in a point: the first state and the three `Inputs`
+_NO_THIRD_DERIVATIVES = (
     "torchmix gives first and second derivatives, but no third ones, and no forward mode of "
     "forward mode: for a Hessian, use reverse mode at least once, as torch.func.hessian does."
 )
 
 
 def _split(tensors: Tensors, *sizes: int) -> list[list[Any]]:
-    """Groups of these sizes, and the rest."""
+    """Split `tensors` into consecutive lists of the given `sizes`, and one for the rest."""
     rest = iter(tensors)
     return [*(list(islice(rest, size)) for size in sizes), list(rest)]
 
 
 def _needs_functions(gradients: Tensors) -> bool:
-    """Whether a backward pass is batched or in forward mode, so that plain sweeps will not do."""
+    """True if a backward pass is batched (`vmap`) or runs under forward-mode differentiation.
+
+    Such a pass must go through `Function.apply`, which has rules for those transforms, and cannot
+    call the methods of `Sweeps` directly.
+    """
     return transforms.batched(*gradients) or transforms.forward_mode()
 
 
 def _second(
     sweeps: Sweeps, point: Tensors, on_states: Tensors, change: Tensors, more: Tensors = ()
 ) -> list[list[Any]]:
-    """`Sweeps.second`, as the change in the states and that in the gradient."""
+    """Apply `Sweeps.second` differentiably, and return the changes in the states and the gradient.
+
+    Raises `InputError` if the scheme has no second derivatives.
+    """
     if not isinstance(sweeps.march.scheme, TwiceDifferentiable):
         raise InputError(
             "scheme=staggered has no exact gradient, and so no forward mode and no second "
@@ -46,16 +56,22 @@ def _second(
         )
     nothing = [None] * sweeps.returned
     if on_states:
-        point, on_states = (transforms.last(_THIRD, *part) for part in (point, on_states))
+        point, on_states = (
+            transforms.last(_NO_THIRD_DERIVATIVES, *part) for part in (point, on_states)
+        )
     tensors = *point, *change, *(on_states or nothing), *(more or nothing)
     return _split(_Second.apply(sweeps, *tensors), sweeps.returned)
 
 
 class Solve(transforms.Mappable):
-    """(sweeps, *point) to the states of the segment, and their record or None.
+    """The autograd function that advances the flow over one segment of time steps.
 
-    What a second derivative sends back to the record is a `SecondOrderRecords.on_record`. That
-    merges its adjoint with the one that autograd runs through the solve anyway.
+    Its arguments are a `Sweeps`, the first state, and the three `Inputs`. It returns the segment's
+    last `Sweeps.returned` states, and then the record that the adjoint reads, or None if the
+    segment is not recorded.
+
+    A second derivative sends a `SecondOrderRecords.on_record` back as the gradient of the record.
+    That merges its adjoint solve with the one that autograd runs through this function anyway.
     """
 
     @staticmethod
@@ -79,12 +95,12 @@ class Solve(transforms.Mappable):
             replace(ctx.sweeps, wanted=ctx.needs_input_grad[2:]),
             on_outputs,
         )
-        point, flow = _split(ctx.saved_tensors, _POINT)
+        point, flow = _split(ctx.saved_tensors, _POINT_SIZE)
         watched = ctx.transformed or _needs_functions(on_states)
         if not (watched or torch.is_grad_enabled()):
             second = None if on_record is None else SecondOrderRecords(None, on_record)
             return None, *_Adjoint.forward(sweeps, second, *point, *on_states, *flow)[:-1]
-        keeps = ctx.recorded and not (watched or sweeps.segment.fleeting or sweeps.wanted[0])
+        keeps = ctx.recorded and not (watched or sweeps.segment.temporary or sweeps.wanted[0])
         second = (
             SecondOrderRecords()
             if keeps and isinstance(sweeps.march.scheme, TwiceDifferentiable)
@@ -95,29 +111,33 @@ class Solve(transforms.Mappable):
 
     @staticmethod
     def jvp(ctx: Any, _: None, *change: Any) -> Any:
-        sweeps = replace(ctx.sweeps, wanted=(False,) * (_POINT - 1))
+        sweeps = replace(ctx.sweeps, wanted=(False,) * (_POINT_SIZE - 1))
         return *_second(sweeps, ctx.saved_tensors, (), change)[0], None
 
 
 class _Adjoint(transforms.Mappable):
-    """(sweeps, second, *point, *on_states, *flow) to the gradient in the point, and the strains.
+    """The autograd function that integrates the adjoint equations back over one segment.
 
-    It keeps the strains if `second` is given and empty.
+    Its arguments are a `Sweeps`; a `SecondOrderRecords` or None; the first state and the three
+    `Inputs`; the gradients in the returned states; and the outputs of `Solve`, which are recomputed
+    if they are left out. It returns the gradients in the first state and the `Inputs`, and then the
+    adjoint fields on the grid (`test_record`). Those are kept, for a second derivative, only if an
+    empty `SecondOrderRecords` is given.
     """
 
     @staticmethod
     @isolation.eager
     def forward(sweeps: Sweeps, second: SecondOrderRecords | None, *tensors: Any) -> Any:
-        point, on_states, flow = _split(tensors, _POINT, sweeps.returned)
+        point, on_states, flow = _split(tensors, _POINT_SIZE, sweeps.returned)
         if second and second.on_record is None:
-            second = SecondOrderRecords(sweeps.new_strains(point, flow[-1]))
+            second = SecondOrderRecords(sweeps.new_test_record(point, flow[-1]))
         gradient = sweeps.adjoint(point, flow or sweeps.recorded(point), on_states, second)
-        return *gradient, second and second.strains
+        return *gradient, second and second.test_record
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.sweeps, second, *tensors = inputs
-        own = tensors[: _POINT + ctx.sweeps.returned]
+        own = tensors[: _POINT_SIZE + ctx.sweeps.returned]
         ctx.rest = [None] * (len(tensors) - len(own))
         ctx.set_materialize_grads(False)
         ctx.mark_non_differentiable(*output[-1:] * bool(second))
@@ -127,17 +147,17 @@ class _Adjoint(transforms.Mappable):
     @staticmethod
     @isolation.eager
     def backward(ctx: Any, *change: Any) -> Any:
-        point, on_states, kept = _split(ctx.saved_tensors, _POINT, ctx.sweeps.returned)
+        point, on_states, kept = _split(ctx.saved_tensors, _POINT_SIZE, ctx.sweeps.returned)
         if kept and not (torch.is_grad_enabled() or _needs_functions(change)):
             states, on_record = ctx.sweeps.tangent(point, change, *kept)
-            gradient, rest = [None] * _POINT, [*ctx.rest[1:], on_record]
+            gradient, rest = [None] * _POINT_SIZE, [*ctx.rest[1:], on_record]
         else:
             (states, gradient), rest = _second(ctx.sweeps, point, on_states, change[:-1]), ctx.rest
-        return None, None, *gradient, *_where(on_states, states), *rest
+        return None, None, *gradient, *_for_given(on_states, states), *rest
 
     @staticmethod
     def jvp(ctx: Any, *changes: Any) -> Any:
-        sizes = _POINT, ctx.sweeps.returned
+        sizes = _POINT_SIZE, ctx.sweeps.returned
         (point, on_states, _), (change, more, _) = (
             _split(ctx.saved_tensors, *sizes),
             _split(changes[2:], *sizes),
@@ -145,17 +165,22 @@ class _Adjoint(transforms.Mappable):
         return *_second(ctx.sweeps, point, on_states, change, more)[1], None
 
 
-def _where(inputs: Tensors, gradients: Tensors) -> list[Tensor | None]:
+def _for_given(inputs: Tensors, gradients: Tensors) -> list[Tensor | None]:
+    """Return `gradients`, with None for each whose input is None, as autograd requires."""
     return [None if x is None else slope for x, slope in zip(inputs, gradients, strict=True)]
 
 
 class _Second(transforms.Mappable):
-    """(sweeps, *point, *change, *on_states, *more) to `Sweeps.second`."""
+    """The autograd function for `Sweeps.second`: a Hessian-vector product over one segment.
+
+    Its arguments are a `Sweeps`; the first state and the three `Inputs`; a change in each of those;
+    the gradients in the returned states; and a change in each of those.
+    """
 
     @staticmethod
     @isolation.eager
     def forward(sweeps: Sweeps, *tensors: Any) -> Any:
-        point, change, on_states, more = _split(tensors, _POINT, _POINT, sweeps.returned)
+        point, change, on_states, more = _split(tensors, _POINT_SIZE, _POINT_SIZE, sweeps.returned)
         with transforms.outside_checkpoints():
             return tuple(sweeps.second(point, on_states, change, more))
 
@@ -168,16 +193,22 @@ class _Second(transforms.Mappable):
     @staticmethod
     def backward(ctx: Any, *seeds: Any) -> Any:
         count, needs = ctx.sweeps.returned, ctx.needs_input_grad[1:]
-        point, change, on_states, more = _split(ctx.saved_tensors, _POINT, _POINT, count)
-        (on_tangent, on_gradient), on_point = _split(seeds, count), [None] * _POINT
-        if any(needs[:_POINT]) and all(x is None for x in on_states):  # of forward mode
+        point, change, on_states, more = _split(ctx.saved_tensors, _POINT_SIZE, _POINT_SIZE, count)
+        (on_tangent, on_gradient), on_point = _split(seeds, count), [None] * _POINT_SIZE
+        if any(needs[:_POINT_SIZE]) and all(x is None for x in on_states):  # of forward mode
             on_point = _second(
-                replace(ctx.sweeps, wanted=needs[1:_POINT]), point, on_tangent, change
+                replace(ctx.sweeps, wanted=needs[1:_POINT_SIZE]), point, on_tangent, change
             )[1]
-        sweeps = replace(ctx.sweeps, wanted=needs[_POINT + 1 : 2 * _POINT])
+        sweeps = replace(ctx.sweeps, wanted=needs[_POINT_SIZE + 1 : 2 * _POINT_SIZE])
         on_more, on_change = _second(sweeps, point, on_states, on_gradient, on_tangent)
-        return None, *on_point, *_where(change, on_change), *[None] * count, *_where(more, on_more)
+        return (
+            None,
+            *on_point,
+            *_for_given(change, on_change),
+            *[None] * count,
+            *_for_given(more, on_more),
+        )
 
     @staticmethod
     def jvp(ctx: Any, *_: Any) -> Any:
-        raise RuntimeError(_THIRD)
+        raise RuntimeError(_NO_THIRD_DERIVATIVES)

@@ -1,4 +1,9 @@
-"""The time loop: every step that torchmix takes is in one of its segments."""
+"""The time loop, through which every integration of the flow goes.
+
+`integrate` divides the steps into segments, advances over each with the autograd function `Solve`,
+and sums the running cost (the part of the objective that is an integral in time). `Trajectory`
+keeps one integration, for repeated tangent and adjoint solves.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -18,7 +23,8 @@ from torchmix.adjoint.sweeps import March, Span, Sweeps
 from torchmix.processes import team
 from torchmix.support import isolation, transforms
 
-_SHORT = 32  # steps, whose source is made once, to see what it needs and to use it
+# Up to this many steps, the forcing is evaluated once, both to plan the memory and to integrate.
+_SHORT = 32
 _RANDOM_IN_BATCH = (
     "The running cost draws random numbers, which is_grads_batched and vectorize=True forbid when "
     "the backward pass recomputes it: raise memory_gb, or use torch.func.vmap over autograd.grad."
@@ -26,7 +32,10 @@ _RANDOM_IN_BATCH = (
 
 
 def time_weights(steps: int, dt: float) -> list[float]:
-    """Gregory's fourth-order rule on the steps + 1 time levels; trapezoidal for one step."""
+    """The quadrature weights for a time integral over `steps` + 1 levels, `dt` apart.
+
+    They are those of Gregory's fourth-order rule, or of the trapezoidal rule for a single step.
+    """
     weights = [dt] * (steps + 1)
     for n, correction in enumerate((-5 / 8, 1 / 6, -1 / 24) if steps > 1 else (-1 / 2,)):
         weights[n] += correction * dt
@@ -35,24 +44,32 @@ def time_weights(steps: int, dt: float) -> list[float]:
 
 
 def integral(rates: Tensor, span: Span) -> Tensor:
-    """Of `rates` (..., time level), summed at once, so that the segments leave no trace in it."""
+    """The time integral over `span` of `rates`, whose last axis has the `span.steps` + 1 levels.
+
+    All levels are summed at once, so the round-off does not depend on the division into segments.
+    """
     return (rates * rates.new_tensor(time_weights(span.steps, span.dt))).sum(-1)
 
 
 def integrate(march: March, state: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-    """The final state, and the time integral of the running cost. Both are differentiable."""
+    """Advance `state` over `march.span`; return the final state and the running cost's integral.
+
+    Both are differentiable in `state`, in `coefficients` (those of `Model.coefficients`), in the
+    base flow and in the forcing. The integral is 0 if there is no running cost.
+    """
     running, base_flow = march.running, march.scheme.base_flow
     sources = lru_cache(1)(march.source) if march.span.steps <= _SHORT else march.source
     first = range(march.span.steps if march.span.steps <= _SHORT else 1)
     source = sources(first) if torch.is_grad_enabled() else None
     tensors = [tensor for tensor in (state, coefficients, base_flow, source) if tensor is not None]
     wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    unseen = not (wanted or transforms.transformed() or transforms.forward_mode())  # by autograd
+    no_autograd = not (wanted or transforms.transformed() or transforms.forward_mode())
     replays = wanted and (running or source is not None) and not transforms.transformed()
 
     def advance(march: March, segment: Segment, state: Tensor) -> tuple[Tensor, Tensor]:
-        source = (march.source if segment.fleeting else sources)(segment.steps)
-        solve = Solve.forward if unseen else Solve.apply
+        """The state after `segment`, and the running cost after each of its steps."""
+        source = (march.source if segment.temporary else sources)(segment.steps)
+        solve = Solve.forward if no_autograd else Solve.apply
         *states, _ = solve(Sweeps(march, segment), state, coefficients, base_flow, source)
         if not march.running:
             return states[-1], state.new_zeros(0)
@@ -77,12 +94,12 @@ def integrate(march: March, state: Tensor, coefficients: Tensor) -> tuple[Tensor
 
 
 class Trajectory:
-    """An integration without a source that is kept, for any number of tangents and adjoints.
+    """A stored integration of an unforced flow, for any number of tangent and adjoint solves.
 
-    What `memory_gb` cannot hold is integrated again by each of those.
+    Each of those solves recomputes the steps that `memory_gb` could not hold.
 
     Attributes:
-        final: the state at its end.
+        final: the state at the end of the integration.
     """
 
     def __init__(self, march: March, state: Tensor, coefficients: Tensor) -> None:
@@ -96,26 +113,31 @@ class Trajectory:
         self.final = state
 
     def tangent(self, change: Tensor) -> Tensor:
-        """The change in the final state, for a small `change` in the first."""
+        """The change in the final state, to first order, for a `change` in the initial state."""
         for sweeps, point, flow in self._segments:
             record = (flow or sweeps.recorded(point))[-1]
             (change,), _ = sweeps.tangent(point, (change, None, None, None), record, None)
         return change
 
     def adjoint(self, gradient: Tensor) -> Tensor:
-        """The gradient in the first state, from that in the final one."""
+        """The gradient in the initial state, from the `gradient` in the final state."""
         for sweeps, point, flow in reversed(self._segments):
             gradient = sweeps.adjoint(point, flow or sweeps.recorded(point), [gradient])[0]
         return gradient
 
 
 def _unrecorded(march: March, state: Tensor) -> list[Segment]:
+    """The segments for an integration that needs no gradient, and so stores nothing."""
     stride = schedule.usual_stride(march.scheme.state_bytes(state))
     return schedule.divide(range(march.span.steps), False, stride)
 
 
 def _recorded(march: March, state: Tensor, source: Tensor | None) -> list[Segment]:
-    """The segments of a gradient. `source` is that of its first steps."""
+    """The segments for an integration that will be differentiated, within `march.memory_gb`.
+
+    `source` is the forcing of the first steps, and serves only to measure its size. All processes
+    under torchrun get the same segments.
+    """
     sizes = march.scheme.sizes(march.scheme.setup)
     size = sizes.record / sizes.state + _tape_size(march, state)
     size += 0 if source is None else 3 * source.nbytes / len(source) / state.nbytes
@@ -124,7 +146,7 @@ def _recorded(march: March, state: Tensor, source: Tensor | None) -> list[Segmen
 
 
 def _tape_size(march: March, state: Tensor) -> float:
-    """What autograd keeps of one running cost, counted in states."""
+    """The memory that autograd keeps for the running cost at one time, in units of one state."""
     if march.running is None or transforms.transformed():
         return 0
     sizes: list[int] = []
@@ -136,8 +158,11 @@ def _tape_size(march: March, state: Tensor) -> float:
     return sum(sizes) / state.nbytes
 
 
-class _Read(TorchFunctionMode):
-    """Notes the version of each tensor that is read and has a gradient, while it lives."""
+class _VersionTracker(TorchFunctionMode):
+    """A Torch mode that detects later in-place changes to the tensors read under it.
+
+    It notes the version counter of each tensor that requires grad, without keeping it alive.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -157,12 +182,13 @@ class _Read(TorchFunctionMode):
 def _replayed(
     advance: Callable[..., tuple[Tensor, Tensor]], march: March, segment: Segment, state: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """`advance` over a segment whose sources and running costs are not kept.
+    """Call `advance` over a segment without keeping its forcing or the graph of its running cost.
 
-    The backward pass makes them again, with the same random draws.
+    The backward pass recomputes them, with the same random draws. It raises `RuntimeError` if the
+    running cost, or a tensor that it reads, has changed since the forward pass.
     """
     first: list[Tensor] = []
-    read = _Read()
+    read = _VersionTracker()
 
     def running(states: Sequence[Tensor], steps: range) -> Tensor:
         assert march.running
@@ -170,6 +196,7 @@ def _replayed(
             return march.running(states, steps)
 
     def run() -> tuple[Tensor, Tensor]:
+        """Advance over the segment; on a repeat, check that the running cost is unchanged."""
         if first and read.changed():
             raise RuntimeError(
                 "A tensor of the running cost has been modified by an inplace operation, and the "

@@ -9,8 +9,8 @@ The monitor inspects the flow after steps 2 and 8, at every 16th, and at the end
 Both are relative to each *part* of the flow: the whole, what varies along x, and what varies along
 z. So a strong mean flow, or streaks, cannot hide weak eddies.
 
-A flow that goes on in short integrations is inspected half as often, at the end of one of them. At
-the ends of the others it is inspected only if its second difference is large.
+A flow that is continued by many short integrations is inspected half as often, at the end of one of
+them. At the ends of the others it is inspected only if its second difference is large.
 """
 
 import math
@@ -28,30 +28,33 @@ from torchmix.schemes.base import Scheme, Stepper
 from torchmix.support import machine
 from torchmix.support.errors import DivergenceError
 
-STEP_LIMIT = 3e-3  # of the summed local errors. K and the norms of rho are ten times as accurate
-TAIL_LIMIT = 1.5e-4
+STEP_LIMIT = 3e-3  # on the summed local errors. K and the norms of rho are ten times as accurate
+TAIL_LIMIT = 1.5e-4  # the share of energy or variance allowed in the top fifth of the spectrum
 _SPACING, _EARLY = 16, (2, 8)  # steps: between inspections, and the first ones of a flow
-_SMOOTH = 0.14  # the change in one step, in radians, below which no step is repeated
-_NEGLIGIBLE = 1e-8  # a part's share of the whole field
-# How much a scalar's tails count, by part. Its waves have long ones, of filaments, that do no harm.
+_SMOOTH = 0.14  # the phase change per step, in radians, below which no step is repeated
+_NEGLIGIBLE = 1e-8  # errors are relative to at least this share of the whole field's mean square
+# Weights of a scalar's tails: for the whole field, and for what varies along x and along z. Those
+# two parts have long tails, from thin filaments, that do no harm.
 _SCALAR_TAILS = np.array([[1], [0.03], [0.03]])
-# Beside a wall that is driven, the tail in y is far above the error. These are by part and axis.
+# Weights of the tails, by part and axis, when a wall slides or is heated. The tail in y is then
+# far larger than the error.
 _WHILE_SLIDING, _WHILE_HEATED = np.array([1, 0.05, 1]), np.array([[1, 1, 1], [1, 0, 1], [1, 0, 1]])
-# From a source at the start, middle and end of a step, to the same for each half of the step
-_HALVES = np.array([[8, 0, 0], [3, 6, -1], [0, 8, 0], [0, 8, 0], [-1, 6, 3], [0, 0, 8]]) / 8
+# Interpolates a source from the start, middle and end of a step to those of its two half steps
+_TO_HALF_STEPS = np.array([[8, 0, 0], [3, 6, -1], [0, 8, 0], [0, 8, 0], [-1, 6, 3], [0, 0, 8]]) / 8
 
 
 @dataclass
 class Accuracy:
-    """What the monitor has found in a batch of flows, over one or more integrations in a row.
+    """The error estimates for a batch of flows, gathered over one or more integrations in a row.
 
     Attributes:
-        age: the time for which the flows had run when the integrations' clock read zero.
-        dt: the longest step.
-        drift: for each flow, the sum of the relative local errors; infinite if it blew up.
+        age: the time for which the flows had already run at the integrations' t = 0.
+        dt: the longest time step that was used.
+        drift: for each flow, the sum of the relative local errors in time; infinite if it blew up.
         quadrature: the largest relative error of a time integral over the steps.
-        tails: the largest so far, along x, y and z.
-        blow_up: the time at which a flow was first seen to blow up.
+        tails: the largest share so far of the energy or variance that lay in the top fifth of the
+            spectrum, along x, y and z.
+        blow_up: the time at which a flow was first seen to blow up, or None.
     """
 
     age: float = 0.0
@@ -68,38 +71,42 @@ class Accuracy:
 
     @property
     def step_error(self) -> float:
-        """The largest of `step_errors`, among the flows that did not blow up."""
+        """The largest estimated relative error of time stepping, among flows that stay finite."""
         return max(filter(math.isfinite, self.step_errors), default=0.0)
 
     @property
     def halvings(self) -> int:
-        """How often the step must be halved to bring `step_error` well within `STEP_LIMIT`."""
+        """How many halvings of the time step bring its error to a quarter of `STEP_LIMIT`.
+
+        It is 0 if `step_error` is within the limit already.
+        """
         if (error := self.step_error) <= STEP_LIMIT:
             return 0
         order = 2 if error == self.quadrature else 4
         return math.ceil(math.log2(4 * error / STEP_LIMIT) / order)
 
     def raise_if_blown_up(self) -> None:
+        """Raise `DivergenceError` if any flow of the batch has blown up."""
         if self.blow_up is not None:
             raise DivergenceError.at(self.blow_up, self.dt)
 
 
-class Taken(NamedTuple):
-    """One time step: the states before and after it, and its source as a stack of one."""
+class StepTaken(NamedTuple):
+    """One time step: the states before and after it, and its forcing as (1, 3, ...) or None."""
 
     before: Tensor
     after: Tensor
     source: Tensor | None
 
 
-Steppers = Callable[[float], Stepper]  # given n, a stepper whose steps are n times as long
+Steppers = Callable[[float], Stepper]  # given n, makes a stepper with a time step of n dt
 
 
 def _schedule(done: int, steps: int) -> tuple[dict[int, int], bool]:
-    """The inspections of the next `steps` steps, for a flow that has `done` behind it.
+    """Choose which of the next `steps` time steps to inspect, after `done` earlier ones.
 
-    Returns the steps to inspect, each with the number of steps that it stands for; and whether a
-    smooth flow may skip them.
+    Returns a mapping from each such step to the number of steps that its local error represents;
+    and whether a flow that changes slowly may skip these inspections.
     """
     if done and steps <= _SPACING:
         due = done % (2 * _SPACING) + steps >= 2 * _SPACING
@@ -110,11 +117,14 @@ def _schedule(done: int, steps: int) -> tuple[dict[int, int], bool]:
 
 
 class Monitor:
-    """Inspects one integration of `steps` steps from the time `start`, and adds to `accuracy`.
+    """Estimates the errors of one integration as it runs, and adds them to an `Accuracy`.
 
-    Its arrays have the axes (inspection, flow, field, part, band), or the first few. The fields are
-    the velocity, and then each scalar.
-    Under `vmap` each member takes a segment in turn, and the worst member counts.
+    The integration takes `steps` steps of `dt` from the time `start`. The time loop hands states to
+    `keep`, calls `inspect` after each segment, and calls `close` at the end.
+
+    Arrays have the axes (inspection, flow, field, part, band), or the first few; the last three are
+    those of `Scheme.band_powers`. Under `vmap` each member takes a segment in turn, and the worst
+    member counts.
 
     Attributes:
         watched: the steps, counted from 1, that `keep` must be given.
@@ -128,29 +138,32 @@ class Monitor:
         self._buoyancy = 2 * abs(scheme.physics.numbers.ri) if scales.density_change else 0
         self._fields = ["velocity", *scheme.model.scalar_names]
         self._done = round(self._start / dt)  # the steps that the flow has behind it
-        self._stands_for, self._optional = _schedule(self._done, steps)
-        self.watched = {*self._stands_for, *(step - 1 for step in self._stands_for)}
-        self._earlier: dict[int, deque[Taken]] = defaultdict(deque)
-        self._waiting: dict[int, list[Taken]] = {}  # by the step, the last one or two up to it
+        self._steps_represented, self._optional = _schedule(self._done, steps)
+        self.watched = {*self._steps_represented, *(step - 1 for step in self._steps_represented)}
+        self._earlier: dict[int, deque[StepTaken]] = defaultdict(deque)
+        self._waiting: dict[int, list[StepTaken]] = {}  # by the step, the last one or two up to it
         self._errors: dict[int, Any] = {}
 
-    def keep(self, step: int, taken: Taken) -> None:
-        """Keep a watched step until `inspect`, since several cost hardly more than one."""
-        if step + 1 in self._stands_for:
+    def keep(self, step: int, taken: StepTaken) -> None:
+        """Store a step that is in `watched`, so that `inspect` can judge several in one batch."""
+        if step + 1 in self._steps_represented:
             self._earlier[step + 1].append(taken)
-        if step in self._stands_for and not taken.after.is_meta:
+        if step in self._steps_represented and not taken.after.is_meta:
             self._waiting[step] = [self._earlier[step].popleft(), taken] if step > 1 else [taken]
 
     def inspect(self, steppers: Steppers) -> set[int]:
-        """Judge the steps that were kept. Returns the flows of the batch that are blowing up."""
+        """Estimate the errors at the stored steps; return the indices of flows that blow up."""
         waiting, self._waiting = self._waiting, {}
         if not waiting or (self._optional and self._is_smooth(waiting[self._steps])):
             return set()
         with np.errstate(all="ignore"):
             return self._inspect(waiting, steppers)
 
-    def _is_smooth(self, last: list[Taken]) -> bool:
-        """A quick test that no whole field of any flow changes much in the `last` steps."""
+    def _is_smooth(self, last: list[StepTaken]) -> bool:
+        """True if every field of every flow changes slowly over the `last` one or two steps.
+
+        This is a cheap test: it looks at whole fields, and not at their parts.
+        """
         after, axes = last[-1].after, (self._scheme.batch_axis, self._scheme.mode_axis)
         with machine.between_steps(2 * after.numel()):
             both = torch.stack([_difference(last), after]).square_()
@@ -161,75 +174,87 @@ class Monitor:
             change <= most * size < math.inf for change, size in zip(changes, sizes, strict=True)
         )
 
-    def _inspect(self, waiting: dict[int, list[Taken]], steppers: Steppers) -> set[int]:
-        """`inspect`, for the last one or two steps before each inspection."""
+    def _inspect(self, waiting: dict[int, list[StepTaken]], steppers: Steppers) -> set[int]:
+        """Note the local errors and spectral tails; return the indices of flows that blow up.
+
+        `waiting` maps each inspected step to the one or two time steps that end there.
+        """
         ends, order = [last[-1].after for last in waiting.values()], min(2, self._steps)
         with machine.between_steps(2 * len(ends) * ends[0].numel()):
             changes = map(_difference, waiting.values())
             powers, change = self._powers(*ends, *changes).reshape(
                 2, len(ends), -1, len(self._fields), 3, 4
             )
-        settled = self._settled(waiting)
-        sizes = self._sizes(powers, 1 - settled)
+        startup_weight = self._startup_weight(waiting)
+        sizes = self._sizes(powers, 1 - startup_weight)
         # A wave that turns by z radians in a step has an n-th difference of z^n.
-        turns = _largest_ratio(change, sizes) ** (1 / order)
-        errors = np.where(np.isfinite(turns + sizes.sum((2, 3))), turns**5 / 120, np.inf)
-        lost = set()
+        phase_changes = _largest_ratio(change, sizes) ** (1 / order)
+        errors = np.where(
+            np.isfinite(phase_changes + sizes.sum((2, 3))), phase_changes**5 / 120, np.inf
+        )
+        blown_up = set()
         for n, (step, last) in enumerate(waiting.items()):
             # At the start most of the change is the decay of short waves, which is taken exactly.
             early = self._done + step < min(_SPACING, self._done + self._steps)
             smooth = _SMOOTH * math.sqrt(_SPACING / (self._done + step)) if early else _SMOOTH
-            if any(smooth < turn < math.inf for turn in turns[n].tolist()):
-                measured = self._local_error(last, steppers, powers[n], sizes[n], turns[n])
-                errors[n] = np.where(turns[n] > smooth, measured, errors[n])
+            if any(smooth < phase_change < math.inf for phase_change in phase_changes[n].tolist()):
+                measured = self._local_error(last, steppers, powers[n], sizes[n], phase_changes[n])
+                errors[n] = np.where(phase_changes[n] > smooth, measured, errors[n])
             self._errors[step] = np.maximum(errors[n], self._errors.get(step, 0))
             for flow, error in enumerate(errors[n].tolist()):
                 if error == math.inf:
-                    lost.add(flow)
+                    blown_up.add(flow)
                     powers[n, flow] = 0
         driven = any(last[0].source is not None for last in waiting.values())
-        self._add_tails(powers, settled, self._tail_weights(driven))
-        return lost
+        self._add_tails(powers, startup_weight, self._tail_weights(driven))
+        return blown_up
 
     def _local_error(
-        self, last: list[Taken], steppers: Steppers, powers: Any, sizes: Any, turn: Any
+        self, last: list[StepTaken], steppers: Steppers, powers: Any, sizes: Any, phase_change: Any
     ) -> Any:
-        """Each flow's relative error in a step, measured by repeating the `last` one or two."""
+        """Each flow's relative error in one time step, by Richardson extrapolation.
+
+        The `last` one or two steps are repeated with another step length. The error is infinite for
+        a flow that is blowing up.
+        """
         miss, earlier = self._powers(_repeated(last, steppers) - last[-1].after, last[0].before)
         miss = _largest_ratio(miss, sizes)
         growth = _largest_ratio(powers, self._sizes(earlier[None])[0]) * (earlier[:, 0, 0, 0] > 0)
         running_away = np.isnan(miss) | (miss > 0.5) & (growth > 1.4)  # with no digit right
         # Richardson's factor at order 4. It rises for a stiff flow, whose order is lower.
-        share = np.minimum(1, (1 + 2 * turn**2) / 30) if last[1:] else 1
+        share = np.minimum(1, (1 + 2 * phase_change**2) / 30) if last[1:] else 1
         return np.where(running_away, np.inf, share * miss)
 
-    def _settled(self, steps: Iterable[int]) -> Any:
-        """How far the flow is past its start: 1 after a unit of time, or 16 steps if sooner."""
+    def _startup_weight(self, steps: Iterable[int]) -> Any:
+        """A weight for each of `steps`, which discounts the start of a flow: (len(steps), 1, 1).
+
+        It rises linearly from 0 to 1 over a unit of time, or over 16 steps if that is shorter.
+        """
         settling = min(1, 16 * self._dt)
         return np.array([[[min(1, (self._start + n * self._dt) / settling)]] for n in steps])
 
     def _powers(self, *states: Tensor) -> Any:
-        """`Scheme.band_powers` of each batch of states, in NumPy."""
+        """`Scheme.band_powers` of each of `states`, stacked on a new first axis, in NumPy."""
         joined = torch.cat(states, self._scheme.batch_axis)
         powers = self._scheme.band_powers(joined).cpu().numpy().astype(float)
         return powers.reshape(len(states), -1, *powers.shape[1:])
 
-    def _sizes(self, powers: Any, latent: Any = 1) -> Any:
+    def _sizes(self, powers: Any, potential_share: Any = 1) -> Any:
         """The mean squares that errors are measured against, with floors for round-off.
 
-        If the control changes the density, the velocity may be small beside what that will drive.
-        So it is credited with this `latent` share of the density's energy.
+        If the control changes the density, the velocity may be small beside what buoyancy will soon
+        drive. So `potential_share` of 2 |Ri| times the density waves' mean square is added to it.
         """
         precision, whole = torch.finfo(self._scheme.dtype), powers[..., 0]
         sizes = whole + (_NEGLIGIBLE * whole[..., :1] + precision.tiny)
         sizes[:, :, 0] += (1e3 * precision.eps) ** 2  # round-off in the base flow's own terms
         if self._buoyancy:
             waves = whole[:, :, self._fields.index("rho"), 1:].max(2, keepdims=True)
-            sizes[:, :, 0] += latent * self._buoyancy * waves
+            sizes[:, :, 0] += potential_share * self._buoyancy * waves
         return sizes
 
     def _tail_weights(self, driven: bool) -> Any:
-        """How much each tail counts, by field, part and axis. `driven`: a forcing acts."""
+        """The weight of each spectral tail, as (field, part, axis). `driven` means forced."""
         scales, weights = self._scheme.physics.scales, np.ones((len(self._fields), 3, 3))
         weights[1:] = _SCALAR_TAILS
         if scales.density_change and scales.k:
@@ -238,34 +263,41 @@ class Monitor:
             weights[0] *= _WHILE_SLIDING
         return weights
 
-    def _add_tails(self, powers: Any, settled: Any, weights: Any) -> None:
-        """Add to the largest tails. Early ones count for less: diffusion smooths a sharp start."""
-        tails = powers[..., 1:] * (settled[..., None] ** 2 / self._sizes(powers))[..., None]
+    def _add_tails(self, powers: Any, startup_weight: Any, weights: Any) -> None:
+        """Update `Accuracy.tails` with the weighted spectral tails of `powers`, where larger.
+
+        Early tails count for less, since diffusion soon smooths a sharp initial condition.
+        """
+        tails = powers[..., 1:] * (startup_weight[..., None] ** 2 / self._sizes(powers))[..., None]
         self._accuracy.tails = np.maximum(self._accuracy.tails, (tails * weights).max((0, 1, 2, 3)))
 
     def judge_grid(self, state: Tensor) -> None:
-        """Count the tails of more fields at the end, such as the difference between two flows."""
+        """Include the spectral tails of one more final `state`, such as a difference of flows."""
         if not state.is_meta and np.isfinite(powers := self._powers(state)).all():
-            self._add_tails(powers, self._settled([self._steps]), self._tail_weights(True))
+            self._add_tails(powers, self._startup_weight([self._steps]), self._tail_weights(True))
 
     def judge_integral(self, rates: Tensor) -> None:
-        """Count the `quadrature_error` of a running cost."""
+        """Include the `quadrature_error` of a running cost, given as (..., time level)."""
         self._accuracy.quadrature = max(self._accuracy.quadrature, quadrature_error(rates))
 
     def close(self) -> None:
-        """Add up the errors. The backward pass may take the steps again, but is not watched."""
+        """Add the local errors to the `Accuracy`, and stop watching steps.
+
+        The steps that a backward pass recomputes are thus not counted again.
+        """
         accuracy, self.watched = self._accuracy, set()
         accuracy.dt = max(accuracy.dt, self._dt)
         for step, error in sorted(self._errors.items()):
-            accuracy.drift = accuracy.drift + self._stands_for[step] * error
+            accuracy.drift = accuracy.drift + self._steps_represented[step] * error
             if accuracy.blow_up is None and math.inf in error.tolist():
                 accuracy.blow_up = self._start + step * self._dt
 
 
 def quadrature_error(rates: Tensor) -> float:
-    """The largest relative error of Gregory's rule on `rates`, of shape (..., time level).
+    """Estimate the largest relative error of the time integral of `rates`, (..., time level).
 
-    The scheme damps short waves exactly, however fast, but a quadrature misses their first decay.
+    The estimate is for Gregory's rule, and comes from the first four levels: the scheme damps short
+    waves exactly, however fast, but a quadrature misses their first decay.
     """
     if rates.is_meta:
         return 0.0
@@ -277,29 +309,34 @@ def quadrature_error(rates: Tensor) -> float:
 
 
 def _largest_ratio(powers: Any, sizes: Any) -> Any:
-    """Each flow's largest ratio of two r.m.s. values, given as mean squares by field and part.
+    """Each flow's largest ratio of r.m.s. values, from the mean squares `powers` and `sizes`.
 
-    `powers` is laid out as `Scheme.band_powers`, and `sizes` likewise but without the bands. Every
-    part of the velocity counts, and the whole of each scalar.
+    `powers` is (..., field, part, band), as `Scheme.band_powers` gives it, and `sizes` is (...,
+    field, part). Every part of the velocity counts, but only the whole of each scalar.
     """
     ratios = powers[..., 0] / sizes
     ratios[..., 1:, 1:] *= 0
     return np.sqrt(ratios.max((-2, -1)))
 
 
-def _difference(last: list[Taken]) -> Tensor:
-    """The second difference in time over two steps, or the first over one."""
+def _difference(last: list[StepTaken]) -> Tensor:
+    """The state's second difference in time over two steps, or its first difference over one."""
     if last[1:]:
         return (last[1].after + last[0].before).sub_(last[0].after, alpha=2)
     return last[0].after - last[0].before
 
 
-def _repeated(last: list[Taken], steppers: Steppers) -> Tensor:
-    """The state after two steps are taken again as one, or after one is taken again as two."""
+def _repeated(last: list[StepTaken], steppers: Steppers) -> Tensor:
+    """Repeat the `last` steps with another step length, and return the state at their end.
+
+    Two steps are taken again as one, and a single step as two.
+    """
     source, given = None, [taken.source[0] for taken in last if taken.source is not None]
     if not last[1:]:
         if given:
-            source = torch.tensordot(given[0].new_tensor(_HALVES), given[0], 1).unflatten(0, (2, 3))
+            source = torch.tensordot(given[0].new_tensor(_TO_HALF_STEPS), given[0], 1).unflatten(
+                0, (2, 3)
+            )
         return list(steppers(0.5).run(last[0].before, 2, None, source))[-1]
     if given:  # a forcing may have ended with the first of the two
         late = given[1] if given[1:] else 0 * given[0]

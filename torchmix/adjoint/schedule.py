@@ -1,4 +1,8 @@
-"""Which steps a forward pass records, so that the backward pass stays within a memory budget."""
+"""Checkpointing: which steps a forward pass stores, so that a gradient fits a memory budget.
+
+The *record* of a step is what its adjoint needs of the flow. A step is either recorded in the
+forward pass, or recomputed in the backward pass from an earlier state, the checkpoint.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,47 +12,61 @@ from torchmix.support import machine
 from torchmix.support.errors import InputError
 
 MEMORY_GB = 2.0
-_OVERHEAD = 1.25  # what a stored byte costs the process, given the gaps that the allocator leaves
+_OVERHEAD = 1.25  # bytes of memory used per byte stored, since the allocator leaves gaps
 
 
 class Segment(NamedTuple):
-    """Consecutive steps. Unless `recorded`, the backward pass recomputes them from their start.
+    """Consecutive time steps, which one call of the autograd function `Solve` covers.
 
-    A `fleeting` record lasts only for the backward pass that made it again.
+    Attributes:
+        steps: the numbers of the steps, counted from 0 at the start of the integration.
+        recorded: whether the forward pass stores what the adjoint needs. If not, the backward pass
+            recomputes the steps from the segment's first state.
+        temporary: whether that record is dropped after the forward pass, and exists again only
+            during the backward pass that recomputes it.
     """
 
     steps: range
     recorded: bool
-    fleeting: bool = False
+    temporary: bool = False
 
 
 def usual_stride(state_bytes: int) -> int:
-    """The steps in a segment, where memory does not decide it. Each segment has a fixed cost."""
+    """The number of steps in a segment when memory is no constraint: from 32 to 256.
+
+    Each segment has a fixed overhead, so small states get longer segments.
+    """
     return 16 * max(2, min(16, 2**17 // state_bytes))
 
 
 def divide(steps: range, recorded: bool, stride: int) -> list[Segment]:
+    """Split `steps` into segments of `stride` steps, of which the last may be shorter."""
     return [Segment(steps[n : n + stride], recorded) for n in range(0, len(steps), stride)]
 
 
 def _least(steps: int, record_size: float) -> tuple[int, float]:
-    """The stride that stores least, and how many states that is."""
+    """The checkpoint spacing, in steps, that needs least memory; and that memory, in states."""
     stride = max(1, round(math.sqrt(steps / (1 + record_size))))
     return stride, math.ceil(steps / stride) + stride * (1 + record_size)
 
 
 def least_gb(steps: int, state_bytes: int, record_size: float) -> float:
-    """A budget that just does."""
+    """The smallest `memory_gb` that allows a gradient over `steps` steps, with 1% to spare.
+
+    `record_size` is what the adjoint needs stored for one step, in units of one state.
+    """
     return 1.01 * _least(steps, record_size)[1] * _OVERHEAD * state_bytes / 1e9
 
 
 def plan(
     steps: int, state_bytes: int, record_size: float, memory_gb: float | None
 ) -> list[Segment]:
-    """The segments that recompute least. `record_size` is a step's record, counted in states.
+    """Divide `steps` time steps into the segments that recompute least within `memory_gb`.
 
-    No step is recomputed twice, so a gradient costs at most one more forward pass. With no
-    `memory_gb`, the budget is `MEMORY_GB`, or the least that will do if the machine can spare it.
+    `record_size` is what the adjoint needs stored for one step, in units of one state. No step is
+    recomputed twice, so a gradient costs at most one more forward pass. With no `memory_gb`, the
+    budget is `MEMORY_GB`, or the least that will do if that is more and the machine can spare it.
+    Raises `InputError` if the budget is too small.
     """
     step, state_gb = 1 + record_size, _OVERHEAD * state_bytes / 1e9
     (stride, least), needed = _least(steps, record_size), least_gb(steps, state_bytes, record_size)
@@ -58,15 +76,16 @@ def plan(
         return divide(range(steps), True, usual)
     if least > states:
         raise InputError(
-            f"memory_gb={memory_gb:g} cannot hold the checkpoints of {steps} steps on this grid: "
-            f"give memory_gb={1.1 * needed:.2g} or more, or lower nx, ny, nz or horizon."
+            f"memory_gb={memory_gb:g} cannot hold the states that a gradient over {steps} time "
+            f"steps stores on this grid: give memory_gb={1.1 * needed:.2g} or more, or lower nx, "
+            "ny, nz or horizon."
         )
     first = steps - int((states - least) / step)
     return divide(range(first), False, stride) + divide(range(first, steps), True, usual)
 
 
 def peak(segments: list[Segment], record_size: float) -> float:
-    """The most that a gradient stores, counted in states."""
+    """The peak memory of a gradient over these `segments`, in units of one state."""
     recorded = sum(len(part.steps) for part in segments if part.recorded)
     replayed = max((len(part.steps) for part in segments if not part.recorded), default=0)
     return len(segments) + max(recorded, replayed) * (1 + record_size)

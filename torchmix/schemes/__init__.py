@@ -1,4 +1,7 @@
-"""Discretisations of the Boussinesq equations, behind `base.Scheme`."""
+"""Discretisations of the Boussinesq equations, which share the interface `base.Scheme`.
+
+`SCHEMES` maps each value of the key `scheme` to its class.
+"""
 
 from torchmix.schemes.base import Scheme
 from torchmix.schemes.spectral.scheme import Spectral

@@ -1,4 +1,7 @@
-"""What the rest of torchmix asks of a discretisation."""
+"""The interface of a discretisation: `Scheme`, its time `Stepper`, and the data that they take.
+
+The protocols at the end are optional abilities of a scheme. docs/numerics.md compares the schemes.
+"""
 
 import copy
 import math
@@ -20,7 +23,11 @@ from torchmix.processes import team
 
 @dataclass(frozen=True)
 class Grid:
-    """Degrees of freedom over the whole channel, and the time step. `nz` is None in 2D."""
+    """The resolution: degrees of freedom over the whole channel, and the time step `dt`.
+
+    `nx` and `nz` count real Fourier coefficients, and `ny` basis functions or cells across the
+    channel. `nz` is None in 2D.
+    """
 
     nx: int
     ny: int
@@ -29,22 +36,24 @@ class Grid:
 
     @property
     def sizes(self) -> dict[str, int]:
+        """A dict of nx, ny and, in 3D, nz."""
         return {"nx": self.nx, "ny": self.ny} | ({"nz": self.nz} if self.nz else {})
 
     def __str__(self) -> str:
         return " x ".join(map(str, self.sizes.values()))
 
     def modes(self, wavenumber: int) -> int:
-        """Complex Fourier modes along x, the mean included, in a cell of lx / `wavenumber`."""
+        """The number of complex Fourier modes along x, with the mean, in lx / `wavenumber`."""
         return math.ceil(self.nx / (2 * wavenumber))
 
     def lattice(self, physics: Physics, cell: tuple[int, int]) -> Lattice:
+        """The grid's Fourier modes, for a field that repeats `cell` times along (x, z)."""
         counts = self.modes(cell[0]), math.ceil((self.nz or 1) / (2 * cell[1]))
         return Lattice((physics.lx, physics.lz), counts, cell, team.share())
 
 
 class Coarsening(NamedTuple):
-    """A coarse grid of a search: its shares of the default nx and ny, and the least ny."""
+    """A coarse grid of a search: its fractions of the default nx and ny, and its smallest ny."""
 
     x: float
     y: float
@@ -52,7 +61,13 @@ class Coarsening(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """Bytes: of one flow's state, of its record of one step, and about all else that is held."""
+    """The memory that a scheme needs, in bytes.
+
+    Attributes:
+        state: for the state of one flow.
+        record: for what the adjoint needs of one time step of one flow.
+        working: roughly, for the matrices and work arrays.
+    """
 
     state: int
     record: int
@@ -60,7 +75,7 @@ class Sizes(NamedTuple):
 
 
 class Boundary(NamedTuple):
-    """What the `Setup` in a released pickle has in place of a model."""
+    """The wall conditions in a `Setup` pickled by an older release; kept so that it loads."""
 
     sliding: bool
     free_slip: bool
@@ -68,11 +83,21 @@ class Boundary(NamedTuple):
 
 
 class Setup(NamedTuple):
-    """All that a scheme's matrices depend on."""
+    """All that a scheme's matrices depend on, so that equal setups can share them.
+
+    Attributes:
+        lattice: the Fourier modes along the walls.
+        ny: the number of basis functions or cells across the channel.
+        delta: the thickness of the thinnest layer that must be projected on the basis.
+        dtype: the real floating-point type of states.
+        device: where states are held.
+        fused: whether steps use the kernels that Numba compiles, rather than plain Torch.
+        model: the fields, terms and wall conditions.
+    """
 
     lattice: Lattice
     ny: int
-    delta: float  # the thinnest layer to be projected
+    delta: float
     dtype: torch.dtype
     device: torch.device
     fused: bool
@@ -85,15 +110,26 @@ def count_steps(duration: float, dt: float) -> int:
 
 
 class Inputs(NamedTuple):
-    """What a solve is differentiable in, besides its start. The first two are on the CPU."""
+    """The tensors, besides the initial state, in which an integration is differentiable.
 
-    coefficients: Tensor  # as `Model.coefficients` gives them
-    base_flow: Tensor  # at the scheme's nodes, less the speed of its frame
-    source: Tensor | None = None  # on the device: (step, level, ...), added to d(state)/dt
+    Attributes:
+        coefficients: Re, each scalar's Pe and each term's strength, as `Model.coefficients` gives
+            them; on the CPU.
+        base_flow: U at the scheme's nodes in y, less the speed of its frame; on the CPU.
+        source: the forcing that is added to d(state)/dt, or None; on the scheme's device. Its shape
+            is (step, 3, ...), for the start, middle and end of each step.
+    """
+
+    coefficients: Tensor
+    base_flow: Tensor
+    source: Tensor | None = None
 
 
 class InputGradients(NamedTuple):
-    """Running sums of dJ/d(`Inputs`), on the scheme's device; None for those not wanted."""
+    """Running sums of the objective's gradients in each of the `Inputs`, on the device.
+
+    A gradient that is not wanted is None.
+    """
 
     coefficients: Tensor | None = None
     base_flow: Tensor | None = None
@@ -101,39 +137,42 @@ class InputGradients(NamedTuple):
 
 
 class SecondOrderRecords(NamedTuple):
-    """What a second derivative keeps on the grid besides the record, laid out likewise.
+    """What a second derivative stores on the grid besides the flow, at each Runge-Kutta stage.
 
     Attributes:
-        strains: those of the costate. The adjoint writes them, and the tangent reads them.
-        on_record: the change in the adjoint's terms that the tangent's flow makes. The tangent
-            writes it, and the adjoint adds it.
+        test_record: the adjoint fields' quantities in the quadratic terms, such as their rates of
+            strain. The adjoint writes them, and the tangent reads them.
+        on_record: the change in the adjoint's quadratic terms that is due to the change in the
+            flow. The tangent writes it, and the second adjoint solve adds it.
     """
 
-    strains: Tensor | None = None
+    test_record: Tensor | None = None
     on_record: Tensor | None = None
 
     def during(self, steps: slice) -> "SecondOrderRecords":
+        """Both records, restricted to these time `steps`."""
         return SecondOrderRecords(*(during(steps, part) for part in self))
 
 
 class Stepper(Protocol):
-    """Time steps of one length, and their adjoint. Neither changes its arguments.
+    """Takes time steps of one length, forwards and in the adjoint. Neither changes a given state.
 
-    It has work arrays, so it serves the thread that made it. It is cheap to make. Records and
-    sources have the step on their first axis.
+    A stepper has work arrays, so only the thread that made it may use it. It is cheap to make. A
+    *record* holds what the adjoint needs of the flow, and a *source* is a forcing that is added to
+    d(state)/dt. Both have the step on their first axis.
     """
 
     def new_record(self, steps: int, like: Tensor) -> Tensor:
-        """Room for the record of several steps from states such as `like`."""
+        """Allocate what `run` fills for the adjoint, for `steps` steps of states such as `like`."""
 
     def run(
         self, state: Tensor, steps: int, record: Tensor | None = None, source: Tensor | None = None
     ) -> Iterator[Tensor]:
-        """The state after each step. It fills `record`, if given, with what `adjoint` will need.
+        """Advance `state` by `steps` time steps, and yield the state after each.
 
-        The states may share memory: one that is kept should be copied, or it keeps them all.
-
-        `source` has a level for the start, the middle and the end of each step.
+        `record`, if given, is filled with what `adjoint` will need. `source` is the forcing at the
+        start, the middle and the end of each step. The states may share memory: copy one that is to
+        be kept, or it keeps them all alive.
         """
 
     def adjoint(
@@ -142,16 +181,21 @@ class Stepper(Protocol):
         states: Sequence[Tensor],
         record: Tensor,
         source: Tensor | None,
-        slopes: InputGradients,
+        gradients: InputGradients,
         second: SecondOrderRecords | None = None,
     ) -> Tensor:
-        """Carry `costate` back over the steps that began at `states`, and add to `slopes`."""
+        """Integrate the adjoint fields `costate` back over the steps that began at `states`.
+
+        `record` and `source` are those of the forward `run`. Returns the costate at the start of
+        the first step, and adds these steps' contributions to `gradients`.
+        """
 
 
 class Linearised(Stepper, Protocol):
-    """That of a scheme whose gradient is exact."""
+    """A `Stepper` that also integrates the linearised equations, and their exact transpose."""
 
-    def new_strains(self, record: Tensor) -> Tensor: ...
+    def new_test_record(self, record: Tensor) -> Tensor:
+        """Allocate a `SecondOrderRecords.test_record` for the same steps as `record`."""
 
     def run(
         self,
@@ -161,12 +205,15 @@ class Linearised(Stepper, Protocol):
         source: Tensor | None = None,
         second: SecondOrderRecords | None = None,
     ) -> Iterator[Tensor]:
-        """With `second`, it steps the tangent about `record`. The state, the source and the
-        stepper's base flow are then changes in those."""
+        """Advance as `Stepper.run` does or, given `second`, by the linearised equations.
+
+        Those are linearised about the flow in `record`. The state, the source and the stepper's
+        base flow then stand for small changes in each.
+        """
 
 
 def during(steps: slice, values: Tensor | None) -> Tensor | None:
-    """These steps of a record or a source, if there is one."""
+    """Slice `values`, whose first axis is the time step, to `steps`; None stays None."""
     return None if values is None else values[steps]
 
 
@@ -176,7 +223,7 @@ def top_fifth(count: int) -> Tensor:
 
 
 def _bands(lattice: Lattice) -> Tensor:
-    """The masks (2, modes, part * band) that take `_mode_powers` to `band_powers`."""
+    """Masks of shape (2, modes, part * band) that sum `_mode_powers` into `band_powers`."""
     m, n = (torch.from_numpy(abs(waves)) for waves in lattice.waves)
     short_x, short_z = (
         waves >= max(1, int(0.8 * count)) * repeats
@@ -191,34 +238,37 @@ class Scheme(ABC):
     """A discretisation, Fourier along the walls, of one periodic cell of the channel.
 
     A *state* is a real tensor, with its fields on the first axis, that holds a batch of flows in a
-    frame moving at the speed `frame`. A *costate* is a gradient in the inner product
-    sum(metric * a * b), a multiple of the volume mean: the paper's adjoint fields. The metric holds
-    powers of two, so that changing to it and back is exact. *Coefficients* are complex, of shape
-    (batch, functions in y, modes), in bases that are orthonormal in the mean over y:
-    divergence-free fields for the velocity, and for a scalar, whatever its walls, eigenfunctions of
-    the Neumann Laplacian.
+    frame moving at the speed `frame`. A *costate* is a gradient in the inner product sum(metric * a
+    * b), a multiple of the volume mean: the paper's adjoint fields. The metric holds powers of two,
+    so that changing to it and back is exact.
+
+    *Coefficients* are complex, of shape (batch, functions in y, modes), in bases that are
+    orthonormal in the mean over y: divergence-free fields for the velocity, and for a scalar,
+    whatever its walls, eigenfunctions of the Neumann Laplacian. A *spectrum* holds a field's
+    Fourier coefficients at some heights, as (batch, y, modes).
 
     Under torchrun a process has only some of the modes, and of a field on the grid only some of the
     points. `sum_modes`, `mean_mode`, `covariance`, `volume_mean`, `level_mean` and `level_extremes`
     cover them all, differentiably: make every sum over the flow with one of these.
     """
 
-    batch_axis: ClassVar[int]  # of a state
-    mode_axis: ClassVar[int] = 3  # the next holds the real and imaginary parts
+    batch_axis: ClassVar[int]  # the axis of a state that runs over the flows
+    mode_axis: ClassVar[int] = 3  # that of the Fourier modes; the next has real and imaginary parts
     gradient_is_exact: ClassVar[bool]
-    coarsenings: ClassVar[tuple[Coarsening, ...]]
-    sketch: ClassVar[Coarsening | None] = None  # coarser still: it finds the shape of a stir
+    coarsenings: ClassVar[tuple[Coarsening, ...]]  # the coarse grids of a search, coarsest first
+    sketch: ClassVar[Coarsening | None] = None  # coarser still, for a search's first iterations
 
     physics: Physics
     base_flow: Tensor  # U at the nodes, less the speed of the frame
     frame: Tensor  # that speed: the mean of U
-    drop: Tensor | None = None  # D of a flow under way, which `physics` may no longer have
+    # Bottom less top density when a continued flow began; `physics` may have changed since
+    drop: Tensor | None = None
     functions: int  # velocity basis functions for each mode
     y: Tensor  # quadrature nodes, ascending; float64 on the CPU
-    weights: Tensor  # their share of the channel's width
-    metric: Tensor
+    weights: Tensor  # quadrature weights, which sum to 1
+    metric: Tensor  # the weights of the inner product of states
     laplacian: Tensor  # eigenvalues of minus the Laplacian, for each coefficient of a scalar
-    _kept_parameters: Parameters | None  # these two are kept unless the user gave a tensor
+    _kept_parameters: Parameters | None  # these two are cached unless a parameter is a tensor
     _kept_coefficients: Tensor | None
 
     def __init__(self, setup: Setup) -> None:
@@ -228,10 +278,15 @@ class Scheme(ABC):
         # 1 for the mean and 2 for each other mode, which stands for its conjugate too
         self.multiplicity = self.cast(1.0 + (self.k > 0))
         self._bands = (self.cast(_bands(self.lattice)) * self.multiplicity[:, None]).flatten(0, 1)
+        # A scalar's mean counts towards its variance only at the level of its round-off.
         self._mean_weight = (1e3 * torch.finfo(self.dtype).eps) ** 2
 
     def with_flow(self, physics: Physics) -> "Scheme":
-        """This scheme, sharing its matrices, with the base flow as it is now: differentiably."""
+        """A copy of the scheme, sharing its matrices, with the base flow of `physics`.
+
+        The base flow is evaluated now, differentiably, and the frame moves at its mean speed. The
+        parameters come from `physics` too.
+        """
         scheme, base_flow = copy.copy(self), physics.velocity(self.y)
         scheme.physics, scheme.frame = physics, self.weights @ base_flow
         scheme.base_flow = base_flow - scheme.frame
@@ -244,76 +299,79 @@ class Scheme(ABC):
         return scheme
 
     def having(self, **values: Tensor | None) -> "Scheme":
-        """This scheme, with another `frame`, `base_flow` or `drop`."""
+        """A shallow copy of the scheme, with another `frame`, `base_flow` or `drop`."""
         scheme = copy.copy(self)
         vars(scheme).update(values)
         return scheme
 
     def cast(self, tensor: Tensor) -> Tensor:
-        """`tensor`, contiguous, on this scheme's device and in its precision."""
+        """Return `tensor` contiguous, on the scheme's device and in its precision."""
         dtype = self.dtype.to_complex() if tensor.is_complex() else self.dtype
         if tensor.dtype == dtype and tensor.device == self.device:
             return tensor.contiguous()
         return tensor.to(dtype).to(self.device).contiguous()
 
     def parameters(self) -> Parameters:
-        """`Physics.parameters` as they are now, on this scheme's device and in its precision."""
+        """The current physical parameters by name, on the scheme's device and in its precision."""
         return self._kept_parameters or self.physics.parameters(self.cast)
 
     def coefficients(self) -> Tensor:
-        """`Model.coefficients` for the parameters as they are now, in float64 on the CPU."""
+        """The current Re, each scalar's Pe and each term's strength, in float64 on the CPU."""
         kept = self._kept_coefficients
         return self.model.coefficients(self.physics.parameters()) if kept is None else kept
 
     def state_bytes(self, state: Tensor) -> int:
-        """Of a batch. It is the same in every process of a team."""
+        """The bytes in `state`, counted alike by every process under torchrun."""
         return state.shape[self.batch_axis] * self.sizes(self.setup).state
 
     def squares(self, coefficients: Tensor) -> Tensor:
-        """Each coefficient's contribution to the mean square of its field."""
+        """Each spectral coefficient's contribution to the volume mean of its field's square."""
         return (coefficients.real.square() + coefficients.imag.square()) * self.multiplicity
 
     def sum_modes(self, values: Tensor) -> Tensor:
-        """The sum over the last axis, which has an entry, or several, for each mode."""
+        """Sum `values` over their last axis, that of the Fourier modes, and over all processes."""
         return team.total(values.sum(-1))
 
     def mean_mode(self, values: Tensor) -> Tensor:
-        """The real part of the mean along the walls, from `values` whose last axis is the modes."""
+        """A field's mean along the walls, from Fourier coefficients on the last axis."""
         return team.total(values[..., 0].real * self.lattice.has_mean)
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
-        """The mean of the product of two fields, from their spectra at the nodes."""
+        """The volume mean of the product of two fields, each given as (batch, node in y, mode)."""
         rows = ((a.real * b.real + a.imag * b.imag) * self.multiplicity).sum(-1)
         return team.total(rows @ self.cast(self.weights))
 
     def volume_mean(self, field: Tensor, weights: Tensor) -> Tensor:
-        """The mean of a field as `Lattice.samples` gives it, whose rows have these `weights`."""
+        """The volume mean of a `field` on the grid, of shape (..., z, y, x) or (..., y, x).
+
+        `weights` are the quadrature weights of its rows in y, as a column.
+        """
         rows = field.sum(-1, keepdim=True)  # first, so that no other whole field is made
         planes = (rows * weights).sum((-2, -1)) / field.shape[-1:].numel()
         return team.total(planes.mean(-1)) if self.lattice.spanwise else planes
 
     def level_mean(self, field: Tensor) -> Tensor:
-        """The mean at each height, of a field as `Lattice.columns` gives it."""
+        """The horizontal mean at each height of a `field` of shape (..., y, point)."""
         return team.mean(field)
 
     def level_extremes(self, field: Tensor) -> tuple[Tensor, Tensor]:
-        """The least and the greatest at each height, of a field as `Lattice.columns` gives it."""
+        """The minimum and maximum at each height of a `field` of shape (..., y, point)."""
         return team.extremes(field)
 
     def mean_square(self, coefficients: Tensor) -> Tensor:
-        """The mean square of each field of a batch."""
+        """The volume mean of a field's square, (batch,), from its (batch, function, mode)."""
         return self.sum_modes(self.squares(coefficients).flatten(1))
 
     def at_rest(self, spectrum: Tensor, t: float | Tensor) -> Tensor:
-        """A spectrum at time `t`, moved from the solver's frame to that of the walls."""
+        """Shift a `spectrum` at time `t` from the solver's moving frame to that of the walls."""
         return spectrum * self.phase(t)
 
     def phase(self, t: float | Tensor) -> Tensor:
-        """The factor of each mode that does so."""
+        """Each Fourier mode's factor, exp(-i kx frame t), from the moving frame to the walls'."""
         return self.cast(torch.exp(-1j * t * self.lattice.kx * self.frame))
 
     def shifted(self, state: Tensor, distance: Tensor) -> Tensor:
-        """The same flows, seen from `distance` further along x."""
+        """Translate the flows of `state` along x, so that each f(x) becomes f(x + `distance`)."""
         axes = self.mode_axis, self.mode_axis + 1
         spectra = torch.view_as_complex(state.movedim(axes, (-2, -1)).contiguous())
         spectra = spectra * self.cast(torch.exp(1j * distance * self.lattice.kx))
@@ -322,21 +380,22 @@ class Scheme(ABC):
     @staticmethod
     @abstractmethod
     def lacks(model: Model) -> str:
-        """A feature of `model` that this scheme cannot solve, or ''."""
+        """Name a feature of `model` that this scheme cannot solve, or return '' if it has none."""
 
     @staticmethod
     @abstractmethod
     def default_grid(physics: Physics, refinement: float) -> tuple[float, float]:
-        """(nx, ny) for a flow whose scales are `refinement` times finer than the paper's."""
+        """The default (nx, ny), unrounded, for scales `refinement` times finer than the paper's."""
 
     @staticmethod
     @abstractmethod
     def stable_step(physics: Physics, nx: int, ny: int, nz: int = 0) -> float:
-        """A time step that is stable, and as accurate as the grid."""
+        """A time step that is stable on a grid of these sizes, and as accurate as that grid."""
 
     @staticmethod
     @abstractmethod
-    def sizes(setup: Setup) -> Sizes: ...
+    def sizes(setup: Setup) -> Sizes:
+        """The memory that a scheme with this `setup` needs, found without building it."""
 
     @abstractmethod
     def stepper(
@@ -347,7 +406,11 @@ class Scheme(ABC):
         base_flow: Tensor | None = None,
         forced: Tensor | None = None,
     ) -> Stepper:
-        """Steps for these `Model.coefficients`. `forced` has the modes that sources drive."""
+        """Make a `Stepper` with time step `dt`, for states that hold `batch` flows.
+
+        `coefficients` are those of `Model.coefficients`. `base_flow` replaces the scheme's own, and
+        `forced` has the indices of the Fourier modes that a forcing drives.
+        """
 
     @abstractmethod
     def pack(
@@ -356,30 +419,35 @@ class Scheme(ABC):
         scalars: Mapping[str, Tensor] | None = None,
         walls: Mapping[str, Tensor] | None = None,
     ) -> Tensor:
-        """The state nearest to these coefficients, in which a scalar that is left out is zero.
+        """Build a state from the coefficients of the `velocity` and of the named `scalars`.
 
-        A scalar between fixed walls has there the two values that `walls` gives it, or else 0.
+        A scalar that is left out is zero. A scalar between fixed walls becomes the nearest one that
+        has the (bottom, top) values in `walls`, or else 0 at both.
         """
 
     @abstractmethod
-    def velocity_coefficients(self, state: Tensor) -> Tensor: ...
+    def velocity_coefficients(self, state: Tensor) -> Tensor:
+        """The velocity of `state` in an energy-orthonormal basis: (batch, function, mode)."""
 
     @abstractmethod
-    def scalar_coefficients(self, state: Tensor, name: str) -> Tensor: ...
+    def scalar_coefficients(self, state: Tensor, name: str) -> Tensor:
+        """The scalar `name` in eigenfunctions of the Neumann Laplacian: (batch, function, mode)."""
 
     @abstractmethod
     def _mode_powers(self, state: Tensor) -> Tensor:
-        """The sums of squared coefficients, of shape (batch, velocity or a scalar, 2, modes).
+        """Each Fourier mode's sums of squared coefficients: (batch, field, 2, modes).
 
-        The first of the two is over all functions in y, and the second over the `top_fifth`. A
-        scalar's mean is no part of its variance, and counts only by its round-off.
+        The fields are the velocity and then each scalar. The first sum is over all functions in y,
+        and the second over the `top_fifth`. A scalar's mean is no part of its variance, and counts
+        only by its round-off.
         """
 
     def band_powers(self, state: Tensor) -> Tensor:
-        """Mean squares, of shape (batch, velocity or a scalar, part, band).
+        """The mean squares by which resolution is judged, of shape (batch, field, part, band).
 
-        The parts are the whole field, what varies along x, and what varies along z. The bands are
-        the whole spectrum, and its top fifth along x, along y and along z.
+        The fields are the velocity and then each scalar. The parts are the whole field, what varies
+        along x, and what varies along z. The bands are the whole spectrum, and its top fifth along
+        x, along y and along z.
         """
         return team.total(self._mode_powers(state).flatten(2) @ self._bands).unflatten(2, (3, 4))
 
@@ -387,21 +455,32 @@ class Scheme(ABC):
     def project_velocity(
         self, velocity: Profile, source: "Scheme | None" = None, modes: Tensor | None = None
     ) -> Tensor:
-        """Coefficients of the admissible field nearest in energy to (u, v) or (u, v, w).
+        """Project a velocity on the divergence-free fields that meet the wall conditions.
 
-        `source` is the scheme that it comes from, if any. With `modes`, it has only those.
+        `velocity(y)` gives the spectra of (u, v) or (u, v, w). Returns the coefficients of the
+        field nearest in energy. `source` is the scheme that the velocity comes from, if any. With
+        `modes`, the spectra and the result have only the Fourier modes of those indices.
         """
 
     @abstractmethod
     def project_scalar(self, scalar: Profile, source: "Scheme | None" = None) -> Tensor:
-        """Coefficients of the nearest scalar. `source` is the scheme that it comes from, if any."""
+        """Project a scalar on the scheme's basis, and return its coefficients.
+
+        `scalar(y)` gives its spectrum. `source` is the scheme that it comes from, if any.
+        """
 
     def adopt_scalar(self, scalar: Profile) -> Tensor:
-        """`project_scalar` for a flow under way: what this grid gave out comes back unchanged."""
+        """The coefficients of a scalar from a flow that is being continued.
+
+        Unlike `project_scalar`, this always recovers a field that was sampled from the same grid.
+        """
         return self.project_scalar(scalar)
 
     def project_state(self, state: Tensor, source: "Scheme") -> tuple[Tensor, list[Tensor]]:
-        """The coefficients of the velocity, and of each scalar, nearest to a state of `source`."""
+        """Project a `state` of the scheme `source` on this scheme's bases.
+
+        Returns the coefficients of the velocity, and a list with those of each scalar.
+        """
 
         def profile(names: Sequence[str], y: Tensor) -> Tensor:
             spectra = source.spectra(state, y, names).cpu().to(torch.complex128)
@@ -417,96 +496,116 @@ class Scheme(ABC):
     def spectra(
         self, state: Tensor, y: Tensor | None = None, names: Sequence[str] | None = None
     ) -> Tensor:
-        """A stack of fields, each of shape (batch, len(y), modes), at `y` or at the nodes.
+        """The Fourier coefficients of fields at heights `y`, as (field, batch, y, mode).
 
-        They are those in `names`, or else all of `Model.fields`, in that order.
+        The heights default to the scheme's nodes, and `names` to all of `Model.fields`.
         """
 
     def reader(self, state: Tensor, phase: Tensor, room: int) -> Callable[[str], Tensor]:
-        """A function from a field's name to its `spectra` at the nodes, times `phase`.
+        """Make a function from a field's name to its spectrum at the nodes, times `phase`.
 
-        `phase` has shape (batch or 1, modes). Zeros may follow the modes, up to a length of `room`.
+        `phase` has shape (batch or 1, modes). A spectrum is (batch, y, mode), and zeros may follow
+        its modes, up to a length of `room`.
         """
         spectra = self.spectra(state) * phase[:, None]
         return dict(zip(self.model.fields, spectra, strict=True)).__getitem__
 
     @abstractmethod
     def vorticity(self, state: Tensor, y: Tensor | None = None) -> Tensor:
-        """dv/dx - du/dy of the perturbation, of shape (batch, len(y), modes)."""
+        """The perturbation's dv/dx - du/dy at `y` or the nodes, as (batch, y, mode)."""
 
     @abstractmethod
     def enstrophy(self, state: Tensor) -> Tensor:
-        """mean(|grad u|^2), of shape (batch,)."""
+        """The volume mean of |grad u|^2 for the perturbation velocity, of shape (batch,)."""
 
     def energies(self, state: Tensor) -> Tensor:
-        """Each mode's part of mean(|u|^2) / 2, of shape (batch, modes)."""
+        """Each Fourier mode's part of the kinetic energy mean(|u|^2) / 2: (batch, modes)."""
         return self.squares(self.velocity_coefficients(state)).sum(1) / 2
 
     def kinetic_energy(self, state: Tensor) -> Tensor:
+        """The perturbation's kinetic energy K = mean(|u|^2) / 2, of shape (batch,)."""
         return self.sum_modes(self.energies(state))
 
     def velocity(self, coefficients: Tensor, y: Tensor) -> Tensor:
-        """Spectra of (u, v) or (u, v, w), as a `Profile` gives them."""
+        """Evaluate velocity `coefficients` at `y`: (component, batch, y, mode), on the CPU."""
         spectra = self.spectra(self.pack(coefficients), y, self.model.components)
         return spectra.cpu().to(torch.complex128)
 
 
-# What a scheme may do besides. `solver/consistency.py` checks them against the keys.
+# Optional abilities of a scheme. `solver/consistency.py` checks them against the keys.
 
 
 @runtime_checkable
 class TwiceDifferentiable(Protocol):
-    """It has second derivatives: its steppers are `Linearised`."""
+    """A scheme with second derivatives: its steppers are `Linearised`."""
 
     def plain_step(self, dt: float, forced: Tensor | None, state: Tensor, *inputs: Any) -> Tensor:
-        """One step in plain Torch, which autograd can differentiate in the `Inputs` too."""
+        """Take one time step in plain Torch, differentiable in `state` and the three `Inputs`."""
 
     def to_vectors(self, state: Tensor) -> Tensor:
-        """The free entries of a state, as (batch, size), orthonormal in energy."""
+        """Flatten the entries of `state` that no wall prescribes, as real (batch, size).
+
+        They are scaled to be coordinates in a basis that is orthonormal in the volume mean.
+        """
 
     def from_vectors(self, vectors: Tensor, prescribed: Tensor) -> Tensor:
-        """The inverse of `to_vectors`. The other entries are those of the state `prescribed`."""
+        """Rebuild a state from `to_vectors`, taking its wall values from the state `prescribed`."""
 
 
 @runtime_checkable
 class ThreeDimensional(Protocol):
-    """It has a third dimension."""
+    """A scheme that can solve flows that vary along the span, z."""
 
     def spanwise_energy(self, state: Tensor) -> Tensor:
-        """The part of K that varies along z."""
+        """The kinetic energy of the Fourier modes that vary along z, of shape (batch,)."""
 
 
 @runtime_checkable
 class TakesBodyForce(Protocol):
-    """It takes a body force."""
+    """A scheme that can add a body force to the momentum equation."""
 
     def project_force(self, spectra: Tensor, modes: Tensor) -> Tensor:
-        """Coefficients from these `modes` of a force at the nodes, (component, batch, y, mode)."""
+        """Project a body force on the velocity's basis, and return its coefficients.
+
+        `spectra` is the force at the nodes, (component, batch, y, mode), in the Fourier `modes`.
+        """
 
     def force_source(self, force: Tensor) -> Tensor:
-        """The source for a force's coefficients, of shape (step, level, batch, function, mode)."""
+        """The `Inputs.source` for a body force's coefficients, (step, 3, batch, function, mode)."""
 
 
 @runtime_checkable
 class HasAllWalls(Protocol):
-    """It has every condition of `Walls`, and can disturb the density between them."""
+    """A scheme with every wall condition of `Walls`, whose control may change the density."""
 
     def disturbances(self) -> Tensor:
-        """Orthonormal columns of coefficients: the changes of density that the walls allow."""
+        """An orthonormal basis of the density changes that the wall conditions allow.
+
+        Each column holds the coefficients in y of one such change.
+        """
 
     def diffused(self, state: Tensor, t: float, parameters: Parameters) -> Tensor:
-        """The scalars of `state` after diffusing for a time, in a fluid at rest."""
+        """The state after the scalars of `state` diffuse for a time `t`, with zero velocity."""
 
     def heat_source(self, value: Tensor, rate: Tensor, modes: Tensor, pe: Tensor) -> Tensor:
-        """The source for the walls' density and its rate, (step, level, batch, wall, mode)."""
+        """The `Inputs.source` that makes the density at the walls follow `value`.
+
+        `value` and its time derivative `rate` are (step, 3, batch, wall, mode), in the `modes`.
+        """
 
 
 @runtime_checkable
 class HasSlidingWalls(Protocol):
-    """Its walls can slide."""
+    """A scheme whose walls can move along x at a prescribed speed."""
 
     def wall_source(self, speed: Tensor, rate: Tensor, modes: Tensor, re: Tensor) -> Tensor:
-        """The source for the walls' speed and its rate, (step, level, batch, wall, mode)."""
+        """The `Inputs.source` that makes the walls slide at `speed`.
+
+        `speed` and its time derivative `rate` are (step, 3, batch, wall, mode), in the `modes`.
+        """
 
     def wall_stress(self, state: Tensor) -> Tensor:
-        """The mean of u du/dy at the top wall less that at the bottom, over 2."""
+        """Re times the power of the sliding walls per unit volume, of shape (batch,).
+
+        It is half the difference between the means of u du/dy at the top and at the bottom wall.
+        """

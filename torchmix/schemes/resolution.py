@@ -1,4 +1,4 @@
-"""Grids: the default for given physics, their limits, and the one rule that scales them."""
+"""The choice of grid and time step: defaults from the physics, limits, and coarser grids."""
 
 import math
 from collections.abc import Mapping
@@ -9,30 +9,34 @@ from torchmix.processes import team
 from torchmix.schemes.base import Coarsening, Grid, Scheme, count_steps
 from torchmix.support.errors import InputError
 
-MIN_NX, MAX_NX = 4, 8192  # nz too; the least is for each repeat of the field
+MIN_NX, MAX_NX = 4, 8192  # for nz too; the minimum is per periodic cell
 MIN_NY, MAX_NY = 8, 1024
 MAX_STEPS = 1_000_000
-_COARSEST_MODES = 6
+_COARSEST_MODES = 6  # the fewest complex Fourier modes per cell on a coarse grid
 _LINEAR_K = 8  # the largest horizontal wavenumber that a weak field needs
-_WITHOUT_INTERFACE = 0.6  # the share of ny that convection spares: its layers are at the walls
-_ROUND_OFF = 1e-12  # taken from a share, so that 0.55 of 400 modes is 220 and not a little more
+_WITHOUT_INTERFACE = 0.6  # the share of ny saved in convection, whose layers are at the walls
+_ROUND_OFF = 1e-12  # subtracted from a fraction, so that 0.55 of 400 rounds up to 220, not more
 Cell = tuple[int, int]  # how many times the field repeats along x and along z
 PerAxis = float | Mapping[str, float]  # one number for all of nx, ny and nz, or one for each
 
 
 def _multiple(value: float, of: int) -> int:
+    """Round `value` up to a multiple of `of`, ignoring round-off."""
     return of * math.ceil(value / of - 1e-9)
 
 
 def per_axis(cell: Cell, along: int, across: int) -> dict[str, int]:
-    """nx, ny and nz, for `along` modes in each repeat along the walls, and `across` in y."""
+    """A dict of nx, ny and nz: `along` per periodic cell in x and in z, and `across` in y."""
     return {"nx": along * cell[0], "ny": across, "nz": along * cell[1]}
 
 
 def scaled(
     sizes: Mapping[str, float], factor: PerAxis, *, multiple: PerAxis = 1, least: PerAxis = 0
 ) -> dict[str, int]:
-    """`factor` times nx, ny and nz, each rounded up to a `multiple`, and no less than `least`."""
+    """Multiply the grid `sizes` by `factor`, and round each up to a `multiple`, at least `least`.
+
+    `sizes` maps nx, ny and perhaps nz to numbers. Each other argument is one number, or such a map.
+    """
     result = {}
     for key, size in sizes.items():
         times, unit, floor = (
@@ -44,20 +48,24 @@ def scaled(
 
 
 def with_step(kind: type[Scheme], physics: Physics, sizes: dict[str, Any]) -> Grid:
-    """The grid with the longest stable step that divides a unit of time."""
+    """The `Grid` of these `sizes`, with the longest stable time step that divides a unit time."""
     return Grid(dt=1 / count_steps(1, kind.stable_step(physics, *sizes.values())), **sizes)
 
 
 def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str, int]:
-    """nx, ny and, in 3D, nz. Filaments thin as (strain / diffusivity)^-1/2."""
+    """The default nx, ny and, in 3D, nz, for this physics and `kind` of scheme.
+
+    They resolve scalar filaments, whose width goes as (strain rate / diffusivity)^-1/2, and also
+    the forcing's waves, the Stokes layers of driven walls, and a base state.
+    """
     (_, re, pe), scales = physics.numbers, physics.scales
     peclet = max(physics.values(physics.model.peclets).values())
-    strain = scales.speed / math.sqrt(2 * 0.01)  # over that of the paper
+    strain = scales.speed / math.sqrt(2 * 0.01)  # relative to the paper's, at k0 = 0.01
     nx, ny = kind.default_grid(physics, max(0.5, math.sqrt(max(1, strain) * peclet / 500)))
     if isinstance(physics.density, str) and physics.density == "linear":
         ny *= 1 - _WITHOUT_INTERFACE * (scales.ambient / scales.speed) ** 2
     sizes = {"nx": max(_multiple(nx, 4), 16 * cell[0]), "ny": _multiple(ny, 4)}
-    if physics.lz:  # here it pays to notice that a weak field makes no short waves
+    if physics.lz:  # 3D is costly, so use fewer modes for a weak field, which has no short waves
         density = max(nx / physics.lx * min(1, math.sqrt(2 * strain)), _LINEAR_K / math.pi)
         sizes["nx"] = max(_multiple(density * physics.lx, 4), 8 * cell[0])
         sizes["nz"] = max(_multiple(density * physics.lz, 4), 8 * cell[1])
@@ -73,13 +81,17 @@ def default_sizes(kind: type[Scheme], physics: Physics, cell: Cell) -> dict[str,
 
 
 def choose_grid(kind: type[Scheme], physics: Physics, cell: Cell, given: dict[str, Any]) -> Grid:
-    """The checked grid, with defaults for those of nx, ny, nz and dt that are None in `given`."""
+    """The `Grid` with the `given` nx, ny, nz and dt, and defaults for those that are None.
+
+    Raises `InputError` if a size or the number of time steps is outside its limits.
+    """
     sizes = {key: given[key] or size for key, size in default_sizes(kind, physics, cell).items()}
     if sizes["ny"] > MAX_NY or max(sizes.values()) > MAX_NX:
         wanted = ", ".join(f"{key}={size:.6g}" for key, size in sizes.items())
         raise InputError(
-            f"ri, re, pe, k0, forcing_rms, lx, lz and wavenumber call for {wanted}, past the "
-            f"limit of {MAX_NX} x {MAX_NY}: lower them, or set {' and '.join(sizes)}."
+            f"The default grid for these settings would have {wanted}, past the limit of "
+            f"{MAX_NX} x {MAX_NY}: lower ri, re, pe, k0, forcing_rms, lx, lz or wavenumber, or "
+            f"choose the grid yourself with {' and '.join(sizes)}."
         )
     for key, name, repeats in zip(("nx", "nz"), ("", "spanwise_"), cell, strict=True):
         if key in sizes and sizes[key] < MIN_NX * repeats:
@@ -93,6 +105,7 @@ def choose_grid(kind: type[Scheme], physics: Physics, cell: Cell, given: dict[st
 
 
 def check_steps(key: str, duration: float, dt: float) -> None:
+    """Raise `InputError`, naming `key`, if `duration` takes over `MAX_STEPS` steps of `dt`."""
     if duration / dt > MAX_STEPS:
         raise InputError(
             f"{key}={duration:g} with dt={dt:.3g} needs {duration / dt:.3g} steps, past the limit "
@@ -103,7 +116,10 @@ def check_steps(key: str, duration: float, dt: float) -> None:
 def coarse_grid(
     kind: type[Scheme], physics: Physics, cell: Cell, finest: Grid, share: Coarsening
 ) -> Grid:
-    """A continuation level: `share` of the default grid, and nowhere finer than `finest`."""
+    """A coarse grid for the early iterations of a search, nowhere finer than `finest`.
+
+    Its sizes are the fractions `share` of the default grid's, but enough to hold the forcing.
+    """
     least = per_axis(cell, 2 * _COARSEST_MODES, max(share.least_ny, team.size()))
     for key, length in (("nx", physics.lx), ("nz", physics.lz or 0)):
         least[key] = max(least[key], _multiple(1.3 * physics.scales.k * length / math.pi, 4))

@@ -1,4 +1,4 @@
-"""From a scheme's states to `Samples`: exact ones for files, and snapshots for pictures."""
+"""Sampling a scheme's states as `Samples`: exactly for files, and on uniform grids for figures."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,37 +16,39 @@ from torchmix.schemes.base import Scheme
 from torchmix.support import isolation
 from torchmix.support.display import brief_repr
 
-PICTURE_POINTS = 250_000
-_LARGE = 4e6  # coefficients in a file, beyond which it has fewer rows
+PICTURE_POINTS = 250_000  # the most grid points in a snapshot that is taken for a figure
+_LARGE = 4e6  # Fourier coefficients in an exported field, above which it gets fewer heights
 Slab = tuple[str, Any, NDArray[np.float32]]  # a field's name, an index, and the values there
 Snapshots = Samples  # the name that released pickles have
 
 
 def named_spectra(scheme: Scheme, state: Tensor, y: Tensor) -> dict[str, Tensor]:
-    """Each field of a state by its name, as a spectrum (batch, y, mode)."""
+    """A dict from each field's name to its Fourier coefficients at `y`, (batch, y, mode)."""
     return dict(zip(scheme.model.fields, scheme.spectra(state, y), strict=True))
 
 
 def exported(scheme: Scheme, spectra: Callable[[Tensor], dict[str, Tensor]]) -> Samples:
-    """Fields over the whole channel, at heights from which polynomials recover them.
+    """Sample fields over the whole channel, finely enough that interpolation recovers them.
 
-    `spectra` gives each field at any heights, as (y, mode) on the scheme's lattice. The heights are
-    Chebyshev points, or for a uniform mesh, uniform ones that include the centres and faces of its
-    cells: such a field is not smooth, and no interpolant would find them.
+    `spectra(y)` gives each field by name at any heights, as (y, mode) on the scheme's lattice. The
+    heights are Chebyshev points, or for a uniform mesh, uniform ones that include the centres and
+    faces of its cells: such a field is not smooth, and no interpolant would find them.
     """
     whole, rows = scheme.lattice.whole, max(257, 4 * scheme.setup.ny + 1)
     rows = rows if rows * whole.size < _LARGE else 2 * scheme.setup.ny + 1
     y = -torch.linspace(0, math.pi, rows, dtype=torch.float64).cos()
     if torch.allclose(gaps := scheme.y.diff(), gaps[0]):
-        halves = 2 * len(scheme.y)
-        y = torch.linspace(-1, 1, halves * math.ceil((rows - 1) / halves) + 1, dtype=y.dtype)
+        half_cells = 2 * len(scheme.y)
+        y = torch.linspace(
+            -1, 1, half_cells * math.ceil((rows - 1) / half_cells) + 1, dtype=y.dtype
+        )
     own = whole.shared_as(scheme.lattice)
     on_channel = {name: own.take(part, scheme.lattice) for name, part in spectra(y).items()}
     return Samples.of_spectra(on_channel, own, y)
 
 
 def of_state(scheme: Scheme, state: Tensor, t: float) -> Samples:
-    """The `exported` fields of one flow at time `t`, in the frame of the walls."""
+    """Sample the first flow of `state`, at time `t`, for a file: in the frame of the walls."""
 
     def spectra(y: Tensor) -> dict[str, Tensor]:
         return {
@@ -59,22 +61,32 @@ def of_state(scheme: Scheme, state: Tensor, t: float) -> Samples:
 
 @dataclass(frozen=True)
 class Picture:
-    """A signed field on (another axis, x), by which a control is shown. In 3D it is at z = 0."""
+    """A signed two-dimensional field by which figures show a control. In 3D it is at z = 0.
+
+    Attributes:
+        values: the field on a uniform grid, of shape (vertical axis, x).
+        name: the name of the quantity.
+        title: the title of its panel, which may hold Matplotlib's math text.
+        axis: the label and the two limits of the vertical axis.
+        beside: a picture of a second part of the control, such as its density, or None.
+    """
 
     values: NDArray[np.float32]
     name: str = "vorticity"
     title: str = r"vorticity $\omega$ at $t=0$"
     axis: tuple[str, float, float] = ("y", -1, 1)
-    beside: "Picture | None" = None  # its other part
+    beside: "Picture | None" = None
 
     __repr__ = brief_repr
 
     @property
     def parts(self) -> "list[Picture]":
+        """This picture, followed by those that are drawn `beside` it."""
         return [self, *(self.beside.parts if self.beside else ())]
 
 
 def _collected(planes: Tensor) -> Tensor:
+    """Gather every process's planes along z (axis 1) on the first; others get one blank plane."""
     if team.size() == 1:
         return planes
     parts = list(team.to_leader(planes))
@@ -86,15 +98,18 @@ class Camera:
     """Takes snapshots of states on a uniform grid, in the frame of the walls.
 
     They hold the vorticity and the scheme's fields, or those among `names`. In 3D, x and z span one
-    cell. With `most_points`, the grid is thinned alike along each axis, and finer modes are cut.
-    In a team only the first process gets the fields. The others get one blank plane.
+    periodic cell. With `most_points`, the grid is thinned alike along each axis, and finer modes
+    are cut. Under torchrun only the first process gets the fields; the others get one blank plane.
+
+    Attributes:
+        bytes: the size of one snapshot, in float32.
     """
 
     def __init__(
         self, scheme: Scheme, most_points: float = math.inf, names: Sequence[str] = ()
     ) -> None:
         self._scheme, lattice = scheme, scheme.lattice
-        every = "vorticity", *sorted(scheme.model.fields, key="w".__eq__)  # as released: w is last
+        every = "vorticity", *sorted(scheme.model.fields, key="w".__eq__)  # files have w last
         self._names = [name for name in every if name in names or not names]
         lattice = lattice if lattice.spanwise else lattice.whole
         along, across = lattice.points(3, 32) if lattice.spanwise else lattice.points(4, 64)
@@ -109,7 +124,7 @@ class Camera:
         counts = min(lattice.counts[0], (along + 1) // 2), min(lattice.counts[1], (across + 1) // 2)
         self._lattice = replace(lattice, counts=counts)
         self._y = torch.linspace(-1, 1, 2 * max(4, int(share * half)) + 1, dtype=torch.float64)
-        self.bytes = 4 * len(self._names) * along * across * len(self._y)  # of a frame
+        self.bytes = 4 * len(self._names) * along * across * len(self._y)  # per snapshot
 
     def _spectra(self, state: Tensor) -> list[Tensor]:
         spectra = named_spectra(self._scheme, state, self._y)
@@ -117,17 +132,17 @@ class Camera:
         return [spectra[name] for name in self._names]
 
     def _planes(self, t: float, spectra: Tensor) -> Tensor:
-        """The planes along z that this process owns, of spectra at time `t`."""
+        """Sample `spectra` at time `t` on the grid: under torchrun, on this process's z-planes."""
         at_rest = self._lattice.take(self._scheme.at_rest(spectra, t).cpu(), self._scheme.lattice)
         return self._lattice.planes(at_rest, self._points).float()
 
     def blank(self, times: Sequence[float]) -> Samples:
-        """The camera's grid at these times, with no fields."""
+        """`Samples` with the snapshots' coordinates and these `times`, but no fields."""
         lattice = self._lattice.unshared
         return Samples.of_spectra({}, lattice, self._y, times, self._points).as_snapshots()
 
     def take(self, frames: Iterable[tuple[float, Tensor]], member: int = 0) -> Samples:
-        """Sample one member of each (t, state)."""
+        """Snapshots of the flow with batch index `member`, one for each (t, state) in `frames`."""
         times, samples, axis = [], [], self._scheme.batch_axis
         for t, state in frames:
             spectra = torch.cat(self._spectra(state.narrow(axis, member, 1)))
@@ -137,7 +152,10 @@ class Camera:
         return replace(self.blank(times), fields=fields)
 
     def slabs(self, frames: Iterable[tuple[float, Tensor]]) -> Iterator[Slab]:
-        """The fields of `take`, one process's planes of one field and frame at a time."""
+        """Yield snapshots of each (t, state) in pieces, so that no process holds a whole field.
+
+        A piece is (field name, index, values): one process's planes of one field at one time.
+        """
         for n, (t, state) in enumerate(frames):
             for name, spectrum in zip(self._names, self._spectra(state), strict=True):
                 first = 0

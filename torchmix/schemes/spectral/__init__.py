@@ -1,1 +1,1 @@
-"""The fast scheme, whose gradient is exact."""
+"""The default scheme: Fourier along the walls, Legendre-Galerkin across, with an exact adjoint."""

@@ -1,8 +1,9 @@
-"""Legendre-Galerkin bases across the channel, split by parity. All float64, on the CPU.
+"""Legendre-Galerkin bases across the channel, split by parity. All are float64, on the CPU.
 
 The functions are polynomials in s, with y = (1 - STRETCH) s + STRETCH s^3. Plain Legendre series
 spend their resolution at the walls; the map moves some to the middle, where the interface is.
-Arrays have the parity (even, odd) on axis 0.
+Arrays have an axis of length 2 for the parity in y (even, odd), and `half` is the number of
+functions of each parity. A *lift* is an extra function that carries a prescribed wall value.
 """
 
 import math
@@ -21,12 +22,15 @@ _TOP = torch.ones(1, dtype=torch.float64, device="cpu")  # y at the upper wall
 
 
 def quadrature(points: int) -> tuple[Tensor, Tensor]:
-    """Ascending Gauss nodes in y, and weights that sum to 1."""
+    """Gauss-Legendre nodes in s, mapped to ascending y, and their weights, which sum to 1."""
     return _mapped(*map(torch.from_numpy, legendre.leggauss(points)))
 
 
 def fine_quadrature(panels: int) -> tuple[Tensor, Tensor]:
-    """A composite rule, cheap at any size, for projecting functions that no basis resolves."""
+    """Nodes in y and weights of a composite Gauss rule, with 12 points in each of `panels`.
+
+    It is cheap at any size, and serves to project functions that no basis resolves.
+    """
     edges = -torch.linspace(0, math.pi, panels + 1, dtype=torch.float64).cos()
     nodes, weights = map(torch.from_numpy, legendre.leggauss(12))
     half = edges.diff()[:, None] / 2
@@ -34,11 +38,15 @@ def fine_quadrature(panels: int) -> tuple[Tensor, Tensor]:
 
 
 def _mapped(s: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Map a quadrature rule for the integral over s in [-1, 1] to one for the mean over y."""
     return (1 - STRETCH) * s + STRETCH * s**3, weights * (1 - STRETCH + 3 * STRETCH * s**2) / 2
 
 
 def _evaluate(series: Tensor, y: Tensor) -> Tensor:
-    """Legendre `series` (2, degree, n) and two y-derivatives at `y`: shape (3, 2, len(y), n)."""
+    """Evaluate Legendre `series` (parity, degree, n) and their first two y-derivatives at `y`.
+
+    The result has shape (3, parity, len(y), n).
+    """
     scale = 2 * math.sqrt((1 - STRETCH) / (3 * STRETCH))
     s = scale * torch.sinh(torch.asinh(3 * y / ((1 - STRETCH) * scale)) / 3)  # the cubic's root
     degrees = series.shape[1]
@@ -50,14 +58,16 @@ def _evaluate(series: Tensor, y: Tensor) -> Tensor:
 
 
 def _by_parity(series: Tensor) -> Tensor:
+    """Split the alternately even and odd columns of `series` into (parity, degree, n)."""
     return torch.stack([series[:, 0::2], series[:, 1::2]])
 
 
 def _eigenfunctions(stiffness: Tensor, mass: Tensor, at_wall: Tensor) -> tuple[Tensor, Tensor]:
-    """Solve stiffness v = rate mass v: rates ascending, v orthonormal in `mass`, at_wall v > 0.
+    """Solve the generalised eigenproblem `stiffness` v = rate `mass` v, for rates and vectors.
 
-    It solves for 1 / rate, so that the slow modes, which matter, are the accurate ones. Fixing
-    the signs keeps stored coefficients meaningful under another LAPACK.
+    The rates ascend, and the columns v are orthonormal in `mass`. It solves for 1 / rate, so that
+    the slow modes, which matter, are the accurate ones. Each sign is fixed by `at_wall` v > 0,
+    which keeps stored coefficients meaningful under another LAPACK.
     """
     identity = torch.eye(mass.shape[-1], dtype=mass.dtype)
     inverse = torch.linalg.solve_triangular(torch.linalg.cholesky(stiffness), identity, upper=False)
@@ -67,8 +77,10 @@ def _eigenfunctions(stiffness: Tensor, mass: Tensor, at_wall: Tensor) -> tuple[T
 
 
 def _vanishing(count: int, clamped: bool) -> Tensor:
-    """Shen's (1994) sums of Legendre polynomials that vanish at the walls, with their slopes too
-    if `clamped`. They are its `count` columns."""
+    """The Legendre coefficients of Shen's (1994) polynomials that vanish at the walls.
+
+    If `clamped`, their slopes vanish there too. The shape is (count + 4, count): one per column.
+    """
     j = torch.arange(count)
     series = torch.zeros(count + 4, count, dtype=torch.float64)
     series[j, j] = 1
@@ -78,14 +90,17 @@ def _vanishing(count: int, clamped: bool) -> Tensor:
 
 
 def _gram(weights: Tensor, values: Tensor) -> Tensor:
+    """The matrix of inner products of the columns of `values`, with these quadrature `weights`."""
     return values.mT @ (weights[:, None] * values)
 
 
 class ScalarBasis:
-    """`half` eigenfunctions of the weak Laplacian, of each parity. They let no flux through a wall.
+    """A scalar's basis in y: eigenfunctions of the Galerkin Laplacian with no-flux walls.
+
+    There are `half` even and `half` odd ones, orthonormal in the mean over y.
 
     Attributes:
-        rates: their decay rates at Pe = 1, (2, half).
+        rates: the eigenvalues of -d2/dy2, which are decay rates at Pe = 1, of shape (2, half).
     """
 
     def __init__(self, half: int) -> None:
@@ -99,14 +114,16 @@ class ScalarBasis:
         self.rates[0, 0] = 0
 
     def at(self, y: Tensor) -> Tensor:
-        """Values and slopes of the functions: shape (2, 2, len(y), half)."""
+        """The basis functions' values and slopes at `y`: (derivative, parity, len(y), half)."""
         return _evaluate(self._series, y)[:2]
 
     @cached_property
     def fixed(self) -> tuple[Tensor, Tensor]:
-        """The functions of a scalar between fixed walls, as columns in terms of these; their rates.
+        """The basis for a scalar with fixed wall values, and its decay rates at Pe = 1.
 
-        They are eigenfunctions that vanish at the walls, but for the last: the lifts 1 and y.
+        The functions are columns of coefficients in the no-flux basis, (parity, half, half). They
+        are eigenfunctions of the Laplacian that vanish at the walls, except the last of each
+        parity: those are 1 and y, which carry the wall values and do not decay.
         """
         y, weights = self._y, self._weights
         series = _by_parity(_vanishing(2 * self._half - 2, clamped=False))
@@ -118,11 +135,11 @@ class ScalarBasis:
 
 
 class StreamBasis:
-    """`half` + 1 streamfunctions of each parity.
+    """The streamfunction's basis in y, shared by all Fourier modes: `half` + 1 of each parity.
 
-    They vanish at the walls, except the last odd one, which carries the net flux of the streamwise
-    mean. Without slip their slopes vanish too; with it, no shear is the natural condition. Sliding
-    walls add one more of each parity, (y^2 - 1) / 2 and y.
+    The functions vanish at the walls, except the last odd one, which carries the net flux of the
+    streamwise mean. At no-slip walls their slopes vanish too; at free-slip walls, zero shear is the
+    weak form's natural condition. Sliding walls add one more of each parity, (y^2 - 1) / 2 and y.
     """
 
     def __init__(self, half: int, walls: Walls) -> None:
@@ -149,15 +166,15 @@ class StreamBasis:
         self._at_wall = self.stream(_TOP)
 
     def stream(self, y: Tensor) -> Tensor:
-        """Values, slopes and curvatures of the streamfunctions: shape (3, 2, len(y), half + 1)."""
+        """The streamfunctions and two y-derivatives at `y`: (3, parity, len(y), function)."""
         return _evaluate(self._stream, y)
 
     def stokes(self, k: Tensor) -> tuple[Tensor, Tensor]:
-        """Stokes eigenfunctions for wavenumbers `k`, of which the first is 0.
+        """The eigenfunctions of the Stokes operator for wavenumbers `k`, of which the first is 0.
 
-        Returns their decay rates at Re = 1, (2, len(k), half), and their streamfunctions,
-        orthonormal in energy, (2, len(k), half, half + 1). Sliding walls add their lifts as one
-        more function, with no decay.
+        Returns their decay rates at Re = 1, (2, len(k), half), and their coefficients in this
+        basis, (2, len(k), half, half + 1). They are orthonormal in energy. Sliding walls add one
+        more function, which does not decay: the steady Stokes flow with unit speed at the wall.
         """
         n = self.half
         values, slopes, curvatures = self._grams[:, :, None, : n + 1, : n + 1]
@@ -195,13 +212,19 @@ class StreamBasis:
         )
 
     def _forms(self, k: Tensor, streams: Tensor) -> tuple[Tensor, Tensor]:
-        """The energy and enstrophy products of `streams` (2, len(k), n) with each function."""
+        """The energy and enstrophy inner products of `streams` with each basis function.
+
+        `streams` holds one streamfunction for each parity and wavenumber, as (2, len(k), function).
+        """
         values, slopes, curvatures = streams @ self._grams
         k2 = k[:, None] ** 2
         return slopes + k2 * values, curvatures + 2 * k2 * slopes + k2**2 * values
 
     def _lifts(self, k: Tensor) -> Tensor:
-        """Steady Stokes flows with unit speed at y = 1. Those of the mean are u = y and u = 1."""
+        """The steady Stokes flows with unit speed at y = 1, as (parity, len(k), function).
+
+        For the mean, k = 0, they are u = y and u = 1.
+        """
         n = self.half
         lifts = torch.zeros(2, len(k), n + 2, dtype=torch.float64)
         lifts[..., -1] = 1
@@ -215,7 +238,10 @@ class StreamBasis:
         return lifts
 
     def against_lifts(self, stokes: Tensor, k: Tensor) -> list[Tensor]:
-        """The energy and enstrophy products of each function of `stokes` with its mode's lift."""
+        """The energy and enstrophy inner products of each function of `stokes` with the last.
+
+        That last one is the mode's lift: the steady Stokes flow that a sliding wall drives.
+        """
         return [(stokes @ form[..., None])[..., 0] for form in self._forms(k, stokes[:, :, -1])]
 
 

@@ -1,4 +1,8 @@
-"""The explicit terms and their adjoint in plain Torch: the reference, and the path for GPUs."""
+"""The spectral scheme's explicit terms, their adjoint and a time step, in plain Torch.
+
+This is the reference for the fused kernels, and the path for GPUs. The explicit terms are all but
+diffusion and pressure: in the paper's model, advection and buoyancy.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,19 +16,28 @@ from torchmix.model.terms.base import Term, Values
 from torchmix.schemes.base import SecondOrderRecords
 from torchmix.schemes.spectral import etdrk4, sums, weak_form
 from torchmix.schemes.spectral.operators import Operators
-from torchmix.schemes.spectral.records import Records
+from torchmix.schemes.spectral.records import RecordPool
 from torchmix.schemes.spectral.sums import Stack
-from torchmix.schemes.spectral.transforms import Inward, Outward, Tables, halves, joined
+from torchmix.schemes.spectral.transforms import (
+    Inward,
+    Outward,
+    TransformMatrices,
+    folded,
+    unfolded,
+)
 from torchmix.schemes.spectral.weak_form import Strengths, WeakForm
 from torchmix.support.isolation import constants
 from torchmix.support.symbols import ONE, named, symbols
 
-Runs = dict[Term, list[sums.Run]]  # those of each term, at unit strength
+TermOperations = dict[Term, list[sums.SliceProduct]]  # for each term, at unit strength
 
 
 @lru_cache(16)
-def _products(form: WeakForm, formula: Callable[..., Values]) -> Runs:
-    """The quadratic terms of `weak_form.forward`, `tangent` or `adjoint`, on any grid."""
+def _products(form: WeakForm, formula: Callable[..., Values]) -> TermOperations:
+    """Expand each quadratic term of a `formula` into Torch operations, valid on any grid.
+
+    `formula` is `weak_form.forward`, `weak_form.tangent` or `weak_form.adjoint`.
+    """
     fields, tests = form.flow.on_grid, form.test.on_grid
     layouts: dict[Any, Any] = {
         weak_form.forward: ([fields], tests),
@@ -40,25 +53,27 @@ def _products(form: WeakForm, formula: Callable[..., Values]) -> Runs:
 
 
 class Expansion:
-    """The weak form on one grid, expanded into Torch operations. All steppers share it.
+    """A model's weak form on one grid, expanded into Torch operations. All steppers share it.
 
     Attributes:
-        sides: the tables of the flow, and of the test field.
-        free: that of the `Operators`, or None if it is all ones, and so nothing is `masked`.
-        products, tangent, adjoint: the quadratic terms, on the grid.
-        linear: the linear terms, from the flow's profiles to those of the test field; and back.
+        sides: the `TransformMatrices` of the flow, and those of the test field.
+        free: `Operators.free`, the mask of entries that evolve; None unless `masked`.
+        products, tangent, adjoint: the operations on the grid for the quadratic terms, for their
+            linearisation, and for its transpose.
+        linear: the operations for the linear terms, which need no grid; and for their transpose.
+        records: the pool of memory for what the adjoint needs of the flow.
     """
 
     def __init__(self, operators: Operators, masked: bool) -> None:
-        form, self.records = operators.form, Records()
+        form, self.records = operators.form, RecordPool()
         self.free, points = (
             operators.free if masked else None,
             math.prod(operators.lattice.dealiased),
         )
         with constants():
-            self.sides = [Tables(operators, side) for side in form.sides(False)]
+            self.sides = [TransformMatrices(operators, side) for side in form.sides(False)]
 
-            def linear(term: Term, adjoint: bool) -> list[sums.Run]:
+            def linear(term: Term, adjoint: bool) -> list[sums.SliceProduct]:
                 factors = weak_form.linear({term: points}, adjoint, self.sides[adjoint].direct)
                 return self.sides[not adjoint].transposed(factors.items(), adding=True)
 
@@ -70,35 +85,45 @@ class Expansion:
         self.products, self.tangent, self.adjoint = (_products(form, each) for each in formulas)
 
 
-class Terms:
-    """The sum of the model's terms. `base_flow` is U at the nodes, less the speed of the frame."""
+class ExplicitTerms:
+    """Evaluates the model's terms other than diffusion, with their tangent and adjoint, in Torch.
+
+    `strengths` has each term's factor. `base_flow` is U at the nodes, less the speed of the frame.
+    """
 
     def __init__(self, expansion: Expansion, strengths: Strengths, base_flow: Tensor) -> None:
-        def total(each: Runs) -> list[sums.Run]:
+        def total(each: TermOperations) -> list[sums.SliceProduct]:
             return [
-                run
-                for term, runs in each.items()
-                for run in (sums.scaled(runs, strengths[term]) if term.has_strength else runs)
+                operation
+                for term, operations in each.items()
+                for operation in (
+                    sums.scaled(operations, strengths[term]) if term.has_strength else operations
+                )
             ]
 
-        self._expansion, self._base_flow = expansion, halves(base_flow)[..., None] + 0j
+        self._expansion, self._base_flow = expansion, folded(base_flow)[..., None] + 0j
         self._products, self._tangent, self._adjoint, *self._linear = map(
             total, (expansion.products, expansion.tangent, expansion.adjoint, *expansion.linear)
         )
         self._kept: dict[bool, tuple[int, Outward, Inward]] = {}
 
     def _transforms(self, adjoint: bool, like: Tensor) -> tuple[Outward, Inward]:
-        sides, kept = self._expansion.sides, {} if sums.traced() else self._kept
+        """The transforms to the grid and back for states such as `like`, reused if possible."""
+        sides, kept = self._expansion.sides, {} if sums.is_tracing() else self._kept
         if adjoint not in kept or kept[adjoint][0] != like.shape[2]:
             out, back = Outward(sides[adjoint], like), Inward(sides[not adjoint], like)
             kept[adjoint] = like.shape[2], out, back
         return kept[adjoint][1:]
 
     def _free(self, state: Tensor) -> Tensor:
+        """Zero the entries of `state` that are padding, or that a wall condition prescribes."""
         return state if self._expansion.free is None else state * self._expansion.free
 
     def tendency(self, state: Tensor, about: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """d(state)/dt without diffusion, or its tangent `about` a flow; and the grid's values."""
+        """Return d(state)/dt without diffusion, and the fields of `state` on the grid.
+
+        Given `about`, another flow's fields on the grid, the terms are linearised about that flow.
+        """
         out, back = self._transforms(False, state)
         flow = out.values(state, self._base_flow)
         if about is None:
@@ -110,23 +135,30 @@ class Terms:
     def adjoint(
         self, costate: Tensor, flow: Tensor, on_base_flow: Tensor | None, second: SecondOrderRecords
     ) -> Tensor:
-        """The transpose of `tendency`, linearised about `flow`."""
+        """Apply to `costate` the transpose of `tendency`, linearised about `flow` on the grid.
+
+        The gradient in the base flow is added to `on_base_flow`, if that is given.
+        """
         out, back = self._transforms(True, costate)
-        strains = out.values(self._free(costate))
-        sums.evaluate(self._adjoint, back.products, Stack(flow), Stack(strains))
-        if second.strains is not None:
-            second.strains.copy_(strains)
+        test_values = out.values(self._free(costate))
+        sums.evaluate(self._adjoint, back.products, Stack(flow), Stack(test_values))
+        if second.test_record is not None:
+            second.test_record.copy_(test_values)
         if second.on_record is not None:
             back.products.tensor.add_(second.on_record)
         spectra = back.spectra()
         if on_base_flow is not None:
             means = spectra[0, ..., 0].real.unflatten(1, (-1, costate.shape[2])).sum(2)
-            on_base_flow += joined(means * self._expansion.sides[0].shares)
+            on_base_flow += unfolded(means * self._expansion.sides[0].shares)
         return back.state(spectra, self._linear[True], out)
 
 
-class Equations(Terms):
-    """An `etdrk4.Engine`. A sweep neither reads a value on the host nor sends one from it."""
+class TorchEngine(ExplicitTerms):
+    """The `etdrk4.Engine` in plain Torch, which takes one time step in each call.
+
+    A step moves no value between the host and the device. `weights` comes from `etdrk4.weights`,
+    and `forced` has the indices of the Fourier modes that a forcing drives.
+    """
 
     stride = 1
 
@@ -140,9 +172,10 @@ class Equations(Terms):
     ) -> None:
         super().__init__(expansion, strengths, base_flow)
         self._weights, self._forced = etdrk4.spread(weights), forced.to(weights.device)
-        self._rows = etdrk4.sums(False), etdrk4.sums(True)
+        self._rows = etdrk4.stage_rows(False), etdrk4.stage_rows(True)
 
     def _on_grid(self, steps: int, side: int, rest: Sequence[int], like: Tensor) -> Tensor:
+        """Allocate a record of the flow (`side` 0) or the test field (1) at each step's stages."""
         shape = steps, 4, self._expansion.sides[side].count, *rest
         if like.device.type != "cpu":  # where Torch itself keeps freed memory
             return like.new_empty(shape)
@@ -151,14 +184,14 @@ class Equations(Terms):
     def new_record(self, steps: int, like: Tensor) -> Tensor:
         return self._on_grid(steps, 0, self._expansion.sides[0].grid(like.shape[2]), like)
 
-    def new_strains(self, record: Tensor) -> Tensor:
+    def new_test_record(self, record: Tensor) -> Tensor:
         return self._on_grid(len(record), 1, record.shape[3:], record)
 
     def sweep(self, adjoint: bool, start: Tensor, steps: int, *extras: Any) -> Any:
-        """Autograd follows it if it follows `start`."""
+        """Take one step as `etdrk4.Engine.sweep` does, under autograd if `start` requires grad."""
         with torch.set_grad_enabled(torch.is_grad_enabled() and start.requires_grad):
-            after, terms = self._step(adjoint, start, *extras)
-        return after[None], terms
+            after, summands = self._step(adjoint, start, *extras)
+        return after[None], summands
 
     def _step(
         self,
@@ -169,26 +202,27 @@ class Equations(Terms):
         on_base_flow: Tensor | None = None,
         second: SecondOrderRecords | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
-        terms, forced, rows = [start], self._forced, self._rows[adjoint]
+        """Take one forward, tangent or adjoint step; return its result and its summands T."""
+        summands, forced, rows = [start], self._forced, self._rows[adjoint]
         grids = [
             [None] * 4 if x is None else x[0] for x in (record, *(second or SecondOrderRecords()))
         ]
         for n in range(4):
-            stage, now = etdrk4.combine(rows[n], self._weights, terms), 3 - n if adjoint else n
+            stage, now = etdrk4.combine(rows[n], self._weights, summands), 3 - n if adjoint else n
             flow, *kept = (stages[now] for stages in grids)
             if adjoint:
                 assert flow is not None
-                terms.append(self.adjoint(stage, flow, on_base_flow, SecondOrderRecords(*kept)))
+                summands.append(self.adjoint(stage, flow, on_base_flow, SecondOrderRecords(*kept)))
                 if source is not None:
                     source[0, etdrk4.LEVELS[now]] += stage[:, :, :, forced]
                 continue
             rate, values = self.tendency(stage, flow if second else None)
-            terms.append(rate)
-            strains, on_record = kept
-            if strains is not None and on_record is not None:
-                sums.evaluate(self._adjoint, *map(Stack, (on_record, values, strains)))
+            summands.append(rate)
+            test_record, on_record = kept
+            if test_record is not None and on_record is not None:
+                sums.evaluate(self._adjoint, *map(Stack, (on_record, values, test_record)))
             elif flow is not None and not second:
                 flow.copy_(values)
             if source is not None:
                 rate[:, :, :, forced] += source[0, etdrk4.LEVELS[now]]
-        return etdrk4.combine(rows[4], self._weights, terms), terms
+        return etdrk4.combine(rows[4], self._weights, summands), summands

@@ -4,8 +4,9 @@ Diffusion is diagonal, ds/dt = -rate s + N(s) + source, and integrated exactly. 
 
     T_0 = s,    Y_i = sum_j W_ij T_j,    T_(i+1) = N(Y_i) + source,    i = 0 ... 4,
 
-whose last stage Y_4 is the next state. The weights W are functions of z = -rate dt. The adjoint is
-a sweep too: it has the transpose of N, and the weights reflected in their antidiagonal.
+whose last stage Y_4 is the next state. The code calls the T_j *summands*. The weights W are
+functions of z = -rate dt. The adjoint is a sweep too: it has the transpose of N, and the weights
+reflected in their antidiagonal.
 """
 
 import math
@@ -23,7 +24,7 @@ from torchmix.schemes.spectral.operators import Operators
 from torchmix.support.symbols import ONE, ZERO, named
 
 LEVELS = (0, 1, 1, 2)  # the time of each stage, in half steps
-Row = list[tuple[int, int | None]]  # (j, which of `weights` W_ij is, or None for 1)
+Row = list[tuple[int, int | None]]  # pairs of j and W_ij's index in `weights`, or None for 1
 _ROWS: list[Row] = [
     [(0, None)],
     [(0, 0), (1, 2)],
@@ -34,7 +35,11 @@ _ROWS: list[Row] = [
 
 
 @cache
-def sums(adjoint: bool) -> list[Row]:
+def stage_rows(adjoint: bool) -> list[Row]:
+    """The five rows of the Runge-Kutta tableau W, for the forward or the `adjoint` step.
+
+    Row i lists its nonzero W_ij as (j, index into `weights`), where the index None stands for 1.
+    """
     if not adjoint:
         return _ROWS
     entries = [(4 - j, 4 - i, weight) for i, row in enumerate(_ROWS) for j, weight in row]
@@ -42,7 +47,10 @@ def sums(adjoint: bool) -> list[Row]:
 
 
 def _phi(z: Tensor) -> Tensor:
-    """phi_0 ... phi_4, where phi_n(z) = sum_j z^j / (j + n)!, without cancellation near 0."""
+    """The exponential integrator's functions phi_0 ... phi_4 of `z`, stacked on a new first axis.
+
+    phi_n(z) = sum_j z^j / (j + n)!. The series is used for |z| < 1, where the closed form cancels.
+    """
     series, small = [torch.zeros_like(z)], z.abs() < 1
     near, far = z * small, z.where(~small, -1)  # each form is finite, and so are its derivatives
     for n in reversed(range(22)):
@@ -54,13 +62,16 @@ def _phi(z: Tensor) -> Tensor:
 
 
 def _phi_slope(z: Tensor) -> Tensor:
-    """z dphi_n/dz for n = 0 ... 3."""
+    """The logarithmic derivatives z dphi_n/dz of the phi-functions, stacked for n = 0 ... 3."""
     phi = _phi(z)
     return torch.stack([z * (phi[n] - n * phi[n + 1]) for n in range(4)])
 
 
 def weights(z: Tensor, dt: float, slope: bool = False) -> Tensor:
-    """The distinct W_ij; or, with `slope`, z times their derivatives."""
+    """The ten distinct Runge-Kutta weights W_ij for z = -rate dt, stacked on a new first axis.
+
+    With `slope` it gives z dW_ij/dz instead, for the gradients in Re and Pe.
+    """
     half, full = ((_phi_slope if slope else _phi)(part) for part in (z / 2, z))
     h1, h2, f1, f2, f3 = (dt * phi for phi in (*half[1:3], *full[1:4]))
     inner = h1 / 2, h1 / 2 - h2, h2, f1 - 2 * f2, 2 * f2
@@ -70,28 +81,31 @@ def weights(z: Tensor, dt: float, slope: bool = False) -> Tensor:
 
 
 def spread(table: Tensor) -> Sequence[Tensor]:
-    """Each of the `weights`, laid out as a state is."""
+    """Split a `table` of Runge-Kutta `weights` into tensors that each broadcast with a state."""
     return torch.stack([table, table], -2)[:, :, :, None].unbind()
 
 
-def combine(row: Row, weights: Sequence[Tensor], terms: list[Tensor]) -> Tensor:
-    total = next((terms[j] for j, which in row if which is None), None)
+def combine(row: Row, weights: Sequence[Tensor], summands: list[Tensor]) -> Tensor:
+    """Form one Runge-Kutta stage, sum_j W_ij T_j, from a `row` of `stage_rows`."""
+    total = next((summands[j] for j, which in row if which is None), None)
     for j, which in row:
         if which is not None:
-            factors = weights[which], terms[j]
+            factors = weights[which], summands[j]
             total = torch.mul(*factors) if total is None else total.addcmul(*factors)
     assert total is not None
     return total
 
 
 class Engine(Protocol):
-    """The arithmetic of a step: Torch's, or the kernels'."""
+    """The arithmetic of the Runge-Kutta step, done by plain Torch or by the fused kernels."""
 
     stride: int  # the most steps that one call may take
 
-    def new_record(self, steps: int, like: Tensor) -> Tensor: ...
+    def new_record(self, steps: int, like: Tensor) -> Tensor:
+        """Allocate room for the flow on the grid at each stage of `steps` steps."""
 
-    def new_strains(self, record: Tensor) -> Tensor: ...
+    def new_test_record(self, record: Tensor) -> Tensor:
+        """Allocate a `SecondOrderRecords.test_record` for the same steps as `record`."""
 
     def sweep(
         self,
@@ -103,22 +117,27 @@ class Engine(Protocol):
         on_base_flow: Tensor | None = None,
         second: SecondOrderRecords | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
-        """Y_4 of each step, stacked; and a lone step's terms T, which last until the next sweep.
+        """Take up to `stride` time steps from `start`, forwards or in the `adjoint`.
+
+        Returns the state after each step, stacked; and for a single step its Runge-Kutta summands
+        (the start and the four tendencies), which are valid until the next call.
 
         Forwards it writes `record` and reads `source`. The adjoint reads `record`, adds the
-        gradients to `source` and `on_base_flow`, and gives only its last Y_4. With `second`, the
-        sweep forwards is the tangent, which reads `record`.
+        gradients to `source` and `on_base_flow`, and returns only its last state. With `second`, a
+        forward sweep integrates the equations linearised about `record`.
         """
 
 
 def _strides(steps: int, stride: int) -> list[tuple[slice, int]]:
+    """Split `steps` steps into groups of at most `stride`, each as (slice, length)."""
     return [(slice(n, n + stride), min(stride, steps - n)) for n in range(0, steps, stride)]
 
 
 class ETDRK4:
-    """A `Linearised` stepper, whose adjoint is its exact transpose.
+    """The spectral scheme's stepper: fourth-order exponential Runge-Kutta, with its exact adjoint.
 
-    `table(slope)` is `weights`, for these values of the model's `peclets`.
+    It implements `Linearised`, and leaves the arithmetic to `engine`. `peclets` are the values of
+    Re and each scalar's Pe, and `table(slope)` gives the Runge-Kutta `weights` for them.
     """
 
     def __init__(
@@ -132,7 +151,7 @@ class ETDRK4:
     ) -> None:
         self.engine, self._operators, self._table = engine, operators, table
         self._metric, self._peclets, self._base_flow = metric, peclets, base_flow
-        self.new_record, self.new_strains = engine.new_record, engine.new_strains
+        self.new_record, self.new_test_record = engine.new_record, engine.new_test_record
 
     def run(
         self,
@@ -159,31 +178,37 @@ class ETDRK4:
         states: Sequence[Tensor],
         record: Tensor,
         source: Tensor | None,
-        slopes: InputGradients,
+        gradients: InputGradients,
         second: SecondOrderRecords | None = None,
     ) -> Tensor:
-        sweep, stride = self.engine.sweep, self.engine.stride if slopes.coefficients is None else 1
+        sweep, stride = (
+            self.engine.sweep,
+            self.engine.stride if gradients.coefficients is None else 1,
+        )
         for part, count in reversed(_strides(len(states), stride)):
-            extras = record[part], during(part, slopes.source), slopes.base_flow
+            extras = record[part], during(part, gradients.source), gradients.base_flow
             (costate,), back = sweep(True, costate, count, *extras, second and second.during(part))
-            if slopes.coefficients is not None:
-                back = [term.clone() for term in back]
-                _, terms = sweep(False, states[part.start], 1, None, during(part, source))
-                slopes.coefficients.add_(self._slopes(terms, back))
+            if gradients.coefficients is not None:
+                back = [summand.clone() for summand in back]
+                _, summands = sweep(False, states[part.start], 1, None, during(part, source))
+                gradients.coefficients.add_(self._coefficient_gradients(summands, back))
         return costate
 
-    def _slopes(self, terms: list[Tensor], back: list[Tensor]) -> Tensor:
-        """This step's part of dJ/d(`Model.coefficients`), from the terms of its two sweeps.
+    def _coefficient_gradients(self, summands: list[Tensor], back: list[Tensor]) -> Tensor:
+        """One time step's contribution to dJ/d(Re, each Pe, each term's strength).
 
-        Re and each Pe enter through z, and the strengths through N.
+        `summands` are those of the forward step, and `back` those of its adjoint. Re and each Pe
+        enter through z = -rate dt, and the strengths through the explicit terms N.
         """
         form, (table, slope) = self._operators.form, map(spread, map(self._table, (False, True)))
-        on_log_z = torch.stack([back[4 - i] * combine(_ROWS[i], slope, terms) for i in range(1, 5)])
+        on_log_z = torch.stack(
+            [back[4 - i] * combine(_ROWS[i], slope, summands) for i in range(1, 5)]
+        )
         on_log_z = (on_log_z.sum(0) * self._metric).flatten(1).sum(1)
         diffusion = on_log_z[form.velocity].sum(), *on_log_z[form.velocity.stop :]
-        # The four stages as one batch, and what the adjoint tests each against
-        stages = torch.cat([combine(_ROWS[n], table, terms) for n in range(4)], 2)
-        tests = torch.cat([combine(sums(True)[3 - n], table, back) for n in range(4)], 2)
+        # The four stages as one batch, and the gradient of J in N at each of them
+        stages = torch.cat([combine(_ROWS[n], table, summands) for n in range(4)], 2)
+        tests = torch.cat([combine(stage_rows(True)[3 - n], table, back) for n in range(4)], 2)
         tests, zero = tests * self._operators.free, torch.zeros_like(diffusion[0])
         on_strengths = (
             self._weak(term, stages, tests) if term.parameters else zero
@@ -193,7 +218,7 @@ class ETDRK4:
         return torch.stack([*on_peclets, *on_strengths])
 
     def _weak(self, term: Term, state: Tensor, test: Tensor) -> Tensor:
-        """<test . term>, at unit strength and summed over the batch."""
+        """The volume mean of `test` . `term`(`state`), at unit strength, summed over the batch."""
         operators, lattice = self._operators, self._operators.lattice
         (fields, tests), rows = operators.form.quantities([term]), len(operators.weights)
         flow = named(zip(fields, operators.spectra(state, fields), strict=True))

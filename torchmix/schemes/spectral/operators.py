@@ -1,4 +1,4 @@
-"""The constant matrices of a grid, and the transforms in y that they make."""
+"""The spectral scheme's constant matrices, and the evaluation of a state's fields at heights y."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,34 +13,39 @@ from torchmix.schemes.spectral.weak_form import Wave, WeakForm, evaluate
 from torchmix.support import isolation
 from torchmix.support.symbols import named
 
-LANES = 8  # of the kernels' vectors. For them, axes of functions are padded to a multiple of it.
+LANES = 8  # the numbers in one SIMD vector of the fused kernels
 
 
 def padded(length: int) -> int:
+    """Round `length` up to a multiple of `LANES`, the length of the fused kernels' vectors."""
     return -(-length // LANES) * LANES
 
 
 @dataclass(frozen=True)
 class Operators:
-    """The matrices of one model on one grid, in the working precision.
+    """The spectral scheme's matrices for one model on one grid, in the working precision.
 
-    A state is (unknown, parity, batch, mode, re/im, function). The functions of psi are each mode's
-    Stokes eigenfunctions, which `stokes` writes in streamfunctions that all modes share.
+    A state is (unknown, parity, batch, mode, re/im, function). The functions of the streamfunction
+    psi are each Fourier mode's Stokes eigenfunctions, which `stokes` writes in terms of
+    streamfunctions that all modes share.
     """
 
     form: WeakForm
     lattice: Lattice
     wave: Wave
-    stokes: Tensor  # (parity, mode, function, streamfunction)
+    stokes: Tensor  # (parity, mode, function, streamfunction): the eigenfunctions' coefficients
     bases: tuple[Tensor, ...]  # for each unknown: (derivative, y, parity * its functions)
-    weights: Tensor  # (y,): each row's share of the volume
-    functions: int  # of each parity, without padding
-    free: Tensor  # for a state: 1, or 0 for padding and for a function that a wall prescribes
+    weights: Tensor  # (y,): the quadrature weights, which sum to 1
+    functions: int  # the number of functions in y of each parity, without padding
+    free: Tensor  # a state's mask: 0 for padding and for a function that a wall prescribes
 
     def spectra(
         self, state: Tensor, quantities: tuple[Quantity, ...], bases: Sequence[Tensor] | None = None
     ) -> list[Tensor]:
-        """Each of the `quantities`, as (batch, y, mode), at the nodes or those of other `bases`."""
+        """Evaluate `quantities` (fields, or sums of derivatives), each as (batch, y, mode).
+
+        The heights are the scheme's nodes, or those at which other `bases` were evaluated.
+        """
         profiles, orders = named(), self.form.orders(quantities)
         for (unknown, order), field, basis in zip(
             orders.items(), state, bases or self.bases, strict=True
@@ -57,10 +62,11 @@ class Operators:
     def padded_spectrum(
         self, state: Sequence[Tensor], phase: Tensor, room: int, name: str
     ) -> Tensor:
-        """One field at the nodes, times `phase`, as (batch, y, `room`) with zeros after its modes.
+        """The spectrum of the field `name` at the nodes, times `phase`, as (batch, y, `room`).
 
-        It is quicker than `spectra`, for a running cost that reads the field at every step: the
-        products in y are made for y > 0 alone, and written where the Fourier transform reads them.
+        Zeros follow its modes. It is quicker than `spectra`, for a running cost that reads the
+        field at every step: the products in y are made for y > 0 alone, and written where the
+        Fourier transform reads them.
         """
         tables, columns = [], []
         for (unknown, derivative), factor in self.wave.in_profiles(name, 0):
@@ -78,14 +84,18 @@ class Operators:
 
 
 def _by_mode(field: Tensor, matrices: Tensor) -> Tensor:
-    """A field of a state, times the matrix (parity, mode, function, other) of each mode."""
+    """Multiply one `field` of a state by each mode's own matrix, (parity, mode, function, new)."""
     _, batch, modes, _, functions = field.shape
     rows = field.transpose(1, 2).reshape(2 * modes, 2 * batch, functions)
     return rows.bmm(matrices.flatten(0, 1)).view(2, modes, batch, 2, -1).transpose(1, 2)
 
 
 def _rows(table: Tensor, room: int, columns: Tensor) -> Tensor:
-    """From (parity, function, batch, mode, re/im) to (batch, y, room, re/im)."""
+    """Sum basis functions at all nodes, from their `table` (parity, y > 0, function).
+
+    It takes the coefficients `columns`, (parity, function, batch, mode, re/im), to (batch, y, room,
+    re/im), with zeros after the modes.
+    """
     (batch, modes), half = columns.shape[2:4], table.shape[1]
     even, odd = table.bmm(columns.flatten(2)).view(2, half, batch, modes, 2)
     rows = columns.new_empty(batch, 2 * half, room, 2)
@@ -97,7 +107,7 @@ def _rows(table: Tensor, room: int, columns: Tensor) -> Tensor:
 
 
 def _on_rows(table: Tensor, modes: int, rows: Tensor) -> Tensor:
-    """The transpose of `_rows`."""
+    """The transpose of `_rows`: from a gradient at the nodes to that in the coefficients."""
     lower, upper = rows[:, :, :modes].transpose(0, 1).chunk(2)
     even, odd = parities = rows.new_empty(2, *upper.shape)
     torch.add(upper, lower := lower.flip(0), out=even)

@@ -1,4 +1,4 @@
-"""Large arrays in the host's memory, aligned and reused, for both kinds of kernel."""
+"""Large arrays in the host's memory, aligned and reused, for the Torch path and the kernels."""
 
 import math
 import threading
@@ -9,22 +9,28 @@ import numpy as np
 
 from torchmix.support import machine
 
-_KEPT_BYTES = min(machine.memory_gb() / 8, 8) * 1e9
-_IDLE_BYTES = 1e8  # that one grid may keep while another asks the system for more
+_KEPT_BYTES = min(machine.memory_gb() / 8, 8) * 1e9  # the most free memory that a pool keeps
+_IDLE_BYTES = 1e8  # a pool with more free memory than this releases it when another must allocate
 _LOCK = threading.Lock()
 
 
 def empty(shape: tuple[int, ...], dtype: Any) -> Any:
-    """Aligned to cache lines. NumPy asks for huge pages, which makes large records cheap."""
+    """An uninitialised NumPy array that starts on a 64-byte cache line.
+
+    NumPy asks the system for huge pages, which makes large arrays cheap to fill.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-class Records:
-    """Memory for a grid's records, used again once they are freed: fresh pages are slow."""
+class RecordPool:
+    """A pool of memory for one grid's records: the fields that are stored for the adjoint.
 
-    _all: ClassVar["weakref.WeakSet[Records]"] = weakref.WeakSet()
+    An array returns to the pool when its last reference goes, since fresh pages are slow to fill.
+    """
+
+    _all: ClassVar["weakref.WeakSet[RecordPool]"] = weakref.WeakSet()
 
     def __init__(self) -> None:
         self._free: list[Any] = []
@@ -32,7 +38,10 @@ class Records:
             self._all.add(self)
 
     def take(self, shape: tuple[int, ...], dtype: Any) -> Any:
-        """`shape` begins with the steps. A block with more of them will do."""
+        """An uninitialised array of `shape`, from the smallest free block that fits, or new.
+
+        The first axis counts time steps, and a block with more of them fits too.
+        """
         with _LOCK:
             fits = [
                 (len(block), n)
@@ -46,7 +55,10 @@ class Records:
         return lent
 
     def _make_room(self) -> None:
-        """Free what is kept, so that the peak is no higher for keeping it."""
+        """Release the free blocks of this pool and of large ones, before a new allocation.
+
+        Pooling then adds little to the peak memory.
+        """
         for records in self._all:
             if records is self or records._bytes > _IDLE_BYTES:
                 records._free.clear()

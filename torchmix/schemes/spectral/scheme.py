@@ -1,4 +1,9 @@
-"""Fourier x Legendre-Galerkin in Stokes eigenfunctions: no pressure, and diagonal diffusion."""
+"""The spectral scheme: Fourier modes along the walls, and Legendre-Galerkin across the channel.
+
+The velocity is expanded in Stokes eigenfunctions, so there is no pressure, and diffusion is
+diagonal. Its unknowns are a streamfunction `psi`, in the plane of each wavevector and y, and, if
+there is a w, the velocity `chi` across that plane.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -17,33 +22,46 @@ from torchmix.physics import Physics
 from torchmix.schemes.base import Coarsening, Scheme, Setup, Sizes, top_fifth
 from torchmix.schemes.spectral import etdrk4, kernels
 from torchmix.schemes.spectral.basis import fine_quadrature, quadrature, scalar_basis, stream_basis
-from torchmix.schemes.spectral.equations import Equations, Expansion
+from torchmix.schemes.spectral.equations import Expansion, TorchEngine
 from torchmix.schemes.spectral.operators import Operators, padded
-from torchmix.schemes.spectral.walls import WallLifts, by_parity, heaters
+from torchmix.schemes.spectral.walls import WallLifts, by_parity, scalar_lifts
 from torchmix.schemes.spectral.weak_form import Wave, transpose, weak_form
 from torchmix.support.isolation import constants
 
-Rule = tuple[Tensor, dict[str, Tensor]]  # nodes in y, and each unknown's weighted basis on them
+Rule = tuple[Tensor, dict[str, Tensor]]  # quadrature nodes, and each unknown's weighted basis there
 
 
 def _to_coefficients(fields: Tensor) -> Tensor:
-    """(field, parity, batch, mode, re/im, function) as (batch, function * parity * field, mode)."""
+    """Rearrange `fields` of a state as complex coefficients.
+
+    From (field, parity, batch, mode, re/im, function) to (batch, function * parity * field, mode).
+    """
     return torch.view_as_complex(fields.permute(2, 5, 1, 0, 3, 4).contiguous()).flatten(1, 3)
 
 
 def _from_coefficients(coefficients: Tensor, fields: int) -> Tensor:
+    """Rearrange complex `coefficients` as that many `fields` of a state.
+
+    From (batch, function * parity * field, mode) to (field, parity, batch, mode, re/im, function).
+    """
     pairs = torch.view_as_real(coefficients.resolve_conj())
     return pairs.unflatten(1, (-1, 2, fields)).permute(3, 2, 0, 4, 5, 1)
 
 
 def _moments(tests: Tensor, *spectra: Tensor) -> Tensor:
-    """A field of a state, from spectra times the weighted functions and their slopes."""
+    """Integrate one or two `spectra` over y against the basis functions and their slopes.
+
+    `tests` has those times the quadrature weights. The sum is laid out as one field of a state.
+    """
     total = torch.stack(list(map(apply_in_y, tests, spectra))).sum(0)
     return torch.view_as_real(total).unflatten(1, (2, -1)).permute(1, 0, 3, 4, 2)
 
 
 def _decay(rates: Tensor, peclets: Sequence[Any]) -> Tensor:
-    """The `rates` of each unknown over its Peclet number. psi and chi share the first, Re."""
+    """Divide each unknown's decay `rates` by its entry of `peclets`: Re, and then each Pe.
+
+    The velocity's unknowns, psi and chi, share the first.
+    """
     each = [peclets[0]] * (len(rates) - len(peclets)) + list(peclets)
     return torch.stack([rate / peclet for rate, peclet in zip(rates, each, strict=True)])
 
@@ -51,18 +69,25 @@ def _decay(rates: Tensor, peclets: Sequence[Any]) -> Tensor:
 def _weights(
     rates: Tensor, like: Tensor, peclets: tuple[float, ...], dt: float, slope: bool
 ) -> Tensor:
+    """The Runge-Kutta weights for these decay `rates`, with the dtype and device of `like`."""
     with constants():
-        parts = (-dt * _decay(rates, peclets)).split(64, 2)  # which stay in cache
+        parts = (-dt * _decay(rates, peclets)).split(64, 2)  # 64 modes at a time stay in cache
         table = torch.cat([etdrk4.weights(z, dt, slope).to(like.dtype) for z in parts], 3)
         return table.to(like.device)
 
 
 class Spectral(Scheme):
-    """`operators.py` gives the layout of a state."""
+    """The Fourier and Legendre-Galerkin scheme, in two or three dimensions, with exact gradients.
+
+    A state has the axes (unknown, parity in y, batch, Fourier mode, re/im, function in y). The
+    unknowns are the streamfunction psi; if there is a w, the velocity chi normal to the wavevector
+    and to y; and the scalars. Each is expanded in eigenfunctions of its diffusion operator.
+    """
 
     batch_axis = 2
     gradient_is_exact = True
-    # The second gives the default grid's gradient to 0.3%, so that polishing takes a step or two.
+    # The second gives the default grid's gradient to 0.3%, so that a search needs only an
+    # iteration or two on the default grid.
     coarsenings = Coarsening(0.5, 0.4), Coarsening(1.0, 0.5)
     sketch = Coarsening(1 / 3, 0.25, 20)
 
@@ -87,7 +112,7 @@ class Spectral(Scheme):
         if self._fixed:
             functions, _ = self.scalar_basis.fixed
             self._own = self.cast(functions.mT)
-            self._heaters = heaters(functions, self.lattice, self._fit)
+            self._heaters = scalar_lifts(functions, self.lattice, self._fit)
 
         viscous, self._stokes = self._streams.stokes(self.k)
         squares = self.k[:, None] ** 2
@@ -110,11 +135,11 @@ class Spectral(Scheme):
             functions=half + sliding,
             free=self.cast(free)[:, None, None, None, None],
         )
-        # Made on first use, since the kernels do not need it
+        # Made on first use, since the fused kernels do not need it
         self.expansion = lru_cache(1)(partial(Expansion, self.operators, not free.all()))
         self._engine = kernels.engine(self.operators) if setup.fused else None
-        sliders = self._streams, self._stokes, self.lattice, self._velocities, self._fit
-        self._walls = WallLifts(*sliders) if sliding else None
+        lift_arguments = self._streams, self._stokes, self.lattice, self._velocities, self._fit
+        self._walls = WallLifts(*lift_arguments) if sliding else None
         whole = self._fit(torch.ones(half))
         self._in_y = torch.stack([torch.stack([whole, self._fit(top_fifth(n))]) for n in counts])
         self._elsewhere: list[tuple[Tensor, Sequence[Tensor]]] = []
@@ -157,27 +182,35 @@ class Spectral(Scheme):
         return Sizes(state, record, stokes + stages + 1200 * setup.ny**2)
 
     def _padded(self, values: Tensor, stream: int = 0) -> Tensor:
+        """Pad the last axis with zeros to a state's number of functions in y.
+
+        With `stream`, it is padded to the number of streamfunctions in `StreamBasis` instead.
+        """
         return pad(values, (0, self._widths[stream] - values.shape[-1]))
 
     def _fit(self, values: Tensor) -> Tensor:
+        """Pad the last axis of `values` as a state's is, and cast them as `cast` does."""
         return self.cast(self._padded(values))
 
     def _bases(self, y: Tensor) -> dict[str, Tensor]:
-        """For each unknown, (derivative, parity, y, function). Those of chi are the mean u's."""
+        """Each unknown's basis functions at `y`, as (derivative, parity, y, function).
+
+        chi uses the Stokes eigenfunctions of the mean u, and each scalar the no-flux functions.
+        """
         bases = {"psi": self._streams.stream(y)}
         if "chi" in self._places:
             bases["chi"] = (bases["psi"][1:] @ self._stokes[:, 0].mT).flip(1)
         return bases | dict.fromkeys(self.model.scalar_names, self.scalar_basis.at(y))
 
     def _evaluate(self, y: Tensor) -> tuple[Tensor, ...]:
-        """The `Operators.bases` at `y`."""
+        """The basis functions of a state at `y`, padded and laid out as `Operators.bases`."""
         bases = self._bases(y)
         bases |= {name: bases[name] @ self.scalar_basis.fixed[0] for name in self._fixed}
         tables = (self._padded(table, unknown == "psi") for unknown, table in bases.items())
         return tuple(self.cast(table.transpose(1, 2).flatten(2)) for table in tables)
 
     def _at(self, y: Tensor | None) -> Sequence[Tensor]:
-        """The bases at `y`. Those at the nodes, and at the last other `y`, are kept."""
+        """The `Operators.bases` at `y`, or at the nodes for None. The last other `y` is cached."""
         if y is None or y is self.y:
             return self.operators.bases
         for nodes, tables in self._elsewhere[:]:
@@ -200,7 +233,7 @@ class Spectral(Scheme):
         peclets, strengths = self.model.split(coefficients.tolist())
         table = partial(self._weights, tuple(peclets), rounded)
         make = (
-            partial(self._engine, batch) if self._engine else partial(Equations, self.expansion())
+            partial(self._engine, batch) if self._engine else partial(TorchEngine, self.expansion())
         )
         forced = torch.arange(0) if forced is None else forced
         engine = make(strengths, base_flow, table(False), forced)
@@ -211,11 +244,14 @@ class Spectral(Scheme):
         table = self.cast(etdrk4.weights(-dt * self.decay(coefficients), dt))
         strengths = self.model.split(self.cast(coefficients))[1]
         forced = torch.arange(0) if forced is None else forced
-        engine = Equations(self.expansion(), strengths, self.cast(base_flow), table, forced)
+        engine = TorchEngine(self.expansion(), strengths, self.cast(base_flow), table, forced)
         return engine.sweep(False, state, 1, None, source)[0][0]
 
     def decay(self, coefficients: Tensor) -> Tensor:
-        """The rate at which diffusion damps each (unknown, parity, mode, function)."""
+        """The rates at which diffusion damps a state, as (unknown, parity, mode, function).
+
+        Re and each Pe are taken from `coefficients`, as `Model.coefficients` gives them.
+        """
         return _decay(self._rates, self.model.split(coefficients)[0])
 
     def pack(
@@ -236,9 +272,12 @@ class Spectral(Scheme):
         return self._padded(torch.stack(torch.broadcast_tensors(*fields))).contiguous()
 
     def _between_fixed_walls(self, field: Tensor, walls: Tensor | None) -> Tensor:
-        """The nearest scalar that has these two values at the `walls`, in its own functions."""
+        """Convert a scalar from the no-flux basis to the basis for fixed wall values.
+
+        The result is the nearest field with the (bottom, top) values `walls`, or 0 for None.
+        """
         lifted, own = torch.zeros_like(field[:, :1, :, :, :1]), self._own[:, None, None]
-        if walls is not None:  # they are the real part of the mean
+        if walls is not None:  # the wall values go in the real part of the mean mode
             mean = self.cast(by_parity(walls[None, :, None]) * self.lattice.has_mean)
             lifted = pad(mean[..., None, None], (0, 0, 0, 1, 0, self.modes - 1))
         rest = (field - lifted * own[..., -1:, :]).flatten(1, 3) @ self._own[:, :-1].mT
@@ -246,7 +285,7 @@ class Spectral(Scheme):
         return torch.cat([rest, lifted.expand_as(rest[..., :1])], -1)
 
     def _entries(self) -> list[Tensor]:
-        """The places of the free entries in a flattened state, and the root of their metric."""
+        """The indices of a flat state's independent entries, and sqrt(metric) at each."""
         if not self._free_entries:
             with constants():
                 free = self.operators.free[:, :, 0].expand(-1, 2, self.modes, 2, -1).clone()
@@ -268,7 +307,7 @@ class Spectral(Scheme):
         return _to_coefficients(state[self._velocity, ..., : self._half])
 
     def _scalar(self, state: Tensor, name: str) -> Tensor:
-        """A scalar of a state, in the functions of `scalar_basis`, whatever its walls."""
+        """The scalar `name` of `state` in the no-flux basis, whatever its wall conditions."""
         field = state[self._places[name], ..., : self._half]
         return (field.flatten(1, 3) @ self._own).view_as(field) if name in self._fixed else field
 
@@ -318,9 +357,10 @@ class Spectral(Scheme):
         return self.sum_modes(each)
 
     def _source(self, fields: Tensor, leading: torch.Size, first: str = "psi") -> Tensor:
-        """A source from the rates of some unknowns, whose batch is (step, level, batch) flattened.
+        """Build an `Inputs.source` from the rates of change `fields` of consecutive unknowns.
 
-        The unknowns run on from `first`.
+        They begin at the unknown `first`, and the others get zeros. Their batch axis unflattens to
+        `leading`, which is (step, 3, batch).
         """
         before = self._places[first]
         after = len(self._places) - before - len(fields)
@@ -346,15 +386,18 @@ class Spectral(Scheme):
         return self.sum_modes(self._walls.form(self._walls.shear, state) * self.multiplicity)
 
     def _rule(self, y: Tensor, weights: Tensor) -> Rule:
+        """The nodes `y`, and each unknown's basis functions and slopes there, times `weights`."""
         return y, {name: f[:2].mT.flatten(1, 2) * weights for name, f in self._bases(y).items()}
 
     def _gauss(self, points: int) -> Rule:
+        """The cached `_rule` for Gauss quadrature with this many `points`."""
         if points not in self._rules:
             with constants():
                 self._rules[points] = self._rule(*quadrature(points))
         return self._rules[points]
 
     def _rule_for(self, source: Scheme | None) -> Rule:
+        """A quadrature fine enough to project a field from the scheme `source`, or any field."""
         if isinstance(source, Spectral):  # polynomials, which a far shorter rule integrates
             return self._gauss(self._half + source._half + 32)
         return self._fine
@@ -371,6 +414,10 @@ class Spectral(Scheme):
     def _projected(
         self, velocity: Tensor, tests: dict[str, Tensor], modes: Tensor | None
     ) -> Tensor:
+        """The Galerkin coefficients of a `velocity`, given as spectra at a quadrature's nodes.
+
+        `tests` has that quadrature's weighted bases, from `_rule`.
+        """
         kept = slice(None) if modes is None else modes
         wave, stokes = Wave.of(self.lattice, lambda part: part[kept]), self._stokes[:, kept]
         factors = transpose(wave, zip("uvw", velocity, strict=False))
@@ -382,7 +429,7 @@ class Spectral(Scheme):
 
     def project_scalar(self, scalar: Profile, source: Scheme | None = None) -> Tensor:
         y, tests = self._rule_for(source)
-        moments = _moments(tests[self.model.scalar_names[0]], scalar(y))  # they share one basis
+        moments = _moments(tests[self.model.scalar_names[0]], scalar(y))  # one basis serves all
         return self.cast(_to_coefficients(moments[None]))
 
     def spectra(

@@ -1,7 +1,8 @@
-"""Sums of products of stacked fields, in few Torch operations.
+"""Evaluation of sums of products of fields in few Torch operations.
 
-A formula is called once on `symbols`, which expands it into terms. Terms whose fields are evenly
-spaced in their stacks are a *run*: one `addcmul` on slices, which goes straight into the result.
+A *stack* is a tensor with fields along its first axis. A formula is called once on `symbols`, which
+expands it into monomials. Monomials whose fields are evenly spaced in their stacks form a *group*,
+which becomes a `SliceProduct`: one `addcmul` on slices, straight into the result.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -11,11 +12,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-Places = tuple[int, ...]
+Places = tuple[int, ...]  # a monomial, as indices into stacks: its result's, then its fields'
 
 
-def _terms(results: Sequence[Any]) -> dict[Places, Any]:
-    """Each term's factor, under the places of its result and of its fields."""
+def _monomials(results: Sequence[Any]) -> dict[Places, Any]:
+    """Map each monomial of the symbolic `results`, as (result, field indices...), to its factor."""
     return {
         (n, *(place for _, place in fields)): factor
         for n, result in enumerate(results)
@@ -23,39 +24,55 @@ def _terms(results: Sequence[Any]) -> dict[Places, Any]:
     }
 
 
-def _lines(kinds: dict[Places, Any]) -> Iterable[list[Places]]:
-    """The runs among terms of one kind. Along each the result moves on, and so does a field."""
-    yield from ([term] for term in kinds)
+def _progressions(kinds: dict[Places, Any]) -> Iterable[list[Places]]:
+    """Yield the groups of monomials that one operation on slices could evaluate.
+
+    A group has one value in `kinds`, and indices in arithmetic progression: the result's rises, at
+    least one field's rises, and none falls.
+    """
+    yield from ([monomial] for monomial in kinds)
     for first, second in combinations(sorted(kinds), 2):
         steps = [b - a for a, b in zip(first, second, strict=True)]
         if steps[0] > 0 and min(steps) >= 0 and any(steps[1:]):
-            line = zip(*map(count, first, steps), strict=True)
-            alike = {term for term in kinds if kinds[term] == kinds[first]}
-            yield list(takewhile(alike.__contains__, line))
+            progression = zip(*map(count, first, steps), strict=True)
+            alike = {monomial for monomial in kinds if kinds[monomial] == kinds[first]}
+            yield list(takewhile(alike.__contains__, progression))
 
 
-def _runs(kinds: dict[Places, Any], reached: set[int]) -> Iterable[tuple[list[Places], bool]]:
-    """All terms, in the longest runs, and whether each is the first to reach its results.
+def _groups(kinds: dict[Places, Any], reached: set[int]) -> Iterable[tuple[list[Places], bool]]:
+    """Partition the monomials greedily into groups, each for one operation on slices.
 
-    `reached` has the results that earlier runs have written, and is added to.
+    Yields each group, and whether it is the first to write its results. `reached` has the indices
+    of the results that are already written, and is updated.
     """
     left = dict(kinds)
     while left:
-        new = {term: kind for term, kind in left.items() if term[0] not in reached}
-        run = max(_lines(new or left), key=lambda run: (kinds[run[0]] == 1, len(run)))
-        yield run, bool(new)
-        reached |= {term[0] for term in run}
-        left = {term: kind for term, kind in left.items() if term not in run}
+        new = {monomial: kind for monomial, kind in left.items() if monomial[0] not in reached}
+        group = max(
+            _progressions(new or left), key=lambda group: (kinds[group[0]] == 1, len(group))
+        )
+        yield group, bool(new)
+        reached |= {monomial[0] for monomial in group}
+        left = {monomial: kind for monomial, kind in left.items() if monomial not in group}
 
 
-def _ranges(run: list[Places]) -> Iterable[range]:
-    """Of the result and of each stack. A field that all its terms share is broadcast."""
-    for places in zip(*run, strict=True):
-        yield range(places[0], places[-1] + 1, places[len(run) > 1] - places[0] or 1)
+def _ranges(group: list[Places]) -> Iterable[range]:
+    """Yield the index ranges of a `group` of monomials: the result's, then each field's.
+
+    A field that all of them share gets a range of length one, which broadcasts.
+    """
+    for places in zip(*group, strict=True):
+        yield range(places[0], places[-1] + 1, places[len(group) > 1] - places[0] or 1)
 
 
-class Run(NamedTuple):
-    """result += factor a b, or = if it is the `first`. Without `b`, the factor is a tensor."""
+class SliceProduct(NamedTuple):
+    """One Torch operation on slices of stacked fields: result += factor * a * b.
+
+    Attributes:
+        first: whether it assigns the result, rather than adding to it.
+        factor: a number, or a tensor that broadcasts with `a`.
+        result, a, b: indices along the first axis of each stack. `b` is None for a linear term.
+    """
 
     first: bool
     factor: Any
@@ -64,27 +81,39 @@ class Run(NamedTuple):
     b: range | None = None
 
 
-def linear(results: Sequence[Any], like: Tensor, reached: set[int]) -> list[Run]:
-    """The runs of results that are linear in one stack. Their factors broadcast with `like`."""
-    terms, ones = _terms(results), torch.ones_like(like)
+def linear(results: Sequence[Any], like: Tensor, reached: set[int]) -> list[SliceProduct]:
+    """The operations that evaluate symbolic `results` that are linear in one stack of fields.
+
+    Their factors broadcast with `like`. `reached` has the indices of results that already hold a
+    value, to be added to, and is updated.
+    """
+    monomials, ones = _monomials(results), torch.ones_like(like)
     return [
-        Run(first, torch.stack([terms[term] * ones for term in run]), *_ranges(run))
-        for run, first in _runs(dict.fromkeys(terms, 1), reached)
+        SliceProduct(
+            first, torch.stack([monomials[monomial] * ones for monomial in group]), *_ranges(group)
+        )
+        for group, first in _groups(dict.fromkeys(monomials, 1), reached)
     ]
 
 
-def quadratic(results: Sequence[Any], reached: set[int]) -> list[Run]:
-    """The runs of results whose terms are a number times two fields, of one stack or of two."""
-    terms = _terms(results)
-    return [Run(first, terms[run[0]], *_ranges(run)) for run, first in _runs(terms, reached)]
+def quadratic(results: Sequence[Any], reached: set[int]) -> list[SliceProduct]:
+    """The operations that evaluate symbolic `results` that are sums of products of two fields.
+
+    `reached` has the indices of results that already hold a value, to be added to, and is updated.
+    """
+    monomials = _monomials(results)
+    return [
+        SliceProduct(first, monomials[group[0]], *_ranges(group))
+        for group, first in _groups(monomials, reached)
+    ]
 
 
-def scaled(runs: list[Run], factor: float | Tensor) -> list[Run]:
-    return [run._replace(factor=factor * run.factor) for run in runs]
+def scaled(operations: list[SliceProduct], factor: float | Tensor) -> list[SliceProduct]:
+    return [each._replace(factor=factor * each.factor) for each in operations]
 
 
 class Stack:
-    """Fields along the first axis of a tensor. Each slice of them is made only once."""
+    """A tensor with fields along its first axis, which caches its slices, as views cost time."""
 
     def __init__(self, tensor: Tensor) -> None:
         self.tensor, self._slices = tensor, {(0, tensor.shape[0], 1): tensor}
@@ -95,21 +124,22 @@ class Stack:
         return self._slices[key]
 
 
-def traced() -> bool:
-    """Whether autograd or the compiler is watching. Neither allows `out=`, nor reused memory."""
+def is_tracing() -> bool:
+    """True under autograd or `torch.compile`, which allow neither `out=` nor reused memory."""
     return torch.is_grad_enabled() or torch.compiler.is_compiling()
 
 
 def write(result: Tensor, operation: Callable[..., Tensor], *arguments: Tensor) -> None:
-    if traced():
+    """Store `operation(*arguments)` in `result`, without a temporary unless `is_tracing`."""
+    if is_tracing():
         result.copy_(operation(*arguments))
     else:
         operation(*arguments, out=result)
 
 
-def evaluate(runs: list[Run], results: Stack, *stacks: Stack) -> None:
-    """Fill the `results`, from the one or two `stacks` that the symbols stood for."""
-    for first, factor, places, a, b in runs:
+def evaluate(operations: list[SliceProduct], results: Stack, *stacks: Stack) -> None:
+    """Run `operations` on the one or two `stacks` of fields that they read, filling `results`."""
+    for first, factor, places, a, b in operations:
         result, field = results.part(places), stacks[0].part(a)
         other, number = (factor, 1) if b is None else (stacks[-1].part(b), factor)
         if not isinstance(number, (int, float)):  # a term's strength, which autograd may follow

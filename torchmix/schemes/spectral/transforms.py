@@ -1,11 +1,12 @@
-"""The ways from a state to the grid and back in Torch, each by one side of the weak form.
+"""The transforms from a spectral state to values on the grid, and back, in plain Torch.
 
-    state - streamfunctions - parities - profiles - spectra - values on the grid
+    state - shared streamfunctions - even and odd parts - profiles in y - spectra - grid values
 
-The nodes are symmetric about y = 0, and each function is even or odd. So the products in y are made
-for y > 0 alone: the sum of the two parities is then the upper *half* of the channel, and their
-difference the mirror image of the lower. A stack of profiles or of spectra is
-(field, half, row, mode), where the rows run over y > 0 and, within that, over the batch.
+A *profile* is an unknown, or one of its y-derivatives, at the nodes. The nodes are symmetric about
+y = 0, and each function is even or odd. So the products in y are made for y > 0 alone: the sum of
+the two parities is then the upper half of the channel, and their difference the mirror image of the
+lower. A stack of profiles or of spectra is thus *folded*, as (field, upper or lower, row, mode),
+where the rows run over y > 0 and, within that, over the batch.
 
 Each link is a Torch operation or two on whole stacks of fields. They write into work arrays, which
 are made once, with their views: on a small grid a view costs as much as a sum. A *column* is the
@@ -26,37 +27,39 @@ from torchmix.schemes.spectral.sums import Stack, write
 from torchmix.support.symbols import named, symbols
 
 
-def halves(values: Tensor) -> Tensor:
-    """Values at the nodes, as (half, y > 0)."""
+def folded(values: Tensor) -> Tensor:
+    """Fold `values` at the nodes about y = 0, as (2, y > 0): the upper half, then the lower."""
     lower, upper = values.chunk(2)
     return torch.stack([upper, lower.flip(0)])
 
 
-def joined(values: Tensor) -> Tensor:
-    """The inverse of `halves`."""
+def unfolded(values: Tensor) -> Tensor:
+    """Unfold (2, y > 0), the upper and the mirrored lower half, to values at ascending nodes."""
     return torch.cat([values[1].flip(0), values[0]])
 
 
-class Tables:
-    """The constants of the transforms of one `weak_form.Side`.
+class TransformMatrices:
+    """The constants that take the flow, or the test field, to the grid and back in Torch.
+
+    A *profile* is an unknown, or one of its y-derivatives, at the nodes.
 
     Attributes:
-        count, depth: how many spectra it has, and how many profiles.
-        shares: each row's share of the volume, over its number of points, for y > 0.
-        stokes: (parity * mode, function, streamfunction).
-        values: for each unknown, its functions as (parity, derivative * y > 0, function).
+        count, depth: the number of quantities on the grid, and the number of profiles.
+        shares: the quadrature weight of one grid point in each row with y > 0.
+        stokes: the Stokes eigenfunctions, as (parity * mode, function, streamfunction).
+        values: for each unknown, its basis functions as (parity, derivative * y > 0, function).
         tests: their transposes, times the shares.
-        forward, transpose: the runs from the profiles to the spectra, and back.
-        direct: the quantities of the linear terms, as polynomials in the profiles.
+        forward, transpose: the operations from the profiles to the quantities' spectra, and back.
+        direct: the quantities of the linear terms, as symbolic sums of the profiles.
     """
 
     def __init__(self, operators: Operators, side: weak_form.Side) -> None:
         self.lattice, self._wave = operators.lattice, operators.wave
-        self.shares = shares = halves(operators.weights)[0] / math.prod(self.lattice.dealiased)
+        self.shares = shares = folded(operators.weights)[0] / math.prod(self.lattice.dealiased)
         self.stokes = operators.stokes.flatten(0, 1)
         self.count, self.depth = len(side.on_grid), len(side.profiles)
         self.signs = shares.new_tensor([1, -1])[:, None, None]
-        # Stacked in the order in which the spectra use them, the profiles make long runs.
+        # Stacked in the order in which the spectra use them, the profiles need few operations.
         way, unknowns = -1 if side is operators.form.flow else 1, operators.form.unknowns
         self._stacked = sorted(side.profiles, key=lambda p: (unknowns.index(p[0]), way * p[1]))
 
@@ -74,34 +77,40 @@ class Tables:
         self.direct = named(zip(side.direct, spectra[self.count :], strict=True))
         self.transpose = self.transposed(zip(side.on_grid, symbols(self.count), strict=True))
 
-    def _mirror(self, profile: weak_form.Profile) -> Tensor:
-        """The sign of a profile in each half: a mirror image has the opposite slope."""
+    def _mirror(self, profile: weak_form.ProfileKey) -> Tensor:
+        """A profile's sign in the upper and mirrored lower half: odd derivatives change sign."""
         return self.signs ** profile[1]
 
     def transposed(
         self, factors: Iterable[tuple[Quantity, Value]], adding: bool = False
-    ) -> list[sums.Run]:
-        """The runs that fill the profiles, or add to them, from the `factors` of quantities."""
+    ) -> list[sums.SliceProduct]:
+        """The operations that turn the `factors` of quantities into those of the profiles.
+
+        They overwrite the stack of profiles or, with `adding`, add to it.
+        """
         found = weak_form.transpose(self._wave, factors)
         stack = [found[profile] * self._mirror(profile) for profile in self._stacked]
         return sums.linear(stack, self._wave.ik, set(range(self.depth * adding)))
 
     def grid(self, batch: int) -> tuple[int, ...]:
-        """The shape of one field's values: (row, z, x), or (row, x)."""
+        """The shape of one field on this process's part of the grid: (row, z, x), or (row, x)."""
         rows, (along, across) = exchange.own(2 * len(self.shares) * batch), self.lattice.dealiased
         return rows.stop - rows.start, *[across] * self.lattice.spanwise, along
 
 
 def _work(like: Tensor, *shape: int) -> Tensor:
-    """A work array. Autograd follows writes into a view only if it saw the view being made."""
+    """A zeroed work array of `shape`, which autograd can follow through in-place writes.
+
+    Autograd follows writes into a view only if it saw the view being made.
+    """
     array = like.new_zeros(shape)
     return array.requires_grad_().clone() if torch.is_grad_enabled() else array
 
 
 class _Transform:
-    """The work arrays that both directions need, for states `like` this one."""
+    """The work arrays that `Outward` and `Inward` both need, for states shaped as `like` is."""
 
-    def __init__(self, side: Tables, like: Tensor) -> None:
+    def __init__(self, side: TransformMatrices, like: Tensor) -> None:
         self._side = side
         self._batch, self._modes = batch, modes = like.shape[2:4]
         self._pairs = _work(like, side.depth, 2, len(side.shares), batch * modes * 2)
@@ -110,14 +119,14 @@ class _Transform:
         self._psi = self._as_field(self._streams)
 
     def _as_field(self, by_mode: Tensor) -> Tensor:
-        """(parity * mode, batch * re/im, function), seen as a field of a state."""
+        """View (parity * mode, batch * re/im, function) with the axes of one field of a state."""
         return by_mode.view(2, self._modes, self._batch, 2, -1).transpose(1, 2)
 
 
 class Outward(_Transform):
-    """From a state to the grid."""
+    """The transform from a spectral state to values on the dealiased grid, with its work arrays."""
 
-    def __init__(self, side: Tables, like: Tensor) -> None:
+    def __init__(self, side: TransformMatrices, like: Tensor) -> None:
         super().__init__(side, like)
         (rows, columns), first = self._pairs.shape[2:], 0
         self._links = []
@@ -132,14 +141,17 @@ class Outward(_Transform):
         self._spectra = Stack(padded.flatten(2, 3)[..., : self._modes])
 
     def values(self, state: Tensor, mean: Tensor | None = None) -> Tensor:
-        """The side's fields on the grid. `mean`, (half, y > 0, 1), is added to u."""
+        """The quantities that the quadratic terms need of `state`, stacked, on the grid.
+
+        `mean` is a base flow to add to u, folded about y = 0 as (2, y > 0, 1).
+        """
         side, (psi, *rest) = self._side, state.unbind()
         by_mode = psi.transpose(1, 2).reshape(2 * self._modes, 2 * self._batch, -1)
         write(self._streams, torch.bmm, by_mode, side.stokes)
         for field, link in zip([self._psi, *rest], self._links, strict=True):
-            functions, parities, even, odd, halves = link
+            functions, parities, even, odd, profiles = link
             write(parities, torch.bmm, functions, field.flatten(1, 3).mT)
-            write(halves, torch.addcmul, even, self._side.signs, odd)
+            write(profiles, torch.addcmul, even, self._side.signs, odd)
         sums.evaluate(self._side.forward, self._spectra, self.profiles)
         if mean is not None:
             self._mean.add_(mean)
@@ -148,12 +160,15 @@ class Outward(_Transform):
 
 
 class Inward(_Transform):
-    """The transpose of `Outward`, with each point's share of the volume. It takes `products`."""
+    """The Galerkin projection of values on the grid, which the caller writes into `products`.
 
-    def __init__(self, side: Tables, like: Tensor) -> None:
+    It is the transpose of `Outward`, weighted by each grid point's share of the volume.
+    """
+
+    def __init__(self, side: TransformMatrices, like: Tensor) -> None:
         super().__init__(side, like)
         self.products = Stack(_work(like, side.count, *side.grid(self._batch)))
-        self._halves = self._pairs[:, 0], side.signs[..., None], self._pairs[:, 1]
+        self._folded = self._pairs[:, 0], side.signs[..., None], self._pairs[:, 1]
         self._parities = _work(like, 2, side.depth, *self._pairs.shape[2:])
         self._links, self._fields, first = [], [], 0
         for tests in side.tests:
@@ -167,17 +182,20 @@ class Inward(_Transform):
         self._moments, self._fields[0] = self._fields[0], self._as_field(self._by_mode)
 
     def spectra(self) -> Tensor:
-        """The spectra of the `products`, times the number of points."""
+        """Fourier transform the `products`, without dividing by the number of points."""
         lattice, values = self._side.lattice, self.products.tensor
         rows = self.profiles.tensor.shape[2]
         values = values.transpose(1, 2) if lattice.spanwise else values
         return lattice.spectrum(values, 2 * rows, "backward").unflatten(1, (2, rows))
 
-    def state(self, spectra: Tensor, linear: list[sums.Run], outward: Outward) -> Tensor:
-        """The state from the `spectra`, plus the `linear` terms of the other side's profiles."""
+    def state(self, spectra: Tensor, linear: list[sums.SliceProduct], outward: Outward) -> Tensor:
+        """Project the products' `spectra` on the basis functions, and return them as a state.
+
+        The `linear` terms are added on the way, from the profiles in y that `outward` last made.
+        """
         sums.evaluate(self._side.transpose, self.profiles, Stack(spectra))
         sums.evaluate(linear, self.profiles, outward.profiles)
-        write(self._parities, torch.addcmul, *self._halves)
+        write(self._parities, torch.addcmul, *self._folded)
         for moments, tests, parities in self._links:
             write(moments, torch.bmm, tests, parities)
         self._psi.copy_(self._moments)

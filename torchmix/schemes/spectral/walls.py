@@ -1,10 +1,12 @@
-"""Walls whose speed or scalar is prescribed, by *lifts*: functions that are 1 at y = 1.
+"""Walls with a prescribed speed or scalar value, imposed by *lifts*: functions that are 1 at y = 1.
 
-A lift's amplitude is the last function of its field. Nothing in the equations changes it: a source
-drives it at the rate of the wall. The other functions then lose what they share with the lift.
+A lift's amplitude is the last coefficient of its field. Nothing in the equations changes it: a
+source drives it at the rate at which the wall value changes. A lift is not orthogonal to the other
+functions, so the source also subtracts its projection on each of them.
 
-Lifts of psi solve the steady Stokes problem of their wavenumber, so viscosity does not couple them
-to the eigenfunctions. Those of chi and of a scalar are 1 and y, and leave a term in k^2.
+Lifts of the streamfunction psi solve the steady Stokes problem of their wavenumber, so viscosity
+does not couple them to the eigenfunctions. Those of the transverse velocity chi and of a scalar are
+1 and y, whose diffusion along the walls leaves a term in k^2.
 """
 
 from collections.abc import Callable
@@ -19,13 +21,21 @@ Fit = Callable[[Tensor], Tensor]  # pads and casts rows (..., parity, mode, func
 
 
 def by_parity(walls: Tensor) -> Tensor:
-    """From (batch, wall, mode) to the amplitudes of 1 and y, as (parity, batch, mode)."""
+    """Convert (bottom, top) wall values to the amplitudes of the even and odd functions 1 and y.
+
+    The shape goes from (batch, wall, mode) to (parity, batch, mode).
+    """
     bottom, top = walls.unbind(1)
     return torch.stack([top + bottom, top - bottom]) / 2
 
 
 class Lifts:
-    """`overlap` is that of each function with its lift, and `k2` the rate of the lift's decay."""
+    """Makes the forcing by which fields follow prescribed wall values.
+
+    The last basis function of each field, its lift, carries the wall value. `overlap` has each
+    function's inner product with the lift, as (field, parity, mode, function). `k2` is the lift's
+    rate of diffusion along the walls, at a Peclet number of 1.
+    """
 
     def __init__(self, overlap: Tensor, k2: Tensor, fit: Fit) -> None:
         lost = torch.cat([-overlap[..., :-1], torch.zeros_like(overlap[..., -1:])], -1)
@@ -34,7 +44,10 @@ class Lifts:
         self._driven = fit(self._driven)
 
     def source(self, value: Tensor, rate: Tensor, modes: Tensor, peclet: Tensor) -> Tensor:
-        """The rates of the fields, for complex amplitudes (field, parity, batch, mode)."""
+        """The forcing of a state's fields, for lifts of amplitude `value` that change at `rate`.
+
+        Both are complex, of shape (field, parity, batch, mode), in the Fourier `modes`.
+        """
 
         def spread(amplitudes: Tensor, rows: Tensor) -> Tensor:
             return torch.view_as_real(amplitudes)[..., None] * rows[:, :, None, modes, None]
@@ -43,19 +56,30 @@ class Lifts:
         return total if self._dragged is None else total + spread(value / peclet, self._dragged)
 
 
-def heaters(functions: Tensor, lattice: Lattice, fit: Fit) -> Lifts:
-    """The lifts of a scalar, whose `functions` are those of `ScalarBasis.fixed`."""
+def scalar_lifts(functions: Tensor, lattice: Lattice, fit: Fit) -> Lifts:
+    """The `Lifts` that prescribe a scalar at the walls, for the basis `ScalarBasis.fixed`."""
     overlap = (functions.mT @ functions[..., -1:]).mT.expand(-1, lattice.size, -1)
     return Lifts(overlap[None], lattice.k[:, None] ** 2, fit)
 
 
 class WallLifts:
-    """The lifts of the velocity. Its rows are (psi or chi, parity, mode, function)."""
+    """The velocity's lifts, the basis functions that carry the speed of sliding walls.
+
+    Each attribute is a `row` for `form`, of shape (psi or chi, parity, mode, function).
+
+    Attributes:
+        energy: gives what the lifts add to |u|^2, beyond the sum of squared coefficients.
+        enstrophy: gives what they add to |grad u|^2.
+        shear: gives the work of the walls, u du/dy.
+    """
 
     def __init__(
         self, basis: StreamBasis, stokes: Tensor, lattice: Lattice, fields: int, fit: Fit
     ) -> None:
-        """`stokes` ends with the lifts. `fields` is 1 for psi alone, and 2 with chi."""
+        """Take the lifts from the last function of `stokes`, as `StreamBasis.stokes` gives it.
+
+        `fields` is the number of velocity unknowns: 1 for psi alone, and 2 with chi.
+        """
         k2, self._slot = lattice.k[:, None] ** 2, basis.half
         self._lattice = lattice
 
@@ -73,13 +97,16 @@ class WallLifts:
         self._lifts = Lifts(overlap, k2 * torch.arange(fields).view(-1, 1, 1, 1), fit)
 
     def form(self, row: Tensor, state: Tensor) -> Tensor:
-        """The lifts' amplitudes times (`row` . `state`), of shape (batch, mode)."""
+        """The lifts' amplitudes times `row` . `state`: a quadratic form, as (batch, mode)."""
         velocity = state[: len(row)]
         sums = (velocity * row[:, :, None, :, None]).sum(-1)
         return (sums * velocity[..., self._slot]).sum((0, 1, 4))
 
     def source(self, speed: Tensor, rate: Tensor, modes: Tensor, re: Tensor) -> Tensor:
-        """For psi and chi, from the walls' `speed` and its `rate`, each (batch, wall, mode)."""
+        """The forcing of the velocity's unknowns that makes the walls slide along x at `speed`.
+
+        `speed` and its time derivative `rate` are (batch, wall, mode), in the Fourier `modes`.
+        """
         cos, sin = (part[modes].to(re.dtype).to(re.device) for part in self._lattice.direction)
 
         def amplitudes(walls: Tensor) -> Tensor:

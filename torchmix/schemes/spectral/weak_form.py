@@ -20,12 +20,17 @@ from torchmix.model.terms.base import Derivatives, Quantity, Term, Value, Values
 from torchmix.support.errors import InputError
 from torchmix.support.symbols import ONE, ZERO, Dual, named, symbols
 
-Profile = tuple[str, int]  # an unknown, and the order of its derivative
+ProfileKey = tuple[str, int]  # names a profile: an unknown, and the order of its y-derivative
 Strengths = Mapping[Term, Value]  # the terms to be summed, each with its strength or ONE
 
 
 class Wave(NamedTuple):
-    """i times a mode's wavenumbers, and the direction (cos, sin) of its wavevector in (x, z)."""
+    """The wavevector of a Fourier mode, or of each of many, as the factors that derivatives need.
+
+    Attributes:
+        ik, ikx, ikz: i times its magnitude, and i times its components along x and z.
+        cos, sin: the cosine and sine of its angle from x towards z.
+    """
 
     ik: Value
     ikx: Value
@@ -35,6 +40,7 @@ class Wave(NamedTuple):
 
     @classmethod
     def of(cls, lattice: Lattice, cast: Callable[[Value], Value] = lambda x: x) -> "Wave":
+        """The wavevectors of all the modes of `lattice`, with `cast` applied to each tensor."""
         parts = 1j * lattice.k, 1j * lattice.kx, 1j * lattice.kz, *lattice.direction
         return cls(*map(cast, parts if lattice.spanwise else parts[:2]))
 
@@ -42,11 +48,14 @@ class Wave(NamedTuple):
         return self._replace(ik=-self.ik, ikx=-self.ikx, ikz=-self.ikz)
 
     def along(self, axis: str) -> Value:
-        """The factor by which a derivative along x or z multiplies the mode."""
+        """The factor, i kx or i kz, of a derivative along "x" or "z"; ONE for any other `axis`."""
         return {"x": self.ikx, "z": self.ikz}.get(axis, ONE)
 
-    def in_profiles(self, field: str, order: int) -> Iterable[tuple[Profile, Value]]:
-        """A field's derivative of some order in y, as profiles and their factors."""
+    def in_profiles(self, field: str, order: int) -> Iterable[tuple[ProfileKey, Value]]:
+        """Write the y-derivative of some `order` of a `field` in terms of the scheme's unknowns.
+
+        It is the sum over the returned pairs ((unknown, order of y-derivative), factor).
+        """
         if field == "v":
             return [(("psi", order), -self.ik)]
         if field in ("u", "w"):
@@ -57,11 +66,15 @@ class Wave(NamedTuple):
 
 
 def _parts(quantity: Quantity) -> Derivatives:
+    """The (field, axis) derivatives that `quantity` sums; the axis "" means the field itself."""
     return ((quantity, ""),) if isinstance(quantity, str) else quantity
 
 
 def evaluate(k: Wave, quantities: Iterable[Quantity], profiles: Values) -> list[Value]:
-    """Each of the `quantities` in one mode, from its `profiles`."""
+    """Evaluate `quantities` (fields, or sums of their derivatives) in the Fourier mode `k`.
+
+    `profiles` maps (unknown, order of y-derivative) to that derivative's values.
+    """
     values = []
     for quantity in quantities:
         total = ZERO
@@ -74,7 +87,11 @@ def evaluate(k: Wave, quantities: Iterable[Quantity], profiles: Values) -> list[
 
 
 def transpose(k: Wave, factors: Iterable[tuple[Quantity, Value]]) -> Values:
-    """The transpose of `evaluate`: from the factors of quantities to those of the profiles."""
+    """Apply the conjugate transpose of `evaluate` in the Fourier mode `k`.
+
+    From the factor that multiplies each quantity of the test field, it gives the factor that
+    multiplies each (unknown, order of y-derivative).
+    """
     k, on_fields, on_profiles = k.conjugate(), named(), named()
     for quantity, factor in factors:
         for name, axis in _parts(quantity):
@@ -87,12 +104,12 @@ def transpose(k: Wave, factors: Iterable[tuple[Quantity, Value]]) -> Values:
 
 
 class Side(NamedTuple):
-    """The flow's or the test field's side of the weak form.
+    """The quantities that the weak form needs of the flow, or of the test field.
 
     Attributes:
-        on_grid: its quantities in the quadratic terms.
+        on_grid: those in the quadratic terms, which are multiplied on the grid.
         direct: those in the linear terms, which skip the grid.
-        orders: for each unknown, how many of (value, slope, curvature) these take.
+        orders: for each unknown, how many of (value, slope, curvature) in y these take.
     """
 
     on_grid: tuple[Quantity, ...]
@@ -100,19 +117,22 @@ class Side(NamedTuple):
     orders: dict[str, int]
 
     @property
-    def profiles(self) -> list[Profile]:
+    def profiles(self) -> list[ProfileKey]:
+        """Every (unknown, order of y-derivative) that the quantities are made from."""
         return [(unknown, n) for unknown, count in self.orders.items() for n in range(count)]
 
 
 class WeakForm:
-    """The sum of a model's terms. What each reads and gives is found by calling it on symbols.
+    """A model's terms, sorted by degree, with the quantities that they read and give.
+
+    These are found by calling each term on symbols.
 
     Attributes:
-        unknowns: their names, in the order of a state's first axis.
-        velocity: the part of that axis that has psi, and chi if there is one.
+        unknowns: the names of the scheme's unknowns, in the order of a state's first axis.
+        velocity: the slice of that axis that has psi, and chi if there is one.
         linear, quadratic: the terms of each degree.
-        flow, test: the two sides.
-        formula: every term and its adjoint, expanded. It identifies the compiled kernels.
+        flow, test: the quantities needed of the flow, and of the test field.
+        formula: every term and its adjoint, expanded as text. It identifies the compiled kernels.
     """
 
     def __init__(self, model: Model) -> None:
@@ -133,7 +153,10 @@ class WeakForm:
         self.test = side(self.quantities(self.quadratic)[1], direct_test)
 
     def _expand(self, term: Term, flow: Values) -> Any:
-        """File `term` under its degree, note its quantities, and return it written out."""
+        """Expand `term` on symbols, list it as linear or quadratic, and return its formulas.
+
+        Raises `InputError` if it has another degree, or uses an unknown field.
+        """
         given, known = term.forward(flow), [*"uvw", *(kind.name for kind in SCALARS)]
         for name in [*flow, *(field for quantity in given for field, _ in _parts(quantity))]:
             if name not in known:  # which would otherwise be taken for zero
@@ -153,6 +176,7 @@ class WeakForm:
         return term.has_strength, factors, back
 
     def _has(self, quantity: Quantity) -> bool:
+        """False if `quantity` is always zero, since the model lacks its fields or its axes."""
         axes = ("", "x", "y", "z")[: 1 + self.model.dimensions]
         return any(name in self.model.fields and axis in axes for name, axis in _parts(quantity))
 
@@ -169,11 +193,15 @@ class WeakForm:
         return {unknown: counts.get(unknown, 0) for unknown in self.unknowns}
 
     def sides(self, adjoint: bool) -> tuple[Side, Side]:
-        """The side that goes to the grid, and the side that comes back."""
+        """The `Side` that is transformed to the grid, and the one that is projected back.
+
+        They are the flow and the test field, in that order forwards, and swapped in the `adjoint`.
+        """
         return (self.test, self.flow) if adjoint else (self.flow, self.test)
 
 
 def _total(strengths: Strengths, part: Callable[[Term], Values]) -> Values:
+    """Sum `part(term)` times the term's strength over the terms, key by key."""
     total = named()
     for term, strength in strengths.items():
         for name, value in part(term).items():
@@ -182,23 +210,29 @@ def _total(strengths: Strengths, part: Callable[[Term], Values]) -> Values:
 
 
 def forward(strengths: Strengths, flow: Values) -> Values:
-    """The factor of each quantity of the test field, summed over some terms."""
+    """The weak form for `flow`: the factor that multiplies each quantity of the test field.
+
+    It is summed over the terms in `strengths`, each times its strength.
+    """
     return _total(strengths, lambda term: term.forward(flow))
 
 
 def tangent(strengths: Strengths, flow: Values, change: Values) -> Values:
-    """`forward`, linearised about `flow`."""
+    """The first-order change in `forward`'s factors, for a `change` in `flow`."""
     pairs = named((name, Dual(flow[name], change[name])) for name in list(flow))
     return named((q, getattr(f, "slope", ZERO)) for q, f in forward(strengths, pairs).items())
 
 
 def adjoint(strengths: Strengths, flow: Values, test: Values) -> Values:
-    """The transpose of `tangent`. For quadratic terms it is linear in `flow`: its own tangent."""
+    """The transpose of `tangent`: from the `test` field's quantities, each flow field's factor.
+
+    For quadratic terms it is linear in `flow`, so it also gives its own change with the flow.
+    """
     return _total(strengths, lambda term: term.adjoint(flow, test))
 
 
 def linear(strengths: Strengths, is_adjoint: bool, values: Values) -> Values:
-    """`forward` of the flow, or `adjoint` of the test field, for linear terms."""
+    """Apply linear terms to the flow's `values` or, if `is_adjoint`, transposed to the test's."""
     return adjoint(strengths, named(), values) if is_adjoint else forward(strengths, values)
 
 

@@ -1,1 +1,1 @@
-"""The paper's scheme (section 2.3), with its continuous adjoint."""
+"""The finite-difference scheme of Marcotte & Caulfield (2018, section 2.3), and its adjoint."""

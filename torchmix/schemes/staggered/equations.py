@@ -20,18 +20,26 @@ from torchmix.grid.lattice import dealiased_points
 
 
 class Transform(NamedTuple):
-    """Orthonormal eigenvectors of -d2/dy2, in rows, and their eigenvalues, in a column."""
+    """A discrete sine or cosine transform in y, which diagonalises the second difference.
+
+    Attributes:
+        vectors: the orthonormal eigenvectors of -d2/dy2, one in each row.
+        values: their eigenvalues, as a column.
+    """
 
     vectors: Tensor
     values: Tensor
 
     def multiply(self, factor: Tensor, field: Tensor) -> Tensor:
-        """Apply the function of the operator whose eigenvalues are `factor`."""
+        """Transform `field` (..., y, mode), multiply it by `factor`, and transform it back."""
         return apply_in_y(self.vectors.T, factor * apply_in_y(self.vectors, field))
 
 
 class Mesh:
-    """Differences and averages in y, and the transforms that diagonalise d2/dy2."""
+    """A uniform staggered mesh of `ny` cells in y: its differences, averages and transforms.
+
+    Fields have y on their last axis but one. An array on the faces holds each cell's lower face.
+    """
 
     def __init__(self, ny: int, cast: Callable[[Tensor], Tensor]) -> None:
         self.dy = 2 / ny
@@ -50,22 +58,28 @@ class Mesh:
         self._interior = cast((j > 0).double()[:, None])
 
     def to_faces(self, centred: Tensor) -> Tensor:
-        """Averages on the interior faces; zero on the wall."""
+        """Average a field from the cell centres to the interior faces; it is zero on the wall."""
         return (centred + centred.roll(1, -2)) * (self._interior / 2)
 
     def slope_on_faces(self, centred: Tensor) -> Tensor:
-        """d/dy on the interior faces; zero on the wall."""
+        """The difference d/dy of a cell-centred field on the interior faces; zero on the wall."""
         return (centred - centred.roll(1, -2)) * (self._interior / self.dy)
 
     def to_centres(self, faced: Tensor) -> Tensor:
+        """Average a field that vanishes at the walls from the faces to the cell centres."""
         return (faced.roll(-1, -2) + faced) / 2
 
     def slope_at_centres(self, faced: Tensor) -> Tensor:
+        """The difference d/dy at the cell centres of a face field that vanishes at the walls."""
         return (faced.roll(-1, -2) - faced) / self.dy
 
 
 class Equations:
-    """All but diffusion. A `base_flow` is a column of U at the centres, less the frame's speed."""
+    """Advection, buoyancy and pressure on the staggered mesh, with their continuous adjoint.
+
+    Fields are complex, of shape (3, batch, y, mode) for (u, v, rho). A `base_flow` is a column of U
+    at the cell centres, less the speed of the frame. `k` has the modes' wavenumbers.
+    """
 
     def __init__(self, mesh: Mesh, k: Tensor) -> None:
         self.mesh, self.k, self._ik = mesh, k, 1j * k
@@ -77,7 +91,10 @@ class Equations:
         return self._ik * fields[0] + self.mesh.slope_at_centres(fields[1])
 
     def project(self, fields: Tensor) -> Tensor:
-        """Chorin's projection, in place: subtract grad p, with dp/dy = 0 at the walls."""
+        """Make the velocity divergence-free in place, by Chorin's projection.
+
+        It subtracts grad p, with dp/dy = 0 at the walls.
+        """
         pressure = self.mesh.no_flux.multiply(self._inverse_laplacian, self.divergence(fields))
         fields[0] -= self._ik * pressure
         fields[1] -= self.mesh.slope_on_faces(pressure)
@@ -87,7 +104,10 @@ class Equations:
         return torch.fft.rfft(torch.stack(products), norm="forward")[..., : len(self.k)]
 
     def tendency(self, fields: Tensor, ri: float, base_flow: Tensor) -> Tensor:
-        """-N(u) - Ri rho e_y and -(u + U) . grad rho, in flux form (equations 2.4 and 2.5)."""
+        """The time derivative of (u, v, rho) from advection and buoyancy, made divergence-free.
+
+        Advection is in flux form. These are the paper's equations 2.4 and 2.5, without diffusion.
+        """
         mesh, dx = self.mesh, self._ik
         u, v, rho = to_samples(fields, self._points)
         u = u + base_flow
@@ -100,20 +120,29 @@ class Equations:
         return self.project(torch.stack([on_u, on_v, on_rho]).neg_())
 
     def on_base_flow(self, adjoint: Tensor, direct: Tensor) -> Tensor:
-        """The integrand of dJ/dU at each centre: d(u~ v)/dy - u~ . du/dx - rho~ drho/dx."""
+        """The rate at which dJ/dU accumulates at each cell centre, summed over the batch.
+
+        It is the mean along x of d(u~ v)/dy - u~ . du/dx - rho~ drho/dx, where a tilde marks the
+        `adjoint` fields. `direct` comes from `direct_on_grid`.
+        """
         mesh, (_, v, _, du_dx, dv_dx, drho_dx) = self.mesh, direct
         au, av, arho = to_samples(adjoint, self._points)
         carried = au * du_dx + mesh.to_centres(av * dv_dx) + arho * drho_dx
         return (mesh.slope_at_centres(mesh.to_faces(au) * v) - carried).mean(2).sum(0)
 
     def direct_on_grid(self, fields: Tensor, base_flow: Tensor) -> Tensor:
-        """What `adjoint_tendency` needs of the direct flow: u + U, v, rho and their d/dx."""
+        """Sample what the adjoint needs of the flow: u + U, v, rho, and d/dx of u, v and rho."""
         grid = to_samples(torch.cat([fields, self._ik * fields]), self._points)
         grid[0] += base_flow
         return grid
 
     def adjoint_tendency(self, adjoint: Tensor, direct: Tensor, ri: float) -> Tensor:
-        """d/d(tau) of u~, -N~(u~) - rho~ grad rho, and of rho~, (u + U) . grad rho~ - Ri v~."""
+        """The derivative of the `adjoint` fields in backward time, without diffusion.
+
+        With a tilde on adjoint fields, that of u~ is the divergence-free part of (u + U) . grad u~
+        - u~_j grad (u + U)_j - rho~ grad rho, and that of rho~ is (u + U) . grad rho~ - Ri v~.
+        `direct` comes from `direct_on_grid`.
+        """
         mesh, dx = self.mesh, self._ik
         u, v, rho, du_dx, dv_dx, drho_dx = direct
         au, av, arho = to_samples(adjoint, self._points)

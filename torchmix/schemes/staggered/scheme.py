@@ -1,4 +1,4 @@
-"""Fourier in x and second-order finite differences in y, in primitive variables."""
+"""The staggered scheme: Fourier in x and second-order differences in y, for u, v and rho."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,13 +14,15 @@ from torchmix.schemes.base import Coarsening, Scheme, Setup, Sizes, top_fifth
 from torchmix.schemes.staggered.equations import Equations, Mesh
 from torchmix.schemes.staggered.stepper import SplitStepper
 
-# Differences err by (k dy)^2 in every function, so each counts in the tail, by this times that.
+# Differences err by (k dy)^2 at every wavenumber k in y. So in the check of resolution each basis
+# function counts towards the spectrum's tail, with this weight times (k dy)^2.
 _DIFFERENCING = 0.006
 
 
 class Staggered(Scheme):
-    """A state is (u, v, rho) x batch x y x mode x re/im.
+    """The two-dimensional finite-difference scheme of Marcotte & Caulfield (2018).
 
+    A state has shape (3, batch, y, mode, 2), for (u, v, rho) and the real and imaginary parts.
     Velocity coefficients are those of a streamfunction's sine series on the faces, so they are
     discretely divergence-free. The streamwise mean has a sine series of its own.
     """
@@ -42,13 +44,16 @@ class Staggered(Scheme):
         self._ik, self._root = 1j * k, math.sqrt(setup.ny)
         self._speed = (mesh.no_flow.values + k**2).sqrt()  # |u| of a unit streamfunction
         self._is_mean = k == 0
-        turns = torch.arange(setup.ny, dtype=torch.float64) * math.pi / setup.ny  # k dy
-        tail = top_fifth(setup.ny) + _DIFFERENCING * turns**2
+        k_dy = torch.arange(setup.ny, dtype=torch.float64) * math.pi / setup.ny
+        tail = top_fifth(setup.ny) + _DIFFERENCING * k_dy**2
         self._in_y = self.cast(torch.stack([torch.ones_like(tail), tail]))
 
     @staticmethod
     def lacks(model: Model) -> str:
-        """This scheme writes out the paper's equations, and so it takes no other."""
+        """Name what `model` has beyond u, v, rho, advection and buoyancy, or return ''.
+
+        A model without a density cannot be solved either.
+        """
         others = [name for name in model.fields if name not in ("u", "v", "rho")]
         others += [term.name for term in model.terms if type(term) not in (Advection, Buoyancy)]
         return " or ".join(others) if "rho" in model.fields else "flow without a density"
@@ -93,6 +98,7 @@ class Staggered(Scheme):
         return torch.view_as_real(torch.stack([u, -self._ik * psi, rho.expand_as(u)]) * self._root)
 
     def _coefficients(self, u: Tensor, v: Tensor) -> Tensor:
+        """The coefficients of the divergence-free part of u (at centres) and v (on faces)."""
         mesh = self.mesh
         waves = (
             apply_in_y(mesh.no_flow.vectors, self._ik * v - mesh.slope_on_faces(u)) / self._speed
@@ -141,7 +147,10 @@ class Staggered(Scheme):
         return apply_in_y(self.mesh.no_flux.vectors, self.cast(scalar(self.y))) / self._root
 
     def _resample(self, centred: Tensor, y: Tensor | None, mirror: int | None = None) -> Tensor:
-        """From the centres to `y`, by cubics. Ghost rows are even or odd as `mirror` is 1 or -1."""
+        """Interpolate a field from the cell centres to `y` by cubics; None keeps the centres.
+
+        With `mirror` 1 or -1, a ghost row beyond each wall makes the field even or odd about it.
+        """
         if y is None:
             return centred
         nodes = self.y

@@ -16,7 +16,11 @@ from torchmix.schemes.staggered.equations import Equations
 
 
 class SplitStepper:
-    """A `Stepper` whose adjoint integrates the continuous adjoint equations by the same method."""
+    """The staggered scheme's time step: Runge-Kutta between two half steps of diffusion.
+
+    Its adjoint integrates the continuous adjoint equations by the same method, so the gradient is
+    approximate. A step's record holds the fields before and after the Runge-Kutta part.
+    """
 
     def __init__(
         self, equations: Equations, metric: Tensor, numbers: Numbers, dt: float, base_flow: Tensor
@@ -33,16 +37,21 @@ class SplitStepper:
         ]
 
     def _each(self, factors: list[Tensor], fields: Tensor) -> Tensor:
+        """Multiply each of u, v and rho by its factor, in its own sine or cosine basis."""
         parts = zip(self._transforms, factors, fields, strict=True)
         return torch.stack(
             [transform.multiply(factor, field) for transform, factor, field in parts]
         )
 
     def _diffuse(self, fields: Tensor) -> Tensor:
+        """Take half a time step of Crank-Nicolson diffusion, and project the velocity."""
         return self._equations.project(self._each(self._crank_nicolson, fields))
 
     def _runge_kutta(self, rate: Callable[[Tensor, int], Tensor], fields: Tensor) -> Tensor:
-        """`rate` also takes the time within the step, in half steps."""
+        """Take a classical Runge-Kutta step of d(fields)/dt = rate(fields, n).
+
+        n is the time within the step, in half steps: 0, 1 or 2.
+        """
         dt = self._dt
         k1 = rate(fields, 0)
         k2 = rate(fields.add(k1, alpha=dt / 2), 1)
@@ -71,14 +80,15 @@ class SplitStepper:
         states: Sequence[Tensor],
         record: Tensor,
         source: Tensor | None,
-        slopes: InputGradients,
+        gradients: InputGradients,
         second: SecondOrderRecords | None = None,
     ) -> Tensor:
         for one in reversed(record.unbind()):
-            costate = self._step_back(costate, one, slopes)
+            costate = self._step_back(costate, one, gradients)
         return costate
 
-    def _step_back(self, costate: Tensor, record: Tensor, slopes: InputGradients) -> Tensor:
+    def _step_back(self, costate: Tensor, record: Tensor, gradients: InputGradients) -> Tensor:
+        """Take one adjoint step, and add its part to `gradients` by the trapezoidal rule."""
         equations, record = self._equations, torch.view_as_complex(record)
         start, end = (equations.direct_on_grid(fields, self._base_flow) for fields in record)
         direct = end, (start + end) / 2, start  # interpolated at the fractional step
@@ -87,14 +97,19 @@ class SplitStepper:
             lambda a, n: equations.adjoint_tendency(a, direct[n], self._numbers.ri), late
         )
         for adjoint, fields, grid in ((early, record[0], start), (late, record[1], end)):
-            if slopes.coefficients is not None:
-                slopes.coefficients.add_(self._slopes(adjoint, fields), alpha=self._dt / 2)
-            if slopes.base_flow is not None:
-                slopes.base_flow.add_(equations.on_base_flow(adjoint, grid), alpha=self._dt / 2)
+            if gradients.coefficients is not None:
+                gradients.coefficients.add_(
+                    self._coefficient_gradients(adjoint, fields), alpha=self._dt / 2
+                )
+            if gradients.base_flow is not None:
+                gradients.base_flow.add_(equations.on_base_flow(adjoint, grid), alpha=self._dt / 2)
         return torch.view_as_real(self._diffuse(early))
 
-    def _slopes(self, adjoint: Tensor, fields: Tensor) -> Tensor:
-        """The integrands of dJ/d(`Model.coefficients`): Re, Pe, and the two terms' strengths."""
+    def _coefficient_gradients(self, adjoint: Tensor, fields: Tensor) -> Tensor:
+        """The time integrands of dJ/d(Re, Pe, strength of advection, strength of buoyancy).
+
+        Advection's strength depends on no parameter, so its entry is left at zero.
+        """
 
         def mean(a: Tensor, b: Tensor) -> Tensor:
             return (torch.view_as_real(a) * torch.view_as_real(b) * self._metric).sum()

@@ -7,13 +7,13 @@ import sys
 from functools import cache
 from typing import Any
 
-from torchmix.schemes.spectral.kernels import sources  # noqa: F401 (it notes them at this moment)
+from torchmix.schemes.spectral.kernels import sources  # noqa: F401 (hashes the files now)
 from torchmix.schemes.spectral.operators import Operators
 
 
 @cache
 def obstacle() -> str:
-    """Why the kernels cannot run in this environment, or ''."""
+    """The reason why the fused kernels cannot run in this environment, or '' if they can."""
     try:
         import numba
 
@@ -25,13 +25,14 @@ def obstacle() -> str:
 
 @cache
 def usable() -> bool:
+    """True if the fused kernels can run. If not, the first call prints the reason."""
     if obstacle():
         print(f"{obstacle()}, so torchmix uses its slower Torch kernels.", file=sys.stderr)
     return not obstacle()
 
 
 def engine(operators: Operators) -> Any:
-    """What makes an `etdrk4.Engine` from a batch size and a flow as `Equations` takes."""
+    """The factory of the fused `etdrk4.Engine`s for one grid. Calling this imports Numba."""
     from torchmix.schemes.spectral.kernels import stepper
 
     return stepper.Kernels(operators)

@@ -1,8 +1,9 @@
-"""What the kernels read and write.
+"""The layout of the arrays that the fused kernels read and write.
 
-Vector lanes run across y > 0: a *slab* is `LANES` such rows of one member of the batch. A field is
-split into its *halves*, the parts even and odd in y. A *column* is one mode of one member. Arrays
-whose shape ends in "pair" end in (2, LANES): a complex vector, or the rows at y and at -y.
+The lanes of a SIMD vector run across the grid rows with y > 0: a *slab* is `LANES` such rows of one
+member of the batch. A spectrum is split by *parity*, into its parts even and odd in y. A *column*
+is one Fourier mode of one member. Arrays whose shape ends in "pair" end in (2, LANES): a complex
+vector, or the rows at y and at -y.
 """
 
 from typing import Any, NamedTuple
@@ -22,75 +23,81 @@ from torchmix.support.symbols import ONE
 GROUP = 8  # columns that go through the transforms in y together
 
 
-class Tables(NamedTuple):
-    """Constants of a grid. `values` and `tests` have an array for each unknown of a state."""
+class KernelTables(NamedTuple):
+    """The constants of one grid, as the fused kernels read them.
+
+    `values` and `tests` hold the basis functions at y > 0, in an array for each unknown of a state.
+    """
 
     values: Any  # (derivative, parity, function, row)
     tests: Any  # (derivative, parity, row, function): weighted, for coming back from the grid
     stokes: Any  # (parity, mode, function, streamfunction)
-    twins: Any  # (mode,): the first with its wavenumber, whose matrices and weights are in cache
-    reach: Any  # (mode,): how many streamfunctions it uses
+    same_k: Any  # (mode,): the first mode of equal |k|, whose matrices are in cache already
+    reach: Any  # (mode,): how many of the shared streamfunctions the mode uses
     free: Any  # (field, function): 0 for those that a wall prescribes, else 1
     waves: Any  # (mode, 5): k, kx, kz, cos, sin
     where: Any  # (kx, z, 2): the process and place of the mode that a line along z holds, or -1
     signs: Any  # (kx, z): -1 where it holds that mode's conjugate, else 1
     owner: Any  # `where`, without the conjugates
-    along: fft.Plan
-    across: fft.Plan
-    functions: int
-    rows: int
+    along: fft.FFTPlan  # for x
+    across: fft.FFTPlan  # for z
+    functions: int  # the number of basis functions of each parity
+    rows: int  # the number of grid rows with y > 0
 
 
 class Work(NamedTuple):
-    """What the threads of one stepper share."""
+    """The coefficients and work arrays that all threads of one fused stepper share."""
 
     weights: Any  # (weight, field, parity, mode, function)
     base_flow: Any  # (slab, pair)
-    forced: Any  # (mode,): its place in a source, or -1
+    forced: Any  # (mode,): the mode's index in a source, or -1 if it is not forced
     strengths: Any  # (term,): those of linear terms are scaled as the transforms scale a product
-    terms: Any  # (4, *state)
-    # Spectra (slab, field, half, mode, pair) on their way to the grid and back. The two in the
+    summands: Any  # (4, *state): the tendency at each Runge-Kutta stage
+    # Spectra (slab, field, parity, mode, pair) on their way to the grid and back. The two in the
     # middle have a first axis of processes. For one process, all four are the same memory.
     sent: Any
     arrived: Any
     leaving: Any
     returned: Any
-    direct: Any  # (slab, field, half, mode, pair): what the linear terms read, which skips the grid
-    planes: Any  # (plane, field, half, kx, z, pair): each holds a slab, transformed in z alone
-    on_base_flow: Any  # (slab, z, pair)
-    calls_begun: Any  # (1,)
+    direct: Any  # (slab, field, parity, mode, pair): what the linear terms read, off the grid
+    planes: Any  # (plane, field, parity, kx, z, pair): a slab each, transformed in z alone
+    on_base_flow: Any  # (slab, z, pair): running sums for dJ/dU
+    calls_begun: Any  # (1,): counts the calls of the kernel, for threads that wait for the next
 
 
 class Scratch(NamedTuple):
-    """What each thread has to itself."""
+    """The work arrays that each thread of the fused kernels has to itself."""
 
     stage: Any  # (field, parity, GROUP, 2, function)
     stream: Any  # (parity, GROUP, 2, streamfunction)
-    profiles: Any  # (profile, half, GROUP, 2, row)
+    profiles: Any  # (profile, parity, GROUP, 2, row)
     lines: Any  # (field, points, pair)
 
 
 class Step(NamedTuple):
-    """The arguments of one step. States have shape (field, parity, member, mode, 2, function).
+    """The inputs and outputs of one time step of the fused kernels.
 
-    For several steps, all but `start` have the step as one more axis, the first.
+    States have shape (field, parity, member, mode, 2, function). For several steps, all but `start`
+    have the step as one more axis, the first. An array that is not given has a length of 0.
     """
 
     start: Any
     result: Any
     record: Any  # (4 or 0, slab, z, x, field, pair): the flow on the grid at each stage
     source: Any  # (3 or 0, field, parity, member, forced mode, 2, function), or its gradient
-    second: tuple[
-        Any, ...
-    ]  # a `SecondOrderRecords`, laid out as `record`; () in the first-order kernels
+    # The two `SecondOrderRecords`, laid out as `record`; () in the first-order kernels
+    second: tuple[Any, ...]
 
 
 class Context(NamedTuple):
-    """What a task works on. `form` and `adjoint` are constants of the compiled code."""
+    """Everything that one work item of the fused kernels reads and writes.
+
+    `form` and `adjoint` are constants of the compiled code.
+    """
 
     form: WeakForm
     adjoint: bool
-    tables: Tables
+    tables: KernelTables
     work: Work
     own: Scratch
     step: Step
@@ -107,18 +114,20 @@ class Context(NamedTuple):
 
 
 def zeros(shape: tuple[int, ...], dtype: Any) -> Any:
+    """A NumPy array of zeros that starts on a cache line."""
     array = empty(shape, dtype)
     array.fill(0)
     return array
 
 
-def tables(operators: Operators) -> Tables:
+def tables(operators: Operators) -> KernelTables:
+    """Lay out a grid's `operators` for the fused kernels, as aligned and padded NumPy arrays."""
     lattice, dtype = operators.lattice, operators.free.numpy().dtype
     rows = len(operators.weights) // 2
     along, across = map(fast_length, lattice.counts)
 
     def upper(table: Tensor) -> Tensor:
-        """(derivative, y, parity * function) as (derivative, parity, row, function)."""
+        """Keep the rows y > 0 of a basis, padded, as (derivative, parity, row, function)."""
         table = table[:, rows:].unflatten(2, (2, -1)).transpose(1, 2)
         return torch.nn.functional.pad(table, (0, 0, 0, padded(rows) - rows))
 
@@ -132,11 +141,11 @@ def tables(operators: Operators) -> Tables:
     where = np.stack(lattice.homes, 1)[where]
     used = (operators.stokes != 0).any(2).any(0).numpy()
     _, firsts, which = np.unique(lattice.k.numpy(), return_index=True, return_inverse=True)
-    return Tables(
+    return KernelTables(
         values=tuple(aligned(upper(table).mT) for table in operators.bases),
         tests=tuple(aligned(upper(table * weights)) for table in operators.bases),
         stokes=operators.stokes.numpy(),
-        twins=firsts[which],
+        same_k=firsts[which],
         reach=used.shape[1] - used[:, ::-1].argmax(1),
         free=operators.free.flatten(1).numpy(),
         waves=aligned(torch.stack([lattice.k, lattice.kx, lattice.kz, *lattice.direction], 1)),
@@ -150,7 +159,8 @@ def tables(operators: Operators) -> Tables:
     )
 
 
-def scratch(form: WeakForm, tables: Tables) -> Scratch:
+def scratch(form: WeakForm, tables: KernelTables) -> Scratch:
+    """Allocate one thread's private work arrays."""
     fields, dtype = len(tables.values), tables.free.dtype
     functions, streams = tables.stokes.shape[2:]
     profiles = max(len(side.profiles) for side in form.sides(False))

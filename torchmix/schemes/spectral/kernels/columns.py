@@ -1,7 +1,8 @@
-"""The work that is done mode by mode: the transforms in y, and the Runge-Kutta stages.
+"""The fused kernels' work on each Fourier mode: transforms in y, and the Runge-Kutta stages.
 
-One task takes a group of columns from the spectra of one stage's products, through their rates of
-change, to the spectra of the next stage, while they are in cache.
+A *column* is one mode of one member of the batch. One work item takes a group of columns from the
+spectra of one stage's products, through their rates of change, to the spectra of the next stage,
+while they are in cache. A *profile* is an unknown, or one of its y-derivatives, at the nodes.
 """
 
 from collections.abc import Iterator
@@ -16,18 +17,30 @@ from torchmix.support.symbols import ZERO, named
 
 
 def _pair(rows: Array, n: Index) -> list[Array]:
+    """Entries 2n and 2n + 1 of `rows`: two Fourier modes that share one matrix product."""
     return [rows[2 * n], rows[2 * n + 1]]
 
 
 class Columns:
+    """Emits the compiled code that advances a group of Fourier modes by a Runge-Kutta stage.
+
+    `task` is (member of the batch, first mode, end mode, number of streamfunctions in use).
+    """
+
     def __init__(self, context: Context, task: Any) -> None:
         self.form, self.adjoint, self.tables, self.work, self.own, self.step = context
         self.member, self.first, stop, self.reach = task
-        self.count, (self.there, self.back) = stop - self.first, self.form.sides(self.adjoint)
+        self.count, (self.to_grid, self.from_grid) = (
+            stop - self.first,
+            self.form.sides(self.adjoint),
+        )
         self.strengths = context.strengths(self.form.linear)
 
     def advance(self, stage: Index) -> None:
-        """Finish stage - 1, and begin `stage`. Stage 4 is the result."""
+        """Finish the tendency of stage - 1, and form `stage` and its spectra for the grid.
+
+        Stage 4 is the result of the time step, and needs no spectra.
+        """
         with when(stage > 0):
             self._from_spectra()
             self._test()
@@ -46,25 +59,29 @@ class Columns:
     def _each_spectrum(
         self, spectra: Array, side: Side
     ) -> Iterator[tuple[Wave, list[Array], list[Array], dict[Any, Array], Index]]:
-        """For each vector of each column: its wave, the places of its spectra, of the `direct`
-        quantities and of its profiles, and its chunk of those."""
+        """Emit a loop over the group's modes, both parities, and each vector of rows in y.
+
+        It yields the wavevector; the locations of the `spectra`, of the linear terms' quantities
+        and of the profiles in y; and the index of the vector within a profile.
+        """
         spectra, direct = spectra.of_pairs(), self.work.direct.of_pairs()
         slabs = products.chunks(self.tables.rows)
         for chunk in loop(slabs):
             slab = self.member * slabs + chunk
-            for half in loop(2):
+            for parity in loop(2):
                 for n in loop(self.count):
                     mode = self.first + n
                     yield (
                         self._wave(mode),
-                        [spectra[slab, i, half, mode] for i in range(len(side.on_grid))],
-                        [direct[slab, i, half, mode] for i in range(len(self.there.direct))],
-                        {p: self.own.profiles[i, half, n] for i, p in enumerate(side.profiles)},
+                        [spectra[slab, i, parity, mode] for i in range(len(side.on_grid))],
+                        [direct[slab, i, parity, mode] for i in range(len(self.to_grid.direct))],
+                        {p: self.own.profiles[i, parity, n] for i, p in enumerate(side.profiles)},
                         chunk,
                     )
 
     def _to_spectra(self) -> None:
-        side = self.there
+        """Combine the unknowns' profiles in y into the spectra that the model's terms read."""
+        side = self.to_grid
         for wave, cells, direct, profiles, chunk in self._each_spectrum(self.work.sent, side):
             given = named((profile, row.get(chunk)) for profile, row in profiles.items())
             values = weak_form.evaluate(wave, side.direct + side.on_grid, given)
@@ -72,10 +89,10 @@ class Columns:
                 cell.put(value)
 
     def _from_spectra(self) -> None:
-        """The factors of the profiles: from the products, and from the linear terms."""
-        side = self.back
+        """Find the weak form's factor of each profile in y, from products and linear terms."""
+        side = self.from_grid
         for wave, cells, direct, profiles, chunk in self._each_spectrum(self.work.returned, side):
-            read = named(zip(self.there.direct, (cell.get() for cell in direct), strict=True))
+            read = named(zip(self.to_grid.direct, (cell.get() for cell in direct), strict=True))
             linear = weak_form.linear(self.strengths, self.adjoint, read)
             quadratic = zip(side.on_grid, (cell.get() for cell in cells), strict=True)
             factors = weak_form.transpose(wave, [*linear.items(), *quadratic])
@@ -83,7 +100,10 @@ class Columns:
                 row.put(factors[profile], chunk)
 
     def _each_basis(self, side: Side) -> Iterator[tuple[int, Index, Array, list[Array], Any]]:
-        """For each unknown and parity: its coefficients, its profiles, and how many functions."""
+        """Emit a loop over each unknown and parity, for the transforms in y.
+
+        It yields their indices, the coefficients, the profiles in y, and the number of functions.
+        """
         for field, (unknown, orders) in enumerate(side.orders.items()):
             own, first = self.own, side.profiles.index((unknown, 0))
             for parity in loop(2):
@@ -94,29 +114,34 @@ class Columns:
                 else:
                     yield field, parity, own.stage[field, parity], profiles, self.tables.functions
 
-    def _in_pairs(self, out: Array, terms: list[tuple[Array, Array]], *sizes: Any) -> None:
+    def _in_pairs(self, out: Array, matmuls: list[tuple[Array, Array]], *sizes: Any) -> None:
+        """Set `out` to the sum of rows @ matrix over `matmuls`, for two modes at a time."""
+
         def operands(n: Index) -> Any:
-            return _pair(out, n), [(_pair(rows, n), matrix) for rows, matrix in terms]
+            return _pair(out, n), [(_pair(rows, n), matrix) for rows, matrix in matmuls]
 
         products.multiply(operands, (self.count + 1) // 2, *sizes)
 
     def _evaluate(self) -> None:
-        """From coefficients to profiles in y."""
-        for field, parity, rows, profiles, functions in self._each_basis(self.there):
+        """Sum the basis functions, to get each unknown and its y-derivatives at the nodes."""
+        for field, parity, rows, profiles, functions in self._each_basis(self.to_grid):
             for d, profile in enumerate(profiles):
                 matrix = self.tables.values[field][d, parity]
                 self._in_pairs(profile, [(rows, matrix)], functions, self.tables.rows)
 
     def _test(self) -> None:
-        """From profiles to their integrals against each function."""
-        for field, parity, rows, profiles, functions in self._each_basis(self.back):
-            terms = [(p, self.tables.tests[field][d, parity]) for d, p in enumerate(profiles)]
-            self._in_pairs(rows, terms, self.tables.rows, functions)
+        """Integrate the weak form's factors over y against each basis function."""
+        for field, parity, rows, profiles, functions in self._each_basis(self.from_grid):
+            matmuls = [(p, self.tables.tests[field][d, parity]) for d, p in enumerate(profiles)]
+            self._in_pairs(rows, matmuls, self.tables.rows, functions)
 
     def _update(self, stage: Index, parity: Index, n: Index) -> None:
-        """One column's rate becomes a term, and the terms so far its next stage."""
+        """Store the tendency of the group's mode `n`, and form its next Runge-Kutta `stage`.
+
+        psi is converted from the shared streamfunctions to its Stokes eigenfunctions, and back.
+        """
         own = self.own
-        stokes = self.tables.stokes[parity, self.tables.twins[self.first + n]]
+        stokes = self.tables.stokes[parity, self.tables.same_k[self.first + n]]
         stream, velocity = own.stream[parity, n], own.stage[0, parity, n]
         with when(stage > 0):
             products.multiply_transposed(velocity, stream, stokes, self.reach)
@@ -124,32 +149,36 @@ class Columns:
             for field in range(len(self.form.unknowns)):
                 self._combine(number, field, parity, n)
         with when(stage < 4):
-            terms = [([velocity], stokes)]
-            products.multiply(lambda _: ([stream], terms), 1, self.tables.functions, self.reach)
+            matmuls = [([velocity], stokes)]
+            products.multiply(lambda _: ([stream], matmuls), 1, self.tables.functions, self.reach)
 
     def _combine(self, stage: int, field: int, parity: Index, n: Index) -> None:
-        """A row of `etdrk4.sums`. A source adds to the rates, so it gets the adjoint's stages."""
+        """Form one field's Runge-Kutta `stage` in one mode, by a row of `etdrk4.stage_rows`.
+
+        Forwards, the source is added to the latest tendency. In the adjoint, the stage is added to
+        the gradient in the source.
+        """
         work, step, mode = self.work, self.step, self.first + n
         row, place = self.own.stage[field, parity, n], work.forced[mode]
-        twin = self.tables.twins[mode]
-        states = [step.start, *(work.terms[j] for j in range(stage)), step.result]
-        *terms, result = (state[field, parity, self.member, mode] for state in states)
+        same_k = self.tables.same_k[mode]
+        states = [step.start, *(work.summands[j] for j in range(stage)), step.result]
+        *summands, result = (state[field, parity, self.member, mode] for state in states)
         level = etdrk4.LEVELS[(3 - stage if self.adjoint else stage - 1) % 4]
         forced = step.source.shape[0] * (place + 1) > 0
         for chunk in loop(products.chunks(self.tables.functions)):
             free = self.tables.free[field].get(chunk)
             if stage:
-                terms[-1].put(row.get(chunk) if self.adjoint else row.get(chunk) * free, chunk)
+                summands[-1].put(row.get(chunk) if self.adjoint else row.get(chunk) * free, chunk)
             if stage and not self.adjoint:
                 with when(forced):
                     source = step.source[level, field, parity, self.member, place]
-                    terms[-1].put(terms[-1].get(chunk) + source.get(chunk), chunk)
+                    summands[-1].put(summands[-1].get(chunk) + source.get(chunk), chunk)
             total = ZERO
-            for j, weight in etdrk4.sums(self.adjoint)[stage]:
-                term = terms[j].get(chunk)
+            for j, weight in etdrk4.stage_rows(self.adjoint)[stage]:
+                summand = summands[j].get(chunk)
                 if weight is not None:
-                    term = term * work.weights[weight, field, parity, twin].get(chunk)
-                total = total + term
+                    summand = summand * work.weights[weight, field, parity, same_k].get(chunk)
+                total = total + summand
             if stage < 4 and self.adjoint:
                 with when(forced):
                     source = step.source[level, field, parity, self.member, place]

@@ -1,4 +1,4 @@
-"""Compiling the step once, and keeping it on disk."""
+"""Compiling the fused kernels with Numba, once for each model and precision, and caching them."""
 
 import hashlib
 import os
@@ -28,6 +28,8 @@ if hasattr(os, "register_at_fork"):  # a child would wait for ever for another t
 
 
 class _Notice(event.Listener):
+    """A Numba listener that prints `text` once, when a compilation starts."""
+
     def __init__(self, text: str) -> None:
         self._text = text
 
@@ -41,14 +43,20 @@ class _Notice(event.Listener):
 
 
 def fingerprint(form: WeakForm) -> str:
-    """A hash of all that the machine code depends on. Numba itself watches one source file only."""
+    """A hash of all that the kernels' machine code depends on, which names their cache files.
+
+    Numba itself watches only one source file.
+    """
     machine = cpu_target.target_context.codegen().magic_tuple()
     setting = machine, numba.__version__, vars(numba.config)["BOUNDSCHECK"]
     return hashlib.sha256(repr((form.formula, _LOADED, setting)).encode()).hexdigest()[:12]
 
 
 def _cached(function: Any, signature: tuple[Any, ...]) -> tuple[Any, str]:
-    """The kernel, if the cache gave it or it was compiled on the way; and why it is not kept."""
+    """Load `function` from Numba's disk cache, or compile it into that cache.
+
+    Returns the kernel, or None if neither worked; and the reason why it cannot be cached, or ''.
+    """
     if not _LOADED or not sources.AT_IMPORT == _LOADED == sources.digest():
         return None, "torchmix's files have changed since it was imported. Restart Python."
     kernel = None
@@ -67,6 +75,7 @@ def _cached(function: Any, signature: tuple[Any, ...]) -> tuple[Any, str]:
 
 
 def _compile(form: WeakForm, variant: str, arguments: tuple[Any, ...]) -> Any:
+    """Compile `tasks.work_through` for one model, or load it; warn if it cannot be cached."""
     code, name = tasks.work_through.__code__, f"{form.model.dimensions}D {variant}"
     if archive := getattr(__spec__.loader, "archive", None):  # Numba needs a file that exists
         code = code.replace(co_filename=os.path.abspath(archive))
@@ -87,7 +96,10 @@ def _compile(form: WeakForm, variant: str, arguments: tuple[Any, ...]) -> Any:
 
 
 def kernel(form: WeakForm, variant: str, arguments: tuple[Any, ...]) -> Any:
-    """`work_through` for a model, and for arguments like these, which `variant` describes."""
+    """The compiled `tasks.work_through` for a model, and for the types of these `arguments`.
+
+    `variant` names those types, as "float32" or "float64 second-order" does.
+    """
     if (key := (form.formula, variant)) not in _KERNELS:
         with _LOCK:
             _KERNELS[key] = _KERNELS.get(key) or _compile(form, variant, arguments)

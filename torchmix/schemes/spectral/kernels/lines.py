@@ -1,8 +1,9 @@
-"""The work that is done slab by slab: the Fourier transforms, and the products between them.
+"""The fused kernels' work on the grid: Fourier transforms, and the products between them.
 
-Along x, the rows at y and at -y are the real and imaginary part of one complex line. All fields of
-one line go to the grid and back while they are in cache. In three dimensions the transforms along
-z come before and after that, and pass through one of `Work.planes`.
+It is done by *slab*: one vector's worth of rows in y, with their mirror images. Along x, the rows
+at y and at -y are the real and imaginary part of one complex *line*. All fields of one line go to
+the grid and back while they are in cache. In three dimensions the transforms along z come before
+and after that, and pass through one of `Work.planes`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,28 +17,31 @@ from torchmix.schemes.spectral.kernels.arrays import Context
 from torchmix.schemes.spectral.kernels.vector import Array, Complex, Index, Total, loop, when
 from torchmix.support.symbols import ZERO, named
 
-Halves = Callable[[int, Index | int], Array]  # from a half and a mode to its place
+Parities = Callable[[int, Index | int], Array]  # locates a spectrum's (parity, mode)
 
 
-def _spread(line: Array, halves: Halves, modes: Index, points: Index) -> None:
-    """From the spectra of a real field's even and odd parts to that of upper + i lower."""
-    even, odd = halves(0, 0)[0].get(), halves(1, 0)[0].get()
+def _spread(line: Array, parities: Parities, modes: Index, points: Index) -> None:
+    """Fill `line` with the spectrum of f(y) + i f(-y), from f's even and odd parts in y.
+
+    One complex FFT then transforms both real rows. Wavenumbers beyond `modes` are set to zero.
+    """
+    even, odd = parities(0, 0)[0].get(), parities(1, 0)[0].get()
     line[0].put(Complex(even + odd, even - odd))
     for m in loop(1, modes):
-        even, odd = halves(0, m).pair, halves(1, m).pair
+        even, odd = parities(0, m).pair, parities(1, m).pair
         upper, lower = even + odd, (even - odd).times_i()
         line[m].pair, line[points - m].pair = upper + lower, (upper - lower).conjugate()
     for m in loop(modes, points - modes + 1):
         line[m].pair = ZERO
 
 
-def _gather(halves: Halves, line: Array, modes: Index, points: Index) -> None:
-    """Four times the inverse of `_spread`."""
+def _gather(parities: Parities, line: Array, modes: Index, points: Index) -> None:
+    """Split the spectrum of f(y) + i f(-y) in `line` into 4 times f's even and odd parts in y."""
 
     def gather(m: Index | int, mirror: Index | int) -> None:
         ahead, behind = line[m].pair, line[mirror].pair.conjugate()
         upper, lower = ahead + behind, (behind - ahead).times_i()
-        halves(0, m).pair, halves(1, m).pair = upper + lower, upper - lower
+        parities(0, m).pair, parities(1, m).pair = upper + lower, upper - lower
 
     gather(0, 0)
     for m in loop(1, modes):
@@ -45,47 +49,58 @@ def _gather(halves: Halves, line: Array, modes: Index, points: Index) -> None:
 
 
 def _read(fields: Array, names: Sequence[Quantity], *where: Index) -> dict[Quantity, Any]:
+    """Load the value of each of `names` from `fields`, at the indices `where`."""
     return named((name, fields[(n, *where)].pair) for n, name in enumerate(names))
 
 
 def _stream(fields: Array, names: Sequence[Quantity], values: Values) -> None:
+    """Store the named `values` in `fields`, bypassing the cache."""
     for n, name in enumerate(names):
         fields[n].stream(values[name])
 
 
 class Lines:
+    """Emits the compiled code for the Fourier transforms and quadratic terms of one slab of rows.
+
+    `plane` is the index of the work array in `Work.planes` that it uses in 3D.
+    """
+
     def __init__(self, context: Context, slab: Index, plane: Index) -> None:
         form, self.adjoint, self.tables, self.work, own, self.step = context
         work, self.slab, self.spanwise = self.work, slab, form.model.dimensions == 3
         self.fields, self.tests = form.flow.on_grid, form.test.on_grid
-        self.there, self.back = (len(side.on_grid) for side in form.sides(self.adjoint))
+        self.to_grid, self.from_grid = (len(side.on_grid) for side in form.sides(self.adjoint))
         self.strengths = context.strengths(form.quadratic)
         self.lines, self.plane = own.lines.of_pairs(), work.planes.of_pairs()[plane]
         self.arrived, self.leaving = work.arrived.of_pairs(), work.leaving.of_pairs()
 
     def along_x(self, stage: Index, z: Index) -> None:
-        def halves(field: Index) -> Halves:
+        """Transform the line at `z` to the grid, form the quadratic terms, and transform back."""
+
+        def parities(field: Index) -> Parities:
             if self.spanwise:
-                return lambda half, m: self.plane[field, half, m, z]
-            return lambda half, m: self.arrived[0, self.slab, field, half, m]
+                return lambda parity, m: self.plane[field, parity, m, z]
+            return lambda parity, m: self.arrived[0, self.slab, field, parity, m]
 
         plan = self.tables.along
         sizes = _, points = self.tables.signs.shape[0], plan.roots.shape[0]
         stage, reads = 3 - stage if self.adjoint else stage, self.adjoint or self.step.second
         record = self.step.record.of_pairs()[stage, self.slab, z] if reads else None
-        for field in loop(self.there):
-            _spread(self.lines[field], halves(field), *sizes)
-            fft.synthesise(self.lines[field], plan, record and record[points * field // self.there])
+        for field in loop(self.to_grid):
+            _spread(self.lines[field], parities(field), *sizes)
+            fft.synthesise(
+                self.lines[field], plan, record and record[points * field // self.to_grid]
+            )
         if record and self.adjoint:
             self._adjoint_products(record, stage, z, points)
         else:
             self._products(record, stage, z, points)
-        for field in loop(self.back):
+        for field in loop(self.from_grid):
             fft.analyse(self.lines[field], plan)
-            _gather(halves(field), self.lines[field], *sizes)
+            _gather(parities(field), self.lines[field], *sizes)
 
     def _kept(self, array: Array, *point: Index) -> Iterator[Array]:
-        """The fields at a (stage, z, x) of an array like the record, unless it is empty."""
+        """Yield the fields at a `point` (stage, z, x) of a record, in a branch skipped if empty."""
         with when(array.shape[0] > 0):
             yield array.of_pairs()[point[0], self.slab, point[1], point[2]]
 
@@ -94,7 +109,10 @@ class Lines:
             self.lines[n, x].pair = values[name]
 
     def _products(self, about: Array | None, stage: Index, z: Index, points: Index) -> None:
-        """The quadratic terms, or their tangent `about` a record."""
+        """Replace the fields on a line by the quadratic terms' products, and record the fields.
+
+        Given `about`, the recorded line of another flow, the products are linearised about it.
+        """
         fields, tests, strengths = self.fields, self.tests, self.strengths
         speed = self.work.base_flow.of_pairs()[self.slab].pair
         for x in loop(points):
@@ -102,9 +120,9 @@ class Lines:
             flow["u"] = flow["u"] + speed
             if about:
                 values = weak_form.tangent(strengths, _read(about[x], fields), flow)
-                strains, on_record = self.step.second
+                test_record, on_record = self.step.second
                 for kept in self._kept(on_record, stage, z, x):
-                    test = _read(strains.of_pairs()[stage, self.slab, z, x], tests)
+                    test = _read(test_record.of_pairs()[stage, self.slab, z, x], tests)
                     _stream(kept, fields, weak_form.adjoint(strengths, flow, test))
             else:
                 values = weak_form.forward(strengths, flow)
@@ -113,7 +131,10 @@ class Lines:
             self._write(tests, values, x)
 
     def _adjoint_products(self, record: Array, stage: Index, z: Index, points: Index) -> None:
-        """The transpose of the quadratic terms about a `record`. That of u is also dJ/dU's."""
+        """Apply on a line the transpose of the quadratic terms, linearised about `record`.
+
+        The result for u is also summed along x, for the gradient in the base flow.
+        """
         on_base_flow, fields = self.work.on_base_flow.of_pairs()[self.slab, z], self.fields
         total = Total(on_base_flow.pair)
         for x in loop(points):
@@ -131,26 +152,28 @@ class Lines:
         on_base_flow.pair = total.sum
 
     def to_plane(self, kx: Index) -> None:
+        """Gather the slab's modes with index `kx`, and transform them to grid points along z."""
         plan, tables = self.tables.across, self.tables
-        lines = list(product(range(self.there), range(2)))
+        lines = list(product(range(self.to_grid), range(2)))
         for z in loop(plan.roots.shape[0]):
             with when((process := tables.where[kx, z, 0]) < 0):
-                for field, half in lines:
-                    self.plane[field, half, kx, z].pair = ZERO
+                for field, parity in lines:
+                    self.plane[field, parity, kx, z].pair = ZERO
             with when(process > -1):
-                for field, half in lines:
-                    value = self.arrived[process, self.slab, field, half, tables.where[kx, z, 1]]
+                for field, parity in lines:
+                    value = self.arrived[process, self.slab, field, parity, tables.where[kx, z, 1]]
                     value = Complex(value[0].get(), value[1].get() * tables.signs[kx, z])
-                    self.plane[field, half, kx, z].put(value)
-        for n in loop(2 * self.there):
+                    self.plane[field, parity, kx, z].put(value)
+        for n in loop(2 * self.to_grid):
             fft.synthesise(self.plane[n // 2, n % 2, kx], plan)
 
     def from_plane(self, kx: Index) -> None:
+        """Transform the products with index `kx` back along z, and store the retained modes."""
         plan, tables = self.tables.across, self.tables
-        for n in loop(2 * self.back):
-            field, half = n // 2, n % 2
-            fft.analyse(line := self.plane[field, half, kx], plan)
+        for n in loop(2 * self.from_grid):
+            field, parity = n // 2, n % 2
+            fft.analyse(line := self.plane[field, parity, kx], plan)
             for z in loop(plan.roots.shape[0]):
                 with when((process := tables.owner[kx, z, 0]) > -1):
                     mode = tables.owner[kx, z, 1]
-                    self.leaving[process, self.slab, field, half, mode].pair = line[z].pair
+                    self.leaving[process, self.slab, field, parity, mode].pair = line[z].pair

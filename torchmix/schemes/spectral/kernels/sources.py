@@ -1,6 +1,6 @@
-"""The source that the kernels are compiled from, as it was when torchmix was imported.
+"""A hash of the source that the fused kernels are compiled from, to tell when a cache is stale.
 
-The files of the terms are not among it: `WeakForm.formula` stands for those, wherever they are.
+The files of the model's terms are left out: `WeakForm.formula` stands for those, wherever they are.
 """
 
 import hashlib
@@ -10,11 +10,11 @@ _SOURCES: dict[str, str | tuple[str, ...]] = {
     "schemes/spectral/kernels": "",
     "schemes/spectral": ("etdrk4.", "weak_form.", "operators."),
     "support": "symbols.",
-}  # the files of each folder whose names start so
+}  # for each folder, the prefixes of the file names that count
 
 
 def digest() -> str:
-    """Of the files as they are now, in a folder or a zip file; '' if they cannot be read."""
+    """The SHA-256 of the kernels' source files as they are now, or '' if they cannot be read."""
     try:
         files = [
             file

@@ -1,4 +1,4 @@
-"""The kernels as an `etdrk4.Engine`: their work arrays, and their threads."""
+"""The Python side of the fused kernels: their work arrays, their threads, and the call to them."""
 
 import math
 import os
@@ -15,27 +15,30 @@ from torchmix.processes import exchange, team
 from torchmix.schemes.base import SecondOrderRecords
 from torchmix.schemes.spectral.kernels import arrays, compiling, tasks
 from torchmix.schemes.spectral.operators import LANES, Operators, padded
-from torchmix.schemes.spectral.records import Records
+from torchmix.schemes.spectral.records import RecordPool
 from torchmix.schemes.spectral.weak_form import Strengths
 from torchmix.support import openmp
 
-_SHARE = 10_000  # bytes of state that are worth a thread
-_STRIDE_BYTES = 2**21  # of the states of one call: Python then costs little, and Ctrl-C is prompt
-_KEPT_BYTES = 2**20  # of a state whose work arrays are kept: for larger ones they cost little
-_LARGE = 2**22  # numbers in a record, for which waiting a moment is better than having two
-_TINY = 5e-324
+_SHARE = 10_000  # the fewest bytes of state per thread, below which another does not pay
+# One call takes as many steps as fill this with states: Python costs little, and Ctrl-C is prompt.
+_STRIDE_BYTES = 2**21
+_KEPT_BYTES = 2**20  # work arrays are reused for smaller states; for larger they cost little
+_LARGE = 2**22  # above this many numbers, wait until the last record is free, rather than hold two
+_TINY = 5e-324  # a subnormal number, which shows whether a thread flushes those to zero
 
 
 @cache
 def _thread(process: int, number: int) -> ThreadPoolExecutor:
-    """Each process has its own, since a fork loses them."""
+    """The kernels' worker thread `number`, cached by process id, since a fork loses threads."""
     return ThreadPoolExecutor(1, "torchmix")
 
 
 def _spectra(operators: Operators, slabs: int, own: range, dtype: Any) -> tuple[Any, bool]:
-    """For the flow's side and the test field's: spectra divided by mode, and divided by slab.
+    """Allocate the buffers in which spectra pass between the work on modes and that on rows.
 
-    Also whether those are two views of the same memory.
+    Returns, for the flow and for the test field, a pair of arrays: this process's modes of every
+    slab of rows, and every process's modes of its `own` slabs. The second result says whether the
+    two are views of the same memory, so that no copy is needed.
     """
     lattice, (rank, size) = operators.lattice, team.share()
     shapes = [(len(s.on_grid), 2, lattice.widest, 2, LANES) for s in operators.form.sides(False)]
@@ -57,24 +60,27 @@ def _spectra(operators: Operators, slabs: int, own: range, dtype: Any) -> tuple[
 
 
 class Workspace:
-    """The work arrays for a batch. Nothing in them outlasts a sweep, so steppers can share them."""
+    """The fused kernels' work arrays and list of work items, for one batch size.
 
-    def __init__(self, tables: arrays.Tables, operators: Operators, batch: int, threads: int):
+    Nothing in the arrays outlasts a sweep, so steppers can share them.
+    """
+
+    def __init__(self, tables: arrays.KernelTables, operators: Operators, batch: int, threads: int):
         dtype, rows, self.calls = tables.free.dtype, tables.rows, 0
         fields, (modes, functions) = len(tables.values), tables.stokes.shape[1:3]
         (kx, z), x = tables.signs.shape, len(tables.along.roots)
         slabs = batch * padded(rows) // LANES
         own = range(slabs)[exchange.own(slabs)]
         self.on_base_flow = torch.from_numpy(arrays.zeros((slabs, z, 2, LANES), dtype))
-        terms = arrays.empty((4, fields, 2, batch, modes, 2, functions), dtype)
-        threads = min(threads, max(1, terms[0].nbytes // _SHARE))
+        summands = arrays.empty((4, fields, 2, batch, modes, 2, functions), dtype)
+        threads = min(threads, max(1, summands[0].nbytes // _SHARE))
         planes = threads if z > 1 and threads <= len(own) else 1
         odd = z | 1  # so that a plane's lines spread over the cache
         sides = operators.form.sides(False)
         plane = max(len(side.on_grid) for side in sides), 2, kx, odd, 2, LANES
         direct = max(len(side.direct) for side in sides), 2, modes, 2, LANES
         shared = {
-            "terms": terms,
+            "summands": summands,
             "direct": arrays.empty((slabs, *direct), dtype),
             "planes": arrays.empty((planes, *plane), dtype),
             "on_base_flow": self.on_base_flow.numpy()[own.start : own.stop],
@@ -85,12 +91,12 @@ class Workspace:
             {"sent": a[0], "arrived": a[1], "leaving": b[1], "returned": b[0], **shared}
             for a, b in ((flow, test), (test, flow))
         ]
-        self.terms = list(torch.from_numpy(terms))
-        plan = tasks.plan(tuple(tables.reach.tolist()), batch, len(own), kx, z, threads)
-        self.tasks = tasks.parts(plan) if team.size() > 1 else [plan]
+        self.summands = list(torch.from_numpy(summands))
+        task_list = tasks.task_list(tuple(tables.reach.tolist()), batch, len(own), kx, z, threads)
+        self.tasks = tasks.parts(task_list) if team.size() > 1 else [task_list]
         self.scratch = [arrays.scratch(operators.form, tables) for _ in range(threads)]
         self.record = 4, len(own), z, x, len(operators.form.flow.on_grid), 2, LANES
-        self.stride = 1 if team.size() > 1 else max(1, _STRIDE_BYTES // self.terms[0].nbytes)
+        self.stride = 1 if team.size() > 1 else max(1, _STRIDE_BYTES // self.summands[0].nbytes)
         self.nothing = np.empty((self.stride, *[0] * 7), dtype)
         # The row of the grid that each lane of each slab has; for padding, the nearest one
         upper = np.minimum(np.arange(padded(rows)), rows - 1).reshape(-1, 1, LANES)
@@ -98,22 +104,31 @@ class Workspace:
 
 
 class Kernels:
-    """What the steppers of one grid share. A call makes one, from a flow as `Equations` takes."""
+    """The factory of `FusedEngine`s for one grid, which holds the constants and memory they share.
+
+    Call it with the batch size, and then the `strengths`, `base_flow`, `weights` and `forced`.
+    """
 
     def __init__(self, operators: Operators) -> None:
         self.operators, self.tables = operators, arrays.tables(operators)
-        self.records, self._last = Records(), threading.local()
+        self.records, self._last = RecordPool(), threading.local()
 
-    def __call__(self, batch: int, *flow: Any) -> "Fused":
+    def __call__(self, batch: int, *flow: Any) -> "FusedEngine":
         key = batch, torch.get_num_threads(), os.getpid()
         if (space := getattr(self._last, "spaces", {}).get(key)) is None:
             space = Workspace(self.tables, self.operators, *key[:2])
-            kept = team.size() == 1 and space.terms[0].nbytes < _KEPT_BYTES
-            self._last.spaces = {key: space} if kept else {}  # a team must make them together
-        return Fused(self, space, *flow)
+            kept = team.size() == 1 and space.summands[0].nbytes < _KEPT_BYTES
+            self._last.spaces = {key: space} if kept else {}  # processes allocate together
+        return FusedEngine(self, space, *flow)
 
 
-class Fused:
+class FusedEngine:
+    """The `etdrk4.Engine` that runs the kernels compiled by Numba, several steps in each call.
+
+    `base_flow` is U at the nodes, less the speed of the frame. `weights` comes from
+    `etdrk4.weights`, and `forced` has the indices of the Fourier modes that a forcing drives.
+    """
+
     def __init__(
         self,
         kernels: Kernels,
@@ -138,11 +153,12 @@ class Fused:
     def new_record(self, steps: int, like: Tensor) -> Tensor:
         return self._on_grid(steps, *self._space.record)
 
-    def new_strains(self, record: Tensor) -> Tensor:
+    def new_test_record(self, record: Tensor) -> Tensor:
         return self._on_grid(*record.shape[:5], len(self._form.test.on_grid), 2, LANES)
 
     def _on_grid(self, *shape: int) -> Tensor:
-        if math.prod(shape) > _LARGE:  # a thread that lingers still holds the last record
+        """Take an uninitialised record of `shape` from the grid's pool of memory."""
+        if math.prod(shape) > _LARGE:  # a thread that waits for work still holds the last record
             wait([_thread(os.getpid(), n).submit(int) for n in range(1, len(self._space.scratch))])
         return torch.from_numpy(self._records.take(shape, self._space.nothing.dtype))
 
@@ -158,7 +174,8 @@ class Fused:
     ) -> tuple[Tensor, list[Tensor]]:
         start = start.detach().contiguous()
         nothing, sums = self._space.nothing[:steps], self._space.on_base_flow
-        # Torch's aligned blocks do not fit the gaps that their like leave, so the heap would grow.
+        # NumPy allocates: Torch's aligned blocks do not fit the gaps of freed ones, so the heap
+        # would grow.
         shape = 1 if adjoint else steps, *start.shape
         result = torch.from_numpy(arrays.empty(shape, nothing.dtype))
         if on_base_flow is not None:
@@ -167,7 +184,7 @@ class Fused:
         extras = tuple(nothing if x is None else x.detach().numpy() for x in given)
         step = arrays.Step(start.numpy(), result.numpy(), extras[0], extras[1], extras[2:])
         work = self._work[adjoint]
-        if not team.leads():  # no process fills its first mode, where another sweep may have been
+        if not team.leads():  # its placeholder for the mean mode may hold an earlier sweep's data
             work.returned[:, :, :, 0] = 0
         for n, part in enumerate(self._space.tasks):
             if n and self._space.shared:
@@ -180,9 +197,10 @@ class Fused:
             slabs = sums.sum(1).unflatten(0, (start.shape[2], -1)).sum(0)
             upper, lower = slabs.transpose(0, 1).flatten(1)[:, : self._tables.rows]
             on_base_flow += torch.cat([lower.flip(0), upper]) * self._shares / self._points
-        return result, [start, *self._space.terms]
+        return result, [start, *self._space.summands]
 
     def _run(self, part: Any, adjoint: bool, step: arrays.Step) -> None:
+        """Run the work items `part` for each time step of `step`, on all the threads."""
         taken, done = np.zeros((len(step.record) * len(part), 1), np.int64), np.zeros(1, np.int64)
         shared = part, taken, done, adjoint, self._tables, self._work[adjoint], step
         self._space.calls = call = self._space.calls + 1
@@ -201,7 +219,7 @@ class Fused:
             finally:
                 torch.set_flush_denormal(flushing)
 
-        if len(scratch) > 1:  # Torch's would spin for milliseconds, on the cores that ours need
+        if len(scratch) > 1:  # Torch's idle threads would spin for milliseconds on our cores
             openmp.end_idle_threads()
         for thread in range(1, len(scratch)):
             _thread(os.getpid(), thread).submit(work, thread)

@@ -26,6 +26,7 @@ from numba.extending import intrinsic
 from torchmix.schemes.spectral.operators import LANES
 from torchmix.support.symbols import ZERO
 
+# The system call by which a waiting thread gives up its core, and the spins before it does
 _YIELD, _BUSY_TURNS = "SwitchToThread" if os.name == "nt" else "sched_yield", 1000
 _INT = ir.IntType(64)
 _LINE = 64  # bytes in a cache line
@@ -41,10 +42,13 @@ def registers() -> tuple[int, int]:
 
 
 def _int(value: Any) -> Any:
+    """The LLVM 64-bit integer for an `Index` or a Python number."""
     return value.value if isinstance(value, Index) else _INT(int(value))
 
 
 def _integer(name: str, reflected: bool = False) -> Callable[..., "Index"]:
+    """Make an operator of `Index` that emits the LLVM integer instruction `name`."""
+
     def method(*pair: Any) -> "Index":
         return Index(getattr(_now.builder, name)(*map(_int, pair[::-1] if reflected else pair)))
 
@@ -53,7 +57,7 @@ def _integer(name: str, reflected: bool = False) -> Callable[..., "Index"]:
 
 @dataclass(eq=False)
 class Index:
-    """An integer of the compiled code. Division is for those that are not negative."""
+    """An integer of the compiled code. Division and remainder assume that it is not negative."""
 
     value: Any
 
@@ -72,11 +76,15 @@ class Index:
         return _now.builder.icmp_signed("==", self.value, _int(other))
 
     def unless(self, condition: Any, other: Any) -> "Index":
+        """Select at run time: `other` if `condition` holds, and otherwise this integer."""
         return Index(_now.builder.select(condition, _int(other), self.value))
 
 
 def loop(*limits: Any) -> Iterator[Index]:
-    """Like `range`, with a step of 1."""
+    """Emit a run-time loop over `range(stop)` or `range(start, stop)`.
+
+    Use it in a `for` statement, whose body runs once in Python, to emit the loop's body.
+    """
     start, stop = map(_int, (0, *limits)[-2:])
     with cgutils.for_range(_now.builder, stop, start=start, intp=_INT) as counter:
         yield Index(counter.index)
@@ -84,24 +92,30 @@ def loop(*limits: Any) -> Iterator[Index]:
 
 @contextmanager
 def when(condition: Any) -> Iterator[None]:
+    """Emit a run-time `if`: the code emitted in the `with` block runs only if `condition` holds."""
     with _now.builder.if_then(condition):
         yield
 
 
 def cases(index: Index, options: Iterable[int]) -> Iterator[int]:
-    """A branch for each value that `index` may have, in which it is a compile-time constant."""
+    """Emit a run-time branch for each of `options`, taken when `index` equals it.
+
+    Use it in a `for` statement. In each branch the yielded option is a compile-time constant.
+    """
     for option in options:
         with when(index.equals(option)):
             yield option
 
 
 def _floating(name: str) -> Callable[..., Any]:
+    """Make an operator of `Vector` that emits the LLVM floating-point instruction `name`."""
+
     def method(self: "Vector", other: Any) -> Any:
         if isinstance(other, int | float):
             other = type(self)(self.value.type([float(other)] * self.value.type.count))
         if not isinstance(other, Vector):
             return NotImplemented
-        if isinstance(self, Pair) and not isinstance(other, Pair):  # it acts on both halves
+        if isinstance(self, Pair) and not isinstance(other, Pair):  # apply it to both vectors
             other = other.pick(other, [*range(self.lanes)] * 2)
         return type(self)(getattr(_now.builder, name)(self.value, other.value, flags=["contract"]))
 
@@ -110,7 +124,10 @@ def _floating(name: str) -> Callable[..., Any]:
 
 @dataclass(eq=False)
 class Vector:
-    """`LANES` real numbers. A product and a sum may be fused; nothing else is reordered."""
+    """A SIMD vector of `LANES` real numbers in the compiled code.
+
+    A product and a sum may be fused into one instruction; nothing else is reordered.
+    """
 
     value: Any
 
@@ -121,22 +138,24 @@ class Vector:
         return type(self)(_now.builder.fneg(self.value))
 
     def pick(self, other: "Vector", lanes: Sequence[int]) -> Any:
-        """These lanes of the two vectors laid end to end."""
+        """Shuffle: a new vector of the given `lanes` of this one and `other`, laid end to end."""
         mask = ir.VectorType(ir.IntType(32), len(lanes))(list(lanes))
         return type(self)(_now.builder.shuffle_vector(self.value, other.value, mask))
 
 
 class Pair(Vector):
-    """Two vectors as one, which fills a wide register: real parts, then imaginary parts."""
+    """Two SIMD vectors joined to fill a wide register: real parts, and then imaginary parts."""
 
     @property
     def lanes(self) -> int:
         return self.value.type.count // 2
 
     def swapped(self) -> "Pair":
+        """The pair with its real and imaginary parts exchanged."""
         return self.pick(self, [*range(self.lanes, 2 * self.lanes), *range(self.lanes)])
 
     def signed(self, first: float, second: float) -> "Pair":
+        """The pair with its real parts times `first`, and its imaginary parts times `second`."""
         return self * Pair(self.value.type([first] * self.lanes + [second] * self.lanes))
 
     def times_i(self) -> "Pair":
@@ -147,7 +166,7 @@ class Pair(Vector):
 
 
 def lane_sums(vectors: list[Vector]) -> Vector:
-    """The sums of `LANES` vectors, one in each lane."""
+    """Sum each of `LANES` vectors over its lanes, and return the sums as one vector."""
     while gap := len(vectors) // 2:  # unlike even and odd lanes, these picks are one instruction
         low = [n - gap + LANES if n & gap else n for n in range(LANES)]
         pairs = zip(vectors[:gap], vectors[gap:], strict=True)
@@ -156,7 +175,7 @@ def lane_sums(vectors: list[Vector]) -> Vector:
 
 
 class Total:
-    """A vector that a `loop` adds to. It stays in a register."""
+    """An accumulator for a sum of vectors over a run-time `loop`. It stays in a register."""
 
     def __init__(self, start: Vector) -> None:
         self._kind = type(start)
@@ -173,7 +192,7 @@ class Total:
 
 @dataclass(eq=False)
 class Complex:
-    """Two vectors. Either may be `ZERO`, which saves its operations."""
+    """A complex SIMD vector, as two `Vector`s. Either may be `ZERO`, which saves its operations."""
 
     re: Any
     im: Any
@@ -198,9 +217,10 @@ class Complex:
 
 @dataclass(eq=False)
 class Array:
-    """A C-ordered array. Indexing gives a smaller array, an `Index`, or a number in every lane.
+    """A C-ordered array of the compiled code.
 
-    With NUMBA_BOUNDSCHECK=1 every index is checked, the last lane of a vector included.
+    Indexing gives a smaller array or, for one element, an `Index` or a `Vector` with that number in
+    every lane. With NUMBA_BOUNDSCHECK=1 every index is checked, the last lane of a vector included.
     """
 
     pointer: Any
@@ -228,6 +248,7 @@ class Array:
         return _now.builder.gep(self.pointer, [offset.value], inbounds=True)
 
     def _vector(self, chunk: Any) -> Any:
+        """A pointer to the `chunk`-th vector of a one-dimensional array."""
         (_,) = self.shape
         self._address((chunk * LANES + LANES - 1,))  # for its check; otherwise it is dropped
         return _now.builder.bitcast(
@@ -243,20 +264,20 @@ class Array:
         return LANES * (8 if isinstance(self.element, ir.DoubleType) else 4)
 
     def of_pairs(self) -> "Array":
-        """The same array, whose shape ends in (2, LANES), with the compiler told so."""
+        """View an array that ends in (2, LANES) with those sizes as compile-time constants."""
         if config.BOUNDSCHECK:
             self._address((*[0] * (len(self.shape) - 2), 1, LANES - 1))
         return Array(self.pointer, [*self.shape[:-2], 2, LANES], self.element)
 
     def get(self, chunk: Any = 0) -> Any:
-        """The `chunk`-th `Vector` of a row, or `Complex` of two rows."""
+        """Load the `chunk`-th `Vector` of a row, or the `chunk`-th `Complex` of two rows."""
         if len(self.shape) == 2:
             return Complex(self[0].get(chunk), self[1].get(chunk))
         return Vector(_now.builder.load(self._vector(chunk), align=4))
 
     @property
     def pair(self) -> Pair:
-        """All of an array of shape (2, LANES)."""
+        """The contents of an array of shape (2, LANES), loaded or stored as one `Pair`."""
         return Pair(_now.builder.load(self._pair(), align=4))
 
     @pair.setter
@@ -265,7 +286,7 @@ class Array:
         _now.builder.store(place.type.pointee(None) if value is ZERO else value.value, place, 4)
 
     def pieces(self) -> list[Any]:
-        """An array of shape (2, LANES), divided so that a row of each piece fits a register."""
+        """Split an array of shape (2, LANES) by lanes, so that a piece's row fits a register."""
         lanes = min(LANES, LANES * registers()[1] // self.vector_bytes)
         kind = ir.VectorType(self.element, lanes).as_pointer()
         return (
@@ -280,7 +301,10 @@ class Array:
         )
 
     def stream(self, value: Pair) -> None:
-        """Set `pair` past the cache, for what is not read soon. It must start a cache line."""
+        """Store `value` in an array of shape (2, LANES), bypassing the cache.
+
+        This suits data that is not read soon. The array must start on a cache line.
+        """
         store = _now.builder.store(value.value, self._pair(), _LINE)
         store.set_metadata("nontemporal", _now.builder.module.add_metadata([ir.IntType(32)(1)]))
 
@@ -290,6 +314,7 @@ class Array:
         return _now.builder.bitcast(self.pointer, kind.as_pointer())
 
     def put(self, value: Any, chunk: Any = 0) -> None:
+        """Store `value` as the `chunk`-th vector of a row, or of two rows if it is `Complex`."""
         if isinstance(value, Complex):
             self[0].put(value.re, chunk)
             self[1].put(value.im, chunk)
@@ -298,7 +323,10 @@ class Array:
             _now.builder.store(value.value, self._vector(chunk), align=4)
 
     def prefetch(self, chunk: Any, count: int = 1) -> None:
-        """Start to fetch `count` chunks from memory. They may lie past the end: nothing is read."""
+        """Start to fetch `count` vectors into the cache, from the `chunk`-th on.
+
+        They may lie past the end of the array, since nothing is read.
+        """
         builder, word, address = _now.builder, ir.IntType(32), ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -307,16 +335,19 @@ class Array:
             builder.call(function, [builder.bitcast(place, address), word(0), word(2), word(1)])
 
     def unless(self, condition: Any, other: "Array") -> "Array":
-        """This array, or another of its shape."""
+        """Select at run time: `other`, of the same shape, if `condition` holds; else this array."""
         pointer = _now.builder.select(condition, other.pointer, self.pointer)
         return Array(pointer, self.shape, self.element)
 
     def count(self, amount: Index) -> Index:
-        """Add to the first element, atomically and after earlier writes. Gives its old value."""
+        """Add `amount` to the first element atomically, and return its old value.
+
+        A thread that sees the new value also sees this thread's earlier writes.
+        """
         return Index(_now.builder.atomic_rmw("add", self.pointer, _int(amount), "acq_rel"))
 
     def wait_for(self, least: Index, patience: Any = 2**62) -> None:
-        """Spin until other threads have counted the first element up to `least`."""
+        """Spin until other threads raise the first element to `least`, or for `patience` turns."""
         builder, onward = _now.builder, _now.builder.append_basic_block()
         kind = ir.FunctionType(ir.IntType(32), [])
         for turn in loop(patience):
@@ -330,7 +361,7 @@ class Array:
 
 @dataclass(eq=False)
 class Piece:
-    """Some lanes of both rows of an array of shape (2, LANES)."""
+    """A few lanes of both rows of a (2, LANES) array, for processors with narrow registers."""
 
     lanes: int
     rows: list[Any]
@@ -348,6 +379,7 @@ class Piece:
 
 
 def _stand_in(kind: Any, value: Any) -> Any:
+    """Wrap a Numba `value` of type `kind` as an `Array`, an `Index`, or a tuple of those."""
     context, builder = _now.both
     if isinstance(kind, types.Array):
         assert kind.layout == "C"
@@ -362,7 +394,11 @@ def _stand_in(kind: Any, value: Any) -> Any:
 
 
 def traced(function: Callable[..., Index | None]) -> Any:
-    """`function` for Numba to call, on integers, arrays and tuples. It may return an `Index`."""
+    """Turn a Python `function` that emits vector code into one that Numba's code can call.
+
+    Its arguments may be integers, C-ordered arrays and tuples of those, which it receives as
+    `Index` and `Array` objects. It may return an `Index`.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         _now.builder, _now.both = builder, (context, builder)

@@ -1,10 +1,11 @@
 """Evolve a control, and measure the flow at every step."""
 
+import inspect
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -15,17 +16,24 @@ from torchmix.analysis import mixing
 from torchmix.analysis.accuracy import accurately
 from torchmix.analysis.budgets import Diagnostics
 from torchmix.analysis.clock import SAME_TIME, Clock, Observer
-from torchmix.analysis.observers import StateKeeper, in_background
+from torchmix.analysis.observers import FunctionObserver, StateKeeper, TimeReporter, in_background
+from torchmix.analysis.progress import progress_bar
+from torchmix.grid import labelled
 from torchmix.grid.samples import Samples
 from torchmix.model import budget_columns
+from torchmix.objectives.flow import Flow
 from torchmix.problem import Problem
 from torchmix.processes import vectors
 from torchmix.schemes import resolution
-from torchmix.schemes.snapshots import Camera, of_state
+from torchmix.schemes.snapshots import Camera, Picture, of_state
 from torchmix.solver.consistency import refuse_vmap
 from torchmix.storage.arrays import Series
 from torchmix.support import checks, isolation
 from torchmix.support.errors import InputError
+
+if TYPE_CHECKING:
+    from torchmix.drawing.figures import Figures
+    from torchmix.plots.run import Makers
 
 COLUMNS = (
     "t", "K", "variance", "mixnorm_sq", "V", "P", "P_B", "P_A", "P_d", "buoyancy_flux",
@@ -34,6 +42,9 @@ COLUMNS = (
     "variance_dissipation",
     "nusselt", "bulk_rho", "flux_bottom", "flux_top", "wall_P", "wall_P_B", "wall_variance",
 )  # fmt: skip
+SNAPSHOT_POINTS = 2e6  # the most grid points of a field in snapshots.npz and in its figures
+_FORCING_TIMES = 122  # at which a forcing is sampled for its figure
+_BAR_STEPS = 1000  # into which the progress bar divides t_end
 
 
 @isolation.eager_members
@@ -54,6 +65,40 @@ class Evolution:
     _states: dict[float, Tensor] = field(repr=False)
     control: Tensor = field(repr=False)
     null_reasons: dict[str, str] = field(default_factory=dict, repr=False)
+
+    def __repr__(self) -> str:
+        shown = {"t_end": max(self._states)}
+        for name in ("V_end", "eta_c", "Nu"):
+            if (value := self.summary.get(name)) is not None:
+                shown[name] = value
+        numbers = ", ".join(f"{name}={value:.4g}" for name, value in shown.items())
+        return f"Evolution({numbers}, steps={len(self.series.get('t', [0])) - 1})"
+
+    def plot(self) -> "Figures":
+        """Draw the figures that `task=simulate` writes.
+
+        Returns:
+            The figures by name: `snapshots`, `energetics` and `optimum` (the control beside the
+                density at the horizon); `forcing`, if the control is one; and in 3D `slices`,
+                `spectra` and `interfaces`.
+        """
+        from torchmix.drawing.figures import Figures
+
+        return Figures.drawn(figure_makers(self, *key_snapshots(self)))
+
+    def to_xarray(self) -> Any:
+        """Copy the time series into an `xarray.Dataset`.
+
+        For the fields, use `snapshots(times).to_xarray()` or `final.to_xarray()`.
+
+        Returns:
+            A variable along `t` for each of `series`. The attributes are the problem's keys and
+                the `summary`, where they are numbers or text.
+
+        Raises:
+            InputError: if xarray is not installed.
+        """
+        return labelled.table(self.series, "t", problem_attributes(self.problem) | self.summary)
 
     @classmethod
     def start(cls, problem: Problem, control: Tensor) -> "Evolution":
@@ -84,6 +129,77 @@ class Evolution:
             yield t, state
 
 
+def problem_attributes(problem: Problem) -> dict[str, Any]:
+    """A problem's keys for the attributes of a Dataset, with the grid and step that it chose."""
+    return problem.describe() | vars(problem.grid) | {"objective": problem.objective.name}
+
+
+def key_snapshots(evolution: Evolution, past_end: bool = False) -> tuple[Samples, Picture]:
+    """The snapshots that a run saves and draws, and the picture of its control.
+
+    They are at t = 0, the horizon, the phase times A, B and C, and `t_end`. A horizon later than
+    `t_end` is included only with `past_end`.
+    """
+    physics, t_end = evolution.problem.physics, max(evolution._states)
+    horizon = physics.horizon if past_end else min(physics.horizon, t_end)
+    phases = (t for name in "ABC" if (t := evolution.summary[name]) is not None)
+    snapshots = evolution.snapshots(sorted({0.0, t_end, horizon, *phases}), SNAPSHOT_POINTS)
+    picture = evolution.problem.space.picture(evolution.control)
+    if physics.base_state and vectors.is_zero(evolution.control):
+        picture = Picture(snapshots.side(physics.lx).fields["vorticity"][0])
+    return snapshots, picture
+
+
+def forcing_snapshots(problem: Problem, control: Tensor) -> Samples | None:
+    """A forcing sampled at even times while it acts; None for a control that acts only at t = 0."""
+    return problem.space.film(control.detach(), np.linspace(0, problem.space.end, _FORCING_TIMES))
+
+
+def figure_makers(evolution: Evolution, snapshots: Samples, picture: Picture) -> "Makers":
+    """The functions that draw an evolution's figures, by name, given its `key_snapshots`."""
+    from torchmix.plots.run import flow_figures
+
+    physics = evolution.problem.physics
+    return flow_figures(
+        snapshots,
+        picture,
+        forcing_snapshots(evolution.problem, evolution.control),
+        evolution.series,
+        evolution.summary,
+        lx=physics.lx,
+        ri=physics.numbers.ri,
+        horizon=physics.horizon,
+    )
+
+
+def _takes_one_argument(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except ValueError:  # a built-in function may have no signature
+        pass
+    except TypeError:
+        return False
+    return True
+
+
+def _split_observers(observers: Any) -> tuple[list[Observer], list[Observer]]:
+    """Check `simulate`'s observers. Returns the objects, and the functions wrapped as objects."""
+    if not isinstance(observers, Iterable):
+        raise InputError("observers must be a list, as in observers=[function].")
+    objects, functions = list[Observer](), list[Observer]()
+    for each in observers:
+        if hasattr(each, "begin") and hasattr(each, "see"):
+            objects.append(each)
+        elif _takes_one_argument(each):
+            functions.append(FunctionObserver(each))
+        else:
+            raise InputError(
+                "Each of observers must be a function of one argument, the Flow, or an object "
+                "with the methods begin(clock) and see(t, state)."
+            )
+    return objects, functions
+
+
 @isolation.eager
 @isolation.without_grad
 def simulate(
@@ -91,9 +207,9 @@ def simulate(
     control: Any = None,
     t_end: float = 30.0,
     *,
-    progress: Callable[[float], object] | None = None,
+    progress: Callable[[float], object] | bool | None = None,
     check_step: bool = True,
-    observers: Sequence[Observer] = (),
+    observers: Sequence[Callable[[Flow], object] | Observer] = (),
 ) -> Evolution:
     """Evolve one `control` to `t_end`. `progress` is called with t after each step.
 
@@ -109,27 +225,30 @@ def simulate(
     t_end, batch = checks.number("t_end", t_end), problem.as_single(control).detach().clone()
     if not vectors.is_finite(batch):
         raise InputError("The control holds NaN or infinity.")
-    if not all(hasattr(each, "begin") and hasattr(each, "see") for each in observers):
-        raise InputError(
-            "Each of observers needs the methods begin(clock) and see(t, state). For the fields at "
-            "any times, call snapshots(times) on the result; to follow t, pass progress=."
-        )
+    objects, functions = _split_observers(observers)
+    if problem.solver.retries <= 0:  # there is only one pass, which the functions can watch
+        objects, functions = objects + functions, []
+
+    def advanced(t: float) -> None:
+        report(int(_BAR_STEPS * t / t_end), f"t = {t:.4g}")
 
     def evolve(problem: Problem, accuracy: Accuracy) -> tuple[Evolution, dict[str, str]]:
         resolution.check_steps("t_end", t_end, min(problem.grid.dt, 1))
-        diagnostics, keeper, clock = (
-            Diagnostics(problem),
-            StateKeeper(progress),
-            Clock(problem, batch, t_end),
-        )
+        diagnostics, keeper = Diagnostics(problem), StateKeeper()
+        clock = Clock(problem, batch, t_end)
+        reporter = TimeReporter(progress if callable(progress) else advanced)
         with in_background(diagnostics) as measuring:
-            clock.run([measuring, keeper, *observers], accuracy)
+            clock.run([measuring, keeper, reporter, *objects], accuracy)
         void = mixing.meaningless(problem.physics, diagnostics.potential.heated)
         series, summary = _results(diagnostics, bool(clock.drive), void, accuracy)
         reasons = mixing.null_reasons(series, summary, void)
         return Evolution(problem, series, summary, keeper.states, batch[0], reasons), void
 
-    _, (evolution, void) = accurately(problem, evolve, check_step)
+    wanted = progress is None or (not callable(progress) and progress)
+    with progress_bar(wanted, "simulating", total=_BAR_STEPS) as report:
+        problem, (evolution, void) = accurately(problem, evolve, check_step)
+        if functions:  # they watch a repeat of the accepted pass, and so never a discarded one
+            Clock(problem, batch, t_end).run([*functions, TimeReporter(advanced)], Accuracy())
     reasons = evolution.null_reasons
     expected = {*void.values(), *map(reasons.get, mixing.PHASES)}
     for reason in dict.fromkeys(why for why in reasons.values() if why not in expected):

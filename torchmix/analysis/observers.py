@@ -16,6 +16,7 @@ from torchmix.adjoint.monitor import STEP_LIMIT, Accuracy, quadrature_error
 from torchmix.analysis.budgets import Diagnostics
 from torchmix.analysis.clock import SAME_TIME, Clock, Observer
 from torchmix.grid.samples import Samples
+from torchmix.objectives.flow import Flow
 from torchmix.processes import team, vectors
 from torchmix.schemes.snapshots import Camera
 from torchmix.support import machine, transforms
@@ -26,9 +27,6 @@ _KEPT_STATES, _KEPT_BYTES = 60, 3e8
 class StateKeeper:
     """States from which any time is soon reached, with those at the horizon and at the end."""
 
-    def __init__(self, progress: Callable[[float], object] | None) -> None:
-        self._progress = progress
-
     def begin(self, clock: Clock) -> None:
         count = min(_KEPT_STATES, _KEPT_BYTES / vectors.nbytes(clock.start))
         self._gap = clock.landings[-1] / count * (1 - SAME_TIME)
@@ -38,8 +36,34 @@ class StateKeeper:
     def see(self, t: float, state: Tensor) -> None:
         if t >= len(self.states) * self._gap or t in self._always:
             self.states[t] = state
-        if self._progress and t:
-            self._progress(t)
+
+
+class TimeReporter:
+    """An observer that calls a function with the time after each step."""
+
+    def __init__(self, function: Callable[[float], object]) -> None:
+        self._function = function
+
+    def begin(self, clock: Clock) -> None:
+        pass
+
+    def see(self, t: float, state: Tensor) -> None:
+        if t:
+            self._function(t)
+
+
+class FunctionObserver:
+    """An observer that calls a user's function with each state, as a `Flow` in a batch of one."""
+
+    def __init__(self, function: Callable[[Flow], object]) -> None:
+        self._function = function
+
+    def begin(self, clock: Clock) -> None:
+        self._scheme = scheme = clock.problem.scheme
+        self._parameters = {name: value.detach() for name, value in scheme.parameters().items()}
+
+    def see(self, t: float, state: Tensor) -> None:
+        self._function(Flow(self._scheme, state, t, self._parameters))
 
 
 class FrameStates:

@@ -3,19 +3,23 @@
 Every long wave is solved for. Shorter ones are searched only where the `Profiles` allow growth.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.analysis.evolution import problem_attributes
+from torchmix.analysis.progress import progress_bar
 from torchmix.controls.base import with_energy
 from torchmix.controls.initial import InitialVelocity
+from torchmix.grid import labelled
 from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
 from torchmix.grid.samples import Samples
@@ -30,8 +34,10 @@ from torchmix.schemes.spectral.scheme import Spectral
 from torchmix.solver.consistency import refuse_vmap
 from torchmix.storage.arrays import Series
 from torchmix.support import isolation, machine
-from torchmix.support.display import brief_repr
 from torchmix.support.errors import InputError
+
+if TYPE_CHECKING:
+    from torchmix.drawing.figures import Figures
 
 Wave = tuple[int, int]  # how many wavelengths fill the cell, along x and along z
 ANSWER = ("kx", "kz", "growth_rate", "frequency")
@@ -69,7 +75,39 @@ class Stability:
     growth_rate: float | None
     frequency: float | None
 
-    __repr__ = brief_repr
+    def __repr__(self) -> str:
+        known = {name: value for name, value in self.summary.items() if value is not None}
+        shown = [f"{name}={round(value, 8) + 0:.6g}" for name, value in known.items()]  # never -0
+        leading = ", ".join(shown) or "leading mode not resolved"
+        return f"Stability({leading}, eigenvalues={len(self.eigenvalues['kx'])})"
+
+    def plot(self) -> "Figures":
+        """Draw the figure that `task=stability` writes.
+
+        Returns:
+            One figure, named `stability`: growth rate against wavenumber, the spectrum at the
+                fastest-growing wavenumber, and the fields of the leading mode.
+        """
+        from torchmix.drawing.figures import Figures
+        from torchmix.plots.stability import stability_figure
+
+        ri = self.problem.physics.numbers.ri
+        return Figures(stability=stability_figure(self.eigenvalues, self.snapshots(), ri))
+
+    def to_xarray(self) -> Any:
+        """Copy the eigenvalues into an `xarray.Dataset`.
+
+        For the fields of the leading mode, use `snapshots().to_xarray()`.
+
+        Returns:
+            A variable for each column of `eigenvalues`, along `mode`, which is 0 for the
+                fastest-growing. The attributes are the problem's keys and the `summary`.
+
+        Raises:
+            InputError: if xarray is not installed.
+        """
+        attributes = problem_attributes(self.problem) | self.summary
+        return labelled.table(self.eigenvalues, "mode", attributes)
 
     @property
     def summary(self) -> dict[str, float | None]:
@@ -307,7 +345,11 @@ def _ladder(problem: Problem, profiles: Profiles) -> list[int]:
 
 
 def _settle(
-    problem: Problem, chosen: Tensor, ladder: list[int], rival: float = -math.inf
+    problem: Problem,
+    chosen: Tensor,
+    ladder: list[int],
+    on_solve: Callable[[int], None],
+    rival: float = -math.inf,
 ) -> list[Tensor]:
     """For each chosen mode, rows of growth rate, frequency, ny and change.
 
@@ -322,6 +364,7 @@ def _settle(
             pending.tolist(), _matrices(problem.replace(ny=ny), pending), strict=True
         ):
             values = torch.linalg.eigvals(matrix)
+            on_solve(ny)
             leading = values[values.real.argsort(descending=True, stable=True)[:_LISTED]]
             before = spectra.get(mode, torch.full((1,), math.inf))
             change = (leading[:, None] - before).abs().amin(1).nan_to_num(math.inf, math.inf)
@@ -335,7 +378,11 @@ def _settle(
 
 
 def _shorter(
-    solved: Problem, profiles: Profiles, ladder: list[int], known: dict[Wave, Tensor]
+    solved: Problem,
+    profiles: Profiles,
+    ladder: list[int],
+    known: dict[Wave, Tensor],
+    on_solve: Callable[[int], None],
 ) -> dict[Wave, Tensor]:
     """The rows of waves that grow faster than all those `known`, with the box's fastest."""
     rates: dict[Wave, float] = {}  # each is the greater of those with kz and -kz
@@ -359,7 +406,7 @@ def _shorter(
         plane = plain.replace(
             lx=2 * math.pi / k, base_flow=lambda y: solved.physics.velocity(y) * wave[0] * along / k
         )
-        (found[wave],) = _settle(plane, torch.tensor([1]), ladder, max(rates.values()))
+        (found[wave],) = _settle(plane, torch.tensor([1]), ladder, on_solve, max(rates.values()))
         return float(found[wave][0, 0])
 
     def in_its_box(wave: Wave) -> float:
@@ -368,7 +415,9 @@ def _shorter(
         box = plain.replace(lx=lx / (m or 1), lz=lz / (n or 1), nz=4)
         twins = [wave, (m, -n)] if m and n and not model.keeps(Symmetry.MIRROR_Z) else [wave]
         modes = torch.from_numpy(box.lattice.find(*np.sign(twins).T)[0])
-        found.update(zip(twins, _settle(box, modes, ladder, max(rates.values())), strict=True))
+        found.update(
+            zip(twins, _settle(box, modes, ladder, on_solve, max(rates.values())), strict=True)
+        )
         return max(float(found[twin][0, 0]) for twin in twins)
 
     model = solved.physics.model
@@ -379,7 +428,7 @@ def _shorter(
 
 @isolation.eager
 @isolation.without_grad
-def stability(problem: Problem) -> Stability:
+def stability(problem: Problem, *, progress: bool = True) -> Stability:
     """The eigenvalues of `problem`'s base flow and mean density, by the spectral scheme.
 
     It finds the fastest-growing wave that the box holds, and warns if `nx` or `nz` was given and
@@ -395,8 +444,14 @@ def stability(problem: Problem) -> Stability:
     mirrored = solved.physics.model.keeps(Symmetry.MIRROR_Z)  # then -kz has the same eigenvalues
     chosen = torch.nonzero((lattice.k > 0) & ((lattice.kz >= 0) | (not mirrored)))[:, 0]
     waves = (_wave(solved, float(lattice.kx[n]), float(lattice.kz[n])) for n in chosen)
-    rows = dict(zip(waves, _settle(solved, chosen, ladder), strict=True))
-    shorter = _shorter(solved, profiles, ladder, rows)
+    with progress_bar(progress, "stability", unit="eigenproblems") as report:
+        solves = itertools.count(1)
+
+        def on_solve(ny: int) -> None:
+            report(next(solves), f"ny = {ny}")
+
+        rows = dict(zip(waves, _settle(solved, chosen, ladder, on_solve), strict=True))
+        shorter = _shorter(solved, profiles, ladder, rows, on_solve)
     given = {key for key in ("nx", "nz") if getattr(problem.numerics, key)}
     rows |= {wave: r for wave, r in shorter.items() if not given & _lacking(solved, [wave]).keys()}
     fastest = max(shorter, key=lambda wave: float(shorter[wave][0, 0]), default=None)
@@ -423,3 +478,14 @@ def stability(problem: Problem) -> Stability:
             stacklevel=2,
         )
     return Stability(problem, solved.replace(**_lacking(solved, list(rows))), eigenvalues, *answer)
+
+
+def restored(problem: Problem, eigenvalues: Series) -> Stability:
+    """The result of `stability`, rebuilt from the columns of eigenvalues.csv without a search."""
+    parallel = _parallel(problem)
+    solved = _linear(parallel, Profiles(parallel.physics))
+    waves = [_wave(solved, *k) for k in zip(eigenvalues["kx"], eigenvalues["kz"], strict=True)]
+    answer = [
+        float(eigenvalues[name][0]) if eigenvalues["resolved"][0] else None for name in ANSWER
+    ]
+    return Stability(problem, solved.replace(**_lacking(solved, waves)), eigenvalues, *answer)

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torchmix.analysis.progress import progress_bar
 from torchmix.controls.base import energy
 from torchmix.dal.loop import Iteration, Loop
 from torchmix.dal.options import Options
@@ -24,6 +25,7 @@ def optimise(
     *,
     init: Any = None,
     callback: Callable[[Iteration], None] | None = None,
+    progress: bool = True,
     **options: Any,
 ) -> Result:
     """Find the control that is best for `problem`, among those of the size that it allows.
@@ -45,9 +47,12 @@ def optimise(
         if start is not None and not 0 < energy(start) < math.inf:
             raise InputError("init is zero, NaN or infinite, so it cannot be rescaled to k0.")
         loop = Loop(problem, checked, start)
-        for iteration in loop.run():
-            if callback:
-                callback(iteration)
+        with progress_bar(progress, "optimising", unit="iterations") as report:
+            for iteration in loop.run():
+                values = iteration.values
+                report(iteration.number, f"J = {values['J']:.6e}, r = {values['residual']:.1e}")
+                if callback:
+                    callback(iteration)
         result = conclude(loop)
         with torch.no_grad():  # trials give no warning of their accuracy, so the result gives it
             result.problem(result.control)

@@ -2,13 +2,26 @@
 
 import warnings
 from dataclasses import dataclass, field
+from functools import partial
+from math import nan
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from torchmix.analysis import evolution
 from torchmix.dal import catalogue
 from torchmix.dal.loop import Loop
+from torchmix.grid import labelled
 from torchmix.problem import Problem
+from torchmix.schemes.snapshots import PICTURE_POINTS
+from torchmix.support import isolation
+
+if TYPE_CHECKING:
+    from torchmix.drawing.figures import Figures
+    from torchmix.plots.run import Makers
+
+_MOST_OPTIMA = 8  # rows in the figure of a global search
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,79 @@ class Result:
     optima: list[catalogue.Optimum] = field(repr=False)
     multiplier: float | None = None
     curvature: float | None = None
+    tol: float | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(J={self.J:.6g}, residual={self.residual:.2g}, converged={self.converged}, "
+            f"iterations={self.iterations}, dominant_wavenumber={self.dominant_wavenumber})"
+        )
+
+    @isolation.eager
+    def plot(self, t_end: float = 30.0, *, progress: bool = True) -> "Figures":
+        """Simulate the optimum, and draw the figures that `task=optimise` writes.
+
+        Args:
+            t_end: the time up to which the flow is simulated.
+            progress: False hides the progress bar of that simulation.
+
+        Returns:
+            The figures of `Evolution.plot`, with `convergence`, and after a global search `optima`.
+
+        Raises:
+            DivergenceError: if the flow blows up before `t_end`.
+        """
+        from torchmix.drawing.figures import Figures
+
+        flow = evolution.simulate(self.problem, self.control, t_end, progress=progress)
+        makers = evolution.figure_makers(flow, *evolution.key_snapshots(flow, past_end=True))
+        return Figures.drawn(makers | search_figures(self))
+
+    @isolation.eager
+    def to_xarray(self) -> Any:
+        """Copy the history of the search and the optimal control into an `xarray.Dataset`.
+
+        Returns:
+            The entries of `history` along `iteration`, with NaN where an iteration lacks one; and
+                the control's fields, on ([z], y, x) for an initial condition and on (t, [z], y, x)
+                for a forcing. The attributes are the problem's keys and the numbers of this result.
+
+        Raises:
+            InputError: if xarray is not installed.
+        """
+        names = dict.fromkeys(name for row in self.history for name in row)
+        columns = {name: [row.get(name, nan) for row in self.history] for name in names}
+        attributes = evolution.problem_attributes(self.problem) | vars(self)
+        forcing = evolution.forcing_snapshots(self.problem, self.control)
+        fields = (forcing or self.problem.velocity(self.control)).to_xarray()
+        return labelled.table(columns, "iteration", attributes).assign(fields.data_vars)
+
+
+@torch.no_grad()
+def search_figures(result: Result) -> "Makers":
+    """The functions that draw a search's `convergence` and, if it was global, its `optima`."""
+    from torchmix.plots.run import convergence
+    from torchmix.plots.style import field_pairs
+
+    physics, rows = result.problem.physics, []
+    for rank, optimum in enumerate(result.optima[:_MOST_OPTIMA], start=1):
+        space, flow = (
+            optimum.problem.space,
+            evolution.Evolution.start(optimum.problem, optimum.control),
+        )
+        rho = flow.snapshots([physics.horizon], PICTURE_POINTS).side(physics.lx).fields["rho"][0]
+        dominant = space.summary(optimum.control)["dominant_wavenumber"]
+        rows.append(
+            (f"{rank}: m = {dominant}, J = {optimum.J:.4g}", space.picture(optimum.control), rho)
+        )
+    makers: Makers = {}
+    if rows:
+        makers["optima"] = partial(
+            field_pairs, rows, physics.lx, physics.horizon, physics.numbers.ri
+        )
+    if result.history:
+        makers["convergence"] = partial(convergence, result.history, result.tol)
+    return makers
 
 
 def conclude(loop: Loop) -> Result:
@@ -80,6 +166,7 @@ def conclude(loop: Loop) -> Result:
         J=cost,
         multiplier=multiplier,
         curvature=curvature,
+        tol=options.tol,
         residual=best.residual,
         converged=converged,
         iterations=max(0, len(loop.history) - 1),

@@ -4,20 +4,33 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from itertools import count
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from torch import Tensor, nn
 
+from torchmix.analysis.evolution import problem_attributes
+from torchmix.analysis.progress import progress_bar
 from torchmix.dal.ladder import finer
 from torchmix.feedback.episodes import Episodes, FlowCallback
+from torchmix.feedback.record import EpisodeRecord
 from torchmix.feedback.starts import moved
 from torchmix.feedback.training import FINER, Feedback, Training
+from torchmix.grid import labelled
 from torchmix.problem import Problem
 from torchmix.solver.consistency import refuse_transforms
+from torchmix.storage.arrays import Series
 from torchmix.support import checks, isolation
-from torchmix.support.errors import UnknownKeyError
+from torchmix.support.errors import InputError, UnknownKeyError
+
+if TYPE_CHECKING:
+    from torchmix.drawing.figures import Figures
+    from torchmix.plots.run import Makers
 
 _OF_GAIN, _LEAST, _MOST = 0.1, 1e-3, 1e-2  # J may move by a share of the gain, within these of J
+_FORCING_TIMES = 1000  # the most times in the figure of the forcing, which has fewer pixels
 
 
 @dataclass(frozen=True)
@@ -31,12 +44,103 @@ class Trained:
     J: float
     J_uncontrolled: float
     J_finer: float
+    _keys: Feedback | None = field(default=None, repr=False)  # an older pickle lacks them
+
+    def __repr__(self) -> str:
+        return (
+            f"Trained(J={self.J:.6g}, J_uncontrolled={self.J_uncontrolled:.6g}, "
+            f"J_finer={self.J_finer:.6g}, confirmed={self.confirmed}, updates={len(self.history)})"
+        )
+
+    @isolation.eager
+    def plot(self) -> "Figures":
+        """Run the test episodes again, and draw the figures that `task=feedback` writes.
+
+        Returns:
+            The figures by name: `snapshots` and `forcing` of the first test episode; `episode`,
+                the mean curves with and without the policy; and `training`, if there were updates.
+
+        Raises:
+            InputError: if this object was pickled by a release that did not keep its test starts.
+        """
+        from torchmix.drawing.figures import Figures
+
+        if self._keys is None:
+            raise InputError(
+                "This result was saved without its test starts: to draw it, make it anew with "
+                "train(problem, policy=trained.policy, updates=0, ...)."
+            )
+        return Figures.drawn(replayed_figures(self.policy, self.episodes, self._keys, self.history))
+
+    def to_xarray(self) -> Any:
+        """Copy the history of the training and the test scores into an `xarray.Dataset`.
+
+        Returns:
+            `J`, `J_uncontrolled` and `J_finer` along `start`; and `J_window`, `window_end` and
+                `gradient` along `update`, which counts from 1. The attributes are the problem's
+                keys, the three mean scores, and `confirmed`.
+
+        Raises:
+            InputError: if xarray is not installed.
+        """
+        names = {"J_window": "J", "window_end": "t", "gradient": "gradient"}
+        columns = {new: [row[old] for row in self.history] for new, old in names.items()}
+        history = labelled.dataset(columns, {"update": np.arange(1, len(self.history) + 1)})
+        scores = {name: getattr(self, name) for name in (*self.costs, "confirmed")}
+        attributes = problem_attributes(self.episodes.problem) | scores
+        return labelled.table(self.costs, "start", attributes).assign(history.data_vars)
 
     @property
     def confirmed(self) -> bool:
         """Whether the finer grid agrees."""
         size, gain = max(abs(self.J), abs(self.J_uncontrolled)), abs(self.J - self.J_uncontrolled)
         return abs(self.J_finer - self.J) <= min(max(_OF_GAIN * gain, _LEAST * size), _MOST * size)
+
+
+def paired_series(controlled: EpisodeRecord, uncontrolled: EpisodeRecord) -> Series:
+    """The mean curves of both records. The second's names end in `_uncontrolled`."""
+    others = {f"{name}_uncontrolled": x for name, x in uncontrolled.series.items() if name != "t"}
+    return controlled.series | others
+
+
+def policy_figures(
+    episodes: Episodes,
+    history: list[dict[str, float]],
+    starts: int,
+    controlled: EpisodeRecord,
+    uncontrolled: EpisodeRecord,
+) -> "Makers":
+    """The functions that draw a policy's figures, from records of its `starts` test episodes."""
+    from torchmix.plots import feedback
+    from torchmix.plots.run import forcing_figure
+
+    physics, series = episodes.problem.physics, paired_series(controlled, uncontrolled)
+    lx, ri, end = physics.lx, physics.numbers.ri, physics.horizon
+    space, control = controlled.forcing()
+    forcing = space.film(control, np.linspace(0, end, min(2 * episodes.length, _FORCING_TIMES) + 1))
+    assert forcing
+    makers: Makers = {
+        "snapshots": partial(
+            feedback.outcome_figure, controlled.film, uncontrolled.film, lx, ri, end
+        ),
+        "forcing": partial(forcing_figure, forcing, series, lx),
+        "episode": partial(feedback.episode_figure, series, starts),
+    }
+    if history:
+        makers["training"] = partial(feedback.training_figure, history)
+    return makers
+
+
+@isolation.without_grad
+def replayed_figures(
+    policy: nn.Module, episodes: Episodes, keys: Feedback, history: list[dict[str, float]]
+) -> "Makers":
+    """Run the test episodes with and without a policy, and return their `policy_figures`."""
+    start = keys.draw(episodes.problem, range(keys.test_starts))
+    controlled, uncontrolled = EpisodeRecord(episodes), EpisodeRecord(episodes)
+    episodes.run(policy, start, controlled)
+    episodes.run(None, start, uncontrolled)
+    return policy_figures(episodes, history, keys.test_starts, controlled, uncontrolled)
 
 
 def score(training: Training, observer: Callable[[str], FlowCallback | None]) -> Trained:
@@ -50,7 +154,7 @@ def score(training: Training, observer: Callable[[str], FlowCallback | None]) ->
         "J_finer": fine.run(policy, moved(start, fine.problem), observer("J_finer")),
     }
     means = {name: float(each.mean()) for name, each in costs.items()}
-    found = Trained(policy, episodes, training.history, costs, **means)
+    found = Trained(policy, episodes, training.history, costs, **means, _keys=training.keys)
     if not found.confirmed:
         grid = " ".join(f"{name}={count}" for name, count in fine.problem.grid.sizes.items())
         warnings.warn(
@@ -68,7 +172,7 @@ def score(training: Training, observer: Callable[[str], FlowCallback | None]) ->
 
 
 @isolation.eager
-def train(problem: Problem, *, seed: int = 0, **keys: Any) -> Trained:
+def train(problem: Problem, *, seed: int = 0, progress: bool = True, **keys: Any) -> Trained:
     """Train a policy for a problem with a forcing, and score it. docs/training.md has the keys.
 
     `policy=` may be your own module. A copy of it is trained. `k0=` is the energy of the starts.
@@ -82,6 +186,10 @@ def train(problem: Problem, *, seed: int = 0, **keys: Any) -> Trained:
     with feedback.naming_action_limit():
         problem = problem.replace(**suited)
     training = Training(problem, feedback, checks.integer("seed", seed, 0, 2**32))
-    for _ in training.run():
-        pass
-    return score(training, lambda name: None)
+    scored = 3 * (training.episodes.length + 1)  # flows that `score` shows to its observers
+    window = min(feedback.window, training.episodes.length)  # the bar counts actions
+    with progress_bar(progress, "training", total=window * feedback.updates + scored) as report:
+        for number, values in enumerate(training.run(), start=1):
+            report(window * number, f"update {number}, J = {values['J']:.5g}")
+        done = count(window * feedback.updates + 1)
+        return score(training, lambda name: lambda flow: report(next(done), f"scoring {name}"))

@@ -2,20 +2,26 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmix.grid import labelled
 from torchmix.grid.interpolation import interpolate
 from torchmix.grid.lattice import Lattice
 from torchmix.processes import exchange, team
 from torchmix.support import isolation
 from torchmix.support.display import brief
+from torchmix.support.errors import InputError
+
+if TYPE_CHECKING:
+    from torchmix.drawing.figures import Figures
 
 AXES = ("t", "z", "y", "x")  # in the order of every field's axes
 COMPONENTS = ("u", "v", "w")  # the names of a vector along x, y and z, unless others are given
+_MOST_ROWS = 8  # times in one figure
 Values = Any  # a tensor, or in pictures a NumPy array
 
 
@@ -83,6 +89,68 @@ class Samples:
     def rho_remarks(self) -> tuple[str, ...]:
         """The released name of `remarks`."""
         return self.remarks
+
+    # For a notebook
+
+    def plot(self) -> "Figures":
+        """Draw each field on (x, y), with a row for each time; in 3D, on the plane z = 0.
+
+        Of more than eight times, eight are shown, evenly spread and with the first and the last.
+
+        Returns:
+            A figure for each field, under the field's name.
+
+        Raises:
+            InputError: if the fields lack an x or y axis, or are divided between processes.
+
+        Examples:
+            >>> problem = torchmix.Problem(re=50, pe=50, delta=0.3, lx=3, nx=16, ny=24, dt=0.1)
+            >>> problem.velocity(problem.random_control()).plot()
+            Figures(u, v)
+        """
+        from torchmix.drawing.figures import Figures
+        from torchmix.drawing.layout import Column, Scale, field_table, vorticity_limit
+
+        self._check_whole("plot()")
+        if self.x is None or self.y is None:
+            raise InputError("plot() draws fields on x and y, and these lack one: use to_xarray().")
+        count = 1 if self.t is None else len(self.t)
+        rows = np.linspace(0, count - 1, min(count, _MOST_ROWS)).round().astype(int).tolist()
+        labels = ["" if self.t is None else f"t = {self.t[n]:.3g}" for n in rows]
+        y = torch.as_tensor(self.y, dtype=torch.float64)
+        uniform, figures = torch.linspace(-1, 1, len(y), dtype=y.dtype), Figures()
+        for name, values in self.fields.items():
+            planes = torch.as_tensor(values).detach().reshape(count, -1, len(y), len(self.x))
+            frames = interpolate(planes[rows, 0].cpu().double(), y, uniform).numpy()
+            scale = Scale.of_rho(frames, 0) if name == "rho" else Scale(vorticity_limit(frames))
+            title = labelled.LONG_NAMES.get(name, name) + " at $z=0$" * (self.z is not None)
+            figures[name] = field_table(labels, [Column(title, list(frames), scale)], self.lx)
+        return figures
+
+    def to_xarray(self) -> Any:
+        """Copy the fields into an `xarray.Dataset`.
+
+        Returns:
+            A variable for each field, on those of the dimensions (t, z, y, x) that it has.
+
+        Raises:
+            InputError: if xarray is not installed, or the fields are divided between processes.
+
+        Examples:
+            >>> problem = torchmix.Problem(re=50, pe=50, delta=0.3, lx=3, nx=16, ny=24, dt=0.1)
+            >>> problem.velocity(problem.random_control()).to_xarray().u.dims
+            ('y', 'x')
+        """
+        self._check_whole("to_xarray()")
+        periods = {"period_x": self.lx or None, "period_z": self.lz}
+        return labelled.dataset(self.fields, self.coordinates, periods)
+
+    def _check_whole(self, method: str) -> None:
+        if self.planes:
+            raise InputError(
+                f"{method} needs whole fields, and each process has only a part of these: "
+                "load the run's folder in one process."
+            )
 
     # The grid
 

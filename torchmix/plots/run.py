@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 from torchmix.grid.samples import Samples
 from torchmix.model import budget_columns
+from torchmix.plots import volume
 from torchmix.plots.style import COLOURS, TITLE, Scale, field_pairs, known, panels, show
 from torchmix.schemes.snapshots import Picture
 from torchmix.storage.arrays import Series
@@ -15,14 +17,54 @@ from torchmix.storage.arrays import Series
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_OPTIMA = 8  # rows in the picture of a global search
 _SEED = 1e-3  # a start with less than this share of the greatest K is no unit for it
 CURVES = {
     "nusselt": "Nusselt number Nu",
     "V": "scaled variance $V$",
     "eta_i": r"efficiency $\eta_i$",
 }
+Makers = dict[str, Callable[[], "Figure"]]  # functions that draw figures, by the figures' names
 Phases = Mapping[str, Any]  # has the times A, B and C, each a float or None
+
+
+def flow_figures(
+    snapshots: Samples,
+    control: Picture,
+    forcing: Samples | None,
+    series: Series,
+    phases: Phases,
+    *,
+    lx: float,
+    ri: float,
+    horizon: float,
+) -> Makers:
+    """The figures of an evolved flow, as functions that draw them, by name and slowest first.
+
+    Args:
+        snapshots: the fields at the start, the horizon, the phase times and the end.
+        control: the picture of the control.
+        forcing: snapshots of the forcing, or None if the control acts only at t = 0.
+        series: the columns of timeseries.csv.
+        phases: the phase times A, B and C.
+        lx: the length of the channel.
+        ri: the Richardson number. If it is negative, rho is drawn as a temperature.
+        horizon: the time T. The density nearest to it is shown beside the control.
+    """
+    names = {horizon: "T = "} | {phases[name]: f"{name} = " for name in "ABC"}
+    labels = [f"t = {names.get(t, '')}{t:.3g}" for t in snapshots.t.tolist()]
+    side, in_3d = snapshots.side(lx), snapshots.z is not None
+    figures: Makers = {"snapshots": partial(stages, side, labels, lx, ri)}
+    if in_3d:
+        figures["slices"] = partial(volume.slices, snapshots, labels, ri)
+    figures["energetics"] = partial(energetics, series, phases)
+    if forcing:
+        figures["forcing"] = partial(forcing_figure, forcing, series, lx)
+    frame = int(abs(snapshots.t - horizon).argmin())
+    figures["optimum"] = partial(optimum, control, side, frame, lx, ri)
+    if in_3d:
+        figures["spectra"] = partial(volume.spectra, snapshots, labels)
+        figures["interfaces"] = partial(volume.interfaces, snapshots, labels)
+    return figures
 
 
 def optimum(picture: Picture, snapshots: Samples, frame: int, lx: float, ri: float) -> Figure:
@@ -96,16 +138,18 @@ def energetics(series: Series, phases: Phases) -> Figure:
     return figure
 
 
-def convergence(history: list[dict[str, float]], tol: float) -> Figure:
+def convergence(history: list[dict[str, float]], tol: float | None) -> Figure:
     figure, ((cost, residual),) = panels(1, 2, 4.6, 3.2)
     cost.plot([row["J"] for row in history], ".-", color=COLOURS[0], markersize=3)
     cost.set(xlabel="iteration", ylabel="$J$")
     residuals = [max(row["residual"], 1e-30) for row in history]
     residual.semilogy(residuals, ".-", color=COLOURS[0], markersize=3)
-    residual.axhline(tol, color="0.4", linestyle="--", label="tolerance")
     residual.set(xlabel="iteration", ylabel="residual $r$")
-    residual.legend()
-    if max(*residuals, tol) > 100 * min(*residuals, tol):  # the decades are enough
+    if tol is not None:
+        residual.axhline(tol, color="0.4", linestyle="--", label="tolerance")
+        residual.legend()
+        residuals.append(tol)
+    if max(residuals) > 100 * min(residuals):  # the decades are enough
         residual.minorticks_off()
     return figure
 

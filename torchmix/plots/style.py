@@ -1,56 +1,52 @@
-"""What the figures share.
+"""What the figures of runs share: saving them, and the table of a control beside its density.
 
-Axes are placed by arithmetic, in inches: a layout engine would cost more than the drawing.
-Matplotlib is slow to import, so that waits until something is drawn.
+It also passes on the tools of `drawing.layout`, so that code which draws needs one import.
 """
 
 from __future__ import annotations
 
 import io
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from PIL import Image
 
+from torchmix.drawing.layout import (
+    COLOURS,
+    DENSITY_MAP,
+    TEMPERATURE_MAP,
+    TITLE,
+    VORTICITY_MAP,
+    Column,
+    Scale,
+    blank,
+    channel,
+    colour_bar,
+    field_table,
+    painted,
+    palette,
+    panels,
+    place,
+    shades,
+    show,
+    vorticity_limit,
+)
 from torchmix.schemes.snapshots import Picture
 from torchmix.storage.atomic import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-VORTICITY_MAP, DENSITY_MAP, TEMPERATURE_MAP = "RdBu_r", "viridis", "inferno"
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe-Ito
-TITLE: dict[str, Any] = {"y": 1.0, "fontsize": "medium"}  # a given y spares the search for one
-
-
-def vorticity_limit(vorticity: Any) -> float:
-    """A colour limit that thin layers at the walls do not set."""
-    return float(np.percentile(np.abs(vorticity), 99.5)) or 1.0
+__all__ = [
+    "COLOURS", "DENSITY_MAP", "TEMPERATURE_MAP", "TITLE", "VORTICITY_MAP", "Scale", "blank",
+    "channel", "colour_bar", "draw", "field_pairs", "known", "name_of_rho", "painted", "palette",
+    "panels", "place", "rehearse", "save", "shades", "show", "vorticity_limit",
+]  # fmt: skip
 
 
 def name_of_rho(ri: float) -> str:
     return "temperature" if ri < 0 else "density"
-
-
-class Scale(NamedTuple):
-    """The colours of a field. They reach `limit` to either side of `centre`."""
-
-    limit: float
-    colours: str = VORTICITY_MAP
-    centre: float = 0.0
-
-    @classmethod
-    def of_rho(cls, frames: Iterable[Any], ri: float) -> Scale:
-        """One for all the frames, in round numbers. Slight overshoots do not set it."""
-        ends = np.array([np.percentile(frame, (0.5, 99.5)) for frame in frames], float)
-        low, high = ends.min(), ends.max()
-        half = max((high - low) / 2, 1e-5 * abs(high)) or 0.5
-        digits = 1 - int(np.floor(np.log10(half)))
-        colours = TEMPERATURE_MAP if ri < 0 else DENSITY_MAP
-        return cls(round(half, digits), colours, round((low + high) / 2, digits))
 
 
 def known(results: Mapping[str, Any], name: str) -> bool:
@@ -58,88 +54,12 @@ def known(results: Mapping[str, Any], name: str) -> bool:
     return not np.isnan(np.array(results.get(name), float)).all()
 
 
-def shades(field: Any, scale: Scale, size: Any, count: int = 256) -> Any:
-    """`field` at `size` (width, height), as indices of `count` colours."""
-    scaled = np.float32((field - scale.centre) / scale.limit)
-    smooth = Image.fromarray(scaled).resize(size, Image.Resampling.BILINEAR)
-    return ((np.asarray(smooth) + 1) * (count / 2)).clip(0, count - 1).astype(np.uint8)
-
-
-def palette(name: str, count: int = 256) -> bytes:
-    from matplotlib import colormaps
-
-    return colormaps[name](np.linspace(0, 1, count), bytes=True)[:, :3].tobytes()
-
-
-def painted(indices: Any, colours: bytes) -> Image.Image:
-    image = Image.fromarray(indices)
-    image.putpalette(colours)
-    return image
-
-
-@cache
-def _field_artist() -> type:
-    """The class of an artist that fills its axes, like `imshow` but several times as fast."""
-    from matplotlib.artist import Artist
-
-    class Field(Artist):
-        def __init__(self, field: Any, scale: Scale) -> None:
-            super().__init__()
-            self._field, self._scale, self._colours = field, scale, palette(scale.colours)
-
-        def draw(self, renderer: Any) -> None:
-            scale, box = renderer.get_image_magnification(), self.get_clip_box()
-            assert box is not None
-            low, high = np.rint(box.get_points() * scale).astype(int)
-            indices = shades(self._field, self._scale, tuple(np.maximum(high - low, 1)))
-            pixels = np.array(painted(indices, self._colours).convert("RGBA"))
-            renderer.draw_image(renderer.new_gc(), *low / scale, pixels)
-
-    return Field
-
-
-def show(axes: Any, field: Any, scale: Scale, along: Any, up: Any) -> None:
-    """Fill the axes with a field. `along` and `up` are (label, first, last)."""
-    axes.add_artist(_field_artist()(field, scale))
-    axes.set(xlabel=along[0], xlim=along[1:], ylabel=up[0], ylim=up[1:])
-
-
-def blank(width: float, height: float, dpi: int = 150) -> Figure:
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), dpi=dpi)
-
-
-def place(figure: Figure, *box: float) -> Any:
-    """Axes at (left, bottom, width, height)."""
-    axes = figure.add_axes(tuple(np.divide(box, np.tile(figure.get_size_inches(), 2))))
-    axes.set_title("", **TITLE)
-    return axes
-
-
-def panels(
-    rows: int, columns: int, width: float, height: float, top: float = 0.3
-) -> tuple[Figure, Any]:
-    """A figure and its 2-D array of axes, each with its labels in a cell of this size."""
-    figure = blank(columns * width, rows * height)
-    size = width - 1.2, height - 0.5 - top
-    axes: Any = np.empty((rows, columns), object)
-    for row, column in np.ndindex(rows, columns):
-        axes[row, column] = place(
-            figure, column * width + 1, (rows - row - 1) * height + 0.5, *size
-        )
-        axes[row, column].locator_params(nbins=6, steps=(1, 2, 5, 10))
-    return figure, axes
-
-
 def save(figure: Figure, folder: Path, name: str) -> None:
     """As PNG and as PDF."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from torchmix.drawing.figures import write_png
 
-    (canvas := FigureCanvasAgg(figure)).draw()
     with replacing(folder / f"{name}.png") as temporary:
-        image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-        image.save(temporary, compress_level=2, dpi=(figure.dpi, figure.dpi))
+        write_png(figure, temporary)
     with replacing(folder / f"{name}.pdf") as temporary:
         figure.savefig(temporary, dpi=figure.dpi)
 
@@ -158,32 +78,6 @@ def rehearse() -> None:
         figure.savefig(io.BytesIO(), format=kind)
 
 
-def channel(figure: Figure, box: Any, lx: float, axis: Any = Picture.axis, *, last: bool) -> Any:
-    """An empty panel on (x, `axis`). The `last` of a column has the labels of x."""
-    (name, low, high), axes = axis, place(figure, *box)
-    axes.set(xlim=(0, lx), ylim=(low, high))
-    axes.set_yticks(np.linspace(low, high, 3 if box[3] > 0.4 else 2).round(2).clip(low, high))
-    axes.set_ylabel(name, style="italic")
-    axes.yaxis.set_label_coords(-0.36 / box[2], 0.5)
-    axes.set_xlabel("x", style="italic")
-    axes.xaxis.set_label_coords(0.5, -0.28 / box[3])
-    axes.xaxis.set_visible(last)
-    if not last:  # one line of marks is much cheaper than ticks
-        x = [tick for tick in axes.get_xticks() if tick <= lx]
-        axes.plot(x, [low] * len(x), "k", ls="", marker=3, ms=3.5, mew=0.8, clip_on=False)
-    return axes
-
-
-def colour_bar(figure: Figure, box: Any, scale: Scale, label: str) -> None:
-    axes, (limit, colours, centre) = place(figure, *box), scale
-    axes.add_artist(_field_artist()(np.linspace(-1, 1, 256)[None], Scale(1, colours)))
-    axes.set(xlim=(centre - limit, centre + limit))
-    axes.yaxis.set_visible(False)
-    axes.locator_params(axis="x", nbins=4 if box[2] > 2 else 2, symmetric=not centre)
-    axes.ticklabel_format(axis="x", scilimits=(-3, 4))
-    axes.set_title(label, **TITLE)
-
-
 def field_pairs(
     rows: Sequence[tuple[str, Picture, Any]], lx: float, t: float | None, ri: float = 0
 ) -> Figure:
@@ -193,30 +87,9 @@ def field_pairs(
     """
     labels, pictures, rhos = zip(*rows, strict=True)
     title = rf"{name_of_rho(ri)} $\rho$" + (f" at $t={t:g}$" if t else "")
-    columns = [
-        *zip(*(picture.parts for picture in pictures), strict=False),
-        [Picture(rho, title=title) for rho in rhos],
-    ]
-    height = min(3.0, 10 / lx)
-    width = height * lx / 2
-    room, pitch = max(2.5, width), height + 0.33
-    top = 0.5 + len(rows) * pitch - (0 if labels[0] else 0.15)
-    figure, edge = blank(len(columns) * (room + 0.7) + 0.1, top + 0.7), room / width / 2
-    bars = []
-    for n, column in enumerate(columns):
-        x, limits = 0.6 + room / 2 + n * (room + 0.7), [vorticity_limit(p.values) for p in column]
-        scale = Scale.of_rho(rhos, ri) if column is columns[-1] else Scale(max(limits))
-        own = not (t or n)
-        for row, (picture, label, limit) in enumerate(zip(column, labels, limits, strict=True)):
-            below = len(rows) - 1 - row
-            box = x - width / 2, 0.5 + below * pitch, width, height
-            axes = channel(figure, box, lx, picture.axis, last=not below)
-            axes.add_artist(_field_artist()(picture.values, Scale(limit) if own else scale))
-            axes.set_title("" if n else label, loc="left", x=0.5 - edge, pad=3, **TITLE)
-            if own:
-                size = rf"$\omega_c$ = {limit:.2g}"
-                axes.set_title(size, loc="right", x=0.5 + edge, pad=3, **TITLE)
-        bars.append(((x - 1.2, top + 0.27, 2.4, 0.1), Scale(1) if own else scale, column[-1].title))
-    for bar in bars:
-        colour_bar(figure, *bar)
-    return figure
+    columns = []
+    for n, parts in enumerate(zip(*(picture.parts for picture in pictures), strict=False)):
+        fields = [part.values for part in parts]
+        scale = Scale(max(map(vorticity_limit, fields))) if t or n else None
+        columns.append(Column(parts[-1].title, fields, scale, [part.axis for part in parts]))
+    return field_table(labels, [*columns, Column(title, rhos, Scale.of_rho(rhos, ri))], lx)

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,15 +16,19 @@ from torchmix.dal.options import Options
 from torchmix.feedback.devices import Actuators, Sensors
 from torchmix.feedback.episodes import Episodes, FlowCallback
 from torchmix.feedback.record import EpisodeRecord, check_forcing_fits
-from torchmix.feedback.scoring import Trained, score
+from torchmix.feedback.scoring import (
+    Trained,
+    paired_series,
+    policy_figures,
+    replayed_figures,
+    score,
+)
 from torchmix.feedback.starts import Starts
 from torchmix.feedback.training import Feedback, Training, TrainingKeys
-from torchmix.plots import movie, style
+from torchmix.plots import movie
 from torchmix.plots.board import Board
-from torchmix.plots.run import forcing_figure
-from torchmix.plots.style import COLOURS, TITLE, blank, panels, place
+from torchmix.plots.style import COLOURS, blank, place
 from torchmix.problem import Problem
-from torchmix.schemes.snapshots import Picture
 from torchmix.storage import arrays
 from torchmix.storage.atomic import write_csv
 from torchmix.storage.sweep import SweepRun
@@ -38,10 +41,10 @@ from torchmix.tasks.run import Job
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from torchmix.plots.run import Makers
+
 log = logging.getLogger(__name__)
 _BOARD_STRIDE = 5
-_PICTURE_ROWS = 1000  # the most times in forcing.png, which has fewer pixels
-_CURVES = {"K": "kinetic energy $K$", "variance": "variance", "mixnorm_sq": "mix-norm, squared"}
 
 
 def _pose(settings: dict[str, Any], arguments: dict[str, Any]) -> Problem:
@@ -145,7 +148,7 @@ def _write(
     space.write(folder / arrays.FORCING, control)
     arrays.write_samples(folder / arrays.FINAL, acted.last.samples())
     arrays.write_snapshots(folder / arrays.SNAPSHOTS, film.every(len(film.t) - 1))
-    series = acted.series | {f"{k}_uncontrolled": v for k, v in idle.series.items() if k != "t"}
+    series = paired_series(acted, idle)
     arrays.write_series(folder / arrays.SERIES, series)
     starts = range(len(costs["J"]))
     rows = [{"start": n} | {name: float(each[n]) for name, each in costs.items()} for n in starts]
@@ -155,54 +158,9 @@ def _write(
     if not job.settings.figures:
         return
     lx, ri, end = physics.lx, physics.numbers.ri, physics.horizon
-    acting = space.film(
-        control, np.linspace(0, end, min(2 * found.episodes.length, _PICTURE_ROWS) + 1)
-    )
-    assert acting
-    pairs = []
-    for label, record, n in (
-        ("start", idle, 0),
-        ("uncontrolled", idle, -1),
-        ("controlled", acted, -1),
-    ):
-        fields = record.film.side(lx).fields
-        vorticity = Picture(fields["vorticity"][n], title=r"vorticity $\omega / \omega_c$")
-        pairs.append((label + f", t = {end:g}" * -n, vorticity, fields["rho"][n]))
-    figures = {
-        "snapshots": partial(style.field_pairs, pairs, lx, None, ri),
-        "forcing": partial(forcing_figure, acting, series, lx),
-        "episode": partial(_episode_figure, series, len(starts)),
-    }
-    if found.history:
-        figures["training"] = partial(_training_figure, found.history)
+    figures = policy_figures(found.episodes, found.history, len(starts), acted, idle)
     in_movie = space.film(control, film.t.clip(max=end)) if job.settings.movie else None
     job.draw(figures.items(), partial(movie.write, folder, film, lx, in_movie, ri, idle.film))
-
-
-def _training_figure(history: list[dict[str, float]]) -> Figure:
-    """Each window's score, coloured by its place in the episode, and its gradient."""
-    figure, ((scores, slopes),) = panels(1, 2, 5, 3.6)
-    updates, ends = range(1, len(history) + 1), [row["t"] for row in history]
-    scores.scatter(updates, [row["J"] for row in history], 9, ends, vmin=0, cmap="viridis_r")
-    scores.set(xlabel="update", ylabel="$J$ of the window")
-    scores.set_title("darker is later in its episode" * (len(set(ends)) > 1), **TITLE)
-    sizes = [row["gradient"] for row in history]
-    slopes.plot(updates, sizes, ".", color=COLOURS[0], markersize=4)
-    slopes.set(xlabel="update", ylabel="size of the gradient")
-    slopes.set_yscale("log" if all(sizes) else "linear")
-    return figure
-
-
-def _episode_figure(series: arrays.Series, starts: int) -> Figure:
-    curves = {"nusselt": "Nu", "K": _CURVES["K"]} if "nusselt" in series else _CURVES
-    figure, (row,) = panels(1, len(curves), 4.6, 3.6)
-    for axes, (name, label) in zip(row, curves.items(), strict=True):
-        axes.plot(series["t"], series[f"{name}_uncontrolled"], "--", c="0.4", label="uncontrolled")
-        axes.plot(series["t"], series[name], color=COLOURS[0], label="controlled")
-        axes.set(xlabel="$t$", ylabel=label, xlim=(0, series["t"][-1]))
-    row[0].set_title(f"mean over {starts} unseen start{'s' * (starts > 1)}", **TITLE)
-    row[0].legend(fontsize="small")
-    return figure
 
 
 def _compare(runs: list[SweepRun]) -> Figures:
@@ -243,6 +201,10 @@ class PolicyRun(Run):
         keys = Feedback.among(self._settings | {"policy": copy.deepcopy(own)})
         arrays.read_weights(self.folder, policy := keys.new_policy(episodes, 0))
         return policy.eval()
+
+    def _figure_makers(self) -> Makers:
+        history = self._rows("training.csv")
+        return replayed_figures(self.policy, self.episodes, Feedback.among(self._settings), history)
 
     def _replay(self, problem: Problem) -> tuple[Problem, Tensor]:
         return problem.on_same_grid(base_state=self.folder / arrays.START).following(self.folder)

@@ -3,23 +3,30 @@
 import csv
 import os
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import Tensor
 
 from torchmix import tasks
+from torchmix.analysis.evolution import SNAPSHOT_POINTS, Evolution, forcing_snapshots
+from torchmix.grid import labelled
+from torchmix.grid.samples import AXES, Samples
 from torchmix.physics import Numbers, Physics, set_by_ra_and_pr
 from torchmix.problem import Problem, problem_keys
 from torchmix.solver.origin import BaseState
-from torchmix.storage import arrays
+from torchmix.storage import arrays, checkpoint
 from torchmix.storage.atomic import read_json
 from torchmix.storage.sweep import SUMMARY, implied
 from torchmix.support import isolation
 from torchmix.support.errors import InputError
 from torchmix.tasks import folder as folders
 from torchmix.tasks.settings import defaults
+
+if TYPE_CHECKING:
+    from torchmix.drawing.figures import Figures
+    from torchmix.plots.run import Makers
 
 
 @isolation.eager_members
@@ -35,11 +42,102 @@ class Run:
     """
 
     _table: ClassVar[str | None] = arrays.SERIES  # the file that `series` holds
+    _dimension: ClassVar[str] = "t"  # what the rows of that file run along
 
     folder: Path
     summary: dict[str, Any] = field(repr=False)
     series: arrays.Series = field(repr=False)
     _changes: dict[str, Any] = field(repr=False)
+
+    def __repr__(self) -> str:
+        task = self.summary["settings"]["task"]
+        name = tasks.named(task).result
+        shown = f", {name}={value:.6g}" if (value := self.summary.get(name)) is not None else ""
+        return f"Run({str(self.folder)!r}, task={task}{shown})"
+
+    def plot(self) -> "Figures":
+        """Draw the run's figures again, even if it was made with `figures=false`.
+
+        They come from the run's files where those suffice. The flow of a 3D run and the test
+        episodes of a policy are computed again. The movie and the `optima` of a global search are
+        left out, and so is `convergence` if checkpoint.pt has been deleted.
+
+        Returns:
+            The figures, under the names that their files have in a run folder.
+
+        Raises:
+            InputError: for a run of `task=gradcheck`, or if the flow is needed and the run used
+                an object of your own that was not given to `load`.
+        """
+        from torchmix.drawing.figures import Figures
+
+        self._check_has_series("plot()")
+        return Figures.drawn(self._figure_makers())
+
+    def to_xarray(self) -> Any:
+        """Copy `series` into an `xarray.Dataset`. For the fields, use `snapshots.to_xarray()`.
+
+        Returns:
+            A variable for each column, along `t`, or for `task=stability` along `mode`. The
+                attributes are the run's settings and results, where they are numbers or text.
+
+        Raises:
+            InputError: if xarray is not installed, or for a run of `task=gradcheck`.
+        """
+        self._check_has_series("to_xarray()")
+        return labelled.table(self.series, self._dimension, self.summary["settings"] | self.summary)
+
+    @property
+    def snapshots(self) -> Samples:
+        """The vorticity and the scalars in snapshots.npz, as NumPy arrays on (t, [z], y, x).
+
+        Raises:
+            InputError: if the run has no such file, as with `task=stability`.
+        """
+        if not (path := self.folder / arrays.SNAPSHOTS).is_file():
+            raise InputError(f"{self.folder} has no {path.name}: only a simulated flow has one.")
+        file = arrays.read_snapshots(path)
+        grid = {axis: file[axis] for axis in AXES if axis in file}
+        shape = tuple(map(len, grid.values()))
+        return Samples({name: x for name, x in file.items() if x.shape == shape}, **grid)
+
+    def _check_has_series(self, method: str) -> None:
+        if not self._table:
+            task = self.summary["settings"]["task"]
+            raise InputError(f"A run of task={task} has no series for {method}: read its summary.")
+
+    def _rows(self, name: str) -> list[dict[str, Any]]:
+        """The rows of a CSV file of the run, with numbers and booleans parsed; none if absent."""
+
+        def parsed(text: str) -> Any:
+            try:
+                return float(text)
+            except ValueError:
+                return {"true": True, "false": False, "": None}.get(text.lower(), text)
+
+        path = self.folder / name
+        lines = path.read_text("utf-8").splitlines() if path.is_file() else []
+        return [{key: parsed(text) for key, text in row.items()} for row in csv.DictReader(lines)]
+
+    def _figure_makers(self) -> "Makers":
+        """The functions that draw the run's figures, by name."""
+        from torchmix.plots.run import convergence, flow_figures
+
+        settings, snapshots, forcing = self._settings, self.snapshots, None
+        lx, ri, horizon = (settings[name] for name in ("lx", "ri", "horizon"))
+        picture, _ = arrays.read_pair(self.folder / arrays.SNAPSHOTS, horizon, lx)
+        if snapshots.z is not None:  # these figures need the velocity, which the file lacks
+            flow = Evolution.start(self.problem, self.control)
+            snapshots = flow.snapshots(snapshots.t.tolist(), SNAPSHOT_POINTS)
+        if settings["control"] not in ("initial", "state"):
+            forcing = forcing_snapshots(self.problem, self.control)
+        makers = flow_figures(
+            snapshots, picture, forcing, self.series, self.summary, lx=lx, ri=ri, horizon=horizon
+        )
+        searched = self.summary["residual"] is not None and (self.folder / checkpoint.NAME).exists()
+        if searched and (history := checkpoint.load(self.folder)["loop"]["history"]):
+            makers["convergence"] = partial(convergence, history, settings["tol"])
+        return makers
 
     @property
     def problem(self) -> Problem:

@@ -1,26 +1,25 @@
 """The files, figures and closing sentences of a task that ends by evolving one control."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchmix.analysis.accuracy import accurately, finite_cost
 from torchmix.analysis.clock import Observer
-from torchmix.analysis.evolution import Evolution, simulate
+from torchmix.analysis.evolution import Evolution, figure_makers, key_snapshots, simulate
 from torchmix.analysis.observers import CostObserver, FrameSnapshots, FrameStates
-from torchmix.dal.result import Result
-from torchmix.plots import movie, style, volume
-from torchmix.plots import run as plots
+from torchmix.dal.result import Result, search_figures
+from torchmix.plots import movie
 from torchmix.plots.board import Board
 from torchmix.problem import Problem
-from torchmix.processes import team, vectors
-from torchmix.schemes.snapshots import PICTURE_POINTS, Camera, Picture
+from torchmix.processes import team
+from torchmix.schemes.snapshots import PICTURE_POINTS, Camera
 from torchmix.storage import arrays
 from torchmix.storage.atomic import write_csv
 from torchmix.tasks import Figures, Summary, estimate
@@ -29,7 +28,7 @@ from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
 _FRAMES, _BOARD_STRIDE = 61, 4
-_FILE_POINTS, _NETCDF_BYTES = 2e6, 5e8  # of a field in snapshots.npz; of the whole of fields.nc
+_NETCDF_BYTES = 5e8  # the size that fields.nc may reach
 _ON_BOARD = ("J", "residual", "V_end", "eta_c", "eta_c_integral", "A", "B", "C")
 _OF_FIXED_WALLS = ("Ra", "Nu", "Nu_late")
 
@@ -136,19 +135,10 @@ def _write_evolution(
     arrays.write_series(folder / arrays.SERIES, evolution.series)
     arrays.write_samples(folder / arrays.FINAL, evolution.final)
     # An optimum is shown at its horizon even if the diagnostics end sooner.
-    horizon = settings.horizon if found else min(settings.horizon, settings.t_end)
-    moments = {0.0: "", settings.t_end: "", horizon: "T = " if horizon == settings.horizon else ""}
-    for name in "ABC":
-        if (time := evolution.summary[name]) is not None:
-            moments[time] = f"{name} = "
-    times = sorted(moments)
-    stages = evolution.snapshots(times, _FILE_POINTS)
+    snapshots, picture = key_snapshots(evolution, past_end=found is not None)
     space, lx, ri = evolution.problem.space, settings.lx, evolution.problem.physics.numbers.ri
-    side, picture = stages.side(lx), space.picture(evolution.control)
-    if settings.base_state and vectors.is_zero(evolution.control):
-        picture = Picture(side.fields["vorticity"][0])
     hidden = space.is_forcing or picture.beside or settings.base_state
-    arrays.write_snapshots(folder / arrays.SNAPSHOTS, stages, picture if hidden else None)
+    arrays.write_snapshots(folder / arrays.SNAPSHOTS, snapshots, picture if hidden else None)
     film = watch.film.snapshots
     board.evolution(evolution.series, film.every(_BOARD_STRIDE // watch.stride))
     if settings.netcdf:
@@ -157,38 +147,24 @@ def _write_evolution(
         camera, frames = Camera(evolution.problem.scheme), watch.fields.frames
         grid = camera.blank([t for t, _ in frames])
         arrays.write_netcdf(folder / arrays.FIELDS, grid, camera.slabs(frames), plain)
-    optima = _write_optima(folder, found, settings.figures) if found and found.optima else {}
+    if found and found.optima:
+        _write_optima(folder, found)
     if not settings.figures:
         return
-    acting = space.film(evolution.control, np.linspace(0, space.end, 2 * _FRAMES))
     in_movie = space.film(evolution.control, film.t) if settings.movie else None
-    labels = [f"t = {moments[t]}{t:.3g}" for t in times]
-    figures: dict[str, Callable[[], Any]] = {
-        "snapshots": partial(plots.stages, side, labels, lx, ri)
-    }
-    if settings.lz:
-        figures["slices"] = partial(volume.slices, stages, labels, ri)
-    figures["energetics"] = partial(plots.energetics, evolution.series, evolution.summary)
-    if acting:
-        figures["forcing"] = partial(plots.forcing_figure, acting, evolution.series, lx)
-    if found and found.history:
-        figures["convergence"] = partial(plots.convergence, found.history, settings.tol)
-    figures["optimum"] = partial(plots.optimum, picture, side, times.index(horizon), lx, ri)
-    if settings.lz:
-        for draw in (volume.spectra, volume.interfaces):
-            figures[draw.__name__] = partial(draw, stages, labels)
-    write_movie = partial(movie.write, folder, film, lx, in_movie, ri)
-    job.draw([*optima.items(), *figures.items(), *more], write_movie)
+    figures = figure_makers(evolution, snapshots, picture)
+    if found:  # a threshold's searches have tolerances of their own
+        figures = search_figures(replace(found, tol=settings.tol)) | figures
+    job.draw([*figures.items(), *more], partial(movie.write, folder, film, lx, in_movie, ri))
 
 
-def _write_optima(folder: Path, found: Result, figures: bool) -> dict[str, Callable[[], Any]]:
-    """Write the table of a global search and the fields that it lists. Returns their figure."""
-    rows, pictures = [], []
+def _write_optima(folder: Path, found: Result) -> None:
+    """Write optima.csv, the table of a global search, and the control of each of its rows."""
+    rows = []
     (folder / "optima").mkdir(exist_ok=True)
     for rank, optimum in enumerate(found.optima, start=1):
         problem, name = optimum.problem, f"optima/{rank}.npz"
         facts = problem.space.summary(optimum.control)
-        dominant = facts["dominant_wavenumber"]
         rows.append(
             {"rank": rank, "J": optimum.J, "residual": optimum.residual}
             | facts
@@ -197,18 +173,7 @@ def _write_optima(folder: Path, found: Result, figures: bool) -> dict[str, Calla
             | {"origin": optimum.origin, **problem.grid.sizes, "file": name}
         )
         problem.space.write(folder / name, optimum.control)
-        if figures and rank <= plots.MOST_OPTIMA:
-            shots = (
-                Evolution.start(problem, optimum.control)
-                .snapshots([problem.physics.horizon], PICTURE_POINTS)
-                .side(problem.physics.lx)
-            )
-            label = f"{rank}: m = {dominant}, J = {optimum.J:.4g}"
-            pictures.append((label, problem.space.picture(optimum.control), shots.fields["rho"][0]))
     write_csv(folder / "optima.csv", rows)
-    physics = found.problem.physics
-    draw = partial(style.field_pairs, pictures, physics.lx, physics.horizon, physics.numbers.ri)
-    return {"optima": draw}
 
 
 def describe(summary: Summary) -> Iterator[str]:

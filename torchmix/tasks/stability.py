@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from torchmix.analysis.stability import ANSWER, stability
-from torchmix.grid.samples import Samples
+from torchmix.analysis.stability import ANSWER, restored, stability
 from torchmix.physics import Physics
-from torchmix.plots.style import COLOURS, Scale, name_of_rho, panels, show
+from torchmix.plots.stability import stability_figure
+from torchmix.plots.style import COLOURS, panels
 from torchmix.problem import Problem
 from torchmix.storage import arrays
 from torchmix.storage.sweep import SweepRun, grouped, varied
@@ -27,6 +27,8 @@ from torchmix.tasks.run import Job
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from torchmix.plots.run import Makers
+
 
 def run(job: Job) -> Summary:
     problem, folder = job.pose(), job.folder
@@ -34,14 +36,14 @@ def run(job: Job) -> Summary:
         raise InputError("task=stability takes no init=: it is about base_flow and density.")
     job.begin(problem)
     job.save()
-    found, physics = stability(problem), problem.physics
+    found, physics = stability(problem, progress=False), problem.physics
     arrays.write_series(folder / arrays.EIGENVALUES, found.eigenvalues)
     sizes = {key: n for key, n in found.solved.grid.sizes.items() if key != "ny"}
     with suppress(InputError):  # no mode is resolved
         holder = found.holder.replace(**sizes)
         holder.space.write(folder / holder.space.file, replace(found, problem=holder).control)
     if job.settings.figures:
-        figure = partial(_figure, found.eigenvalues, found.snapshots(), physics.numbers.ri)
+        figure = partial(stability_figure, found.eigenvalues, found.snapshots(), physics.numbers.ri)
         job.draw([("stability", figure)])
     why = "it moves with the resolution in y."
     reasons = {name: why for name, value in found.summary.items() if value is None}
@@ -56,42 +58,6 @@ def _describe(summary: Summary) -> Iterator[str]:
             f"{'Unstable' if summary['growth_rate'] > 0 else 'Stable'}. The leading mode has "
             f"kx = {kx:g}, kz = {kz:g}, growth rate {rate:.8f} and frequency {frequency:.8f}."
         )
-
-
-def _figure(eigenvalues: arrays.Series, mode: Samples, ri: float) -> Figure:
-    """Growth against wavenumber, the spectrum at the fastest one, and the leading mode."""
-    result, ((curves, spectrum), pictures) = panels(2, 2, 5.2, 3.4)
-    kx, kz, growth = (eigenvalues[name] for name in ("kx", "kz", "growth_rate"))
-    doubtful = eigenvalues["resolved"] == 0
-    _, leaders = np.unique(np.stack([kz, kx], 1), axis=0, return_index=True)
-    for colour, span in zip(COLOURS, np.unique(abs(kz)), strict=False):
-        rows = leaders[kz[leaders] == span]
-        curves.plot(kx[rows], growth[rows], ".-", color=colour, label=f"$k_z$ = {span:.3g}")
-    fastest = (kx == kx[0]) & (kz == kz[0])
-    frequency = eigenvalues["frequency"].round(9)  # round-off must not spread standing modes
-    spectrum.plot(frequency[fastest], growth[fastest], ".", color=COLOURS[0])
-    for axes, along, rows in (
-        (curves, kx, leaders[doubtful[leaders]]),
-        (spectrum, frequency, np.flatnonzero(fastest & doubtful)),
-    ):
-        axes.axhline(0, color="0.7", linewidth=0.6)
-        axes.set_ylabel("growth rate")
-        if len(rows):
-            axes.plot(along[rows], growth[rows], "x", color="red", label="not resolved")
-        if len(rows) or (axes is curves and kz.any()):
-            axes.legend(fontsize="small")
-    curves.set(xlabel="$k_x$", title="the leading mode of each wavenumber")
-    spectrum.set(
-        xlabel="frequency", title=f"the spectrum at $k_x$ = {kx[0]:.3g}, $k_z$ = {kz[0]:.3g}"
-    )
-    streaks = mode.z is not None and not kx[0]  # they do not vary along x
-    length = "$z$" if streaks else "$x$", 0, mode.cell[streaks]
-    for axes, name in zip(pictures, ("u" if streaks else "vorticity", "rho"), strict=True):
-        field = mode.fields[name][0]
-        field = field if mode.z is None else field[:, :, 0].T if streaks else field[0]
-        show(axes, field, Scale(abs(field).max() or 1), length, ("$y$", -1, 1))
-        axes.set_title(f"the leading mode's {name_of_rho(ri) if name == 'rho' else name}")
-    return result
 
 
 def _sweep_figure(runs: list[SweepRun], key: str, others: list[str]) -> Figure:
@@ -121,7 +87,14 @@ def _compare(runs: list[SweepRun]) -> Figures:
 class StabilityRun(Run):
     """A finished run of `task=stability`. Its control is the leading mode, an initial velocity."""
 
-    _table = arrays.EIGENVALUES
+    _table, _dimension = arrays.EIGENVALUES, "mode"
+
+    def _figure_makers(self) -> Makers:
+        problem = self._posed()
+        mode = restored(problem, self.series).snapshots()
+        return {
+            "stability": partial(stability_figure, self.series, mode, problem.physics.numbers.ri)
+        }
 
     def _replay(self, problem: Problem) -> tuple[Problem, Tensor]:
         return super()._replay(

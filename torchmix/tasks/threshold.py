@@ -29,6 +29,8 @@ from torchmix.tasks.run import Job
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from torchmix.plots.run import Makers
+
 _COLUMNS = ("J", "reached", "slope", "residual", "iterations", "aim")
 _NEAR = 1.06  # the figure's second panel reaches this far to either side of the threshold
 
@@ -193,6 +195,13 @@ def _compare(runs: list[SweepRun]) -> Figures:
 
 class ThresholdRun(Run):
     """A finished run of `task=threshold`. Its problem has the size of control that was found."""
+
+    def _figure_makers(self) -> Makers:
+        makers, summary = super()._figure_makers(), self.summary
+        if rows := self._rows("threshold.csv"):
+            target = summary["settings"]["target"]
+            makers["threshold"] = partial(_figure, rows, summary["threshold_of"], target, summary)
+        return makers
 
     def _arguments(self) -> dict[str, Any]:
         size = self.summary["threshold"] or self.summary["threshold_failed"]

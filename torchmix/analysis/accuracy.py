@@ -1,4 +1,4 @@
-"""Solving again with a shorter time step, until the monitor is satisfied."""
+"""Repeating a solve with a shorter time step, until its estimated error is acceptable."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -16,10 +16,12 @@ TOO_LONG = "The time step is too long for this flow"
 def accurately(
     problem: Problem, solve: Callable[[Problem, Accuracy], Outcome], shorten: bool = True
 ) -> tuple[Problem, Outcome]:
-    """The problem with a step that will do, and the outcome of `solve` on it.
+    """Call `solve(problem, accuracy)`, and again with a shorter time step if that is needed.
 
-    A default step is halved if the flow blows up or, with `shorten`, is inaccurate. Any fault of
-    the step or the grid that remains gets a warning.
+    `solve` must fill the `Accuracy` that it is given. A default step is halved if the flow blows up
+    or, with `shorten`, if the step is inaccurate; a step that the user gave never is. Any fault of
+    the step or the grid that remains gets a warning. Returns the problem with the accepted step,
+    and what `solve` returned for it.
     """
     while True:
         try:
@@ -35,7 +37,10 @@ def accurately(
 
 
 def finite_cost(control: Tensor, problem: Problem, accuracy: Accuracy) -> Tensor:
-    """J of one control, as a `solve` for `accurately`. It raises if J is not finite."""
+    """The objective J of one control; raises `DivergenceError` if J is not finite.
+
+    With `control` bound, it serves as the `solve` of `accurately`.
+    """
     value = problem.evaluate(batch := control[None], accuracy=accuracy)[0]
     if not value.isfinite():
         raise problem.divergence(batch)

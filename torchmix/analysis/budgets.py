@@ -22,7 +22,7 @@ _MOST, _BATCH_BYTES = 32, 2**20
 
 
 class Budgets:
-    """Measures states of `problem`. Every result has shape (batch,).
+    """Measures the budget of kinetic energy in states of a problem, as tensors of shape (batch,).
 
     Attributes:
         together: how many states are best measured as one batch.
@@ -37,10 +37,15 @@ class Budgets:
         self._shear = scheme.cast(problem.physics.shear(scheme.y).detach())[:, None]
 
     def _spectra(self, state: Tensor) -> Values:
+        """Each field of a state by name, as Fourier coefficients (batch, y, mode)."""
         return named(zip(self.scheme.model.fields, self.scheme.spectra(state), strict=True))
 
     def kinetic(self, state: Tensor, spectra: Values | None = None) -> dict[str, Tensor]:
-        """K and the parts of dK/dt (equation 4.1): each term's power, and the dissipation."""
+        """The kinetic energy K and the terms of dK/dt (the paper's equation 4.1), by column name.
+
+        They are the power of each term of the model, and the dissipation, which is negative.
+        `spectra` are the state's Fourier coefficients by field, if the caller has them already.
+        """
         scheme, spectra = self.scheme, spectra or self._spectra(state)
         parts = {"K": scheme.kinetic_energy(state)}
         for term, strength in self._strengths.items():
@@ -51,10 +56,13 @@ class Budgets:
 
 
 class Diagnostics(Budgets):
-    """An observer that measures one flow, beside the density left to diffuse.
+    """An observer of a simulation that makes a row of the time series from each state.
+
+    A row has the budgets of kinetic energy, potential energy and variance, and the potential energy
+    of pure diffusion: the initial density left to diffuse in a fluid at rest.
 
     Attributes:
-        round_off: the error that one step can make in a potential energy.
+        round_off: the error that round-off can make in a potential energy in one step.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -74,6 +82,7 @@ class Diagnostics(Budgets):
         )
 
     def begin(self, clock: Clock) -> None:
+        """Discard the rows of any earlier pass, and set up the baseline of pure diffusion."""
         scheme, self._clock, self._rows = self.scheme, clock, list[dict[str, float]]()
         self._waiting: list[tuple[float, Tensor]] = []
         size = float(scheme.mean_square(scheme.scalar_coefficients(clock.start, "rho")).sqrt())
@@ -86,19 +95,22 @@ class Diagnostics(Budgets):
         )
 
     def see(self, t: float, state: Tensor) -> None:
+        """Queue the state at time `t`. Queued states are measured in batches, which is faster."""
         self._waiting.append((t, state))
         if len(self._waiting) == self.together:
             self._catch_up()
 
     @property
     def series(self) -> Series:
+        """The time series so far: an array for each column, with an entry for each state seen."""
         self._catch_up()
         return {name: np.array([row[name] for row in self._rows]) for name in self._rows[0]}
 
     def mend_first_row(self, series: Series) -> None:
-        """Correct the diffusive terms at t = 0, where the grid gets them wrong.
+        """Correct, in place, the diffusive terms of the time series at t = 0.
 
-        They are derivatives of the profile, whose ripples on the grid vanish within a step or two.
+        They are derivatives of the initial density profile, which has ripples on the grid. Those
+        vanish within a step or two, so only the first row needs the values of the exact profile.
         """
         rates, on_grid = diffusion.initial_rates(self.scheme.physics), series
         if rates and self.potential.disturbed:  # the control's own part is right as it is
@@ -111,6 +123,11 @@ class Diagnostics(Budgets):
                 series[name][0] -= error
 
     def _available(self, state: Tensor, t: float, rho: Tensor | None, profile: Tensor) -> float:
+        """The available potential energy P_A of one state; NaN at Ri < 0, where it has no meaning.
+
+        `rho` is the density on the grid, given only if Ri > 0, and `profile` is the level mean of
+        the purely diffused density.
+        """
         if rho is None:
             return math.nan if self._ri else 0.0
         if t:
@@ -119,7 +136,7 @@ class Diagnostics(Budgets):
         return self._ri * float(self.potential.initially_available(state, smooth=sharp))
 
     def _catch_up(self) -> None:
-        """Make the rows of the states that wait."""
+        """Measure the queued states as one batch, and add their rows to the time series."""
         if not (waiting := self._waiting):
             return
         scheme, potential, self._waiting = self.scheme, self.potential, []
@@ -150,7 +167,10 @@ class Diagnostics(Budgets):
     def _alone(
         self, t: float, state: Tensor, rho: Tensor | None, row: dict[str, float]
     ) -> dict[str, Tensor | float]:
-        """The rest of a `row`. Those of the density left to diffuse end in _d."""
+        """The columns that are computed one state at a time, given the batched ones in `row`.
+
+        Names that end in _d are of pure diffusion. `rho` is the density on the grid, if Ri > 0.
+        """
         diffused = self._diffusion(t)
         available = self._available(state, t, rho, diffused.profile)
         visible = diffused.variance > (1e3 * self._noise) ** 2

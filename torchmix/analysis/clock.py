@@ -1,4 +1,4 @@
-"""One pass of a flow through time, which observers watch."""
+"""One pass of a flow through time, and the observers that are shown each of its states."""
 
 import math
 from collections.abc import Iterable
@@ -15,18 +15,24 @@ from torchmix.solver.solver import raise_on_overflow
 
 
 class Observer(Protocol):
+    """An object that is shown the solver's state at each time step of a simulation."""
+
     def begin(self, clock: "Clock") -> None:
-        """Get ready for a pass, and forget any earlier one, whose step was too long."""
+        """Prepare for a pass from t = 0, and discard any earlier pass, whose step was too long."""
 
     def see(self, t: float, state: Tensor) -> None:
-        """Take the state at t = 0, and after each step."""
+        """Receive the solver's state at time `t`: at t = 0, and after each time step."""
 
 
 class Clock:
-    """The flow of one control up to `t_end`.
+    """The time steps of one control's flow from t = 0 to `t_end`, and the means to take them.
 
     Attributes:
-        landings: the times that steps land on: whole ones, the horizon, the forcing's end, `t_end`.
+        start: the state at t = 0.
+        drive: the control's forcing, if it has one.
+        landings: the times on which a step must end exactly, in order. They are the whole numbers,
+            `t_end`, and any horizon or end of the forcing that comes before it.
+        spans: the equal steps between each landing and the next.
     """
 
     def __init__(self, problem: Problem, batch: Tensor, t_end: float = 0.0) -> None:
@@ -41,7 +47,10 @@ class Clock:
         self.spans = [problem.solver.between(*ends) for ends in pairwise(self.landings)]
 
     def run(self, observers: Iterable[Observer], accuracy: Accuracy) -> None:
-        """Raises `DivergenceError` if the flow blows up, before an observer sees it overflow."""
+        """Integrate to `t_end`, show each state to `observers`, and record errors in `accuracy`.
+
+        If the flow blows up, it raises `DivergenceError` before an observer sees an overflow.
+        """
 
         def show(step: int, state: Tensor) -> None:
             raise_on_overflow(span, step, state)
@@ -58,7 +67,10 @@ class Clock:
     def reach(
         self, state: Tensor, start: float, end: float, accuracy: Accuracy | None = None
     ) -> Tensor:
-        """The state at `end`, unobserved. `accuracy` is as for `Solver.advance`."""
+        """Integrate `state` from the time `start` to `end`, with no observers, and return it.
+
+        If `accuracy` is given, the estimated errors go there and cause no warning.
+        """
         solver, stop = self.problem.solver, start + SAME_TIME < self._end < end - SAME_TIME
         for ends in pairwise([start, *[self._end] * stop, end]):
             state, _ = solver.advance(state, solver.between(*ends), self.drive, accuracy=accuracy)

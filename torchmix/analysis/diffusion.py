@@ -1,4 +1,8 @@
-"""Diffusion of the density: through fixed walls, and in a fluid at rest, as a flow's baseline."""
+"""Diffusive fluxes through walls of fixed density, and the baseline of pure diffusion.
+
+Pure diffusion is the initial density left to diffuse in a fluid at rest. Mixing is measured against
+it.
+"""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -20,13 +24,13 @@ from torchmix.physics import WALLS, Physics
 from torchmix.schemes.base import HasAllWalls, Scheme
 from torchmix.schemes.spectral.scheme import Spectral
 
-_SAMPLES = 2**14 + 1  # of a profile, across the channel
-_LEVELS = 33  # in the range of each wall's density
+_SAMPLES = 2**14 + 1  # points across the channel at which the exact profile is sampled
+_LEVELS = 33  # densities, over each wall's range, whose sorted heights are found
 _INWARDS = -WALLS[:, None] / 2  # from upward fluxes to their shares in the rate of a volume mean
 
 
 class WallFluxes:
-    """Measures what diffuses through walls of fixed density, in the state of one flow."""
+    """Measures the density that diffuses through walls of fixed density, for one flow."""
 
     def __init__(self, scheme: Scheme, potential: Potential) -> None:
         self._scheme, self._potential = scheme, potential
@@ -38,19 +42,20 @@ class WallFluxes:
         self._y = torch.cat([WALLS[:1], scheme.y, WALLS[1:]])
 
     def _at_walls(self, state: Tensor) -> tuple[Tensor, ...]:
-        """The density and its upward flux, each as a row for the bottom and one for the top."""
+        """The density and its upward diffusive flux, each at the grid points of (bottom, top)."""
         density = self._scheme.scalar_coefficients(state, "rho").cpu().to(torch.complex128)
         return self._potential.rows(apply_in_y(self._table, density))[0].split(2)
 
     def _carried(self, weight: Tensor, flux: Tensor) -> Tensor:
-        """What the walls add to the rate of mean(weight * rho)."""
+        """The rate at which the upward `flux` at the two walls changes mean(weight * rho)."""
         return self._scheme.level_mean(_INWARDS * weight * flux).sum()
 
     def potential_flux(self, state: Tensor) -> Tensor:
+        """The rate at which diffusion through the walls changes the potential energy P."""
         return self._ri * self._carried(WALLS[:, None], self._at_walls(state)[1])
 
     def _sorted_heights(self, at_walls: Tensor, rho: Tensor) -> Tensor:
-        """Where the fluid at the walls would come to rest."""
+        """The heights at which the fluid at the walls would lie, were all sorted by density."""
         if self._potential.enclosed:
             return WALLS[:, None]
         least, most = self._scheme.level_extremes(at_walls)
@@ -62,7 +67,11 @@ class WallFluxes:
         return torch.from_numpy(np.asarray(np.interp(at_walls.numpy(), values, heights.numpy())))
 
     def terms(self, state: Tensor, rho: Tensor | None) -> dict[str, Tensor]:
-        """The walls' columns. `rho`, in `Potential.rows`, is given if it is sorted."""
+        """The columns of the time series that only walls of fixed density have, by name.
+
+        `rho` is the density on the grid, from `Potential.rows`. It is given when Ri > 0, where the
+        flux of background potential energy needs the fluid to be sorted.
+        """
         at_walls, flux = self._at_walls(state)
         bulk = self._potential.layers(state)[0, 0]
         heights = WALLS[:, None] if rho is None else self._sorted_heights(at_walls, rho[0])
@@ -77,17 +86,30 @@ class WallFluxes:
 
 
 class Diffused(NamedTuple):
-    layers: Tensor  # as `Potential` has them
-    profile: Tensor  # the mean of each row
+    """The purely diffused density at one time: the initial density, in a fluid at rest.
+
+    Attributes:
+        layers: the coefficients in y of its mean along the walls, as from `Potential.layers`.
+        profile: that mean at each height of the grid.
+        variance: its variance over the volume.
+        wall_flux: the rate at which diffusion through the walls changes its potential energy.
+    """
+
+    layers: Tensor
+    profile: Tensor
     variance: float
-    wall_flux: float = 0.0  # of P
+    wall_flux: float = 0.0
 
 
 Diffusion = Callable[[float], Diffused]  # to be called at t = 0, and after each step
 
 
 def insulated(clock: Clock, potential: Potential) -> Diffusion:
-    """The baseline between walls of no flux. Its layers carry the scheme's own error in time."""
+    """Pure diffusion between walls of no flux, as a function of t to call at each step in turn.
+
+    The mean profile is advanced by the scheme's own time step, so that its error in time cancels
+    that of the flow with which it is compared.
+    """
     solver = clock.problem.solver
     scheme, origin = solver.scheme, solver.origin()
     squares = scheme.squares(scheme.scalar_coefficients(origin, "rho")).cpu().double().flatten()[1:]
@@ -96,7 +118,8 @@ def insulated(clock: Clock, potential: Potential) -> Diffusion:
 
     @cache
     def decay(dt: float) -> Tensor:
-        ones = potential.resting(torch.ones_like(layers)[..., None])  # no flow: not judged
+        """The factor by which one step of `dt` multiplies each coefficient of the mean profile."""
+        ones = potential.resting(torch.ones_like(layers)[..., None])  # its accuracy is not judged
         return potential.layers(solver.advance(ones, Span(0, dt, 1), accuracy=Accuracy())[0])
 
     def at(t: float) -> Diffused:
@@ -110,7 +133,7 @@ def insulated(clock: Clock, potential: Potential) -> Diffusion:
 
 
 def conducting(clock: Clock, potential: Potential, crossing: WallFluxes) -> Diffusion:
-    """The baseline between walls of fixed density, which are not heated."""
+    """Pure diffusion between walls of fixed density, without any heating, as a function of t."""
     solver = clock.problem.solver
     scheme, origin = solver.scheme, solver.origin()
     parameters = {name: value.detach() for name, value in scheme.parameters().items()}
@@ -128,9 +151,10 @@ def conducting(clock: Clock, potential: Potential, crossing: WallFluxes) -> Diff
 
 
 def initial_rates(physics: Physics) -> dict[str, float]:
-    """The diffusive terms of the budgets at t = 0, from the profile `density` itself.
+    """The diffusive terms of the budgets at t = 0 by column name, from the exact density profile.
 
-    There are none if the flow starts from another density, or from one that varies along x.
+    The dict is empty if the flow starts from the density of a `base_state`, or from one that varies
+    along the walls.
     """
     base = physics.base_state
     if (base and base.samples.rho is not None) or physics.density_spectrum(WALLS).shape[1] > 1:

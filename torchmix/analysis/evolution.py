@@ -1,4 +1,4 @@
-"""Evolve a control, and measure the flow at every step."""
+"""`simulate`, which evolves a control and measures the flow at every step, and its result."""
 
 import inspect
 import math
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 COLUMNS = (
     "t", "K", "variance", "mixnorm_sq", "V", "P", "P_B", "P_A", "P_d", "buoyancy_flux",
     "production", "dissipation", "D_rho", "mixing_rate", "eta_i", "flux_coefficient", "bulk_u",
-    "K_3d", "input_power",  # where they apply
+    "K_3d", "input_power",  # the first only in 3D, the second only with a forcing
     "variance_dissipation",
     "nusselt", "bulk_rho", "flux_bottom", "flux_top", "wall_P", "wall_P_B", "wall_variance",
 )  # fmt: skip
@@ -50,13 +50,27 @@ _BAR_STEPS = 1000  # into which the progress bar divides t_end
 @isolation.eager_members
 @dataclass(frozen=True)
 class Evolution:
-    """A flow from t = 0 to `t_end`.
+    """A simulated flow from t = 0 to `t_end`, as `simulate` returns it.
 
     Attributes:
-        series: the columns of timeseries.csv, as NumPy arrays.
-        summary: V_end, eta_c, eta_c_integral, flux_coefficient, A, B, C, spectral_tail; and
-            between walls of fixed density Ra, Nu and Nu_late.
+        problem: the problem that was solved. It differs from the one given if the time step was
+            halved, or if a forcing came as a function or a file.
+        series: the columns of timeseries.csv by name, as NumPy arrays with an entry for t = 0 and
+            for each step. docs/physics.md defines them.
+        summary: the variance left, `V_end`; the mixing efficiencies `eta_c` and `eta_c_integral`;
+            `flux_coefficient`; the phase times `A`, `B`, `B_peak` and `C`; `spectral_tail`; and
+            between walls of fixed density `Ra`, `Nu` and `Nu_late`. A value may be None.
+        control: the control that was evolved, as a tensor without a gradient.
         null_reasons: why a result is None, or a column holds NaN, by its name.
+
+    Examples:
+        >>> keys = dict(re=50, pe=50, delta=0.3, lx=3, horizon=1, nx=16, ny=24, dt=0.02)
+        >>> problem = torchmix.Problem(**keys)
+        >>> evolution = torchmix.simulate(problem, problem.random_control(), t_end=1)
+        >>> evolution.to_xarray().K.dims
+        ('t',)
+        >>> evolution.snapshots([0.25, 1]).t.tolist()
+        [0.25, 1.0]
     """
 
     problem: Problem
@@ -102,28 +116,53 @@ class Evolution:
 
     @classmethod
     def start(cls, problem: Problem, control: Tensor) -> "Evolution":
-        """A flow that has not been measured, for its snapshots alone."""
+        """Make an evolution that has only its initial state, for taking `snapshots` cheaply.
+
+        Args:
+            problem: the flow to solve.
+            control: one control, of shape `problem.control_shape`.
+
+        Returns:
+            An evolution whose `series` and `summary` are empty.
+        """
         control = control.detach()
         return cls(problem, {}, {}, {0.0: problem.initial_state(control[None]).detach()}, control)
 
     @property
     def final(self) -> Samples:
-        """The velocity and density at `t_end`. It serves as a `base_state`."""
+        """The velocity and the scalars at `t_end`, as float64 tensors on ([z], y, x).
+
+        Pass it as a problem's `base_state` to carry on from there.
+        """
         return of_state(self.problem.scheme, self._states[end := max(self._states)], end)
 
     @torch.no_grad()
     def snapshots(self, times: list[float], most_points: float = math.inf) -> Samples:
-        """The fields at any `times`, on a grid that is coarsened to have `most_points` at most."""
+        """Sample the vorticity, the velocity and the scalars on a uniform grid, at any times.
+
+        Each time is reached by integrating from the nearest earlier state that was kept.
+
+        Args:
+            times: the times, which need not fall on steps and may lie beyond `t_end`.
+            most_points: the grid is coarsened until it has at most about this many points.
+
+        Returns:
+            `Samples` whose fields are float32 NumPy arrays on (t, [z], y, x).
+
+        Raises:
+            InputError: if a time is negative or not finite.
+        """
         return Camera(self.problem.scheme, most_points).take(self._frames(times))
 
     def _frames(self, times: list[float]) -> Iterator[tuple[float, Tensor]]:
+        """Yield (t, state) for each of `times`, integrating from the nearest earlier state."""
         clock, states = Clock(self.problem, self.control[None]), self._states
         for t in (checks.number("times", t, zero=True) for t in times):
             start = max(kept for kept in states if kept <= t * (1 + SAME_TIME))
             state = states[start]
             if t > start * (1 + SAME_TIME):
                 resolution.check_steps("times", t - start, self.problem.grid.dt)
-                judged = t <= max(self._states)  # by the pass that made this evolution
+                judged = t <= max(self._states)  # `simulate` has checked the accuracy so far
                 state = clock.reach(state, start, t, Accuracy() if judged else None)
                 states = self._states | {t: state}
             yield t, state
@@ -211,14 +250,41 @@ def simulate(
     check_step: bool = True,
     observers: Sequence[Callable[[Flow], object] | Observer] = (),
 ) -> Evolution:
-    """Evolve one `control` to `t_end`. `progress` is called with t after each step.
+    """Evolve one control in time, and measure the flow's energy budgets and mixing at every step.
 
-    Each of `observers` has a method `begin(clock)`, called before the pass, and `see(t, state)`,
-    called with the solver's state at t = 0 and after each step.
+    A default time step is halved, with a warning, if the flow blows up or the step is inaccurate,
+    and the simulation then starts again. A `dt` that you gave is kept. There is also a warning if
+    the step or the grid is too coarse, or if round-off hides a result. No gradient is recorded.
 
-    A default time step is halved if the flow blows up or, with `check_step`, if it is inaccurate.
-    Otherwise a blow-up raises `DivergenceError`. It warns if the step or the grid is too coarse,
-    or if round-off hides a result.
+    Args:
+        problem: the flow and its grid.
+        control: a tensor of shape `problem.control_shape`; or a function, a file or a run folder,
+            as for `Problem.following`; or None for no control. It is not rescaled.
+        t_end: the time to stop at, which may be before or after the problem's horizon.
+        progress: by default a terminal or a notebook shows a bar during a long call. False hides
+            it. A function is called with t after each step, in place of the bar; t goes back if
+            the simulation starts again.
+        check_step: False keeps a default step that is inaccurate, unless the flow blows up.
+        observers: functions, each called with a `Flow` (a batch of one) at t = 0 and after each
+            step. A function sees the accepted pass alone, so each time just once. If the step is
+            a default one, that takes a further pass at the end; give `dt` to avoid it.
+            An observer may instead be an object with the methods `begin(clock)`, called before
+            every pass, and `see(t, state)`, called with the solver's own coefficients.
+
+    Returns:
+        The time series, a summary of them, and the means to sample the fields at any time.
+
+    Raises:
+        InputError: if an argument is not valid, as when the control holds NaN.
+        DivergenceError: if the flow blows up and the step cannot be shortened.
+
+    Examples:
+        >>> keys = dict(re=50, pe=50, delta=0.3, lx=3, horizon=1, nx=16, ny=24, dt=0.02)
+        >>> problem = torchmix.Problem(**keys)
+        >>> control, flows = problem.random_control(), []
+        >>> evolution = torchmix.simulate(problem, control, t_end=1, observers=[flows.append])
+        >>> len(evolution.series["t"]), flows[-1]
+        (51, Flow(t=1, batch of 1))
     """
     problem, control = problem.following(control)
     refuse_vmap("simulate", problem.physics, control)
@@ -260,7 +326,11 @@ def simulate(
 def _results(
     diagnostics: Diagnostics, forced: bool, void: Collection[str], accuracy: Accuracy
 ) -> tuple[Series, dict[str, float | None]]:
-    """The series and the summary, without those named in `void`. It adds to `accuracy`."""
+    """The time series and the summary of a finished pass.
+
+    Columns and results named in `void` have no meaning for this flow, and become NaN or None. The
+    error of the summary's time integrals is recorded in `accuracy.quadrature`.
+    """
     series, potential = diagnostics.series, diagnostics.potential
     layered = potential.layered and not potential.disturbed
     series |= mixing.rates(series, diagnostics.round_off, layered, potential.heated)

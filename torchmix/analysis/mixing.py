@@ -1,4 +1,4 @@
-"""What follows from whole time series: mixing rate, efficiencies and the phase times.
+"""The mixing rate, the mixing efficiencies and the phase times, from whole time series.
 
 Mixing is the small difference between the flow and pure diffusion, so that difference is taken
 first. `round_off` is the error of a potential energy in one step; it is zero without buoyancy.
@@ -20,7 +20,11 @@ _DOUBT = 5e-3  # the most that round-off may change an efficiency that is report
 
 
 def _shares(mixed: Array, lost: Array, error: Array | float) -> tuple[Array, Array]:
-    """mixed / (mixed + lost) and mixed / lost, or NaN where `error` in `mixed` hides them."""
+    """The mixing efficiency mixed / (mixed + lost), and the flux coefficient mixed / lost.
+
+    `mixed` is background potential energy gained, and `lost` is kinetic energy dissipated. Each
+    result is NaN where the round-off `error` in `mixed` hides it, and zero without buoyancy.
+    """
     if not np.any(error):
         return np.zeros_like(mixed), np.zeros_like(mixed)
     clear = error < _DOUBT * np.abs(mixed + lost)
@@ -30,19 +34,22 @@ def _shares(mixed: Array, lost: Array, error: Array | float) -> tuple[Array, Arr
 
 
 def _integral(t: Array, values: Array) -> Array:
+    """The integral of `values` over `t`, by the trapezoidal rule."""
     return np.array(np.sum(np.diff(t) * (values[1:] + values[:-1]) / 2))
 
 
 def _through_walls(series: Series) -> Array:
-    """What the walls add to the rate of P_B, beyond what they add to that of P_d."""
+    """The flux of background potential energy through the walls, less that of pure diffusion."""
     return series.get("wall_P_B", 0.0) - series["wall_P_d"]
 
 
 def rates(series: Series, round_off: float, layered: bool, heated: bool) -> Series:
-    """M = dP_B/dt - D_rho (equation 4.4), eta_i = M / (M - D), and the flux coefficient -M / D.
+    """The columns `mixing_rate`, `eta_i` and `flux_coefficient`, from the other time series.
 
-    M leaves out what crosses the walls. A density that starts `layered` has M = 0 at t = 0.
-    `heated` walls change P_B too fast to difference, so M then comes from the budget of P_A.
+    The mixing rate is M = dP_B/dt - D_rho (the paper's equation 4.4), less what crosses the walls.
+    With D the (negative) dissipation, eta_i = M / (M - D) and the flux coefficient is -M / D. A
+    density that starts stably `layered` has M = 0 at t = 0. `heated` walls change P_B too fast to
+    difference, so M then comes from the budget of P_A.
     """
     t, gain = series["t"], series["P_B"] - series["P_d"]
     others = series["D_rho"] - series["D_d"] + _through_walls(series)
@@ -60,10 +67,12 @@ def rates(series: Series, round_off: float, layered: bool, heated: bool) -> Seri
 
 
 def efficiencies(series: Series, round_off: float) -> dict[str, float | None]:
-    """Both forms of the cumulative efficiency in the paper's equation 4.6.
+    """The cumulative mixing efficiency in both forms of the paper's equation 4.6, by name.
 
-    They differ once mixing reaches the walls, where it lowers D_rho below that of pure diffusion.
-    `eta_c` is the form with P_d, which the paper's values match.
+    `eta_c` is the form with P_d, which the paper's values match, and `eta_c_integral` integrates
+    the mixing rate. They differ once mixing reaches the walls, where it lowers D_rho below that of
+    pure diffusion. The cumulative `flux_coefficient` comes too.
+    A value that round-off hides is None.
     """
     t = series["t"]
     lost, error = -_integral(t, series["dissipation"]), np.array(round_off * len(t))
@@ -91,18 +100,19 @@ def transport(series: Series) -> dict[str, float | None]:
 
 
 def integrals(series: Series, round_off: float) -> dict[str, float | None]:
-    """The results that are integrals over time, by the trapezoidal rule."""
+    """The cumulative efficiencies and any mean Nusselt numbers, by the trapezoidal rule in time."""
     return efficiencies(series, round_off) | (transport(series) if "nusselt" in series else {})
 
 
 def trapezoidal_error(series: Series, round_off: float, found: dict[str, float | None]) -> float:
-    """The largest relative error in these of the `integrals`, from their values on every other row.
+    """Estimate the largest relative error of quadrature in the time integrals `found`.
 
-    It is halved, since unlike the monitor's other estimates it does not overstate.
+    It compares them with their values from every other row of `series`. The estimate is halved,
+    since unlike the other estimates in an `Accuracy` it does not overstate the error.
     """
     rows = np.unique(np.r_[: len(series["t"]) : 2, len(series["t"]) - 1])
     rough = integrals({name: column[rows] for name, column in series.items()}, round_off)
-    least = abs(found.get("eta_c") or 0)  # beside which another efficiency may pass through zero
+    least = abs(found.get("eta_c") or 0)  # a floor, since another efficiency may be near zero
     errors = [
         abs(other - value) / 3 / max(abs(value), least)
         for name, value in found.items()
@@ -124,7 +134,7 @@ def _zero(t: Array, values: Array, n: int) -> float:
 
 
 def _first_maximum(values: Array, noise: float) -> int | None:
-    """The first sample that `values` rise to and fall from, each by more than `noise`."""
+    """The index of the first peak that `values` rise to and fall from by over `noise`, or None."""
     for start in np.flatnonzero(values - np.minimum.accumulate(values) > noise)[:1]:
         later = values[start:]
         for end in np.flatnonzero(np.maximum.accumulate(later) - later > noise)[:1]:
@@ -133,10 +143,14 @@ def _first_maximum(values: Array, noise: float) -> int | None:
 
 
 def phases(series: Series, round_off: float = 0.0) -> dict[str, float | None]:
-    """A, the peak of K; B, when stirring first stops raising P; C, when P_A is small for good.
+    """The times A, B and C that divide a mixing event into phases; None if one does not occur.
 
-    The paper defines B both as the first maximum of P and as the zero of the buoyancy flux. D_rho
-    sets the two apart, by up to 1.6. Its values are those of the zero; `B_peak` is the other.
+    A is the peak of the kinetic energy. B is when stirring first stops raising the potential energy
+    P. C is when the available potential energy becomes small for good.
+
+    The paper defines B both as the first maximum of P and as the zero of the buoyancy flux.
+    Diffusion (D_rho) sets the two apart, by up to 1.6. The paper's values are those of the zero,
+    which is `B` here; `B_peak` is the other.
     """
     rows = np.r_[True, np.diff(series["t"]) > np.diff(series["t"]).max() / 10]
     t, kinetic, potential, flux = (series[key][rows] for key in ("t", "K", "P", "buoyancy_flux"))
@@ -160,7 +174,10 @@ def phases(series: Series, round_off: float = 0.0) -> dict[str, float | None]:
 
 
 def meaningless(physics: Physics, heated: bool) -> dict[str, str]:
-    """The columns and results that these keys leave without a meaning, and why."""
+    """The columns and results that have no meaning for a flow, each with the reason.
+
+    `heated` says whether the control sets the density of the walls.
+    """
     found: dict[str, str] = {}
     if physics.fixed and math.isclose(*physics.at_walls.tolist(), abs_tol=1e-14):
         found |= dict.fromkeys(("nusselt", "Nu", "Nu_late"), "the walls have the same density.")
@@ -176,12 +193,12 @@ def meaningless(physics: Physics, heated: bool) -> dict[str, str]:
 def null_reasons(
     series: Series, summary: dict[str, float | None], meaningless: dict[str, str]
 ) -> dict[str, str]:
-    """Why each null result, and each column with NaN in it, has no value."""
+    """The reason why each result that is None, and each column that holds NaN, has no value."""
     weak = (
         "the energy dissipated is too small to tell the mixing from round-off. "
         "It takes a stronger field, a longer run, or dtype=float64 in place of float32."
     )
-    uniform = "the density left to diffuse is uniform to round-off."
+    uniform = "diffusion alone would leave the density uniform, to round-off, by then."
     causes = dict.fromkeys(PHASES, "it does not occur before t_end, or only within round-off.")
     causes |= {"V": uniform, "V_end": uniform} | meaningless
     reasons = {name: causes.get(name, weak) for name, value in summary.items() if value is None}

@@ -1,4 +1,8 @@
-"""Observers of a simulation: those that keep states, frames or J, and a relay to another core."""
+"""The observers that `simulate` and the command attach to a simulation.
+
+They keep states, frames of a movie or the objective J, call a user's function, or hand the
+diagnostics to another thread. `clock.Observer` gives the two methods that each has.
+"""
 
 import math
 from collections import deque
@@ -25,7 +29,11 @@ _KEPT_STATES, _KEPT_BYTES = 60, 3e8
 
 
 class StateKeeper:
-    """States from which any time is soon reached, with those at the horizon and at the end."""
+    """An observer that keeps some states, by time in `states`, from which to reach any other time.
+
+    They are evenly spread: about 60, or fewer if they are large. The states at the horizon and at
+    the end are always kept.
+    """
 
     def begin(self, clock: Clock) -> None:
         count = min(_KEPT_STATES, _KEPT_BYTES / vectors.nbytes(clock.start))
@@ -67,9 +75,10 @@ class FunctionObserver:
 
 
 class FrameStates:
-    """States at even times over the pass, as `frames` of (t, state).
+    """An observer that keeps `count` evenly timed states, as (t, state) in the list `frames`.
 
-    A step that ends within `slack` of the frames' spacing serves as it is.
+    A time between steps is reached by a partial step, unless a step ends within `slack` times the
+    spacing of the frames: that state then serves as it is.
     """
 
     def __init__(self, count: int, slack: float = 1e-9) -> None:
@@ -85,7 +94,7 @@ class FrameStates:
         while self._due and self._due[0] <= t + self._near * (len(self._due) > 1):
             when = self._due.pop(0)
             frame = t, state
-            if when < t - self._near:  # part of a step, which the pass itself is judged on
+            if when < t - self._near:  # a partial step; whole ones are checked for accuracy
                 frame = when, self._clock.reach(before, earlier, when, Accuracy())
             self.frames.append(self._kept(frame))
 
@@ -94,7 +103,10 @@ class FrameStates:
 
 
 class FrameSnapshots(FrameStates):
-    """It keeps instead what a `Camera` with these `settings` takes of them."""
+    """An observer that keeps `count` evenly timed snapshots of the fields, as for a movie.
+
+    `settings` are the arguments of `Camera` after the scheme, and `slack` is as for `FrameStates`.
+    """
 
     def __init__(self, count: int, *settings: Any, slack: float = 1e-9) -> None:
         super().__init__(count, slack)
@@ -109,16 +121,18 @@ class FrameSnapshots(FrameStates):
 
     @property
     def snapshots(self) -> Samples:
+        """All the frames as one `Samples`, with fields on (t, [z], y, x)."""
         return Samples.joined(self.frames)
 
 
 class CostObserver:
-    """J and the mean input power, where the pass can give them as `Problem` would.
+    """An observer that computes J and the mean input power during a simulation, to save a solve.
 
-    It must take the very same steps, and its monitor must have judged all that they depend on.
+    It does so only if they would equal what `Problem` gives: the simulation must take the very
+    same steps up to the horizon, and its check of accuracy must cover all that they depend on.
 
     Attributes:
-        values: the two, or None.
+        values: J and the mean power, or None if they could not be had in this way.
     """
 
     values: Sequence[float] | None = None
@@ -150,7 +164,7 @@ def _prepare_thread() -> None:
 
 
 class _Relay:
-    """Passes states to a gauge in another thread, which falls at most three batches behind."""
+    """An observer that runs `Diagnostics` in another thread, at most three batches behind."""
 
     def __init__(self, diagnostics: Diagnostics, thread: ThreadPoolExecutor) -> None:
         self._gauge, self._thread, self._sent = diagnostics, thread, deque[Future[None]]()
@@ -163,17 +177,18 @@ class _Relay:
         self.wait(3 * self._gauge.together)
 
     def wait(self, behind: int = 0) -> None:
+        """Block until the thread has at most `behind` states left, and raise any error of its."""
         while len(self._sent) > behind:
             self._sent.popleft().result()
 
 
 @contextmanager
 def in_background(diagnostics: Diagnostics) -> Iterator[Observer]:
-    """An observer that passes states to `diagnostics`, on a core of its own where that saves time.
+    """Give an observer that feeds `diagnostics`, in a thread of its own where that saves time.
 
-    Measuring is a sort and many small operations, which cannot share cores. In 3D without the sort
-    it costs so little that the steps make better use of the core. On leaving the context, the gauge
-    has seen every state.
+    Measuring a state is a sort and many small operations, which cannot share cores. In 3D without
+    the sort it costs so little that the time steps make better use of the core. When the context
+    ends, `diagnostics` has seen every state.
     """
     threads, scheme = torch.get_num_threads(), diagnostics.scheme
     alone = team.size() == 1 and not transforms.transformed()

@@ -1,6 +1,7 @@
 """Linear stability of the base flow and the scalars' mean initial profiles, held frozen.
 
-Every long wave is solved for. Shorter ones are searched only where the `Profiles` allow growth.
+The eigenvalues of every long wave in the box are computed. Shorter waves are searched only where a
+bound on their growth rate, from `Profiles`, allows them to be the fastest.
 """
 
 import itertools
@@ -41,11 +42,11 @@ if TYPE_CHECKING:
 
 Wave = tuple[int, int]  # how many wavelengths fill the cell, along x and along z
 ANSWER = ("kx", "kz", "growth_rate", "frequency")
-_LISTED, _REFINED = 20, 10  # eigenvalues of each wavenumber: all, and those that call for finer ny
+_LISTED, _REFINED = 20, 10  # eigenvalues of each wave that are listed; and that must converge
 _SETTLED = 2e-5  # how far an eigenvalue may move when ny grows by half
 _LADDER = (48, 72, 108, 160, 240, 360, 540, 810)
 _LARGEST_K = 12.0  # every wave up to it is listed, unless nx and nz are given
-_PARALLEL = 1e-6  # what a base state may have besides a mean along x
+_PARALLEL = 1e-6  # the share of a base state that may be other than a parallel flow
 _AT_ONCE = 2**23  # entries of the matrices that are held together
 _SAMPLES = 4097
 _SEEN = 0.05  # of a profile's range: what a grid may miss and still show every layer
@@ -55,16 +56,29 @@ _SPACING = 1.3  # the ratio between wavenumbers that are tried in turn
 @isolation.eager_members
 @dataclass(frozen=True)
 class Stability:
-    """The leading modes of every long wave, and of the shorter ones that grow faster.
+    """The linear eigenmodes of a base flow, as `stability` returns them.
 
-    A mode goes as exp(i kx x + i kz z + (growth_rate - i frequency) t).
+    It lists the leading modes of every long wave, and of the shorter waves that grow faster. A mode
+    varies as exp(i kx x + i kz z + (growth_rate - i frequency) t).
 
     Attributes:
-        eigenvalues: the columns of eigenvalues.csv, the fastest-growing row first: kx, kz,
-            growth_rate, frequency; ny; change, which is how far the eigenvalue moved from the last
-            coarser grid; and resolved, 1 if that was negligible.
-        kx, kz, growth_rate, frequency: those of the first row; None if it is not resolved.
-        solved: a problem whose grid holds all these waves.
+        problem: the problem that was given.
+        solved: the linear problem that was solved, whose grid holds all the listed waves.
+        eigenvalues: the columns of eigenvalues.csv as NumPy arrays, the fastest-growing row first:
+            `kx`, `kz`, `growth_rate` and `frequency`; `ny`, the finest grid used; `change`, how far
+            the eigenvalue moved from the next coarser grid; and `resolved`, 1 if that was
+            negligible and otherwise 0.
+        kx: the streamwise wavenumber of the fastest-growing mode. This and the next three are None
+            if that mode is not resolved.
+        kz: the spanwise wavenumber of that mode, which is 0 in 2D.
+        growth_rate: the growth rate of its amplitude, which is negative if the flow is stable.
+        frequency: its angular frequency.
+
+    Examples:
+        >>> problem = torchmix.Problem(re=50, pe=50, delta=0.3, lx=3, nx=4, ny=24)
+        >>> modes = torchmix.stability(problem)
+        >>> list(modes.summary)
+        ['kx', 'kz', 'growth_rate', 'frequency']
     """
 
     problem: Problem
@@ -111,10 +125,11 @@ class Stability:
 
     @property
     def summary(self) -> dict[str, float | None]:
+        """The fastest-growing mode's `kx`, `kz`, `growth_rate` and `frequency`, as a dict."""
         return {name: getattr(self, name) for name in ANSWER}
 
     def _mode(self, row: int) -> tuple[Problem, Tensor]:
-        """A row's eigenfunction as a state, and the problem whose grid it is on."""
+        """The eigenfunction of a row of `eigenvalues`, as a problem and a state on its grid."""
         kx, kz, growth, frequency, ny = (self.eigenvalues[name][row] for name in (*ANSWER, "ny"))
         problem = self.solved.replace(ny=int(ny))
         mode = ((problem.lattice.kx - kx).abs() + (problem.lattice.kz - kz).abs()).argmin()
@@ -127,19 +142,31 @@ class Stability:
         )
 
     def snapshots(self) -> Samples:
-        """The fields of the first row's mode, with its own density and not the mean."""
+        """Sample the fastest-growing mode on a uniform grid, at an arbitrary amplitude.
+
+        Returns:
+            The mode's vorticity, velocity and scalars, without the base flow or the mean profiles,
+                as NumPy arrays on (t, [z], y, x) with the one time 0.
+        """
         problem, state = self._mode(0)
         return Camera(problem.scheme, PICTURE_POINTS).take([(0.0, state)])
 
     @property
     def holder(self) -> Problem:
-        """`problem`, with a control that can hold a mode."""
+        """The problem that takes `control`: `problem`, with control=initial for any forcing."""
         forced = self.problem.space.is_forcing
         return self.problem.replace(control="initial") if forced else self.problem
 
     @cached_property
     def control(self) -> Tensor:
-        """The fastest-growing mode at energy k0: its velocity and, for control=state, density."""
+        """The fastest-growing mode as a control of energy `k0`, for `simulate` or as an `init`.
+
+        It has the mode's velocity and, with `control=state`, its density. Modes that have no
+        velocity are passed over, with a warning.
+
+        Raises:
+            InputError: if no leading mode is resolved, or the problem's grid cannot hold it.
+        """
         for row, resolved in enumerate(self.eigenvalues["resolved"][: 10 * _LISTED]):
             if not resolved:
                 break
@@ -148,7 +175,8 @@ class Stability:
                 continue
             if row:
                 warnings.warn(
-                    f"The first {row} modes have density and no velocity, so the next is taken.",
+                    f"The {row} fastest-growing modes have density and no velocity, so the next "
+                    "one is used as the control.",
                     stacklevel=3,
                 )
             kx, kz = (self.eigenvalues[name][row] for name in ("kx", "kz"))
@@ -164,7 +192,10 @@ class Stability:
 
 
 class Profiles:
-    """The base flow and the mean of each scalar, finely sampled."""
+    """The base flow U(y) and the mean initial profile of each scalar, finely sampled in y.
+
+    Their slopes bound the growth rate of a wave, and show which grids resolve them.
+    """
 
     def __init__(self, physics: Physics) -> None:
         self._physics = physics
@@ -181,23 +212,27 @@ class Profiles:
         return self._physics.density_spectrum(y.flatten())[:, :1].real.detach()
 
     def _at(self, y: Tensor) -> Tensor:
+        """U and the mean of each scalar at the heights `y`, as the columns of one tensor."""
         physics = self._physics
         means = (scalar.initial(physics, y)[:, 0].real for scalar in physics.model.scalars)
         return torch.stack([physics.velocity(y), *means], 1).detach()
 
     @property
     def billows(self) -> float:
-        """Four over the thickness of the shear: beyond the wavenumbers that it makes unstable."""
+        """A wavenumber above those of shear instability: four over the shear layer's thickness."""
         return 4.001 * float(self._slopes["u"].abs().max()) / (float(self._ranges[0]) or 1)
 
     def fastest_rate(self, kx: float, kz: float) -> float:
-        """A bound on the growth rate of a wave: what the terms can supply, less diffusion."""
+        """An upper bound on a wave's growth rate: what the terms can supply, less diffusion."""
         k, terms = math.hypot(kx, kz), self._strengths.items()
         supply = sum(term.fastest_growth(size, self._slopes, kx / k) for term, size in terms)
         return supply - k**2 / max(self._peclets)
 
     def seen_by(self, ny: int) -> bool:
-        """Whether no layer falls between the points of this grid. Two that miss one agree."""
+        """Whether a grid of `ny` modes shows every thin layer of the profiles.
+
+        Comparing two grids cannot tell this, since two that both miss a layer agree.
+        """
         nodes = -torch.linspace(0, math.pi, 3 * ny // 2, dtype=torch.float64).cos()
         missed = (interpolate(self._at(nodes), nodes, self._y) - self._values).abs().amax(0)
         seen = missed <= _SEEN * self._ranges + 1e-6 * self._values.abs().amax(0)
@@ -209,10 +244,11 @@ class Profiles:
 def explore(
     rates: dict[Wave, float], rate: Callable[[Wave], float], possible: Callable[[Wave], bool]
 ) -> None:
-    """Add to `rates` the waves on the way to the fastest of those that are `possible`.
+    """Search for the fastest-growing wave, and add each wave that is tried to `rates`.
 
-    It samples each axis and their diagonal, and climbs from every peak. `possible` must hold only
-    within some distance of the origin.
+    A wave is its number of wavelengths along x and z, and `rate` computes its growth rate. The
+    search samples each axis and their diagonal, and climbs from every peak. It tries only waves
+    that are `possible`, which must be false beyond some distance from the origin.
     """
 
     def height(wave: Wave) -> float:
@@ -240,12 +276,14 @@ def explore(
 
 
 def _base(problem: Problem) -> Tensor:
+    """The state to linearise about: the initial one without a control, averaged along the walls."""
     state = problem.solver.origin()
     state[:, :, :, 1:] = 0
     return state
 
 
 def _matrices(problem: Problem, chosen: Tensor) -> Iterator[Tensor]:
+    """Yield the matrix of the linearised equations for each of the `chosen` Fourier modes."""
     scheme, base = problem.scheme, _base(problem)
     assert isinstance(scheme, Spectral)
     for part in chosen.split(max(1, _AT_ONCE // (len(base) * problem.grid.ny) ** 2)):
@@ -259,28 +297,30 @@ def _units(problem: Problem) -> tuple[float, float]:
 
 
 def _wave(problem: Problem, kx: float, kz: float) -> Wave:
+    """The numbers of wavelengths that the wavenumbers `kx` and `kz` fit into the problem's cell."""
     along, across = _units(problem)
     return round(kx / along), round(kz / (across or 1))
 
 
 def _lacking(problem: Problem, waves: list[Wave]) -> dict[str, int]:
-    """The nx and nz that hold `waves`, where the problem's own do not."""
+    """The values of `nx` and `nz` that would hold `waves`, for each that is now too small."""
     most = (max(map(abs, counts)) for counts in zip(*waves, strict=True))
     axes = zip(("nx", "nz"), most, problem.lattice.counts, problem.cell, strict=True)
     return {key: 2 * repeats * (n + 1) for key, n, count, repeats in axes if n >= count}
 
 
 def _keys(sizes: dict[str, int]) -> str:
+    """Grid sizes as they are written on the command line, such as `nx=32 nz=8`."""
     return " ".join(f"{key}={size}" for key, size in sizes.items())
 
 
 def _as_floats(physics: Physics) -> dict[str, Any]:
-    """The keys that give each parameter its present value, as a plain number."""
+    """The arguments of `Problem` that fix each physical parameter at its value, as a float."""
     return physics.values(physics.parameter_names) | {"ra": None, "pr": None}
 
 
 def _parallel(problem: Problem) -> Problem:
-    """With the mean profiles of its `base_state`, if any, as its base flow and density."""
+    """The problem with any `base_state` folded into its base flow and density, as mean profiles."""
     physics, mean = problem.physics, Lattice((problem.physics.lx, None), (1, 1))
     if not (base := physics.base_state):
         return problem
@@ -310,7 +350,7 @@ def _parallel(problem: Problem) -> Problem:
 
 
 def _linear(problem: Problem, profiles: Profiles) -> Problem:
-    """The same flow in float64, without the short waves that only a nonlinear flow needs."""
+    """The problem in float64 on the spectral scheme, less the short waves of a nonlinear flow."""
     sizes, largest = problem.grid.sizes, max(_LARGEST_K, profiles.billows)
     for key, unit, repeats in zip(("nx", "nz"), _units(problem), problem.cell, strict=True):
         if unit and not getattr(problem.numerics, key):
@@ -328,7 +368,7 @@ def _linear(problem: Problem, profiles: Profiles) -> Problem:
 
 
 def _ladder(problem: Problem, profiles: Profiles) -> list[int]:
-    """The grids in y, from the first that shows every layer of the profiles."""
+    """The values of `ny` to try in turn, from the first that shows every layer of the profiles."""
     if given := problem.numerics.ny:
         ladder = [given, min(MAX_NY, 3 * given // 2)]
     else:
@@ -351,9 +391,11 @@ def _settle(
     on_solve: Callable[[int], None],
     rival: float = -math.inf,
 ) -> list[Tensor]:
-    """For each chosen mode, rows of growth rate, frequency, ny and change.
+    """The leading eigenvalues of each `chosen` Fourier mode, refined in y until they converge.
 
-    A mode is refined until it settles, or plainly grows more slowly than `rival`.
+    Each mode gets a tensor whose rows are (growth rate, frequency, ny, change from the coarser
+    grid). It goes up the values of ny in `ladder` until it converges, or plainly grows more slowly
+    than the rate `rival`. `on_solve` is called with ny after each eigenproblem.
     """
     pending = chosen
     spectra: dict[int, Tensor] = {}
@@ -384,7 +426,10 @@ def _shorter(
     known: dict[Wave, Tensor],
     on_solve: Callable[[int], None],
 ) -> dict[Wave, Tensor]:
-    """The rows of waves that grow faster than all those `known`, with the box's fastest."""
+    """Search the shorter waves that fit the box for any that grow faster than all those `known`.
+
+    Returns the eigenvalues of each such wave that was met, as rows like those of `_settle`.
+    """
     rates: dict[Wave, float] = {}  # each is the greater of those with kz and -kz
     for (m, n), rows in known.items():
         rates[m, abs(n)] = max(float(rows[0, 0]), rates.get((m, abs(n)), -math.inf))
@@ -401,7 +446,7 @@ def _shorter(
         return profiles.fastest_rate(wave[0] * along, wave[1] * across) > best
 
     def by_squire(wave: Wave) -> float:
-        """A mode that can grow is that of a plane flow: the part of U along its wavevector."""
+        """A wave's growth rate by Squire's transformation: in 2D, with U along its wavevector."""
         k = math.hypot(wave[0] * along, wave[1] * across)
         plane = plain.replace(
             lx=2 * math.pi / k, base_flow=lambda y: solved.physics.velocity(y) * wave[0] * along / k
@@ -410,7 +455,7 @@ def _shorter(
         return float(found[wave][0, 0])
 
     def in_its_box(wave: Wave) -> float:
-        """The wave, and its mirror image, as the longest of a smaller box."""
+        """The larger growth rate of a wave and its mirror image, in a box one wavelength long."""
         (m, n), (lx, lz) = wave, (2 * math.pi / unit for unit in (along, across))
         box = plain.replace(lx=lx / (m or 1), lz=lz / (n or 1), nz=4)
         twins = [wave, (m, -n)] if m and n and not model.keeps(Symmetry.MIRROR_Z) else [wave]
@@ -429,12 +474,30 @@ def _shorter(
 @isolation.eager
 @isolation.without_grad
 def stability(problem: Problem, *, progress: bool = True) -> Stability:
-    """The eigenvalues of `problem`'s base flow and mean density, by the spectral scheme.
+    """Find the linear eigenmodes of a problem's base flow and mean initial density, held frozen.
 
     It finds the fastest-growing wave that the box holds, and warns if `nx` or `nz` was given and
-    leaves that out. Each eigenvalue is found on two grids in y: `ny` and half as many again, if
-    `ny` was given, and otherwise ever finer ones until it settles. It warns if the fastest-growing
-    one does not.
+    leaves that wave out. It always uses the spectral scheme, in float64 on the CPU.
+
+    Each eigenvalue is found on at least two grids in y: `ny` and half as many again, if `ny` was
+    given, and otherwise ever finer ones until it converges. It warns if the fastest-growing one
+    does not.
+
+    Args:
+        problem: the flow. Its objective and its horizon play no part. Of a `base_state`, only the
+            mean along the walls is used.
+        progress: False hides the bar that a terminal or a notebook shows during a long call.
+
+    Returns:
+        The eigenvalues, and the fastest-growing mode.
+
+    Raises:
+        InputError: if `base_state` has a mean flow along z, or a scalar other than the density.
+
+    Examples:
+        >>> problem = torchmix.Problem(re=50, pe=50, delta=0.3, lx=3, nx=4, ny=24)
+        >>> torchmix.stability(problem).growth_rate < 0
+        True
     """
     refuse_vmap("stability", problem.physics)
     parallel = _parallel(problem)

@@ -1,4 +1,4 @@
-"""`optimise`: the search, from Python."""
+"""`optimise`, which searches for the best control of a problem from Python."""
 
 import math
 import os
@@ -28,13 +28,34 @@ def optimise(
     progress: bool = True,
     **options: Any,
 ) -> Result:
-    """Find the control that is best for `problem`, among those of the size that it allows.
+    """Find the control that is best for a problem's objective, among those of the allowed size.
+
+    The search is direct-adjoint looping: a descent on the sphere of controls whose size is `k0`, or
+    `forcing_rms` for a forcing. It warns if it stops before the residual falls to `tol`.
 
     Args:
-        init: a control, function or file to start from, rescaled to that size. By default it is
-            seeded noise.
-        callback: called with each `Iteration`.
-        **options: the keys of the search, in docs/keys.md.
+        problem: the flow, the objective and the kind of control.
+        init: the first guess, which is rescaled to the allowed size: a control, a function as for
+            `Problem.control_from`, or the path of a file or run folder. By default it is noise.
+        callback: a function to call after each iteration, with an object that has its `number`,
+            its `control` and `problem`, and `values` such as J and the residual.
+        progress: False hides the bar that a terminal or a notebook shows during a long call.
+        **options: the keys of the search, which docs/keys.md describes: `search`, `optimiser`,
+            `tol`, `max_iters`, `certify`, `seed` and `starts`.
+
+    Returns:
+        The best control found, its J, and the history of the search.
+
+    Raises:
+        InputError: if an option is unknown or not valid, or `init` is zero or not finite.
+        DivergenceError: if the flow blows up and the time step cannot be shortened.
+
+    Examples:
+        >>> keys = dict(re=50, pe=50, delta=0.3, lx=3, horizon=1, nx=16, ny=24, dt=0.1)
+        >>> problem = torchmix.Problem(**keys)
+        >>> result = torchmix.optimise(problem, tol=0.1)
+        >>> result.converged and result.J < result.history[0]["J"]
+        True
     """
     refuse_transforms("optimise")
     checked = Options.from_keywords(options)
@@ -54,6 +75,6 @@ def optimise(
                 if callback:
                     callback(iteration)
         result = conclude(loop)
-        with torch.no_grad():  # trials give no warning of their accuracy, so the result gives it
+        with torch.no_grad():  # solves in the search never warn of inaccuracy; this one does
             result.problem(result.control)
     return result

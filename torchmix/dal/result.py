@@ -1,4 +1,4 @@
-"""What a search returns."""
+"""`Result`, the outcome of a search for an optimal control, and the figures of that search."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -26,16 +26,37 @@ _MOST_OPTIMA = 8  # rows in the figure of a global search
 
 @dataclass(frozen=True)
 class Result:
-    """The outcome of a search. `J` and `residual` are those of `control` on `problem`.
+    """The outcome of a search for an optimal control, as `optimise` returns it.
 
     Attributes:
-        problem: the one given, unless its time step had to be shortened.
-        history: `Iteration.values` of each iteration.
-        optima: the distinct optima that a global search met, best first.
+        control: the best control found, of shape `problem.control_shape`. It requires a gradient.
+        J: the objective of `control`, which is `problem(control)`.
+        residual: r, which measures the part of the gradient that is tangent to the sphere of
+            allowed controls. It is 0 at an optimum, and at a saddle point too.
+        converged: whether the residual fell to `tol` and, with `certify`, no saddle was found.
+        iterations: the number of iterations, over all stages of the search.
+        gradients: the number of gradients computed, each by a forward and an adjoint solve.
+        dominant_wavenumber: the number of waves along x that holds most of the control's energy.
+        problem: the problem that was given, with a shorter time step if it needed one.
+        history: a dict for the first guess and for each iteration, with `J`, `residual`, `step`,
+            `gradients`, and the time means of `K` and of the terms in its budget.
+        optima: the distinct optima that `search="global"` met, best first, each with its own `J`,
+            `residual`, `control` and `problem`. It is empty after a local search.
         multiplier: with `max_power`, how much better J would be for each further unit of power.
             It is None unless the search converged.
-        curvature: with `certify`, the lowest on the sphere, apart from symmetries, over the
-            Lagrange multiplier. It is positive at a true optimum, and None if the search stopped.
+        curvature: with `certify`, the lowest curvature of J on the sphere, apart from symmetries,
+            over the Lagrange multiplier. It is positive at a true optimum, and None if the search
+            stopped before it was measured.
+        tol: the residual at which the search was to stop.
+
+    Examples:
+        >>> keys = dict(re=50, pe=50, delta=0.3, lx=3, horizon=1, nx=16, ny=24, dt=0.1)
+        >>> problem = torchmix.Problem(**keys)
+        >>> result = torchmix.optimise(problem, tol=0.1)
+        >>> len(result.history) == result.iterations + 1
+        True
+        >>> result.to_xarray().J.dims
+        ('iteration',)
     """
 
     control: Tensor = field(repr=False)
@@ -126,7 +147,7 @@ def search_figures(result: Result) -> "Makers":
 
 
 def conclude(loop: Loop) -> Result:
-    """The result of a loop that has stopped. Warns if it stopped short of `tol`."""
+    """Make the `Result` of a search that has stopped; warn if it is not converged or certified."""
     best, options = loop.best(), loop.options
     problem, converged = loop.ladder[best.level], best.residual <= options.tol
     if not converged:
@@ -152,7 +173,8 @@ def conclude(loop: Loop) -> Result:
         why = (
             f"the search stopped first; resume with max_iters above {options.max_iters}"
             if curvature is None
-            else f"the curvature is {curvature:.2g}, and no step that lowers J ends its doubt"
+            else f"the lowest curvature, {curvature:.2g}, is not clearly positive, and no step "
+            "along its direction settles whether this is a saddle point"
         )
         warnings.warn(f"Not certified: {why}.", stacklevel=3)
     cost, multiplier = loop.sign * best.cost, None

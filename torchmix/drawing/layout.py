@@ -20,16 +20,19 @@ Axis = tuple[str, float, float]  # a label, and the values at the two ends
 WALL_TO_WALL: Axis = ("y", -1, 1)
 VORTICITY_MAP, DENSITY_MAP, TEMPERATURE_MAP = "RdBu_r", "viridis", "inferno"
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe-Ito
-TITLE: dict[str, Any] = {"y": 1.0, "fontsize": "medium"}  # a given y spares the search for one
+TITLE: dict[str, Any] = {"y": 1.0, "fontsize": "medium"}  # a fixed y saves Matplotlib's search
 
 
 def vorticity_limit(vorticity: Any) -> float:
-    """A colour limit that thin layers at the walls do not set."""
+    """A colour limit for a signed field: the 99.5th percentile of its magnitude.
+
+    The maximum would often be set by thin layers at the walls.
+    """
     return float(np.percentile(np.abs(vorticity), 99.5)) or 1.0
 
 
 class Scale(NamedTuple):
-    """The colours of a field. They reach `limit` to either side of `centre`."""
+    """A colour scale: the Matplotlib colour map named `colours`, spanning `centre` +- `limit`."""
 
     limit: float
     colours: str = VORTICITY_MAP
@@ -37,7 +40,10 @@ class Scale(NamedTuple):
 
     @classmethod
     def of_rho(cls, frames: Iterable[Any], ri: float) -> Scale:
-        """One for all the frames, in round numbers. Slight overshoots do not set it."""
+        """One colour scale for all these frames of the density, with round limits.
+
+        Slight overshoots do not set the limits. At `ri` < 0 it has the colours of a temperature.
+        """
         ends = np.array([np.percentile(frame, (0.5, 99.5)) for frame in frames], float)
         low, high = ends.min(), ends.max()
         half = max((high - low) / 2, 1e-5 * abs(high)) or 0.5
@@ -47,19 +53,21 @@ class Scale(NamedTuple):
 
 
 def shades(field: Any, scale: Scale, size: Any, count: int = 256) -> Any:
-    """`field` at `size` (width, height), as indices of `count` colours."""
+    """Resample a 2D field to `size` (width, height) pixels, as indices of `count` colours."""
     scaled = np.float32((field - scale.centre) / scale.limit)
     smooth = Image.fromarray(scaled).resize(size, Image.Resampling.BILINEAR)
     return ((np.asarray(smooth) + 1) * (count / 2)).clip(0, count - 1).astype(np.uint8)
 
 
 def palette(name: str, count: int = 256) -> bytes:
+    """The bytes R, G, B of `count` evenly spaced colours of a Matplotlib colour map."""
     from matplotlib import colormaps
 
     return colormaps[name](np.linspace(0, 1, count), bytes=True)[:, :3].tobytes()
 
 
 def painted(indices: Any, colours: bytes) -> Image.Image:
+    """A Pillow image from an array of indices into the `palette` `colours`."""
     image = Image.fromarray(indices)
     image.putpalette(colours)
     return image
@@ -87,19 +95,23 @@ def _field_artist() -> type:
 
 
 def show(axes: Any, field: Any, scale: Scale, along: Any, up: Any) -> None:
-    """Fill the axes with a field. `along` and `up` are (label, first, last)."""
+    """Fill the axes with a 2D field on a uniform grid, with its first row at the bottom.
+
+    `along` and `up` are the horizontal and vertical axes, each as (label, first, last).
+    """
     axes.add_artist(_field_artist()(field, scale))
     axes.set(xlabel=along[0], xlim=along[1:], ylabel=up[0], ylim=up[1:])
 
 
 def blank(width: float, height: float, dpi: int = 150) -> Figure:
+    """An empty figure of this size in inches, which pyplot does not know of."""
     from torchmix.drawing.figures import NotebookFigure
 
     return NotebookFigure(figsize=(width, height), dpi=dpi)
 
 
 def place(figure: Figure, *box: float) -> Any:
-    """Axes at (left, bottom, width, height)."""
+    """Add axes to a figure, in the `box` (left, bottom, width, height) in inches."""
     axes = figure.add_axes(tuple(np.divide(box, np.tile(figure.get_size_inches(), 2))))
     axes.set_title("", **TITLE)
     return axes
@@ -108,7 +120,10 @@ def place(figure: Figure, *box: float) -> Any:
 def panels(
     rows: int, columns: int, width: float, height: float, top: float = 0.3
 ) -> tuple[Figure, Any]:
-    """A figure and its 2-D array of axes, each with its labels in a cell of this size."""
+    """A figure and its (rows, columns) array of empty axes.
+
+    Each panel and its labels take `width` by `height` inches, of which `top` is for the title.
+    """
     figure = blank(columns * width, rows * height)
     size = width - 1.2, height - 0.5 - top
     axes: Any = np.empty((rows, columns), object)
@@ -121,7 +136,10 @@ def panels(
 
 
 def channel(figure: Figure, box: Any, lx: float, axis: Axis = WALL_TO_WALL, *, last: bool) -> Any:
-    """An empty panel on (x, `axis`). The `last` of a column has the labels of x."""
+    """Add empty axes for a field on x and the vertical `axis`, in a `box` as for `place`.
+
+    Only the `last`, lowest panel of a column has the labels of x.
+    """
     (name, low, high), axes = axis, place(figure, *box)
     axes.set(xlim=(0, lx), ylim=(low, high))
     axes.set_yticks(np.linspace(low, high, 3 if box[3] > 0.4 else 2).round(2).clip(low, high))
@@ -137,6 +155,7 @@ def channel(figure: Figure, box: Any, lx: float, axis: Axis = WALL_TO_WALL, *, l
 
 
 def colour_bar(figure: Figure, box: Any, scale: Scale, label: str) -> None:
+    """Add a horizontal colour bar with a label above it, in a `box` as for `place`."""
     axes, (limit, colours, centre) = place(figure, *box), scale
     axes.add_artist(_field_artist()(np.linspace(-1, 1, 256)[None], Scale(1, colours)))
     axes.set(xlim=(centre - limit, centre + limit))

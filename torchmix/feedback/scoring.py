@@ -1,4 +1,4 @@
-"""What a trained policy is worth: on starts that it has not seen, and on a finer grid."""
+"""`train` and its result: a feedback policy, scored on unseen starts and on a finer grid."""
 
 import copy
 import warnings
@@ -29,13 +29,37 @@ if TYPE_CHECKING:
     from torchmix.drawing.figures import Figures
     from torchmix.plots.run import Makers
 
-_OF_GAIN, _LEAST, _MOST = 0.1, 1e-3, 1e-2  # J may move by a share of the gain, within these of J
+# On a finer grid, J may change by a share of the policy's gain, kept between two shares of J.
+_OF_GAIN, _LEAST, _MOST = 0.1, 1e-3, 1e-2
 _FORCING_TIMES = 1000  # the most times in the figure of the forcing, which has fewer pixels
 
 
 @dataclass(frozen=True)
 class Trained:
-    """A policy. Each J is the mean over the unseen starts of a column of `costs`."""
+    """A trained feedback policy and its scores, as `train` returns them.
+
+    The scores come from test episodes, whose initial flows were not used in the training.
+
+    Attributes:
+        policy: the trained module, which maps the sensors' readings to the actuators' commands.
+        episodes: the problem with its sensors and actuators, on which the policy can be run.
+        history: a dict for each update: `J` over its window of actions, the time `t` at which that
+            window ended, and the norm of the `gradient`.
+        costs: "J", "J_uncontrolled" and "J_finer" of each test episode, as tensors of shape
+            (test_starts,).
+        J: the mean objective of the test episodes, with the policy.
+        J_uncontrolled: the same mean without any control.
+        J_finer: the same mean with the policy, on a grid that is a third finer along each axis.
+
+    Examples:
+        >>> keys = dict(re=50, pe=50, delta=0.3, lx=3, horizon=0.2, nx=16, ny=24, dt=0.1)
+        >>> problem = torchmix.Problem("energy", control="wall", forcing_modes=1, **keys)
+        >>> trained = torchmix.train(
+        ...     problem, sensors=4, actuators=4, action_interval=0.1, updates=0, test_starts=2
+        ... )
+        >>> trained.costs["J"].shape
+        torch.Size([2])
+    """
 
     policy: nn.Module = field(repr=False)
     episodes: Episodes = field(repr=False)
@@ -92,7 +116,10 @@ class Trained:
 
     @property
     def confirmed(self) -> bool:
-        """Whether the finer grid agrees."""
+        """Whether `J_finer` agrees with `J`, to a tenth of the change that the policy makes in J.
+
+        That tolerance is kept between 0.1% and 1% of the larger of J and `J_uncontrolled`.
+        """
         size, gain = max(abs(self.J), abs(self.J_uncontrolled)), abs(self.J - self.J_uncontrolled)
         return abs(self.J_finer - self.J) <= min(max(_OF_GAIN * gain, _LEAST * size), _MOST * size)
 
@@ -144,7 +171,12 @@ def replayed_figures(
 
 
 def score(training: Training, observer: Callable[[str], FlowCallback | None]) -> Trained:
-    """`observer` gives one for the episodes behind each J, by its name."""
+    """Run the test episodes with the policy, without it, and with it on a finer grid.
+
+    `observer` is called with "J", "J_uncontrolled" or "J_finer" before each of the three, and
+    returns a function to be shown each flow of those episodes, or None. It warns if the finer grid
+    disagrees, or if the trained policy does worse than no control.
+    """
     episodes, policy = training.episodes, training.policy.eval()
     start = training.keys.draw(episodes.problem, range(training.keys.test_starts))
     fine = episodes.on(finer(episodes.problem, FINER))
@@ -173,9 +205,34 @@ def score(training: Training, observer: Callable[[str], FlowCallback | None]) ->
 
 @isolation.eager
 def train(problem: Problem, *, seed: int = 0, progress: bool = True, **keys: Any) -> Trained:
-    """Train a policy for a problem with a forcing, and score it. docs/training.md has the keys.
+    """Train a feedback policy by backpropagation through the solver, and score it on new starts.
 
-    `policy=` may be your own module. A copy of it is trained. `k0=` is the energy of the starts.
+    It warns if a finer grid does not confirm the score, or the policy does worse than no control.
+
+    Args:
+        problem: the flow and the objective. Its `control` must be a forcing, such as "wall",
+            "force" or "heating", through which the policy acts.
+        seed: the seed of the initial weights and of the flows that are trained on.
+        progress: False hides the bar that a terminal or a notebook shows during a long call.
+        **keys: the keys of the sensors, the actuators, the starts and the training, which
+            docs/training.md describes. `policy` may be your own module, of which a copy is
+            trained. `k0` is the energy of the noise in the starts.
+
+    Returns:
+        The policy, the history of its training, and its scores.
+
+    Raises:
+        InputError: if a key is unknown or not valid, or the problem has no forcing.
+        DivergenceError: if a flow blows up.
+
+    Examples:
+        >>> keys = dict(re=50, pe=50, delta=0.3, lx=3, horizon=0.2, nx=16, ny=24, dt=0.1)
+        >>> problem = torchmix.Problem("energy", control="wall", forcing_modes=1, **keys)
+        >>> trained = torchmix.train(
+        ...     problem, sensors=4, actuators=4, action_interval=0.1, updates=1, test_starts=2
+        ... )
+        >>> len(trained.history)
+        1
     """
     refuse_transforms("train")
     if "k0" in keys:

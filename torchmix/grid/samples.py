@@ -1,4 +1,4 @@
-"""`Samples`: fields by name on one grid, as files, pictures and users' programs take them."""
+"""`Samples`: named fields on one grid, the form in which files, figures and users get a flow."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
@@ -28,19 +28,33 @@ Values = Any  # a tensor, or in pictures a NumPy array
 @isolation.eager_members
 @dataclass(frozen=True, eq=False, repr=False)
 class Samples:
-    """Fields on the axes (t, z, y, x), less each axis whose coordinate is None.
+    """Named fields, such as u, v and rho, sampled on one grid with the axes (t, z, y, x).
 
-    `samples.u` is short for `samples.fields["u"]`. y ascends. x and z are uniform from 0 over one
-    period, without its end point. Files and `base_state` take float64 tensors, and snapshots for
-    pictures are NumPy arrays with float32 fields.
+    `Problem.velocity` and `Evolution.final` give float64 tensors, as files and `base_state` take
+    them. Snapshots are NumPy arrays, with float32 fields. `samples.u` is short for
+    `samples.fields["u"]`; `samples.w` and `samples.rho` are None if there is no such field.
 
     Attributes:
+        fields: the arrays by name. Each has those of the axes (t, z, y, x) that are not None.
+        t: the times, or None for a single instant.
+        z: the spanwise points, uniform from 0 over one period without its end; None in 2D.
+        y: the heights, which ascend and need not be evenly spaced.
+        x: the streamwise points, uniform from 0 over one period without its end.
         lengths: the periods along x and z, to the last bit. By default they follow from the points.
-        planes: the number of planes along z, if processes have divided them. Each then has only
-            its own planes and its own modes of `lattice`, and all must ask together for a spectrum
-            or the energy.
-        remarks: warnings about the file that the fields came from, which is their subject. They
-            wait here until the fields are used, since a file may be read in two ways.
+        planes: the whole number of planes along z, if the processes of torchrun have divided them.
+            Each then has only its own planes and its own modes of `lattice`, and all must ask
+            together for a spectrum or the energy.
+        remarks: warnings about the file that the fields came from, each to follow the file's name.
+            They are kept until the fields are used, since a file may be read in two ways.
+
+    Examples:
+        >>> keys = dict(re=50, pe=50, delta=0.3, lx=3, horizon=1, nx=16, ny=24, dt=0.1)
+        >>> problem = torchmix.Problem(**keys)
+        >>> velocity = problem.velocity(problem.random_control())
+        >>> velocity.u.shape == (len(velocity.y), len(velocity.x))
+        True
+        >>> round(velocity.energy / problem.physics.k0, 2)
+        1.0
     """
 
     fields: dict[str, Values]
@@ -62,7 +76,18 @@ class Samples:
         t: Values = None,
         points: tuple[int, int] | None = None,
     ) -> "Samples":
-        """Spectra ([t], y, mode) at `points` along x and z of one cell: by default two a mode."""
+        """Sample fields that are given by their Fourier coefficients, over one periodic cell.
+
+        Args:
+            spectra: each field's coefficients by name, of shape ([t], y, mode).
+            lattice: the Fourier modes that they are on.
+            y: the heights of their rows.
+            t: their times, if they have that axis.
+            points: how many points to take along x and z; by default, two for each mode.
+
+        Returns:
+            The fields on ([t], [z], y, x).
+        """
         points = points or lattice.points(2)
         (x, z), (lx, lz), (along, across) = lattice.axes(points), lattice.lengths, lattice.repeats
         return cls(
@@ -87,7 +112,7 @@ class Samples:
 
     @property
     def rho_remarks(self) -> tuple[str, ...]:
-        """The released name of `remarks`."""
+        """Another name for `remarks`, the warnings about the file that the fields came from."""
         return self.remarks
 
     # For a notebook
@@ -161,16 +186,18 @@ class Samples:
 
     @property
     def cell(self) -> tuple[float, float]:
-        """The lengths that x and z span; 0 for an absent axis."""
+        """The periods of the grid along x and z, with 0 for an axis that it lacks."""
         lx, lz = (0.0 if p is None else float(len(p) * p[1]) for p in (self.x, self.z))
         return self.lengths or (lx, lz)
 
     @property
     def lx(self) -> float:
+        """The period of the grid along x."""
         return self.cell[0]
 
     @property
     def lz(self) -> float | None:
+        """The period of the grid along z, or None in 2D."""
         return self.cell[1] or None
 
     @property
@@ -180,41 +207,81 @@ class Samples:
         share = team.share() if self.planes else (0, 1)
         return Lattice((self.lx, self.lz), (along, across), share=share)
 
-    # The same fields at other points
+    # The same fields, changed or at other points
 
     def mapped(self, change: Callable[[Values], Values], **attributes: Any) -> "Samples":
-        """The samples with `change` applied to each field, and with any new coordinates."""
+        """Apply a function to every field.
+
+        Args:
+            change: takes one field's array, and returns the new one.
+            **attributes: attributes to replace too, such as the coordinates of the new arrays.
+
+        Returns:
+            New samples; these are left as they are.
+        """
         fields = {name: change(values) for name, values in self.fields.items()}
         return replace(self, fields=fields, **attributes)
 
     def at_heights(self, y: Tensor) -> "Samples":
-        """The fields interpolated to the rows `y`."""
+        """Interpolate the fields to other heights, by local polynomials. They must be tensors.
+
+        Args:
+            y: the new heights, as a one-dimensional tensor.
+
+        Returns:
+            New samples on those heights.
+        """
         return self.mapped(lambda values: interpolate(values, self.y, y), y=y)
 
     def divided(self) -> "Samples":
-        """This process's planes along z, if there are several processes and enough for each."""
+        """The planes along z that this process owns under torchrun, as new samples.
+
+        The samples stay whole in 2D, in a lone process, or if there are too few planes or rows for
+        every process to have one.
+        """
         if self.planes or self.z is None or not 1 < team.size() <= min(len(self.z), len(self.y)):
             return self
         own = exchange.own(len(self.z))
         return self.mapped(lambda values: values[..., own, :, :].clone(), planes=len(self.z))
 
     def as_snapshots(self) -> "Samples":
-        """The samples as NumPy arrays, with float32 fields."""
+        """A version of the samples in NumPy arrays, with float32 fields."""
         points = {axis: np.asarray(values) for axis, values in self.coordinates.items()}
         return self.mapped(lambda values: np.asarray(values, np.float32), **points)
 
     @classmethod
     def joined(cls, parts: "list[Samples]") -> "Samples":
-        """Snapshots on one grid, one after another in time."""
+        """Join snapshots along their time axis.
+
+        Args:
+            parts: snapshots of the same fields on one grid, in order of time.
+
+        Returns:
+            Snapshots with all their times.
+        """
         fields = {name: np.concatenate([p.fields[name] for p in parts]) for name in parts[0].fields}
         return replace(parts[0], t=np.concatenate([part.t for part in parts]), fields=fields)
 
     def every(self, stride: int) -> "Samples":
-        """The fields at every `stride`-th time."""
+        """Thin the samples in time.
+
+        Args:
+            stride: every `stride`-th time is kept, starting with the first.
+
+        Returns:
+            The fields at those times.
+        """
         return self.mapped(lambda values: values[::stride], t=self.t[::stride])
 
     def side(self, lx: float) -> "Samples":
-        """The plane z = 0 of snapshots, repeated to fill a channel of length `lx`."""
+        """Take the plane z = 0 of 3D snapshots, repeated along x to fill the channel.
+
+        Args:
+            lx: the length of the channel, a whole multiple of the samples' own period.
+
+        Returns:
+            Snapshots on ([t], y, x). Samples that are 2D already are returned unchanged.
+        """
         if self.z is None:
             return self
         repeats = round(lx / self.lx)
@@ -224,25 +291,47 @@ class Samples:
     # Spectra, and the vector among the fields
 
     def spectrum(self, part: Tensor) -> Tensor:
-        """The values of one field as a spectrum ([t], y, mode) on `lattice`."""
+        """Fourier transform one field along the walls.
+
+        Args:
+            part: a tensor laid out as the fields are.
+
+        Returns:
+            Its complex coefficients on the modes of `lattice`, of shape ([t], y, mode).
+        """
         if self.planes:
             part = exchange.to_columns(part.mT, self.planes).mT  # every plane, and its own rows
         return self.lattice.spectrum(part, len(self.y))
 
     def _among(self, names: Iterable[str]) -> list[Tensor]:
+        """The fields that have these names, as tensors. Absent ones are skipped."""
         return [torch.as_tensor(self.fields[name]) for name in names if name in self.fields]
 
     def spectra(self, names: Iterable[str] = COMPONENTS) -> Tensor:
-        """The spectra (field, [t], y, mode) of those of `names` that are among the fields."""
+        """Fourier transform several fields along the walls.
+
+        Args:
+            names: the fields to take, by default u, v and w. Absent ones are skipped.
+
+        Returns:
+            Complex coefficients on the modes of `lattice`, of shape (field, [t], y, mode).
+        """
         return torch.stack(list(map(self.spectrum, self._among(names))))
 
     def profile(self, y: Tensor) -> Tensor:
-        """The spectra of the vector at the rows `y`, in a batch of one: a `Profile`."""
+        """Fourier transform u, v and any w along the walls, and interpolate them in y.
+
+        Args:
+            y: the heights to interpolate to.
+
+        Returns:
+            Complex coefficients of shape (component, 1, len(y), mode), which is a batch of one.
+        """
         return interpolate(self.spectra(), self.y, y)[:, None]
 
     @property
     def components(self) -> Tensor:
-        """u, v and any w, stacked."""
+        """The velocity as one tensor: u, v and any w, stacked along a new first axis."""
         return torch.stack(self._among(COMPONENTS))
 
     @property
@@ -252,7 +341,7 @@ class Samples:
 
     @property
     def energy(self) -> float:
-        """The mean of (u^2 + v^2 + w^2) / 2, by the trapezoidal rule in y."""
+        """The kinetic energy: the mean of (u^2 + v^2 + w^2) / 2, by the trapezoidal rule in y."""
         rows = sum((part.square().mean(-1) for part in self._among(COMPONENTS)), torch.zeros(()))
         planes = torch.trapezoid(rows, torch.as_tensor(self.y))
         return float(self.lattice.total(planes.sum())) / (self.planes or planes.numel()) / 4

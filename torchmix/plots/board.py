@@ -1,8 +1,8 @@
-"""TensorBoard logs.
+"""The TensorBoard log of a run: its curves, its images and its row of the HParams table.
 
 TensorBoard's `RecordWriter` writes each event in the calling thread, unlike `SummaryWriter`, so
-that the board is live, a kill loses nothing, and a full disk is reported where it happens.
-TensorBoard is slow to import, so that waits until a board is opened.
+that the log is live, a kill loses nothing, and a full disk is reported where it happens.
+TensorBoard is slow to import, so that waits until a log is opened.
 """
 
 import io
@@ -22,7 +22,7 @@ from torchmix.storage.arrays import Series
 from torchmix.storage.atomic import writing
 
 STEPS_PER_TIME = 100  # TensorBoard's steps are whole numbers
-_SHADES = 120  # of an image: more would only lengthen the file
+_SHADES = 120  # colours in an image: more would only lengthen the file
 _ITERATION_TAGS = {
     "J": "1_optimisation/J",
     "residual": "1_optimisation/residual",
@@ -49,10 +49,10 @@ _LEADING = ("horizon", "objective", "pe", "re", "ri", "wavenumber")
 
 
 class Board:
-    """One event file. It replaces the folder's earlier ones, so that no step is there twice.
+    """Writes a run's TensorBoard event file; with no `folder`, it writes nothing.
 
-    With no `folder` it writes nothing. `results` name the numbers in the summary that the HParams
-    table sets beside the `settings`.
+    It deletes the folder's earlier event files, so that no step is there twice. `results` name the
+    numbers of the summary that the HParams table sets beside the `settings`.
     """
 
     def __init__(
@@ -95,6 +95,7 @@ class Board:
         self._write(step=step, summary={"value": entries})
 
     def _images(self, group: str, picture: Picture, rho: Any, colours: Scale, step: int) -> None:
+        """Log an image of each part of `picture`, and one of the density `rho`, under `group`."""
         for name, field, scale in (
             *((p.name, p.values, Scale(vorticity_limit(p.values))) for p in picture.parts),
             (name_of_rho(self._ri), rho, colours),
@@ -111,6 +112,7 @@ class Board:
             self._write(step=step, summary={"value": [entry]})
 
     def iteration(self, number: int, values: dict[str, float]) -> None:
+        """Log J, the residual and the other `values` of one iteration of a search."""
         tagged = {"1_optimisation/log10_residual": math.log10(values["residual"] or 1e-30)}
         for name, value in values.items():
             if name != "gradients":
@@ -118,15 +120,16 @@ class Board:
         self._scalars(tagged, number)
 
     def curves(self, group: str, number: int, values: dict[str, float]) -> None:
-        """Add a point to the curve of each of the `values`, at step `number`."""
+        """Add a point at step `number` to the curve `group`/name of each of the `values`."""
         self._scalars({f"{group}/{name}": value for name, value in values.items()}, number)
 
     def iterate(self, number: int, picture: Picture, snapshots: Samples) -> None:
-        """The control, and the last snapshot's density."""
+        """Log images of one iteration of a search: its control, and its last snapshot's density."""
         rho = snapshots.side(self._lx).fields["rho"]
         self._images("7_iterates", picture, rho[-1], Scale.of_rho(rho, self._ri), number)
 
     def evolution(self, series: Series, snapshots: Samples) -> None:
+        """Log a flow's time series and images of its fields, with 100 t as TensorBoard's step."""
         snapshots = snapshots.side(self._lx)
         steps, rows = np.unique(np.rint(series["t"] * STEPS_PER_TIME), return_index=True)
         tags = {f"{group}/{name}": name for group, names in _FLOW_GROUPS.items() for name in names}
@@ -143,5 +146,6 @@ class Board:
             self._images("8_fields_vs_100t", Picture(vorticity), rho, colours, int(step))
 
     def results(self, values: dict[str, Any]) -> None:
+        """Log the run's final numbers, which fill its row of the HParams table."""
         known = [key for key in self._results if values.get(key) is not None]
         self._scalars({f"6_result/{key}": values[key] for key in known}, 0)

@@ -32,7 +32,10 @@ def outcome_figure(
 
 
 def training_figure(history: list[dict[str, float]]) -> Figure:
-    """Each window's score, coloured by its place in the episode, and its gradient."""
+    """Draw J and the norm of the gradient at each update of a policy's training.
+
+    Each J is of one window of actions, and is coloured by how late in its episode that ended.
+    """
     figure, ((scores, slopes),) = panels(1, 2, 5, 3.6)
     updates, ends = range(1, len(history) + 1), [row["t"] for row in history]
     scores.scatter(updates, [row["J"] for row in history], 9, ends, vmin=0, cmap="viridis_r")
@@ -46,6 +49,7 @@ def training_figure(history: list[dict[str, float]]) -> Figure:
 
 
 def episode_figure(series: Series, starts: int) -> Figure:
+    """Draw mean curves of `starts` test episodes against time, with and without the policy."""
     curves = {"nusselt": "Nu", "K": _CURVES["K"]} if "nusselt" in series else _CURVES
     figure, (row,) = panels(1, len(curves), 4.6, 3.6)
     for axes, (name, label) in zip(row, curves.items(), strict=True):

@@ -28,7 +28,11 @@ Bar = tuple[Scale, str]
 def _background(
     lx: float, bars: list[Bar], size: tuple[int, int], below: int = 0
 ) -> tuple[Any, list[Any]]:
-    """All that does not move, as RGB, and the pixels inside each panel's frame."""
+    """Draw the axes and colour bars that all frames share, for two panels of `size` pixels.
+
+    Returns an RGB array, and the slices of it that each panel covers. `below` more rows of pixels
+    are left empty at the bottom.
+    """
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     (width, height), left = size, (_WIDTH - size[0]) // 2 + 20
@@ -48,13 +52,16 @@ def _background(
 
 
 def _with_walls(panel: Any, values: Any, limit: float) -> None:
-    """Paint the values (bottom, top) in strips along the panel's edges."""
+    """Paint a forcing's values at the (bottom, top) walls as strips along a panel's edges."""
     for rows, wall in zip((np.s_[-_WALL:], np.s_[:_WALL]), values, strict=True):
         panel[rows] = style.shades(wall[None], Scale(limit), (panel.shape[1], 1), _SHADES)
 
 
 def _with_arrows(panel: Any, force: Any, y: Any, limit: float) -> None:
-    """Draw (fx, fy), each on (y, x), as lines from dots. `limit` reaches the next dot."""
+    """Draw a force (component, y, x) on a panel, as lines from a grid of dots.
+
+    A force of size `limit` reaches the next dot.
+    """
     (height, width), image = panel.shape, Image.fromarray(panel)
     draw, half = ImageDraw.Draw(image), _ARROWS_APART // 2
     for row in range(half, height, _ARROWS_APART):
@@ -67,6 +74,7 @@ def _with_arrows(panel: Any, force: Any, y: Any, limit: float) -> None:
 
 
 def _palette(of_rho: str) -> bytes:
+    """The 256 colours of the GIF, with the colour map named `of_rho` for the density."""
     colours = b"".join(style.palette(name, _SHADES) for name in (VORTICITY_MAP, of_rho))
     return (
         colours + style.palette(SURFACE_MAP, _GREY - _SURFACE) + style.palette("gray", 256 - _GREY)
@@ -74,7 +82,7 @@ def _palette(of_rho: str) -> bytes:
 
 
 def _indexed(rgb: Any, colours: bytes) -> Any:
-    """The nearest colours of the palette. Lettering stays grey."""
+    """An RGB array as indices of the nearest `colours`. Grey pixels, as of text, stay grey."""
     palette = style.painted(rgb[:1, :1, 0], colours)
     nearest = Image.fromarray(rgb).quantize(palette=palette, dither=Image.Dither.NONE)
     grey = (rgb[..., 0] == rgb[..., 1]) & (rgb[..., 1] == rgb[..., 2])
@@ -82,12 +90,14 @@ def _indexed(rgb: Any, colours: bytes) -> Any:
 
 
 def _with_clock(frame: Any, t: float, font: Any) -> None:
+    """Write the time `t` across the top of a frame."""
     clock = Image.new("L", (frame.shape[1], _CLOCK), 255)
     ImageDraw.Draw(clock).text((_WIDTH / 2 - 15, 6), f"t = {t:.1f}", 0, font)
     frame[:_CLOCK] = _GREY + np.asarray(clock) // 16
 
 
 def _with_surface(frame: Any, brightness: Any) -> None:
+    """Paste the 3D view of the dense fluid, from `Surface.brightness`, at the foot of a frame."""
     solid = _SURFACE + brightness * (_GREY - _SURFACE - 1)
     (rows, columns), left = solid.shape, (_WIDTH - solid.shape[1]) // 2
     frame[-rows - 5 : -5, left : left + columns] = np.nan_to_num(solid, nan=255)
@@ -100,9 +110,9 @@ def _render(
     ri: float = 0,
     idle: Samples | None = None,
 ) -> Iterator[Image.Image]:
-    """Each frame is the background with the fields and the clock pasted in, as palette indices.
+    """Yield the movie's frames: a fixed background with the fields and the time pasted in.
 
-    The density of an `idle` flow, which has no control, takes the place of the vorticity.
+    The arguments are those of `write`.
     """
     from matplotlib.font_manager import findfont
 
@@ -152,6 +162,12 @@ def write(
     ri: float = 0,
     idle: Samples | None = None,
 ) -> None:
+    """Write movie.gif, and movie.mp4 if ffmpeg is found, with the vorticity above the density.
+
+    There is a frame for each time of `snapshots`. `forcing`, at the same times, is drawn over the
+    fields. If `idle`, the same flow without control, is given, its density takes the place of the
+    vorticity.
+    """
     first, *rest = frames = list(_render(snapshots, lx, forcing, ri, idle))
     with replacing(folder / "movie.gif") as temporary:
         first.save(

@@ -17,7 +17,7 @@ from torchmix.storage.arrays import Series
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SEED = 1e-3  # a start with less than this share of the greatest K is no unit for it
+_SEED = 1e-3  # energies are not divided by a K(0) below this share of the greatest K
 CURVES = {
     "nusselt": "Nusselt number Nu",
     "V": "scaled variance $V$",
@@ -68,12 +68,12 @@ def flow_figures(
 
 
 def optimum(picture: Picture, snapshots: Samples, frame: int, lx: float, ri: float) -> Figure:
-    """The control beside the density of one frame."""
+    """Draw the picture of a control beside the density of the snapshot numbered `frame`."""
     return field_pairs([("", picture, snapshots.fields["rho"][frame])], lx, snapshots.t[frame], ri)
 
 
 def stages(snapshots: Samples, labels: Sequence[str], lx: float, ri: float) -> Figure:
-    """The paper's figures 6 and 7."""
+    """Draw the vorticity and the density, a row for each time (the paper's figures 6 and 7)."""
     title = r"vorticity $\omega/\omega_c$"
     pictures = (Picture(values, title=title) for values in snapshots.fields["vorticity"])
     rows = list(zip(labels, pictures, snapshots.fields["rho"], strict=True))
@@ -81,6 +81,7 @@ def stages(snapshots: Samples, labels: Sequence[str], lx: float, ri: float) -> F
 
 
 def mark_phases(axes: Any, phases: Phases, *, label: bool) -> None:
+    """Draw a vertical line at each of the phase times A, B and C; with `label`, name them too."""
     for name in "ABC":
         if phases[name] is not None:
             axes.axvline(phases[name], color="0.5", linestyle="-.", linewidth=0.7)
@@ -91,7 +92,11 @@ def mark_phases(axes: Any, phases: Phases, *, label: bool) -> None:
 
 
 def draw_energetics(upper: Any, lower: Any, series: Series, phases: Phases) -> None:
-    """One column of the paper's figure 5. Potential energies are measured from P(0)."""
+    """Plot energies against time on the axes `upper`, and the rates of their budgets on `lower`.
+
+    This is one column of the paper's figure 5. Potential energies are measured from P(0). All are
+    divided by K(0), unless that is a tiny share of the greatest K.
+    """
     t, kinetic, datum = series["t"], series["K"], series["P"][0]
     scale, unit = (kinetic[0], " / $K_0$") if kinetic[0] > _SEED * kinetic.max() else (1.0, "")
     upper.plot(t, kinetic / scale, color=COLOURS[0], label="$K$")
@@ -124,7 +129,7 @@ def draw_energetics(upper: Any, lower: Any, series: Series, phases: Phases) -> N
 
 
 def energetics(series: Series, phases: Phases) -> Figure:
-    """The budgets, and beside them each of the `CURVES` that the flow has."""
+    """Draw the energy budgets against time, beside any of Nu, scaled variance and efficiency."""
     curves = [key for key in CURVES if known(series, key)]
     figure, axes = panels(2, 1 + (len(curves) + 1) // 2, 5.5, 3.1)
     upper, lower, *others = axes.T.flat
@@ -139,6 +144,7 @@ def energetics(series: Series, phases: Phases) -> Figure:
 
 
 def convergence(history: list[dict[str, float]], tol: float | None) -> Figure:
+    """Draw J and the residual against the iteration, with a line at the tolerance `tol`, if any."""
     figure, ((cost, residual),) = panels(1, 2, 4.6, 3.2)
     cost.plot([row["J"] for row in history], ".-", color=COLOURS[0], markersize=3)
     cost.set(xlabel="iteration", ylabel="$J$")
@@ -155,13 +161,13 @@ def convergence(history: list[dict[str, float]], tol: float | None) -> Figure:
 
 
 def at_walls(forcing: Samples) -> str:
-    """What a forcing sets at the walls, in a word; '' for a force."""
+    """The word for what a forcing sets at the walls, such as "speed"; empty for a body force."""
     name, *others = forcing.fields  # a force has several components
     return "" if others else {"u": "speed", "rho": "heating"}.get(name, name)
 
 
 def forcing_figure(forcing: Samples, series: Series, lx: float) -> Figure:
-    """A forcing against x and t, and any power that it puts in.
+    """Draw a forcing against x and t, and any power that it puts in.
 
     It shows each wall's values, or each component of a force at the height where it is strongest.
     """
@@ -188,6 +194,7 @@ def forcing_figure(forcing: Samples, series: Series, lx: float) -> Figure:
 
 
 def _power(power: Any, series: Series, end: float) -> None:
+    """Plot the input power, production and dissipation, to 1.5 times the forcing's `end`."""
     t = series["t"]
     power.plot(t, series["input_power"], color=COLOURS[0], label="put in by the forcing")
     power.plot(t, series["production"], ":", color=COLOURS[1], label="drawn from the base flow")

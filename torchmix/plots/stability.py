@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def stability_figure(eigenvalues: Series, mode: Samples, ri: float) -> Figure:
-    """Growth against wavenumber, the spectrum at the fastest one, and the leading mode."""
+    """Draw growth rate against wavenumber, the fastest wave's spectrum, and the leading mode."""
     result, ((curves, spectrum), pictures) = panels(2, 2, 5.2, 3.4)
     kx, kz, growth = (eigenvalues[name] for name in ("kx", "kz", "growth_rate"))
     doubtful = eigenvalues["resolved"] == 0

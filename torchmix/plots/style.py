@@ -46,16 +46,17 @@ __all__ = [
 
 
 def name_of_rho(ri: float) -> str:
+    """The word for the scalar rho in labels: temperature in convection (Ri < 0), else density."""
     return "temperature" if ri < 0 else "density"
 
 
 def known(results: Mapping[str, Any], name: str) -> bool:
-    """Whether a result or a column is there, and not null throughout."""
+    """Whether `results` has a number or column called `name` that is not all None or NaN."""
     return not np.isnan(np.array(results.get(name), float)).all()
 
 
 def save(figure: Figure, folder: Path, name: str) -> None:
-    """As PNG and as PDF."""
+    """Write a figure to `folder` as `name`.png and `name`.pdf, each atomically."""
     from torchmix.drawing.figures import write_png
 
     with replacing(folder / f"{name}.png") as temporary:
@@ -65,11 +66,12 @@ def save(figure: Figure, folder: Path, name: str) -> None:
 
 
 def draw(make: Callable[[], Figure], folder: Path, name: str) -> None:
+    """Make a figure by calling `make`, and save it in `folder` as `name`.png and `name`.pdf."""
     save(make(), folder, name)
 
 
 def rehearse() -> None:
-    """Draw a figure and discard it. The first takes a second more, for imports and fonts."""
+    """Draw a figure and discard it, to pay early the second that imports and fonts take."""
     figure, ((axes,),) = panels(1, 1, 2, 2)
     axes.plot([0, 1], label=r"$\mathcal{P}_B - \omega(0)$")
     axes.legend()
@@ -81,9 +83,11 @@ def rehearse() -> None:
 def field_pairs(
     rows: Sequence[tuple[str, Picture, Any]], lx: float, t: float | None, ri: float = 0
 ) -> Figure:
-    """One row for each (label, picture, rho at `t`), with a column for each part of the picture.
+    """Draw a row of panels for each (label, picture, density), with the density on the right.
 
-    With no `t` the rows are times, and each picture is shown over its own colour limit.
+    A `Picture` is a signed field such as the vorticity, and each of its parts gets a column. `t` is
+    the time of the densities. If it is None, the rows are successive times, and each row's
+    vorticity has its own colour limit.
     """
     labels, pictures, rhos = zip(*rows, strict=True)
     title = rf"{name_of_rho(ri)} $\rho$" + (f" at $t={t:g}$" if t else "")

@@ -1,4 +1,4 @@
-"""Figures across runs. Each is drawn if the sweep has the runs for it."""
+"""The figures that compare the runs of a sweep. Each is drawn if the sweep has the runs for it."""
 
 from __future__ import annotations
 
@@ -26,7 +26,16 @@ _MOST_PANELS = 12
 
 
 class Comparison:
-    """Evolved flows, set out by a `lead` key: ra, if each was given one, and otherwise ri."""
+    """The figures that compare the simulated flows of a sweep.
+
+    Of several runs that solve one problem, such as those of different seeds, the best is drawn.
+
+    Attributes:
+        lead: the key that the figures are arranged by: ra if every run has one, and otherwise ri.
+        runs: the runs that are drawn, in order of that key.
+        varied: the keys that define a problem and differ between the runs.
+        numbers: those of `varied` whose values are all floats.
+    """
 
     def __init__(self, runs: list[SweepRun]) -> None:
         own = dict.fromkeys(key for run in runs for key in run.own_keys)
@@ -43,15 +52,16 @@ class Comparison:
         self._all = runs
 
     def label(self, run: SweepRun, without: str = "") -> str:
-        """The objective, and what tells this run from the others, besides `lead` and `without`."""
+        """A run's legend label: its objective and the varied keys except `lead` and `without`."""
         keys = [key for key in self.varied if key not in ("objective", self.lead, without)]
         return ", ".join([run["objective"], *(f"{key}={_short(run[key])}" for key in keys)])
 
     def _at(self, run: SweepRun) -> str:
+        """A run's Richardson or Rayleigh number as text, such as "Ri = 0.1"."""
         return f"{self.lead.title()} = {run[self.lead]:g}"
 
     def figures(self) -> Iterator[tuple[str, Callable[[], Figure]]]:
-        """The name of each, and what makes it."""
+        """Yield the name of each figure that the runs allow, with a function that draws it."""
         families = grouped(self.runs, self.label)
         for label, runs in list(families.items())[:_MOST_PANELS]:
             yield f"optima_{label.replace(', ', '_')}", partial(self._optima, runs)
@@ -76,11 +86,16 @@ class Comparison:
             yield "cost_vs_wavenumber", self._wavenumbers
 
     def _optima(self, runs: list[SweepRun]) -> Figure:
+        """Draw each run's control beside its density at the horizon."""
         rows, ri = [(self._at(run), *run.pair()) for run in runs], max(r["ri"] for r in runs)
         return field_pairs(rows, runs[0]["lx"], runs[0]["horizon"], ri)
 
     def against(self, key: str, result: str, label: str) -> Figure:
-        """`result` against `key`: a line for each family, and a panel for each Ri or Ra."""
+        """Plot the summaries' `result` against the swept `key`, with `label` on the vertical axis.
+
+        Runs that agree in the other keys share a line, and each Ri or Ra has a panel, unless that
+        is the key.
+        """
         alike = grouped(self.runs, lambda run: "" if key == self.lead else self._at(run))
         useful = {at: runs for at, runs in alike.items() if len({run[key] for run in runs}) > 1}
         figure, axes = _row_of_panels(len(useful or alike))
@@ -101,7 +116,11 @@ class Comparison:
         return _with_legend(figure)
 
     def _in_time(self, alike: dict[str, list[SweepRun]], column: str) -> Figure:
-        """Circles mark each run's horizon, but on eta_i(t), circles and squares mark A and B."""
+        """Plot one `column` of the runs' time series, with a panel for each group in `alike`.
+
+        A circle marks each run's horizon; but on the efficiency eta_i, a circle and a square mark
+        the phase times A and B.
+        """
         figure, axes = _row_of_panels(len(alike))
         pens = _pens(map(self.label, self.runs))
         for panel, (at, runs) in zip(axes, alike.items(), strict=False):
@@ -122,6 +141,7 @@ class Comparison:
         return _with_legend(figure)
 
     def _energetics(self, runs: list[SweepRun]) -> Figure:
+        """Draw the energy budgets of several runs side by side, on shared scales."""
         titles, top = _titles(f"{self.label(run)}, {self._at(run)}" for run in runs)
         figure, axes = panels(2, len(runs), 5.2, 2.8 + top, top + 0.2)
         for (upper, lower), run, title in zip(axes.T, runs, titles, strict=True):
@@ -132,6 +152,7 @@ class Comparison:
         return figure
 
     def _wavenumbers(self) -> Figure:
+        """Plot J against the imposed `wavenumber`, for all runs and not only the best."""
         groups = grouped(self._all, lambda run: f"{self.label(run)}, {self._at(run)}")
         groups = {name: runs for name, runs in groups.items() if len(runs) > 1} or groups
         titles, top = _titles(groups)
@@ -149,18 +170,19 @@ def _short(value: Any) -> str:
 
 
 def _titles(names: Iterable[str]) -> tuple[list[str], float]:
-    """The names wrapped to a panel's width, and the inches that they need above it."""
+    """Wrap titles to a panel's width. Returns them, and the inches that they need above it."""
     titles = [fill(name, 46) for name in names]
     return titles, 0.3 + 0.17 * max(title.count("\n") for title in titles)
 
 
 def _pens(names: Iterable[str]) -> dict[str, dict[str, str]]:
+    """A colour and a line style for each distinct name, as arguments of `plot`."""
     pens = zip(dict.fromkeys(names), cycle(COLOURS), cycle(("-", "--", "-.", ":")), strict=False)
     return {name: {"color": colour, "linestyle": style} for name, colour, style in pens}
 
 
 def _with_legend(figure: Figure) -> Figure:
-    """One legend for all panels, above them, where it hides no curve."""
+    """Add one legend for all panels above them, where it hides no curve, and return the figure."""
     lines = {str(line.get_label()): line for panel in figure.axes for line in panel.lines}
     named = [line for name, line in lines.items() if not name.startswith("_")]
     width, height = figure.get_size_inches()
@@ -175,6 +197,7 @@ def _with_legend(figure: Figure) -> Figure:
 
 
 def _row_of_panels(count: int, top: float = 0.3) -> tuple[Figure, list[Any]]:
+    """A figure with `count` panels, three to a row and twelve at most, and a list of their axes."""
     count = min(count, _MOST_PANELS)
     columns = min(count, 3)
     rows = -(-count // columns)

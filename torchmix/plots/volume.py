@@ -1,4 +1,4 @@
-"""What is three-dimensional in a run: slices, the energy by wavevector, and the interface."""
+"""The figures of a 3D run: slices, the energy by wavevector, and views of the interface."""
 
 from __future__ import annotations
 
@@ -25,7 +25,8 @@ from torchmix.plots.style import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DECADES, _WORTH_SHOWING = 5, 1e-4  # of the energy's colours; the share that sets the axes
+_DECADES = 5  # that the colours of the energy spectrum span
+_WORTH_SHOWING = 1e-4  # the spectrum's axes reach every wave with this share of the energy
 SURFACE_MAP = "copper"
 _LEAN = 0.3, 0.55  # how far a unit of z moves a point right and up
 _LIGHT = torch.tensor([-0.45, 0.8, -0.4], device="cpu")
@@ -33,7 +34,10 @@ _CUT = 0.25  # the brightness of the faces that the box cuts
 
 
 def slices(shots: Samples, labels: Sequence[str], ri: float) -> Figure:
-    """A row for each time, over one cell."""
+    """Draw cuts through one periodic cell of 3D snapshots, with a row for each time.
+
+    The columns are rho at z = 0, rho at x = 0, u averaged along x, and v at y = 0.
+    """
     (lx, lz), fields, middle = shots.cell, shots.fields, len(shots.y) // 2
     x, y, z = ("$x$", 0, lx), ("$y$", -1, 1), ("$z$", 0, lz)
     columns = (
@@ -54,7 +58,10 @@ def slices(shots: Samples, labels: Sequence[str], ri: float) -> Figure:
 
 
 def energy_by_wavevector(shots: Samples) -> tuple[Any, Any, Any]:
-    """kx, kz, and the energy (t, kz, kx), with the signs of each wavenumber added together."""
+    """The kinetic energy of 3D snapshots by wavevector: kx, kz, and an array (t, kz, kx).
+
+    The energies of the two signs of each wavenumber are added together.
+    """
     weights = np.convolve(np.diff(shots.y), [0.25, 0.25])[:, None]
     waves = [
         abs(np.fft.fftfreq(n, 1 / n)).round().astype(int) for n in shots.fields["u"].shape[1::2]
@@ -71,6 +78,7 @@ def energy_by_wavevector(shots: Samples) -> tuple[Any, Any, Any]:
 
 
 def spectra(shots: Samples, labels: Sequence[str]) -> Figure:
+    """Draw the share of the kinetic energy at each (kx, |kz|), with a panel for each time."""
     kx, kz, energy = energy_by_wavevector(shots)
     shares = energy / energy.sum((1, 2), keepdims=True).clip(1e-300)
     rows, columns = (n.max(initial=2) + 2 for n in np.nonzero(shares.max(0) > _WORTH_SHOWING))
@@ -87,7 +95,7 @@ def spectra(shots: Samples, labels: Sequence[str]) -> Figure:
 
 
 def interfaces(shots: Samples, labels: Sequence[str]) -> Figure:
-    """The dense fluid in one cell: x runs to the right, y up, and z into the page."""
+    """Draw the dense fluid of one cell as a solid at each time: x right, y up, z into the page."""
     surface = Surface(shots, (440, 440))
     width, height = (pixels / 150 for pixels in surface.size)
     column, columns = max(width, 1.2) + 0.2, min(len(labels), 3)
@@ -142,7 +150,7 @@ class Surface:
         return depth
 
     def _shades(self, rho: Tensor, points: Tensor) -> Any:
-        """Of the interface, at `points` whose (x, y, z) run from -1 to 1."""
+        """The brightness of the lit interface at `points` (n, 3), with x, y and z from -1 to 1."""
         steps = (self._lengths / (torch.tensor(rho.shape[::-1]) - 1)).tolist()
         slopes = torch.stack(torch.gradient(rho, spacing=steps, dim=(2, 1, 0)))[None]
         inward = grid_sample(slopes, points[None, None, None], align_corners=True)[0, :, 0, 0]
@@ -150,7 +158,10 @@ class Surface:
         return (0.35 + 0.5 * lit.clamp(min=-0.3) + 0.25 * points[:, 1]).clamp(0, 1).numpy()
 
     def brightness(self, frame: int) -> Any:
-        """From 0 to 1, with the top row first; NaN where there is no dense fluid."""
+        """The picture of one snapshot, as an array from 0 (dark) to 1 with the top row first.
+
+        It is NaN where no dense fluid is in view.
+        """
         rho = pad(self._rho[frame][None, None], (0, 1, 0, 0, 0, 1), "circular")[0, 0]
         (rows, columns), depth = self._face, self._nearest_planes(rho - self._level)
         row, column = np.indices(depth.shape, np.int16, sparse=True)

@@ -1,4 +1,4 @@
-"""`task=feedback`: train a policy, score it, and write its run."""
+"""`task=feedback`: train a policy, score it, and write the run's files and figures."""
 
 from __future__ import annotations
 
@@ -48,7 +48,10 @@ _BOARD_STRIDE = 5
 
 
 def _pose(settings: dict[str, Any], arguments: dict[str, Any]) -> Problem:
-    """The problem, with a default grid and step that suit the actuators. They must fit it."""
+    """Build the problem, with a default grid and step that suit the actuators.
+
+    It raises `InputError` if the actuators do not fit the problem.
+    """
     actuators = Actuators.among(settings)
     problem = Problem.quiet(**actuators.suited(arguments))
     actuators.shape(problem)
@@ -56,7 +59,7 @@ def _pose(settings: dict[str, Any], arguments: dict[str, Any]) -> Problem:
 
 
 def _training(job: Job, problem: Problem) -> Training:
-    """The training, at its start or its checkpoint. Its `init` is a policy."""
+    """Set up the training: from the job's checkpoint, from the policy in `init`, or afresh."""
     settings, policy = job.settings, job.settings.policy
     torch.manual_seed(settings.seed)
     if isinstance(policy, dict):
@@ -73,8 +76,9 @@ def _training(job: Job, problem: Problem) -> Training:
 
 
 def run(job: Job) -> Summary:
+    """Train and score the job's policy, write its files, and return its summary."""
     training = _training(job, problem := job.pose(gradient=True))
-    job.given.pop("k0", None)  # a forcing has no use for it, but the starts have
+    job.given.pop("k0", None)  # the starts use k0, so do not warn that a forcing ignores it
     job.begin(problem)
     job.save(training)
     episodes, used = training.episodes, {}
@@ -99,6 +103,7 @@ def run(job: Job) -> Summary:
 
 
 def _train(job: Job, training: Training, board: Board) -> None:
+    """Make the remaining updates, with checkpoints, a progress bar and TensorBoard's curves."""
     history = training.history
     for number, values in enumerate(history, 1):
         board.curves("1_training", number, values)
@@ -113,6 +118,7 @@ def _train(job: Job, training: Training, board: Board) -> None:
 
 
 def _results(found: Trained) -> Summary:
+    """The entries of summary.json for a trained policy. `J_first` is of the first test episode."""
     problem = found.episodes.problem
     return {
         "objective": problem.objective.name,
@@ -126,6 +132,7 @@ def _results(found: Trained) -> Summary:
 
 
 def _describe(summary: Summary) -> Iterator[str]:
+    """Yield the closing sentences: J with and without the policy, and on a finer grid."""
     count = summary["settings"]["test_starts"]
     yield (
         f"J = {summary['J']:.6g} with the policy and {summary['J_uncontrolled']:.6g} without, "
@@ -138,6 +145,10 @@ def _describe(summary: Summary) -> Iterator[str]:
 def _write(
     job: Job, found: Trained, acted: EpisodeRecord, idle: EpisodeRecord, board: Board
 ) -> None:
+    """Write a trained policy's files and figures.
+
+    `acted` and `idle` are the records of the test episodes with the policy and without it.
+    """
     folder, problem, costs = job.folder, found.episodes.problem, found.costs
     physics, film, (space, control) = problem.physics, acted.film, acted.forcing()
     arrays.write_weights(folder / arrays.POLICY, found.policy)
@@ -168,7 +179,7 @@ def _compare(runs: list[SweepRun]) -> Figures:
 
 
 def _sweep_figure(runs: list[SweepRun]) -> Figure:
-    """J with and without the policy, in a row for each run of a sweep."""
+    """Plot J with and without the policy, in a row for each run of a sweep."""
     labels = [run.name[-60:] for run in runs]
     left, height = 0.4 + 0.075 * max(map(len, labels)), 0.3 * len(runs) + 0.3
     figure = blank(left + 5.3, height + 1)
@@ -187,7 +198,7 @@ def _sweep_figure(runs: list[SweepRun]) -> Figure:
 
 @isolation.eager_members
 class PolicyRun(Run):
-    """A finished run of `task=feedback`. Its control is the forcing of its first unseen episode."""
+    """A finished run of `task=feedback`. Its control is the forcing of its first test episode."""
 
     @cached_property
     def episodes(self) -> Episodes:
@@ -196,7 +207,7 @@ class PolicyRun(Run):
 
     @cached_property
     def policy(self) -> nn.Module:
-        """The trained module, from readings to commands."""
+        """The run's trained module, which maps the sensors' readings to the actuators' commands."""
         episodes, own = self.episodes, self._own("policy", self._settings["policy"])
         keys = Feedback.among(self._settings | {"policy": copy.deepcopy(own)})
         arrays.read_weights(self.folder, policy := keys.new_policy(episodes, 0))

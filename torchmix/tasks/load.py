@@ -1,4 +1,4 @@
-"""Opening a finished run from Python."""
+"""`load`, which opens a finished run folder from Python, and the `Run` that it returns."""
 
 import csv
 import os
@@ -32,15 +32,27 @@ if TYPE_CHECKING:
 @isolation.eager_members
 @dataclass(frozen=True)
 class Run:
-    """A finished run. `run.problem(run.control)` is its J.
+    """A finished run of the command, as `load` returns it.
+
+    `run.problem(run.control)` solves the flow again, and gives the run's J. The problem is built
+    only when it is first needed.
 
     Attributes:
-        summary: summary.json.
-        series: the columns of timeseries.csv (eigenvalues.csv for task=stability), as NumPy arrays.
+        folder: the absolute path of the run's folder.
+        summary: the contents of summary.json, with the run's keys under "settings".
+        series: the columns of timeseries.csv by name, as NumPy arrays; for `task=stability`, those
+            of eigenvalues.csv.
 
-    A task whose folder differs overrides `_table`, `_arguments` or `_replay` in a subclass.
+    Examples:
+        After `torchmix preset=quick hydra.run.dir=first` in a shell:
+
+        >>> run = torchmix.load("first")  # doctest: +SKIP
+        >>> run.plot().save("figures")  # doctest: +SKIP
+        >>> run.to_xarray().K.sel(t=1)  # doctest: +SKIP
     """
 
+    # A task whose folder differs has a subclass, which overrides these two, `_arguments`,
+    # `_replay` or `_figure_makers`.
     _table: ClassVar[str | None] = arrays.SERIES  # the file that `series` holds
     _dimension: ClassVar[str] = "t"  # what the rows of that file run along
 
@@ -141,29 +153,43 @@ class Run:
 
     @property
     def problem(self) -> Problem:
-        """On the run's grid and time step, and on the CPU unless `load` was told otherwise."""
+        """The run's `Problem`, on its grid and time step; on the CPU unless `load` had `device`."""
         return self._solved[0]
 
     @property
     def control(self) -> Tensor:
+        """The run's control, as a tensor that `problem` takes."""
         return self._solved[1]
 
     @property
     def episodes(self) -> Any:
-        """Of task=feedback: its problem, sensors and actuators."""
+        """The problem, sensors and actuators of a run of `task=feedback`.
+
+        Raises:
+            InputError: for a run of any other task.
+        """
         raise InputError(f"{self.folder} has no policy: only task=feedback trains one.")
 
     @property
     def policy(self) -> Any:
-        """Of task=feedback: the trained module, from readings to commands."""
+        """The trained module of a run of `task=feedback`, which maps readings to commands.
+
+        Raises:
+            InputError: for a run of any other task.
+        """
         return self.episodes  # which says that there is none
 
     @property
     def _settings(self) -> dict[str, Any]:
+        """The run's settings, with defaults for any that it lacks, and none of its hardware."""
         return defaults() | self.summary["settings"] | {"device": "cpu", "memory_gb": None}
 
     def _own(self, name: str, value: Any) -> Any:
-        """Opening a folder never runs code that it names."""
+        """The value of a key, or its replacement given to `load`; refuses one that names code.
+
+        A user's own object is recorded as a dict with a `_target_`. Opening a folder never runs
+        code that it names, so the user must pass that object again.
+        """
         if isinstance(value := self._changes.get(name, value), dict):
             raise InputError(
                 f"The run in {self.folder} has your own {name}, {value}: "
@@ -181,6 +207,7 @@ class Run:
         return {name: settings[name] for name in problem_keys() if name not in omitted}
 
     def _posed(self) -> Problem:
+        """Build the problem that the run was given, with the changes given to `load`."""
         settings, task = self._settings, tasks.named(self._settings["task"])
         keys = self._arguments() | self._changes
         keys = {name: self._own(name, v) for name, v in keys.items() if name not in task.own_keys}
@@ -190,7 +217,7 @@ class Run:
         return task.pose(settings, keys)
 
     def _replay(self, problem: Problem) -> tuple[Problem, Tensor]:
-        """The run's control, and the problem that takes it, given the one that was posed."""
+        """Return the version of `problem` that takes the run's control, and that control."""
         return problem, problem.load_control(self.folder).detach()
 
     @cached_property
@@ -199,9 +226,25 @@ class Run:
 
 
 def load(folder: str | os.PathLike[str], **changes: Any) -> Run:
-    """Open a run folder; of a continuation, its last run.
+    """Open the folder of a finished run; of a continuation, open its last run.
 
-    `changes` are arguments of `Problem` that replace the run's own, or its own `policy`.
+    Args:
+        folder: the run's folder, which holds summary.json.
+        **changes: arguments of `Problem` that replace the run's own, such as `device` or `nx`. If
+            the run used an object of your own, such as an objective or a `policy`, pass it here:
+            opening a folder never runs code that the folder names.
+
+    Returns:
+        The run's summary, time series, problem and control.
+
+    Raises:
+        InputError: if the folder holds no finished run.
+
+    Examples:
+        After `torchmix preset=quick hydra.run.dir=first` in a shell:
+
+        >>> run = torchmix.load("first", nx=128)  # doctest: +SKIP
+        >>> run.problem(run.control)  # J of the same control, on that grid  # doctest: +SKIP
     """
     path = Path(folder).expanduser().absolute()
     if (index := folders.index(path)) and (text := index.read_text("utf-8")):

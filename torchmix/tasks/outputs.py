@@ -27,16 +27,16 @@ from torchmix.tasks.run import Job
 from torchmix.tasks.settings import Settings
 
 log = logging.getLogger(__name__)
-_FRAMES, _BOARD_STRIDE = 61, 4
+_FRAMES, _BOARD_STRIDE = 61, 4  # frames in the movie; TensorBoard gets every fourth
 _NETCDF_BYTES = 5e8  # the size that fields.nc may reach
 _ON_BOARD = ("J", "residual", "V_end", "eta_c", "eta_c_integral", "A", "B", "C")
 _OF_FIXED_WALLS = ("Ra", "Nu", "Nu_late")
 
 
 def announce(job: Job, problem: Problem, loop: Any = None) -> Board:
-    """Save the first checkpoint, say what the run will take, and open its TensorBoard log.
+    """Save the first checkpoint, log the run's estimated cost, and open its TensorBoard log.
 
-    `loop` is the search, if there is one.
+    `loop` is the search, if the task has one.
     """
     job.save(loop)
     job.adapt_threads(problem)
@@ -53,9 +53,10 @@ def finish(
     results: Summary | None = None,
     figures: Figures = (),
 ) -> Summary:
-    """Evolve the control to `t_end`, write everything, and finish the job.
+    """Evolve a control to `t_end`, write the run's files and figures, and return its summary.
 
-    `found` is the search that gave the control. `results` and `figures` are the task's own.
+    `found` is the search that gave the control, if any. `results` and `figures` are what the task
+    adds to the summary and to the usual figures.
     """
     settings, watch = job.settings, _Watch(job.settings, problem)
     job.adapt_threads(problem)
@@ -75,7 +76,15 @@ def finish(
 
 
 class _Watch:
-    """What a run's files need from the one pass of its flow, besides its `Evolution`."""
+    """The observers that gather what a run's files need from its one simulation.
+
+    Attributes:
+        score: computes J and the mean power.
+        film: keeps snapshots for the movie and TensorBoard.
+        fields: keeps states for fields.nc.
+        stride: 1 if the film has every frame of the movie, or the factor by which it has fewer.
+        observers: those of the three that this run needs.
+    """
 
     def __init__(self, settings: Settings, problem: Problem) -> None:
         self.stride = 1 if settings.figures and settings.movie else _BOARD_STRIDE
@@ -95,13 +104,13 @@ def _summarise(
     score: CostObserver,
     found: Result | None,
 ) -> tuple[Problem, Summary]:
-    """The results of a run, and the problem that its J is of."""
+    """Gather the results for summary.json. Returns the problem that J was computed on, and them."""
     known, mean_power = score.values or (None, None)
     problem, cost = (found.problem, found.J) if found else (evolution.problem, known)
     if cost is None:
         problem, value = accurately(problem, partial(finite_cost, control))
         cost = float(value)
-    elif known is None:  # the pass has not judged all that the search's J depends on
+    elif known is None:  # solve for J once more, only to warn if it is inaccurate
         problem(control)
     power: dict[str, Any] = {}
     if "input_power" in evolution.series:
@@ -131,6 +140,7 @@ def _summarise(
 def _write_evolution(
     job: Job, board: Board, evolution: Evolution, watch: _Watch, found: Result | None, more: Figures
 ) -> None:
+    """Write a simulated flow's arrays, TensorBoard log and figures, with the task's `more`."""
     folder, settings = job.folder, job.settings
     arrays.write_series(folder / arrays.SERIES, evolution.series)
     arrays.write_samples(folder / arrays.FINAL, evolution.final)
@@ -177,12 +187,13 @@ def _write_optima(folder: Path, found: Result) -> None:
 
 
 def describe(summary: Summary) -> Iterator[str]:
-    """The summary in sentences: those of its results that have a meaning for its flow."""
+    """Yield the sentences that close a run: the results that have a meaning for its flow."""
     for part in (_search, _control, _transport, _mixing):
         yield from part(summary)
 
 
 def _search(summary: Summary) -> Iterator[str]:
+    """Yield the sentences on J, and on whether the search converged to a true optimum."""
     outcome = f"J = {summary['J']:.6e}"
     if summary["residual"] is not None:
         verdict = "converged" if summary["converged"] else "NOT converged"
@@ -199,6 +210,7 @@ def _search(summary: Summary) -> Iterator[str]:
 
 
 def _control(summary: Summary) -> Iterator[str]:
+    """Yield the sentences on the control: its wavenumber, its size and its power."""
     along, spanwise = summary["dominant_wavenumber"], summary.get("dominant_spanwise_wavenumber")
     across = "" if spanwise is None else f", and n = {spanwise} along z"
     if summary["settings"]["init"] not in (None, "noise") or summary["residual"] is not None:
@@ -213,6 +225,7 @@ def _control(summary: Summary) -> Iterator[str]:
 
 
 def _transport(summary: Summary) -> Iterator[str]:
+    """Yield the sentence on the Nusselt number, if the flow has one."""
     if summary.get("Nu") is not None:
         rayleigh = f" at Ra = {summary['Ra']:.6g}" * (summary["Ra"] > 0)
         yield (
@@ -222,6 +235,8 @@ def _transport(summary: Summary) -> Iterator[str]:
 
 
 def _mixing(summary: Summary) -> Iterator[str]:
+    """Yield the sentences on variance, efficiency and phase times; none for convection."""
+
     def shown(name: str, digits: int) -> str:
         return "none" if summary[name] is None else f"{summary[name]:.{digits}f}"
 

@@ -1,4 +1,4 @@
-"""`task=stability`: eigenvalues, their figure, and the leading mode."""
+"""`task=stability`: write the linear eigenvalues, their figure, and the leading mode."""
 
 from __future__ import annotations
 
@@ -31,9 +31,10 @@ if TYPE_CHECKING:
 
 
 def run(job: Job) -> Summary:
+    """Find the eigenmodes of the job's base flow, write its files, and return its summary."""
     problem, folder = job.pose(), job.folder
     if job.settings.init not in (None, "noise"):
-        raise InputError("task=stability takes no init=: it is about base_flow and density.")
+        raise InputError("task=stability takes no init=: it analyses base_flow and density.")
     job.begin(problem)
     job.save()
     found, physics = stability(problem, progress=False), problem.physics
@@ -45,13 +46,14 @@ def run(job: Job) -> Summary:
     if job.settings.figures:
         figure = partial(stability_figure, found.eigenvalues, found.snapshots(), physics.numbers.ri)
         job.draw([("stability", figure)])
-    why = "it moves with the resolution in y."
+    why = "the leading eigenvalue still changes with the resolution in y: raise ny."
     reasons = {name: why for name, value in found.summary.items() if value is None}
     heated = {"Ra": physics.rayleigh} if physics.fixed else {}
     return job.finish(problem, {**found.summary, **heated, "null_reasons": reasons}, **sizes)
 
 
 def _describe(summary: Summary) -> Iterator[str]:
+    """Yield the closing sentence on the leading mode, if that is resolved."""
     if summary["growth_rate"] is not None:
         kx, kz, rate, frequency = (round(summary[name] or 0, 8) + 0 for name in ANSWER)  # never -0
         yield (
@@ -61,7 +63,7 @@ def _describe(summary: Summary) -> Iterator[str]:
 
 
 def _sweep_figure(runs: list[SweepRun], key: str, others: list[str]) -> Figure:
-    """The largest growth rate against a swept key, with a line for each value of the `others`."""
+    """Plot the largest growth rate against a swept key, with a line for each value of `others`."""
     result, ((axes,),) = panels(1, 1, 6, 4)
     runs = sorted(runs, key=lambda run: run[key])
     lines = grouped(runs, lambda run: ", ".join(f"{name}={run[name]}" for name in others))
@@ -76,7 +78,7 @@ def _sweep_figure(runs: list[SweepRun], key: str, others: list[str]) -> Figure:
 
 
 def _compare(runs: list[SweepRun]) -> Figures:
-    """The growth rate against each number of the flow that was swept."""
+    """Yield a sweep's figures: the growth rate against each physical parameter that was swept."""
     keys = varied(runs, Physics.keys())
     for key in keys:
         if all(isinstance(run[key], float) for run in runs):

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from torchmix.plots.run import Makers
 
 _COLUMNS = ("J", "reached", "slope", "residual", "iterations", "aim")
-_NEAR = 1.06  # the figure's second panel reaches this far to either side of the threshold
+_NEAR = 1.06  # the figure's second panel spans this factor to either side of the threshold
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,12 +47,17 @@ class Target(Keys):
 
 
 def _pose(settings: dict[str, Any], arguments: dict[str, Any]) -> Problem:
+    """Build the problem, and refuse `max_power`, which would be a second limit on the control."""
     if settings["max_power"]:
-        raise InputError("task=threshold varies the one budget of a control: drop max_power.")
+        raise InputError(
+            "task=threshold varies the size of the control, and cannot cap "
+            "its power too: drop max_power."
+        )
     return Problem.quiet(**arguments)
 
 
 def run(job: Job) -> Summary:
+    """Search for the job's threshold, evolve the control found there, and return the summary."""
     settings, (problem, start) = job.settings, job.read_init(job.pose(gradient=True))
     job.begin(problem, start)
     search = Threshold(problem, Options.among(vars(settings)), settings.target, start.control)
@@ -79,7 +84,11 @@ def run(job: Job) -> Summary:
 
 
 def _findings(search: Threshold) -> dict[str, Any]:
-    """What summary.json gains. It warns if the answer is in doubt."""
+    """The threshold's entries in summary.json, with its check on a finer grid.
+
+    It warns if the search is unfinished, if the threshold is not bracketed, or if the finer grid
+    does not confirm it.
+    """
     least, failed, key = search.least, search.failed, search.key
     bounded = search.needless or (least is not None and not search.below_floor)
     found: dict[str, Any] = {
@@ -102,7 +111,7 @@ def _findings(search: Threshold) -> dict[str, Any]:
         remedy = "use dtype=float64, or " * (search.problem.numerics.dtype != "float64")
         warnings.warn(
             f"The threshold is above 0 but below {key} = {least.size:.4g}, which reaches "
-            f"target={search.target:g}. Round-off would swamp a weaker stir: to close the bracket, "
+            f"target={search.target:g}. Round-off would swamp a weaker control: to find it, "
             f"{remedy}give a harder target or a shorter horizon.",
             stacklevel=2,
         )
@@ -135,6 +144,7 @@ def _findings(search: Threshold) -> dict[str, Any]:
 
 
 def _describe(summary: Summary) -> Iterator[str]:
+    """Yield the closing sentences: the optimum at the threshold, and the threshold itself."""
     if summary["threshold"] != 0:
         yield from outputs.describe(summary)
     key, size, failed = (summary[f"threshold{part}"] for part in ("_of", "", "_failed"))
@@ -153,7 +163,10 @@ def _describe(summary: Summary) -> Iterator[str]:
 
 
 def _figure(rows: list[dict[str, Any]], key: str, target: float, found: dict[str, Any]) -> Figure:
-    """J against the size, with the bracket shaded; and the same close up."""
+    """Plot J of each trial against the control's size, with the threshold's bracket shaded.
+
+    `rows` are those of threshold.csv. If there is a threshold, a second panel shows it close up.
+    """
     low, high = found["threshold_failed"], found["threshold"]
     result, (axes,) = panels(1, 2 if high else 1, 5, 3.8, 0.3)
     views = rows, [row for row in rows if high and 1 / _NEAR < row[key] / high < _NEAR]
@@ -186,7 +199,7 @@ def _figure(rows: list[dict[str, Any]], key: str, target: float, found: dict[str
 
 
 def _compare(runs: list[SweepRun]) -> Figures:
-    """The threshold against each number that was swept, apart from the first guess."""
+    """Yield a sweep's figures: the threshold against each swept number but the first guess."""
     flows = Comparison(runs)
     if any(known(run.summary, "threshold") for run in runs):
         for name in [k for k in flows.numbers if k not in ("k0", "forcing_rms")] or [flows.lead]:

@@ -251,7 +251,7 @@ def test_the_example_runs_and_displays_its_figures(tmp_path):
     assert not any(cell.get("outputs") for cell in notebook.cells)
     last = (
         "import sys; assert 'matplotlib.pyplot' not in sys.modules\n"
-        "torchmix.analysis.progress.DELAY = 0; torchmix.simulate(problem, None, 1)"
+        "torchmix.analysis.progress.DELAY = 0; torchmix.simulate(problem, result.control, 1)"
     )
     notebook.cells.append(nbformat.v4.new_code_cell(last))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()

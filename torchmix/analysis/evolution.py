@@ -56,7 +56,7 @@ class Evolution:
         problem: the problem that was solved. It differs from the one given if the time step was
             halved, or if a forcing came as a function or a file.
         series: the columns of timeseries.csv by name, as NumPy arrays with an entry for t = 0 and
-            for each step. docs/physics.md defines them.
+            for each step. docs/outputs.md defines them.
         summary: the variance left, `V_end`; the mixing efficiencies `eta_c` and `eta_c_integral`;
             `flux_coefficient`; the phase times `A`, `B`, `B_peak` and `C`; `spectral_tail`; and
             between walls of fixed density `Ra`, `Nu` and `Nu_late`. A value may be None.

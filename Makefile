@@ -6,7 +6,7 @@ ARGS ?= objective=mixnorm ri=0.2
 BIN = $(VENV)/bin
 FLOORS = $(VENV)/floors/bin/python
 
-.PHONY: run test test-slow test-floors lint keys
+.PHONY: run test test-slow test-floors lint keys docs
 
 run: $(VENV)/.core
 	$(BIN)/python -m torchmix $(ARGS)
@@ -34,6 +34,10 @@ lint: $(VENV)/.dev
 keys: $(VENV)/.core
 	$(BIN)/python tools/write_keys.py
 
+# The manual as a site, in site/. For its search, serve it: $(BIN)/mkdocs serve
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
+
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install "$(TORCH)" -e .
@@ -41,4 +45,8 @@ $(VENV)/.core: pyproject.toml
 
 $(VENV)/.dev: $(VENV)/.core
 	$(BIN)/python -m pip install -e ".[dev]"
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.core
+	$(BIN)/python -m pip install -e ".[docs]"
 	touch $@

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import pytest
 
+import torchmix
+
 ROOT = Path(__file__).parents[1]
-README, TUTORIAL = ROOT / "README.md", ROOT / "docs/tutorial.md"
+README, INDEX, TUTORIAL = ROOT / "README.md", ROOT / "docs/index.md", ROOT / "docs/tutorial.md"
 PAGES = [README, *sorted(ROOT.glob("docs/**/*.md"))]
 COMMAND = r"^    python -m torchmix ([^\n]*)"
 NUMBER = r"\d+\.\d+"
@@ -93,5 +95,10 @@ def test_links(page):
         assert not anchor or anchor in anchors(path), path
 
 
-def test_readme_lists_every_page():
-    assert {page.resolve() for page in PAGES[1:]} <= {path for path, _ in links(README)}
+def test_the_index_lists_every_page():
+    assert {page.resolve() for page in PAGES[1:]} - {INDEX} <= {path for path, _ in links(INDEX)}
+
+
+def test_the_reference_lists_every_export():
+    listed = find(r"^::: torchmix\.(\w+)$", ROOT / "docs/api.md")
+    assert sorted(listed) == sorted(torchmix.__all__)

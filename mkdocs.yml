@@ -28,7 +28,7 @@ plugins:
       handlers:
         python:
           options:
-            filters: ["!^_"]
+            filters: ["!^_", "^__(call|getitem|len)__$"]
             heading_level: 3
             members_order: source
             merge_init_into_class: true

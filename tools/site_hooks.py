@@ -64,6 +64,7 @@ def on_page_content(content, **_):
     """Typeset each equation."""
 
     def to_mathml(match):
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        tex = re.sub(r"(\\math[a-z]+) (\w)", r"\1{\2}", html.unescape(match[2]))  # it needs braces
+        return convert(tex) if match[1] == "span" else f"<p>{convert(tex, display='block')}</p>"
 
     return MATH_ELEMENT.sub(to_mathml, content)

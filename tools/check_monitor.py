@@ -3,7 +3,7 @@
     python tools/check_monitor.py [SEED]
 
 Each flow is run from noise on grids and steps that are too coarse on purpose. Its results at four
-times are compared with those of a finer grid or step. docs/numerics.md quotes the counts.
+times are compared with those of a finer grid or step. docs/accuracy.md quotes the counts.
 """
 
 import math

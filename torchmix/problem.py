@@ -459,7 +459,7 @@ class Problem:
         `forcing_rms`. A warning says if the projection removes over 1% of its energy.
 
         Args:
-            path: A run folder, or a file in one of the formats of docs/files.md.
+            path: A run folder, or a file in one of the formats of docs/file-formats.md.
             **keys: How to read the file: `snapshot`, `subtract_base`, and the keys that begin with
                 `init_` (docs/keys.md).
 

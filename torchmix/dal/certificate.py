@@ -2,7 +2,7 @@
 
 The *curvature* is the lowest eigenvalue of the Hessian of the cost on the sphere of controls, over
 the size of the Lagrange multiplier. It is positive at a local optimum. Where it is negative, the
-search steps along the eigenvector and descends again. docs/search.md has more.
+search steps along the eigenvector and descends again. docs/search-method.md has more.
 """
 
 import logging

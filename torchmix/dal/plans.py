@@ -1,4 +1,4 @@
-"""The stages of a local and of a global search. docs/search.md gives the reasons for them.
+"""The stages of a local and of a global search. docs/search-method.md explains them.
 
 A stage runs one or more *descents*, each an optimiser with its own control. Its name is one of:
 

@@ -72,7 +72,9 @@ class Sensors(Keys):
     """The sensors of feedback: the exact values of some fields at some points."""
 
     sensors: int = key(12, checks.whole(1, 4096), "how many columns of sensors span the cell in x")
-    sensors_z: int = key(4, checks.whole(1, 4096), "how many span the cell in z, in 3D")
+    sensors_z: int = key(
+        4, checks.whole(1, 4096), "how many columns of sensors span the cell in z, in 3D"
+    )
     sensor_heights: tuple[float, ...] = key(
         (-0.75, -0.25, 0.25, 0.75), _heights, "the y of each sensor in a column; a wall is -1 or 1"
     )
@@ -139,7 +141,7 @@ class Actuators(Keys):
     """
 
     actuators: int = key(12, checks.whole(1, 4096), "how many actuators span the cell in x")
-    actuators_z: int = key(4, checks.whole(1, 4096), "how many span the cell in z, in 3D")
+    actuators_z: int = key(4, checks.whole(1, 4096), "how many actuators span the cell in z, in 3D")
     actuator_walls: str = key("both", checks.one_of(_WALLS), "which walls act: bottom, top or both")
     actuator_heights: tuple[float, ...] = key(
         (-0.5, 0.5), _heights, "for a force, the y of each layer: exp(-(4 (y - height))^2)"

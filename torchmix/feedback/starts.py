@@ -60,13 +60,13 @@ class Starts(Keys):
         scheme, lattice = problem.scheme, problem.lattice
         noise = _noise(problem, seeds)
         if self.start_waves:
-            noise = self._in_rolls(problem, noise)
+            noise = _in_rolls(problem, noise, self.start_waves)
         origin = problem.solver.origin()
         velocity = scheme.velocity_coefficients(origin) + math.sqrt(problem.physics.k0) * noise
         names = scheme.model.scalar_names
         flow = _packed(problem, velocity, [scheme.scalar_coefficients(origin, n) for n in names])
         if self.spin_up > _NO_TIME:
-            flow = problem.advance(flow, self.spin_up)  # type: ignore[assignment]
+            flow = problem.advance(flow, self.spin_up)
         velocity = scheme.at_rest(scheme.velocity_coefficients(flow._state), flow.t)
         scalars = [
             scheme.at_rest(scheme.scalar_coefficients(flow._state, n), flow.t) for n in names
@@ -81,17 +81,18 @@ class Starts(Keys):
         shift = scheme.cast(torch.exp(1j * self.start_shift * turns))[:, None]
         return _packed(problem, velocity * shift, [scalar * shift for scalar in scalars])
 
-    def _in_rolls(self, problem: Problem, noise: Tensor) -> Tensor:
-        """Rescale velocity noise of unit energy so that 99% is in the mode `start_waves`."""
-        scheme, (along, across) = problem.scheme, problem.lattice.waves
-        chosen = torch.from_numpy((along == self.start_waves * problem.wavenumber) & (across == 0))
-        if not chosen.any():
-            raise InputError(f"start_waves={self.start_waves} is too many for this grid: raise nx.")
-        rolls, others = noise * scheme.cast(chosen), noise * scheme.cast(~chosen)
-        rolls, others = (
-            part / (scheme.squares(part).sum((1, 2), True) / 2).sqrt() for part in (rolls, others)
-        )
-        return math.sqrt(1 - _OTHER_WAVES**2) * rolls + _OTHER_WAVES * others
+
+def _in_rolls(problem: Problem, noise: Tensor, start_waves: int) -> Tensor:
+    """Rescale velocity noise of unit energy so that 99% is in the mode `start_waves`."""
+    scheme, (along, across) = problem.scheme, problem.lattice.waves
+    chosen = torch.from_numpy((along == start_waves * problem.wavenumber) & (across == 0))
+    if not chosen.any():
+        raise InputError(f"start_waves={start_waves} is too many for this grid: raise nx.")
+    rolls, others = noise * scheme.cast(chosen), noise * scheme.cast(~chosen)
+    rolls, others = (
+        part / (scheme.squares(part).sum((1, 2), True) / 2).sqrt() for part in (rolls, others)
+    )
+    return math.sqrt(1 - _OTHER_WAVES**2) * rolls + _OTHER_WAVES * others
 
 
 def _noise(problem: Problem, seeds: list[int]) -> Tensor:

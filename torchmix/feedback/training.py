@@ -153,11 +153,11 @@ def _check_memory(keys: Feedback, episodes: Episodes) -> None:
     scored = advancing_bytes(problem) * FINER ** len(grid) + action
     check("scoring", keys.test_starts * scored, "test_starts")
     if keys.updates:
-        state *= keys.training_grid ** len(grid)
+        coarse = state * keys.training_grid ** len(grid)  # the bytes of a state in training
         ending = min(keys.training_horizon or math.inf, problem.physics.horizon)
         window = min(keys.window, ending / episodes.interval)
-        stored = window * (kernel + keys.batch * (2 * state + action))
-        check("an update", keys.batch * _STATES * state + stored, "batch", "window")
+        stored = window * (kernel + keys.batch * (2 * coarse + action))
+        check("an update", keys.batch * _STATES * coarse + stored, "batch", "window")
 
 
 def _on_training_grid(problem: Problem, share: float) -> Problem:

@@ -16,5 +16,5 @@ that name the file, and passes the file through these modules in turn:
 
 Under torchrun, `divided` reads a run's own 3D file in place of all these steps. Nothing here knows
 of run folders or of the solver's grid: `storage` finds a run's file, and `controls` projects the
-samples on the grid. docs/files.md has the rules as a user sees them.
+samples on the grid. docs/file-formats.md has the rules as a user sees them.
 """

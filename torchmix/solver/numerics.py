@@ -63,7 +63,9 @@ class Numerics(Keys):
         None, checks.whole(MIN_NY, MAX_NY), "degrees of freedom in y; null: from the physics"
     )
     nz: int | None = key(
-        None, checks.whole(MIN_NX, MAX_NX), "the same as nx, over lz; null: from the physics"
+        None,
+        checks.whole(MIN_NX, MAX_NX),
+        "real Fourier degrees of freedom over the whole of lz; null: from the physics",
     )
     dt: float | None = key(
         None, checks.fixed, "longest time step; null: from the grid, and halved if need be"
@@ -75,7 +77,9 @@ class Numerics(Keys):
         "keep to fields that repeat this many times along the channel",
     )
     spanwise_wavenumber: int = key(
-        1, checks.whole(1, MAX_NX // 16), "and this many times across its span, in three dimensions"
+        1,
+        checks.whole(1, MAX_NX // 16),
+        "keep to fields that repeat this many times across the span, in 3D",
     )
     kernels: str = key(
         "auto",

@@ -160,7 +160,7 @@ class SteppedFlow(Flow):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fields of `samples` to a NumPy file, for `base_state` or for another program.
 
-        The file has the format of a run folder's final.npz (docs/files.md).
+        The file has the format of a run folder's final.npz (docs/outputs.md).
 
         Args:
             path: The file's name, which must end in .npz.

@@ -99,7 +99,7 @@ def measure(keys, folder):
         assert given.shape[1] <= math.ceil(math.prod(lattice.points(2, 12)) / team.size())
         assert len(final.u) <= math.ceil(len(final.z) / team.size())
         assert team.leads() or shots["rho"].shape[1] == 1
-    team.everyones("written")
+    team.all_gather("written")
     with np.load(folder / "final.npz") as file:
         written = np.stack([file["w"], file["rho"]])
     columns = "K", "K_3d", "V", "P_B", "dissipation", "bulk_u", "input_power", "nusselt"

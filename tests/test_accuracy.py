@@ -287,8 +287,3 @@ def test_the_verdict_does_not_depend_on_how_a_gradient_is_stored_or_computed(key
 def test_a_loop_gets_its_warning_in_the_same_words():
     problem, control = posed("rolls outgrow the grid late")
     assert len({said_during(lambda s=s: problem(s * control))[1] for s in (1, 1.01, 1.02)}) == 1
-
-
-def test_an_observer_must_be_one():
-    with pytest.raises(torchmix.InputError, match=r"begin\(clock\) and see"):
-        torchmix.simulate(small(), None, 1, observers=[print])

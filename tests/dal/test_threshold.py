@@ -144,5 +144,5 @@ def test_a_very_small_threshold_is_bracketed():
     """The flow is linear, so the best energy is in proportion to k0."""
     problem = small("energy", **TINY, k0=1e-10)
     search = searched(problem, 1e-4 * torchmix.optimise(problem).J)
-    assert not search.needless and not search.below_floor
+    assert not search.needs_no_control and not search.below_floor
     assert 0.999 * search.failed.size < 1e-14 < 1.001 * search.least.size < 1.02e-14

@@ -140,4 +140,4 @@ def test_a_training_grid_that_is_coarse_on_purpose_gives_no_warning():
     training = Training(forced(nx=16, ny=16), keys, 0)
     assert len(list(training.run())) == 1
     with pytest.warns(UserWarning, match="under-resolved"):
-        keys.draw(training.practice.problem, [0])
+        keys.draw(training.training_episodes.problem, [0])

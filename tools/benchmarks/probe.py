@@ -30,7 +30,7 @@ def measure(repeats, threads=1, apart=False, **keys):
     control = problem.random_control()
     problem.replace(horizon=problem.dt)(control).backward()  # loads what a gradient uses
     problem.check_budget()
-    at_first = resident_gb("VmHWM")
+    from_first_launch = resident_gb("VmHWM")
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak of the set-up
     before, seconds, sizes = resident_gb("VmRSS"), [], []
     for _ in range(repeats):
@@ -41,8 +41,8 @@ def measure(repeats, threads=1, apart=False, **keys):
     return {
         "seconds": min(seconds),
         "peak_gb": sizes[-1] - before,
-        "total_gb": max(at_first, sizes[-1]),
-        "above_import_gb": max(at_first, sizes[-1]) - bare,
+        "total_gb": max(from_first_launch, sizes[-1]),
+        "above_import_gb": max(from_first_launch, sizes[-1]) - bare,
         "growth_gb": sizes[-1] - sizes[min(9, repeats - 1)],
     }
 
@@ -60,7 +60,7 @@ def exchange_rate():
 
 if "LOCAL_RANK" in os.environ:  # under torchrun: the worst of each figure
     with team.joined():
-        reports = team.everyones(measure(**json.loads(sys.argv[1])) | {"rate": exchange_rate()})
-        team.leading(print)(json.dumps({k: max(r[k] for r in reports) for k in reports[0]}))
+        reports = team.all_gather(measure(**json.loads(sys.argv[1])) | {"rate": exchange_rate()})
+        team.on_rank_zero(print)(json.dumps({k: max(r[k] for r in reports) for k in reports[0]}))
 else:
     print(json.dumps(measure(**json.loads(sys.argv[1]))))

@@ -141,7 +141,7 @@ def _recorded(march: March, state: Tensor, source: Tensor | None) -> list[Segmen
     sizes = march.scheme.sizes(march.scheme.setup)
     size = sizes.record / sizes.state + _tape_size(march, state)
     size += 0 if source is None else 3 * source.nbytes / len(source) / state.nbytes
-    size, nbytes = map(max, zip(*team.everyones((size, state.nbytes)), strict=True))
+    size, nbytes = map(max, zip(*team.all_gather((size, state.nbytes)), strict=True))
     return schedule.plan(march.span.steps, nbytes, size, march.memory_gb)
 
 

@@ -184,7 +184,7 @@ class Stability:
                 raise InputError(f"The grid cannot hold the leading mode: give {_keys(needed)}.")
             space = self.holder.space
             assert isinstance(space, InitialVelocity)
-            return with_energy(space.of_change(solved.scheme, state), space.energy)
+            return with_energy(space.from_perturbation(solved.scheme, state), space.energy)
         raise InputError(
             "init=mode found no leading mode that is resolved and has a velocity: raise ny, and "
             "see task=stability."

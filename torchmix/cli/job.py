@@ -45,7 +45,7 @@ class _Terminal(logging.Handler):
     It skips errors, which `main` prints once when the command ends.
     """
 
-    @team.leading
+    @team.on_rank_zero
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno == logging.WARNING:
             tqdm.write(f"Warning: {record.getMessage()}", file=sys.stderr)
@@ -95,7 +95,7 @@ def execute(config: DictConfig, sweep: Sweep, from_file: list[str]) -> float:
         from_file: the keys that the user's `config=` file sets.
     """
     hydra = HydraConfig.get()
-    own, here = Path(team.everyones(hydra.runtime.output_dir)[0]), Path(hydra.runtime.cwd)
+    own, here = Path(team.all_gather(hydra.runtime.output_dir)[0]), Path(hydra.runtime.cwd)
     place = _Place(own)
     if not is_null(config.resume):
         source = here / str(config.resume)

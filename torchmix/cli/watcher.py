@@ -113,9 +113,9 @@ def _interrupted(folder: Path) -> str | None:
     `folder` is the one that this attempt would use.
     """
     taken = (folder / checkpoint.NAME).exists()  # by another command, if this is the first attempt
-    begun = team.at_first(ascii(sys.argv), "taken" if taken else str(folder))
+    begun = team.from_first_launch(ascii(sys.argv), "taken" if taken else str(folder))
     saved = begun != "taken" and Path(begun, checkpoint.NAME).exists()
-    return begun if team.everyones(saved)[0] else None
+    return begun if team.all_gather(saved)[0] else None
 
 
 @contextmanager

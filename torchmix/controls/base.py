@@ -287,7 +287,7 @@ class Control(ABC):
         rates = (self.scheme.cast(1j * k[self.held]) for k in (lattice.kx, lattice.kz))
         return [self._control(coefficients * rate) for rate in rates][: 1 + lattice.spanwise]
 
-    def acting(self, control: Tensor) -> Tensor:
+    def without_padding(self, control: Tensor) -> Tensor:
         """A copy of the control with zeros in the slack column, except for the slack itself.
 
         Only the first entry of that column is a variable. The others are padding.

@@ -162,14 +162,14 @@ class Forcing(Control):
             raise InputError("The action holds NaN or infinity.")
         return action
 
-    def through(self, actions: Tensor) -> Tensor:
+    def from_actions(self, actions: Tensor) -> Tensor:
         """The batch of controls that takes the values `actions` at this forcing's `times`.
 
         `actions` are complex coefficients of shape (batch, time, channel, held mode).
         """
         return self._control(actions)
 
-    def shrunk(self, control: Tensor, factor: float) -> Tensor:
+    def rescaled(self, control: Tensor, factor: float) -> Tensor:
         """Scale a forcing by `factor`, and set its slack variable so that the norm is the budget.
 
         The factor is limited so that the r.m.s. does not exceed `forcing_rms`.

@@ -108,7 +108,7 @@ class InitialVelocity(Control):
         """Stack named spectra of perturbations as a control's components, scaled as those are."""
         return torch.stack([fields[name] for name in self.names]).cpu().to(torch.complex128)
 
-    def of_change(self, source: Scheme, state: Tensor) -> Tensor:
+    def from_perturbation(self, source: Scheme, state: Tensor) -> Tensor:
         """The control nearest to a perturbation `state` of scheme `source` (an eigenmode)."""
 
         def spectra(y: Tensor) -> Tensor:

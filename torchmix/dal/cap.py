@@ -42,7 +42,7 @@ def within_cap(problem: Problem, control: Tensor) -> Tensor:
         and (excess := _excess(problem, control)) > _CLOSE
     ):
         for _ in range(12):  # the power is nearly quadratic in the amplitude
-            control = space.shrunk(control, (1 + excess) ** -0.5)
+            control = space.rescaled(control, (1 + excess) ** -0.5)
             if abs(excess := _excess(problem, control)) < _CLOSE:
                 break
     return control
@@ -104,7 +104,7 @@ class Cap:
             self.price = max(0.0, self.price + self.stiffness * excess)
             self.stiffness = max(self.stiffness, _STIFFNESS * self.price)
             if excess > 0:  # a slack variable at zero has no gradient, so move it off zero
-                control.copy_(space.shrunk(control, (1 + excess) ** -0.5))
+                control.copy_(space.rescaled(control, (1 + excess) ** -0.5))
         else:
             self.price = abs(vectors.dot(memory["x"], memory["gradient"])) / (2 * (1 + excess))
             self.stiffness = _STIFFNESS * self.price

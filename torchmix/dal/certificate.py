@@ -130,8 +130,8 @@ class Certificate:
             seed = vector.view_as(leaf)
             return torch.autograd.grad(gradient, leaf, seed, retain_graph=True)[0].flatten()
 
-        def acting(vector: Tensor) -> Tensor:
-            return space.acting(vector.view_as(control)).flatten()
+        def without_padding(vector: Tensor) -> Tensor:
+            return space.without_padding(vector.view_as(control)).flatten()
 
         # J is the same for every shift if, and only if, a shift carries its gradient along.
         shifts = zip(space.shifts(control), space.shifts(gradient.detach()[0]), strict=True)
@@ -147,10 +147,10 @@ class Certificate:
             product,
             x,
             gradient.detach().flatten(),
-            [acting(start) for start in reversed(starts)],
+            [without_padding(start) for start in reversed(starts)],
             scale=abs(dot(x, optimiser.memory["gradient"])) / dot(x, x),
             symmetries=symmetries,
-            precondition=lambda vector: acting(optimiser.precondition(vector)),
+            precondition=lambda vector: without_padding(optimiser.precondition(vector)),
         )
 
 

@@ -63,5 +63,7 @@ class Options(Keys):
     def from_keywords(cls, given: dict[str, Any]) -> "Options":
         """Check the keywords given to `optimise`. An unknown one raises `UnknownKeyError`."""
         advice = f"The options are {', '.join(cls.keys())}; the physics and the grid go to Problem."
-        UnknownKeyError.check("optimise", given, [*cls.keys(), "init", "callback"], advice)
+        UnknownKeyError.check(
+            "optimise", given, [*cls.keys(), "init", "callback", "progress"], advice
+        )
         return cls(**given)

@@ -196,7 +196,7 @@ class Threshold:
         return max(below, key=lambda trial: trial.size, default=None)
 
     @property
-    def needless(self) -> bool:
+    def needs_no_control(self) -> bool:
         """Whether J reaches the target with no control; or for a gain, in the linear limit."""
         return self.unstirred is not None and self.reaches(self.unstirred)
 
@@ -210,7 +210,11 @@ class Threshold:
         """Whether the target needs some control, but even the weakest allowed has reached it."""
         least, failed = self.least, self.failed
         bounded = failed is not None and failed.aim != "linear"
-        return least is not None and least.size <= self.floor and not (self.needless or bounded)
+        return (
+            least is not None
+            and least.size <= self.floor
+            and not (self.needs_no_control or bounded)
+        )
 
     def _number(self, trial: Trial) -> int:
         return next(n for n, other in enumerate(self.trials) if other is trial)
@@ -231,7 +235,7 @@ class Threshold:
         """Choose the next size of control and its first guess; None if the search is over."""
         if self.unstirred is None:
             return Plan(self._size_at(_LINEAR_SPEED), aim="linear")
-        if self.needless or self.below_floor or self.blown:
+        if self.needs_no_control or self.below_floor or self.blown:
             return None
         least, failed = self.least, self.failed
         if failed is None or failed.aim == "linear":
@@ -383,7 +387,7 @@ class Threshold:
         too, at up to about twice its size.
         """
         scout.history = self.history
-        if not self.needless:
+        if not self.needs_no_control:
             log.info(
                 "Estimating the threshold on a coarser grid first, of %s modes.", scout.problem.grid
             )
@@ -394,7 +398,7 @@ class Threshold:
             self.gradients = scout.gradients
             if len(self.history) > self.options.max_iters:
                 return
-            if (least := scout.least) and not scout.needless:
+            if (least := scout.least) and not scout.needs_no_control:
                 problem = self._at(least.size)
                 factor = self._enlargement(problem, self._scouts_field(problem))[1]
                 self._size_from_scout = factor and factor * least.size

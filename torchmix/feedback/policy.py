@@ -51,8 +51,7 @@ class Shared(nn.Module):
     actuator along x or z shifts the commands likewise, unless `placed` is set. Before training,
     every command is zero.
 
-    `train` builds this module unless you give it another, and returns it as `policy`. If you
-    build one yourself, cast it to one precision with `.float()` or `.double()` before use.
+    `train` builds this module unless you give it another, and returns it as `policy`.
 
     Args:
         readings: the shape of one flow's readings: (channel, x), or (channel, z, x) in 3D.
@@ -71,7 +70,7 @@ class Shared(nn.Module):
 
     Examples:
         >>> from torchmix.feedback.policy import Shared
-        >>> policy = Shared((12, 8), (2, 4), scales=torch.ones(12), width=16, reach=None).float()
+        >>> policy = Shared((12, 8), (2, 4), scales=torch.ones(12), width=16, reach=None)
         >>> commands = policy(torch.randn(3, 12, 8))
         >>> commands.shape, bool(commands.any())
         (torch.Size([3, 2, 4]), False)
@@ -139,7 +138,7 @@ class Shared(nn.Module):
         # Adam moves each weight by about as much, so scale down a sum over many inputs.
         seen = seen * min(1, 8 / math.sqrt(inputs))
         sums = self._convolved(seen, weights[:, :inputs].unflatten(1, (-1, seen.shape[1])))
-        sums = sums + places @ weights[:, inputs:].T
+        sums = sums + places.to(weights) @ weights[:, inputs:].T
         hidden, direct = sums.split([len(first.bias), self._commands[0]], -1)
         hidden = hidden + first.bias
         for layer in later:

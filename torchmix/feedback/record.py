@@ -80,4 +80,4 @@ class EpisodeRecord:
         times = np.linspace(0, problem.physics.horizon, len(lines) + 1).tolist()
         space = problem.on_same_grid(forcing_times=tuple(times)).space
         assert isinstance(space, Forcing)
-        return space, space.through(torch.cat([before[:1], lines])[None])[0]
+        return space, space.from_actions(torch.cat([before[:1], lines])[None])[0]

@@ -193,7 +193,8 @@ class Training:
         keys: the keys of feedback control.
         policy: the module that is trained, in place.
         episodes: the closed control loop on the user's grid, on which the policy is finally tested.
-        practice: the same loop on the grid used for training, which `training_grid` may coarsen.
+        training_episodes: the same loop on the grid used for training, which `training_grid` may
+            coarsen.
         history: for each update, the time `t` at which its window ended, the window's `J`, and the
             norm of its `gradient`.
     """
@@ -206,9 +207,9 @@ class Training:
         self._length = self.episodes.training_length(keys.training_horizon)
         coarse = _on_training_grid(problem, keys.training_grid)
         memory_gb = problem.memory_gb / min(keys.window, self._length)
-        self.practice = self.episodes.on(coarse.replace(memory_gb=memory_gb))
+        self.training_episodes = self.episodes.on(coarse.replace(memory_gb=memory_gb))
         with torch.no_grad():  # check the policy's shapes, and let a lazy module infer them
-            self.practice.act(self.policy.eval(), self.practice.problem.start())
+            self.training_episodes.act(self.policy.eval(), self.training_episodes.problem.start())
         self._weights = [p for p in self.policy.parameters() if p.requires_grad]
         if keys.updates and not self._weights:
             raise InputError("policy has no parameters to train: to score it, give updates=0.")
@@ -242,7 +243,7 @@ class Training:
         """Draw a batch of initial flows for training, from seeds that the final test never uses."""
         random = np.random.default_rng([self._seed, len(self.history)])
         seeds = random.integers(UNSEEN, 2**31, self.keys.batch).tolist()
-        return self.keys.draw(self.practice.problem, seeds)
+        return self.keys.draw(self.training_episodes.problem, seeds)
 
     @property
     def _cosine_decay(self) -> float:
@@ -257,7 +258,7 @@ class Training:
         Returns the later flow; the batch's mean J, as if the episodes that began at `start` ended
         there; and the loss to minimise, which includes the reward for `long_waves`.
         """
-        episodes, rates, shares = self.practice, [], []
+        episodes, rates, shares = self.training_episodes, [], []
         objective, horizon = episodes.problem.objective, episodes.problem.physics.horizon
         for _ in range(count):
             flow, _ = episodes.step(flow, episodes.act(self.policy, flow))
@@ -296,7 +297,7 @@ class Training:
     @property
     def _stored_order(self) -> Tensor:
         """The indices that put a state's unknowns in a checkpoint's order: psi, scalars, chi."""
-        model = self.practice.problem.physics.model
+        model = self.training_episodes.problem.physics.model
         psi, *chi = range(len(model.components) - 1)
         return torch.tensor([psi, *range(1 + len(chi), len(model.fields) - 1), *chi])
 
@@ -312,7 +313,7 @@ class Training:
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Resume the training from a `state_dict`."""
-        problem, order = self.practice.problem, self._stored_order.argsort()
+        problem, order = self.training_episodes.problem, self._stored_order.argsort()
         self.policy.load_state_dict(saved["policy"])
         self._adam.load_state_dict(saved["adam"])
         self.history, (self._taken, self._typical_norm) = saved["history"], saved["counters"]

@@ -107,7 +107,7 @@ class Lattice:
         return ranks, places
 
     @cached_property
-    def widest(self) -> int:
+    def most_modes(self) -> int:
         """The largest number of modes that any one process holds."""
         return int(self.homes[1].max()) + 1
 
@@ -210,7 +210,7 @@ class Lattice:
     def largest(self, planes: Tensor) -> float:
         """The maximum absolute value of a field over all processes, given this one's `planes`."""
         own = float(planes.abs().max()) if planes.numel() else 0.0
-        return max(team.everyones(own)) if self.share[1] > 1 else own
+        return max(team.all_gather(own)) if self.share[1] > 1 else own
 
     def mirrored(self, spectrum: Tensor) -> Tensor:
         """The spectrum of a scalar field after the reflection z -> -z."""
@@ -235,7 +235,7 @@ class Lattice:
         along, across = map(dealiased_points, self.counts)
         return along, across if self.spanwise else 1
 
-    def room(self, points: tuple[int, int]) -> int:
+    def padded_size(self, points: tuple[int, int]) -> int:
         """The length to which a spectrum may be padded with zeros, to spare `samples` a copy.
 
         It exceeds `size` only in two dimensions on one process, where the FFT would pad it.
@@ -315,7 +315,9 @@ class Lattice:
     def _to_rows(self, spectrum: Tensor) -> Tensor:
         """Exchange (..., all rows, own modes) for (..., own rows, all modes), differentiably."""
         pairs = torch.view_as_real(spectrum.resolve_conj()).movedim(-3, 0)
-        pairs = exchange.swapped(pad(pairs, (0, 0, 0, self.widest - self.size)), len(pairs), True)
+        pairs = exchange.swapped(
+            pad(pairs, (0, 0, 0, self.most_modes - self.size)), len(pairs), True
+        )
         rank, place = _homes_on(self, spectrum.device)
         return torch.view_as_complex(
             pairs.movedim((0, 1), (-3, -4))[..., rank, place, :].contiguous()
@@ -323,7 +325,7 @@ class Lattice:
 
     def _to_modes(self, spectrum: Tensor, rows: int) -> Tensor:
         """Exchange (..., own rows, all modes) for (..., all rows, own modes), differentiably."""
-        slots = spectrum.new_zeros(*spectrum.shape[:-1], team.size(), self.widest)
+        slots = spectrum.new_zeros(*spectrum.shape[:-1], team.size(), self.most_modes)
         rank, place = _homes_on(self, spectrum.device)
         slots[..., rank, place] = spectrum
         pairs = exchange.swapped(torch.view_as_real(slots).movedim((-3, -4), (0, 1)), rows, False)

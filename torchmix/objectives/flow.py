@@ -73,7 +73,7 @@ class Fields:
         if len(self._states) == 1 and scheme.state_bytes(state) < _SMALL:
             return scheme.model.fields, scheme.spectra(state) * self._phase()[:, None]
         if not (read := self._known.get("reader")):
-            read = scheme.reader(state, self._phase(), lattice.room(lattice.dealiased))
+            read = scheme.reader(state, self._phase(), lattice.padded_size(lattice.dealiased))
             self._known["reader"] = read
         return [name], read(name)
 

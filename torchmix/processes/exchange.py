@@ -96,11 +96,11 @@ def shared_memory(size: int, use: Hashable) -> mmap.mmap | None:
                 stack.callback(os.close, descriptor := os.memfd_create(name))
                 os.ftruncate(descriptor, size)
                 place = f"/proc/{os.getpid()}/fd/{descriptor}"
-        name, place = team.everyones((name, place))[0]
+        name, place = team.all_gather((name, place))[0]
         with suppress(OSError):  # in a container of its own, a process cannot see it
             if together and name in os.readlink(place):
                 found = mmap.mmap(stack.enter_context(open(place, "r+b")).fileno(), size)
-        return found if all(team.everyones(found is not None)) else None
+        return found if all(team.all_gather(found is not None)) else None
 
 
 def wait() -> None:

@@ -185,7 +185,7 @@ def first_to_stop() -> bool:
     return False
 
 
-def leading(write: Writer) -> Writer:
+def on_rank_zero(write: Writer) -> Writer:
     """Decorate a function so that it runs only in the process of rank 0, as for writing a file.
 
     The function must not communicate with the other processes.
@@ -199,7 +199,7 @@ def leading(write: Writer) -> Writer:
     return wrapper  # type: ignore[return-value]
 
 
-def everyones(value: Any) -> list[Any]:
+def all_gather(value: Any) -> list[Any]:
     """Gather a picklable `value` from every process: each gets the whole list, in order of rank."""
     values = [value] * size()
     if size() > 1:
@@ -207,14 +207,14 @@ def everyones(value: Any) -> list[Any]:
     return values
 
 
-def at_first(key: str, value: str) -> str:
+def from_first_launch(key: str, value: str) -> str:
     """The `value` that rank 0 gave for `key` on the first launch, before any restart by torchrun.
 
     All processes must call together, and all get the same string.
     """
     if leads():
         value = _now.store.underlying_store.compare_set(f"first/{key}", "", value).decode()
-    return everyones(value)[0]
+    return all_gather(value)[0]
 
 
 class _Total(torch.autograd.Function):
@@ -265,7 +265,7 @@ def in_turn(part: Tensor) -> Iterator[Tensor]:
 
     The shapes may differ. Every process must iterate to the end.
     """
-    for rank, shape in enumerate(everyones(part.shape)):
+    for rank, shape in enumerate(all_gather(part.shape)):
         theirs = part.contiguous() if rank == share()[0] else part.new_empty(shape)
         if size() > 1 and theirs.numel():
             dist.broadcast(theirs, rank)
@@ -277,7 +277,7 @@ def to_leader(part: Tensor) -> Iterator[Tensor]:
 
     The shapes may differ. The other processes must also iterate, and get nothing.
     """
-    shapes = everyones(part.shape)
+    shapes = all_gather(part.shape)
     if leads():
         yield part
         for rank in range(1, size()):

@@ -75,4 +75,4 @@ def is_finite(values: Tensor) -> bool:
 
 def nbytes(values: Tensor) -> int:
     """The size in bytes of a tensor's parts in all the processes together."""
-    return sum(team.everyones(values.nbytes))
+    return sum(team.all_gather(values.nbytes))

@@ -176,7 +176,7 @@ class CostTerms:
             cost = cost / self.value(objective.terminal, first)
         elif objective.per_energy:
             cost = cost / self._scheme.kinetic_energy(start)
-        if team.size() > 1 and len({str(values) for values in team.everyones(cost.tolist())}) > 1:
+        if team.size() > 1 and len({str(values) for values in team.all_gather(cost.tolist())}) > 1:
             raise InputError(
                 "objective differs between the processes, each of which has only some rows of a "
                 "field: reduce fields with flow.mean(...) alone."

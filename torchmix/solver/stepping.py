@@ -268,7 +268,9 @@ class ActionRamp:
                 )
                 units = units.expand(-1, -1, -1, modes)
                 parameters = scheme.parameters()
-                table: Any = self.space.source(self.space.through(units), span.times, parameters)
+                table: Any = self.space.source(
+                    self.space.from_actions(units), span.times, parameters
+                )
                 self._shape = table.shape[:4] + table.shape[6:]
                 self._table = table.movedim((5, 4), (0, 1)).flatten(2).contiguous()
 
@@ -285,7 +287,7 @@ class ActionRamp:
 
     def _source(self, actions: Tensor, times: Tensor, parameters: Parameters) -> Tensor | None:
         if self._table is None or not times.equal(self._times):
-            return self.space.source(self.space.through(actions), times, parameters)
+            return self.space.source(self.space.from_actions(actions), times, parameters)
         pairs = torch.view_as_real(actions).permute(3, 0, 1, 2, 4).flatten(2)
         source = torch.bmm(pairs, self._table).unflatten(2, self._shape)
         return source.movedim((0, 1), (5, 4)).contiguous()

@@ -15,6 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmix.grid.labelled import LONG_NAMES
 from torchmix.grid.samples import AXES, Samples
 from torchmix.importing import divided
 from torchmix.importing.source import Source
@@ -31,13 +32,6 @@ POLICY, START = "policy.npz", "start.npz"
 EIGENVALUES = "eigenvalues.csv"
 # The names in snapshots.npz of the values and the legend of each panel of a control's picture
 _PARTS = ("forcing", "legend"), ("beside", "beside_legend")
-_MEANINGS = {
-    "u": "streamwise perturbation velocity",
-    "v": "wall-normal velocity",
-    "w": "spanwise velocity",
-    "rho": "density deviation",
-    "vorticity": "spanwise perturbation vorticity",
-}
 
 
 def located(source: Source) -> Source:
@@ -60,7 +54,7 @@ def is_ours(path: Path) -> bool:
         return "format_version.npy" in file.namelist()
 
 
-@team.leading
+@team.on_rank_zero
 def _write_npz(path: Path, **arrays: Any) -> None:
     """Write `arrays` and the format version to an .npz file, from the first process only."""
     with replacing(path) as temporary:
@@ -233,7 +227,7 @@ def write_netcdf(
             for name, where, values in slabs:
                 if name not in dataset:
                     blank = np.empty([*map(len, axes.values())], values.dtype)
-                    dataset[name] = tuple(axes), blank, {"long_name": _MEANINGS.get(name, name)}
+                    dataset[name] = tuple(axes), blank, {"long_name": LONG_NAMES.get(name, name)}
                 dataset[name].data[where] = values
             dataset.to_netcdf(temporary)
             return
@@ -242,5 +236,5 @@ def write_netcdf(
             for name, where, values in slabs:
                 if name not in file.variables:
                     new = file.createVariable(name, values.dtype, tuple(axes), fill_value=np.nan)
-                    new.long_name = _MEANINGS.get(name, name)
+                    new.long_name = LONG_NAMES.get(name, name)
                 file[name][where] = values

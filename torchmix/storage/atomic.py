@@ -47,7 +47,7 @@ def replacing(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
-@team.leading
+@team.on_rank_zero
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     """Write `content` and the format version as JSON, atomically, from the first process only."""
     text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False)
@@ -65,7 +65,7 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-@team.leading
+@team.on_rank_zero
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     """Write `rows`, each a mapping from column to value, as CSV, from the first process only.
 

@@ -43,10 +43,10 @@ def save(folder: Path, **parts: Any) -> None:
     Under torchrun each process first writes its own `init` and `loop` to a file of its own, a
     shard. checkpoint.pt names the new shards only once all are complete; then the old are deleted.
     """
-    (rank, count), stamp = team.share(), team.everyones(uuid.uuid4().hex[:8])[0]
+    (rank, count), stamp = team.share(), team.all_gather(uuid.uuid4().hex[:8])[0]
     if count > 1:
         _write(_shard(folder, stamp, rank), {key: parts[key] for key in ("init", "loop")})
-        team.everyones("written")
+        team.all_gather("written")
         loop = parts["loop"] and {"history": parts["loop"].get("history", True)}
         parts |= {"init": None, "loop": loop, "shards": (stamp, count)}
     if team.leads():
@@ -54,7 +54,7 @@ def save(folder: Path, **parts: Any) -> None:
         for old in folder.glob("checkpoint-????????-*.pt"):
             if stamp not in old.name:
                 old.unlink()
-    team.everyones("saved")
+    team.all_gather("saved")
 
 
 def _read(path: Path, parts: set[str]) -> dict[str, Any]:

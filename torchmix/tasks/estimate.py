@@ -41,7 +41,7 @@ def seconds(problem: Problem, gradient: bool = True) -> float:
             min(forward, middle - start),
             min(backward, time.perf_counter() - middle),
         )
-        spent += max(team.everyones(forward + backward)) * (trial > 0)
+        spent += max(team.all_gather(forward + backward)) * (trial > 0)
         if spent > 0.03:
             break
     if not gradient:

@@ -84,7 +84,12 @@ def run(job: Job) -> Summary:
     episodes, used = training.episodes, {}
     log.info(
         "Running in %s\nAn episode has %d actions. Training is on %s modes, and J on %s.",
-        *(job.folder, episodes.length, training.practice.problem.grid, episodes.problem.grid),
+        *(
+            job.folder,
+            episodes.length,
+            training.training_episodes.problem.grid,
+            episodes.problem.grid,
+        ),
     )
     if not math.isclose(job.settings.action_interval, episodes.interval):
         used["action_interval"] = episodes.interval
@@ -111,7 +116,7 @@ def _train(job: Job, training: Training, board: Board) -> None:
         for values in training.run():
             job.save_if_due(training)
             board.curves("1_training", len(history), values)
-            job.adapt_threads(training.practice.problem)
+            job.adapt_threads(training.training_episodes.problem)
             state = f"J = {values['J']:.5g} in the window to t = {values['t']:g}"
             job.advance(bar, "Update", len(history), state)
     job.save(training)

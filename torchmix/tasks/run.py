@@ -252,7 +252,7 @@ class Job:
                 raise InputError(
                     f"init=mode is an initial velocity: drop control={settings.control}."
                 )
-            return problem, Start(stability(problem).control)
+            return problem, Start(stability(problem, progress=False).control)
         fields, changes = problem.read(self.source("init"))
         if as_given:
             problem = problem.replace(**changes)

@@ -90,9 +90,9 @@ def _findings(search: Threshold) -> dict[str, Any]:
     does not confirm it.
     """
     least, failed, key = search.least, search.failed, search.key
-    bounded = search.needless or (least is not None and not search.below_floor)
+    bounded = search.needs_no_control or (least is not None and not search.below_floor)
     found: dict[str, Any] = {
-        "threshold": 0.0 if search.needless else least and least.size,
+        "threshold": 0.0 if search.needs_no_control else least and least.size,
         "threshold_failed": failed and failed.size,
         "threshold_of": key,
         "threshold_closed": search.finished and bounded,
@@ -124,7 +124,7 @@ def _findings(search: Threshold) -> dict[str, Any]:
             f"J = {failed.J:.4g}. {remedy}",
             stacklevel=2,
         )
-    if least is None or search.needless:
+    if least is None or search.needs_no_control:
         return found
     fine, cost, size = search.on_finer_grid(least)
     confirmed = size is not None and size <= WIDTH * least.size

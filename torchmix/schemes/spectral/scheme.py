@@ -173,7 +173,7 @@ class Spectral(Scheme):
         length = fast_length if setup.fused else dealiased_points
         points = math.prod(map(length, lattice.counts[: setup.model.dimensions - 1]))
         processes = lattice.share[1]
-        modes, unknowns = lattice.widest if processes > 1 else lattice.size, len(form.unknowns)
+        modes, unknowns = lattice.most_modes if processes > 1 else lattice.size, len(form.unknowns)
         on_grid = 2 * wide(math.ceil(1.5 * half / processes)) * points * size
         state = 4 * unknowns * modes * wide(half) * size
         stokes = 2 * modes * wide(half) * wide(half + 1) * (8 + size)

@@ -135,7 +135,7 @@ class Outward(_Transform):
             both, last = parities.view(2, -1, 1, rows, columns), first + values.shape[1] // rows
             self._links.append((values, parities, both[0], both[1], self._pairs[first:last]))
             first = last
-        room = side.lattice.room(side.lattice.dealiased)
+        room = side.lattice.padded_size(side.lattice.dealiased)
         padded = torch.view_as_complex(_work(like, side.count, 2, rows, self._batch, room, 2))
         self._padded, self._mean = padded.flatten(1, 3), padded[0, ..., 0]
         self._spectra = Stack(padded.flatten(2, 3)[..., : self._modes])

@@ -41,7 +41,9 @@ def _spectra(operators: Operators, slabs: int, own: range, dtype: Any) -> tuple[
     two are views of the same memory, so that no copy is needed.
     """
     lattice, (rank, size) = operators.lattice, team.share()
-    shapes = [(len(s.on_grid), 2, lattice.widest, 2, LANES) for s in operators.form.sides(False)]
+    shapes = [
+        (len(s.on_grid), 2, lattice.most_modes, 2, LANES) for s in operators.form.sides(False)
+    ]
     if size == 1:
         return [(spectra := arrays.empty((slabs, *max(shapes)), dtype), spectra[None])] * 2, True
     # Each process's spectra in turn, and room for a view that starts at this one's first slab

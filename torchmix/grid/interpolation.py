@@ -32,7 +32,10 @@ def interpolate(values: Tensor, nodes: Tensor, y: Tensor, width: int = 8) -> Ten
 
 
 def apply_in_y(matrix: Tensor, values: Tensor) -> Tensor:
-    """Multiply real or complex `values` (..., y, n) by a real `matrix` along y, in real numbers."""
+    """Multiply real or complex `values` (..., y, n) by a real `matrix` along y.
+
+    Complex values are treated as pairs of reals, so that the matrix need not be made complex.
+    """
     if not values.is_complex():
         return matrix.to(values) @ values
     pairs = torch.view_as_real(values.resolve_conj()).flatten(-2)

@@ -87,7 +87,7 @@ def _copied(values: Any) -> Any:
 
 
 def plain_attributes(values: Mapping[str, Any]) -> dict[str, Any]:
-    """The entries that a NetCDF file can hold: numbers, text, and booleans as 0 or 1."""
+    """Keep the `values` that can be NetCDF attributes: numbers, text, and booleans as 0 or 1."""
     plain = {}
     for name, value in values.items():
         if isinstance(value, Tensor | np.generic) and not value.ndim:

@@ -73,7 +73,10 @@ class Lattice:
 
     @property
     def has_mean(self) -> bool:
-        """Whether this process holds the mean. On the others, the first mode is a zero filler."""
+        """Whether this process holds the mean mode, kx = kz = 0, as only rank 0 does.
+
+        On the other processes, the first mode is a placeholder that stays zero.
+        """
         return self.share[0] == 0
 
     @property
@@ -94,7 +97,7 @@ class Lattice:
 
     @cached_property
     def homes(self) -> tuple[Any, Any]:
-        """Two arrays over all modes: the rank that holds each, and its index on that process.
+        """For every Fourier mode, the rank of the process that holds it, and its index there.
 
         The rank depends on the wavevector alone, and not on the sign of kz. So a control can be
         reflected, or moved to another grid, without communication.
@@ -113,7 +116,10 @@ class Lattice:
 
     @property
     def whole(self) -> "Lattice":
-        """A lattice of the same resolution whose cell is the whole channel, with all modes here."""
+        """A lattice of the same resolution whose period is the whole channel.
+
+        Its modes are not divided among processes.
+        """
         (along, across), (m, n) = self.counts, self.repeats
         return Lattice(self.lengths, (along * m, across * n))
 
@@ -175,9 +181,10 @@ class Lattice:
         return places, sign * held
 
     def plane(self, points: int) -> tuple[Any, Any]:
-        """Indices and signs, as from `find`, of the modes in the (kz, kx) layout of a 2D FFT.
+        """Locate in a spectrum each entry of the (kz, kx) array that a 2D real FFT works on.
 
-        The FFT has `points` along z. Both arrays have the shape (points, counts[0]).
+        The FFT has `points` along z. Returns indices and signs, both (points, counts[0]). A sign is
+        1 if the mode is stored, -1 if its conjugate is, and 0 if this process has neither.
         """
         n = np.fft.fftfreq(points, 1 / points).round().astype(int)[:, None]
         return self.find(np.arange(self.counts[0]) * self.repeats[0], n * self.repeats[1])
@@ -217,7 +224,10 @@ class Lattice:
         return _picked(spectrum, *self.find(self.waves[0], -self.waves[1]))
 
     def points(self, per_mode: float, least: int = 1) -> tuple[int, int]:
-        """Numbers of grid points along (x, z): `per_mode` times `counts`, and at least `least`."""
+        """The numbers of grid points along (x, z) that give `per_mode` points for each mode.
+
+        Each is at least `least`, except that in two dimensions z has one point.
+        """
         along, across = (max(least, math.ceil(per_mode * count)) for count in self.counts)
         return along, across if self.spanwise else 1
 
@@ -236,9 +246,10 @@ class Lattice:
         return along, across if self.spanwise else 1
 
     def padded_size(self, points: tuple[int, int]) -> int:
-        """The length to which a spectrum may be padded with zeros, to spare `samples` a copy.
+        """The number of modes to zero-pad a spectrum to, so that its inverse FFT needs no copy.
 
-        It exceeds `size` only in two dimensions on one process, where the FFT would pad it.
+        The FFT is onto `points` along (x, z). The result exceeds `size` only in two dimensions on
+        one process, where the FFT would otherwise pad the spectrum itself.
         """
         return self.size if self.spanwise or self.share[1] > 1 else points[0] // 2 + 1
 
@@ -313,7 +324,10 @@ class Lattice:
         return exchange.to_columns(values, rows).movedim(0, y)
 
     def _to_rows(self, spectrum: Tensor) -> Tensor:
-        """Exchange (..., all rows, own modes) for (..., own rows, all modes), differentiably."""
+        """Redistribute a spectrum among processes, from a split by modes to one by rows in y.
+
+        (..., all rows, own modes) becomes (..., own rows, all modes), differentiably.
+        """
         pairs = torch.view_as_real(spectrum.resolve_conj()).movedim(-3, 0)
         pairs = exchange.swapped(
             pad(pairs, (0, 0, 0, self.most_modes - self.size)), len(pairs), True
@@ -324,7 +338,10 @@ class Lattice:
         )
 
     def _to_modes(self, spectrum: Tensor, rows: int) -> Tensor:
-        """Exchange (..., own rows, all modes) for (..., all rows, own modes), differentiably."""
+        """Redistribute a spectrum among processes, from a split by rows in y to one by modes.
+
+        (..., own rows, all modes) becomes (..., all `rows`, own modes), differentiably.
+        """
         slots = spectrum.new_zeros(*spectrum.shape[:-1], team.size(), self.most_modes)
         rank, place = _homes_on(self, spectrum.device)
         slots[..., rank, place] = spectrum
@@ -334,15 +351,18 @@ class Lattice:
 
 @lru_cache(8)
 def _homes_on(lattice: Lattice, device: torch.device) -> list[Tensor]:
-    """`lattice.homes` as tensors on `device`, cached so that no time step copies from the host."""
+    """For each Fourier mode, the rank that holds it and its index there, as tensors on `device`.
+
+    The two tensors are cached, so that no time step copies from the host.
+    """
     with constants():
         return [torch.from_numpy(part).to(device) for part in lattice.homes]
 
 
 def _picked(spectrum: Tensor, places: Any, signs: Any) -> Tensor:
-    """Select modes of a spectrum by the indices and signs that `Lattice.find` returns.
+    """Select the Fourier modes at the indices `places` of a spectrum's last axis.
 
-    A sign of -1 takes the conjugate, and a sign of 0 gives zero.
+    Where `signs` is 1 the mode is taken as it is, where -1 conjugated, and where 0 it is zero.
     """
     if places.ndim == 1 and 2 * len(places) < spectrum.shape[-1]:
         spectrum, places = spectrum[..., torch.from_numpy(places)], np.arange(len(places))

@@ -61,7 +61,10 @@ class Axis:
         return self.place(self.steps(count or self.count))
 
     def _waves(self, values: Tensor, count: int) -> Tensor:
-        """Keep `max_waves` Fourier modes or sines of `values`; resample on `count` intervals."""
+        """Truncate the Fourier series of `values` at `max_waves`; resample on `count` intervals.
+
+        If the axis is not periodic, it is a sine series, which is zero at both ends.
+        """
         if not self.periodic:  # sines
             inner, zero = values[..., 1:-1], torch.zeros_like(values[..., :1])
             values = torch.cat([zero, inner, zero, -inner.flip(-1)], -1)
@@ -70,10 +73,11 @@ class Axis:
         return whole[..., : count + 1]
 
     def low_pass(self, values: Tensor, count: int = 0) -> Tensor:
-        """Project `values` (..., any number of nodes) on the resolved waves, at `nodes(count)`.
+        """Filter out of `values` (..., any number of nodes) the waves too short for the solver.
 
-        If the axis is not periodic, the least-squares fit has a quintic beside the sines, so that a
-        smooth function does not ring at the ends.
+        The result is sampled on `count` intervals, by default the axis's own number. If the axis is
+        not periodic, the least-squares fit has a quintic beside the sines, so that a smooth
+        function does not ring at the ends.
         """
         count, given = count or self.count, values.shape[-1] - 1
         if self.periodic:
@@ -105,7 +109,11 @@ class Axis:
         return _square_ratio(self.low_pass(fine, fine.shape[-1] - (not self.periodic)) - fine, fine)
 
     def warn(self, name: str, cut: float) -> None:
-        """Warn that the fraction `cut` of the function or file `name` is lost, if notable."""
+        """Warn that a function or file `name` has detail too fine for the solver on this axis.
+
+        `cut` is the fraction of its mean square that filtering removes. A small one gives no
+        warning.
+        """
         if cut > _NOTABLE:
             warnings.warn(
                 f"{name} has detail in {self.name} that is too fine to follow, so about "
@@ -184,7 +192,10 @@ def sample(name: str, function: Function, results: Sequence[str], axes: list[Axi
     each = math.prod(count or axis.count for axis, count in zip(axes[1:], counts[1:], strict=True))
 
     def part(nodes: Tensor) -> Tensor:
-        """Sample at these nodes of the first axis; the backward pass recomputes fine samples."""
+        """Sample the function on the slab of the grid that has `nodes` on its first axis.
+
+        The backward pass recomputes the fine samples, so that they need not be stored.
+        """
         sampled = partial(_on_grid, checked, axes, counts, nodes)
         taped = torch.is_grad_enabled() and not transforms.transformed()
         return isolation.checkpointed(sampled, nodes) if taped else sampled()
@@ -208,9 +219,10 @@ def _on_grid(function: Function, axes: list[Axis], counts: list[int], first: Ten
 
 
 def _probe_points(plain: Tensor, axes: list[Axis]) -> list[Tensor]:
-    """Choose the points through which a function is probed, as coordinates for each axis.
+    """Choose the points through which lines are laid to test a function for fine detail.
 
-    They are the largest of the grid samples `plain`, and quasi-random points that lie on no grid.
+    They are where the grid samples `plain` are largest, and quasi-random points that lie on no
+    grid. The result has their coordinates along each of `axes`.
     """
     sizes = checks.members(plain).abs().amax((0, 1))
     strongest = torch.unravel_index(sizes.flatten().topk(_STRONGEST).indices, sizes.shape)

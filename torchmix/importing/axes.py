@@ -137,9 +137,10 @@ def readings(contents: Contents, name: str, letter: str, needs: Sequence[str]) -
 
 
 def beside(contents: Contents, name: str, part: Reading) -> Reading:
-    """Interpret the array `name`, a scalar or a flag, that accompanies the component `part`.
+    """Find which coordinate each axis of a file's scalar or validity flag `name` is.
 
-    Its axes are taken in the same order as the component's, if they can be.
+    `part` is a component of the vector field that the array accompanies. The axes are taken in the
+    same order as that component's, if they can be.
     """
     options = readings(contents, name, name, [axis for axis in part.grid if axis != "t"][-2:])
     options = [option for option in options if set(option.grid) <= set(part.stored)]
@@ -218,7 +219,10 @@ def _axis(
 
 
 def _line(contents: Contents, key: str, axis: str) -> _Axis:
-    """The points of the coordinate array `key`: a list, or the line that a mesh repeats."""
+    """The points along `axis` in a file's coordinate array `key`, a 1D list or a meshgrid.
+
+    Raises InputError if they are not finite, or the mesh is not rectangular.
+    """
     mesh = real(contents, key).squeeze()
     if not np.isfinite(mesh).all():
         raise InputError(f"{key} holds NaN or infinity: save finite coordinates.")
@@ -253,7 +257,7 @@ class VectorKind(NamedTuple):
 
 
 def _along(*stems: str) -> tuple[tuple[str, ...], ...]:
-    """The names of three components for each stem: "f" gives ("fx", "fy", "fz")."""
+    """Build the names of a vector's components from each of `stems`: "f" gives fx, fy and fz."""
     return tuple(tuple(stem + direction for direction in "xyz") for stem in stems)
 
 
@@ -301,7 +305,11 @@ def find_components(contents: Contents, kind: VectorKind) -> dict[str, str]:
         raise missing(contents, plain[bool(named(fields, plain[0]))], kind)
 
     def exact(names: dict[str, str]) -> tuple[bool, ...]:
-        """Whether a set has the plain names, such as u and v: exactly, and ignoring groups."""
+        """Rank a candidate set of components by whether it has the plain names, such as u and v.
+
+        The first entry says that it has exactly those, and the second that it does but for an
+        enclosing group, as in flow/u.
+        """
         leaves = {leaf(name) for name in names.values()}
         return set(names.values()) <= set(plain), leaves <= set(plain)
 

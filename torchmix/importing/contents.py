@@ -150,7 +150,11 @@ def multivalued(contents: Contents) -> list[str]:
 
 
 def time_lists(contents: Contents, names: Collection[str]) -> list[Any]:
-    """The values of the arrays `names`, and the times that the file ties to any array."""
+    """Collect the arrays that may list a file's times.
+
+    They are the values of the arrays `names`, followed by each time coordinate that is attached to
+    an array, as NetCDF and HDF5 attach them.
+    """
     tied = [item for array in contents.values() for item in array.coordinates.items()]
     return [contents[name].values for name in names] + [t for axis, t in tied if role(axis) == "t"]
 
@@ -161,9 +165,10 @@ def slug(name: str) -> str:
 
 
 def unique_match(what: str, found: list[str]) -> str:
-    """Choose the array for `what` among the names `found`; "" if there are none.
+    """Choose which of the matching array names `found` is the quantity `what`, such as "x".
 
-    The name `what` itself wins. Otherwise several names raise `AmbiguousFileError`.
+    The name `what` itself wins. Otherwise several names raise `AmbiguousFileError`, and none gives
+    "".
     """
     if what not in found and len(found) > 1:
         raise ambiguity(what, found)
@@ -171,7 +176,10 @@ def unique_match(what: str, found: list[str]) -> str:
 
 
 def ambiguity(what: str, candidates: Collection[str]) -> AmbiguousFileError:
-    """The error for several `candidates` that could be `what`. It proposes the first."""
+    """Build the error for a file in which several arrays could be the quantity `what`, as "x".
+
+    It proposes the first of these `candidates` for `init_names`.
+    """
     message = f"{what} is ambiguous: it could be {' or '.join(candidates)}."
     return AmbiguousFileError(message, **{what: next(iter(candidates))})
 

@@ -23,7 +23,10 @@ _UNFIT = OSError, KeyError, ValueError, EOFError, BadZipFile
 
 
 def applies(path: Path) -> bool:
-    """Whether several processes run, and `path` has exactly the array names of a run's 3D .npz."""
+    """Whether the file `path` is to be read in parallel, each process keeping its own z planes.
+
+    It is if several processes run, and it has exactly the array names of a run's 3D .npz.
+    """
     if team.size() > 1:
         with suppress(*_UNFIT), ZipFile(path) as archive:
             names = {name.removesuffix(".npy") for name in archive.namelist()}

@@ -37,9 +37,10 @@ def blanked(part: Reading) -> Reading:
 
 
 def blanked_scalar(part: Reading, other: Reading) -> Reading:
-    """Mark the holes of a scalar `part` as NaN, given the velocity component `other`.
+    """Return a file's scalar field `part` with NaN where its values are missing.
 
-    Besides its own fill values, a zero is a hole where the velocity has one on the same grid.
+    Those are its fill values, and its zeros where the velocity component `other`, if on the same
+    grid, is NaN.
     """
     same = (part.values.shape, *part.grid) == (other.values.shape, *other.grid)
     absent = same and (part.values == 0) & np.isnan(other.values)
@@ -105,10 +106,12 @@ def _undeclared_fills(parts: Any) -> Any:
 
 
 def _flagged(name: str, flag: Any, empty: Any) -> tuple[Any, str]:
-    """Return where the array `flag` marks bad vectors, and whether it is a "mask" or a "valid".
+    """Find the vectors that a file's validity array `flag`, as from PIV, marks as bad.
 
-    Programs differ in which value means good, so that is taken to be the value which most measured
-    vectors have. `empty` marks the vectors that are zero or missing.
+    Returns a boolean array that is true at those, and the convention: "valid" if a positive flag
+    means good, and otherwise "mask". Programs differ in which value means good, so that is taken to
+    be the value which most measured vectors have. `empty` marks the vectors that are zero or
+    missing.
     """
     flag = np.nan_to_num(flag, nan=-1)
     values, counts = np.unique(flag[~empty], return_counts=True)
@@ -144,7 +147,11 @@ def _warn_of_zeros(parts: Any, along: int, names: naming.Names) -> None:
 
 
 def report(values: Any, names: Sequence[str]) -> None:
-    """Warn of the NaN in `values` (component, ...), or refuse them if under a third is left."""
+    """Warn that a field's missing values (NaN) will be filled in, or refuse it if too many are.
+
+    `values` is (component, ...), with the components `names`. Raises InputError if under a third of
+    any component is present.
+    """
     holes = np.isnan(values)
     for name, part in zip(names, holes, strict=True):
         if (left := part.size - int(part.sum())) < _LEAST * part.size:
@@ -204,13 +211,19 @@ def _stencil(points: Any, size: int, order: int) -> tuple[Any, Any]:
 
 
 def _differences(values: Any, axis: int, index: Any, weights: Any) -> Any:
-    """Apply the stencil (`index`, `weights`) along `axis`, which becomes the last axis."""
+    """Take finite differences of `values` along `axis`, which becomes the last axis.
+
+    `index` and `weights`, each (difference, point), are the points and coefficients of each.
+    """
     along = np.moveaxis(values, axis, -1)
     return sum(along[..., i] * w for i, w in zip(index.T, weights.T, strict=True))
 
 
 def _roughness(values: Any, axis: int, index: Any, weights: Any) -> float:
-    """The mean magnitude of a stencil's differences along `axis`, of those that meet no hole."""
+    """The mean magnitude of the finite differences of `values` along `axis`, ignoring NaN.
+
+    `index` and `weights`, each (difference, point), are the points and coefficients of each.
+    """
     sizes = np.abs(_differences(values, axis, index, weights))
     return float(np.nansum(sizes) / max(1, np.isfinite(sizes).sum()))
 
@@ -231,10 +244,11 @@ def _equations(values: Any, holes: Any, axis: int, index: Any, weights: Any) -> 
 
 
 def _least_squares(terms: list[tuple[Any, ...]], count: int) -> Any:
-    """Solve for the changes at `count` holes that minimise the sum of squared differences.
+    """Solve for the corrections to `count` filled-in values that make a field smoothest.
 
-    `terms` has the `_equations` of each axis. The method is conjugate gradients on the normal
-    equations, with a diagonal preconditioner.
+    They minimise the sum of squared finite differences. `terms` has for each axis the unknowns'
+    indices and weights, each (equation, point), and the present differences. The method is
+    conjugate gradients on the normal equations, with a diagonal preconditioner.
     """
     numbers, weights, residual = map(np.concatenate, zip(*terms, strict=True))
 

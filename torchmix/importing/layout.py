@@ -306,10 +306,10 @@ def _same(first: Any, second: Any, scale: float) -> bool:
 
 
 def _within_halos(fields: Any, start: float, length: float, points: int) -> int:
-    """The number of points in a period, if the first axis has halo columns beyond one; else 0.
+    """Detect halo (ghost) columns on a periodic first axis, and count the points in one period.
 
-    `start`, the first coordinate, and `length`, the channel's, are in grid spacings. `points` is
-    the period that the axis would have if it had no halos.
+    Returns 0 if `fields` has no halos. `start`, the first coordinate, and `length`, the channel's,
+    are in grid spacings. `points` is the period that the axis would have if it had no halos.
     """
     count, scale, fit = len(fields), _size(fields), round(length)
     periods = [
@@ -329,7 +329,7 @@ def _within_halos(fields: Any, start: float, length: float, points: int) -> int:
 
 
 def _repeats(points: int, step: float, length: float | None) -> int:
-    """How many periods of `points` spacings `step` fill `length`; 0 if no whole number does."""
+    """How many times a period of `points * step` fits in `length`; 0 unless a whole number."""
     if not length:
         return 0
     count = round(length / (points * step))

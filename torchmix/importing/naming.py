@@ -73,9 +73,10 @@ def as_argument(names: Names) -> str:
 
 @contextmanager
 def explained(contents: Contents, given: Names) -> Iterator[None]:
-    """Extend an `AmbiguousFileError` in the block with the file's contents and an `init_names`.
+    """Turn an `AmbiguousFileError` in the block into an InputError that says how to settle it.
 
-    The proposed `init_names` keeps the entries that the user has `given`.
+    The message lists the file's arrays and proposes a value of `init_names`, which keeps the
+    entries that the user has `given`.
     """
     try:
         yield
@@ -120,7 +121,10 @@ def guess_names(contents: Contents, parts: Iterable[str], axes: Iterable[str] = 
 
 
 def of_arrays(names: Names) -> Names:
-    """The entries of `init_names` that name an array, and not an order, "none" or "zeros"."""
+    """Keep the entries of `init_names` that refer to an array of the file.
+
+    This leaves out the orders of axes and components, and a mask or rho of "none" or "zeros".
+    """
     return {
         what: name
         for what, name in names.items()
@@ -196,7 +200,10 @@ def _found(contents: Contents, name: str) -> str:
 
 
 def check_found(contents: Contents, names: Names, found: Collection[str]) -> None:
-    """Refuse an entry of `init_names` whose role is not among those `found`."""
+    """Raise InputError if an entry of `init_names`, such as u:U_mean, matched no single array.
+
+    `found` has the left-hand sides, such as "u", of the entries that did match.
+    """
     for what in [what for what in of_arrays(names) if what not in found]:
         raise InputError(
             f"init_names has {what}:{names[what]}, but no one array has that name: choose from "

@@ -111,7 +111,10 @@ def _walls_end_z(vector: Vector, file: File, impermeable: bool) -> bool:
 
 
 def _leak(component: Reading, axis: str) -> float:
-    """The r.m.s. of a component at the two ends of `axis`, over its r.m.s. everywhere, or NaN."""
+    """Measure how far a velocity component is from vanishing at the ends of `axis`, as at walls.
+
+    Returns its r.m.s. at the two ends over its r.m.s. everywhere, or NaN if that is undefined.
+    """
     points = component.grid[axis]
     ends = component.values.take(
         [points.argmin(), points.argmax()], list(component.grid).index(axis)
@@ -138,7 +141,10 @@ def divergence(field: Samples, names: Sequence[str] = COMPONENTS) -> float:
 
 
 def _trial(misfit: Callable[[Any], float], reading: Any) -> float:
-    """Evaluate `misfit` on a candidate reading, without warnings; infinite if it is refused."""
+    """Score one interpretation of a file by `misfit(reading)`, with warnings silenced.
+
+    Lower is better. An interpretation that raises InputError scores infinity.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -154,11 +160,12 @@ def best(
     reason: str,
     file: File,
 ) -> Built:
-    """Choose among `vectors`, a file's field with its axes in different orders, and `build` it.
+    """Choose the likeliest order of a file's axes, where equal lengths leave it in doubt.
 
-    The order nearest to (t, z, y, x) wins, unless `misfit(build(vector))` is over four times
-    smaller for another. A doubtful choice gives a warning, in which `reason` says why another order
-    won, as in "is divergence-free".
+    `vectors` has the file's vector field in each possible order, and the result is `build` of the
+    chosen one. The order nearest to (t, z, y, x) wins, unless `misfit(build(vector))` is over four
+    times smaller for another. A doubtful choice gives a warning, in which `reason` says why another
+    order won, as in "is divergence-free".
     """
 
     def order(vector: Vector) -> tuple[str, ...]:

@@ -68,7 +68,11 @@ def read(path: Path, names: naming.Names | None = None, source: Source | None = 
 
 
 def _is_netcdf(path: Path) -> bool:
-    """Whether xarray is to read an HDF5 file. Either library reads it if the other is absent."""
+    """Whether to read an HDF5 file as NetCDF 4 with xarray, and not with h5py.
+
+    If only one of the two can be used, it is. With both, xarray gets the files that are marked as
+    NetCDF and have no groups.
+    """
     if not (find_spec("xarray") and (find_spec("netCDF4") or find_spec("h5netcdf"))):
         return False
     if not find_spec("h5py"):
@@ -121,7 +125,7 @@ def _netcdf(path: Path, classic: bool) -> Contents:
             return role(str(attributes.get("axis", "z" if vertical else "")))
 
         def axis(dimension: str) -> str:
-            """The name of the only coordinate along a dimension, as x for x(i); else its own."""
+            """Name a NetCDF dimension after its coordinate, as x for x(i), if it has just one."""
             along = [k for k in lists if variables[k].dims == (dimension,)]
             along = [key for key in along if role(key)] or [key for key in along if stated(key)]
             return along[0] if len(along) == 1 else dimension
@@ -174,7 +178,10 @@ def read_hdf5(path: Path, trajectory: int | None = None) -> Contents:
 
 
 def _depths(task: Any, file: Any) -> Contents:
-    """The coordinates of a Dedalus task that point down, which lie outside the group `tasks`."""
+    """Read those coordinates of a Dedalus output field, `task`, that are declared to point down.
+
+    They need reading separately, since Dedalus stores them outside the group `tasks`.
+    """
     scales = {dim.label or leaf(dim[0].name): dim[0] for dim in task.dims if len(dim)}
     down = (name for name, scale in scales.items() if positive_direction(scale.attrs) == "down")
     return {name: _dataset(name, scales[name], file, None) for name in down}

@@ -90,7 +90,11 @@ def _declared(file: File) -> list[str]:
 
 
 def others(along: Reading, normal: str, file: File) -> list[Samples]:
-    """Read the model's scalars other than rho from a file whose u is `along`, unconverted."""
+    """Read from a file the model's scalars other than rho, resampled over the channel.
+
+    Their values are not shifted or scaled. `along` is the file's u, whose order of axes they share,
+    and `normal` the file's wall-normal axis.
+    """
     return [_on_channel(name, along, normal, file) for name in _declared(file)]
 
 
@@ -139,7 +143,11 @@ def _converted(field: Samples, name: str, file: File) -> Samples:
 
 
 def _keeps_buoyancy(label: str, slope: float, file: File) -> bool:
-    """Whether rho = `slope` times the scalar `label` pushes the fluid as that scalar does."""
+    """Whether converting a file's scalar to rho keeps the direction of its buoyancy force.
+
+    `slope` is the change in rho per unit of the scalar. The scalar's name, `label`, tells whether
+    more of it makes fluid lighter, as for temperature, or heavier.
+    """
     ri = file.physics.numbers.ri
     if named([label], _BUOYANT):
         return (-1 if named([label], _LIGHT) else 1) * slope * ri >= 0
@@ -149,10 +157,10 @@ def _keeps_buoyancy(label: str, slope: float, file: File) -> bool:
 def _inferred_wall_values(
     field: Samples, name: str, walls: list[float], profile: list[float], file: File
 ) -> list[float]:
-    """Infer `init_density` for the scalar `name` when the user has not given it.
+    """Infer `init_density`: the values of a file's scalar that stand for rho at the two walls.
 
     `walls` and `profile` are the values of the problem's `density` at the two walls and at the rows
-    of `field`. The result is `walls` if the scalar is to be used as it is, and otherwise the
+    of `field`. The result is `walls` if the scalar `name` is to be used as it is, and otherwise the
     scalar's own means at fixed walls. Raises InputError if neither is safe and it is no density.
     """
     label, drop = file.label(name), walls[0] - walls[1]

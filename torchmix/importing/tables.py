@@ -133,7 +133,10 @@ def _check_shape(stated: list[int], found: tuple[int, ...]) -> None:
 
 
 def _axes(columns: Contents, name: str) -> dict[str, Any]:
-    """The coordinates of a column: its own, as x_u is for u, or else the common ones."""
+    """Find the coordinate columns for a table's column `name`, and return their values by axis.
+
+    A column's own coordinates, as x_u is for u on a staggered grid, win over the common ones.
+    """
     axes = {}
     for axis, pattern in _AXES.items():
         own = named(columns, f"{axis}_?{name.lower()}") if name.isalnum() else []

@@ -153,7 +153,10 @@ def _without_shear(values: Tensor, y: Tensor, wall: int) -> Tensor:
 
 
 class Velocity:
-    """The class of a `base_state`'s fields in pickles of earlier releases; loads as `Samples`."""
+    """A stand-in that lets pickles of earlier releases load: it turns itself into `Samples`.
+
+    Those releases stored the fields of a `base_state` in a class of this name.
+    """
 
     def __setstate__(self, old: dict[str, Any]) -> None:
         fields = {name: old[name] for name in (*COMPONENTS, "rho") if old.get(name) is not None}

@@ -33,7 +33,10 @@ def _write(path: Path, content: dict[str, Any]) -> None:
 
 
 def _shard(folder: Path, stamp: str, rank: int) -> Path:
-    """The path of the file in which process `rank` saves its part of the checkpoint `stamp`."""
+    """The path of the file in which process `rank` saves its part of a checkpoint.
+
+    `stamp` is a random tag that tells one checkpoint's files from the previous one's.
+    """
     return folder / f"checkpoint-{stamp}-{rank}.pt"
 
 
@@ -91,9 +94,10 @@ def load(folder: Path) -> dict[str, Any]:
 
 
 def shards(saved: dict[str, Any]) -> Iterator[tuple[tuple[int, int], dict[str, Any]]]:
-    """Yield, for each process that wrote the checkpoint `saved`, (rank, count) and what it saved.
+    """Yield each process's part of the loaded checkpoint `saved`, as ((rank, count), part).
 
-    What it saved is a dict with at least `init` and `loop`. One process gives `saved` itself.
+    `count` is the number of processes that wrote it, and a part is a dict with at least `init` and
+    `loop`. If one process wrote it, the only part is `saved` itself.
     """
     stamp, count = saved.get("shards", ("", 1))
     for rank in range(count):

@@ -50,9 +50,10 @@ def _tag(text: str) -> str:
 
 
 def _is_valid(claim: Path, now: float) -> bool:
-    """Whether a claim file is still valid at time `now`. An invalid one is deleted.
+    """Whether `claim`, a file that stands for a process's lock, still holds at time `now`.
 
-    It is valid if it was touched recently and, where that can be checked, its process is alive.
+    It holds if it was touched recently and, where that can be checked, its process is alive.
+    Otherwise it is deleted.
     """
     *_, host, process, _ = claim.name.split("-")
     with suppress(FileNotFoundError, ProcessLookupError):
@@ -66,9 +67,10 @@ def _is_valid(claim: Path, now: float) -> bool:
 
 
 def _claim(path: Path, held: ExitStack) -> bool:
-    """Try to lock `path` by a claim file; True if no other process has a valid claim.
+    """Try to lock `path` on a file system without locks, by leaving an empty file beside it.
 
-    A thread keeps touching the file until `held` closes, which also deletes it.
+    Returns True if no other process has such a claim that is still valid. A thread keeps touching
+    the file until `held` closes, which also deletes it.
     """
     stem, ended = f".claim-{_tag(path.name)}", threading.Event()
     own = path.with_name(f"{stem}-{_tag(socket.gethostname())}-{os.getpid()}-{uuid.uuid4().hex}")

@@ -15,7 +15,11 @@ SUMMARY, FAILURE = "summary.json", "failure.json"
 
 
 def ranking(summary: dict[str, Any], result: str) -> tuple[float | None, bool]:
-    """Return the entry `result` of a run's summary, or None, and whether larger is better."""
+    """Return the value by which a sweep ranks a run, and whether larger is better.
+
+    The value is the entry `result` of the run's `summary`, or None if there is none. Larger is
+    better only for a "J" that was maximised.
+    """
     return summary.get(result), result == "J" and bool(summary.get("maximised"))
 
 

@@ -87,9 +87,10 @@ def from_coefficients(coefficients: Tensor) -> Tensor:
 def random_spectra(
     lattice: Lattice, seed: int, shape: tuple[int, int], counts: tuple[int, int]
 ) -> Tensor:
-    """Complex white noise of shape (*shape, mode) on `lattice`, the same for a seed on any grid.
+    """Complex white noise (*shape, mode) in the Fourier modes of `lattice`.
 
-    It is drawn for a fixed `counts` of modes along (x, z), and then truncated or padded with zeros.
+    It is drawn for a fixed `counts` of modes along (x, z), and then truncated or padded with zeros,
+    so that a seed gives the same noise on any grid.
     """
     drawn, generator = replace(lattice.unshared, counts=counts), torch.Generator().manual_seed(seed)
     noise = torch.randn(*shape, drawn.size, generator=generator, dtype=torch.complex128)
@@ -198,15 +199,16 @@ class Control(ABC):
     def to_spectra(self, channels: Tensor, y: Tensor) -> Tensor:
         """Evaluate a control's complex coefficients (batch, channel, mode) at the heights `y`.
 
-        The result is (component, batch, y, mode), on the CPU. Both have only the `held` modes.
+        The result is (component, batch, y, mode), on the CPU. Both have only the Fourier modes that
+        the control may contain, which `held` lists.
         """
         return self._narrowed(self.scheme.velocity(self._widened(channels), y))
 
     def from_spectra(self, spectra: Profile, source: Scheme | None) -> Tensor:
-        """Project a field on the channels, giving complex coefficients (batch, channel, mode).
+        """Project a field on the control's basis in y, giving coefficients (batch, channel, mode).
 
-        `spectra(y)` is the field as `to_spectra` returns it. `source` is the scheme that the field
-        came from, if any.
+        `spectra(y)` gives the field's Fourier coefficients (component, batch, y, mode), in the
+        modes that the control may contain. `source` is the scheme that the field came from, if any.
         """
         return self.scheme.project_velocity(spectra, source, self.held)
 
@@ -217,12 +219,20 @@ class Control(ABC):
 
     @cached_property
     def held(self) -> Tensor:
-        """The indices of the scheme's Fourier modes that the control has: all, or to forcing_k."""
+        """The indices of the scheme's Fourier modes that the control may contain.
+
+        An initial condition has all of them, and a forcing those with wavenumbers up to
+        `forcing_k`.
+        """
         return torch.from_numpy(self.scheme.lattice.within(self._max_wavenumber))
 
     @property
     def _slack(self) -> int:
-        """The number of slack columns at the end of a control: 1 with `max_power`, or else 0."""
+        """The number of columns, 0 or 1, that a control has for a slack variable.
+
+        A forcing made of sines has one under `max_power`. It counts in the fixed norm but does not
+        act on the flow, so that the forcing's r.m.s. may fall below `forcing_rms`.
+        """
         return 0
 
     @property
@@ -231,17 +241,20 @@ class Control(ABC):
         return self.channels, 2 * len(self.held) - 1 + self._slack
 
     def _coefficients(self, batch: Tensor) -> Tensor:
-        """Convert real controls to complex coefficients (..., channel, held mode)."""
+        """Convert real control tensors to complex Fourier coefficients (..., channel, mode)."""
         columns = self.scheme.cast(batch[..., : 2 * len(self.held) - 1])
         return to_coefficients(columns) / math.sqrt(self.spread)
 
     def _control(self, coefficients: Tensor) -> Tensor:
-        """Convert complex coefficients (..., channel, held mode) to controls with zero slack."""
+        """Convert complex Fourier coefficients (..., channel, mode) to real control tensors.
+
+        The slack variable of `max_power`, if there is one, is set to zero.
+        """
         columns = from_coefficients(self.scheme.cast(coefficients)) * math.sqrt(self.spread)
         return pad(columns, (0, self._slack))
 
     def _widened(self, spectra: Tensor) -> Tensor:
-        """Extend spectra from the control's `held` modes to all the scheme's modes, with zeros."""
+        """Pad spectra with zeros, from the control's Fourier modes to all of the scheme's."""
         if len(self.held) == self.scheme.modes:
             return spectra
         wide = spectra.new_zeros(*spectra.shape[:-1], self.scheme.modes)
@@ -249,7 +262,7 @@ class Control(ABC):
         return wide
 
     def _narrowed(self, spectra: Tensor) -> Tensor:
-        """Restrict spectra from all the scheme's modes to the control's `held` modes."""
+        """Restrict spectra from all the scheme's Fourier modes to those that the control has."""
         return spectra if len(self.held) == self.scheme.modes else spectra[..., self.held]
 
     def _spectra(self, batch: Tensor, y: Tensor) -> Tensor:
@@ -260,7 +273,11 @@ class Control(ABC):
         return self._widened(self.to_spectra(self._coefficients(batch.detach()).flatten(0, -3), y))
 
     def _nearest(self, spectra: Profile, lattice: Lattice, source: Scheme | None = None) -> Tensor:
-        """Project a field whose `spectra` are on another `lattice` on this control's channels."""
+        """Project a field from another grid on the control's basis, as (batch, channel, mode).
+
+        `spectra(y)` gives the field's coefficients (component, batch, y, mode) in the Fourier modes
+        of `lattice`. `source` is the scheme that the field came from, if any.
+        """
         take = self.scheme.lattice.take
         return self.from_spectra(lambda y: self._narrowed(take(spectra(y), lattice)), source)
 
@@ -288,9 +305,10 @@ class Control(ABC):
         return [self._control(coefficients * rate) for rate in rates][: 1 + lattice.spanwise]
 
     def without_padding(self, control: Tensor) -> Tensor:
-        """A copy of the control with zeros in the slack column, except for the slack itself.
+        """Copy a control, with zeros in the entries of its tensor that are not variables.
 
-        Only the first entry of that column is a variable. The others are padding.
+        Under `max_power` a forcing has an extra last column. Its first entry is a slack variable,
+        and the others are padding. Any other control is copied unchanged.
         """
         control = control.clone()
         if self._slack:
@@ -321,7 +339,11 @@ class Control(ABC):
         return images
 
     def squares(self, control: Tensor) -> Tensor:
-        """The contribution of each of the scheme's modes to the control's squared norm (CPU)."""
+        """A control's spectrum: its squared coefficients, summed for each Fourier mode (CPU).
+
+        A wave counts with its conjugate. The total is the control's squared norm without any slack
+        variable, or twice that for a forcing at the walls.
+        """
         squares = self._coefficients(control.detach()).cpu().abs().square().flatten(0, -2).sum(0)
         return self._widened(squares) * self.scheme.multiplicity.cpu()
 
@@ -377,24 +399,29 @@ class Control(ABC):
 
     @abstractmethod
     def project(self, fields: Any, name: object) -> Tensor:
-        """The control nearest to the fields from `read`; reports what the file `name` loses."""
+        """Project a file's fields, as `read` returns them, on the space of controls.
+
+        The user is told what fraction of the file `name` the projection removes.
+        """
 
     @abstractmethod
     def from_samples(self, *samples: Any, **coordinates: Any) -> Tensor:
         """The control nearest to a user's arrays or function; implements `Problem.control_from`."""
 
     def for_file(self, fields: Any, name: object) -> tuple[Any, dict[str, Any]]:
-        """Prepare the fields from `read` to be followed as given, and not fitted by sines.
+        """Prepare a forcing from a file to be interpolated in time, and not fitted by sines.
 
-        Returns the fields, without variation in time that is too fast for the time step, and the
-        arguments of `Problem` to change. An initial condition needs neither.
+        `fields` is what `read` returned. Returns those fields, without variation in time that is
+        too fast for the time step, and the arguments of `Problem` to change. An initial condition
+        needs neither change.
         """
         return fields, {}
 
     def for_function(self) -> dict[str, Any]:
-        """The arguments of `Problem` with which a forcing function is followed as given.
+        """The arguments of `Problem` that let it apply a forcing given as a Python function.
 
-        Raises InputError for a control that is not a forcing.
+        With them the forcing is tabulated in time and keeps all its Fourier modes, instead of being
+        fitted by sines. Raises InputError for a control that is not a forcing.
         """
         raise InputError(
             "A control that is a function needs control=wall, force or heating. For an initial "

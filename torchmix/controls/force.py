@@ -60,7 +60,7 @@ class BodyForce(Forcing):
         return self.scheme.project_force(spectra, self.held)
 
     def meter(self, batch: Tensor, t: Tensor, parameters: Parameters) -> Meter:
-        """The input power <f . u> as a function of (the state at `t[n]`, n)."""
+        """Make a function of (state, n) that gives the force's input power <f . u> at `t[n]`."""
         scheme, modes = self.scheme, self.held
         weighted = self._in_frame(self._at(batch, t), t) * scheme.multiplicity[modes]
         forces = scheme.force_source(weighted.transpose(0, 1)[:, None])[:, 0].unbind()

@@ -84,7 +84,10 @@ class Forcing(Control):
 
     @abstractmethod
     def _from_action(self, samples: Tensor) -> Tensor:
-        """Check an action's shape, and return its coefficients (batch, channel, mode)."""
+        """Convert a forcing sampled at one instant to coefficients (batch, channel, mode).
+
+        Raises InputError if the samples have the wrong shape.
+        """
 
     @classmethod
     def scales(cls, physics: Physics) -> Scales:
@@ -118,7 +121,11 @@ class Forcing(Control):
         return self.physics.rms**2 / 2
 
     def _in_time(self, t: Tensor) -> Iterator[Block]:
-        """Evaluate the forcing's sines or cubics at `t`, in blocks. Times are clamped to `end`."""
+        """Yield the forcing's basis functions in time, evaluated at successive blocks of `t`.
+
+        They are sines, or interpolating cubics if the forcing is tabulated. A time after the
+        forcing's end counts as that end.
+        """
         t = t.clamp(max=self.end)
         return cubics(self.times, t) if self.times else sines(self.shape[0], self.end, t)
 
@@ -127,7 +134,11 @@ class Forcing(Control):
         return t <= self.end * (1 + SAME_TIME)
 
     def _in_frame(self, spectra: Tensor, t: Tensor) -> Tensor:
-        """Shift spectra (batch, t, channel, mode) from the walls' frame to the solver's."""
+        """Shift spectra (batch, t, channel, mode) along x, into the solver's moving frame.
+
+        They are given in the laboratory frame. The solver's frame moves at the mean speed of the
+        base flow.
+        """
         turn = t[:, None, None] * self.scheme.lattice.kx[self.held] * self.scheme.frame
         return spectra * self.scheme.cast(torch.exp(1j * turn))
 
@@ -155,7 +166,11 @@ class Forcing(Control):
         return self._sampled(batch, t)[0] * self.scheme.cast(self._acts_at(t))[:, None, None]
 
     def action(self, samples: Tensor) -> Tensor:
-        """Check an action of `Problem.advance`; return coefficients (batch, channel, mode)."""
+        """Convert a forcing at one instant, as `Problem.advance` takes it, to coefficients.
+
+        The result is complex, of shape (batch, channel, mode). Raises InputError if the samples
+        have the wrong shape or are not finite.
+        """
         action = self._from_action(self.scheme.cast(samples))
         size = self.scheme.sum_modes(torch.linalg.vector_norm(action.detach())[None])
         if not math.isfinite(checks.members(size).max()):
@@ -170,9 +185,10 @@ class Forcing(Control):
         return self._control(actions)
 
     def rescaled(self, control: Tensor, factor: float) -> Tensor:
-        """Scale a forcing by `factor`, and set its slack variable so that the norm is the budget.
+        """Scale a forcing by `factor` under `max_power`, keeping the control tensor's norm fixed.
 
-        The factor is limited so that the r.m.s. does not exceed `forcing_rms`.
+        The slack variable, which does not act on the flow, is set so that the norm is
+        `forcing_rms`. The factor is limited so that the forcing's own r.m.s. does not exceed that.
         """
         forcing = control[..., :-1]
         squares = 2 * self.energy, vectors.dot(forcing, forcing)
@@ -233,7 +249,7 @@ class Forcing(Control):
         return self._samples(control, t, self.heights(rows), least, points).as_snapshots()
 
     def _smallest_lattice(self, cell: Lattice) -> Lattice:
-        """The smallest lattice with the period of `cell` that has all the forcing's modes."""
+        """The smallest grid of Fourier modes that holds the forcing, with the period of `cell`."""
         lattice = self.scheme.lattice.unshared
         waves = (
             abs(w[lattice.within(self._max_wavenumber)]).max() // r
@@ -318,7 +334,10 @@ class Forcing(Control):
         """Refuse, or warn of, a forcing (component, t, ...) that starts or stops abruptly."""
 
     def _time_axis(self, end: float, sines: int = 0) -> sampling.Axis:
-        """The axis for sampling a forcing over [0, `end`], fine enough for dt and for `sines`."""
+        """The uniform grid of times in [0, `end`] on which a user's forcing is sampled.
+
+        It is fine enough for the time step, and for a fit by this number of `sines`.
+        """
         steps, place = math.ceil(end / self.dt - SAME_TIME), partial(torch.mul, other=end)
         kept = max(math.ceil(_FASTEST * steps / math.pi), 2 * sines)
         count = max(_FEWEST_TIMES - 1, 2 * steps, 16 * sines)
@@ -341,7 +360,10 @@ class Forcing(Control):
         return {"forcing_times": times, "forcing_k": _EVERY_K}
 
     def _fitted(self, spectra: Tensor, t: Tensor, y: Tensor, lattice: Lattice) -> Tensor:
-        """The control nearest to a forcing with `spectra` (component, t, y, mode) on `lattice`."""
+        """Fit a control to a forcing that is given at the times `t` and the heights `y`.
+
+        `spectra` is (component, t, y, mode), in the Fourier modes of `lattice`.
+        """
         channels = self._nearest(partial(interpolate, spectra, y), lattice, self.scheme)
         if self.times:
             if not (times := t.new_tensor(self.times)).equal(t):

@@ -59,7 +59,10 @@ class InitialVelocity(Control):
         return with_energy(self._control(self.from_spectra(self._noise(seed), None))[0], 1.0)
 
     def _noise(self, seed: int) -> Profile:
-        """A smooth, random, divergence-free velocity that vanishes at the walls, as a `Profile`."""
+        """A smooth, random, divergence-free velocity that vanishes at the walls.
+
+        It is returned as a function from heights y to Fourier coefficients (component, 1, y, mode).
+        """
         lattice, components = self.scheme.lattice, self.scheme.model.components
         shape, counts = (len(components) - 1, _NOISE_SINES), _NOISE_MODES[lattice.spanwise]
         n = torch.arange(1, _NOISE_SINES + 1, dtype=torch.float64) * (math.pi / 2)
@@ -105,7 +108,10 @@ class InitialVelocity(Control):
         return exported(self.scheme, partial(self._as_fields, control))
 
     def _weighted(self, fields: dict[str, Tensor]) -> Tensor:
-        """Stack named spectra of perturbations as a control's components, scaled as those are."""
+        """Stack the spectra of a perturbation's fields, given by name, along a component axis.
+
+        A density, if the control has one, is multiplied by sqrt(2 |Ri|), as it is in the control.
+        """
         return torch.stack([fields[name] for name in self.names]).cpu().to(torch.complex128)
 
     def from_perturbation(self, source: Scheme, state: Tensor) -> Tensor:
@@ -120,16 +126,22 @@ class InitialVelocity(Control):
         arrays.write_samples(path, self.velocity(control))
 
     def _sampled(self, function: Any, what: str, names: Sequence[str]) -> tuple[Any, ...]:
-        """Sample a user's function, and return a list of its results `names`, then x, y and z."""
+        """Sample a user's function for an initial field on a grid that covers the channel.
+
+        Returns a list with an array for each of the fields `names`, and then the coordinates x, y
+        and z. `what` names the function in messages.
+        """
         *span, along = sampling.periodic_axes(self.scheme.lattice.whole)
         axes = [*span, across := sampling.y_axis(self.scheme.setup.ny), along]
         values = sampling.sample(f"The {what} function", function, names, axes)
         return list(values), along.nodes(), across.nodes(), axes[0].nodes()
 
     def _given(self, parts: list[Any], rho: Any, where: list[Any]) -> tuple[Profile, Lattice]:
-        """A user's velocity, as a `Profile` of a batch, and the lattice of its modes.
+        """Check a user's initial velocity, and transform it to Fourier modes along the walls.
 
-        `parts` has the components' arrays, or first a function. `where` is [x, y, z], each or None.
+        `parts` has the components' arrays, or first a function. `where` is [x, y, z], each of which
+        may be None. Returns a function from heights y to coefficients (component, batch, y, mode),
+        and the `Lattice` of those modes.
         """
         if rho is not None:
             raise InputError(
@@ -158,7 +170,10 @@ class InitialVelocity(Control):
 
     @classmethod
     def _profile(cls, physics: Physics, field: Samples) -> Profile:
-        """A file's fields as a `Profile` with the control's components, on the file's lattice."""
+        """Make a function that interpolates the Fourier coefficients of a file's fields in y.
+
+        Its result has the control's components, and the file's own Fourier modes.
+        """
         return field.profile
 
     @classmethod
@@ -226,9 +241,10 @@ def _period(key: str, given: Any, count: int, length: float) -> tuple[int, int, 
 
 
 def _spectra(samples: Tensor, cell: Lattice, x: Any, z: Any) -> tuple[Tensor, Lattice]:
-    """Transform a user's samples (..., [z], y, x), and return the spectrum and its lattice.
+    """Fourier transform a user's samples (..., [z], y, x) along the walls.
 
-    If the coordinate `x` or `z` is None, the samples span one period of `cell` along it, from 0.
+    Returns the coefficients (..., y, mode), and the `Lattice` of their modes. If the coordinate `x`
+    or `z` is None, the samples span one period of `cell` along it, from 0.
     """
     repeats, origins = list(cell.repeats), [0.0, 0.0]
     for n, (key, given, axis) in enumerate((("x", x, -1), ("z", z, -3))):
@@ -270,9 +286,11 @@ def given_scalar(rho: Any, cell: Lattice, x: Any, y: Any, z: Any) -> tuple[Tenso
 def _given_velocity(
     parts: list[Any], most: int, cell: Lattice, x: Any, y: Any, z: Any
 ) -> tuple[Profile, Lattice]:
-    """Check a user's arrays (u, v) or (u, v, w), and return a `Profile` of a batch and its modes.
+    """Check a user's arrays (u, v) or (u, v, w), and Fourier transform them along the walls.
 
-    The flow has `most` components. In three dimensions, u and v alone are a field on (y, x).
+    Returns a function from heights y to coefficients (component, batch, y, mode), and the `Lattice`
+    of those modes. The flow has `most` components. In three dimensions, u and v alone are a field
+    on (y, x).
     """
     parts = [checks.tensor(*named).cpu().double() for named in zip("uvw", parts, strict=False)]
     shapes, axes = {tuple(part.shape) for part in parts}, 2 + cell.spanwise

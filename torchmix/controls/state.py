@@ -31,7 +31,10 @@ def _weight(physics: Physics) -> Tensor:
 
 
 def _departure(physics: Physics, rho: Tensor, y: Tensor, lattice: Lattice) -> Tensor:
-    """The spectra `rho` (..., y, mode) minus the initial density, all times sqrt(2 |Ri|)."""
+    """Convert a density's spectra (..., y, mode) to a control's variable, sqrt(2 |Ri|) rho'.
+
+    Here rho' is the departure from the problem's initial density.
+    """
     return _weight(physics) * (rho - physics.start_on(lattice, y))
 
 
@@ -122,7 +125,12 @@ class InitialState(InitialVelocity):
         return lambda y: interpolate(spectra, field.y, y)
 
     def _given(self, parts: list[Any], rho: Any, where: list[Any]) -> tuple[Profile, Lattice]:
-        """A user's velocity and optional density, as a `Profile` of a batch, and its lattice."""
+        """Check a user's initial velocity and optional density, and Fourier transform them.
+
+        Returns a function from heights y to coefficients (component, batch, y, mode), and the
+        `Lattice` of those modes. The last component is sqrt(2 |Ri|) times the density's departure
+        from its initial profile, or zero if `rho` is None.
+        """
         velocity, lattice = super()._given(parts, None, where)
         if rho is None:
             return lambda y: pad(velocity(y), (0, 0) * 3 + (0, 1)), lattice

@@ -159,7 +159,7 @@ class SlidingWalls(AtWalls):
         return self.scheme.wall_source(value, rate, self.held, parameters["re"])
 
     def meter(self, batch: Tensor, t: Tensor, parameters: Parameters) -> Meter:
-        """The power that the walls put in by viscous stress, as a function of (state, n)."""
+        """Make a function of (state, time index) that gives the sliding walls' input power."""
         return lambda state, _: self.scheme.wall_stress(state) / parameters["re"]
 
 

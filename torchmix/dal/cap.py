@@ -74,9 +74,9 @@ class Cap:
         The solve records its errors in `accuracy` and does not warn, since a trial is not a result.
 
         Returns:
-            The costs, of shape (batch,); and for each control, the multiple of it that estimates
-            the radial gradient which the penalty cancels. The second is None while `max_power` is
-            ignored.
+            The costs, of shape (batch,); and a factor for each control, or None while `max_power`
+            is ignored. The penalty cancels the part of the gradient that is along the control.
+            Adding factor * control restores an estimate of it, for use in the residual r.
         """
         sign, accuracy = -1 if problem.objective.maximise else 1, accuracy or Accuracy()
         if not self.stiffness:

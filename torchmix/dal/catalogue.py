@@ -105,7 +105,10 @@ def without_history(descent: Descent, method: str) -> Descent:
 
 
 def optima(found: list[Descent], ladder: Ladder) -> list[Optimum]:
-    """The distinct optima among the runs `found`, best first, each on its finest grid."""
+    """List the distinct optima that the optimisation runs `found` have reached, best first.
+
+    Where several runs reached the same optimum, the one on the finest grid is kept.
+    """
     finest_first = sorted(found, key=lambda d: (-d.level.grid_index, d.cost))
     sign = -1 if ladder.problem.objective.maximise else 1
     return [

@@ -63,7 +63,7 @@ class Certificate:
     holds: bool = False
 
     def reopen(self) -> None:
-        """Forget the verdict on the optimum, but keep the last eigenpair as a first guess."""
+        """Reset the saddle-point test, but keep the Hessian's last eigenpair as a first guess."""
         self.rounds, self.settled, self.holds = 0, False, False
 
     def is_due(self, descent: Descent, ladder: Ladder) -> bool:
@@ -118,7 +118,11 @@ class Certificate:
         return found.products
 
     def _measure(self, ladder: Ladder, descent: Descent, cap: Cap, see: StepCallback) -> Curvature:
-        """The lowest eigenpair of the Hessian on the sphere, without shifts that keep J."""
+        """Compute the lowest eigenpair of the cost's Hessian on the sphere of allowed controls.
+
+        Translations of the control along x or z that leave J unchanged are excluded, since their
+        eigenvalue is zero.
+        """
         problem, control, optimiser = ladder[descent.level], descent.control, descent.optimiser
         space, x = problem.space, optimiser.memory["x"]
         with torch.enable_grad():

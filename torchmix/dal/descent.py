@@ -41,7 +41,7 @@ class Descent:
 
     @property
     def control(self) -> Tensor:
-        """The optimiser's own tensor, which it changes in place at each trial step."""
+        """The control being optimised. It is not a copy: each trial step changes it in place."""
         return self.optimiser.tensor
 
     @property

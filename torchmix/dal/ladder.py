@@ -33,7 +33,10 @@ def moved(control: Tensor, source: Problem, target: Problem) -> Tensor:
 
 
 def _scaled(problem: Problem, factor: float) -> dict[str, int]:
-    """The problem's nx, ny and nz times `factor`, but not reduced below 12 x 16 x 12 a cell."""
+    """The grid sizes nx, ny and nz of `problem` times `factor`, for a finer or coarser copy.
+
+    None is reduced below 16 modes in y, or 12 in each periodic cell along x and z.
+    """
     sizes, fewest = problem.grid.sizes, resolution.per_axis(problem.cell, *_FEWEST)
     least = {key: min(size, fewest[key]) for key, size in sizes.items()}
     even = resolution.per_axis(problem.cell, 2, 2)
@@ -73,7 +76,7 @@ class Level(NamedTuple):
 
     @classmethod
     def on(cls, cell: resolution.Cell, grid_index: int) -> "Level":
-        """The `Level` with this grid, and a `cell` given as its repeats along x and z."""
+        """Make a `Level` from a grid's index and the periodic cell's repeats along (x, z)."""
         return cls(cell[0], grid_index, cell[1])
 
     @property
@@ -155,7 +158,7 @@ class Ladder:
         return problem.on_same_grid(memory_gb=budget) if budget < problem.memory_gb else problem
 
     def shorten_step(self, level: Level, error: DivergenceError) -> None:
-        """Halve the time step at `level`, with a warning that gives `error` as the cause.
+        """Halve the time step on the grid and cell `level`, and warn that `error` is the cause.
 
         Raises `error` instead if the user fixed dt, or if it has been halved too often.
         """

@@ -239,7 +239,11 @@ class Loop:
         return best
 
     def curvature(self, best: Descent) -> float | None:
-        """The Hessian's scaled lowest eigenvalue at `best`; None unless `certify` ended there."""
+        """The lowest eigenvalue of the Hessian at the optimum `best`; negative at a saddle point.
+
+        It is taken on the sphere of controls, and divided by the size of the Lagrange multiplier.
+        It is None unless the search ended at `best` with the test of `certify=true`.
+        """
         ended = self._stage + 1 == len(self._stages) and self.certificate.settled
         return self.certificate.curvature if ended and best in self._descents else None
 
@@ -354,7 +358,11 @@ class Loop:
         return accepted, trials
 
     def _advance(self, group: list[Descent], stage: Stage) -> Iteration | None:
-        """Make one trial with each optimiser in `group`. Returns None if none of them moved."""
+        """Try one step with each optimiser in `group`, and record the best as an iteration.
+
+        If the flow was solved too inaccurately, the search then halves dt or leaves its coarsest
+        grid. Returns None if no step was accepted.
+        """
         accepted, trials = self._evaluate(group)
         self.gradients += len(group)
         if not accepted:
@@ -388,7 +396,7 @@ class Loop:
         )
 
     def _shorten_step(self, level: Level, error: DivergenceError) -> None:
-        """Halve the time step at `level`, and restart the optimisers that work there."""
+        """Halve the time step on the grid and cell `level`, and restart the optimisers there."""
         self.ladder.shorten_step(level, error)
         for descent in self._descents:  # their costs belong to the old step
             if descent.level == level:

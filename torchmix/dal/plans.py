@@ -73,9 +73,10 @@ class Stage:
 def _multiples(first: int, base: int, phase: float, size: int, most: int) -> list[int]:
     """The wavenumbers that a global search scans along one axis, as repeats in the channel.
 
-    They are `first` * `base`, (`first` + 1) * `base` and so on, while a wave has at most `phase`
-    radians over the channel and a grid of `size` modes resolves each repeat. At most `most` are
-    returned, evenly spread; if none qualifies, `base` alone.
+    They are m = `first` * `base`, (`first` + 1) * `base` and so on, as long as 2 pi m <= `phase`
+    and a grid of `size` modes resolves each repeat. So `phase` is the largest wavenumber k times
+    the channel's length. At most `most` are returned, evenly spread; if none qualifies, `base`
+    alone.
     """
     multiples = range(first, int(min(phase / (2 * math.pi), size / MIN_NX) / base + 1e-9) + 1)
     if len(multiples) <= most:
@@ -217,7 +218,10 @@ class Planner:
         return [self._move(descent, self._user_cell, 0)]
 
     def _near_best(self, descents: list[Descent], margin: float) -> list[Descent]:
-        """The distinct runs whose cost is within a relative `margin` of the first, the best."""
+        """Keep the distinct optimisation runs with costs within a fraction `margin` of the best.
+
+        `descents` must be sorted, with the lowest cost first.
+        """
         limit = descents[0].cost + margin * abs(descents[0].cost)
         return distinct([d for d in descents if d.cost <= limit], self._ladder)
 
@@ -246,7 +250,11 @@ class Planner:
         return [d for cell in cells or [self._user_cell] for d in self._noise(cell, _SCAN_SEEDS)]
 
     def _shortlist(self, descents: list[Descent]) -> list[Descent]:
-        """Keep the best third of the scanned controls, and the best in each of the 6 top cells."""
+        """Choose which optimisation runs go on after a global search's first scan of wavenumbers.
+
+        They are the best third, and the best run in each of the six best periodic cells, without
+        duplicates. `descents` must be sorted, with the lowest cost first.
+        """
         best_of_each_cell = {d.level: d for d in reversed(descents)}.values()
         kept = (
             descents[: math.ceil(len(descents) / 3)]
@@ -273,7 +281,11 @@ class Planner:
         return [*best, *freed, *starts, *given]
 
     def _keep_best(self, descents: list[Descent], keep: int, margin: float) -> list[Descent]:
-        """Keep runs within a relative `margin` of the best: all that ended, and `keep` others."""
+        """Drop the poorer optimisation runs between two stages of a global search.
+
+        Of the distinct runs whose cost is within a fraction `margin` of the best, it keeps all that
+        have converged or stalled, and the best `keep` of the others.
+        """
         descents = self._near_best(descents, margin)
         done = [d for d in descents if d.residual <= self._coarse_tol or d.optimiser.stalled]
         running = [d for d in descents if d not in done]

@@ -190,14 +190,22 @@ class Threshold:
 
     @property
     def failed(self) -> Trial | None:
-        """The lower end of the bracket: the strongest trial that is weaker than every success."""
+        """The trial that bounds the threshold from below, or None if there is none yet.
+
+        It has the strongest control among those that are weaker than every one that reached the
+        target.
+        """
         top = least.size if (least := self.least) else math.inf
         below = [trial for trial in reversed(self.trials) if trial.size < top]
         return max(below, key=lambda trial: trial.size, default=None)
 
     @property
     def needs_no_control(self) -> bool:
-        """Whether J reaches the target with no control; or for a gain, in the linear limit."""
+        """Whether J reaches the target without any control, so that the threshold is zero.
+
+        A J that has no value at zero, such as an energy gain, is judged by its optimum for a
+        vanishingly weak control.
+        """
         return self.unstirred is not None and self.reaches(self.unstirred)
 
     @property
@@ -275,10 +283,11 @@ class Threshold:
         return max(least.size * min(last**2, 1 / _STEP), self._smaller_size(least))
 
     def _size_near_forecast(self, failed: Trial) -> float:
-        """The size of control to try after a failure, beside the threshold that its slope predicts.
+        """The `k0` or `forcing_rms` to try after the trial `failed` fell short of the target.
 
-        It is just above the prediction if a success there would close the bracket, and otherwise
-        just below, so that two trials can bracket the threshold.
+        That trial's J and dJ / d ln(size) predict the threshold. The size is just above the
+        prediction if a success there would bracket the threshold to 1%. Otherwise it is just below,
+        so that two more trials can do so.
         """
         forecast = self._forecast(failed)
         return forecast * _MARGIN if forecast < failed.size * _STEP else forecast / math.sqrt(_STEP)
@@ -339,7 +348,7 @@ class Threshold:
         return Plan(failed.size, self._number(least))
 
     def _loop(self, plan: Plan) -> Loop:
-        """Set up the optimisation that a plan asks for, with its first guess and time step."""
+        """Set up the optimisation at one size of control, with its first guess and time step."""
         problem = self._at(plan.size, plan.aim)
         options = replace(self.options, certify=self.options.certify and plan.aim == "polish")
         plain = replace(options, search="local", starts=1)

@@ -174,7 +174,7 @@ class Episodes:
         return self.actuators.action(self.problem, command)
 
     def _terms(self, t: float) -> CostTerms:
-        """The evaluator of J for an episode that ends at time `t`."""
+        """Make the object that computes J from its terms, for an episode that ends at time `t`."""
         return CostTerms(self.problem.objective, self.problem.scheme, Span(0, t, 1), None, None)
 
     def value(self, cost: Cost | None, flow: Flow) -> Tensor:

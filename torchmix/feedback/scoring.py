@@ -125,7 +125,10 @@ class Trained:
 
 
 def paired_series(controlled: EpisodeRecord, uncontrolled: EpisodeRecord) -> Series:
-    """The mean curves of both records. The second's names end in `_uncontrolled`."""
+    """Merge the mean time series of episodes with and without a policy into one dict.
+
+    The names of those without the policy end in `_uncontrolled`. They share the times `t`.
+    """
     others = {f"{name}_uncontrolled": x for name, x in uncontrolled.series.items() if name != "t"}
     return controlled.series | others
 
@@ -162,7 +165,7 @@ def policy_figures(
 def replayed_figures(
     policy: nn.Module, episodes: Episodes, keys: Feedback, history: list[dict[str, float]]
 ) -> "Makers":
-    """Run the test episodes with and without a policy, and return their `policy_figures`."""
+    """Rerun the test episodes with and without a policy; return functions that draw the figures."""
     start = keys.draw(episodes.problem, range(keys.test_starts))
     controlled, uncontrolled = EpisodeRecord(episodes), EpisodeRecord(episodes)
     episodes.run(policy, start, controlled)

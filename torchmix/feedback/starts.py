@@ -83,7 +83,11 @@ class Starts(Keys):
 
 
 def _in_rolls(problem: Problem, noise: Tensor, start_waves: int) -> Tensor:
-    """Rescale velocity noise of unit energy so that 99% is in the mode `start_waves`."""
+    """Put 99% of the energy of velocity noise in one Fourier mode, to start the flow as rolls.
+
+    That mode has `start_waves` wavelengths along x in the periodic cell, and is uniform in z. The
+    result has unit energy.
+    """
     scheme, (along, across) = problem.scheme, problem.lattice.waves
     chosen = torch.from_numpy((along == start_waves * problem.wavenumber) & (across == 0))
     if not chosen.any():

@@ -247,7 +247,11 @@ class Training:
 
     @property
     def _cosine_decay(self) -> float:
-        """The factor on the learning rate and on `long_waves`: 1 at first, and 0 at the end."""
+        """A factor that falls from 1 to 0 over the training, as half a period of a cosine.
+
+        It multiplies the learning rate, and the reward for energy in the longest wave (the key
+        `long_waves`).
+        """
         return (1 + math.cos(math.pi * len(self.history) / self.keys.updates)) / 2
 
     def _window(
@@ -296,7 +300,11 @@ class Training:
 
     @property
     def _stored_order(self) -> Tensor:
-        """The indices that put a state's unknowns in a checkpoint's order: psi, scalars, chi."""
+        """The indices that reorder a flow state's unknowns as a training checkpoint stores them.
+
+        The streamfunction psi comes first, then the scalars, and last chi, the velocity's second
+        unknown, if the flow has a spanwise component.
+        """
         model = self.training_episodes.problem.physics.model
         psi, *chi = range(len(model.components) - 1)
         return torch.tensor([psi, *range(1 + len(chi), len(model.fields) - 1), *chi])

@@ -45,9 +45,12 @@ def _needs_functions(gradients: Tensors) -> bool:
 def _second(
     sweeps: Sweeps, point: Tensors, on_states: Tensors, change: Tensors, more: Tensors = ()
 ) -> list[list[Any]]:
-    """Apply `Sweeps.second` differentiably, and return the changes in the states and the gradient.
+    """Differentiate the flow and its adjoint over one segment of steps, along a direction.
 
-    Raises `InputError` if the scheme has no second derivatives.
+    The direction is a `change` in the `point` (the first state, coefficients, base flow and
+    forcing), and a change `more` in `on_states`, the objective's gradients in the states. Returns
+    two lists, which autograd can track: the changes in the states, and those in the gradient in
+    `point`. Raises `InputError` if the scheme has no second derivatives.
     """
     if not isinstance(sweeps.march.scheme, TwiceDifferentiable):
         raise InputError(
@@ -66,12 +69,14 @@ def _second(
 class Solve(transforms.Mappable):
     """The autograd function that advances the flow over one segment of time steps.
 
-    Its arguments are a `Sweeps`, the first state, and the three `Inputs`. It returns the segment's
-    last `Sweeps.returned` states, and then the record that the adjoint reads, or None if the
-    segment is not recorded.
+    Its arguments are a `Sweeps`, which does the arithmetic, and then the first state, the model's
+    coefficients, the base flow and the forcing. It returns the state after each step, or only the
+    last (see `Sweeps.returned`). Then comes the *record*, which is what the adjoint needs of the
+    flow, or None if the segment is not recorded.
 
-    A second derivative sends a `SecondOrderRecords.on_record` back as the gradient of the record.
-    That merges its adjoint solve with the one that autograd runs through this function anyway.
+    For a second derivative, the record's gradient carries the source term of the second adjoint
+    solve (`SecondOrderRecords.on_record`). That merges this solve with the one that autograd runs
+    through this function anyway.
     """
 
     @staticmethod
@@ -171,10 +176,11 @@ def _for_given(inputs: Tensors, gradients: Tensors) -> list[Tensor | None]:
 
 
 class _Second(transforms.Mappable):
-    """The autograd function for `Sweeps.second`: a Hessian-vector product over one segment.
+    """The autograd function for a Hessian-vector product over one segment of time steps.
 
-    Its arguments are a `Sweeps`; the first state and the three `Inputs`; a change in each of those;
-    the gradients in the returned states; and a change in each of those.
+    Its arguments are a `Sweeps`, whose method `second` does the arithmetic; the first state, the
+    model's coefficients, the base flow and the forcing; a change in each of those four; the
+    gradients in the returned states; and a change in each of those.
     """
 
     @staticmethod

@@ -127,7 +127,7 @@ class Trajectory:
 
 
 def _unrecorded(march: March, state: Tensor) -> list[Segment]:
-    """The segments for an integration that needs no gradient, and so stores nothing."""
+    """Divide an integration's steps into segments that store nothing, as it needs no gradient."""
     stride = schedule.usual_stride(march.scheme.state_bytes(state))
     return schedule.divide(range(march.span.steps), False, stride)
 
@@ -182,10 +182,11 @@ class _VersionTracker(TorchFunctionMode):
 def _replayed(
     advance: Callable[..., tuple[Tensor, Tensor]], march: March, segment: Segment, state: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Call `advance` over a segment without keeping its forcing or the graph of its running cost.
+    """Call `advance` over a segment of steps under gradient checkpointing, to save memory.
 
-    The backward pass recomputes them, with the same random draws. It raises `RuntimeError` if the
-    running cost, or a tensor that it reads, has changed since the forward pass.
+    Neither the forcing nor the graph of the running cost is kept: the backward pass recomputes
+    them, with the same random draws. It raises `RuntimeError` if the running cost, or a tensor that
+    it reads, has changed since the forward pass.
     """
     first: list[Tensor] = []
     read = _VersionTracker()

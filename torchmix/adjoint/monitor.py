@@ -76,9 +76,9 @@ class Accuracy:
 
     @property
     def halvings(self) -> int:
-        """How many halvings of the time step bring its error to a quarter of `STEP_LIMIT`.
+        """How many halvings of the time step bring its error to a quarter of the allowed limit.
 
-        It is 0 if `step_error` is within the limit already.
+        It is 0 if `step_error` is within that limit, `STEP_LIMIT`, already.
         """
         if (error := self.step_error) <= STEP_LIMIT:
             return 0
@@ -103,7 +103,7 @@ Steppers = Callable[[float], Stepper]  # given n, makes a stepper with a time st
 
 
 def _schedule(done: int, steps: int) -> tuple[dict[int, int], bool]:
-    """Choose which of the next `steps` time steps to inspect, after `done` earlier ones.
+    """Choose at which of the next `steps` steps to check accuracy, after `done` earlier ones.
 
     Returns a mapping from each such step to the number of steps that its local error represents;
     and whether a flow that changes slowly may skip these inspections.
@@ -145,7 +145,10 @@ class Monitor:
         self._errors: dict[int, Any] = {}
 
     def keep(self, step: int, taken: StepTaken) -> None:
-        """Store a step that is in `watched`, so that `inspect` can judge several in one batch."""
+        """Store a time step whose error is to be estimated, so that `inspect` can batch several.
+
+        `step` counts from 1, and is one of those in `watched`.
+        """
         if step + 1 in self._steps_represented:
             self._earlier[step + 1].append(taken)
         if step in self._steps_represented and not taken.after.is_meta:
@@ -162,7 +165,8 @@ class Monitor:
     def _is_smooth(self, last: list[StepTaken]) -> bool:
         """True if every field of every flow changes slowly over the `last` one or two steps.
 
-        This is a cheap test: it looks at whole fields, and not at their parts.
+        This is a cheap test: it looks at whole fields, and not separately at what varies along x or
+        along z.
         """
         after, axes = last[-1].after, (self._scheme.batch_axis, self._scheme.mode_axis)
         with machine.between_steps(2 * after.numel()):
@@ -226,15 +230,20 @@ class Monitor:
         return np.where(running_away, np.inf, share * miss)
 
     def _startup_weight(self, steps: Iterable[int]) -> Any:
-        """A weight for each of `steps`, which discounts the start of a flow: (len(steps), 1, 1).
+        """A weight for each of `steps` that discounts a flow's initial transient in error checks.
 
-        It rises linearly from 0 to 1 over a unit of time, or over 16 steps if that is shorter.
+        It rises linearly from 0 to 1 over a unit of time, or over 16 steps if that is shorter. The
+        shape is (len(steps), 1, 1).
         """
         settling = min(1, 16 * self._dt)
         return np.array([[[min(1, (self._start + n * self._dt) / settling)]] for n in steps])
 
     def _powers(self, *states: Tensor) -> Any:
-        """`Scheme.band_powers` of each of `states`, stacked on a new first axis, in NumPy."""
+        """The mean squares of `states` by spectral band, as (state, flow, field, part, band).
+
+        The parts are the whole field, and what varies along x and along z. The bands are the whole
+        spectrum, and its top fifth along x, y and z. The result is a NumPy array.
+        """
         joined = torch.cat(states, self._scheme.batch_axis)
         powers = self._scheme.band_powers(joined).cpu().numpy().astype(float)
         return powers.reshape(len(states), -1, *powers.shape[1:])
@@ -254,7 +263,11 @@ class Monitor:
         return sizes
 
     def _tail_weights(self, driven: bool) -> Any:
-        """The weight of each spectral tail, as (field, part, axis). `driven` means forced."""
+        """How much the power in the top fifth of each spectrum counts as a lack of resolution.
+
+        The weights are (field, part, axis), where the parts are the whole field, and what varies
+        along x and along z. `driven` says whether the flow is forced.
+        """
         scales, weights = self._scheme.physics.scales, np.ones((len(self._fields), 3, 3))
         weights[1:] = _SCALAR_TAILS
         if scales.density_change and scales.k:
@@ -264,20 +277,27 @@ class Monitor:
         return weights
 
     def _add_tails(self, powers: Any, startup_weight: Any, weights: Any) -> None:
-        """Update `Accuracy.tails` with the weighted spectral tails of `powers`, where larger.
+        """Update `Accuracy.tails`, the largest shares of power in the top fifth of the spectrum.
 
-        Early tails count for less, since diffusion soon smooths a sharp initial condition.
+        `powers` are the mean squares by spectral band, and `weights` scale each share. Early times
+        count for less, since diffusion soon smooths a sharp initial condition.
         """
         tails = powers[..., 1:] * (startup_weight[..., None] ** 2 / self._sizes(powers))[..., None]
         self._accuracy.tails = np.maximum(self._accuracy.tails, (tails * weights).max((0, 1, 2, 3)))
 
     def judge_grid(self, state: Tensor) -> None:
-        """Include the spectral tails of one more final `state`, such as a difference of flows."""
+        """Check how well the grid resolves another final `state`, such as a difference of flows.
+
+        Its share of power in the top fifth of the spectrum goes into `Accuracy.tails`, if larger.
+        """
         if not state.is_meta and np.isfinite(powers := self._powers(state)).all():
             self._add_tails(powers, self._startup_weight([self._steps]), self._tail_weights(True))
 
     def judge_integral(self, rates: Tensor) -> None:
-        """Include the `quadrature_error` of a running cost, given as (..., time level)."""
+        """Estimate the relative error of the time integral of `rates`, of shape (..., time level).
+
+        It goes into `Accuracy.quadrature`, if larger.
+        """
         self._accuracy.quadrature = max(self._accuracy.quadrature, quadrature_error(rates))
 
     def close(self) -> None:
@@ -312,7 +332,8 @@ def _largest_ratio(powers: Any, sizes: Any) -> Any:
     """Each flow's largest ratio of r.m.s. values, from the mean squares `powers` and `sizes`.
 
     `powers` is (..., field, part, band), as `Scheme.band_powers` gives it, and `sizes` is (...,
-    field, part). Every part of the velocity counts, but only the whole of each scalar.
+    field, part). The parts are the whole field, and what varies along x and along z. Every part of
+    the velocity counts, but only the whole of each scalar.
     """
     ratios = powers[..., 0] / sizes
     ratios[..., 1:, 1:] *= 0

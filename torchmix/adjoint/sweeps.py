@@ -84,7 +84,8 @@ class March:
 class Sweeps:
     """The forward, adjoint and tangent integrations over one segment of time steps.
 
-    The methods take a `point`: the segment's first state, followed by its three `Inputs`.
+    The methods take a `point`: the segment's first state, followed by its three `Inputs`, which are
+    the model's coefficients, the base flow and the forcing.
 
     Attributes:
         march: the integration that the segment belongs to.
@@ -98,24 +99,29 @@ class Sweeps:
 
     @property
     def returned(self) -> int:
-        """How many states `flow` returns: one for each step, or only the last.
+        """How many states the forward integration returns: one for each step, or only the last.
 
         All are returned if a running cost or the adjoint will read them.
         """
         return len(self.segment.steps) if self.march.running or self.segment.recorded else 1
 
     def _stepper(self, point: Tensors, stretch: float = 1, base_flow: Tensor | None = None) -> Any:
-        """A stepper for the `Inputs` of `point`, whose time step is `stretch` times the span's."""
+        """The scheme's time stepper, with a step of `stretch` times that of the integration.
+
+        It takes the batch size, the coefficients and, unless one is given, the base flow from
+        `point`.
+        """
         march, inputs = self.march, Inputs(*point[1:])
         base_flow = (inputs.base_flow if base_flow is None else base_flow).detach()
         dt, batch = stretch * march.span.dt, point[0].shape[march.scheme.batch_axis]
         return march.scheme.stepper(inputs.coefficients, dt, batch, base_flow, march.forced)
 
     def flow(self, point: Tensors) -> tuple[Any, ...]:
-        """Integrate forwards; return the last `returned` states, and then the record or None.
+        """Integrate forwards over the segment; return its states, and then the adjoint's record.
 
-        The record is what the adjoint needs of the flow. The monitor and the observer see the
-        steps, and a flow that blows up ends as NaN.
+        The states are those after each step, or only the last (see `returned`). The record is what
+        the adjoint needs of the flow, or None if the segment is not recorded. The monitor and the
+        observer see the steps, and a flow that blows up ends as NaN.
         """
         steps, stepper, monitor = self.segment.steps, self._stepper(point), self.march.monitor
         states: list[Tensor] = []
@@ -138,11 +144,14 @@ class Sweeps:
         return *states, record
 
     def recorded(self, point: Tensors) -> tuple[Any, ...]:
-        """Integrate forwards as `flow` does, but always return every state and the record."""
+        """Integrate forwards over the segment; return every state, then what the adjoint needs."""
         return Sweeps(self.march, self.segment._replace(recorded=True)).flow(point)
 
     def new_test_record(self, point: Tensors, record: Tensor) -> Tensor:
-        """Allocate the `SecondOrderRecords.test_record` for the steps of `record`."""
+        """Allocate room for the adjoint fields on the grid, which a second derivative reads.
+
+        It covers the same time steps as `record`, the stored forward flow.
+        """
         return self._stepper(point).new_test_record(record)
 
     def adjoint(
@@ -152,10 +161,11 @@ class Sweeps:
         on_states: Tensors,
         second: SecondOrderRecords | None = None,
     ) -> list[Any]:
-        """Integrate the adjoint backwards; return the gradients in the first state and `Inputs`.
+        """Integrate the adjoint backwards over the segment, and return the objective's gradients.
 
-        `flow` is the result of `recorded`. `on_states` has the gradients in the segment's last
-        states, with None for zero.
+        They are in the first state, the model's coefficients, the base flow and the forcing, with
+        None for any not `wanted`. `flow` has the forward states and their record, from `recorded`.
+        `on_states` has the gradients in the segment's last states, with None for zero.
         """
         (start, *inputs), (*states, record) = point, (point[0], *flow)
         stepper, metric = self._stepper(point), self.march.scheme.metric
@@ -182,11 +192,12 @@ class Sweeps:
     def tangent(
         self, point: Tensors, change: Tensors, record: Tensor, test_record: Tensor | None
     ) -> tuple[list[Tensor], Tensor | None]:
-        """Integrate the linearised equations; return the changes in the last `returned` states.
+        """Integrate the linearised equations over the segment; return the changes in its states.
 
-        They are linearised about the flow in `record`. `change` is that in the first state and the
-        `Inputs`, whose coefficients are taken as fixed. The second result is a
-        `SecondOrderRecords.on_record` if `test_record` is given, and otherwise None.
+        They are linearised about the flow in `record`. `change` is that in the first state, the
+        model's coefficients (which is ignored), the base flow and the forcing. If the stored
+        adjoint fields `test_record` are given, the second result is the source term for the adjoint
+        solve of a Hessian-vector product; otherwise it is None.
         """
         start, _, base_flow = (_or_zero(*pair) for pair in zip(change[:3], point, strict=False))
         stepper, steps = self._stepper(point, base_flow=base_flow), len(record)
@@ -221,10 +232,11 @@ class Sweeps:
     def _by_autograd(
         self, point: Tensors, on_states: Tensors, change: Tensors, more: Tensors
     ) -> list[Any]:
-        """Compute `second` by autograd through plain Torch steps, one step at a time.
+        """Compute a segment's Hessian-vector product by autograd, one plain Torch step at a time.
 
-        This is for derivatives in the model's coefficients (Re, Pe and the terms' strengths), which
-        change the time step itself, and which the hand-derived tangent leaves out.
+        The arguments and the result are those of `second`. This is for derivatives in the model's
+        coefficients (Re, Pe and the terms' strengths), which change the time step itself, and which
+        the hand-derived tangent leaves out.
         """
         march, steps = self.march, len(self.segment.steps)
         change = [x if x is None else _or_zero(dx, x) for dx, x in zip(change, point, strict=True)]

@@ -167,9 +167,10 @@ class Diagnostics(Budgets):
     def _alone(
         self, t: float, state: Tensor, rho: Tensor | None, row: dict[str, float]
     ) -> dict[str, Tensor | float]:
-        """The columns that are computed one state at a time, given the batched ones in `row`.
+        """The entries of a row of the time series that cannot be computed in a batch, by name.
 
-        Names that end in _d are of pure diffusion. `rho` is the density on the grid, if Ri > 0.
+        `row` has those that can. Names that end in _d are of pure diffusion, in a fluid at rest.
+        `rho` is the density on the grid, if Ri > 0.
         """
         diffused = self._diffusion(t)
         available = self._available(state, t, rho, diffused.profile)

@@ -25,7 +25,7 @@ class Observer(Protocol):
 
 
 class Clock:
-    """The time steps of one control's flow from t = 0 to `t_end`, and the means to take them.
+    """Divides the time from 0 to `t_end` into steps, and integrates one control's flow over them.
 
     Attributes:
         start: the state at t = 0.

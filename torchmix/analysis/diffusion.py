@@ -55,7 +55,7 @@ class WallFluxes:
         return self._ri * self._carried(WALLS[:, None], self._at_walls(state)[1])
 
     def _sorted_heights(self, at_walls: Tensor, rho: Tensor) -> Tensor:
-        """The heights at which the fluid at the walls would lie, were all sorted by density."""
+        """The heights to which the fluid at the walls would move if all were sorted by density."""
         if self._potential.enclosed:
             return WALLS[:, None]
         least, most = self._scheme.level_extremes(at_walls)

@@ -169,7 +169,7 @@ class Evolution:
 
 
 def problem_attributes(problem: Problem) -> dict[str, Any]:
-    """A problem's keys for the attributes of a Dataset, with the grid and step that it chose."""
+    """A problem's settings, with its chosen grid and time step, as attributes for xarray."""
     return problem.describe() | vars(problem.grid) | {"objective": problem.objective.name}
 
 
@@ -195,7 +195,10 @@ def forcing_snapshots(problem: Problem, control: Tensor) -> Samples | None:
 
 
 def figure_makers(evolution: Evolution, snapshots: Samples, picture: Picture) -> "Makers":
-    """The functions that draw an evolution's figures, by name, given its `key_snapshots`."""
+    """Functions that each draw one figure of a simulated flow, by the figure's name.
+
+    `snapshots` of the fields and the `picture` of the control come from `key_snapshots`.
+    """
     from torchmix.plots.run import flow_figures
 
     physics = evolution.problem.physics
@@ -222,7 +225,11 @@ def _takes_one_argument(function: Any) -> bool:
 
 
 def _split_observers(observers: Any) -> tuple[list[Observer], list[Observer]]:
-    """Check `simulate`'s observers. Returns the objects, and the functions wrapped as objects."""
+    """Check the `observers` given to `simulate`, and separate them into two lists.
+
+    The first has the objects with `begin` and `see` methods. The second has the plain functions,
+    each wrapped in such an object. Raises `InputError` for anything else.
+    """
     if not isinstance(observers, Iterable):
         raise InputError("observers must be a list, as in observers=[function].")
     objects, functions = list[Observer](), list[Observer]()
@@ -326,7 +333,7 @@ def simulate(
 def _results(
     diagnostics: Diagnostics, forced: bool, void: Collection[str], accuracy: Accuracy
 ) -> tuple[Series, dict[str, float | None]]:
-    """The time series and the summary of a finished pass.
+    """The time series and the summary of a finished simulation.
 
     Columns and results named in `void` have no meaning for this flow, and become NaN or None. The
     error of the summary's time integrals is recorded in `accuracy.quadrature`.

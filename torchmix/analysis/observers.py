@@ -105,7 +105,8 @@ class FrameStates:
 class FrameSnapshots(FrameStates):
     """An observer that keeps `count` evenly timed snapshots of the fields, as for a movie.
 
-    `settings` are the arguments of `Camera` after the scheme, and `slack` is as for `FrameStates`.
+    `settings` are passed to `Camera`: the most grid points in a snapshot, and the names of the
+    fields. A step that ends within `slack` times the frames' spacing of a frame serves for it.
     """
 
     def __init__(self, count: int, *settings: Any, slack: float = 1e-9) -> None:
@@ -164,7 +165,10 @@ def _prepare_thread() -> None:
 
 
 class _Relay:
-    """An observer that runs `Diagnostics` in another thread, at most three batches behind."""
+    """An observer that passes states to another thread, which measures their energy budgets.
+
+    The simulation waits whenever that thread falls over three batches of states behind.
+    """
 
     def __init__(self, diagnostics: Diagnostics, thread: ThreadPoolExecutor) -> None:
         self._gauge, self._thread, self._sent = diagnostics, thread, deque[Future[None]]()
@@ -177,18 +181,18 @@ class _Relay:
         self.wait(3 * self._gauge.together)
 
     def wait(self, behind: int = 0) -> None:
-        """Block until the thread has at most `behind` states left, and raise any error of its."""
+        """Block until at most `behind` states await measuring; raise any error from that thread."""
         while len(self._sent) > behind:
             self._sent.popleft().result()
 
 
 @contextmanager
 def in_background(diagnostics: Diagnostics) -> Iterator[Observer]:
-    """Give an observer that feeds `diagnostics`, in a thread of its own where that saves time.
+    """Yield an observer that passes states to `diagnostics`, in another thread if faster.
 
-    Measuring a state is a sort and many small operations, which cannot share cores. In 3D without
-    the sort it costs so little that the time steps make better use of the core. When the context
-    ends, `diagnostics` has seen every state.
+    Measuring a state takes a sort of the density (at Ri > 0) and many small operations, which
+    cannot share cores. In 3D without the sort it costs so little that the time steps make better
+    use of the core. When the context ends, `diagnostics` has seen every state.
     """
     threads, scheme = torch.get_num_threads(), diagnostics.scheme
     alone = team.size() == 1 and not transforms.transformed()

@@ -153,7 +153,10 @@ class Stability:
 
     @property
     def holder(self) -> Problem:
-        """The problem that takes `control`: `problem`, with control=initial for any forcing."""
+        """The problem in which the fastest-growing mode, `control`, is an initial perturbation.
+
+        It is `problem` itself, or a copy with control=initial if the control of that is a forcing.
+        """
         forced = self.problem.space.is_forcing
         return self.problem.replace(control="initial") if forced else self.problem
 
@@ -303,7 +306,10 @@ def _wave(problem: Problem, kx: float, kz: float) -> Wave:
 
 
 def _lacking(problem: Problem, waves: list[Wave]) -> dict[str, int]:
-    """The values of `nx` and `nz` that would hold `waves`, for each that is now too small."""
+    """The grid sizes `nx` and `nz` needed to hold `waves`, by name, where the problem's are less.
+
+    Each wave is its number of wavelengths in the periodic cell, along x and along z.
+    """
     most = (max(map(abs, counts)) for counts in zip(*waves, strict=True))
     axes = zip(("nx", "nz"), most, problem.lattice.counts, problem.cell, strict=True)
     return {key: 2 * repeats * (n + 1) for key, n, count, repeats in axes if n >= count}
@@ -350,7 +356,11 @@ def _parallel(problem: Problem) -> Problem:
 
 
 def _linear(problem: Problem, profiles: Profiles) -> Problem:
-    """The problem in float64 on the spectral scheme, less the short waves of a nonlinear flow."""
+    """A copy of the problem for the eigenvalue solver: spectral, in float64, and on the CPU.
+
+    Unless the user gave `nx` or `nz`, each is cut to hold only wavenumbers up to 12, or up to four
+    over the shear layer's thickness if that is more.
+    """
     sizes, largest = problem.grid.sizes, max(_LARGEST_K, profiles.billows)
     for key, unit, repeats in zip(("nx", "nz"), _units(problem), problem.cell, strict=True):
         if unit and not getattr(problem.numerics, key):
@@ -368,7 +378,11 @@ def _linear(problem: Problem, profiles: Profiles) -> Problem:
 
 
 def _ladder(problem: Problem, profiles: Profiles) -> list[int]:
-    """The values of `ny` to try in turn, from the first that shows every layer of the profiles."""
+    """The increasing values of `ny` on which eigenvalues are computed until they converge.
+
+    They are the user's `ny` and half as many again, or else start from the first that shows every
+    thin layer of the profiles. It warns if even the last misses a layer.
+    """
     if given := problem.numerics.ny:
         ladder = [given, min(MAX_NY, 3 * given // 2)]
     else:
@@ -428,7 +442,8 @@ def _shorter(
 ) -> dict[Wave, Tensor]:
     """Search the shorter waves that fit the box for any that grow faster than all those `known`.
 
-    Returns the eigenvalues of each such wave that was met, as rows like those of `_settle`.
+    Returns the leading eigenvalues of each such wave that was met, as rows of (growth rate,
+    frequency, ny, change from the coarser grid). The keys are numbers of wavelengths along x and z.
     """
     rates: dict[Wave, float] = {}  # each is the greater of those with kz and -kz
     for (m, n), rows in known.items():

@@ -67,7 +67,7 @@ def palette(name: str, count: int = 256) -> bytes:
 
 
 def painted(indices: Any, colours: bytes) -> Image.Image:
-    """A Pillow image from an array of indices into the `palette` `colours`."""
+    """A Pillow image from an array of `indices` into `colours`, a palette of R, G, B bytes."""
     image = Image.fromarray(indices)
     image.putpalette(colours)
     return image
@@ -136,9 +136,10 @@ def panels(
 
 
 def channel(figure: Figure, box: Any, lx: float, axis: Axis = WALL_TO_WALL, *, last: bool) -> Any:
-    """Add empty axes for a field on x and the vertical `axis`, in a `box` as for `place`.
+    """Add empty axes for a field on x, from 0 to `lx`, and the vertical `axis`.
 
-    Only the `last`, lowest panel of a column has the labels of x.
+    `box` is (left, bottom, width, height) in inches. Only the `last`, lowest panel of a column has
+    the labels of x.
     """
     (name, low, high), axes = axis, place(figure, *box)
     axes.set(xlim=(0, lx), ylim=(low, high))
@@ -155,7 +156,10 @@ def channel(figure: Figure, box: Any, lx: float, axis: Axis = WALL_TO_WALL, *, l
 
 
 def colour_bar(figure: Figure, box: Any, scale: Scale, label: str) -> None:
-    """Add a horizontal colour bar with a label above it, in a `box` as for `place`."""
+    """Add a horizontal colour bar with a label above it.
+
+    `box` is (left, bottom, width, height) in inches.
+    """
     axes, (limit, colours, centre) = place(figure, *box), scale
     axes.add_artist(_field_artist()(np.linspace(-1, 1, 256)[None], Scale(1, colours)))
     axes.set(xlim=(centre - limit, centre + limit))

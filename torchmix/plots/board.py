@@ -95,7 +95,7 @@ class Board:
         self._write(step=step, summary={"value": entries})
 
     def _images(self, group: str, picture: Picture, rho: Any, colours: Scale, step: int) -> None:
-        """Log an image of each part of `picture`, and one of the density `rho`, under `group`."""
+        """Log an image of each signed field in `picture`, and of the density, under `group`."""
         for name, field, scale in (
             *((p.name, p.values, Scale(vorticity_limit(p.values))) for p in picture.parts),
             (name_of_rho(self._ri), rho, colours),

@@ -34,7 +34,8 @@ def outcome_figure(
 def training_figure(history: list[dict[str, float]]) -> Figure:
     """Draw J and the norm of the gradient at each update of a policy's training.
 
-    Each J is of one window of actions, and is coloured by how late in its episode that ended.
+    Each J is over the stretch of an episode that its update used, and is darker the later in the
+    episode that stretch ended.
     """
     figure, ((scores, slopes),) = panels(1, 2, 5, 3.6)
     updates, ends = range(1, len(history) + 1), [row["t"] for row in history]

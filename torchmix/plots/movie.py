@@ -112,7 +112,8 @@ def _render(
 ) -> Iterator[Image.Image]:
     """Yield the movie's frames: a fixed background with the fields and the time pasted in.
 
-    The arguments are those of `write`.
+    There is one for each time of `snapshots`, with any `forcing` drawn over it. If `idle`, the same
+    flow without control, is given, its density takes the place of the vorticity.
     """
     from matplotlib.font_manager import findfont
 

@@ -68,7 +68,7 @@ def flow_figures(
 
 
 def optimum(picture: Picture, snapshots: Samples, frame: int, lx: float, ri: float) -> Figure:
-    """Draw the picture of a control beside the density of the snapshot numbered `frame`."""
+    """Draw a control, as the field `picture`, beside the density in snapshot number `frame`."""
     return field_pairs([("", picture, snapshots.fields["rho"][frame])], lx, snapshots.t[frame], ri)
 
 
@@ -129,7 +129,11 @@ def draw_energetics(upper: Any, lower: Any, series: Series, phases: Phases) -> N
 
 
 def energetics(series: Series, phases: Phases) -> Figure:
-    """Draw the energy budgets against time, beside any of Nu, scaled variance and efficiency."""
+    """Draw the energies and the terms of their budgets against time.
+
+    The Nusselt number, the scaled variance V and the mixing efficiency each get a panel too, if
+    `series` has values for them.
+    """
     curves = [key for key in CURVES if known(series, key)]
     figure, axes = panels(2, 1 + (len(curves) + 1) // 2, 5.5, 3.1)
     upper, lower, *others = axes.T.flat
@@ -194,7 +198,10 @@ def forcing_figure(forcing: Samples, series: Series, lx: float) -> Figure:
 
 
 def _power(power: Any, series: Series, end: float) -> None:
-    """Plot the input power, production and dissipation, to 1.5 times the forcing's `end`."""
+    """Plot input power, production and dissipation on the axes `power`, up to t = 1.5 `end`.
+
+    `end` is the time at which the forcing stops.
+    """
     t = series["t"]
     power.plot(t, series["input_power"], color=COLOURS[0], label="put in by the forcing")
     power.plot(t, series["production"], ":", color=COLOURS[1], label="drawn from the base flow")

@@ -71,7 +71,7 @@ def draw(make: Callable[[], Figure], folder: Path, name: str) -> None:
 
 
 def rehearse() -> None:
-    """Draw a figure and discard it, to pay early the second that imports and fonts take."""
+    """Draw and discard a small figure, so that Matplotlib and its fonts are loaded in advance."""
     figure, ((axes,),) = panels(1, 1, 2, 2)
     axes.plot([0, 1], label=r"$\mathcal{P}_B - \omega(0)$")
     axes.legend()

@@ -52,7 +52,10 @@ class Comparison:
         self._all = runs
 
     def label(self, run: SweepRun, without: str = "") -> str:
-        """A run's legend label: its objective and the varied keys except `lead` and `without`."""
+        """A run's legend label: its objective, and its values of the keys that the sweep varies.
+
+        It leaves out the key `without`, and Ri or Ra, by which the figures are arranged.
+        """
         keys = [key for key in self.varied if key not in ("objective", self.lead, without)]
         return ", ".join([run["objective"], *(f"{key}={_short(run[key])}" for key in keys)])
 

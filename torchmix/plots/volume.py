@@ -132,7 +132,10 @@ class Surface:
         self.size = self._face[1] + int(self._right[-1]), self._face[0] + self._planes - 1
 
     def _nearest_planes(self, rho: Tensor) -> Any:
-        """For each pixel, the first plane in which `rho`, on (z, y, x), is positive; or -1."""
+        """For each pixel, the index of the nearest z-plane that shows dense fluid there, or -1.
+
+        The fluid is dense where `rho`, on (z, y, x), is positive.
+        """
         (rows, columns), count = self._face, self._planes
         tall = interpolate(rho[None], (rows, rho.shape[2]), mode="bilinear", align_corners=True)[0]
         # Only a band of rows needs pasting. Above it is nothing, and below it only the cut faces.

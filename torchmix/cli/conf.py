@@ -35,7 +35,7 @@ def names(folder: Any) -> list[str]:
 
 
 def is_sweep(preset: str) -> bool:
-    """Whether a preset starts a sweep. One that is not in conf/preset is assumed to."""
+    """Whether `preset=` of this name starts a sweep; assumed true if it is not in conf/preset."""
     file = CONF / "preset" / f"{preset}.yaml"
     return not file.is_file() or b"MULTIRUN" in file.read_bytes()
 

@@ -261,7 +261,10 @@ class _Given:
 
     @classmethod
     def of_job(cls, config: dict[str, Any], from_file: list[str]) -> "_Given":
-        """Sort the running job's keys. `from_file` are those that the user's file sets."""
+        """Classify the running job's keys by who set them: the user, a preset or neither.
+
+        `from_file` are the keys that the user's `config=` file sets.
+        """
         values = {key: config[key] for key in Settings.keys()}
         typed = {key_of(word).split(".")[0] for word in HydraConfig.get().overrides.task}
         by_user, listed = {*from_file, *typed} & values.keys(), set()

@@ -82,7 +82,10 @@ class Sweep:
             yield mark
 
     def failure_folder(self, folder: Path) -> Path:
-        """Return the folder under failed/ for a job's failure, when `folder` holds another run."""
+        """Return the folder, under the sweep's failed/, in which to record a job's failure.
+
+        It is used when the job's own `folder` holds an earlier run, which must be left untouched.
+        """
         assert self.folder is not None
         return self.folder / "failed" / self._name(folder)
 

@@ -57,7 +57,11 @@ class Watcher(Callback):
             Path(str(hydra.run.dir)).mkdir(parents=True, exist_ok=True)
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        """Prepare a sweep: check its launcher and sweeper, make its folder and fill in `SWEEP`."""
+        """Prepare a sweep: check its launcher and sweeper, and make its folder.
+
+        It also records the folder, the swept keys and the number of jobs in `SWEEP`, the state that
+        the jobs share.
+        """
         hydra = config.hydra
         if team.size() > 1:
             sys.exit("Error: torchrun splits one run. For a sweep, use python -m torchmix -m.")

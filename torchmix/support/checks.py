@@ -133,9 +133,10 @@ def one_of(options: Collection[str], *others: Any) -> Check:
 
 
 def fixed(key: str, value: Any, **limits: bool) -> float:
-    """Check a number that J cannot be differentiated by, and return it as a float.
+    """Check a numeric setting that must be a constant to autograd, and return it as a float.
 
-    A tensor that requires grad, or varies under `vmap`, is refused. `limits` go to `number`.
+    A tensor that requires grad, or varies under `vmap`, is refused. The value must be positive,
+    unless `limits` has `zero=True` or `signed=True`.
     """
     if isinstance(value, Tensor) and (value.requires_grad or len(members(value)) > 1):
         raise InputError(
@@ -146,9 +147,10 @@ def fixed(key: str, value: Any, **limits: bool) -> float:
 
 
 def variable(key: str, value: Any, **limits: bool) -> float | Tensor:
-    """Check a number that J can be differentiated by. A tensor is returned as it is.
+    """Check a numeric setting, such as re, with respect to which J may be differentiated.
 
-    Any other value becomes a float. `limits` go to `number`.
+    A tensor is returned as it is, and any other value as a float. The value must be positive,
+    unless `limits` has `zero=True` or `signed=True`.
     """
     plain = number(key, value, **limits)
     return value if isinstance(value, Tensor) else plain

@@ -50,9 +50,10 @@ def _unwind(*_: object) -> None:
 
 
 def _attempt(pickled: bytes | None) -> bool:
-    """Run the `pickled` jobs in a worker or, given None, the job that it was forked with.
+    """Draw figures in a worker process, and return True if nothing failed or warned.
 
-    Returns True if nothing failed or warned.
+    `pickled` holds the functions that draw them. Given None, it calls instead the function that the
+    worker was forked with.
     """
     try:
         signal.signal(signal.SIGTERM, _unwind)
@@ -111,7 +112,10 @@ def _forked(first: Job) -> Iterator[_Worker | None]:
 
 
 def _can_fork() -> bool:
-    """Whether a worker can help: on Linux, with a second thread allowed, and not in a daemon."""
+    """Whether a second process may be forked to draw figures.
+
+    That needs Linux, a Torch thread count above one, and a caller that is not a daemon process.
+    """
     has_spare_core = sys.platform == "linux" and torch.get_num_threads() > 1
     return has_spare_core and not multiprocessing.current_process().daemon
 
@@ -142,10 +146,10 @@ def _share_with_worker(jobs: Sequence[Job]) -> None:
 
 @contextmanager
 def standing_by(rehearse: Job) -> Iterator[None]:
-    """Keep a worker waiting to take the jobs of `do`, for the length of this context.
+    """Keep a forked process ready to draw the run's figures, for the length of this context.
 
-    The worker first calls `rehearse`, which warms it up on a spare core while the caller computes.
-    Where no worker can be forked, the context does nothing.
+    That worker first calls `rehearse`, which warms it up on a spare core while the caller computes.
+    `do` then hands it the figures. Where no worker can be forked, the context does nothing.
     """
     with ExitStack() as stack:
         if _can_fork():
@@ -155,7 +159,7 @@ def standing_by(rehearse: Job) -> Iterator[None]:
 
 
 def standby_seconds() -> float:
-    """Return the CPU seconds used by the worker that `standing_by` keeps; 0 if there is none."""
+    """Return the CPU seconds used by the process kept ready to draw figures; 0 if there is none."""
     with suppress(AttributeError, IndexError, OSError):
         status = Path(f"/proc/{_workers.standby.processes[0].pid}/stat").read_text()
         return sum(map(int, status.rpartition(")")[2].split()[11:13])) / os.sysconf("SC_CLK_TCK")

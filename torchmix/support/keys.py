@@ -56,7 +56,10 @@ class Keys:
 
     @classmethod
     def keys(cls, *scopes: Scope) -> list[str]:
-        """List the names of the group's keys: all, or only those declared with one of `scopes`."""
+        """List the names of the group's keys or, given `scopes`, only of those with one of them.
+
+        A key's scope ("result", "adjustable" or "machine") says if a resumed run may change it.
+        """
         return [f.name for f in fields(cls) if not scopes or f.metadata["scope"] in scopes]
 
     @classmethod

@@ -60,9 +60,10 @@ def _raise_precision() -> Callable[[], None]:
 
 
 def ever_reduced() -> bool:
-    """Whether the precision of matrix products is lowered now, or `full` has ever found it so.
+    """Whether float32 matrix products may run in TF32 or bfloat16, now or at an earlier check.
 
-    If not, callers can skip the cost of entering `full`.
+    Those checks are made by `full`, the context that restores full precision. If this is False,
+    callers can skip the cost of entering it.
     """
     return _reduced() or _held.ever
 

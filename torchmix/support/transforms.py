@@ -141,9 +141,11 @@ def outside_checkpoints() -> Iterator[None]:
 
 @cache
 def _operator() -> Any:
-    """Register, once, a Torch operator that calls `_loop.body` on each member of a batch.
+    """Register, once, a Torch operator that gives access to each member of a batched gradient.
 
-    It has no batching rule, so Torch's older vmap loops over the batch and stacks the results.
+    Such batches come from the older vmap behind `is_grads_batched=True`. The operator has no
+    batching rule, so that vmap calls it on each member and stacks the results. It passes the member
+    to whichever function is stored in `_loop.body`.
     """
     torch.library.define("torchmix::each_member", "(Tensor batch, Tensor tensor) -> Tensor")
     torch.library.impl(
@@ -153,7 +155,10 @@ def _operator() -> Any:
 
 
 def _is_batched(value: Any) -> bool:
-    """Whether `value` is a batched tensor of Torch's older vmap. Use only outside `torch.func`."""
+    """Whether `value` is a batch made by the older vmap behind `is_grads_batched=True`.
+
+    Use it only outside `torch.func`.
+    """
     if type(value) is not Tensor:
         return False
     try:
@@ -164,7 +169,10 @@ def _is_batched(value: Any) -> bool:
 
 
 def _any_batched(values: Iterable[Any]) -> bool:
-    """Whether any value is a batched tensor of Torch's older vmap. Not for use in `torch.func`."""
+    """Whether any value is a batch made by the older vmap behind `is_grads_batched=True`.
+
+    Use it only outside `torch.func`.
+    """
     return any(map(_is_batched, values))
 
 
@@ -187,10 +195,10 @@ def _gathered(
 
 
 def _looped(function: Callable[..., Sequence[Any]], *args: Any) -> tuple[Any, ...]:
-    """Call `function` on each member of a batch of Torch's older vmap, and batch the results.
+    """Call `function` on each member of a batch of gradients, and batch the results.
 
-    Some of `args` are such batches. The result is a tuple of batched tensors or Nones, which is
-    differentiable if `function` is.
+    Some of `args` are batches of the older vmap behind `is_grads_batched=True`. The result is a
+    tuple of such batches or Nones, which is differentiable if `function` is.
     """
     places = [n for n, arg in enumerate(args) if _is_batched(arg)]
     # A scalar that spans every batch: nested calls of vmap may have given the arguments their own.

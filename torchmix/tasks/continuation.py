@@ -93,10 +93,11 @@ class PreviousRuns(NamedTuple):
 
 
 def _optimum(problem: Problem, key: str, folder: Path) -> Tensor:
-    """Load the optimum in `folder`, found at another value of `key`, as a control of energy 1.
+    """Load a continuation's earlier optimum from `folder`, as a control of energy 1 for `problem`.
 
-    It is stretched to `problem`'s box and horizon, and cut to the wavenumbers and the sines in time
-    that `problem` allows. If almost nothing is left of it, the result is noise.
+    That run had another value of the parameter `key`. Its optimum is stretched to `problem`'s box
+    and horizon, and truncated to the wavenumbers and temporal modes that `problem` allows. If
+    almost nothing is left of it, the result is noise.
     """
     settings = read_json(folder / SUMMARY)["settings"]
     if key not in _BASIS_KEYS:

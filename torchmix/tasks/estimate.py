@@ -51,7 +51,10 @@ def seconds(problem: Problem, gradient: bool = True) -> float:
 
 
 def line(problem: Problem, gradient: bool = True) -> str:
-    """Measure the problem's cost, and return a sentence with its grid, step, memory and time."""
+    """Return a sentence with the grid, dt, and estimated memory and run time of one gradient.
+
+    If `gradient` is false, the estimate is for a forward solve. A few steps are timed to make it.
+    """
     threads, memory = torch.get_num_threads(), memory_gb(problem, gradient)
     each = f", in each of {team.size()} processes" * (team.size() > 1)
     work = "a gradient" if gradient else "a solve to the horizon"

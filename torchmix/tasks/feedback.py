@@ -48,7 +48,7 @@ _BOARD_STRIDE = 5
 
 
 def _pose(settings: dict[str, Any], arguments: dict[str, Any]) -> Problem:
-    """Build the problem, with a default grid and step that suit the actuators.
+    """Build a feedback run's `Problem`, with a default grid and dt that suit its actuators.
 
     It raises `InputError` if the actuators do not fit the problem.
     """
@@ -59,7 +59,7 @@ def _pose(settings: dict[str, Any], arguments: dict[str, Any]) -> Problem:
 
 
 def _training(job: Job, problem: Problem) -> Training:
-    """Set up the training: from the job's checkpoint, from the policy in `init`, or afresh."""
+    """Set up a policy's training: from the job's checkpoint, the weights in `init`, or afresh."""
     settings, policy = job.settings, job.settings.policy
     torch.manual_seed(settings.seed)
     if isinstance(policy, dict):
@@ -108,7 +108,7 @@ def run(job: Job) -> Summary:
 
 
 def _train(job: Job, training: Training, board: Board) -> None:
-    """Make the remaining updates, with checkpoints, a progress bar and TensorBoard's curves."""
+    """Train the policy until it has had `updates` updates, saving checkpoints and logging J."""
     history = training.history
     for number, values in enumerate(history, 1):
         board.curves("1_training", number, values)
@@ -123,7 +123,10 @@ def _train(job: Job, training: Training, board: Board) -> None:
 
 
 def _results(found: Trained) -> Summary:
-    """The entries of summary.json for a trained policy. `J_first` is of the first test episode."""
+    """Return a trained policy's entries in summary.json, such as J with and without it.
+
+    `J_first` is J in the first test episode alone.
+    """
     problem = found.episodes.problem
     return {
         "objective": problem.objective.name,
@@ -137,7 +140,7 @@ def _results(found: Trained) -> Summary:
 
 
 def _describe(summary: Summary) -> Iterator[str]:
-    """Yield the closing sentences: J with and without the policy, and on a finer grid."""
+    """Yield the lines printed after training: J with and without a policy, and on a finer grid."""
     count = summary["settings"]["test_starts"]
     yield (
         f"J = {summary['J']:.6g} with the policy and {summary['J_uncontrolled']:.6g} without, "

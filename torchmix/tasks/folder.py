@@ -55,7 +55,10 @@ def handling(handler: logging.Handler) -> Iterator[None]:
 def logging_to(
     folder: Path, earlier: Iterable[logging.LogRecord] = ()
 ) -> AbstractContextManager[None]:
-    """Write the `earlier` records to the folder's log, and return a context that logs there too."""
+    """Return a context in which torchmix's log messages also go to the log file in `folder`.
+
+    `earlier` are messages from before the file was opened. They are written to it at once.
+    """
     handler = _LogFile(folder / LOG_FILE)
     for record in earlier:
         handler.emit(record)

@@ -44,7 +44,7 @@ _SURE = 1e-3  # differences that agree less well than this may do so by chance, 
 
 
 def _step(n: int) -> float:
-    """Return the finite-difference step number `n`, as a share of the control's norm."""
+    """Return the `n`th finite-difference step, 0.01 / 4^n, as a fraction of the control's norm."""
     return 1e-2 / 4.0**n
 
 

@@ -181,14 +181,15 @@ class Run:
 
     @property
     def _settings(self) -> dict[str, Any]:
-        """The run's settings, with defaults for any that it lacks, and none of its hardware."""
+        """The saved settings, with defaults for any it lacks, on the CPU with no `memory_gb`."""
         return defaults() | self.summary["settings"] | {"device": "cpu", "memory_gb": None}
 
     def _own(self, name: str, value: Any) -> Any:
-        """The value of a key, or its replacement given to `load`; refuses one that names code.
+        """Return the replacement given to `load` for the setting `name`, or else its saved `value`.
 
-        A user's own object is recorded as a dict with a `_target_`. Opening a folder never runs
-        code that it names, so the user must pass that object again.
+        It raises `InputError` if that is a dict with a `_target_`, the record of a user's own
+        object. Opening a folder never runs code that it names, so the user must pass that object
+        again.
         """
         if isinstance(value := self._changes.get(name, value), dict):
             raise InputError(
@@ -217,7 +218,10 @@ class Run:
         return task.pose(settings, keys)
 
     def _replay(self, problem: Problem) -> tuple[Problem, Tensor]:
-        """Return the version of `problem` that takes the run's control, and that control."""
+        """Read the run's saved control, and return (the problem to solve it with, the control).
+
+        Here that is `problem` itself. A subclass may change the problem to fit the control.
+        """
         return problem, problem.load_control(self.folder).detach()
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The files, figures and closing sentences of a task that ends by evolving one control."""
+"""The files, figures and printed summary of a task that ends by simulating one control."""
 
 import logging
 from collections.abc import Iterator
@@ -76,14 +76,14 @@ def finish(
 
 
 class _Watch:
-    """The observers that gather what a run's files need from its one simulation.
+    """The callbacks that record J, snapshots and states during a run's final simulation.
 
     Attributes:
         score: computes J and the mean power.
         film: keeps snapshots for the movie and TensorBoard.
         fields: keeps states for fields.nc.
-        stride: 1 if the film has every frame of the movie, or the factor by which it has fewer.
-        observers: those of the three that this run needs.
+        stride: 1 if `film` keeps every frame of the movie, or the factor by which it keeps fewer.
+        observers: those of `score`, `film` and `fields` that this run needs.
     """
 
     def __init__(self, settings: Settings, problem: Problem) -> None:
@@ -104,7 +104,11 @@ def _summarise(
     score: CostObserver,
     found: Result | None,
 ) -> tuple[Problem, Summary]:
-    """Gather the results for summary.json. Returns the problem that J was computed on, and them."""
+    """Return (the problem that J was computed on, the results for summary.json).
+
+    The results are J, the convergence of the search `found` if there was one, and the diagnostics
+    of the control and of its simulated flow, `evolution`.
+    """
     known, mean_power = score.values or (None, None)
     problem, cost = (found.problem, found.J) if found else (evolution.problem, known)
     if cost is None:
@@ -140,7 +144,10 @@ def _summarise(
 def _write_evolution(
     job: Job, board: Board, evolution: Evolution, watch: _Watch, found: Result | None, more: Figures
 ) -> None:
-    """Write a simulated flow's arrays, TensorBoard log and figures, with the task's `more`."""
+    """Write a simulated flow's time series, fields, TensorBoard log and figures.
+
+    `more` are the task's own figures, which are drawn with the usual ones.
+    """
     folder, settings = job.folder, job.settings
     arrays.write_series(folder / arrays.SERIES, evolution.series)
     arrays.write_samples(folder / arrays.FINAL, evolution.final)
@@ -169,7 +176,7 @@ def _write_evolution(
 
 
 def _write_optima(folder: Path, found: Result) -> None:
-    """Write optima.csv, the table of a global search, and the control of each of its rows."""
+    """Write optima.csv, which ranks the optima of a global search, and each one's control file."""
     rows = []
     (folder / "optima").mkdir(exist_ok=True)
     for rank, optimum in enumerate(found.optima, start=1):
@@ -187,13 +194,16 @@ def _write_optima(folder: Path, found: Result) -> None:
 
 
 def describe(summary: Summary) -> Iterator[str]:
-    """Yield the sentences that close a run: the results that have a meaning for its flow."""
+    """Yield the lines printed after a run: on J, the control, heat transport and mixing.
+
+    Results that have no meaning for the run's flow are left out.
+    """
     for part in (_search, _control, _transport, _mixing):
         yield from part(summary)
 
 
 def _search(summary: Summary) -> Iterator[str]:
-    """Yield the sentences on J, and on whether the search converged to a true optimum."""
+    """Yield the printed summary's lines on J, and on whether the search reached a local optimum."""
     outcome = f"J = {summary['J']:.6e}"
     if summary["residual"] is not None:
         verdict = "converged" if summary["converged"] else "NOT converged"
@@ -210,7 +220,7 @@ def _search(summary: Summary) -> Iterator[str]:
 
 
 def _control(summary: Summary) -> Iterator[str]:
-    """Yield the sentences on the control: its wavenumber, its size and its power."""
+    """Yield the printed summary's lines on the control's dominant wavenumber, size and power."""
     along, spanwise = summary["dominant_wavenumber"], summary.get("dominant_spanwise_wavenumber")
     across = "" if spanwise is None else f", and n = {spanwise} along z"
     if summary["settings"]["init"] not in (None, "noise") or summary["residual"] is not None:
@@ -225,7 +235,7 @@ def _control(summary: Summary) -> Iterator[str]:
 
 
 def _transport(summary: Summary) -> Iterator[str]:
-    """Yield the sentence on the Nusselt number, if the flow has one."""
+    """Yield the printed summary's line on the Nusselt number, if the flow has one."""
     if summary.get("Nu") is not None:
         rayleigh = f" at Ra = {summary['Ra']:.6g}" * (summary["Ra"] > 0)
         yield (
@@ -235,7 +245,11 @@ def _transport(summary: Summary) -> Iterator[str]:
 
 
 def _mixing(summary: Summary) -> Iterator[str]:
-    """Yield the sentences on variance, efficiency and phase times; none for convection."""
+    """Yield the printed summary's lines on mixing; none if buoyancy drives the flow.
+
+    They give the variance that is left, the mixing efficiency, and the times at which the kinetic
+    energy peaks, the lifting of dense fluid stops and the layers settle.
+    """
 
     def shown(name: str, digits: int) -> str:
         return "none" if summary[name] is None else f"{summary[name]:.{digits}f}"

@@ -47,7 +47,7 @@ def run_folders(sweep: Path) -> list[Path]:
 
 
 def _read_run(folder: Path, name: str) -> SweepRun:
-    """Read a finished run for the report. It raises if a file that its figures need is broken."""
+    """Read a finished run for a sweep's report; raise if a file that the figures need is broken."""
     summary = read_json(folder / SUMMARY)
     summary["settings"] = defaults() | summary["settings"]
     task = tasks.named(summary["settings"]["task"])

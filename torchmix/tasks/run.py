@@ -220,7 +220,11 @@ class Job:
         return problem
 
     def _memory_gb(self) -> float | None:
-        """Return this worker's share of the memory for a gradient; None for the default."""
+        """Return the GB that this job may use for a gradient, or None to leave the default limit.
+
+        The setting `memory_gb`, or else half the machine's memory, is divided among the processes
+        that share the machine. Unless `memory_gb` is set, the share never exceeds the default.
+        """
         allowed, workers = self.settings.memory_gb, self.command.workers
         if allowed is None:
             share = machine.memory_gb() / (2 * workers)
@@ -378,9 +382,10 @@ class Job:
         return board
 
     def draw(self, figures: Figures, movie: Callable[[], None] | None = None) -> None:
-        """Save the `figures` and call `movie`, unless the keys of those names are false.
+        """Draw and save `figures` in the run's folder, and call `movie` to write the movie.
 
         `figures` are pairs of a file name and a function that draws it, best given slowest first.
+        The setting `movie=false` skips the movie, and `figures=false` skips both.
         """
         settings = self.settings
         if settings.figures and team.leads():

@@ -23,7 +23,10 @@ _STAND_INS = {"objective": "mixnorm", "density": "erf", "base_flow": "couette"}
 
 
 def _check_follow(name: str, value: Any) -> str:
-    """Check the key `follow`: it must name a numeric key of the flow, or the mix-norm's `index`."""
+    """Check `follow`, the parameter that a continuation varies, and return its name.
+
+    It must be a numeric key of the flow, or the mix-norm's `index`.
+    """
     declared = (entry for group in flow_key_groups() for entry in fields(group))
     numbers = [
         entry.name for entry in declared if {int, float} & {entry.type, *get_args(entry.type)}
@@ -32,7 +35,7 @@ def _check_follow(name: str, value: Any) -> str:
 
 
 def _check_through(name: str, values: Any) -> list[float]:
-    """Check the key `through`, and return its distinct values, at least two, in rising order."""
+    """Check `through`, a continuation's two or more values; return them sorted, without repeats."""
     listed = values if isinstance(values, list | tuple) else []
     if len(distinct := sorted({checks.number(name, v, signed=True) for v in listed})) < 2:
         raise InputError(f"{name}={values} is not valid: give two values or more, as in [0,0.1].")
@@ -109,14 +112,18 @@ def is_null(value: Any) -> bool:
 
 
 def _derived(settings: dict[str, Any]) -> set[str]:
-    """Name those of ri, re and pe that ra and pr set. A key that `follow` names counts as given."""
+    """Return the names, among ri, re and pe, whose values are computed from the keys ra and pr.
+
+    If a continuation varies ra or pr, that key counts as given.
+    """
     return set_by_ra_and_pr(settings | {str(settings["follow"]): True})
 
 
 def as_given(saved: dict[str, Any]) -> dict[str, Any]:
-    """Complete a checkpoint's settings, with None for those of ri, re and pe that ra and pr set.
+    """Return a checkpoint's settings in the form that a user would give them, with every key.
 
-    Checkpoints of earlier releases hold the default values of those keys instead of None.
+    Missing keys get their defaults. Any of ri, re and pe that is computed from ra or pr is None:
+    checkpoints of earlier releases hold its default value instead.
     """
     derived = _derived(settings := defaults() | saved)
     if any(settings[name] is None for name in derived):
@@ -150,7 +157,10 @@ class Settings(SimpleNamespace):
 
     @staticmethod
     def keys(*scopes: Scope) -> list[str]:
-        """List the names of all keys, or only of those declared with one of `scopes`."""
+        """List the names of all keys or, given `scopes`, only of the keys with one of those.
+
+        A key's scope ("result", "adjustable" or "machine") says if a resumed run may change it.
+        """
         return [name for group in groups() for name in group.keys(*scopes)]
 
     @property
@@ -200,7 +210,10 @@ class Settings(SimpleNamespace):
         return self.descriptor.pose(defaults() | values, keys | changes)
 
     def _check_needs(self) -> None:
-        """Refuse a task without the keys that it needs, and those keys without their task."""
+        """Raise `InputError` if a key that the task requires is missing, or another task's is set.
+
+        An example is `target`, which `task=threshold` requires and all other tasks refuse.
+        """
         own = self.descriptor.needs
         for name, task in {self.task: self.descriptor, **tasks.every()}.items():
             if any((getattr(self, key) is None) == (key in own) for key in task.needs):

@@ -19,11 +19,11 @@ from torchmix.storage import checkpoint
 
 
 def _merged(total: Any, part: Any, problem: Problem, share: tuple[int, int]) -> Any:
-    """Copy this process's columns from the arrays of one shard into `total`, and return it.
+    """Copy this process's Fourier modes from one part of a checkpoint into `total`; return it.
 
-    `part` is a tensor, or nested dicts and lists of them, saved by the process whose (rank, count)
-    is `share`. `total` has the same structure; if it is None, it starts as zeros. Values that are
-    not arrays are taken from `part` as they are.
+    `part` is a tensor, or nested dicts and lists of them, saved under torchrun by the process whose
+    (rank, count) is `share`. `total` has the same structure; if it is None, it starts as zeros.
+    Values that are not arrays are taken from `part` as they are.
     """
     if isinstance(part, dict):
         return {key: _merged(total and total[key], v, problem, share) for key, v in part.items()}
@@ -40,7 +40,11 @@ def _merged(total: Any, part: Any, problem: Problem, share: tuple[int, int]) -> 
 
 
 def _gather_own_part(saved: dict[str, Any], merge: Callable[..., Any]) -> Any:
-    """Gather this process's part of a checkpoint, by `merge(total, shard, share)` on each shard."""
+    """Assemble this process's data from a checkpoint that any number of processes wrote.
+
+    For each writer it calls `total = merge(total, shard, share)`, starting from None. `shard` is
+    what that writer saved, and `share` is its (rank, number of processes).
+    """
     total = None
     for share, shard in checkpoint.shards(saved):
         total = merge(total, shard, share)

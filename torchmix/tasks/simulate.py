@@ -65,15 +65,20 @@ def _start(job: Job, problem: Problem) -> tuple[Problem, Start]:
 
 
 def _powers(problem: Problem, state: Tensor) -> Tensor:
-    """Return `Scheme.band_powers` of one state: its mean squares, in all and in high modes."""
+    """Return the mean squares of one state, by which to judge whether the grid resolves it.
+
+    The shape is (field, 3, 4). The second axis is the whole field, its part that varies along x,
+    and that along z. The last is the whole spectrum, and its top fifth along x, y and z.
+    """
     return problem.scheme.band_powers(state)[0].cpu().double()
 
 
 def _resolves(rough: Problem, control: Tensor, given: Tensor, t_end: float) -> bool:
-    """Whether the coarse grid of `rough` resolves the flow from `control`, up to `t_end`.
+    """Whether the coarse grid of the problem `rough` resolves the flow from `control` to `t_end`.
 
-    The start must lose next to nothing against `given`, its `_powers` on the default grid. The flow
-    is then simulated, and the top fifth of its spectrum along each axis must stay nearly empty.
+    The initial state must keep nearly all of `given`, its mean squares on the default grid. The
+    flow is then simulated, and the top fifth of its spectrum along each axis must stay nearly
+    empty.
     """
     clock = Clock(rough, control[None], t_end)
     state, least = clock.start, (1e3 * torch.finfo(rough.dtype).eps) ** 2

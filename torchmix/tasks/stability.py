@@ -53,7 +53,10 @@ def run(job: Job) -> Summary:
 
 
 def _describe(summary: Summary) -> Iterator[str]:
-    """Yield the closing sentence on the leading mode, if that is resolved."""
+    """Yield the printed line on the leading eigenmode's wavenumbers, growth rate and frequency.
+
+    There is none if that mode is not resolved.
+    """
     if summary["growth_rate"] is not None:
         kx, kz, rate, frequency = (round(summary[name] or 0, 8) + 0 for name in ANSWER)  # never -0
         yield (
@@ -63,7 +66,10 @@ def _describe(summary: Summary) -> Iterator[str]:
 
 
 def _sweep_figure(runs: list[SweepRun], key: str, others: list[str]) -> Figure:
-    """Plot the largest growth rate against a swept key, with a line for each value of `others`."""
+    """Plot the largest growth rate of each of a sweep's runs against the parameter `key`.
+
+    There is a line for each combination of values of the other swept keys, `others`.
+    """
     result, ((axes,),) = panels(1, 1, 6, 4)
     runs = sorted(runs, key=lambda run: run[key])
     lines = grouped(runs, lambda run: ", ".join(f"{name}={run[name]}" for name in others))

@@ -1,4 +1,8 @@
-"""`task=threshold`: the least size of control whose optimum reaches `target`."""
+"""`task=threshold`: find the weakest control that, once optimised, brings J to `target`.
+
+The control's size is its energy `k0`, or `forcing_rms` for a forcing. The least size that suffices
+is called the threshold.
+"""
 
 from __future__ import annotations
 
@@ -47,7 +51,10 @@ class Target(Keys):
 
 
 def _pose(settings: dict[str, Any], arguments: dict[str, Any]) -> Problem:
-    """Build the problem, and refuse `max_power`, which would be a second limit on the control."""
+    """Build the `Problem` of `task=threshold`, which varies the control's size.
+
+    It refuses `max_power`, which would be a second limit on that size.
+    """
     if settings["max_power"]:
         raise InputError(
             "task=threshold varies the size of the control, and cannot cap "
@@ -57,7 +64,7 @@ def _pose(settings: dict[str, Any], arguments: dict[str, Any]) -> Problem:
 
 
 def run(job: Job) -> Summary:
-    """Search for the job's threshold, evolve the control found there, and return the summary."""
+    """Find the weakest control whose J reaches `target`, simulate it, and return the summary."""
     settings, (problem, start) = job.settings, job.read_init(job.pose(gradient=True))
     job.begin(problem, start)
     search = Threshold(problem, Options.among(vars(settings)), settings.target, start.control)
@@ -84,10 +91,10 @@ def run(job: Job) -> Summary:
 
 
 def _findings(search: Threshold) -> dict[str, Any]:
-    """The threshold's entries in summary.json, with its check on a finer grid.
+    """Return summary.json's entries on the threshold, the least control size to reach `target`.
 
-    It warns if the search is unfinished, if the threshold is not bracketed, or if the finer grid
-    does not confirm it.
+    It checks the threshold on a finer grid. It warns if the search is unfinished, if the threshold
+    is not bracketed, or if the finer grid does not confirm it.
     """
     least, failed, key = search.least, search.failed, search.key
     bounded = search.needs_no_control or (least is not None and not search.below_floor)
@@ -144,7 +151,7 @@ def _findings(search: Threshold) -> dict[str, Any]:
 
 
 def _describe(summary: Summary) -> Iterator[str]:
-    """Yield the closing sentences: the optimum at the threshold, and the threshold itself."""
+    """Yield the lines printed after `task=threshold`: on the weakest control to reach `target`."""
     if summary["threshold"] != 0:
         yield from outputs.describe(summary)
     key, size, failed = (summary[f"threshold{part}"] for part in ("_of", "", "_failed"))
@@ -199,7 +206,11 @@ def _figure(rows: list[dict[str, Any]], key: str, target: float, found: dict[str
 
 
 def _compare(runs: list[SweepRun]) -> Figures:
-    """Yield a sweep's figures: the threshold against each swept number but the first guess."""
+    """Yield a sweep's plots of the least control size that reaches `target`, one per parameter.
+
+    The swept keys `k0` and `forcing_rms` are only first guesses of that size, so they get no plot
+    if another number is swept.
+    """
     flows = Comparison(runs)
     if any(known(run.summary, "threshold") for run in runs):
         for name in [k for k in flows.numbers if k not in ("k0", "forcing_rms")] or [flows.lead]:

@@ -69,7 +69,7 @@ _METADATA = {"render_modes": ["rgb_array"], "render_fps": 10}
 
 @isolation.eager_members
 class _Game:
-    """The state and rules behind both environments: a batch of flows with episodes in step.
+    """The simulation behind the Gymnasium environments: a batch of flows, and their rewards.
 
     An episode ends at the horizon, or is truncated after `step_limit` actions if that is sooner.
     """
@@ -112,9 +112,10 @@ class _Game:
 
     @torch.no_grad()
     def reset(self, generators: Sequence[np.random.Generator], options: Any) -> Any:
-        """Begin an episode for each generator, and return the observations and the info dict.
+        """Begin an episode in every flow, and return the observations and Gymnasium's info dict.
 
-        Each generator draws the number of a random start, unless `options["start"]` gives them.
+        Each flow has one of the random `generators`, which draws the seed of its initial state,
+        unless `options["start"]` gives those seeds.
         """
         for name in (options or {}).keys() - {"start"}:
             raise InputError(f"reset has no option {name}: it takes start, and resets every flow.")
@@ -180,7 +181,7 @@ class _Game:
 
 
 class _Played:
-    """The attributes that `Environment` and `Environments` both offer."""
+    """A mixin that gives the single and the vector Gymnasium environment `problem` and `flow`."""
 
     _game: _Game
 
@@ -191,7 +192,7 @@ class _Played:
 
     @property
     def flow(self) -> SteppedFlow:
-        """The present flow, with a member of its batch for each environment. It needs a `reset`."""
+        """The present flow, as a batch with one member for each environment. Call `reset` first."""
         return self._game.flow
 
 
@@ -368,7 +369,11 @@ class Environments(_Played, gymnasium.vector.VectorEnv):
         return observations, self._masked(info)
 
     def _other_generators(self) -> list[np.random.Generator]:
-        """A generator for each member but the first, from the seed of `np_random`."""
+        """Make the random generators of all the environments but the first, which has `np_random`.
+
+        Environment n gets the first one's seed plus n or, if that seed is unknown, a spawned
+        generator.
+        """
         if (seed := self.np_random_seed) is None or seed < 0:  # the user has set `np_random` itself
             return self.np_random.spawn(self.num_envs - 1)
         return [np.random.default_rng(seed + n) for n in range(1, self.num_envs)]
@@ -398,7 +403,10 @@ class Environments(_Played, gymnasium.vector.VectorEnv):
         return *outcome, self._masked(info)
 
     def _masked(self, info: dict[str, Any]) -> dict[str, Any]:
-        """Add to an info dict Gymnasium's masks, `_key`, of the members that have each entry."""
+        """Add the masks that Gymnasium expects in a vector environment's `info` dict.
+
+        For each entry `name`, the mask `_name` says which environments have it: here, all of them.
+        """
         return info | {f"_{name}": np.ones(self.num_envs, bool) for name in info}
 
     def render(self) -> Any:

@@ -206,7 +206,7 @@ class Physics(TrackedKeys):
         super().__post_init__()
 
     def __getattr__(self, name: str) -> Any:
-        """The default of a key that a term or scalar declares, unless `among` has set it."""
+        """Look up the default of a key that an added term or scalar declares, if it is not set."""
         for group in key_groups():
             if name in group.keys():
                 return getattr(group, name)
@@ -303,7 +303,10 @@ class Physics(TrackedKeys):
 
     @property
     def rayleigh(self) -> float:
-        """The Rayleigh number on the layer's full depth, -8 Ri Re Pe D, where D is `drop`."""
+        """The Rayleigh number on the layer's full depth, -8 Ri Re Pe D.
+
+        D is the density at the bottom wall less that at the top wall.
+        """
         return -8 * math.prod(self.numbers) * float(self.drop.detach()) + 0.0
 
     def _non_repeating(self, wavenumber: int) -> str:
@@ -531,7 +534,7 @@ class Physics(TrackedKeys):
         return lattice.take(spectrum, Lattice((self.lx, None), (spectrum.shape[-1], 1)))
 
     def start_on(self, lattice: Lattice, y: Tensor, scalar: Scalar | None = None) -> Tensor:
-        """Evaluate the density at t = 0: that of `base_state` if it has one, or else `density_on`.
+        """Evaluate the density at t = 0, from `base_state` if that has one, or else `density`.
 
         Args:
             lattice: The grid's Fourier modes.
@@ -557,5 +560,5 @@ class Physics(TrackedKeys):
 
 
 def flow_key_groups() -> list[type[Keys]]:
-    """The groups of the flow's keys: `Physics`, and those that terms and scalars declare."""
+    """The classes that declare the flow's keys: `Physics`, and any of added terms and scalars."""
     return [Physics, *key_groups()]

@@ -51,7 +51,10 @@ def problem_keys() -> list[str]:
 
 
 def _eager_except_lookups(cls: type[Instance]) -> type[Instance]:
-    """Apply `isolation.eager_members` to a class, leaving the properties in `_LOOKUPS` bare."""
+    """Decorate a class so that the caller's Torch settings, such as autocast, do not affect it.
+
+    The properties named in `_LOOKUPS` only return a stored value, so they are exempt, for speed.
+    """
     lookups = {name: vars(cls)[name] for name in _LOOKUPS}
     isolation.eager_members(cls)
     for name, member in lookups.items():
@@ -160,7 +163,7 @@ class Problem:
         self._arguments, self.index, self.solver = keys, goal.index, solver
 
     def warn(self, given: dict[str, Any], *, sines: bool = True) -> None:
-        """Give the warnings that the constructor gives and `Problem.quiet` leaves out.
+        """Warn of doubtful settings, as the constructor does but `Problem.quiet` does not.
 
         They name keys that have no effect, a grid or time step that is too coarse for the forcing,
         and a `base_state` that changes when it is projected on the grid.
@@ -353,7 +356,7 @@ class Problem:
 
     @property
     def scheme(self) -> Scheme:
-        """The spatial discretisation, an instance of `kind`, made without recording gradients."""
+        """The spatial discretisation, with its grid, matrices and base flow, without gradients."""
         with torch.no_grad():
             return self.solver.scheme
 
@@ -363,7 +366,11 @@ class Problem:
         return self._space(self.scheme)
 
     def _space(self, scheme: Scheme) -> Control:
-        """The `Control` of this problem on `scheme`, whose base flow may carry a gradient."""
+        """Make the object that converts control tensors to an initial perturbation or a forcing.
+
+        It works on the discretisation `scheme`. Unlike `space`, it can therefore pass gradients on
+        to a base flow that the user gave as a function.
+        """
         times = self._arguments.get("forcing_times", ())
         return CONTROLS[self.physics.control](scheme, self.dt, times)
 
@@ -388,7 +395,7 @@ class Problem:
         return fields, {"control": held, **changes}
 
     def following(self, control: Any) -> tuple["Problem", Tensor]:
-        """Convert any form of control to a tensor, and find the problem that takes that tensor.
+        """Convert a control in any form to a tensor, and return it with a problem that accepts it.
 
         A forcing that is given as a function or a file need not be a sum of this problem's sines
         in time. The problem returned then follows the forcing as given, on the same grid.
@@ -596,7 +603,10 @@ class Problem:
         return self._checked(control, power=True)[1]
 
     def _checked(self, control: Any, power: bool) -> Tensor:
-        """J of any form of control, raising if it is not finite. `power` is as in `evaluate`."""
+        """Compute J for a control given as a tensor, file or function; raise if J is not finite.
+
+        With `power`, the result has a leading axis of two: J, and the forcing's mean power.
+        """
         problem, control = self.following(control)
         batch = problem.as_batch(control)
         values = problem.evaluate(batch, power=power, accuracy=(accuracy := Accuracy()))

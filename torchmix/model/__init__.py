@@ -25,7 +25,7 @@ Parameters = Mapping[str, Tensor]  # scalar tensors, by the name of their key
 
 
 def key_groups() -> list[type[Keys]]:
-    """The classes of extra keys that the registered scalars and terms declare."""
+    """The classes that declare the keys which added scalars and terms bring to a `Problem`."""
     kinds: list[type[Scalar] | type[Term]] = [*SCALARS, *TERMS]
     return list(dict.fromkeys(kind.keys for kind in kinds if kind.keys is not Keys))
 
@@ -82,7 +82,7 @@ class Model:
 
     @cached_property
     def fields(self) -> tuple[str, ...]:
-        """The names of the velocity's components and then the scalars: the order of every stack."""
+        """The names of the velocity's components and then the scalars, as tensors order them."""
         return self.components + self.scalar_names
 
     @cached_property
@@ -92,12 +92,15 @@ class Model:
 
     @cached_property
     def parameters(self) -> tuple[str, ...]:
-        """The keys of all the model's parameters: the `peclets`, and then those of the terms."""
+        """The keys of all the equations' parameters: "re", the Peclet numbers, then the terms'."""
         of_terms = (name for term in self.terms for name in term.parameters)
         return tuple(dict.fromkeys([*self.peclets, *of_terms]))
 
     def keeps(self, symmetry: Symmetry) -> bool:
-        """Whether every term keeps all these symmetries. The base flow or walls may break them."""
+        """Whether no term of the equations breaks `symmetry`, such as a reflection in x.
+
+        `symmetry` may combine several. The base flow or the walls may still break it.
+        """
         return not symmetry & reduce(or_, (term.breaks for term in self.terms))
 
     def coefficients(self, parameters: Parameters) -> Tensor:
@@ -115,6 +118,9 @@ class Model:
         return torch.stack(values)
 
     def split(self, coefficients: Any) -> tuple[Sequence[Any], dict[Term, Any]]:
-        """Split the result of `coefficients` into the `peclets`, and the strengths by term."""
+        """Split the vector of the equations' `coefficients` into its diffusive part and the rest.
+
+        Returns Re and the Peclet numbers, and a dict of the factor that multiplies each term.
+        """
         count = len(self.peclets)
         return coefficients[:count], dict(zip(self.terms, coefficients[count:], strict=True))

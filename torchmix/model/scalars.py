@@ -49,7 +49,10 @@ class Scalar(ABC):
 
     @classmethod
     def of(cls, physics: Any) -> Sequence["Scalar"]:
-        """Make a flow's scalars of this class: by default one, unless its Peclet key is None."""
+        """Make the scalars of this class that the flow `physics` carries.
+
+        By default that is one, or none if the key that holds its Peclet number is None.
+        """
         return [] if getattr(physics, cls.peclet) is None else [cls()]
 
     @abstractmethod
@@ -60,7 +63,7 @@ class Scalar(ABC):
         """
 
     def is_constant(self, physics: Any) -> bool:
-        """Whether `initial` gives the same values at every call, so that they may be cached."""
+        """Whether the scalar's initial profile is the same at every call, so may be cached."""
         return False
 
     @property

@@ -112,7 +112,8 @@ def _nusselt(physics: Physics, index: float) -> Objective:
 def _gain(physics: Physics, index: float) -> Objective:
     """The objective that maximises the perturbation's energy at T over its energy at t = 0.
 
-    The energy is kinetic, or `_total_energy` if the control also perturbs the density.
+    The energy is the kinetic energy K, or K + |Ri| mean(rho^2) if the control also perturbs the
+    density.
     """
     if physics.scales.k:
         raise InputError(

@@ -63,9 +63,10 @@ class Fields:
         self._known |= zip(names, (part.chunk(count) for part in parts), strict=False)
 
     def _spectra(self, name: str) -> tuple[Sequence[str], Tensor]:
-        """The names and the spectra to transform for the field `name`, in the frame of the walls.
+        """Return (names, Fourier coefficients) of the fields to transform when `name` is read.
 
-        A single small state gives all its fields at once, as that is quicker.
+        That is the field `name` alone or, for a single small state, all its fields, as one
+        transform of them all is quicker. The coefficients are in the frame of the walls.
         """
         scheme, state, lattice = self._scheme, self._state, self._scheme.lattice
         if name == "vorticity":
@@ -84,10 +85,10 @@ class Fields:
         return self._scheme.phase(times.repeat_interleave(batch, 0))
 
     def mean(self, name: str, *arguments: float) -> Sequence[Tensor]:
-        """A volume mean at each time, each of shape (batch,).
+        """The volume mean `name`, such as "kinetic_energy", at each time; each of shape (batch,).
 
-        `name` selects the method that computes it from a state and `arguments`: `_name` of this
-        class, or else `name` of the scheme.
+        It is computed from the states and `arguments` by the method `_<name>` of this class, or
+        else by the scheme's method `<name>`.
         """
         if (key := (name, *arguments)) in self._known:
             return self._known[key]
@@ -109,7 +110,10 @@ class Fields:
         return self._known.get("state", self._states[0])
 
     def _convective_flux(self, state: Tensor) -> Tensor:
-        """2 mean(v rho) / D, where D is the bottom wall's density less the top wall's."""
+        """The convective part of the Nusselt number over Pe, 2 mean(v rho) / D, for each flow.
+
+        D is the bottom wall's density less the top wall's.
+        """
         scheme = self._scheme
         read = scheme.reader(state, torch.ones_like(scheme.multiplicity)[None], scheme.modes)
         flux = scheme.covariance(read("v"), read("rho"))
@@ -237,7 +241,10 @@ class Flow:
         return self._rows(self._scheme.weights)
 
     def _rows(self, values: Tensor) -> Tensor:
-        """Select from one value per grid row those that this process owns, as a column."""
+        """Select, from `values` at every height, those that this process owns under torchrun.
+
+        The result is a column, which broadcasts against the fields.
+        """
         return self._scheme.cast(values[exchange.own(len(values))])[:, None]
 
     def field(self, name: str) -> Tensor:

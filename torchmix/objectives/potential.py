@@ -101,7 +101,10 @@ class Potential:
         return spectra.real.cpu().double().transpose(0, 1).flatten(1)[:, :size]
 
     def profile(self, layers: Tensor) -> Tensor:
-        """The density at each height, from the `layers` of one flow between walls of no flux."""
+        """Evaluate one flow's horizontal-mean density at the grid's heights, for no-flux walls.
+
+        `layers` has that mean's coefficients in the basis in y, as a batch of one.
+        """
         return self._profiles @ layers[0].cpu().double()
 
     def level(self, state: Tensor) -> Tensor:
@@ -120,7 +123,7 @@ class Potential:
         """The available potential energy P_A of the state `start` at t = 0, per unit Ri.
 
         It uses the initial density as the user gave it, since its truncated series has ripples.
-        `smooth` is as in `sorting.available_potential`.
+        `smooth` asks for a slower method whose gradient stays smooth where isopycnals fold.
         """
         scheme, rho = self._scheme, self._given[None]
         if self.disturbed:
@@ -130,10 +133,11 @@ class Potential:
         return available_potential(rho, scheme.y, smooth=smooth)
 
     def available(self, rho: Tensor, diffused: Tensor, smooth: bool = False) -> Tensor:
-        """The available potential energy P_A, per unit Ri, of a density `rho` that `rows` gave.
+        """The available potential energy P_A, per unit Ri, of the density `rho` on the grid.
 
-        `diffused` is the profile that diffusion alone would give by the same time. `smooth` is as
-        in `sorting.available_potential`.
+        `rho` has shape (..., y, points in a horizontal plane). `diffused` is the profile that
+        diffusion alone would give by the same time. `smooth` asks for a slower method whose
+        gradient stays smooth where isopycnals fold.
         """
         profile = diffused if self.layered else None
         compiled = self._scheme.setup.fused and not (smooth or torch.is_grad_enabled())

@@ -54,10 +54,11 @@ def _derivative(heights: tuple[float, ...]) -> np.ndarray:
 
 
 def _isopycnals(rho: Tensor, y: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """The sorted height z of each isopycnal r in `values`, and dP_A/dr per unit Ri there.
+    """Find each isopycnal's height once the density is sorted, and the energy that this releases.
 
-    Both are differentiable. `rho` has shape (len(y), points in a row), and `y` and `values` ascend.
-    All are float64, on the CPU.
+    Returns two differentiable tensors, with an entry for each density r in `values`: that height z,
+    and dP_A/dr per unit Ri, where P_A is the available potential energy. `rho` has shape (len(y),
+    horizontal points), and `y` and `values` ascend. All are float64, on the CPU.
     """
     points, levels = rho.shape[1], len(values)
     # Every crossing of a level between two rows: the flat index of the lower point, and the level.
@@ -94,20 +95,21 @@ def _isopycnals(rho: Tensor, y: Tensor, values: Tensor) -> tuple[Tensor, Tensor]
 
 
 def _per_point(sums: Tensor, rho: Tensor) -> Tensor:
-    """Convert sums over this process's points of a row of `rho` to means over the whole row."""
+    """Convert `sums` over this process's horizontal points of `rho` to whole horizontal means."""
     return team.total(sums) / _points(rho)
 
 
 def _points(rho: Tensor) -> int:
-    """The number of points in a row of `rho`, counting those of every process."""
+    """The number of grid points of `rho` at one height, counting those of every process."""
     return rho.shape[1] if team.size() == 1 else int(team.total(torch.tensor(rho.shape[1])))
 
 
 def _closed(rho: Tensor, values: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
-    """Add the walls' terms to the sums over an isopycnal's crossings, for each of `values`.
+    """Find each isopycnal's height z after sorting, allowing for where it ends on a wall.
 
-    `heights` is the signed sum of the crossings' heights h. Returns the height z at which the
-    isopycnal lies once sorted, and the walls' part of mean((h - z)^2).
+    `values` are the isopycnals' densities. `heights` has, for each, the signed sum of the heights h
+    at which it crosses the grid's columns. Returns z, and the walls' part of mean((h - z)^2): a
+    wall counts as a crossing where it touches the wrong layer.
     """
     lighter = (
         torch.from_numpy(np.searchsorted(wall, values.numpy(), "right").astype(float))
@@ -119,10 +121,11 @@ def _closed(rho: Tensor, values: Tensor, heights: Tensor) -> tuple[Tensor, Tenso
 
 
 def _crossing_sums(rho: Array, slopes: Array, y: Array, values: Array) -> Array:
-    """Sum over the points where isopycnals cross the grid's columns, as a loop for Numba.
+    """Sum the heights h at which each isopycnal crosses the grid's columns, in a loop for Numba.
 
-    It finds the crossings as `_isopycnals` does. Each of `values` gets a row of four numbers: the
-    height h0 of its first crossing, and the signed sums of (h - h0)^n for n = 0, 1, 2.
+    Crossings are found by cubic interpolation of `rho`, whose d/dy is `slopes`. Each density in
+    `values` gets a row of four numbers: the height h0 of its first crossing, and the sums of (h -
+    h0)^n for n = 0, 1, 2, in which a crossing with denser fluid on top counts negatively.
     """
     rows, points = rho.shape
     sums, below = np.zeros((len(values), 4)), np.zeros(points, np.int64)
@@ -162,7 +165,7 @@ def _crossing_sums(rho: Array, slopes: Array, y: Array, values: Array) -> Array:
 
 @cache
 def _kernel() -> Any:
-    """Compile `_crossing_sums` with Numba, using its cache on disk if that works."""
+    """Compile the loop over isopycnals' crossings with Numba, cached on disk if that works."""
     import numba
 
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
@@ -173,7 +176,11 @@ def _kernel() -> Any:
 
 
 def _compiled(rho: Tensor, y: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """Compute the results of `_isopycnals` with Numba: faster, but without a gradient."""
+    """Find each isopycnal's sorted height, and dP_A/dr per unit Ri, with a Numba loop.
+
+    P_A is the available potential energy, and r the density. This is a faster form of
+    `_isopycnals`, with the same arguments, but it gives no gradient.
+    """
     slopes = torch.from_numpy(_derivative(tuple(y.tolist()))) @ rho
     sums = torch.from_numpy(_kernel()(*(x.contiguous().numpy() for x in (rho, slopes, y, values))))
     pivot, (count, first, second) = sums[:, 0].clamp(max=1), sums.T[1:]
@@ -279,9 +286,10 @@ def _integrate(rho: Tensor, bounds: Tensor, layers: Tensor, y: Tensor, smooth: b
 
 
 class _Available(transforms.Mappable):
-    """The autograd function of `_integrate`, whose use of NumPy `torch.func` cannot follow.
+    """The available potential energy of one density field, as a custom autograd function.
 
-    The forward pass also computes the gradients, if `wanted`, for both modes of differentiation.
+    It is needed because `torch.func` cannot follow the computation's use of NumPy. The forward pass
+    also computes the gradients, if `wanted`, for both modes of differentiation.
     """
 
     @staticmethod

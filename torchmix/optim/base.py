@@ -92,7 +92,7 @@ class SphereOptimizer(torch.optim.Optimizer, ABC):
         self.state[self.tensor] = {key: self.memory[key] for key in keep if key in self.memory}
 
     def carry_over(self, old: "SphereOptimizer", move: Callable[[Tensor], Tensor]) -> None:
-        """Take over the curvature that another optimiser has learnt, as on a coarser grid.
+        """Adopt another optimiser's estimate of the Hessian, such as one from a coarser grid.
 
         Only `SphereLBFGS` does so: for other methods this does nothing.
 

@@ -71,7 +71,10 @@ def _rebuild(kind: type[Optimizer], state: dict[str, Any], radii: dict[Tensor, f
 
 
 class _Constraint:
-    """The hooks that `keep_on_sphere` puts around an optimiser's step. `radii` has each norm."""
+    """The hooks around a Torch optimiser's step that keep the norm of each of its tensors fixed.
+
+    `radii` maps each tensor to the norm that it must keep, which is the radius of its sphere.
+    """
 
     def __init__(self, optimizer: Optimizer, radii: dict[Tensor, float]) -> None:
         self.optimizer, self.radii = optimizer, radii
@@ -93,7 +96,7 @@ class _Constraint:
         return _rebuild, (type(self.optimizer), self.optimizer.__getstate__(), self.radii)
 
     def _measure(self) -> None:
-        """Record the norm of each of the optimiser's tensors that has no radius yet."""
+        """Record the norm that each of the optimiser's tensors must keep, if not yet recorded."""
         for group in self.optimizer.param_groups:
             for tensor in group["params"]:
                 if tensor not in self.radii:
@@ -105,7 +108,12 @@ class _Constraint:
                     self.radii[tensor] = radius
 
     def _settings(self, group: dict[str, Any]) -> dict[str, Any]:
-        """The options of a parameter group to override, so that its steps converge on a sphere."""
+        """Return the optimiser's options that must change during a step, with their new values.
+
+        L-BFGS gets a line search, with enough evaluations, and other optimisers lose any weight
+        decay. Otherwise they might not converge to an optimum at fixed norm. `group` is one of
+        `param_groups`.
+        """
         if isinstance(self.optimizer, torch.optim.LBFGS):
             # No cost is convex on a sphere, so use a line search, and allow it enough evaluations.
             cramped = group["max_eval"] == group["max_iter"] * 5 // 4 < _TRIALS
@@ -116,7 +124,11 @@ class _Constraint:
         return {"weight_decay": 0.0} if group.get("weight_decay") else {}
 
     def _before(self, _: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """Before a step, override options, and project the gradient or wrap the closure."""
+        """Prepare an optimiser's step, so that it sees only the gradient along the sphere.
+
+        This hook projects the gradients or, if there is a closure, wraps it to do so. It also
+        overrides, for this step, any options that do not suit a fixed norm.
+        """
         self._step.close()  # in case the last step failed
         self._measure()
         for group in self.optimizer.param_groups:
@@ -165,7 +177,7 @@ class _Constraint:
 
     @torch.no_grad()
     def _rescale(self) -> list[float]:
-        """Scale each tensor to its radius in place, and return the factors."""
+        """Rescale each tensor in place to the norm that it must keep, and return the factors."""
         norms = [norm(_flat(tensor)) for tensor in self.radii]
         if not all(0 < norm < torch.inf for norm in norms):
             raise FloatingPointError(

@@ -98,7 +98,7 @@ class SphereLBFGS(LineSearchOptimizer):
         super().__init__(params, {"history": history})
 
     def carry_over(self, old: SphereOptimizer, move: Callable[[Tensor], Tensor]) -> None:
-        """Take over the past steps and changes in gradient of another, as on a coarser grid.
+        """Adopt another optimiser's L-BFGS history, such as one from a coarser grid.
 
         Args:
             old: The other optimiser. Nothing is taken unless it is a `SphereLBFGS`.
@@ -145,7 +145,11 @@ class SphereLBFGS(LineSearchOptimizer):
         return direction, math.atan(norm(direction) / norm(x))
 
     def _transport(self, blocks: list[Tensor], x: Tensor) -> Tensor:
-        """Project the stored vectors on the tangent plane at `x`, and update and return `_gram`."""
+        """Project the L-BFGS history, in place, on the plane that is tangent to the sphere at `x`.
+
+        Returns the matrix of dot products of past steps (rows) with changes in gradient (columns),
+        of which only the upper triangle is valid. That triangle is stored for the next iteration.
+        """
         normal, rows = x / norm(x), [block.flatten(0, 1) for block in blocks]
         radial = _dots(rows, normal)
         for block, part in zip(rows, radial.to(x).split(list(map(len, rows))), strict=True):

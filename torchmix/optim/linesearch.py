@@ -112,7 +112,7 @@ def _cubic_minimum(a: Point, b: Point) -> float:
 
 @dataclass
 class Noise:
-    """An estimate of the round-off noise in the cost, by which line searches go on despite it.
+    """An estimate of the cost's round-off noise, which lets a line search rely on slopes instead.
 
     The cost at a trial is replaced by the integral of the slopes, if the two agree within `level`.
     Wolfe's conditions on that integral are the approximate ones of Hager & Zhang (2005). `level` is
@@ -138,10 +138,10 @@ class Noise:
         self.lowest_residual = min(self.lowest_residual, residual)
 
     def rises(self, start: Point, trial: Point, scale: float, eps: float) -> bool:
-        """Raise the noise `level` if the slopes cannot explain a trial's cost. True if it rose.
+        """Raise the estimate of the noise if a trial's cost changed more than its slopes explain.
 
-        `scale` is the size of the cost, and `eps` the machine precision. A change of more than
-        sqrt(eps) * `scale` is taken to be real.
+        Returns True if the estimate rose. `scale` is the size of the cost, and `eps` the machine
+        precision. A change of more than sqrt(eps) * `scale` is taken to be real.
         """
         (_, start_cost, start_slope), (angle, cost, slope) = start, trial
         difference = max(abs(cost - start_cost), _MARGIN * eps * abs(cost))
@@ -187,7 +187,7 @@ class LineSearchOptimizer(SphereOptimizer):
 
     @abstractmethod
     def _forget(self) -> None:
-        """Drop what earlier steps have taught, so that the next direction is steepest descent."""
+        """Discard the history of earlier steps, so that the next direction is steepest descent."""
 
     def _prepare(self) -> None:
         memory = self.memory

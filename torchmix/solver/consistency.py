@@ -43,7 +43,10 @@ def check(physics: Physics, numerics: Numerics) -> None:
 
 
 def check_start(solver: Solver) -> None:
-    """Raise `InputError` unless the flow at t = 0 repeats as the wavenumber keys require."""
+    """Raise `InputError` unless the flow at t = 0 has the periodicity that the keys impose.
+
+    It must repeat `wavenumber` times along x, and `spanwise_wavenumber` times along z.
+    """
     physics, cell = solver.physics, solver.numerics.cell
     physics.check_repeats(cell[0])
     if not solver.repeats(cell):
@@ -69,7 +72,10 @@ def check_team(solver: Solver) -> None:
 
 
 def unused(physics: Physics, objective: object) -> dict[str, str]:
-    """Map each key that has no effect on this flow and objective to the setting responsible."""
+    """Find the keys that have no effect on this flow and objective, each with the reason.
+
+    An entry is, for example, {"shear_width": "base_flow=couette"}.
+    """
     found = dict.fromkeys(CONTROLS[physics.control].unused, f"control={physics.control}")
     if physics.base_state:  # the keys for reading a file then apply to base_state
         found = {name: cause for name, cause in found.items() if name not in Source.keys()}
@@ -106,10 +112,10 @@ def warn_if_waveless(solver: Solver) -> None:
 
 
 def warn_of_unused(given: dict[str, Any], causes: dict[str, str]) -> None:
-    """Warn of each key in `given` that has no effect, with its reason from `causes`.
+    """Warn of each key that the user has `given` but that has no effect, as listed in `causes`.
 
-    Keys that are None pass. So do `index` and the keys of the profiles' shapes at their defaults,
-    which a full list of keys would hold.
+    A key that is None gives no warning. Nor do `index`, `interface`, `delta` and `shear_width` at
+    their defaults, since a full list of keys would hold those.
     """
     usual = {"index": Goal.index} | {name: getattr(Physics, name) for name in _PROFILE_KEYS}
     ignored = [k for k, v in given.items() if k in causes and v is not None and v != usual.get(k)]
@@ -155,7 +161,11 @@ def warn_of_limits(solver: Solver, sines: bool = True) -> None:
 
 
 def refuse_vmap(name: str, physics: Physics, control: Any = None) -> None:
-    """Raise `InputError` if `torch.vmap` varies `physics` or `control` in the function `name`."""
+    """Raise `InputError` if `torch.vmap` is batching over the control or the flow's parameters.
+
+    The base flow and initial density count as parameters. `name` is the public function that cannot
+    run under vmap, for the message.
+    """
     if not transforms.transformed():
         return
     y = torch.linspace(-1, 1, 5, dtype=torch.float64)

@@ -80,20 +80,32 @@ class BaseState:
 
     @cached_property
     def _parts(self) -> dict[str, Tensor]:
-        """The spectra (component, y, mode) of the "velocity", and of each scalar by its name."""
+        """The base state's Fourier coefficients, under "velocity" and under each scalar's name.
+
+        Each has shape (component, height, Fourier mode).
+        """
         scalars = {name: self.samples.spectra([name]) for name in self.samples.scalars}
         return {"velocity": self.samples.spectra()} | scalars
 
     def _on(self, part: str, lattice: Lattice, y: Tensor) -> Tensor:
-        """Interpolate the "velocity" or a scalar to the modes of `lattice` and the heights `y`."""
+        """Interpolate the base state to the Fourier modes of `lattice` and the heights `y`.
+
+        `part` is "velocity" or a scalar's name. The result has shape (component, len(y), modes).
+        """
         return interpolate(lattice.take(self._parts[part], self.samples.lattice), self.samples.y, y)
 
     def velocity_on(self, lattice: Lattice, y: Tensor) -> Tensor:
-        """The velocity on the modes of `lattice` at heights `y`: (component, 1, len(y), modes)."""
+        """The base state's velocity at the heights `y`, as coefficients of the modes of `lattice`.
+
+        The shape is (component, 1, len(y), Fourier modes).
+        """
         return self._on("velocity", lattice, y)[:, None]
 
     def scalar_on(self, name: str, lattice: Lattice, y: Tensor) -> Tensor | None:
-        """The scalar `name` on the modes of `lattice`, (1, len(y), modes); None if it is absent."""
+        """A scalar of the base state at the heights `y`, as coefficients of `lattice`'s modes.
+
+        The shape is (1, len(y), Fourier modes). The result is None if there is no scalar `name`.
+        """
         return self._on(name, lattice, y) if name in self.samples.fields else None
 
     @cached_property
@@ -125,7 +137,7 @@ class BaseState:
 
     @cached_property
     def scales(self) -> dict[str, Any]:
-        """The base state's entries of `Scales`, by name.
+        """The base state's speeds and resolution, which help to set the default grid and step.
 
         "ambient" is its r.m.s. speed, "peak" its largest streamwise speed, and "detail" the nx, ny
         and nz that resolve it.
@@ -148,7 +160,10 @@ class BaseState:
 
     @cached_property
     def unevenness(self) -> float:
-        """The density's horizontal variance, averaged over the rows; 0 if there is no density."""
+        """The horizontal variance of the base state's density, averaged over its sampled heights.
+
+        It is 0 if the base state has no density.
+        """
         if (rho := self._parts.get("rho")) is None:
             return 0.0
         y, waves = self.samples.y, pad(rho[..., 1:], (1, 0))
@@ -243,7 +258,11 @@ class BaseState:
 
 
 def with_ambient(scales: Scales, physics: Physics) -> Scales:
-    """Add to a control's `scales` the estimated speeds of convection and of any base state."""
+    """Add the speeds of uncontrolled motion to the estimates that set the default grid and step.
+
+    `scales` has the estimates for the control alone. The result also has the typical and the peak
+    speed of convection or of a base state, and the resolution that a base state needs.
+    """
     _, re, pe = physics.numbers
     speed = physics.free_fall * max(pe / re, 0.01) ** -0.1
     ambient, peak = (share * speed for share in _CONVECTION[physics.walls])

@@ -42,16 +42,20 @@ _SCHEMES: WeakValueDictionary[Any, Scheme] = WeakValueDictionary()  # shared by 
 
 
 def raise_on_overflow(span: Span, step: int, state: Tensor) -> None:
-    """Raise `DivergenceError` if the `state` after this time `step` has overflowed.
+    """Raise `DivergenceError` if the flow's `state` after time step number `step` has overflowed.
 
-    With `span` bound, it is a `StepCallback` that finds the exact step of a blow-up.
+    Called after every step of the interval `span`, it finds the exact time of a blow-up.
     """
     if not math.isfinite(vectors.total(state.square())):
         raise DivergenceError.at(span.time(step), span.dt)
 
 
 def shared_scheme(kind: type[Scheme], setup: Setup) -> Scheme:
-    """The scheme of class `kind` for `setup`, whose matrices all problems on that grid share."""
+    """Return the spatial discretisation of class `kind` for `setup`, building it only if need be.
+
+    Problems with the same grid, precision, device and form of equations share one, with its
+    matrices.
+    """
     # LAPACK rounds differently with each count of threads.
     with _BUILDING, isolation.constants(), machine.threads(1):
         return _SCHEMES.setdefault((kind, setup), _SCHEMES.get((kind, setup)) or kind(setup))
@@ -77,7 +81,10 @@ class Shortfall(NamedTuple):
 
     @classmethod
     def of(cls, accuracy: Accuracy) -> "Shortfall":
-        """Estimate the refinement that a run needs, if its spectra fall exponentially."""
+        """Estimate from a run's error estimates how much finer its time step and grid must be.
+
+        The estimate assumes that the flow's spectra fall exponentially.
+        """
         tails = accuracy.tails.tolist()
         factors = (math.log(_TARGET_TAIL, min(max(tail, _TARGET_TAIL), 0.05)) for tail in tails)
         rounded = (math.ceil(2 * factor) / 2 for factor in factors)
@@ -111,7 +118,7 @@ class Shortfall(NamedTuple):
 
 
 class CostTerms:
-    """Evaluates the running and terminal costs of an objective over `span`, and adds them up to J.
+    """Evaluates an objective's running and terminal costs, and adds them up to J.
 
     `meter`, if given, computes the forcing's power from a state and its step number. Every result
     is then a stack of two: the cost, and the mean power.
@@ -150,7 +157,11 @@ class CostTerms:
         return result.reshape(count)
 
     def _rates(self, states: Sequence[Tensor], steps: range) -> Tensor:
-        """The running cost at some time steps, of shape (batch, steps); stacked on any power."""
+        """Evaluate the running cost on the `states` at some time `steps`, as (batch, steps).
+
+        If the mean power is wanted too, the shape is (2, batch, steps): the cost, and then the
+        forcing's power divided by the duration of the run.
+        """
         span, meter = self._span, self._meter
         each = flows(self._scheme, states, steps, span.time, self._parameters)
         rates = torch.stack([self.value(self._objective.running, flow) for flow in each], -1)
@@ -160,7 +171,7 @@ class CostTerms:
         return torch.stack([rates, power / (span.end - span.start)])
 
     def total(self, start: Tensor, final: Tensor, integral: Tensor) -> Tensor:
-        """Compute J from the first and last states, and the time integral of `running`."""
+        """Compute J from the first and last states, and the running cost's time `integral`."""
         objective, span = self._objective, self._span
         if self.undisturbed:
             start, final = start - self.undisturbed[0], final - self.undisturbed[1]
@@ -216,7 +227,10 @@ class Solver:
 
     @property
     def setup(self) -> Setup:
-        """All that the scheme's matrices depend on, and so the key by which problems share them."""
+        """The grid, precision, device and form of equations, which decide the solver's matrices.
+
+        Problems with equal setups share those matrices.
+        """
         sizes = self.lattice, self.grid.ny, self.physics.delta
         model = self.physics.model.with_walls_sliding(self._sliding)
         return Setup(*sizes, self.dtype, self.device, self.numerics.fused, model)
@@ -234,7 +248,7 @@ class Solver:
         return scheme.with_flow(self.physics)
 
     def kept(self, name: str, key: Any, make: Callable[[], Kept]) -> Kept:
-        """Return the constant cached under `name`, calling `make` first if `key` has changed."""
+        """Return the value cached under `name`; `make()` computes it if absent or `key` differs."""
         if (entry := self._kept.get(name)) is None or entry[0] != key:
             with isolation.constants():
                 entry = self._kept[name] = key, make()
@@ -246,7 +260,11 @@ class Solver:
         return self.grid.dt / self.kind.stable_step(self.physics, *self.grid.sizes.values())
 
     def _initial(self, scheme: Scheme, scalar: Scalar) -> Tensor:
-        """The coefficients of a scalar at t = 0, without a control. A user's profile is reread."""
+        """The spectral coefficients of a scalar, such as the density, at t = 0 without a control.
+
+        They are cached unless the initial profile may change between calls, as a user's function
+        may.
+        """
         physics, base = self.physics, self.physics.base_state
         given = base and scalar.name in base.samples.fields
         project = scheme.adopt_scalar if given else scheme.project_scalar
@@ -259,7 +277,10 @@ class Solver:
     def _state(
         self, scheme: Scheme, velocity: Tensor, density_change: Tensor | None = None
     ) -> Tensor:
-        """The state at t = 0, with these coefficients added to the velocity and the density."""
+        """Assemble the state at t = 0: the uncontrolled flow plus a control's perturbation.
+
+        `velocity` and `density_change` are that perturbation's spectral coefficients.
+        """
         scalars = {scalar.name: self._initial(scheme, scalar) for scalar in scheme.model.scalars}
         if density_change is not None:
             scalars["rho"] = scalars["rho"] + density_change
@@ -274,7 +295,7 @@ class Solver:
         return self._state(scheme, scheme.cast(torch.zeros(1, scheme.functions, scheme.modes) + 0j))
 
     def start(self, space: Control, batch: Tensor) -> Tensor:
-        """The states at t = 0 for a `batch` of controls, whose meaning `space` gives."""
+        """Make the states at t = 0 for a `batch` of controls, which `space` converts to fields."""
         return self._state(space.scheme, space.start(batch), space.density_change(batch))
 
     def _undisturbed(self, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
@@ -292,7 +313,10 @@ class Solver:
         return self.physics.repeats(cell[0]) and (not base or base.repeats(cell))
 
     def between(self, start: float, end: float, split: int = 1) -> Span:
-        """The fewest equal time steps from `start` to `end` within `grid.dt`, times `split`."""
+        """Divide the time from `start` to `end` into the fewest equal steps of at most `grid.dt`.
+
+        Each of those is then divided into `split` shorter steps.
+        """
         return Span(start, end, split * count_steps(end - start, self.grid.dt))
 
     def advance(
@@ -332,10 +356,11 @@ class Solver:
         observer: StepCallback | None = None,
         accuracy: Accuracy | None = None,
     ) -> Iterator[March]:
-        """A context that yields the `March`, or settings, of one integration by the caller.
+        """Set up one time integration, for a caller that runs it inside a `with` block.
 
-        The arguments are those of `advance`. Without `accuracy`, leaving the context raises if a
-        flow blew up, and warns if the time step or the grid was too coarse.
+        It yields a `March`: the discretisation, time steps, forcing and error monitor to use. The
+        arguments are those of `advance`. Without `accuracy`, leaving the block raises if a flow
+        blew up, and warns if the time step or the grid was too coarse.
         """
         scheme, times, found = self.scheme, span.times, accuracy or Accuracy()
         parameters = scheme.parameters() if drive else {}
@@ -368,7 +393,11 @@ class Solver:
                 warnings.warn(warning, stacklevel=2)
 
     def cost_terms(self, drive: Drive | None, power: bool, accuracy: Accuracy) -> CostTerms:
-        """Make the `CostTerms` of J up to the horizon; with `power`, of the mean power too."""
+        """Make the object that evaluates the objective's costs up to the horizon, and sums J.
+
+        With `power`, it also computes the mean power of the forcing `drive`. If the objective needs
+        the uncontrolled flow too, any error estimates of that integration go into `accuracy`.
+        """
         scheme, meter = self.scheme, None
         if power and drive and drive.meter:
             meter = drive.meter(self.span.times, scheme.parameters())
@@ -410,7 +439,7 @@ class Solver:
         observer: StepCallback | None = None,
         power: bool = False,
     ) -> Tensor:
-        """Compute J as `cost` does, but without a gradient, and raising if a flow blows up."""
+        """Compute J for a batch of controls without a gradient, raising if a flow blows up."""
         values = self.cost(space, batch, observer, power, found := Accuracy())
         found.raise_if_blown_up()
         return values
@@ -431,7 +460,7 @@ class Solver:
         return DivergenceError("objective or its gradient is not finite, though the flow is.")
 
     def halved(self, times: float) -> "Solver":
-        """Copy this solver with the step dt / 2^`times`, and `times` fewer `retries`."""
+        """Copy this solver with its time step halved `times` times, using up as many retries."""
         shorter, dt = copy.copy(self), self.grid.dt / 2**times
         shorter.numerics, shorter.grid = replace(self.numerics, dt=dt), replace(self.grid, dt=dt)
         shorter.span, shorter.retries = shorter.between(0, self.span.end), self.retries - times
@@ -439,7 +468,7 @@ class Solver:
         return shorter
 
     def segments(self) -> list[schedule.Segment]:
-        """Plan the runs of time steps in which the adjoint stores or recomputes the flow.
+        """Plan which time steps the gradient stores, and which it recomputes to save memory.
 
         Raises `InputError` if no plan fits in the key `memory_gb`.
         """

@@ -45,7 +45,10 @@ class StateMap:
         return scheme.to_vectors(scheme.shifted(state, -t * scheme.frame) if t else state)
 
     def _state(self, vectors: Tensor, t: float, prescribed: Tensor) -> Tensor:
-        """Convert vectors to a state at time `t`, with wall values from the state `prescribed`."""
+        """Convert real vectors of shape (batch, `size`) to the solver's coefficients at time `t`.
+
+        A vector holds no boundary values, so those are copied from the state `prescribed`.
+        """
         scheme: Any = self.solver.scheme
         if vectors.ndim != 2 or vectors.shape[1] != self.size:
             raise InputError(

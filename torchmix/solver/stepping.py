@@ -42,7 +42,7 @@ class Acts(NamedTuple):
 
 
 def _map_acts(acts: Acts, change: Any) -> Acts:
-    """Apply the function `change` to each tensor in `acts`."""
+    """Apply `change` to each tensor of the forcing that a flow carries; None stays None."""
     return Acts(*(part if part is None else change(part) for part in acts))
 
 
@@ -199,7 +199,10 @@ def _unpickled(
 
 
 def start(solver: Solver, space: Control, batch: Tensor | None) -> SteppedFlow:
-    """Make the flows at t = 0 from a `batch` of controls of `space`, or one flow from None."""
+    """Make the flows at t = 0 for `Problem.start`: one for each control in `batch`.
+
+    `space` converts controls to fields. If `batch` is None, the result is one uncontrolled flow.
+    """
     if batch is not None and not checks.members(batch).isfinite().all():
         raise InputError("The control holds NaN or infinity.")
     state = solver.origin() if batch is None else solver.start(space, batch)
@@ -210,7 +213,10 @@ def start(solver: Solver, space: Control, batch: Tensor | None) -> SteppedFlow:
 
 
 def _mismatch(scheme: Scheme, flow: SteppedFlow) -> str:
-    """Name the setting in which `flow` differs from the problem of `scheme`; '' if none does."""
+    """Name a setting, such as "re", that bars `flow` from being advanced with `scheme`.
+
+    It is one in which the problem that made the flow differs. The result is '' if there is none.
+    """
     own = flow._scheme
     if own.physics is scheme.physics:
         return ""
@@ -275,9 +281,11 @@ class ActionRamp:
                 self._table = table.movedim((5, 4), (0, 1)).flatten(2).contiguous()
 
     def source(self, first: Any, last: Any, t: float) -> Any:
-        """Make the `Drive.source` of the ramp from action `first` to `last`, starting at time `t`.
+        """Make the function that gives the forcing's part of d(state)/dt during one advance.
 
-        One of the two actions may be None, for zero.
+        The forcing goes linearly from the action `first`, at time `t`, to the action `last`. One of
+        the two may be None, for zero. The function takes times since `t`, and the flow's
+        parameters.
         """
         ends = 0 * last if first is None else first, 0 * first if last is None else last
         actions = torch.stack(ends, 1)
@@ -294,7 +302,10 @@ class ActionRamp:
 
 
 def _ramp(solver: Solver, space: Forcing, duration: float) -> ActionRamp:
-    """The `ActionRamp` for a duration. The solver caches it, unless Re, Pe or U(y) may change."""
+    """Make the object that varies a forcing linearly between two actions over `duration`.
+
+    The solver caches it, unless Re, Pe or U(y) is a tensor or function, and so may change.
+    """
     physics, span = solver.physics, solver.between(0, duration)
     if any(
         callable(x) or isinstance(x, Tensor) for x in (physics.re, physics.pe, physics.base_flow)
@@ -306,9 +317,10 @@ def _ramp(solver: Solver, space: Forcing, duration: float) -> ActionRamp:
 def _drive(
     ramp: ActionRamp, space: Any, acts: Acts, action: Tensor | None, t: float
 ) -> Drive | None:
-    """The whole forcing of an advance from time `t`, on a clock that starts at 0; None if none.
+    """Build the total forcing for one `Problem.advance` from time `t`; None if there is none.
 
-    It is the ramp from the last action to `action`, plus any forcing given to `Problem.start`.
+    It goes linearly from the previous action to `action`, and adds any forcing that was given to
+    `Problem.start`. Its times are measured from `t`.
     """
     sources = [] if acts.last is action is None else [ramp.source(acts.last, action, t)]
     if acts.plan is not None:

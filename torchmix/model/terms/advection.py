@@ -35,7 +35,10 @@ class Advection(Term):
         return [cls(scalars)]
 
     def forward(self, flow: Values) -> Values:
-        """The fluxes of momentum and scalars, keyed by the test derivative that each multiplies."""
+        """Compute the advective fluxes of momentum and scalars, such as uv, for the weak form.
+
+        Each flux's key is the derivative of a test field that it multiplies.
+        """
         u, v, w = (flow[name] for name in "uvw")
         vv = v * v
         fluxes = {XX: u * u - vv, XY: u * v, XZ: u * w, YZ: w * v, ZZ: w * w - vv}

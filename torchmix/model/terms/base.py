@@ -23,7 +23,10 @@ Mean = Callable[[Tensor, Tensor], Tensor]  # the volume mean of the product of t
 
 
 def derivative(field: str, axis: str) -> Derivatives:
-    """Name the derivative of a field along "x", "y" or "z". Adding such names names their sum."""
+    """Make the dict key that stands for the derivative of `field` along "x", "y" or "z".
+
+    Two such keys, joined by +, stand for the sum of their derivatives.
+    """
     return ((field, axis),)
 
 
@@ -62,7 +65,11 @@ class Term(ABC):
 
     @classmethod
     def of(cls, physics: Any, scalars: tuple[str, ...]) -> Sequence["Term"]:
-        """Make a flow's terms of this class: by default one, unless a parameter is 0 or None."""
+        """Make the terms of this class that the equations of the flow `physics` include.
+
+        By default that is one, or none if one of its parameters is None or a plain 0. A tensor that
+        is 0 keeps the term.
+        """
         values = (getattr(physics, name) for name in cls.parameters)
         return [cls()] if all(isinstance(value, Tensor) or value for value in values) else []
 
@@ -72,7 +79,7 @@ class Term(ABC):
 
     @property
     def has_strength(self) -> bool:
-        """Whether `strength` may be other than 1."""
+        """Whether the term is multiplied by a number, its `strength`, that may differ from 1."""
         return bool(self.parameters) or type(self).strength is not Term.strength
 
     @abstractmethod

@@ -43,7 +43,10 @@ class Grid:
         return " x ".join(map(str, self.sizes.values()))
 
     def modes(self, wavenumber: int) -> int:
-        """The number of complex Fourier modes along x, with the mean, in lx / `wavenumber`."""
+        """The number of complex Fourier modes in x of a periodic cell, lx / `wavenumber` long.
+
+        The mean counts as one of them.
+        """
         return math.ceil(self.nx / (2 * wavenumber))
 
     def lattice(self, physics: Physics, cell: tuple[int, int]) -> Lattice:
@@ -53,7 +56,10 @@ class Grid:
 
 
 class Coarsening(NamedTuple):
-    """A coarse grid of a search: its fractions of the default nx and ny, and its smallest ny."""
+    """The size of a coarse grid, on which an optimisation takes its early iterations.
+
+    `x` and `y` are fractions of the default nx and ny, and `least_ny` is a lower limit on ny.
+    """
 
     x: float
     y: float
@@ -137,7 +143,9 @@ class InputGradients(NamedTuple):
 
 
 class SecondOrderRecords(NamedTuple):
-    """What a second derivative stores on the grid besides the flow, at each Runge-Kutta stage.
+    """The fields that a Hessian-vector product stores on the grid, besides the flow itself.
+
+    Both are kept at each Runge-Kutta stage of each time step.
 
     Attributes:
         test_record: the adjoint fields' quantities in the quadratic terms, such as their rates of
@@ -150,7 +158,7 @@ class SecondOrderRecords(NamedTuple):
     on_record: Tensor | None = None
 
     def during(self, steps: slice) -> "SecondOrderRecords":
-        """Both records, restricted to these time `steps`."""
+        """The part of these stored fields that belongs to the time `steps`."""
         return SecondOrderRecords(*(during(steps, part) for part in self))
 
 
@@ -163,7 +171,10 @@ class Stepper(Protocol):
     """
 
     def new_record(self, steps: int, like: Tensor) -> Tensor:
-        """Allocate what `run` fills for the adjoint, for `steps` steps of states such as `like`."""
+        """Allocate the array in which `run` stores the flow for the adjoint, over `steps` steps.
+
+        `like` is a state of the shape and type that will be integrated.
+        """
 
     def run(
         self, state: Tensor, steps: int, record: Tensor | None = None, source: Tensor | None = None
@@ -195,7 +206,11 @@ class Linearised(Stepper, Protocol):
     """A `Stepper` that also integrates the linearised equations, and their exact transpose."""
 
     def new_test_record(self, record: Tensor) -> Tensor:
-        """Allocate a `SecondOrderRecords.test_record` for the same steps as `record`."""
+        """Allocate storage for the adjoint fields on the grid, for a Hessian-vector product.
+
+        It covers the same time steps as `record`, the stored flow, and serves as
+        `SecondOrderRecords.test_record`.
+        """
 
     def run(
         self,
@@ -223,7 +238,11 @@ def top_fifth(count: int) -> Tensor:
 
 
 def _bands(lattice: Lattice) -> Tensor:
-    """Masks of shape (2, modes, part * band) that sum `_mode_powers` into `band_powers`."""
+    """Masks that select the Fourier modes and functions in y for each check of resolution.
+
+    The shape is (2, modes, part * band). The first axis picks all functions in y, or their highest
+    fifth. The parts and bands of the spectrum are those of `Scheme.band_powers`.
+    """
     m, n = (torch.from_numpy(abs(waves)) for waves in lattice.waves)
     short_x, short_z = (
         waves >= max(1, int(0.8 * count)) * repeats
@@ -299,7 +318,11 @@ class Scheme(ABC):
         return scheme
 
     def having(self, **values: Tensor | None) -> "Scheme":
-        """A shallow copy of the scheme, with another `frame`, `base_flow` or `drop`."""
+        """A shallow copy of the scheme, with the attributes in `values` replaced.
+
+        They may be `frame`, the speed of the moving frame; `base_flow`, U less that speed; and
+        `drop`, the density difference between the walls when a continued flow began.
+        """
         scheme = copy.copy(self)
         vars(scheme).update(values)
         return scheme
@@ -359,7 +382,10 @@ class Scheme(ABC):
         return team.extremes(field)
 
     def mean_square(self, coefficients: Tensor) -> Tensor:
-        """The volume mean of a field's square, (batch,), from its (batch, function, mode)."""
+        """The volume mean of a field's square, (batch,), from its spectral `coefficients`.
+
+        Those are in an orthonormal basis, and of shape (batch, function in y, mode).
+        """
         return self.sum_modes(self.squares(coefficients).flatten(1))
 
     def at_rest(self, spectrum: Tensor, t: float | Tensor) -> Tensor:
@@ -367,7 +393,10 @@ class Scheme(ABC):
         return spectrum * self.phase(t)
 
     def phase(self, t: float | Tensor) -> Tensor:
-        """Each Fourier mode's factor, exp(-i kx frame t), from the moving frame to the walls'."""
+        """The factors exp(-i kx c t) that shift each Fourier mode to the frame of the walls.
+
+        c is `frame`, the speed of the moving frame in which states are held.
+        """
         return self.cast(torch.exp(-1j * t * self.lattice.kx * self.frame))
 
     def shifted(self, state: Tensor, distance: Tensor) -> Tensor:
@@ -470,9 +499,10 @@ class Scheme(ABC):
         """
 
     def adopt_scalar(self, scalar: Profile) -> Tensor:
-        """The coefficients of a scalar from a flow that is being continued.
+        """Project a scalar of a flow that is being continued on the basis; return its coefficients.
 
-        Unlike `project_scalar`, this always recovers a field that was sampled from the same grid.
+        `scalar(y)` gives its Fourier coefficients at heights y. Unlike `project_scalar`, this
+        always recovers a field that was sampled from the same grid.
         """
         return self.project_scalar(scalar)
 
@@ -502,10 +532,10 @@ class Scheme(ABC):
         """
 
     def reader(self, state: Tensor, phase: Tensor, room: int) -> Callable[[str], Tensor]:
-        """Make a function from a field's name to its spectrum at the nodes, times `phase`.
+        """Make a function that returns a field of `state` by name, as Fourier coefficients.
 
-        `phase` has shape (batch or 1, modes). A spectrum is (batch, y, mode), and zeros may follow
-        its modes, up to a length of `room`.
+        They are at the nodes in y, as (batch, y, mode), and multiplied by `phase`, of shape (batch
+        or 1, modes). Zeros may follow the modes, up to a length of `room`.
         """
         spectra = self.spectra(state) * phase[:, None]
         return dict(zip(self.model.fields, spectra, strict=True)).__getitem__
@@ -537,10 +567,17 @@ class Scheme(ABC):
 
 @runtime_checkable
 class TwiceDifferentiable(Protocol):
-    """A scheme with second derivatives: its steppers are `Linearised`."""
+    """A scheme that can integrate the linearised equations, and so gives second derivatives.
+
+    Its steppers implement `Linearised`.
+    """
 
     def plain_step(self, dt: float, forced: Tensor | None, state: Tensor, *inputs: Any) -> Tensor:
-        """Take one time step in plain Torch, differentiable in `state` and the three `Inputs`."""
+        """Take one time step in plain Torch, so that autograd can differentiate it.
+
+        It is differentiable in `state` and in the `inputs`: the equations' coefficients, the base
+        flow and the forcing, as in `Inputs`. `forced` has the indices of the forced Fourier modes.
+        """
 
     def to_vectors(self, state: Tensor) -> Tensor:
         """Flatten the entries of `state` that no wall prescribes, as real (batch, size).
@@ -549,7 +586,10 @@ class TwiceDifferentiable(Protocol):
         """
 
     def from_vectors(self, vectors: Tensor, prescribed: Tensor) -> Tensor:
-        """Rebuild a state from `to_vectors`, taking its wall values from the state `prescribed`."""
+        """Rebuild a state from its flat orthonormal coordinates: the inverse of `to_vectors`.
+
+        The values that the walls prescribe are taken from the state `prescribed`.
+        """
 
 
 @runtime_checkable
@@ -571,7 +611,11 @@ class TakesBodyForce(Protocol):
         """
 
     def force_source(self, force: Tensor) -> Tensor:
-        """The `Inputs.source` for a body force's coefficients, (step, 3, batch, function, mode)."""
+        """Convert a body force to the forcing of d(state)/dt that a time stepper takes.
+
+        `force` has its coefficients in the velocity's basis, as (step, 3, batch, function, mode),
+        where the 3 are the start, middle and end of each step.
+        """
 
 
 @runtime_checkable
@@ -588,7 +632,7 @@ class HasAllWalls(Protocol):
         """The state after the scalars of `state` diffuse for a time `t`, with zero velocity."""
 
     def heat_source(self, value: Tensor, rate: Tensor, modes: Tensor, pe: Tensor) -> Tensor:
-        """The `Inputs.source` that makes the density at the walls follow `value`.
+        """The forcing of d(state)/dt that makes the density at the walls follow `value`.
 
         `value` and its time derivative `rate` are (step, 3, batch, wall, mode), in the `modes`.
         """
@@ -599,7 +643,7 @@ class HasSlidingWalls(Protocol):
     """A scheme whose walls can move along x at a prescribed speed."""
 
     def wall_source(self, speed: Tensor, rate: Tensor, modes: Tensor, re: Tensor) -> Tensor:
-        """The `Inputs.source` that makes the walls slide at `speed`.
+        """The forcing of d(state)/dt that makes the walls slide along x at `speed`.
 
         `speed` and its time derivative `rate` are (step, 3, batch, wall, mode), in the `modes`.
         """

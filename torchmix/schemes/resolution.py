@@ -26,7 +26,11 @@ def _multiple(value: float, of: int) -> int:
 
 
 def per_axis(cell: Cell, along: int, across: int) -> dict[str, int]:
-    """A dict of nx, ny and nz: `along` per periodic cell in x and in z, and `across` in y."""
+    """A dict of the grid sizes nx, ny and nz over the whole channel, from those of one cell.
+
+    A periodic cell has the size `along` in x and in z, and `across` in y. `cell` is the number of
+    such cells along (x, z).
+    """
     return {"nx": along * cell[0], "ny": across, "nz": along * cell[1]}
 
 

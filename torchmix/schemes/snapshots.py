@@ -81,12 +81,15 @@ class Picture:
 
     @property
     def parts(self) -> "list[Picture]":
-        """This picture, followed by those that are drawn `beside` it."""
+        """A list of this picture and all that are drawn beside it, one for each panel."""
         return [self, *(self.beside.parts if self.beside else ())]
 
 
 def _collected(planes: Tensor) -> Tensor:
-    """Gather every process's planes along z (axis 1) on the first; others get one blank plane."""
+    """Join the z-planes (axis 1) of all torchrun processes into whole fields on the first process.
+
+    Every other process gets one plane of zeros.
+    """
     if team.size() == 1:
         return planes
     parts = list(team.to_leader(planes))
@@ -132,7 +135,10 @@ class Camera:
         return [spectra[name] for name in self._names]
 
     def _planes(self, t: float, spectra: Tensor) -> Tensor:
-        """Sample `spectra` at time `t` on the grid: under torchrun, on this process's z-planes."""
+        """Sample the Fourier coefficients `spectra` on the snapshots' grid, in the walls' frame.
+
+        `t` is their time. Under torchrun the result has only this process's planes of constant z.
+        """
         at_rest = self._lattice.take(self._scheme.at_rest(spectra, t).cpu(), self._scheme.lattice)
         return self._lattice.planes(at_rest, self._points).float()
 

@@ -38,7 +38,10 @@ def fine_quadrature(panels: int) -> tuple[Tensor, Tensor]:
 
 
 def _mapped(s: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Map a quadrature rule for the integral over s in [-1, 1] to one for the mean over y."""
+    """Convert a quadrature rule in the stretched coordinate s to nodes and weights in y.
+
+    The given `weights` integrate over s in [-1, 1]. Those returned give the mean over y.
+    """
     return (1 - STRETCH) * s + STRETCH * s**3, weights * (1 - STRETCH + 3 * STRETCH * s**2) / 2
 
 
@@ -58,7 +61,10 @@ def _evaluate(series: Tensor, y: Tensor) -> Tensor:
 
 
 def _by_parity(series: Tensor) -> Tensor:
-    """Split the alternately even and odd columns of `series` into (parity, degree, n)."""
+    """Split polynomials into the even and the odd ones, as (parity, degree, n).
+
+    Each column of `series` has the Legendre coefficients of one, alternately even and odd.
+    """
     return torch.stack([series[:, 0::2], series[:, 1::2]])
 
 
@@ -238,9 +244,10 @@ class StreamBasis:
         return lifts
 
     def against_lifts(self, stokes: Tensor, k: Tensor) -> list[Tensor]:
-        """The energy and enstrophy inner products of each function of `stokes` with the last.
+        """The inner products of each Stokes eigenfunction with the flow that a sliding wall drives.
 
-        That last one is the mode's lift: the steady Stokes flow that a sliding wall drives.
+        That steady Stokes flow is the last function of `stokes`, for each wavenumber in `k`.
+        Returns the products in energy and those in enstrophy, each as (parity, len(k), function).
         """
         return [(stokes @ form[..., None])[..., 0] for form in self._forms(k, stokes[:, :, -1])]
 

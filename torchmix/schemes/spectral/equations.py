@@ -34,9 +34,10 @@ TermOperations = dict[Term, list[sums.SliceProduct]]  # for each term, at unit s
 
 @lru_cache(16)
 def _products(form: WeakForm, formula: Callable[..., Values]) -> TermOperations:
-    """Expand each quadratic term of a `formula` into Torch operations, valid on any grid.
+    """The Torch operations that evaluate each of a model's quadratic terms, on any grid.
 
-    `formula` is `weak_form.forward`, `weak_form.tangent` or `weak_form.adjoint`.
+    `formula` selects the terms themselves, their linearisation or its transpose: it is
+    `weak_form.forward`, `weak_form.tangent` or `weak_form.adjoint`.
     """
     fields, tests = form.flow.on_grid, form.test.on_grid
     layouts: dict[Any, Any] = {
@@ -108,7 +109,11 @@ class ExplicitTerms:
         self._kept: dict[bool, tuple[int, Outward, Inward]] = {}
 
     def _transforms(self, adjoint: bool, like: Tensor) -> tuple[Outward, Inward]:
-        """The transforms to the grid and back for states such as `like`, reused if possible."""
+        """The transforms from spectral coefficients to the grid and back, with their work arrays.
+
+        They are for the flow or its `adjoint`, in states shaped as `like` is. They are reused,
+        except under autograd or `torch.compile`.
+        """
         sides, kept = self._expansion.sides, {} if sums.is_tracing() else self._kept
         if adjoint not in kept or kept[adjoint][0] != like.shape[2]:
             out, back = Outward(sides[adjoint], like), Inward(sides[not adjoint], like)
@@ -135,9 +140,10 @@ class ExplicitTerms:
     def adjoint(
         self, costate: Tensor, flow: Tensor, on_base_flow: Tensor | None, second: SecondOrderRecords
     ) -> Tensor:
-        """Apply to `costate` the transpose of `tendency`, linearised about `flow` on the grid.
+        """Apply to the adjoint fields `costate` the transpose of the linearised explicit terms.
 
-        The gradient in the base flow is added to `on_base_flow`, if that is given.
+        Those are all terms but diffusion, linearised about `flow`, which is given on the grid. The
+        gradient in the base flow is added to `on_base_flow`, if that is given.
         """
         out, back = self._transforms(True, costate)
         test_values = out.values(self._free(costate))
@@ -154,10 +160,11 @@ class ExplicitTerms:
 
 
 class TorchEngine(ExplicitTerms):
-    """The `etdrk4.Engine` in plain Torch, which takes one time step in each call.
+    """Takes exponential Runge-Kutta steps, one in each call, in plain Torch on any device.
 
-    A step moves no value between the host and the device. `weights` comes from `etdrk4.weights`,
-    and `forced` has the indices of the Fourier modes that a forcing drives.
+    It implements `etdrk4.Engine`. A step moves no value between the host and the device. `weights`
+    comes from `etdrk4.weights`, and `forced` has the indices of the Fourier modes that a forcing
+    drives.
     """
 
     stride = 1
@@ -175,7 +182,10 @@ class TorchEngine(ExplicitTerms):
         self._rows = etdrk4.stage_rows(False), etdrk4.stage_rows(True)
 
     def _on_grid(self, steps: int, side: int, rest: Sequence[int], like: Tensor) -> Tensor:
-        """Allocate a record of the flow (`side` 0) or the test field (1) at each step's stages."""
+        """Allocate storage for fields on the grid, at the four stages of each of `steps` steps.
+
+        `side` is 0 for the flow and 1 for the adjoint fields. `rest` is the shape of one field.
+        """
         shape = steps, 4, self._expansion.sides[side].count, *rest
         if like.device.type != "cpu":  # where Torch itself keeps freed memory
             return like.new_empty(shape)
@@ -188,7 +198,11 @@ class TorchEngine(ExplicitTerms):
         return self._on_grid(len(record), 1, record.shape[3:], record)
 
     def sweep(self, adjoint: bool, start: Tensor, steps: int, *extras: Any) -> Any:
-        """Take one step as `etdrk4.Engine.sweep` does, under autograd if `start` requires grad."""
+        """Take one time step from `start`, forwards or in the `adjoint`.
+
+        Autograd follows it if `start` requires grad. The other arguments and the results are those
+        of `etdrk4.Engine.sweep`.
+        """
         with torch.set_grad_enabled(torch.is_grad_enabled() and start.requires_grad):
             after, summands = self._step(adjoint, start, *extras)
         return after[None], summands
@@ -202,7 +216,10 @@ class TorchEngine(ExplicitTerms):
         on_base_flow: Tensor | None = None,
         second: SecondOrderRecords | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
-        """Take one forward, tangent or adjoint step; return its result and its summands T."""
+        """Take one Runge-Kutta step of the forward, the linearised or the adjoint equations.
+
+        Returns the new state, and a list of `start` and the tendencies at the four stages.
+        """
         summands, forced, rows = [start], self._forced, self._rows[adjoint]
         grids = [
             [None] * 4 if x is None else x[0] for x in (record, *(second or SecondOrderRecords()))

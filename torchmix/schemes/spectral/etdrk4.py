@@ -62,7 +62,7 @@ def _phi(z: Tensor) -> Tensor:
 
 
 def _phi_slope(z: Tensor) -> Tensor:
-    """The logarithmic derivatives z dphi_n/dz of the phi-functions, stacked for n = 0 ... 3."""
+    """z dphi_n/dz for the exponential integrator's functions phi_0 ... phi_3, stacked."""
     phi = _phi(z)
     return torch.stack([z * (phi[n] - n * phi[n + 1]) for n in range(4)])
 
@@ -86,7 +86,10 @@ def spread(table: Tensor) -> Sequence[Tensor]:
 
 
 def combine(row: Row, weights: Sequence[Tensor], summands: list[Tensor]) -> Tensor:
-    """Form one Runge-Kutta stage, sum_j W_ij T_j, from a `row` of `stage_rows`."""
+    """Form one Runge-Kutta stage, as a weighted sum of the initial state and the tendencies.
+
+    `summands` lists those. `row`, from `stage_rows`, says which of `weights` multiplies each.
+    """
     total = next((summands[j] for j, which in row if which is None), None)
     for j, which in row:
         if which is not None:
@@ -105,7 +108,10 @@ class Engine(Protocol):
         """Allocate room for the flow on the grid at each stage of `steps` steps."""
 
     def new_test_record(self, record: Tensor) -> Tensor:
-        """Allocate a `SecondOrderRecords.test_record` for the same steps as `record`."""
+        """Allocate storage for the adjoint fields on the grid, for a Hessian-vector product.
+
+        It covers the same time steps as `record`, the stored flow.
+        """
 
     def sweep(
         self,
@@ -218,7 +224,11 @@ class ETDRK4:
         return torch.stack([*on_peclets, *on_strengths])
 
     def _weak(self, term: Term, state: Tensor, test: Tensor) -> Tensor:
-        """The volume mean of `test` . `term`(`state`), at unit strength, summed over the batch."""
+        """The inner product of the field `test` with one `term` of the equations for `state`.
+
+        It is a volume mean, summed over the batch, with the term's strength taken as 1. If `test`
+        is the adjoint field, this gives the gradient in that strength.
+        """
         operators, lattice = self._operators, self._operators.lattice
         (fields, tests), rows = operators.form.quantities([term]), len(operators.weights)
         flow = named(zip(fields, operators.spectra(state, fields), strict=True))

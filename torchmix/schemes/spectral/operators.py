@@ -62,11 +62,11 @@ class Operators:
     def padded_spectrum(
         self, state: Sequence[Tensor], phase: Tensor, room: int, name: str
     ) -> Tensor:
-        """The spectrum of the field `name` at the nodes, times `phase`, as (batch, y, `room`).
+        """The Fourier coefficients of the field `name` at the nodes, zero-padded for an FFT.
 
-        Zeros follow its modes. It is quicker than `spectra`, for a running cost that reads the
-        field at every step: the products in y are made for y > 0 alone, and written where the
-        Fourier transform reads them.
+        They are multiplied by `phase`, and have the shape (batch, y, `room`). It is quicker than
+        `spectra`, for a running cost that reads the field at every step: the products in y are made
+        for y > 0 alone, and written where the Fourier transform reads them.
         """
         tables, columns = [], []
         for (unknown, derivative), factor in self.wave.in_profiles(name, 0):
@@ -91,10 +91,11 @@ def _by_mode(field: Tensor, matrices: Tensor) -> Tensor:
 
 
 def _rows(table: Tensor, room: int, columns: Tensor) -> Tensor:
-    """Sum basis functions at all nodes, from their `table` (parity, y > 0, function).
+    """Evaluate an expansion in even and odd functions of y at all the nodes.
 
-    It takes the coefficients `columns`, (parity, function, batch, mode, re/im), to (batch, y, room,
-    re/im), with zeros after the modes.
+    `table` has the functions at y > 0, as (parity, node, function), and `columns` the coefficients,
+    as (parity, function, batch, mode, re/im). The result is (batch, y, `room`, re/im), with zeros
+    after the modes.
     """
     (batch, modes), half = columns.shape[2:4], table.shape[1]
     even, odd = table.bmm(columns.flatten(2)).view(2, half, batch, modes, 2)
@@ -107,7 +108,11 @@ def _rows(table: Tensor, room: int, columns: Tensor) -> Tensor:
 
 
 def _on_rows(table: Tensor, modes: int, rows: Tensor) -> Tensor:
-    """The transpose of `_rows`: from a gradient at the nodes to that in the coefficients."""
+    """Convert a gradient in a field's values at the nodes to one in its coefficients in y.
+
+    `rows` is that gradient, and `table` has the even and odd basis functions at y > 0. This is the
+    transpose of `_rows`.
+    """
     lower, upper = rows[:, :, :modes].transpose(0, 1).chunk(2)
     even, odd = parities = rows.new_empty(2, *upper.shape)
     torch.add(upper, lower := lower.flip(0), out=even)

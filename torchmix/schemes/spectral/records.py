@@ -55,7 +55,7 @@ class RecordPool:
         return lent
 
     def _make_room(self) -> None:
-        """Release the free blocks of this pool and of large ones, before a new allocation.
+        """Release this pool's unused memory, and that of any pool with much, before allocating.
 
         Pooling then adds little to the peak memory.
         """

@@ -58,9 +58,9 @@ def _moments(tests: Tensor, *spectra: Tensor) -> Tensor:
 
 
 def _decay(rates: Tensor, peclets: Sequence[Any]) -> Tensor:
-    """Divide each unknown's decay `rates` by its entry of `peclets`: Re, and then each Pe.
+    """Each unknown's rates of decay by diffusion: its `rates` divided by Re or by its Pe.
 
-    The velocity's unknowns, psi and chi, share the first.
+    `peclets` has Re and then each scalar's Pe. The velocity's one or two unknowns share Re.
     """
     each = [peclets[0]] * (len(rates) - len(peclets)) + list(peclets)
     return torch.stack([rate / peclet for rate, peclet in zip(rates, each, strict=True)])
@@ -69,7 +69,11 @@ def _decay(rates: Tensor, peclets: Sequence[Any]) -> Tensor:
 def _weights(
     rates: Tensor, like: Tensor, peclets: tuple[float, ...], dt: float, slope: bool
 ) -> Tensor:
-    """The Runge-Kutta weights for these decay `rates`, with the dtype and device of `like`."""
+    """The exponential Runge-Kutta weights for a step `dt`, with the dtype and device of `like`.
+
+    Diffusion damps each unknown at its `rates` divided by Re or Pe, which `peclets` lists. With
+    `slope` the result is z dW/dz for each weight W, where z = -dt times the rate of damping.
+    """
     with constants():
         parts = (-dt * _decay(rates, peclets)).split(64, 2)  # 64 modes at a time stay in cache
         table = torch.cat([etdrk4.weights(z, dt, slope).to(like.dtype) for z in parts], 3)
@@ -182,14 +186,18 @@ class Spectral(Scheme):
         return Sizes(state, record, stokes + stages + 1200 * setup.ny**2)
 
     def _padded(self, values: Tensor, stream: int = 0) -> Tensor:
-        """Pad the last axis with zeros to a state's number of functions in y.
+        """Pad the last axis with zeros, to the length of a state's axis of basis functions in y.
 
-        With `stream`, it is padded to the number of streamfunctions in `StreamBasis` instead.
+        With `stream` = 1, it is padded to the length of the streamfunction basis that all Fourier
+        modes share.
         """
         return pad(values, (0, self._widths[stream] - values.shape[-1]))
 
     def _fit(self, values: Tensor) -> Tensor:
-        """Pad the last axis of `values` as a state's is, and cast them as `cast` does."""
+        """Convert `values` to a state's precision, device and padded number of functions in y.
+
+        The functions are on the last axis, which is padded with zeros.
+        """
         return self.cast(self._padded(values))
 
     def _bases(self, y: Tensor) -> dict[str, Tensor]:
@@ -203,14 +211,21 @@ class Spectral(Scheme):
         return bases | dict.fromkeys(self.model.scalar_names, self.scalar_basis.at(y))
 
     def _evaluate(self, y: Tensor) -> tuple[Tensor, ...]:
-        """The basis functions of a state at `y`, padded and laid out as `Operators.bases`."""
+        """Tabulate each unknown's basis functions and their y-derivatives at heights `y`.
+
+        Each table is (derivative, y, parity * function), padded and in the scheme's precision. A
+        scalar between fixed walls gets the basis for those walls.
+        """
         bases = self._bases(y)
         bases |= {name: bases[name] @ self.scalar_basis.fixed[0] for name in self._fixed}
         tables = (self._padded(table, unknown == "psi") for unknown, table in bases.items())
         return tuple(self.cast(table.transpose(1, 2).flatten(2)) for table in tables)
 
     def _at(self, y: Tensor | None) -> Sequence[Tensor]:
-        """The `Operators.bases` at `y`, or at the nodes for None. The last other `y` is cached."""
+        """The tables of each unknown's basis functions at heights `y`, or at the nodes for None.
+
+        Those at the nodes are always kept, and those at the latest other heights are cached.
+        """
         if y is None or y is self.y:
             return self.operators.bases
         for nodes, tables in self._elsewhere[:]:
@@ -285,7 +300,11 @@ class Spectral(Scheme):
         return torch.cat([rest, lifted.expand_as(rest[..., :1])], -1)
 
     def _entries(self) -> list[Tensor]:
-        """The indices of a flat state's independent entries, and sqrt(metric) at each."""
+        """The indices of the independent numbers in one flow's flattened state, and their scales.
+
+        Padding, prescribed wall values and the mean's imaginary part are left out. Multiplied by
+        the scales, the numbers are coordinates that are orthonormal in the volume mean.
+        """
         if not self._free_entries:
             with constants():
                 free = self.operators.free[:, :, 0].expand(-1, 2, self.modes, 2, -1).clone()
@@ -357,10 +376,10 @@ class Spectral(Scheme):
         return self.sum_modes(each)
 
     def _source(self, fields: Tensor, leading: torch.Size, first: str = "psi") -> Tensor:
-        """Build an `Inputs.source` from the rates of change `fields` of consecutive unknowns.
+        """Lay out the forcing of some unknowns as that of a whole state, for a time stepper.
 
-        They begin at the unknown `first`, and the others get zeros. Their batch axis unflattens to
-        `leading`, which is (step, 3, batch).
+        `fields` has the rates of change of consecutive unknowns, from the one named `first`; the
+        others get zeros. Its batch axis unflattens to `leading`, which is (step, 3, batch).
         """
         before = self._places[first]
         after = len(self._places) - before - len(fields)
@@ -386,18 +405,28 @@ class Spectral(Scheme):
         return self.sum_modes(self._walls.form(self._walls.shear, state) * self.multiplicity)
 
     def _rule(self, y: Tensor, weights: Tensor) -> Rule:
-        """The nodes `y`, and each unknown's basis functions and slopes there, times `weights`."""
+        """Prepare the quadrature with nodes `y` and these `weights` for Galerkin projections.
+
+        Returns `y`, and a dict of each unknown's basis functions and slopes there, times `weights`.
+        """
         return y, {name: f[:2].mT.flatten(1, 2) * weights for name, f in self._bases(y).items()}
 
     def _gauss(self, points: int) -> Rule:
-        """The cached `_rule` for Gauss quadrature with this many `points`."""
+        """The nodes of a Gauss quadrature of this many `points`, and the weighted bases there.
+
+        They serve for Galerkin projections, and are cached.
+        """
         if points not in self._rules:
             with constants():
                 self._rules[points] = self._rule(*quadrature(points))
         return self._rules[points]
 
     def _rule_for(self, source: Scheme | None) -> Rule:
-        """A quadrature fine enough to project a field from the scheme `source`, or any field."""
+        """Quadrature nodes and weighted bases, fine enough to project a field from `source`.
+
+        A field from another spectral scheme needs only a short Gauss rule. Any other, or one with
+        no `source`, gets a fine composite rule.
+        """
         if isinstance(source, Spectral):  # polynomials, which a far shorter rule integrates
             return self._gauss(self._half + source._half + 32)
         return self._fine
@@ -416,7 +445,8 @@ class Spectral(Scheme):
     ) -> Tensor:
         """The Galerkin coefficients of a `velocity`, given as spectra at a quadrature's nodes.
 
-        `tests` has that quadrature's weighted bases, from `_rule`.
+        `tests` has the basis functions and their slopes at those nodes, times the weights. With
+        `modes`, the spectra and the result have only the Fourier modes of those indices.
         """
         kept = slice(None) if modes is None else modes
         wave, stokes = Wave.of(self.lattice, lambda part: part[kept]), self._stokes[:, kept]

@@ -16,7 +16,10 @@ Places = tuple[int, ...]  # a monomial, as indices into stacks: its result's, th
 
 
 def _monomials(results: Sequence[Any]) -> dict[Places, Any]:
-    """Map each monomial of the symbolic `results`, as (result, field indices...), to its factor."""
+    """A dict from each monomial of the symbolic polynomials `results` to its coefficient.
+
+    A key is the index of the polynomial, followed by those of the fields that are multiplied.
+    """
     return {
         (n, *(place for _, place in fields)): factor
         for n, result in enumerate(results)
@@ -25,10 +28,11 @@ def _monomials(results: Sequence[Any]) -> dict[Places, Any]:
 
 
 def _progressions(kinds: dict[Places, Any]) -> Iterable[list[Places]]:
-    """Yield the groups of monomials that one operation on slices could evaluate.
+    """Yield the groups of monomials that one Torch operation on strided slices could evaluate.
 
-    A group has one value in `kinds`, and indices in arithmetic progression: the result's rises, at
-    least one field's rises, and none falls.
+    `kinds` maps each monomial, as (index of its result, indices of its fields), to a value that a
+    group must share. A group's indices are in arithmetic progression: the result's rises, at least
+    one field's rises, and none falls.
     """
     yield from ([monomial] for monomial in kinds)
     for first, second in combinations(sorted(kinds), 2):
@@ -40,10 +44,10 @@ def _progressions(kinds: dict[Places, Any]) -> Iterable[list[Places]]:
 
 
 def _groups(kinds: dict[Places, Any], reached: set[int]) -> Iterable[tuple[list[Places], bool]]:
-    """Partition the monomials greedily into groups, each for one operation on slices.
+    """Partition a formula's monomials greedily into groups that each take one Torch operation.
 
-    Yields each group, and whether it is the first to write its results. `reached` has the indices
-    of the results that are already written, and is updated.
+    The monomials are the keys of `kinds`. Yields each group, and whether it is the first to write
+    its results. `reached` has the indices of the results that are already written, and is updated.
     """
     left = dict(kinds)
     while left:
@@ -57,9 +61,10 @@ def _groups(kinds: dict[Places, Any], reached: set[int]) -> Iterable[tuple[list[
 
 
 def _ranges(group: list[Places]) -> Iterable[range]:
-    """Yield the index ranges of a `group` of monomials: the result's, then each field's.
+    """Yield the slices, as ranges, by which one Torch operation evaluates a `group` of monomials.
 
-    A field that all of them share gets a range of length one, which broadcasts.
+    The first indexes the stacked results, and the others the fields that are multiplied. A field
+    that all the monomials share gets a range of length one, which broadcasts.
     """
     for places in zip(*group, strict=True):
         yield range(places[0], places[-1] + 1, places[len(group) > 1] - places[0] or 1)
@@ -82,7 +87,7 @@ class SliceProduct(NamedTuple):
 
 
 def linear(results: Sequence[Any], like: Tensor, reached: set[int]) -> list[SliceProduct]:
-    """The operations that evaluate symbolic `results` that are linear in one stack of fields.
+    """Plan the Torch operations that evaluate `results`, symbolic linear combinations of fields.
 
     Their factors broadcast with `like`. `reached` has the indices of results that already hold a
     value, to be added to, and is updated.
@@ -97,7 +102,7 @@ def linear(results: Sequence[Any], like: Tensor, reached: set[int]) -> list[Slic
 
 
 def quadratic(results: Sequence[Any], reached: set[int]) -> list[SliceProduct]:
-    """The operations that evaluate symbolic `results` that are sums of products of two fields.
+    """Plan the Torch operations that evaluate `results`, symbolic sums of products of two fields.
 
     `reached` has the indices of results that already hold a value, to be added to, and is updated.
     """
@@ -130,7 +135,10 @@ def is_tracing() -> bool:
 
 
 def write(result: Tensor, operation: Callable[..., Tensor], *arguments: Tensor) -> None:
-    """Store `operation(*arguments)` in `result`, without a temporary unless `is_tracing`."""
+    """Store `operation(*arguments)` in `result`, directly by `out=` where that is allowed.
+
+    Under autograd or `torch.compile` it is not, and a temporary is copied.
+    """
     if is_tracing():
         result.copy_(operation(*arguments))
     else:
@@ -138,7 +146,10 @@ def write(result: Tensor, operation: Callable[..., Tensor], *arguments: Tensor) 
 
 
 def evaluate(operations: list[SliceProduct], results: Stack, *stacks: Stack) -> None:
-    """Run `operations` on the one or two `stacks` of fields that they read, filling `results`."""
+    """Evaluate sums of products of fields into `results`, by running the planned `operations`.
+
+    `stacks` are the one or two tensors of stacked fields that the operations read.
+    """
     for first, factor, places, a, b in operations:
         result, field = results.part(places), stacks[0].part(a)
         other, number = (factor, 1) if b is None else (stacks[-1].part(b), factor)

@@ -78,15 +78,21 @@ class TransformMatrices:
         self.transpose = self.transposed(zip(side.on_grid, symbols(self.count), strict=True))
 
     def _mirror(self, profile: weak_form.ProfileKey) -> Tensor:
-        """A profile's sign in the upper and mirrored lower half: odd derivatives change sign."""
+        """The signs with which a y-derivative of an unknown is stored, for y > 0 and for y < 0.
+
+        `profile` is (unknown, order of the derivative). The lower half of the channel is held as
+        its mirror image, in which odd derivatives change sign.
+        """
         return self.signs ** profile[1]
 
     def transposed(
         self, factors: Iterable[tuple[Quantity, Value]], adding: bool = False
     ) -> list[sums.SliceProduct]:
-        """The operations that turn the `factors` of quantities into those of the profiles.
+        """Plan the Torch operations that rewrite the weak form in terms of the scheme's unknowns.
 
-        They overwrite the stack of profiles or, with `adding`, add to it.
+        `factors` has what multiplies each quantity of the test field, such as a rate of strain. The
+        operations give what multiplies each unknown and each of its y-derivatives. They overwrite
+        their results or, with `adding`, add to them.
         """
         found = weak_form.transpose(self._wave, factors)
         stack = [found[profile] * self._mirror(profile) for profile in self._stacked]
@@ -108,7 +114,10 @@ def _work(like: Tensor, *shape: int) -> Tensor:
 
 
 class _Transform:
-    """The work arrays that `Outward` and `Inward` both need, for states shaped as `like` is."""
+    """The work arrays common to the transforms from a spectral state to the grid and back.
+
+    They are sized for states shaped as `like` is.
+    """
 
     def __init__(self, side: TransformMatrices, like: Tensor) -> None:
         self._side = side
@@ -141,9 +150,10 @@ class Outward(_Transform):
         self._spectra = Stack(padded.flatten(2, 3)[..., : self._modes])
 
     def values(self, state: Tensor, mean: Tensor | None = None) -> Tensor:
-        """The quantities that the quadratic terms need of `state`, stacked, on the grid.
+        """Evaluate on the grid the fields or derivatives of `state` that quadratic terms use.
 
-        `mean` is a base flow to add to u, folded about y = 0 as (2, y > 0, 1).
+        They are stacked on the first axis. `mean` is a base flow to add to u, as (2, y > 0, 1): the
+        upper half of the channel, and the mirror image of the lower.
         """
         side, (psi, *rest) = self._side, state.unbind()
         by_mode = psi.transpose(1, 2).reshape(2 * self._modes, 2 * self._batch, -1)
@@ -182,16 +192,17 @@ class Inward(_Transform):
         self._moments, self._fields[0] = self._fields[0], self._as_field(self._by_mode)
 
     def spectra(self) -> Tensor:
-        """Fourier transform the `products`, without dividing by the number of points."""
+        """Fourier transform the quadratic terms from the grid, without normalising."""
         lattice, values = self._side.lattice, self.products.tensor
         rows = self.profiles.tensor.shape[2]
         values = values.transpose(1, 2) if lattice.spanwise else values
         return lattice.spectrum(values, 2 * rows, "backward").unflatten(1, (2, rows))
 
     def state(self, spectra: Tensor, linear: list[sums.SliceProduct], outward: Outward) -> Tensor:
-        """Project the products' `spectra` on the basis functions, and return them as a state.
+        """Project the quadratic terms, given as `spectra`, on the basis in y; return a state.
 
-        The `linear` terms are added on the way, from the profiles in y that `outward` last made.
+        The operations `linear` add the linear terms on the way. They read the unknowns at the nodes
+        from `outward`, the transform that last took a state to the grid.
         """
         sums.evaluate(self._side.transpose, self.profiles, Stack(spectra))
         sums.evaluate(linear, self.profiles, outward.profiles)

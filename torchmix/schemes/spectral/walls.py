@@ -1,4 +1,6 @@
-"""Walls with a prescribed speed or scalar value, imposed by *lifts*: functions that are 1 at y = 1.
+"""Walls with a prescribed speed or scalar value, imposed by extra basis functions, the *lifts*.
+
+A lift has unit speed, or for a scalar unit value, at y = 1.
 
 A lift's amplitude is the last coefficient of its field. Nothing in the equations changes it: a
 source drives it at the rate at which the wall value changes. A lift is not orthogonal to the other
@@ -44,9 +46,10 @@ class Lifts:
         self._driven = fit(self._driven)
 
     def source(self, value: Tensor, rate: Tensor, modes: Tensor, peclet: Tensor) -> Tensor:
-        """The forcing of a state's fields, for lifts of amplitude `value` that change at `rate`.
+        """The forcing of d(state)/dt that makes the wall values follow `value`, changing at `rate`.
 
-        Both are complex, of shape (field, parity, batch, mode), in the Fourier `modes`.
+        Both are complex amplitudes of the basis functions that carry the wall values, of shape
+        (field, parity, batch, mode), in the Fourier `modes`.
         """
 
         def spread(amplitudes: Tensor, rows: Tensor) -> Tensor:
@@ -57,15 +60,19 @@ class Lifts:
 
 
 def scalar_lifts(functions: Tensor, lattice: Lattice, fit: Fit) -> Lifts:
-    """The `Lifts` that prescribe a scalar at the walls, for the basis `ScalarBasis.fixed`."""
+    """Make the object that gives the forcing by which a scalar follows prescribed wall values.
+
+    `functions` is the scalar's basis for fixed walls, from `ScalarBasis.fixed`.
+    """
     overlap = (functions.mT @ functions[..., -1:]).mT.expand(-1, lattice.size, -1)
     return Lifts(overlap[None], lattice.k[:, None] ** 2, fit)
 
 
 class WallLifts:
-    """The velocity's lifts, the basis functions that carry the speed of sliding walls.
+    """The forcing that makes walls slide, and their part in the energy, enstrophy and work.
 
-    Each attribute is a `row` for `form`, of shape (psi or chi, parity, mode, function).
+    The wall speed is carried by extra basis functions of the velocity, called lifts. Each attribute
+    is a `row` for the method `form`, of shape (velocity unknown, parity, mode, function).
 
     Attributes:
         energy: gives what the lifts add to |u|^2, beyond the sum of squared coefficients.
@@ -76,9 +83,10 @@ class WallLifts:
     def __init__(
         self, basis: StreamBasis, stokes: Tensor, lattice: Lattice, fields: int, fit: Fit
     ) -> None:
-        """Take the lifts from the last function of `stokes`, as `StreamBasis.stokes` gives it.
+        """Tabulate the inner products of the velocity's basis with the flows that the walls drive.
 
-        `fields` is the number of velocity unknowns: 1 for psi alone, and 2 with chi.
+        Those flows are the last function of `stokes`, as `StreamBasis.stokes` gives it. `fields` is
+        the number of velocity unknowns: 1 for the streamfunction alone, and 2 if there is a w.
         """
         k2, self._slot = lattice.k[:, None] ** 2, basis.half
         self._lattice = lattice
@@ -97,7 +105,11 @@ class WallLifts:
         self._lifts = Lifts(overlap, k2 * torch.arange(fields).view(-1, 1, 1, 1), fit)
 
     def form(self, row: Tensor, state: Tensor) -> Tensor:
-        """The lifts' amplitudes times `row` . `state`: a quadratic form, as (batch, mode)."""
+        """The sliding walls' part of a quadratic quantity of `state`, as (batch, mode).
+
+        `row` selects the quantity: it is the attribute `energy`, `enstrophy` or `shear`. The result
+        is `row` . `state`, times the amplitudes of the functions that carry the wall speed.
+        """
         velocity = state[: len(row)]
         sums = (velocity * row[:, :, None, :, None]).sum(-1)
         return (sums * velocity[..., self._slot]).sum((0, 1, 4))

@@ -66,7 +66,10 @@ class Wave(NamedTuple):
 
 
 def _parts(quantity: Quantity) -> Derivatives:
-    """The (field, axis) derivatives that `quantity` sums; the axis "" means the field itself."""
+    """The terms of `quantity`, a field or a sum of derivatives, as (field, axis) pairs.
+
+    The axis "" means the field itself, undifferentiated.
+    """
     return ((quantity, ""),) if isinstance(quantity, str) else quantity
 
 
@@ -87,10 +90,11 @@ def evaluate(k: Wave, quantities: Iterable[Quantity], profiles: Values) -> list[
 
 
 def transpose(k: Wave, factors: Iterable[tuple[Quantity, Value]]) -> Values:
-    """Apply the conjugate transpose of `evaluate` in the Fourier mode `k`.
+    """Rewrite a weak form in the Fourier mode `k` in terms of the scheme's unknowns.
 
-    From the factor that multiplies each quantity of the test field, it gives the factor that
-    multiplies each (unknown, order of y-derivative).
+    From the factor that multiplies each quantity of the test field (a field, or a sum of
+    derivatives), it gives the factor that multiplies each (unknown, order of y-derivative). This is
+    the conjugate transpose of `evaluate`.
     """
     k, on_fields, on_profiles = k.conjugate(), named(), named()
     for quantity, factor in factors:
@@ -104,7 +108,7 @@ def transpose(k: Wave, factors: Iterable[tuple[Quantity, Value]]) -> Values:
 
 
 class Side(NamedTuple):
-    """The quantities that the weak form needs of the flow, or of the test field.
+    """The fields and derivatives that the weak form needs of the flow, or of the test field.
 
     Attributes:
         on_grid: those in the quadratic terms, which are multiplied on the grid.
@@ -118,12 +122,12 @@ class Side(NamedTuple):
 
     @property
     def profiles(self) -> list[ProfileKey]:
-        """Every (unknown, order of y-derivative) that the quantities are made from."""
+        """The unknowns' y-derivatives that must be evaluated, as (unknown, order), from order 0."""
         return [(unknown, n) for unknown, count in self.orders.items() for n in range(count)]
 
 
 class WeakForm:
-    """A model's terms, sorted by degree, with the quantities that they read and give.
+    """A model's equations in weak form: its linear and quadratic terms, and the fields they use.
 
     These are found by calling each term on symbols.
 
@@ -181,27 +185,34 @@ class WeakForm:
         return any(name in self.model.fields and axis in axes for name, axis in _parts(quantity))
 
     def quantities(self, terms: list[Term]) -> list[tuple[Quantity, ...]]:
-        """The quantities of the flow that `terms` read, and those of the test field."""
+        """The flow's fields that `terms` use, and the test quantities that they multiply.
+
+        A test quantity is a test field, or a sum of its derivatives.
+        """
         each = [self._read[term] for term in terms]
         return [tuple(dict.fromkeys(q for read in each for q in read[side])) for side in (0, 1)]
 
     def _orders(self, quantities: tuple[Quantity, ...]) -> dict[str, int]:
-        """For each unknown, how many of (value, slope, curvature) the `quantities` take."""
+        """For each unknown, how many y-derivatives are needed to evaluate `quantities`.
+
+        The value counts as one, so 0 means that it is unused, and 3 that its curvature is needed.
+        """
         wave = Wave(1, 1, 1, 1, 1) if self.model.dimensions == 3 else Wave(1, 1)
         evaluate(wave, quantities, taken := named())
         counts = {unknown: n + 1 for unknown, n in sorted(taken)}
         return {unknown: counts.get(unknown, 0) for unknown in self.unknowns}
 
     def sides(self, adjoint: bool) -> tuple[Side, Side]:
-        """The `Side` that is transformed to the grid, and the one that is projected back.
+        """The quantities that are transformed to the grid, and those that are projected back.
 
-        They are the flow and the test field, in that order forwards, and swapped in the `adjoint`.
+        They are those of the flow and those of the test field, in that order forwards, and swapped
+        in the `adjoint`.
         """
         return (self.test, self.flow) if adjoint else (self.flow, self.test)
 
 
 def _total(strengths: Strengths, part: Callable[[Term], Values]) -> Values:
-    """Sum `part(term)` times the term's strength over the terms, key by key."""
+    """Sum the dicts `part(term)` over a model's terms, key by key, each times its strength."""
     total = named()
     for term, strength in strengths.items():
         for name, value in part(term).items():
@@ -210,29 +221,37 @@ def _total(strengths: Strengths, part: Callable[[Term], Values]) -> Values:
 
 
 def forward(strengths: Strengths, flow: Values) -> Values:
-    """The weak form for `flow`: the factor that multiplies each quantity of the test field.
+    """Evaluate the model's terms for `flow`, in weak form.
 
-    It is summed over the terms in `strengths`, each times its strength.
+    Returns a dict from each test field, or sum of its derivatives, to the factor that multiplies
+    it. That is summed over the terms in `strengths`, each times its strength.
     """
     return _total(strengths, lambda term: term.forward(flow))
 
 
 def tangent(strengths: Strengths, flow: Values, change: Values) -> Values:
-    """The first-order change in `forward`'s factors, for a `change` in `flow`."""
+    """Evaluate the model's terms in weak form, linearised about `flow`, for a small `change`.
+
+    The result is keyed as that of `forward` is, by the test fields and their derivatives.
+    """
     pairs = named((name, Dual(flow[name], change[name])) for name in list(flow))
     return named((q, getattr(f, "slope", ZERO)) for q, f in forward(strengths, pairs).items())
 
 
 def adjoint(strengths: Strengths, flow: Values, test: Values) -> Values:
-    """The transpose of `tangent`: from the `test` field's quantities, each flow field's factor.
+    """Apply to the `test` field the transpose of the model's terms, linearised about `flow`.
 
-    For quadratic terms it is linear in `flow`, so it also gives its own change with the flow.
+    Returns a dict from each field of the flow to the factor that multiplies a change in it. For
+    quadratic terms that is linear in `flow`, so this also gives its own change with the flow.
     """
     return _total(strengths, lambda term: term.adjoint(flow, test))
 
 
 def linear(strengths: Strengths, is_adjoint: bool, values: Values) -> Values:
-    """Apply linear terms to the flow's `values` or, if `is_adjoint`, transposed to the test's."""
+    """Evaluate linear terms, such as buoyancy, in weak form; or their transpose if `is_adjoint`.
+
+    `values` are the flow's fields, or for the transpose the test field's quantities.
+    """
     return adjoint(strengths, named(), values) if is_adjoint else forward(strengths, values)
 
 

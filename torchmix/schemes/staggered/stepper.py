@@ -37,7 +37,10 @@ class SplitStepper:
         ]
 
     def _each(self, factors: list[Tensor], fields: Tensor) -> Tensor:
-        """Multiply each of u, v and rho by its factor, in its own sine or cosine basis."""
+        """Apply to each of u, v and rho an operator that is diagonal in its sine or cosine basis.
+
+        `factors` has the three operators' eigenvalues, such as those of the Laplacian.
+        """
         parts = zip(self._transforms, factors, fields, strict=True)
         return torch.stack(
             [transform.multiply(factor, field) for transform, factor, field in parts]

@@ -32,7 +32,10 @@ def usable() -> bool:
 
 
 def engine(operators: Operators) -> Any:
-    """The factory of the fused `etdrk4.Engine`s for one grid. Calling this imports Numba."""
+    """Make the factory of compiled Runge-Kutta steps for the grid of these `operators`.
+
+    What it makes implements `etdrk4.Engine`. Calling this imports Numba.
+    """
     from torchmix.schemes.spectral.kernels import stepper
 
     return stepper.Kernels(operators)

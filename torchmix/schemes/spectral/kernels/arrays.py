@@ -90,9 +90,9 @@ class Step(NamedTuple):
 
 
 class Context(NamedTuple):
-    """Everything that one work item of the fused kernels reads and writes.
+    """All the arrays that a thread of the compiled time step reads and writes, in one tuple.
 
-    `form` and `adjoint` are constants of the compiled code.
+    `form`, the model's weak form, and `adjoint` are constants of the compiled code.
     """
 
     form: WeakForm
@@ -103,7 +103,10 @@ class Context(NamedTuple):
     step: Step
 
     def strengths(self, terms: list[Term]) -> Strengths:
-        """The strength of each of `terms`, in a register; ONE where it need not be applied."""
+        """Load the factor that multiplies each of the model's `terms`, in the compiled code.
+
+        A quadratic term that has no such factor gets the symbol ONE, which costs no multiplication.
+        """
         every, quadratic = self.form.model.terms, self.form.quadratic
         return {
             term: ONE

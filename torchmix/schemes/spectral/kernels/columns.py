@@ -37,9 +37,11 @@ class Columns:
         self.strengths = context.strengths(self.form.linear)
 
     def advance(self, stage: Index) -> None:
-        """Finish the tendency of stage - 1, and form `stage` and its spectra for the grid.
+        """Emit the code that forms Runge-Kutta `stage` (0 to 4) for a group of Fourier modes.
 
-        Stage 4 is the result of the time step, and needs no spectra.
+        It projects the previous stage's terms on the basis, sums the new stage, and evaluates that
+        at the nodes in y for the FFTs. Stage 4 is the result of the time step, and is not
+        evaluated.
         """
         with when(stage > 0):
             self._from_spectra()
@@ -59,10 +61,10 @@ class Columns:
     def _each_spectrum(
         self, spectra: Array, side: Side
     ) -> Iterator[tuple[Wave, list[Array], list[Array], dict[Any, Array], Index]]:
-        """Emit a loop over the group's modes, both parities, and each vector of rows in y.
+        """Emit a loop over a group's Fourier modes, both parities in y, and SIMD vectors of rows.
 
         It yields the wavevector; the locations of the `spectra`, of the linear terms' quantities
-        and of the profiles in y; and the index of the vector within a profile.
+        and of the unknowns' values and y-derivatives; and the index of the vector along y.
         """
         spectra, direct = spectra.of_pairs(), self.work.direct.of_pairs()
         slabs = products.chunks(self.tables.rows)
@@ -80,7 +82,10 @@ class Columns:
                     )
 
     def _to_spectra(self) -> None:
-        """Combine the unknowns' profiles in y into the spectra that the model's terms read."""
+        """Form the Fourier coefficients that the model's terms read, such as those of u and v.
+
+        They are combinations of the unknowns (such as the streamfunction) and their y-derivatives.
+        """
         side = self.to_grid
         for wave, cells, direct, profiles, chunk in self._each_spectrum(self.work.sent, side):
             given = named((profile, row.get(chunk)) for profile, row in profiles.items())
@@ -89,7 +94,11 @@ class Columns:
                 cell.put(value)
 
     def _from_spectra(self) -> None:
-        """Find the weak form's factor of each profile in y, from products and linear terms."""
+        """Sum the quadratic and linear terms at the nodes in y, ready for the Galerkin projection.
+
+        The results are the factors that multiply each unknown's basis functions, and their
+        y-derivatives, in the weak form.
+        """
         side = self.from_grid
         for wave, cells, direct, profiles, chunk in self._each_spectrum(self.work.returned, side):
             read = named(zip(self.to_grid.direct, (cell.get() for cell in direct), strict=True))
@@ -100,9 +109,10 @@ class Columns:
                 row.put(factors[profile], chunk)
 
     def _each_basis(self, side: Side) -> Iterator[tuple[int, Index, Array, list[Array], Any]]:
-        """Emit a loop over each unknown and parity, for the transforms in y.
+        """Emit a loop over the unknowns and their even and odd parts, for the transforms in y.
 
-        It yields their indices, the coefficients, the profiles in y, and the number of functions.
+        It yields the indices of the unknown and the parity, the array of coefficients, the arrays
+        of values and y-derivatives at the nodes, and the number of basis functions.
         """
         for field, (unknown, orders) in enumerate(side.orders.items()):
             own, first = self.own, side.profiles.index((unknown, 0))
@@ -130,15 +140,16 @@ class Columns:
                 self._in_pairs(profile, [(rows, matrix)], functions, self.tables.rows)
 
     def _test(self) -> None:
-        """Integrate the weak form's factors over y against each basis function."""
+        """Project the equations' terms on the basis functions in y, by Galerkin quadrature."""
         for field, parity, rows, profiles, functions in self._each_basis(self.from_grid):
             matmuls = [(p, self.tables.tests[field][d, parity]) for d, p in enumerate(profiles)]
             self._in_pairs(rows, matmuls, self.tables.rows, functions)
 
     def _update(self, stage: Index, parity: Index, n: Index) -> None:
-        """Store the tendency of the group's mode `n`, and form its next Runge-Kutta `stage`.
+        """Store one Fourier mode's latest tendency, and form its Runge-Kutta `stage`.
 
-        psi is converted from the shared streamfunctions to its Stokes eigenfunctions, and back.
+        The mode is the `n`-th of the group. The streamfunction is converted from the basis that all
+        modes share to this mode's Stokes eigenfunctions, and back.
         """
         own = self.own
         stokes = self.tables.stokes[parity, self.tables.same_k[self.first + n]]
@@ -153,10 +164,10 @@ class Columns:
             products.multiply(lambda _: ([stream], matmuls), 1, self.tables.functions, self.reach)
 
     def _combine(self, stage: int, field: int, parity: Index, n: Index) -> None:
-        """Form one field's Runge-Kutta `stage` in one mode, by a row of `etdrk4.stage_rows`.
+        """Form one field's Runge-Kutta `stage` in one Fourier mode, from its start and tendencies.
 
-        Forwards, the source is added to the latest tendency. In the adjoint, the stage is added to
-        the gradient in the source.
+        Forwards, the forcing is added to the latest tendency. In the adjoint, the stage is added to
+        the gradient in the forcing.
         """
         work, step, mode = self.work, self.step, self.first + n
         row, place = self.own.stage[field, parity, n], work.forced[mode]

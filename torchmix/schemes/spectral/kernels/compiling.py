@@ -75,7 +75,7 @@ def _cached(function: Any, signature: tuple[Any, ...]) -> tuple[Any, str]:
 
 
 def _compile(form: WeakForm, variant: str, arguments: tuple[Any, ...]) -> Any:
-    """Compile `tasks.work_through` for one model, or load it; warn if it cannot be cached."""
+    """Compile a model's time step with Numba, or load it from disk; warn if it cannot be cached."""
     code, name = tasks.work_through.__code__, f"{form.model.dimensions}D {variant}"
     if archive := getattr(__spec__.loader, "archive", None):  # Numba needs a file that exists
         code = code.replace(co_filename=os.path.abspath(archive))
@@ -96,9 +96,10 @@ def _compile(form: WeakForm, variant: str, arguments: tuple[Any, ...]) -> Any:
 
 
 def kernel(form: WeakForm, variant: str, arguments: tuple[Any, ...]) -> Any:
-    """The compiled `tasks.work_through` for a model, and for the types of these `arguments`.
+    """The compiled function that takes time steps of the model with the weak form `form`.
 
-    `variant` names those types, as "float32" or "float64 second-order" does.
+    It is `tasks.work_through`, compiled on first use for the types of these `arguments`. `variant`
+    names those types, as "float32" or "float64 second-order" does.
     """
     if (key := (form.formula, variant)) not in _KERNELS:
         with _LOCK:

@@ -36,7 +36,10 @@ def _spread(line: Array, parities: Parities, modes: Index, points: Index) -> Non
 
 
 def _gather(parities: Parities, line: Array, modes: Index, points: Index) -> None:
-    """Split the spectrum of f(y) + i f(-y) in `line` into 4 times f's even and odd parts in y."""
+    """Recover the spectra of f's even and odd parts in y from that of f(y) + i f(-y) in `line`.
+
+    Four times each is stored in `parities`, for the first `modes` wavenumbers.
+    """
 
     def gather(m: Index | int, mirror: Index | int) -> None:
         ahead, behind = line[m].pair, line[mirror].pair.conjugate()
@@ -49,7 +52,7 @@ def _gather(parities: Parities, line: Array, modes: Index, points: Index) -> Non
 
 
 def _read(fields: Array, names: Sequence[Quantity], *where: Index) -> dict[Quantity, Any]:
-    """Load the value of each of `names` from `fields`, at the indices `where`."""
+    """Emit loads of the stacked `fields` at the indices `where`; return the values by `names`."""
     return named((name, fields[(n, *where)].pair) for n, name in enumerate(names))
 
 
@@ -60,9 +63,10 @@ def _stream(fields: Array, names: Sequence[Quantity], values: Values) -> None:
 
 
 class Lines:
-    """Emits the compiled code for the Fourier transforms and quadratic terms of one slab of rows.
+    """Emits the compiled code for the FFTs and the quadratic terms, on a few grid rows in y.
 
-    `plane` is the index of the work array in `Work.planes` that it uses in 3D.
+    Those rows, the `slab`, are one SIMD vector's worth and their mirror images in y = 0. `plane` is
+    the index of the work array in `Work.planes` that it uses in 3D.
     """
 
     def __init__(self, context: Context, slab: Index, plane: Index) -> None:
@@ -75,7 +79,10 @@ class Lines:
         self.arrived, self.leaving = work.arrived.of_pairs(), work.leaving.of_pairs()
 
     def along_x(self, stage: Index, z: Index) -> None:
-        """Transform the line at `z` to the grid, form the quadratic terms, and transform back."""
+        """Emit the FFTs along x to the grid, the quadratic terms there, and the FFTs back.
+
+        They are for one Runge-Kutta `stage`, at the spanwise grid index `z`.
+        """
 
         def parities(field: Index) -> Parities:
             if self.spanwise:
@@ -100,7 +107,10 @@ class Lines:
             _gather(parities(field), self.lines[field], *sizes)
 
     def _kept(self, array: Array, *point: Index) -> Iterator[Array]:
-        """Yield the fields at a `point` (stage, z, x) of a record, in a branch skipped if empty."""
+        """Emit a branch that runs only if `array`, a store of fields on the grid, is not empty.
+
+        Within it, this yields the location of the fields at the `point` (stage, z, x).
+        """
         with when(array.shape[0] > 0):
             yield array.of_pairs()[point[0], self.slab, point[1], point[2]]
 
@@ -109,9 +119,10 @@ class Lines:
             self.lines[n, x].pair = values[name]
 
     def _products(self, about: Array | None, stage: Index, z: Index, points: Index) -> None:
-        """Replace the fields on a line by the quadratic terms' products, and record the fields.
+        """Emit the quadratic terms at each grid point along x, in place of the flow's fields.
 
-        Given `about`, the recorded line of another flow, the products are linearised about it.
+        The flow is stored for the adjoint, if that is wanted. Given `about`, another flow's stored
+        values at these points, the terms are linearised about that flow instead.
         """
         fields, tests, strengths = self.fields, self.tests, self.strengths
         speed = self.work.base_flow.of_pairs()[self.slab].pair
@@ -131,9 +142,10 @@ class Lines:
             self._write(tests, values, x)
 
     def _adjoint_products(self, record: Array, stage: Index, z: Index, points: Index) -> None:
-        """Apply on a line the transpose of the quadratic terms, linearised about `record`.
+        """Emit the adjoint of the quadratic terms at each grid point along x, in place.
 
-        The result for u is also summed along x, for the gradient in the base flow.
+        They are linearised about the stored flow `record`. The result for u is also summed along x,
+        for the gradient in the base flow.
         """
         on_base_flow, fields = self.work.on_base_flow.of_pairs()[self.slab, z], self.fields
         total = Total(on_base_flow.pair)
@@ -152,7 +164,7 @@ class Lines:
         on_base_flow.pair = total.sum
 
     def to_plane(self, kx: Index) -> None:
-        """Gather the slab's modes with index `kx`, and transform them to grid points along z."""
+        """Emit the FFTs along z, from Fourier modes to grid points, at streamwise index `kx`."""
         plan, tables = self.tables.across, self.tables
         lines = list(product(range(self.to_grid), range(2)))
         for z in loop(plan.roots.shape[0]):
@@ -168,7 +180,10 @@ class Lines:
             fft.synthesise(self.plane[n // 2, n % 2, kx], plan)
 
     def from_plane(self, kx: Index) -> None:
-        """Transform the products with index `kx` back along z, and store the retained modes."""
+        """Emit the FFTs of the quadratic terms along z, to Fourier modes, at streamwise index `kx`.
+
+        Only the modes that survive dealiasing are stored.
+        """
         plan, tables = self.tables.across, self.tables
         for n in loop(2 * self.from_grid):
             field, parity = n // 2, n % 2

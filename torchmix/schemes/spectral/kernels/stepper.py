@@ -34,11 +34,11 @@ def _thread(process: int, number: int) -> ThreadPoolExecutor:
 
 
 def _spectra(operators: Operators, slabs: int, own: range, dtype: Any) -> tuple[Any, bool]:
-    """Allocate the buffers in which spectra pass between the work on modes and that on rows.
+    """Allocate the buffers that carry spectra between the transforms in y and the FFTs.
 
     Returns, for the flow and for the test field, a pair of arrays: this process's modes of every
-    slab of rows, and every process's modes of its `own` slabs. The second result says whether the
-    two are views of the same memory, so that no copy is needed.
+    slab (a SIMD vector's worth of grid rows), and every process's modes of its `own` slabs. The
+    second result says whether the two are views of the same memory, so that no copy is needed.
     """
     lattice, (rank, size) = operators.lattice, team.share()
     shapes = [
@@ -106,9 +106,10 @@ class Workspace:
 
 
 class Kernels:
-    """The factory of `FusedEngine`s for one grid, which holds the constants and memory they share.
+    """The constants and memory that the compiled time steps on one grid share.
 
-    Call it with the batch size, and then the `strengths`, `base_flow`, `weights` and `forced`.
+    Calling it makes a `FusedEngine`, which takes the steps. Give the batch size, and then that
+    class's `strengths`, `base_flow`, `weights` and `forced`.
     """
 
     def __init__(self, operators: Operators) -> None:
@@ -125,10 +126,11 @@ class Kernels:
 
 
 class FusedEngine:
-    """The `etdrk4.Engine` that runs the kernels compiled by Numba, several steps in each call.
+    """Takes exponential Runge-Kutta steps, several in each call, with code compiled by Numba.
 
-    `base_flow` is U at the nodes, less the speed of the frame. `weights` comes from
-    `etdrk4.weights`, and `forced` has the indices of the Fourier modes that a forcing drives.
+    It implements `etdrk4.Engine`. `base_flow` is U at the nodes, less the speed of the frame.
+    `weights` comes from `etdrk4.weights`, and `forced` has the indices of the Fourier modes that a
+    forcing drives.
     """
 
     def __init__(
@@ -159,7 +161,7 @@ class FusedEngine:
         return self._on_grid(*record.shape[:5], len(self._form.test.on_grid), 2, LANES)
 
     def _on_grid(self, *shape: int) -> Tensor:
-        """Take an uninitialised record of `shape` from the grid's pool of memory."""
+        """Take from the pool an uninitialised array of `shape`, to store fields on the grid in."""
         if math.prod(shape) > _LARGE:  # a thread that waits for work still holds the last record
             wait([_thread(os.getpid(), n).submit(int) for n in range(1, len(self._space.scratch))])
         return torch.from_numpy(self._records.take(shape, self._space.nothing.dtype))
@@ -202,7 +204,11 @@ class FusedEngine:
         return result, [start, *self._space.summands]
 
     def _run(self, part: Any, adjoint: bool, step: arrays.Step) -> None:
-        """Run the work items `part` for each time step of `step`, on all the threads."""
+        """Call the compiled kernel on all the threads, for each time step whose arrays `step` has.
+
+        `part` lists the work items to run: a whole step's or, under torchrun, those between two
+        exchanges of data.
+        """
         taken, done = np.zeros((len(step.record) * len(part), 1), np.int64), np.zeros(1, np.int64)
         shared = part, taken, done, adjoint, self._tables, self._work[adjoint], step
         self._space.calls = call = self._space.calls + 1

@@ -98,9 +98,10 @@ def perform(
     own: Scratch,
     steps: Step,
 ) -> None:
-    """Emit the code that runs one row of `task_list`, for the model with the weak form `form`.
+    """Emit the code for one work item of a time step: a group of Fourier modes, or of grid rows.
 
-    `number` counts the steps of this call, and `direction` is 0 forwards and 1 for the adjoint.
+    `task` is a row of `task_list`, and `form` the model's weak form. `number` counts the steps of
+    this call, and `direction` is 0 forwards and 1 for the adjoint.
     """
     kind, stage, slab, start, stop, last = (task[n] for n in range(1, 7))
     whole, spanwise = kind.equals(WHOLE), form.model.dimensions == 3

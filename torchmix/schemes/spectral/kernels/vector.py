@@ -138,7 +138,10 @@ class Vector:
         return type(self)(_now.builder.fneg(self.value))
 
     def pick(self, other: "Vector", lanes: Sequence[int]) -> Any:
-        """Shuffle: a new vector of the given `lanes` of this one and `other`, laid end to end."""
+        """Emit a SIMD shuffle: a new vector of the entries with the indices `lanes`.
+
+        The indices count through this vector and then through `other`.
+        """
         mask = ir.VectorType(ir.IntType(32), len(lanes))(list(lanes))
         return type(self)(_now.builder.shuffle_vector(self.value, other.value, mask))
 
@@ -248,7 +251,7 @@ class Array:
         return _now.builder.gep(self.pointer, [offset.value], inbounds=True)
 
     def _vector(self, chunk: Any) -> Any:
-        """A pointer to the `chunk`-th vector of a one-dimensional array."""
+        """A pointer to the `chunk`-th SIMD vector (`LANES` numbers) of a one-dimensional array."""
         (_,) = self.shape
         self._address((chunk * LANES + LANES - 1,))  # for its check; otherwise it is dropped
         return _now.builder.bitcast(
@@ -270,14 +273,14 @@ class Array:
         return Array(self.pointer, [*self.shape[:-2], 2, LANES], self.element)
 
     def get(self, chunk: Any = 0) -> Any:
-        """Load the `chunk`-th `Vector` of a row, or the `chunk`-th `Complex` of two rows."""
+        """Load the `chunk`-th SIMD vector of a row; of two rows, load it as a complex vector."""
         if len(self.shape) == 2:
             return Complex(self[0].get(chunk), self[1].get(chunk))
         return Vector(_now.builder.load(self._vector(chunk), align=4))
 
     @property
     def pair(self) -> Pair:
-        """The contents of an array of shape (2, LANES), loaded or stored as one `Pair`."""
+        """A complex SIMD vector, loaded from or stored in this array of shape (2, LANES)."""
         return Pair(_now.builder.load(self._pair(), align=4))
 
     @pair.setter
@@ -286,7 +289,10 @@ class Array:
         _now.builder.store(place.type.pointee(None) if value is ZERO else value.value, place, 4)
 
     def pieces(self) -> list[Any]:
-        """Split an array of shape (2, LANES) by lanes, so that a piece's row fits a register."""
+        """Split an array of shape (2, LANES) into groups of columns that each fit a SIMD register.
+
+        It is a group's row that must fit. If a whole row does, the list holds only the array.
+        """
         lanes = min(LANES, LANES * registers()[1] // self.vector_bytes)
         kind = ir.VectorType(self.element, lanes).as_pointer()
         return (
@@ -379,7 +385,10 @@ class Piece:
 
 
 def _stand_in(kind: Any, value: Any) -> Any:
-    """Wrap a Numba `value` of type `kind` as an `Array`, an `Index`, or a tuple of those."""
+    """Wrap an argument of compiled code in a Python object whose operations emit machine code.
+
+    `value` has the Numba type `kind`, and becomes an `Array`, an `Index`, or a tuple of those.
+    """
     context, builder = _now.both
     if isinstance(kind, types.Array):
         assert kind.layout == "C"

@@ -102,7 +102,7 @@ class Episodes:
         self.maximise = problem.objective.maximise
 
     def on(self, problem: Problem) -> "Episodes":
-        """The same sensors and actuators on another problem, such as one with a finer grid.
+        """Copy these episodes, with their sensors and actuators, to a problem such as a finer one.
 
         Args:
             problem: the other problem.

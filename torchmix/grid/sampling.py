@@ -247,10 +247,12 @@ def _lines(function: Function, points: list[Tensor], axis: int, nodes: Tensor) -
 
 
 def _intervals_needed(name: str, axis: Axis, along: Function, probe: Tensor, most: float) -> int:
-    """The fewest intervals, up to `most`, from which an axis can be filtered without aliasing.
+    """Find how finely a user's function `name` must be sampled along `axis` to avoid aliasing.
 
-    `along` evaluates the function on the probing lines, and `probe` is the dense reference there.
-    If no count matches it, the best is returned; or InputError is raised, if that is far off.
+    `along` evaluates the function on a few test lines parallel to the axis, and `probe` has dense
+    samples on those lines. The result is the fewest intervals, up to `most`, that agree with them
+    after low-pass filtering.
+    If no count agrees, the best is returned; or InputError is raised, if that is far off.
     """
     truth, errors, count = axis.low_pass(probe), {}, axis.count
     scale = axis.count / probe.shape[-1]

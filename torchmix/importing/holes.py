@@ -229,8 +229,9 @@ def _roughness(values: Any, axis: int, index: Any, weights: Any) -> float:
 
 
 def _equations(values: Any, holes: Any, axis: int, index: Any, weights: Any) -> tuple[Any, ...]:
-    """The least-squares equations of the differences along `axis` that involve a hole.
+    """Set up the least-squares equations that fill a field's missing values (holes) smoothly.
 
+    Each equation asks one finite difference along `axis`, whose stencil has a hole, to vanish.
     Returns the unknowns' indices and their weights, each (equation, point), and the present value
     of each difference. The unknowns are the holes, numbered in the array's order.
     """

@@ -7,7 +7,6 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
@@ -117,16 +116,17 @@ def measure(keys, folder):
 def with_toys(kernels):
     """J and its gradients in a model with more terms and a dye, and the map from state to state."""
     warnings.simplefilter("ignore")
-    with (
-        mock.patch("torchmix.model.TERMS", [*model.TERMS, Spin, Reaction]),
-        mock.patch("torchmix.model.SCALARS", [*model.SCALARS, Dye]),
-    ):
+    model.TERMS.extend([Spin, Reaction])
+    model.SCALARS.append(Dye)
+    try:
         values = torch.tensor([0.7, 0.6, 30], dtype=torch.float64, requires_grad=True)
         keys = dict(zip(("spin", "reaction", "dye_pe"), values, strict=True))
         problem = small(
             lambda flow: flow.mean(flow.field("dye") * (flow.rho + flow.w)),
             **ON_FILES | keys | {"kernels": kernels},
         )
+    finally:
+        del model.TERMS[-2:], model.SCALARS[-1]
     (J := problem(control := problem.random_control())).backward()
     step = StateMap(problem.solver, 0.2)
     point = step.vectors(problem.start(control)).detach()
